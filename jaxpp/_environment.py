@@ -1,0 +1,24 @@
+"""The package's only global effects: float64 and two XLA flags. A user's own settings win."""
+
+import os
+import sys
+
+XLA_FLAGS = {
+    # Above this size XLA:CPU dispatches every fusion of every step by itself.
+    "--xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000000",
+    "--xla_cpu_prefer_vector_width": "512",
+}
+
+
+def configure() -> None:
+    """Set the defaults without importing JAX, which `jaxpp --help` cannot afford."""
+    if "JAX_ENABLE_X64" not in os.environ:
+        if "jax" in sys.modules:
+            sys.modules["jax"].config.update("jax_enable_x64", True)
+        else:
+            os.environ["JAX_ENABLE_X64"] = "1"
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    if flags and not flags.startswith("-"):
+        return  # XLA then reads the variable as the path of a file of flags
+    added = [f"{name}={value}" for name, value in XLA_FLAGS.items() if name not in flags]
+    os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()

@@ -1,0 +1,57 @@
+"""Arithmetic shaped for XLA, which decides much of the engine's speed."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+
+
+@jax.jit
+def once(value: Array) -> Array:
+    """`value`, computed a single time.
+
+    XLA copies cheap arithmetic into every fusion that uses it; a step's error estimate was
+    computed twelve times. It never copies a division. The divisor here is 1, which LLVM can see
+    and XLA cannot, so the division itself costs nothing.
+    """
+    bits = lax.bitcast_convert_type(lax.stop_gradient(value), f"int{8 * value.dtype.itemsize}")
+    one = bits.dtype.type(1)
+    return lax.div(value, lax.bitwise_and(lax.bitwise_or(bits, one), one).astype(value.dtype))
+
+
+@jax.custom_jvp
+@jax.jit
+def exp(u: Array) -> Array:
+    """exp(u) for u > -708, to rounding. XLA's own divides, and guards cases that cannot arise."""
+    if u.dtype != jnp.float64:
+        return jnp.exp(u)
+    u = lax.select(lax.gt(u, 710.0), lax.full_like(u, 710.0), u)
+    whole = lax.floor(lax.add(lax.mul(u, 1 / math.log(2)), 0.5))
+    rest = lax.sub(lax.sub(u, lax.mul(whole, _LN2_HIGH)), lax.mul(whole, _LN2_LOW))
+    series: Any = 1 / math.factorial(12)
+    for power in range(11, -1, -1):
+        series = lax.add(lax.mul(series, rest), 1 / math.factorial(power))
+    biased = lax.bitcast_convert_type(lax.add(whole, 2.0**52 + 1023), jnp.int64)
+    return once(lax.mul(series, lax.bitcast_convert_type(lax.shift_left(biased, 52), jnp.float64)))
+
+
+@exp.defjvp
+def _exp_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = exp(primals[0])
+    return value, value * tangents[0]
+
+
+def total(terms: Sequence[Array]) -> Array:
+    """The sum of every entry of `terms`, with no reduction where they are scalars."""
+    first, *rest = (term if term.ndim == 0 else jnp.sum(term) for term in terms)
+    return sum(rest, first)
+
+
+def select(condition: Array, then: Any, otherwise: Any) -> Any:
+    """`jnp.where` over two like pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), then, otherwise)

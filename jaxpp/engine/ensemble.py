@@ -1,0 +1,166 @@
+"""A batch of members: the user's starts and parameters, checked, and handed out in stretches."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpp.engine.sampling import Cloud, recipe_of
+from jaxpp.engine.system import to_position
+from jaxpp.errors import InputError, unknown
+from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.model import Model, checked_model
+from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_rule, is_traced
+
+
+class Members(NamedTuple):
+    """A flat stretch of members, in the form that kernels take."""
+
+    position: np.ndarray  # (members, species), in the solver's coordinates
+    scalars: np.ndarray  # (members, scalar parameters), in the order of the equations' shapes
+    arrays: dict[str, np.ndarray]  # array parameters that vary, each (members, ...)
+    fixed: dict[str, np.ndarray]  # array parameters that all share
+
+    @property
+    def size(self) -> int:
+        return len(self.position)
+
+    def pick(self, rows: Any) -> "Members":
+        """Some of the members."""
+        position, scalars, arrays = jax.tree.map(lambda a: a[rows], tuple(self[:3]))
+        return Members(position, scalars, arrays, self.fixed)
+
+    def at(self, position: np.ndarray) -> "Members":
+        """The same members somewhere else."""
+        return self._replace(position=position)
+
+
+def members_of(model: Model, position: np.ndarray, varied: Params | None = None) -> Members:
+    """Members at `position`, of shape (members, species), with `varied` values per member."""
+    varied = varied or {}
+    values, shapes = model.constants | dict(varied), model.equations.shapes
+    names = [name for name, shape in shapes.items() if not shape]
+    scalars = np.empty((len(position), len(names)))
+    for column, name in enumerate(names):
+        scalars[:, column] = values[name]
+    arrays = {name: values[name] for name in varied if shapes[name]}
+    fixed = {name: values[name] for name in shapes if shapes[name] and name not in varied}
+    return Members(position, scalars, arrays, fixed)
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Members in the shape of the user's batch. Nothing here grows with the size of a grid."""
+
+    model: Model
+    dynamics: Dynamics
+    shape: tuple[int, ...]
+    y0: np.ndarray | Cloud
+    varied: dict[str, np.ndarray]
+    recipe: Cloud | None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def _rows(self, array: np.ndarray, trailing: int, start: int, stop: int) -> np.ndarray:
+        tail = array.shape[array.ndim - trailing :]
+        whole = np.broadcast_to(array, self.shape + tail)
+        if len(self.shape) <= 1:
+            return whole.reshape(-1, *tail)[start:stop]
+        return whole[np.unravel_index(np.arange(start, stop), self.shape)]
+
+    def starts(self, start: int, stop: int) -> np.ndarray:
+        """The initial states of a stretch of members."""
+        if isinstance(self.y0, Cloud):
+            return self.y0.draw(start, stop)
+        return self._rows(self.y0, 1, start, stop)
+
+    def take(self, start: int, stop: int) -> Members:
+        """A stretch of members, counted through the flattened batch."""
+        shapes = self.model.equations.shapes
+        varied = {k: self._rows(v, len(shapes[k]), start, stop) for k, v in self.varied.items()}
+        return members_of(self.model, to_position(self.dynamics, self.starts(start, stop)), varied)
+
+
+def split_overrides(model: Model, params: Any) -> tuple[Model, dict[str, Any]]:
+    """The model with the overrides that all members share, and the overrides that vary."""
+    checked_model(model)
+    if params is None:
+        return model, {}
+    if not isinstance(params, Mapping):
+        raise InputError("params must be a dict by name, such as {'r': values} or pp.grid(r=values).")
+    shared, varied = {}, {}
+    for name, value in params.items():
+        if name not in model.params:
+            raise unknown("parameter", name, model.params)
+        if is_rule(value):
+            shared[name] = value
+            continue
+        shape = model.equations.shapes.get(name, ())
+        array = jax.numpy.asarray(value) if is_traced(value) else finite_numbers(value, f"Parameter {name!r}")
+        if array.shape[array.ndim - len(shape) :] != shape:
+            raise InputError(
+                f"Parameter {name!r} has shape {shape}, so its values need shape "
+                f"(*batch, {', '.join(map(str, shape))}), not {array.shape}."
+            )
+        if array.shape == shape:
+            shared[name] = array
+        else:
+            varied[name] = array
+            if name not in model.equations.shapes:
+                shared[name] = 1.0  # a forced parameter turns constant; each member has its own
+    return (model.with_params(shared) if shared else model), varied
+
+
+def start_of(model: Model, y0: Any) -> Any:
+    """`y0`, or the model's own start."""
+    if y0 is None and model.initial is None:
+        raise InputError(
+            f"{model.name} has no initial state. Give y0, one value for each of "
+            f"{', '.join(model.species)}."
+        )
+    return model.initial if y0 is None else model.ordered(y0)
+
+
+def check_shape(model: Model, shape: tuple[int, ...]) -> None:
+    """The last axis of a start must run over the species."""
+    if shape[-1:] != (len(model.species),):
+        raise InputError(
+            f"y0 has shape {shape}, but its last axis must hold the {len(model.species)} species "
+            f"({', '.join(model.species[:10])}): shape (*batch, {len(model.species)})."
+        )
+
+
+def make_ensemble(model: Model, y0: Any, params: Any) -> Ensemble:
+    """Check and broadcast the arguments that every batched call takes."""
+    model, varied = split_overrides(model, params)
+    y0 = start_of(model, y0)
+    if is_traced((y0, varied, model.constants)):
+        raise InputError("This call cannot run under jit, vmap or grad. Use pp.solve there.")
+    recipe = recipe_of(y0)
+    if not isinstance(y0, Cloud):
+        y0 = np.atleast_1d(finite_numbers(y0, "The initial state y0"))
+    check_shape(model, y0.shape)
+    shapes = {"y0": y0.shape[:-1]} | {
+        name: values.shape[: values.ndim - len(model.equations.shapes[name])]
+        for name, values in varied.items()
+    }
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise InputError(
+            f"The batch shapes do not broadcast: {listed}. For every combination, use pp.grid "
+            "or add an axis, as in values[:, None]."
+        ) from None
+    if 0 in shape:
+        raise InputError(f"The batch has shape {shape}, so it is empty. Give at least one member.")
+    if isinstance(y0, Cloud) and shape != y0.shape[:-1]:
+        y0 = np.asarray(y0)
+    dynamics = model.dynamics(varied)
+    model.check_states(np.array(y0.low) if isinstance(y0, Cloud) else compact(y0), dynamics, "y0")
+    return Ensemble(model, dynamics, shape, y0, varied, recipe)

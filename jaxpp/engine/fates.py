@@ -1,0 +1,53 @@
+"""Who is dying out in a finite run, judged by growth rates and never by a density threshold."""
+
+import enum
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.engine.system import Member, State, System
+
+
+class Fate(enum.IntEnum):
+    """What the last three quarters of a run show about one species of one member."""
+
+    PERSISTING = 0  # its peaks hold their level
+    DYING = 1  # it falls at a steady exponential rate, in a community that has settled
+    UNDETERMINED = 2  # still falling or rising, or the solve failed
+    ABSENT = 3
+
+
+@dataclass(frozen=True)
+class PeakTracking(System):
+    """Remembers the highest position since the record was last reset."""
+
+    def observe(self, seen: Any, t: Array, state: State, member: Member) -> tuple[Any, Any]:
+        return tuple(jnp.where(u > peak, u, peak) for peak, u in zip(seen, state.position)), False
+
+
+def judge(ends: np.ndarray, peaks: np.ndarray, span: float) -> tuple[np.ndarray, np.ndarray]:
+    """Fates and late growth rates, from log densities at the ends of the quarters and in them.
+
+    Both inputs have shape (4, members, species). Peaks are used because a cycle's troughs say
+    nothing about survival.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        peaks = np.maximum(peaks[1:], np.maximum(ends[:-1], ends[1:]))
+        early, late, last = peaks[1] - peaks[0], peaks[2] - peaks[1], ends[3] - peaks[2]
+        falling = (late < -0.25) & (abs(early - late) < -0.15 * late) & (last < 0.7 * late)
+        # A plunge after the last peak is harmless only if the species has come back before.
+        returned = (peaks[2] > ends[2]) | (peaks[1] > ends[1]) | (last > -0.05)
+        level = (abs(late) < 0.05) | ((abs(late) < 0.5) & (early * late < 0))
+        holding = level & returned & ((late > -1e-3) | (late > 0.5 * early) | (early > 0))
+        absent = ends[3] == -np.inf
+        settled = functools.reduce(np.logical_and, (falling | level | absent).T)[:, None]
+        fate = np.full(late.shape, Fate.UNDETERMINED, np.int8)
+        fate[holding] = Fate.PERSISTING
+        fate[falling & settled] = Fate.DYING
+        fate[absent] = Fate.ABSENT
+        fate[np.isnan(ends[3]) | (~absent & (span == 0))] = Fate.UNDETERMINED
+        return fate, (ends[3] - ends[1]) / (span / 2)

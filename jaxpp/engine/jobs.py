@@ -1,0 +1,125 @@
+"""A batched computation as chunks of members, done here or by an executor's workers."""
+
+import concurrent.futures
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxpp.engine import solvers
+from jaxpp.engine.blocks import CPU_BLOCK, cores, devices_for
+from jaxpp.engine.ensemble import Ensemble, Members
+from jaxpp.engine.options import Plan
+from jaxpp.engine.progress import progress_bar
+from jaxpp.engine.status import Status
+
+Arrays = dict[str, np.ndarray]
+Compute = Callable[[Members, Plan], Arrays]
+Span = tuple[int, int]
+
+_CHUNK_BYTES = 2**25
+
+
+def with_stiff_fallback(compute: Compute, members: Members, plan: Plan) -> Arrays:
+    """`compute`, with members that turned out stiff redone by an implicit solver and marked."""
+    result = compute(members, plan)
+    stiff = result["stiff"] = result["status"] == Status.STIFF
+    if stiff.any():
+        again = replace(plan, solver=solvers.implicit(), chosen_solver=True)
+        for name, values in compute(members.pick(stiff), again).items():
+            if name != "stiff":
+                result[name][stiff] = values
+    return result
+
+
+@dataclass(frozen=True)
+class Job:
+    """`compute(members, plan)` returns arrays with a leading member axis, "status" among them."""
+
+    compute: Compute
+    ensemble: Ensemble
+    plan: Plan
+    member_bytes: int = 0
+    heavy: bool = False  # long runs: smaller chunks keep workers and the progress bar moving
+
+    @property
+    def chunk(self) -> int:
+        if self.plan.chunk:
+            return self.plan.chunk
+        on_cpu = devices_for(self.plan.device)[0].platform == "cpu"
+        blocks = 2**13 if not on_cpu else cores() * (8 if self.heavy else 256)
+        affordable = _CHUNK_BYTES * (1 if on_cpu else 16) // max(self.member_bytes * CPU_BLOCK, 1)
+        if self.plan.executor is not None:
+            blocks = min(blocks, self.ensemble.size // (32 * CPU_BLOCK))
+        return CPU_BLOCK * max(min(blocks, max(affordable, cores())), 1)
+
+    def spans(self, chunk: int | None = None) -> list[Span]:
+        """The first and past-the-last member of each chunk."""
+        chunk, size = chunk or self.chunk, self.ensemble.size
+        return [(start, min(start + chunk, size)) for start in range(0, size, chunk)]
+
+    def results(self, spans: Sequence[Span]) -> Iterator[tuple[Span, Arrays]]:
+        """Each chunk's arrays as they are finished, in any order."""
+        done = self.ensemble.size - sum(stop - start for start, stop in spans)
+        with progress_bar(self.plan.progress, self.ensemble.size) as report:
+            for span, arrays in (self._local if self.plan.executor is None else self._remote)(spans):
+                yield span, arrays
+                done += span[1] - span[0]
+                report(done)
+
+    def run(self) -> Arrays:
+        """All members' arrays, with the batch's shape in front."""
+        spans, whole = self.spans(), Arrays()
+        for (start, stop), arrays in self.results(spans):
+            if len(spans) == 1:
+                whole = arrays
+                continue
+            for name, values in arrays.items():
+                if name not in whole:
+                    whole[name] = np.empty((self.ensemble.size, *values.shape[1:]), values.dtype)
+                whole[name][start:stop] = values
+        return {name: a.reshape(self.ensemble.shape + a.shape[1:]) for name, a in whole.items()}
+
+    def _local(self, spans: Sequence[Span]) -> Iterator[tuple[Span, Arrays]]:
+        for span in spans:
+            yield span, with_stiff_fallback(self.compute, self.ensemble.take(*span), self.plan)
+
+    def _remote(self, spans: Sequence[Span]) -> Iterator[tuple[Span, Arrays]]:
+        import cloudpickle
+
+        executor = self.plan.executor
+        workers = getattr(executor, "_max_workers", None) or cores()
+        if hasattr(executor, "get_executor"):  # a Dask client
+            workers = max(sum(executor.nthreads().values()), workers)
+            executor = executor.get_executor(pure=False)
+        # The executor owns the parallelism, so by default each task keeps to one thread.
+        plan = replace(self.plan, executor=None, progress=None, threads=self.plan.threads or 1)
+        # By value, so that models defined in a notebook reach a plain process pool too.
+        task = cloudpickle.dumps((self.compute, plan))
+        waiting, running = iter(spans), dict[Any, Span]()
+        try:
+            while True:
+                for span in itertools.islice(waiting, 3 * workers - len(running)):
+                    running[executor.submit(_work, task, self.ensemble.take(*span))] = span
+                if not running:
+                    return
+                for future in concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done:
+                    yield running.pop(future), future.result()
+        finally:
+            for future in running:
+                future.cancel()
+
+
+def _work(task: bytes, members: Members) -> Arrays:
+    """Runs on a worker. `task` comes from the calling process, never from a file."""
+    import cloudpickle
+
+    if task not in _UNPACKED:
+        _UNPACKED.clear()
+    compute, plan = _UNPACKED.get(task) or _UNPACKED.setdefault(task, cloudpickle.loads(task))
+    return with_stiff_fallback(compute, members, plan)
+
+
+_UNPACKED: dict[bytes, tuple[Compute, Plan]] = {}

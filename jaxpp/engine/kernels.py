@@ -1,0 +1,77 @@
+"""A function of one member, compiled under `vmap`."""
+
+import functools
+import os
+import queue
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpp.engine.blocks import in_precision, map_blocks
+from jaxpp.engine.ensemble import Members
+from jaxpp.engine.options import Plan
+from jaxpp.engine.solvers import Unrolled
+from jaxpp.engine.stepping import Accuracy, Stepper
+from jaxpp.engine.system import LARGEST_UNROLLED, System, Vector
+from jaxpp.errors import InputError
+
+
+class Lane(NamedTuple):
+    """What a member function receives besides its own arguments."""
+
+    system: System
+    solver: Any
+    position: Array
+    params: dict[str, Array]
+    accuracy: Accuracy
+
+    def begin(self, extra: Any = None) -> tuple[Stepper, Vector]:
+        """The member's stepper, and its start in the solver's layout."""
+        share = self.accuracy.atol / self.accuracy.rtol
+        position, member = self.system.member(self.position, self.params, share)
+        return Stepper(self.system, self.solver, member._replace(extra=extra), self.accuracy), position
+
+
+class Kernel:
+    """Wraps `function(lane, own, shared)`: `own` differs between members and `shared` does not."""
+
+    def __init__(self, function: Callable[[Lane, Any, Any], Any]) -> None:
+        def block(system: System, solver: Any, members: Members, own: Any, common: Any) -> Any:
+            names = [name for name, shape in system.dynamics.equations.shapes.items() if not shape]
+
+            def one(position: Array, scalars: Array, arrays: Any, own: Any) -> Any:
+                params = {**dict(zip(names, scalars)), **arrays, **members.fixed}
+                return function(Lane(system, solver, position, params, common[0]), own, common[1])
+
+            return jax.vmap(one)(*members[:3], own)
+
+        block.__name__ = function.__name__.strip("_")
+        self.function = function
+        self.jitted = jax.jit(block, static_argnums=(0, 1))
+
+    def launch(self, system: System, plan: Plan, members: Members, own: Any, shared: Any) -> Any:
+        """Run one block, whose size must be one that has been compiled, or it will be."""
+        common = (plan.accuracy, in_precision(shared, plan.dtype))
+        return self.jitted(system, plan.solver, members, own, common)
+
+    def __call__(
+        self,
+        system: System,
+        plan: Plan,
+        members: Members,
+        own: Any = (),
+        shared: Any = (),
+        width: int | None = None,
+    ) -> Any:
+        """Run any number of members; the results are NumPy arrays with a leading member axis."""
+
+        def work(block: Members, own: Any) -> Any:
+            return self.launch(system, plan, block, own, shared)
+
+        return map_blocks(work, plan, members, own, width)

@@ -1,0 +1,121 @@
+"""The options that every batched call takes, checked once."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypedDict
+
+import jax
+import numpy as np
+
+from jaxpp.engine import solvers
+from jaxpp.engine.stepping import Accuracy
+from jaxpp.errors import InputError, unknown
+from jaxpp.modeling.parameters import is_traced
+
+
+class Options(TypedDict, total=False):
+    """Keyword options of `simulate` and of the batched analyses."""
+
+    rtol: float | None  # relative error per step; 1e-8, or 1e-5 in float32
+    atol: float | None  # for variables that are not species
+    max_dt: float | None
+    max_steps: int | None  # per member; no limit by default
+    solver: Any  # a diffrax solver; by default Tsit5, then Kvaerno5 for stiff members
+    dtype: Any  # "float64" or "float32"
+    device: Any  # "cpu", "gpu", a jax.Device or a list of them
+    threads: int | None
+    executor: Any  # a Dask client or a concurrent.futures executor
+    chunk: int | None  # members per unit of work
+    progress: bool | Callable[[int, int], None] | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Checked options."""
+
+    rtol: Any
+    atol: Any
+    max_dt: Any
+    max_steps: Any
+    solver: Any
+    dtype: np.dtype
+    device: Any
+    threads: int | None
+    executor: Any
+    chunk: int | None
+    progress: Any
+    chosen_solver: bool = False
+
+    @property
+    def accuracy(self) -> Accuracy:
+        def number(value: Any) -> Any:
+            return value.astype(self.dtype) if is_traced(value) else self.dtype.type(value)
+
+        steps = np.int64(min(self.max_steps or 2**62, 2**62 if jax.config.jax_enable_x64 else 2**31 - 1))
+        max_dt = number(math.inf if self.max_dt is None else self.max_dt)
+        atol = number(0 if self.atol is None else self.atol)
+        return Accuracy(number(self.rtol), atol, max_dt, steps, np.bool_(not self.chosen_solver))
+
+    def record(self) -> dict[str, Any]:
+        """The settings that shape a result, for saving beside it."""
+        solver = getattr(self.solver, "method", type(getattr(self.solver, "solver", self.solver)))
+        limits = {name: getattr(self, name) for name in ("rtol", "atol", "max_dt", "max_steps")}
+        return limits | {"solver": solver.__name__, "dtype": self.dtype.name}
+
+
+def positive(value: Any, name: str, or_zero: bool = False) -> float:
+    """`value` as a finite number above zero."""
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Real) or not (0 < value < math.inf or (or_zero and value == 0)):
+        kind = "zero or a positive number" if or_zero else "a positive number"
+        raise InputError(f"{name} must be {kind}, not {str(value)[:60]}.")
+    return float(value)
+
+
+def whole(value: Any, name: str, least: int = 1) -> int:
+    """`value` as a whole number of at least `least`."""
+    if not isinstance(value, numbers.Real) or not least <= value < math.inf or value % 1:  # type: ignore[operator]
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def _dtype(choice: Any) -> np.dtype:
+    widest = np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)
+    try:
+        dtype = widest if choice is None else np.dtype(choice)
+    except TypeError:
+        dtype = np.dtype(object)
+    if dtype not in (np.float32, np.float64):
+        raise InputError(f"dtype must be 'float64' or 'float32', not {choice!r}.")
+    if dtype.itemsize > widest.itemsize:
+        raise InputError("float64 is switched off in JAX. Unset JAX_ENABLE_X64, or use float32.")
+    return dtype
+
+
+def make_plan(options: Mapping[str, Any], rtol: float = 1e-8) -> Plan:
+    """Check `options`; `rtol` is the caller's default in float64."""
+    names = [field.name for field in fields(Plan) if field.name != "chosen_solver"]
+    for name in options.keys() - set(names):
+        raise unknown("option", name, names)
+    values = {name: options.get(name) for name in names}
+    for name, value in values.items():
+        if value is None or is_traced(value):
+            continue
+        if name in ("rtol", "atol", "max_dt"):
+            values[name] = positive(value, name, or_zero=name == "atol")
+        elif name in ("max_steps", "threads", "chunk"):
+            values[name] = whole(value, name)
+    dtype = values["dtype"] = _dtype(values["dtype"])
+    finest = 1e-15 if dtype == np.float64 else 1e-7
+    if values["rtol"] is None:
+        values["rtol"] = rtol if dtype == np.float64 else max(rtol, 1e-5)
+    elif not is_traced(values["rtol"]) and not finest <= values["rtol"] < 1:
+        raise InputError(f"In {dtype}, rtol must be between {finest:g} and 1, not {values['rtol']:g}.")
+    executor = values["executor"]
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError("executor must be a Dask client or a concurrent.futures executor.")
+    chosen = values["solver"] is not None
+    return Plan(**values | {"solver": solvers.prepared(values["solver"])}, chosen_solver=chosen)  # type: ignore[arg-type]

@@ -1,0 +1,164 @@
+"""What all results share: they are immutable, print a summary, and convert to xarray."""
+
+import html
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, dataclass_transform
+
+import numpy as np
+
+from jaxpp.engine.status import Status, count_statuses, failure_lines
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import compact
+
+RESULT_TYPES: dict[str, type] = {}  # the only classes that loading a file can make
+
+
+class FrozenDict(dict):
+    """A dict that refuses changes."""
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("Results are immutable; take a copy with dict(...).")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse  # type: ignore[assignment]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenDict, (dict(self),)
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = value.view()
+        value.flags.writeable = False
+    elif type(value) is dict:
+        return FrozenDict({key: _frozen(entry) for key, entry in value.items()})
+    elif type(value) is list:
+        return tuple(map(_frozen, value))
+    return value
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class Result:
+    """The base of every result. Subclasses become frozen dataclasses that `load` knows."""
+
+    # The dimensions of each array field. "*batch" and "*time" stand for any number of axes.
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, eq=False, repr=False)(cls)
+        RESULT_TYPES[cls.__name__] = cls
+
+    def __post_init__(self) -> None:
+        for field in fields(self):  # type: ignore[arg-type]
+            object.__setattr__(self, field.name, _frozen(getattr(self, field.name)))
+
+    def summary(self) -> str:
+        """A few lines for a person to read."""
+        shown = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self))  # type: ignore[arg-type]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{html.escape(self.summary())}</pre>'
+
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        """The names that each starred dimension stands for."""
+        return {}
+
+    def coordinates(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        """Labels along the dimensions: name -> (dimensions, values)."""
+        species = getattr(getattr(self, "model", self), "species", None)
+        return {"species": (("species",), np.array(species))} if species else {}
+
+    def variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        """The arrays: name -> (dimensions, values)."""
+        axes = self.axes()
+        return {
+            name: (tuple(axis for d in dims for axis in axes.get(d, (d,))), getattr(self, name))
+            for name, dims in self.dims.items()
+            if getattr(self, name) is not None
+        }
+
+    def to_xarray(self) -> Any:
+        """The arrays as an `xarray.Dataset` with named dimensions."""
+        import xarray
+
+        variables = {name: (dims, np.asarray(a)) for name, (dims, a) in self.variables().items()}
+        return xarray.Dataset(variables, self.coordinates())
+
+
+class BatchResult(Result):
+    """A result with one entry per member of a batch."""
+
+    model: Model
+    params: dict[str, np.ndarray]  # the parameters that vary between members
+    settings: dict[str, Any]
+    status: np.ndarray
+    stiff: np.ndarray  # members that were redone with the implicit solver
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        return self.model.species
+
+    @property
+    def ok(self) -> np.ndarray:
+        """Which members finished; shape `batch`."""
+        return np.asarray(self.status) == Status.OK
+
+    def _swept(self) -> dict[str, np.ndarray]:
+        shapes, batch = self.model.equations.shapes, self.status.shape
+        return {k: compact(np.broadcast_to(v, batch)) for k, v in self.params.items() if not shapes[k]}
+
+    def _label(self, name: str) -> str:
+        taken = {*self.dims, *(d for dims in self.dims.values() for d in dims), "t", "time", "member"}
+        return f"param_{name}" if name in taken or not name.isidentifier() else name
+
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        """A batch axis takes the name of the one parameter that varies along it alone."""
+        rank = len(self.status.shape)
+        names = ["member"] if rank == 1 else [f"member_{axis}" for axis in range(rank)]
+        for axis in range(rank):
+            along = [k for k, v in self._swept().items() if v.size == v.shape[axis] > 1]
+            if len(along) == 1:
+                names[axis] = self._label(along[0])
+        return {"*batch": tuple(names)}
+
+    def coordinates(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        batch, labels = self.axes()["*batch"], super().coordinates()
+        for name, values in self._swept().items():
+            dims = tuple(dim for dim, size in zip(batch, values.shape) if size > 1)
+            labels[self._label(name)] = (dims, values.squeeze())
+        return labels
+
+    def notes(self) -> list[str]:
+        """Lines on failed and on stiff members."""
+        return solver_notes(count_statuses(self.status), int(np.sum(self.stiff)))
+
+
+BATCH_DIMS: dict[str, tuple[str, ...]] = {"status": ("*batch",), "stiff": ("*batch",)}
+
+
+def solver_notes(statuses: np.ndarray, stiff: int) -> list[str]:
+    """Lines on failed and on stiff members, from their counts."""
+    redone = f"{stiff:,} of {statuses.sum():,} were stiff, and were redone with an implicit solver"
+    return failure_lines(statuses) + ([redone] if stiff else [])
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]], most: int = 24) -> list[str]:
+    """Lines of a plain-text table, cut after `most` rows."""
+    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells[: most + 1])]
+    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells[: most + 1]]
+    return lines + ([f"  ... and {len(cells) - most - 1} more"] if len(cells) > most + 1 else [])
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """ "1 member", "5,000 members"."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def numbers(values: Any, digits: int = 6) -> str:
+    """A short vector, as in (0.5, 2, 0)."""
+    return "(" + ", ".join(f"{value:.{digits}g}" for value in values) + ")"

@@ -1,0 +1,145 @@
+"""Clouds of initial values and grids of parameters."""
+
+import math
+import warnings
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpp.engine.memory import require_memory
+from jaxpp.engine.options import whole
+from jaxpp.errors import InputError, TooLargeError, unknown
+from jaxpp.modeling.parameters import finite_numbers
+
+METHODS = ("uniform", "log-uniform", "sobol", "log-sobol")
+LARGEST_DRAWN = 1_000_000
+MAX_MEMBERS = 2**30
+
+
+@dataclass(frozen=True)
+class Cloud(np.lib.mixins.NDArrayOperatorsMixin):
+    """A cloud as a recipe. Any stretch of members can be drawn without the ones before it."""
+
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    n: int
+    seed: int
+    method: str
+
+    ndim = 2
+    dtype = np.dtype(float)
+    __eq__ = np.lib.mixins.NDArrayOperatorsMixin.__eq__
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n, len(self.low)
+
+    def __len__(self) -> int:
+        return self.n
+
+    def record(self) -> dict[str, Any]:
+        """The arguments of `cloud` that give this one."""
+        return asdict(self) | {"low": list(self.low), "high": list(self.high)}
+
+    def draw(self, start: int, stop: int) -> np.ndarray:
+        """Members `start` to `stop`, of shape `(stop - start, species)`."""
+        size, low, high = len(self.low), np.array(self.low), np.array(self.high)
+        if self.method.endswith("sobol"):
+            from scipy.stats import qmc
+
+            sequence = qmc.Sobol(size, seed=self.seed)
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # about 2^k points
+                unit = (sequence.fast_forward(start) if start else sequence).random(stop - start)
+        else:
+            stream = np.random.PCG64(self.seed)
+            unit = np.random.Generator(stream.advance(start * size)).random((stop - start, size))
+        if not self.method.startswith("log"):
+            return low + (high - low) * unit
+        return np.minimum(low * np.divide(high, low, np.ones(size), where=low > 0) ** unit, high)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        require_memory(16 * math.prod(self.shape), "The whole cloud", "Take a slice of it.")
+        return self.draw(0, self.n).astype(dtype or float, copy=False)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return getattr(ufunc, method)(*map(np.asarray, inputs), **options)
+
+    def __getitem__(self, index: Any) -> Any:
+        rows, *columns = index if isinstance(index, tuple) else (index,)
+        if isinstance(rows, int | np.integer):
+            row = range(self.n)[rows]
+            return self.draw(row, row + 1)[0, *columns]
+        if isinstance(rows, slice) and rows.step in (None, 1):
+            start, stop, _ = rows.indices(self.n)
+            return self.draw(start, max(start, stop))[:, *columns]
+        return np.asarray(self)[index]
+
+
+class DrawnCloud(np.ndarray):
+    """An ordinary array that remembers its recipe, so that a saved run can state its seed."""
+
+    recipe: Cloud | None = None
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else np.asarray(array)
+
+
+def cloud(low: Any, high: Any, n: int = 1000, seed: int = 0, method: str = "uniform") -> Any:
+    """`n` initial states in the box from `low` to `high`; shape `(n, species)`.
+
+    `method` is "uniform", "log-uniform", "sobol" or "log-sobol". Member i does not depend on `n`.
+    Beyond a million members the result is an array-like that is drawn only as it is used.
+    """
+    low, high = finite_numbers(low, "low"), finite_numbers(high, "high")
+    sizes = {array.size for array in (low, high) if array.ndim}
+    if max(low.ndim, high.ndim) > 1 or len(sizes) > 1 or 0 in sizes:
+        raise InputError(
+            f"low has shape {low.shape} and high {high.shape}; give one value per species in each."
+        )
+    low, high = np.broadcast_arrays(np.atleast_1d(low), high)
+    if (low > high).any():
+        raise InputError(f"low {low.tolist()} is above high {high.tolist()}; swap them.")
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    if method.startswith("log") and ((low <= 0) & ((low != 0) | (high != 0))).any():
+        raise InputError(f"A {method} cloud needs low above 0. Raise low, or use 'uniform'.")
+    if whole(n, "n") > MAX_MEMBERS:
+        raise TooLargeError(
+            f"A cloud of {n:,} members is too large for memory and disk; the limit is "
+            f"{MAX_MEMBERS:,}. Use fewer members."
+        )
+    recipe = Cloud(tuple(low.tolist()), tuple(high.tolist()), int(n), whole(seed, "seed", 0), method)
+    if recipe.n > LARGEST_DRAWN:
+        return recipe
+    drawn = np.asarray(recipe).view(DrawnCloud)
+    drawn.recipe = recipe
+    return drawn
+
+
+def recipe_of(y0: Any) -> Cloud | None:
+    """The recipe of a cloud that has not been edited since it was drawn."""
+    if isinstance(y0, Cloud):
+        return y0
+    recipe = y0.recipe if isinstance(y0, DrawnCloud) else None
+    return recipe if recipe is not None and np.array_equal(y0, recipe) else None
+
+
+def grid(**axes: Any) -> dict[str, np.ndarray]:
+    """The `params` of a full grid: one axis per keyword, in the order given.
+
+    Each value has shape `(len(first), len(second), ...)`, as a view that takes no memory.
+    """
+    if not axes:
+        raise InputError("Give grid at least one axis, such as grid(K=np.linspace(1, 4, 50)).")
+    values = [np.array(finite_numbers(axis, name), ndmin=1) for name, axis in axes.items()]
+    for name, axis in zip(axes, values):
+        if axis.ndim != 1 or not axis.size:
+            raise InputError(f"The axis {name} has shape {axis.shape}; give a list of values.")
+    shape = tuple(map(len, values))
+    if math.prod(shape) > MAX_MEMBERS:
+        raise TooLargeError(
+            f"A grid of {math.prod(shape):,} members is too large for memory and disk; the limit "
+            f"is {MAX_MEMBERS:,}. Use fewer values."
+        )
+    return {name: np.broadcast_to(axis, shape) for name, axis in zip(axes, np.ix_(*values))}

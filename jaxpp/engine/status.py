@@ -1,0 +1,47 @@
+"""How a member's solve ended."""
+
+import enum
+
+import numpy as np
+
+
+class Status(enum.IntEnum):
+    """One per member. Anything but OK leaves NaN from the time of failure on."""
+
+    OK = 0
+    DIVERGED = 1
+    NON_FINITE = 2
+    STEP_TOO_SMALL = 3
+    MAX_STEPS = 4
+    STIFF = 5
+    INVALID_INPUT = 6
+
+    @property
+    def meaning(self) -> str:
+        """The cause, as the end of a sentence about members."""
+        return _MEANINGS[self]
+
+
+_MEANINGS = {
+    Status.OK: "finished",
+    Status.DIVERGED: "grew without bound",
+    Status.NON_FINITE: "reached a state where the equations give NaN or infinity",
+    Status.STEP_TOO_SMALL: "stalled at a singularity or a discontinuity of the equations",
+    Status.MAX_STEPS: "used up max_steps",
+    Status.STIFF: "turned out too stiff for an explicit solver",
+    Status.INVALID_INPUT: "had a negative or NaN density, or times out of order",
+}
+
+
+def failure_lines(counts: np.ndarray) -> list[str]:
+    """A line per kind of failure, from the number of members with each status."""
+    return [
+        f"{counts[status]:,} of {counts.sum():,} failed: they {status.meaning} ({status.name})"
+        for status in Status
+        if status and counts[status]
+    ]
+
+
+def count_statuses(status: np.ndarray) -> np.ndarray:
+    """The number of members with each status."""
+    return np.bincount(np.ravel(status), minlength=len(Status))

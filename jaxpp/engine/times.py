@@ -1,0 +1,37 @@
+"""Checking the times that a call was given."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpp.errors import InputError
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import finite_numbers
+
+
+def checked_start(t0: Any) -> float:
+    """The time at which integration starts."""
+    start = finite_numbers(t0, "t0")
+    if start.ndim:
+        raise InputError(f"t0 must be one number, not an array of shape {start.shape}.")
+    return float(start)
+
+
+def checked_times(model: Model, t: Any, t0: float) -> np.ndarray:
+    """Save times of any shape, in order. By default, 201 of them over the model's example."""
+    if t is None:
+        return t0 + np.linspace(0, model.example.t_end, 201)
+    times = np.array(finite_numbers(t, "The times t"))
+    flat = times.ravel()
+    if not flat.size:
+        raise InputError("The times t are empty. Give at least one time.")
+    if (back := np.flatnonzero(np.diff(flat) < 0)).size:
+        raise InputError(
+            f"The times t must be in increasing order, but {flat[back[0] + 1]:g} follows "
+            f"{flat[back[0]]:g}. Sort them."
+        )
+    if flat[0] < t0:
+        raise InputError(
+            f"The times t begin at {flat[0]:g}, before the start t0 = {t0:g}. Pass an earlier t0."
+        )
+    return times

@@ -1,0 +1,1 @@
+"""What a model is: equations, parameters, expressions and model files."""

@@ -1,0 +1,40 @@
+"""Walking a traced JAX program with values of our own kind."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax.extend import core
+
+_CALLS = {
+    "jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr",
+}  # fmt: skip
+
+
+def bind(step: Any, values: Sequence[Any]) -> list[Any]:
+    """One step of a program, applied to ordinary arrays."""
+    result = step.primitive.bind(*values, **step.params)
+    return list(result) if step.primitive.multiple_results else [result]
+
+
+def interpret(
+    program: Any,
+    inputs: Sequence[Any],
+    rule: Callable[[Any, list[Any]], list[Any]],
+    constant: Callable[[Any], Any],
+) -> list[Any]:
+    """Run `program` with `rule(step, values)` for each step, and nested calls inlined."""
+    known = dict(zip(program.jaxpr.constvars, map(constant, program.consts)))
+    known.update(zip(program.jaxpr.invars, inputs))
+
+    def read(variable: Any) -> Any:
+        return constant(variable.val) if isinstance(variable, core.Literal) else known[variable]
+
+    for step in program.jaxpr.eqns:
+        values = [read(variable) for variable in step.invars]
+        if step.primitive.name in _CALLS:
+            results = interpret(step.params[_CALLS[step.primitive.name]], values, rule, constant)
+        else:
+            results = rule(step, values)
+        known.update(zip(step.outvars, results))
+    return [read(variable) for variable in program.jaxpr.outvars]
