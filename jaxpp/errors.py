@@ -40,6 +40,10 @@ class MissingFileError(FileError, FileNotFoundError):
     """A file does not exist."""
 
 
+class DamagedFileError(FileError, ValueError):
+    """A file is not what its name promises."""
+
+
 class JaxppWarning(UserWarning):
     """Input was used, but not quite as it stood."""
 

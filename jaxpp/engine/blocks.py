@@ -110,7 +110,11 @@ class _Sweep:
     def block(self, start: int) -> None:
         count = min(self.size, self.members.size - start)
         # A short last block repeats its last member, so that no new shape is compiled.
-        padded = np.minimum(np.arange(start, start + self.size), start + count - 1) if count < self.size else slice(start, start + count)
+        padded = (
+            np.minimum(np.arange(start, start + self.size), start + count - 1)
+            if count < self.size
+            else slice(start, start + count)
+        )
         result = self.work(self.members.pick(padded), jax.tree.map(lambda a: a[padded], self.own))
         leaves, structure = jax.tree.flatten(result)
         leaves = [np.asarray(leaf) for leaf in leaves]
@@ -128,7 +132,9 @@ class _Sweep:
 
     def run(self, devices: Sequence[Any], threads: int) -> Any:
         threads, x64 = min(threads, -(-self.members.size // self.size)), jax.config.jax_enable_x64
-        tasks = [functools.partial(self.drain, devices[i % len(devices)], x64) for i in range(threads)]
+        tasks = [
+            functools.partial(self.drain, devices[i % len(devices)], x64) for i in range(threads)
+        ]
         try:
             for future in [_WORKERS.submit(task) for task in tasks]:
                 future.result()

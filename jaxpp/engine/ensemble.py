@@ -92,7 +92,9 @@ def split_overrides(model: Model, params: Any) -> tuple[Model, dict[str, Any]]:
     if params is None:
         return model, {}
     if not isinstance(params, Mapping):
-        raise InputError("params must be a dict by name, such as {'r': values} or pp.grid(r=values).")
+        raise InputError(
+            "params must be a dict by name, such as {'r': values} or pp.grid(r=values)."
+        )
     shared, varied = {}, {}
     for name, value in params.items():
         if name not in model.params:
@@ -101,7 +103,11 @@ def split_overrides(model: Model, params: Any) -> tuple[Model, dict[str, Any]]:
             shared[name] = value
             continue
         shape = model.equations.shapes.get(name, ())
-        array = jax.numpy.asarray(value) if is_traced(value) else finite_numbers(value, f"Parameter {name!r}")
+        array = (
+            jax.numpy.asarray(value)
+            if is_traced(value)
+            else finite_numbers(value, f"Parameter {name!r}")
+        )
         if array.shape[array.ndim - len(shape) :] != shape:
             raise InputError(
                 f"Parameter {name!r} has shape {shape}, so its values need shape "

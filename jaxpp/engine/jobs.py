@@ -64,7 +64,9 @@ class Job:
         """Each chunk's arrays as they are finished, in any order."""
         done = self.ensemble.size - sum(stop - start for start, stop in spans)
         with progress_bar(self.plan.progress, self.ensemble.size) as report:
-            for span, arrays in (self._local if self.plan.executor is None else self._remote)(spans):
+            for span, arrays in (self._local if self.plan.executor is None else self._remote)(
+                spans
+            ):
                 yield span, arrays
                 done += span[1] - span[0]
                 report(done)

@@ -1,25 +1,16 @@
 """A function of one member, compiled under `vmap`."""
 
-import functools
-import os
-import queue
-import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxpp.engine.blocks import in_precision, map_blocks
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
-from jaxpp.engine.solvers import Unrolled
 from jaxpp.engine.stepping import Accuracy, Stepper
-from jaxpp.engine.system import LARGEST_UNROLLED, System, Vector
-from jaxpp.errors import InputError
+from jaxpp.engine.system import System, Vector
 
 
 class Lane(NamedTuple):
@@ -35,7 +26,9 @@ class Lane(NamedTuple):
         """The member's stepper, and its start in the solver's layout."""
         share = self.accuracy.atol / self.accuracy.rtol
         position, member = self.system.member(self.position, self.params, share)
-        return Stepper(self.system, self.solver, member._replace(extra=extra), self.accuracy), position
+        return Stepper(
+            self.system, self.solver, member._replace(extra=extra), self.accuracy
+        ), position
 
 
 class Kernel:

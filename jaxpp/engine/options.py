@@ -53,7 +53,9 @@ class Plan:
         def number(value: Any) -> Any:
             return value.astype(self.dtype) if is_traced(value) else self.dtype.type(value)
 
-        steps = np.int64(min(self.max_steps or 2**62, 2**62 if jax.config.jax_enable_x64 else 2**31 - 1))
+        steps = np.int64(
+            min(self.max_steps or 2**62, 2**62 if jax.config.jax_enable_x64 else 2**31 - 1)
+        )
         max_dt = number(math.inf if self.max_dt is None else self.max_dt)
         atol = number(0 if self.atol is None else self.atol)
         return Accuracy(number(self.rtol), atol, max_dt, steps, np.bool_(not self.chosen_solver))
@@ -69,7 +71,9 @@ def positive(value: Any, name: str, or_zero: bool = False) -> float:
     """`value` as a finite number above zero."""
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real) or not (0 < value < math.inf or (or_zero and value == 0)):
+    if not isinstance(value, numbers.Real) or not (
+        0 < value < math.inf or (or_zero and value == 0)
+    ):
         kind = "zero or a positive number" if or_zero else "a positive number"
         raise InputError(f"{name} must be {kind}, not {str(value)[:60]}.")
     return float(value)
@@ -113,7 +117,9 @@ def make_plan(options: Mapping[str, Any], rtol: float = 1e-8) -> Plan:
     if values["rtol"] is None:
         values["rtol"] = rtol if dtype == np.float64 else max(rtol, 1e-5)
     elif not is_traced(values["rtol"]) and not finest <= values["rtol"] < 1:
-        raise InputError(f"In {dtype}, rtol must be between {finest:g} and 1, not {values['rtol']:g}.")
+        raise InputError(
+            f"In {dtype}, rtol must be between {finest:g} and 1, not {values['rtol']:g}."
+        )
     executor = values["executor"]
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError("executor must be a Dask client or a concurrent.futures executor.")

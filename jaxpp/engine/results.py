@@ -109,10 +109,18 @@ class BatchResult(Result):
 
     def _swept(self) -> dict[str, np.ndarray]:
         shapes, batch = self.model.equations.shapes, self.status.shape
-        return {k: compact(np.broadcast_to(v, batch)) for k, v in self.params.items() if not shapes[k]}
+        return {
+            k: _essence(np.broadcast_to(v, batch)) for k, v in self.params.items() if not shapes[k]
+        }
 
     def _label(self, name: str) -> str:
-        taken = {*self.dims, *(d for dims in self.dims.values() for d in dims), "t", "time", "member"}
+        taken = {
+            *self.dims,
+            *(d for dims in self.dims.values() for d in dims),
+            "t",
+            "time",
+            "member",
+        }
         return f"param_{name}" if name in taken or not name.isidentifier() else name
 
     def axes(self) -> dict[str, tuple[str, ...]]:
@@ -135,6 +143,15 @@ class BatchResult(Result):
     def notes(self) -> list[str]:
         """Lines on failed and on stiff members."""
         return solver_notes(count_statuses(self.status), int(np.sum(self.stiff)))
+
+
+def _essence(values: np.ndarray) -> np.ndarray:
+    """`values` with length 1 along every axis on which they do not change."""
+    values = compact(values)
+    for axis in range(values.ndim):
+        first = values.take([0], axis)
+        values = first if (values == first).all() else values
+    return values
 
 
 BATCH_DIMS: dict[str, tuple[str, ...]] = {"status": ("*batch",), "stiff": ("*batch",)}

@@ -109,7 +109,9 @@ def cloud(low: Any, high: Any, n: int = 1000, seed: int = 0, method: str = "unif
             f"A cloud of {n:,} members is too large for memory and disk; the limit is "
             f"{MAX_MEMBERS:,}. Use fewer members."
         )
-    recipe = Cloud(tuple(low.tolist()), tuple(high.tolist()), int(n), whole(seed, "seed", 0), method)
+    recipe = Cloud(
+        tuple(low.tolist()), tuple(high.tolist()), int(n), whole(seed, "seed", 0), method
+    )
     if recipe.n > LARGEST_DRAWN:
         return recipe
     drawn = np.asarray(recipe).view(DrawnCloud)

@@ -12,7 +12,9 @@ from jaxpp.engine.system import Member, State, System
 
 def relative_errors(error: Any, before: Any, after: Any) -> list[Array]:
     """Errors of entries that are about 1 in size, or else much larger."""
-    scaled = jax.tree.map(lambda e, a, b: e / (1 + jnp.maximum(abs(a), abs(b))), error, before, after)
+    scaled = jax.tree.map(
+        lambda e, a, b: e / (1 + jnp.maximum(abs(a), abs(b))), error, before, after
+    )
     return jax.tree.leaves(scaled)
 
 

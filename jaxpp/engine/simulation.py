@@ -71,7 +71,10 @@ class Simulation(BatchResult):
         ):
             statuses, stiff = statuses + count_statuses(status), stiff + int(redone.sum())
             ends = np.stack([y[:, -1].T, log_y[:, -1].T])
-            low, high = np.fmin(low, np.fmin.reduce(ends, -1)), np.fmax(high, np.fmax.reduce(ends, -1))
+            low, high = (
+                np.fmin(low, np.fmin.reduce(ends, -1)),
+                np.fmax(high, np.fmax.reduce(ends, -1)),
+            )
             fates += [(fate == kind).sum(0) for kind in Fate]
             rates += np.where(fate == Fate.DYING, rate, 0).sum(0)
         species = {
@@ -113,11 +116,22 @@ def _shown(value: float, logarithm: float) -> str:
 
 
 def _trend(counts: dict[str, Any], members: int) -> str:
-    words = {"dying": "dying out", "persisting": "holding", "undetermined": "undetermined", "absent": "absent"}
+    words = {
+        "dying": "dying out",
+        "persisting": "holding",
+        "undetermined": "undetermined",
+        "absent": "absent",
+    }
     parts = []
     for kind, word in words.items():
         if counts[kind]:
-            share = "" if members == 1 else " in all" if counts[kind] == members else f" in {counts[kind]:,}"
+            share = (
+                ""
+                if members == 1
+                else " in all"
+                if counts[kind] == members
+                else f" in {counts[kind]:,}"
+            )
             rate = f" (growth rate {counts['dying_rate']:.4g})" if kind == "dying" else ""
             parts.append(word + share + rate)
     return ", ".join(parts)

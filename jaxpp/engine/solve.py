@@ -49,7 +49,13 @@ class Solution:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _flow(
-    system: System, solver: Any, state: State, member: Member, t0: Array, t: Array, accuracy: Accuracy
+    system: System,
+    solver: Any,
+    state: State,
+    member: Member,
+    t0: Array,
+    t: Array,
+    accuracy: Accuracy,
 ) -> tuple[State, Array, Array]:
     """The state at each time (0 where it was not reached), which were reached, and the status."""
     stepper = Stepper(system, solver, member, accuracy)
@@ -80,12 +86,17 @@ def _flow_derivative(system: System, solver: Any, primals: Any, tangents: Any) -
     names = [name for name, tangent in d_member.params.items() if moves(tangent)]
     d_start = None
     if moves(d_t0) or any(map(moves, jax.tree.leaves(d_state))) or not names:
-        slope = jax.tree.map(lambda k: jnp.where(jnp.isfinite(k), k, 0), system.field(t0, state, member))
+        slope = jax.tree.map(
+            lambda k: jnp.where(jnp.isfinite(k), k, 0), system.field(t0, state, member)
+        )
         d_start = jax.tree.map(lambda d, k: filled(d) - k * filled(d_t0), d_state, slope)
     inputs = (None if d_start is None else state, {name: member.params[name] for name in names})
     flat, unravel = jax.flatten_util.ravel_pytree(inputs)
     # Seeds as large as the parameters themselves give every column a like size.
-    sizes = (jax.tree.map(jnp.ones_like, inputs[0]), jax.tree.map(lambda p: jnp.where(p == 0, 1, abs(p)), inputs[1]))
+    sizes = (
+        jax.tree.map(jnp.ones_like, inputs[0]),
+        jax.tree.map(lambda p: jnp.where(p == 0, 1, abs(p)), inputs[1]),
+    )
     size = jax.lax.stop_gradient(jax.flatten_util.ravel_pytree(sizes)[0])
     seeds, directions = jax.vmap(unravel)(jnp.diag(size))
     if seeds is None:
@@ -125,9 +136,13 @@ def _solve(
     plain = jnp.where(dynamics.is_non_negative & (here < 0), 0, here)
     y = jnp.where(species, jnp.where(present, jnp.exp(jnp.where(species, here, 0)), 0), plain)
     logs = jnp.where(species, here, jnp.log(jnp.where(~species & (y > 0), y, 1)))
-    log_y = jnp.where(jnp.where(species, present, y > 0), logs, jnp.where(y == 0, -jnp.inf, jnp.nan))
+    log_y = jnp.where(
+        jnp.where(species, present, y > 0), logs, jnp.where(y == 0, -jnp.inf, jnp.nan)
+    )
     # NaN is written last, so that no cotangent passes through it.
-    y, log_y = (jnp.where(valid & reached[:, None], a, jnp.nan).reshape(*t.shape, -1) for a in (y, log_y))
+    y, log_y = (
+        jnp.where(valid & reached[:, None], a, jnp.nan).reshape(*t.shape, -1) for a in (y, log_y)
+    )
     return Solution(t, y, log_y, jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT)))
 
 

@@ -46,7 +46,9 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         # Time only runs forward here, so diffrax's wrapper for the direction is skipped.
-        y1, error, slope = _step(self.method, terms.term.vector_field, t0, t1, y0, args, solver_state)
+        y1, error, slope = _step(
+            self.method, terms.term.vector_field, t0, t1, y0, args, solver_state
+        )
         return y1, error, {"y0": y0, "y1": y1}, slope, diffrax.RESULTS.successful
 
 
@@ -66,7 +68,9 @@ def prepared(solver: Any) -> diffrax.AbstractSolver:
     if type(solver) in _FIRST_SAME_AS_LAST:
         return Unrolled(type(solver))
     if not isinstance(solver, diffrax.AbstractSolver):
-        raise InputError(f"solver must be a diffrax solver such as diffrax.Dopri8(), not {solver!r}.")
+        raise InputError(
+            f"solver must be a diffrax solver such as diffrax.Dopri8(), not {solver!r}."
+        )
     if not (_takes_one_term(solver) or isinstance(solver, diffrax.AbstractRungeKutta)):
         raise InputError(
             f"{type(solver).__name__} is for stochastic or partitioned equations. "

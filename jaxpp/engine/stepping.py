@@ -84,7 +84,9 @@ class Stepper:
         pace = Pace(dt, jnp.float32(0), zero, jnp.array(False), seen)
         horizon = jnp.asarray(horizon, t.dtype)
         switch = jnp.full_like(t, -jnp.inf if self._has_switches else jnp.inf)
-        return Walker(t, state, self.slope(t, state), pace, zero, jnp.zeros((), int), horizon, switch, zero)
+        return Walker(
+            t, state, self.slope(t, state), pace, zero, jnp.zeros((), int), horizon, switch, zero
+        )
 
     def advance(self, walker: Walker, t: Array, land: Any = True) -> Walker:
         """Go to time `t`; with `land` false, only as far as whole steps stay short of it."""
@@ -105,7 +107,9 @@ class Stepper:
         budget = jnp.clip(self.accuracy.max_steps - walker.steps, 1, steps).astype(jnp.int32)
         pace = walker.pace._replace(steps_left=budget, paused=jnp.array(False))
         rtol, goal = self.accuracy.rtol, jnp.minimum(t, switch)
-        control = Controller(self.system, rtol, self.accuracy.max_dt, goal, land | (switch < t), pace)
+        control = Controller(
+            self.system, rtol, self.accuracy.max_dt, goal, land | (switch < t), pace
+        )
         now, state, slope, pace = self._solve(walker, control)
         if self._has_switches:
             jumped = now >= switch
@@ -115,7 +119,9 @@ class Stepper:
         if slope is None or self._has_switches or tidied is not state:
             slope = self.slope(now, tidied)
         used = walker.steps + (budget - pace.steps_left)
-        moved = walker._replace(t=now, state=tidied, slope=slope, pace=pace, steps=used, switch=switch)
+        moved = walker._replace(
+            t=now, state=tidied, slope=slope, pace=pace, steps=used, switch=switch
+        )
         return self._judged(moved, (now - walker.t) / budget, t)
 
     @functools.cached_property
@@ -148,7 +154,9 @@ class Stepper:
         unpack, dtype = system.unpack, walker.t.dtype
         counted = unpack(self.member.present)
         scales = unpack(system.scales(here, here, self.member))
-        outward = unpack(system.by_role(tuple(map(jnp.ones_like, here)), tuple(map(jnp.sign, here))))
+        outward = unpack(
+            system.by_role(tuple(map(jnp.ones_like, here)), tuple(map(jnp.sign, here)))
+        )
         change = jnp.where(counted, unpack(walker.slope.position) * outward / scales * pace.dt, 0)
         largest = float(jnp.finfo(dtype).max) * 1e-8
         limit = np.where(system.dynamics.is_species, np.log(largest), largest).astype(dtype)
@@ -158,7 +166,9 @@ class Stepper:
         at_pace = (pace.steps_left <= 0) & (walker.t < goal)
         foreseen = (walker.horizon - walker.t) / mean_step
         # Tiny steps through which almost nothing changes are the mark of stiffness.
-        stiff = (foreseen > _STIFF_STEPS) & (jnp.max(abs(change)) < 2e-3) & (walker.steps >= SEGMENT)
+        stiff = (
+            (foreseen > _STIFF_STEPS) & (jnp.max(abs(change)) < 2e-3) & (walker.steps >= SEGMENT)
+        )
         stiff &= self.accuracy.yields_if_stiff & (pace.dt < self.accuracy.max_dt)
         crawls = jnp.where(foreseen > _HOPELESS_STEPS, walker.crawls + 1, 0)
         crawls = jnp.where(at_pace, crawls, walker.crawls)
@@ -166,7 +176,10 @@ class Stepper:
             (huge | (stalled & (jnp.max(change) > 1e-5) & ~pace.met_nan), Status.DIVERGED),
             (stalled & pace.met_nan, Status.NON_FINITE),
             (stalled | (crawls > _PATIENCE), Status.STEP_TOO_SMALL),
-            ((walker.steps >= self.accuracy.max_steps) & (walker.t < walker.horizon), Status.MAX_STEPS),
+            (
+                (walker.steps >= self.accuracy.max_steps) & (walker.t < walker.horizon),
+                Status.MAX_STEPS,
+            ),
             (at_pace & stiff, Status.STIFF),
         ]
         status = walker.status

@@ -132,7 +132,9 @@ def _narrowed(logs: Vector, member: Member) -> Vector:
     levels = [jnp.where(here, jnp.minimum(u, 0), -1e30) for u, here in zip(logs, member.present)]
     gaps = []
     for j, level in enumerate(levels):
-        above = (jnp.where((u >= level) if k < j else (u > level), u, 0) for k, u in enumerate(levels))
+        above = (
+            jnp.where((u >= level) if k < j else (u > level), u, 0) for k, u in enumerate(levels)
+        )
         gaps.append(jnp.minimum(functools.reduce(jnp.minimum, above) - level, _WIDEST_GAP))
     return tuple(
         jnp.where(u > -_WIDEST_GAP, u, -sum(jnp.where(v >= u, g, 0) for v, g in zip(levels, gaps)))
@@ -143,7 +145,9 @@ def _narrowed(logs: Vector, member: Member) -> Vector:
 def to_position(dynamics: Dynamics, y: np.ndarray) -> np.ndarray:
     """States of shape (..., species) in the solver's coordinates, with -inf for absent species."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.log(y) if dynamics.is_species.all() else np.where(dynamics.is_species, np.log(y), y)
+        return (
+            np.log(y) if dynamics.is_species.all() else np.where(dynamics.is_species, np.log(y), y)
+        )
 
 
 def to_state(dynamics: Dynamics, position: np.ndarray) -> np.ndarray:

@@ -58,7 +58,9 @@ def _trajectory(lane: Lane, carried: Any, shared: Any) -> Any:
 
     def read(walker: Walker) -> Array:
         here = lane.system.located(walker.state.position, stepper.member)
-        return jnp.where(walker.ok, jnp.stack([here, lane.system.unpack(walker.pace.seen)]), jnp.nan)
+        return jnp.where(
+            walker.ok, jnp.stack([here, lane.system.unpack(walker.pace.seen)]), jnp.nan
+        )
 
     def leave(walker: Walker, row: Array) -> Walker:
         seen = select(resets[row], lowest, walker.pace.seen)

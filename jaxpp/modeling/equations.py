@@ -25,6 +25,16 @@ jax.tree_util.register_pytree_node(
 )
 
 
+class LostEquations:
+    """Stands in, in a loaded result, for Python code that a file could not hold."""
+
+    def __call__(self, *_: Any) -> Any:
+        raise InputError(
+            "This model was loaded from a result whose equations could not be saved as text. "
+            "Build the Model again in Python to compute with it."
+        )
+
+
 class Equations:
     """The user's function with its time-dependent parameters filled in.
 

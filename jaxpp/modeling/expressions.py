@@ -94,7 +94,9 @@ class _Parser:
 
     def close(self, opened: Token, bracket: str = ")") -> None:
         if self.next.kind == "end":
-            raise InputError(f"the bracket at column {opened.column} is never closed: add {bracket}")
+            raise InputError(
+                f"the bracket at column {opened.column} is never closed: add {bracket}"
+            )
         if not self.accept(bracket):
             raise self.misplaced()
 

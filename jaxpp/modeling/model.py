@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 from jaxpp.errors import InputError, TooLargeError, unknown
 from jaxpp.modeling import parameters
 from jaxpp.modeling.dynamics import PROBES, Dynamics, classify
-from jaxpp.modeling.equations import Equations, RightHandSide
+from jaxpp.modeling.equations import Equations, LostEquations, RightHandSide
 from jaxpp.modeling.expressions import Expression
 from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_traced
 
@@ -86,6 +86,8 @@ class Model:
             initial=self._checked_initial(initial),
         )
         self._set_params(_by_name(params), function, growth is not None)
+        if isinstance(function, LostEquations):
+            return
         self.equations.jaxpr  # noqa: B018  (a faulty function should fail here, not at first use)
         if self.initial is not None and min(self.initial) < 0:
             self.check_states(np.array(self.initial), self.dynamics(), "initial")
@@ -134,7 +136,9 @@ class Model:
     @property
     def constants(self) -> dict[str, Any]:
         """The parameters that are plain numbers or arrays."""
-        return {name: value for name, value in self._params.items() if name in self.equations.shapes}
+        return {
+            name: value for name, value in self._params.items() if name in self.equations.shapes
+        }
 
     @property
     def scenarios(self) -> Mapping[str, Scenario]:
@@ -170,7 +174,9 @@ class Model:
         """This model with some parameters changed. An expression may bring new ones with it."""
         changes = _by_name(values) | more
         model = self._replace()
-        model._set_params(self._params | changes, self.equations.function, self.equations.per_capita)
+        model._set_params(
+            self._params | changes, self.equations.function, self.equations.per_capita
+        )
         rules = model.equations.rules.values()
         used = {name for rule in rules if isinstance(rule, Expression) for name in rule.names}
         for name in changes.keys() - self._params.keys() - used:
@@ -180,7 +186,8 @@ class Model:
 
     def with_initial(self, initial: Any) -> "Model":
         """This model with another default start, of shape `(species,)`."""
-        return self._replace(initial=self._checked_initial(initial))
+        example = replace(self.example, box=None, members=1)
+        return self._replace(initial=self._checked_initial(initial), example=example)
 
     def scenario(self, name: str) -> "Model":
         """This model with the parameter values and the start of one worked example."""
@@ -214,9 +221,13 @@ class Model:
             size = np.abs(rows).reshape(len(rows), -1).sum(1)
             spread = np.linspace(0, len(rows) - 1, min(len(rows), PROBES)).astype(int)
             # The largest value decides whether a term such as immigration is ever switched on.
-            samples[name] = rows[spread] if len(rows) <= PROBES else _with_largest(rows, size, spread)
+            samples[name] = (
+                rows[spread] if len(rows) <= PROBES else _with_largest(rows, size, spread)
+            )
         negative = [not is_traced(v) and v < 0 for v in self.initial or [0] * len(self.species)]
-        frozen = tuple((k, None if v is None else (v.shape, v.tobytes())) for k, v in samples.items())
+        frozen = tuple(
+            (k, None if v is None else (v.shape, v.tobytes())) for k, v in samples.items()
+        )
         declared = tuple(species in self.signed for species in self.species)
         return _classified(self.equations, frozen, declared, tuple(negative))
 

@@ -28,7 +28,9 @@ def is_rule(value: Any) -> bool:
 def as_numbers(value: Any, what: str) -> np.ndarray:
     """`value` as a float array, or an error about `what`."""
     try:
-        array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.asarray(value)
+        array = (
+            np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.asarray(value)
+        )
         if array.dtype.kind not in "fiubO" or value is None:
             raise TypeError
         return array.astype(float, copy=False)

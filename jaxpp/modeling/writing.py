@@ -80,7 +80,10 @@ def _step(step: Any, values: Sequence[Any]) -> list[Any]:
     add = np.frompyfunc(functools.partial(_infix, "add"), 2, 1)
     if name == "reduce_sum" and values[0].size:
         result = functools.reduce(add.reduce, sorted(settings["axes"], reverse=True), values[0])
-    elif name == "dot_general" and settings["dimension_numbers"][0] == ((values[0].ndim - 1,), (0,)):
+    elif name == "dot_general" and settings["dimension_numbers"][0] == (
+        (values[0].ndim - 1,),
+        (0,),
+    ):
         if values[1].ndim != 1:
             raise NotImplementedError
         result = add.reduce(np.frompyfunc(functools.partial(_infix, "mul"), 2, 1)(*values), -1)
@@ -150,3 +153,10 @@ def save_model(model: Model, path: text.PathLike) -> None:
             "Keep it as Python code."
         )
     text.write_text(path, tomli_w.dumps(tables))
+
+
+def equation_lines(model: Model) -> list[str]:
+    """One line per equation, or none if the model cannot be written as text."""
+    tables = to_tables(model) or {}
+    growth = [f"{name}' = {name} * ({rate})" for name, rate in tables.get("growth", {}).items()]
+    return growth + [f"{name}' = {rate}" for name, rate in tables.get("derivatives", {}).items()]

@@ -19,7 +19,7 @@ NAMES = (
     "rosenzweig_macarthur",
     "hastings_powell",
 )
-__all__ = [*NAMES, "generalized_lotka_volterra"]  # noqa: PLE0604
+__all__ = [*NAMES, "generalized_lotka_volterra"]
 
 
 def get(name: str) -> Model:

@@ -1,0 +1,141 @@
+"""What the commands share: their options, finding the model, and writing output."""
+
+import json
+import os
+import re
+import tempfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxpp.errors import FileError, InputError, UnknownNameError
+
+if TYPE_CHECKING:
+    from jaxpp.modeling.model import Model
+
+ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A built-in name or a model file.")]
+ScenarioName = Annotated[
+    str | None, typer.Option("--scenario", metavar="NAME", help="A worked example of the model.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="NAME=VALUE", help="A parameter or a species' start; repeatable."
+    ),
+]
+Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where files are written.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a summary.")]
+Tolerance = Annotated[float | None, typer.Option("--rtol", help="Relative error per step.")]
+Device = Annotated[
+    str | None, typer.Option("--device", help="cpu or gpu; by default a GPU if any.")
+]
+DEFAULT_FOLDER = Path("results")
+
+
+def use_disk_cache() -> None:
+    """Keep compiled code between runs, where the user has not chosen otherwise."""
+    import jax
+    import platformdirs
+
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = Path(os.environ.get("JAXPP_CACHE_DIR") or platformdirs.user_cache_dir("jaxpp"))
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            return  # a read-only home only costs time
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pairs(texts: Iterable[str] | None, flag: str) -> dict[str, str]:
+    """NAME=VALUE options as a dict."""
+    found = {}
+    for text in texts or ():
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{flag} {text!r} must have the form NAME=VALUE.")
+        found[name] = value
+    return found
+
+
+def number(text: str, what: str) -> float:
+    """A number, or a constant expression such as 1/3."""
+    from jaxpp.modeling.expressions import parse
+
+    return float(parse(text, {}, what)({}))
+
+
+def find_model(name: str, scenario: str | None, settings: list[str] | None) -> "Model":
+    """The model that MODEL, --scenario and --set describe."""
+    use_disk_cache()
+    from jaxpp import models
+    from jaxpp.modeling.files import load_model
+
+    try:
+        model = models.get(name)
+    except UnknownNameError as error:
+        if not (os.path.exists(name) or Path(name).suffix or os.sep in name):
+            raise UnknownNameError(f"{error} Or give the path of a model file.") from None
+        model = load_model(name)
+    if scenario is not None:
+        model = model.scenario(scenario)
+    values = pairs(settings, "--set")
+    starts = {
+        k: number(values.pop(k), k) for k in model.species if k in values and k not in model.params
+    }
+    model = model.with_params({k: _array(v) if v.startswith("[") else v for k, v in values.items()})
+    if starts or model.initial is None:
+        known = dict(zip(model.species, model.initial or [1.0] * len(model.species)))
+        if model.initial is None and len(starts) < len(known):
+            typer.echo("note: the model gives no start, so unset species start at 1.", err=True)
+        model = model.with_initial(known | starts)
+    return model
+
+
+def _array(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        raise InputError(f"{text[:60]!r} is not an array; write it as [[1, 2], [3, 4]].") from None
+
+
+def output_stem(folder: Path, *parts: str | None) -> Path:
+    """A safe path without a suffix inside `folder`, which is checked before any work is done."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise FileError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another --out."
+        ) from None
+    return folder / "-".join(re.sub(r"\W+", "_", part)[:50] for part in parts if part)
+
+
+def save_figure(figure: Any, path: Path) -> Path:
+    from jaxpp.modeling.text import replacing
+
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=130)
+    return path
+
+
+def printable(text: str) -> str:
+    """Text from a file must not steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: ascii(match[0])[1:-1], text)
+
+
+def report(summary: str, facts: Mapping[str, Any], files: Iterable[Path], as_json: bool) -> None:
+    """Print the summary or the facts, with the files that were written."""
+    from jaxpp.engine.documents import FORMAT_VERSION, plain
+
+    paths = [str(path) for path in files]
+    if as_json:
+        data = {"format_version": FORMAT_VERSION, **plain(facts), "files": paths}
+        print(json.dumps(data, indent=1, allow_nan=False))
+    else:
+        print(printable("\n".join([summary, *(f"wrote {path}" for path in paths)])))

@@ -1,0 +1,84 @@
+"""`jaxpp simulate`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxpp.cli import common
+from jaxpp.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxpp.modeling.model import Model
+
+_SAVED_VALUES = 1_500_000  # the default number of save times keeps a result about this small
+
+
+def simulate(
+    name: common.ModelName,
+    scenario: common.ScenarioName = None,
+    settings: common.Settings = None,
+    members: Annotated[int | None, typer.Option(help="Size of the cloud of starts.")] = None,
+    box: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="Range of every species in the cloud.")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Seed of the cloud.")] = 0,
+    t_end: Annotated[float | None, typer.Option("--t-end", "-T", help="The last time.")] = None,
+    saves: Annotated[int | None, typer.Option(help="Number of save times.")] = None,
+    rtol: common.Tolerance = None,
+    float32: Annotated[bool, typer.Option("--float32", help="Single precision.")] = False,
+    device: common.Device = None,
+    out: common.Folder = common.DEFAULT_FOLDER,
+    as_json: common.AsJson = False,
+) -> None:
+    """Integrate a model from its start or from a cloud of starts; save the result and a figure."""
+    import numpy as np
+
+    import jaxpp as pp
+    from jaxpp.engine.options import positive, whole
+
+    model = common.find_model(name, scenario, settings)
+    count = whole(model.example.members if members is None else members, "--members")
+    y0 = _starts(model, 1000 if box and members is None and count == 1 else count, box, seed)
+    end = positive(model.example.t_end if t_end is None else t_end, "--t-end")
+    if saves is None:
+        affordable = _SAVED_VALUES // (np.prod(y0.shape) * 100) * 100
+        saves = (
+            int(
+                np.clip(
+                    affordable or _SAVED_VALUES // np.prod(y0.shape),
+                    1,
+                    max(1000, min(10 * end, 1e5)),
+                )
+            )
+            + 1
+        )
+    if whole(saves, "--saves") > 10**8:
+        raise InputError(f"--saves {saves:,} is too large for memory; the limit is 100,000,000.")
+    times = np.linspace(0, end, saves) if saves > 1 else [end]
+    stem = common.output_stem(out, model.name, scenario)
+    run = pp.simulate(
+        model, y0, times, rtol=rtol, dtype="float32" if float32 else None, device=device
+    )
+    files = [pp.save(run, stem.with_suffix(".nc"))]
+    files.append(common.save_figure(pp.plot(run), stem.with_suffix(".png")))
+    common.report("" if as_json else str(run), run.statistics() if as_json else {}, files, as_json)
+
+
+def _starts(model: "Model", members: int, box: str | None, seed: int) -> Any:
+    """The model's start; or a cloud in the scenario's box, else within a factor 2 of the start."""
+    import numpy as np
+
+    import jaxpp as pp
+
+    start = np.array(model.initial)
+    if box is not None:
+        if box.count(":") != 1:
+            raise InputError(f"--box {box!r} must have the form LOW:HIGH, such as 0.1:10.")
+        low, high = (np.full_like(start, common.number(end, "--box")) for end in box.split(":"))
+    elif members == 1:
+        return start
+    elif model.example.box:
+        low, high = (np.full_like(start, end) for end in model.example.box)
+    else:
+        low, high = np.sort([start / 2, start * 2], axis=0)
+    return pp.cloud(low, high, n=members, seed=seed)

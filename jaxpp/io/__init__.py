@@ -1,0 +1,1 @@
+"""Reading time series, and saving and loading results."""

@@ -1,0 +1,103 @@
+"""What the pictures share: colours, axes, and users' names as literal text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpp.errors import InputError, unknown
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MOST_IN_LEGEND = 10
+_LN10 = np.log(10)
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def literal(text: Any) -> str:
+    """Matplotlib reads $...$ as mathematics, and hides legend labels that start with _."""
+    return "\u200b"[: str(text).startswith("_")] + str(text).replace("$", r"\$")
+
+
+def new_figure(width: float = 6.4, height: float = 4.2) -> Any:
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def axes(ax: Any = None, three: bool = False) -> Any:
+    """`ax`, or the only axes of a new figure."""
+    if ax is None:
+        ax = new_figure().add_subplot(projection="3d" if three else None)
+    elif three and ax.name != "3d":
+        raise InputError("Three species need axes made with projection='3d'; or name two species.")
+    if ax.name != "3d":
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def panels(count: int, ax: Any = None, height: float = 1.9) -> list[Any]:
+    """Axes stacked on one horizontal scale, or the ones that the caller gave."""
+    if ax is None:
+        figure = new_figure(7, 1 + height * count + 1.2 * (count == 1))
+        ax = figure.subplots(count, sharex=True, squeeze=False)
+    return [axes(one) for one in np.ravel(ax)]
+
+
+def indices(names: Sequence[str], chosen: Any, most: int | None = None) -> list[int]:
+    """The positions of the chosen species; by default the first `most`."""
+    if chosen is None:
+        return list(range(len(names)))[:most]
+    chosen = [chosen] if isinstance(chosen, str) else list(chosen)
+    for name in chosen:
+        if name not in names:
+            raise unknown("species", name, names)
+    return [names.index(name) for name in chosen]
+
+
+def spans_decades(y: np.ndarray, log_y: np.ndarray, decades: float = 3) -> bool:
+    """Whether densities call for a logarithmic axis."""
+    logs = log_y[np.isfinite(log_y)]
+    return bool(
+        logs.size and not (y < 0).any() and (np.ptp(logs) > decades * _LN10 or logs.max() < -14)
+    )
+
+
+def scaled(ax: Any, which: str, y: np.ndarray, log_y: np.ndarray, log: bool | None) -> np.ndarray:
+    """Set up one axis for densities, and return the values to draw on it.
+
+    Matplotlib's logarithmic scale fails in three dimensions and beyond the range of a float, so
+    there the exponents are drawn on a linear axis and labelled as powers of ten.
+    """
+    from matplotlib import ticker
+
+    if not (spans_decades(y, log_y) if log is None else log):
+        return np.where(np.isfinite(y), y, np.nan)
+    exponents = np.where(np.isfinite(log_y), log_y / _LN10, np.nan).astype(float)
+    if ax.name != "3d" and not (abs(exponents) > 200).any():
+        getattr(ax, f"set_{which}scale")("log")
+        return 10.0**exponents
+    axis = getattr(ax, f"{which}axis")
+    axis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+    axis.set_major_formatter(lambda value, _: f"$10^{{{value:g}}}$")
+    return exponents
+
+
+def legend(ax: Any, **options: Any) -> None:
+    """A legend with each label once, unless there would be too many to read."""
+    handles, labels = ax.get_legend_handles_labels()
+    unique = dict(zip(labels, handles))
+    if 0 < len(unique) <= MOST_IN_LEGEND + 4:
+        ax.legend(
+            unique.values(),
+            unique,
+            **{"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"} | options,
+        )
+
+
+def legend_beside(ax: Any) -> None:
+    """A legend to the right of the axes, where it covers nothing."""
+    legend(ax, loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)

@@ -1,0 +1,136 @@
+"""Pictures of a simulation: time series, phase portraits and the end cloud."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxpp.engine.results import counted
+from jaxpp.engine.simulation import Simulation
+from jaxpp.errors import InputError
+from jaxpp.plots import style
+
+_MOST_MEMBERS = 20_000
+_MOST_LINES = 12
+
+
+def _sample(run: Simulation, most: int = _MOST_MEMBERS) -> tuple[np.ndarray, np.ndarray]:
+    """y and log_y of evenly spread members, shaped (members, times, species)."""
+    stride = -(-math.prod(run.status.shape) // most)
+    parts = [[a[::stride].copy() for a in piece] for piece in run.pieces("y", "log_y")]
+    y, log_y = (np.concatenate(arrays) for arrays in zip(*parts))
+    return y, log_y
+
+
+def quantiles(values: np.ndarray, levels: Any) -> np.ndarray:
+    """Quantiles over the first axis, leaving out NaN."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        ordered = np.sort(np.ascontiguousarray(np.moveaxis(values, 0, -1)))
+    last = np.maximum((~np.isnan(ordered)).sum(-1, keepdims=True) - 1, 0)
+    return np.moveaxis(
+        np.take_along_axis(ordered, np.rint(last * np.array(levels)).astype(int), -1), -1, 0
+    )
+
+
+def time_series(
+    run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None
+) -> Any:
+    """Each member as a line or, for many, the median within the 25-75% and 5-95% bands."""
+    ax, shown, t = style.axes(ax), style.indices(run.species, species), run.t.ravel()
+    y, log_y = (a[..., shown] for a in _sample(run))
+    banded, marker = len(y) > _MOST_LINES, "o" if len(t) < 12 else None
+    members = math.prod(run.status.shape)
+    if banded:
+        log_y = quantiles(log_y, [0.05, 0.25, 0.5, 0.75, 0.95])
+        y = (
+            quantiles(y, [0.05, 0.25, 0.5, 0.75, 0.95])
+            if np.isnan(log_y).any() or (y < 0).any()
+            else np.exp(log_y)
+        )
+    values = style.scaled(ax, "y", y, log_y, log)
+    for column, i in enumerate(shown):
+        look = {"color": style.colour(i), "label": style.literal(run.species[i])}
+        lines = values[..., column]
+        if banded:
+            for low, high in ((0, 4), (1, 3)):
+                ax.fill_between(t, lines[low], lines[high], color=look["color"], alpha=0.2, lw=0)
+        ax.plot(
+            t,
+            lines[2] if banded else lines.T,
+            lw=1.3 if len(t) < 3000 else 0.7,
+            marker=marker,
+            **look,
+        )
+    label = "density" if len(run.settings["densities"]) == len(run.species) else "value"
+    ax.set(xlabel="time", ylabel=style.literal(run.species[shown[0]]) if len(shown) == 1 else label)
+    if banded:
+        ax.set_title(f"median, 25-75% and 5-95% of {members:,} members", fontsize="medium")
+    if len(shown) > 1:
+        style.legend(ax, loc="best" if len(t) < 1000 else "upper right")
+    return ax.figure
+
+
+def _in_space(
+    run: Simulation, ax: Any, species: Any, log: Any, y: Any, log_y: Any
+) -> tuple[Any, list[Any]]:
+    shown = style.indices(run.species, species, 3 if ax is None or ax.name == "3d" else 2)
+    if len(shown) not in (2, 3):
+        raise InputError("This picture needs two or three species; try kind='time'.")
+    ax, values = style.axes(ax, three=len(shown) == 3), []
+    for which, i in zip("xyz", shown):
+        values.append(style.scaled(ax, which, y[..., i], log_y[..., i], log))
+        ax.set(**{f"{which}label": style.literal(run.species[i])})
+        _widen_if_flat(ax, which, values[-1])
+    if ax.name == "3d":
+        ax.set_box_aspect(None, zoom=0.85)
+        ax.tick_params(labelsize="small")
+    return ax, values
+
+
+def _widen_if_flat(ax: Any, which: str, values: np.ndarray) -> None:
+    """Left to itself, Matplotlib would magnify the solver's error into a cloud."""
+    finite = values[np.isfinite(values)]
+    if finite.size and np.ptp(finite) < 1e-4 * abs(finite[0]):
+        ax.set(**{f"{which}lim": sorted([0.9 * finite[0], 1.1 * finite[0]])})
+
+
+def phase_portrait(
+    run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None, members: int = 40
+) -> Any:
+    """Orbits in the space of two or three species, from a circle to a dot."""
+    ax, values = _in_space(run, ax, species, log, *_sample(run, members))
+    count = len(values[0])
+    for i, orbit in enumerate(zip(*values)):
+        tint = style.colour(i if count <= 4 else 0)
+        ax.plot(*orbit, color=tint, lw=0.7, alpha=1 if count <= 4 else 0.5)
+    ax.plot(*(v[:, 0] for v in values), "o", mfc="white", color="0.3", ms=4, label="start")
+    ax.plot(*(v[:, -1] for v in values), "o", color="black", ms=4, label="end")
+    style.legend(ax, loc="upper right")
+    return ax.figure
+
+
+def end_cloud(run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None) -> Any:
+    """Every member at the last time."""
+    ax, values = _in_space(run, ax, species, log, *(a[:, -1] for a in _sample(run)))
+    ax.plot(*values, ".", color=style.colour(0), ms=4, alpha=0.5, rasterized=True)
+    ax.set_title(f"{counted(len(values[0]), 'member')} at t = {run.t.max():g}", fontsize="medium")
+    return ax.figure
+
+
+def overview(run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None) -> Any:
+    """Time series, beside the end cloud of a large batch or the orbits of a small one."""
+    shown = [run.species[i] for i in style.indices(run.species, species)]
+    many = math.prod(run.status.shape) > _MOST_LINES
+    second = end_cloud if many or run.t.size < 12 else phase_portrait
+    if len(shown) > 1 and (run.t.size == 1 or getattr(ax, "name", "") == "3d"):
+        return second(run, ax, species and shown[:3], log)
+    if ax is not None or len(shown) == 1:
+        return time_series(run, ax, species, log)
+    figure = style.new_figure(10.5, 4.3)
+    time_series(run, figure.add_subplot(121), species, log)
+    second(
+        run, figure.add_subplot(122, projection="3d" if len(shown) > 2 else None), shown[:3], log
+    )
+    figure.suptitle(style.literal(run.model.name))
+    return figure

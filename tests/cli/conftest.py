@@ -1,0 +1,16 @@
+import pytest
+
+from jaxpp.cli.main import main
+
+
+@pytest.fixture
+def run_here(monkeypatch, capsys, tmp_path):
+    def run(*arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr("jaxpp.cli.common.use_disk_cache", lambda: None)
+        monkeypatch.setattr("sys.argv", ["jaxpp", *arguments])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,41 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxpp as pp
+
+MODEL = pp.models.nonautonomous_two_prey
+
+
+def cloud_run(model=MODEL, end=100, n=50):
+    return pp.simulate(model, pp.cloud([0.2] * 3, [10.2] * 3, n=n), np.linspace(0, end, 21))
+
+
+@pytest.mark.parametrize("kind", ["overview", "time", "phase", "cloud"])
+@pytest.mark.parametrize("n", [1, 50])
+def test_every_kind_draws_densities_beyond_the_range_of_a_float(kind, n):
+    figure = pp.plot(cloud_run(end=2000, n=n), kind)
+    figure.canvas.draw()
+    assert any(
+        "10^{-1" in label.get_text()
+        for label in figure.axes[0].get_yticklabels() + figure.axes[0].get_xticklabels()
+    )
+
+
+def test_the_axis_is_logarithmic_only_where_densities_span_decades():
+    assert pp.plot(cloud_run(), "time").axes[0].get_yscale() == "log"
+    assert pp.plot(cloud_run(MODEL.scenario("certified")), "time").axes[0].get_yscale() == "linear"
+
+
+def test_it_draws_the_median_into_the_callers_axes():
+    figure, ax = plt.subplots()
+    run = cloud_run(n=51)
+    assert pp.plot(run, ax=ax) is figure and len(ax.collections) == 6
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), np.median(run.y[..., 1], 0))
+
+
+def test_names_are_not_read_as_mathematics():
+    model = pp.Model(lambda t, x, p: -x, species=(r"$\oops$", "_b"))
+    figure = pp.plot(pp.simulate(model, [1, 2], np.arange(20)))
+    figure.canvas.draw()
+    assert len(figure.axes[0].get_legend().texts) == 2

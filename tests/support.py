@@ -1,0 +1,69 @@
+"""Reference answers and small helpers that several test files share."""
+
+import contextlib
+import functools
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxpp as pp
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+ANSWERS = json.loads((DATA / "published" / "answers.json").read_text())
+REFERENCE = {
+    path.stem: json.loads(path.read_text())["scenarios"]
+    for path in sorted((DATA / "reference").glob("*.json"))
+}
+
+
+@functools.cache
+def published(name):
+    return pp.load_model(DATA / "published" / f"{name}.toml")
+
+
+def scenarios(key):
+    """Parametrises a test by `model` and `expected`, over the scenarios that have `key`."""
+    cases = [
+        pytest.param(pp.models.get(name).scenario(label), entry[key], id=f"{name}-{label}")
+        for name, entries in REFERENCE.items()
+        for label, entry in entries.items()
+        if key in entry
+    ]
+    return pytest.mark.parametrize(("model", "expected"), cases)
+
+
+def written(table="growth", params=None, initial=None, **equations):
+    """A model from expressions, as a file would give it."""
+    from jaxpp.modeling.files import from_tables
+
+    start = dict(zip(equations, initial or [1.0] * len(equations)))
+    return from_tables({table: equations, "parameters": params or {}, "initial": start})
+
+
+@contextlib.contextmanager
+def counting_compilations():
+    events = []
+
+    def listen(event, _seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def python(*arguments, **options):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=900, **options)
+
+
+def command_line(*arguments, **options):
+    return python("-m", "jaxpp", *arguments, **options)

@@ -1,0 +1,67 @@
+"""Every kernel lowers for CUDA, and none calls back to the host."""
+
+import gc
+
+import diffrax
+import jax
+import numpy as np
+import pytest
+
+import jaxpp as pp
+from jaxpp.engine.kernels import Kernel
+
+MODEL = pp.models.rosenzweig_macarthur
+SEASONAL = MODEL.with_params(m="0.2 + (t % 1 < 0.1)")
+CALLS = [
+    lambda: pp.simulate(MODEL, t=1),
+    lambda: pp.simulate(SEASONAL, t=1, dtype="float32"),
+    lambda: pp.simulate(MODEL, t=1, solver=diffrax.Kvaerno5()),
+    lambda: pp.simulate(pp.models.generalized_lotka_volterra(20), t=1),
+]
+
+
+def assert_lowers(function, *arguments):
+    text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+    assert "stablehlo." in text and "callback" not in text and "lapack" not in text
+
+
+def test_solve_and_its_gradient():
+    def end(K):
+        return pp.solve(MODEL, t=[1.0, 2.0], params={"K": K}).y.sum()
+
+    assert_lowers(jax.jit(jax.vmap(jax.value_and_grad(end))), np.ones(4))
+
+
+def test_the_check_can_fail():
+    with pytest.raises((AssertionError, NotImplementedError, ValueError)):
+        assert_lowers(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)), np.ones(1))
+
+
+@pytest.mark.slow
+def test_every_kernel(monkeypatch):
+    launch, seen = Kernel.launch, set()
+
+    def checked(kernel, system, plan, members, own, shared):
+        if (key := (kernel, system, plan.solver)) not in seen:
+            seen.add(key)
+            common = (plan.accuracy, shared)
+            leaves, tree = jax.tree.flatten((members, own, common))
+            arguments = lambda flat: jax.tree.unflatten(tree, flat)  # noqa: E731
+            block = jax.jit(
+                lambda *flat: jax.tree.leaves(kernel.jitted(system, plan.solver, *arguments(flat)))
+            )
+            assert_lowers(
+                block,
+                *(
+                    np.asarray(a, plan.dtype if np.asarray(a).dtype.kind == "f" else None)
+                    for a in leaves
+                ),
+            )
+        return launch(kernel, system, plan, members, own, shared)
+
+    monkeypatch.setattr(Kernel, "launch", checked)
+    for call in CALLS:
+        call()
+    for name in pp.__all__:
+        getattr(pp, name)
+    assert {key[0] for key in seen} == {k for k in gc.get_objects() if type(k) is Kernel}
