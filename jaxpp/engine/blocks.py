@@ -36,7 +36,7 @@ def in_precision(tree: Any, dtype: np.dtype) -> Any:
 def devices_for(choice: Any) -> list[Any]:
     """The devices to use: by default all of JAX's preferred kind, so GPUs where there are any."""
     if choice is None or choice == "auto":
-        default = jax.config.jax_default_device
+        default = jax.default_device.value
         return jax.local_devices() if default is None else devices_for(default)
     if isinstance(choice, jax.Device):
         return [choice]
@@ -131,7 +131,7 @@ class _Sweep:
                 self.block(start)
 
     def run(self, devices: Sequence[Any], threads: int) -> Any:
-        threads, x64 = min(threads, -(-self.members.size // self.size)), jax.config.jax_enable_x64
+        threads, x64 = min(threads, -(-self.members.size // self.size)), jax.enable_x64.value
         tasks = [
             functools.partial(self.drain, devices[i % len(devices)], x64) for i in range(threads)
         ]

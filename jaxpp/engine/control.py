@@ -46,16 +46,16 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     pace: Pace
 
     # Only the root finders of implicit solvers read these three.
-    @property
-    def rtol(self) -> Array:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def rtol(self) -> Array:
         return self.tolerance
 
-    @property
-    def atol(self) -> Array:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def atol(self) -> Array:
         return self.tolerance
 
-    @property
-    def norm(self) -> Any:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def norm(self) -> Any:
         return optimistix.rms_norm
 
     def wrap(self, direction: Any) -> "Controller":

@@ -122,6 +122,17 @@ def split_overrides(model: Model, params: Any) -> tuple[Model, dict[str, Any]]:
     return (model.with_params(shared) if shared else model), varied
 
 
+def single_model(model: Model, params: Any) -> Model:
+    """The model with `params`, for calls that take one value of each."""
+    model, varied = split_overrides(model, params)
+    if varied:
+        raise InputError(
+            f"This call takes one value of {', '.join(varied)}. Loop over the values, or use "
+            "pp.regimes or pp.continuation."
+        )
+    return model
+
+
 def start_of(model: Model, y0: Any) -> Any:
     """`y0`, or the model's own start."""
     if y0 is None and model.initial is None:

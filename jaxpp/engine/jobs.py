@@ -6,29 +6,33 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpp.engine import solvers
 from jaxpp.engine.blocks import CPU_BLOCK, cores, devices_for
 from jaxpp.engine.ensemble import Ensemble, Members
+from jaxpp.engine.memory import require_memory
 from jaxpp.engine.options import Plan
 from jaxpp.engine.progress import progress_bar
 from jaxpp.engine.status import Status
 
-Arrays = dict[str, np.ndarray]
+Arrays = dict[str, Any]
 Compute = Callable[[Members, Plan], Arrays]
 Span = tuple[int, int]
 
 _CHUNK_BYTES = 2**25
 
 
-def with_stiff_fallback(compute: Compute, members: Members, plan: Plan) -> Arrays:
-    """`compute`, with members that turned out stiff redone by an implicit solver and marked."""
-    result = compute(members, plan)
-    stiff = result["stiff"] = result["status"] == Status.STIFF
+def with_stiff_fallback(compute: Any, members: Members, plan: Plan, *own: Any) -> Arrays:
+    """`compute(members, plan, *own)`, with stiff members redone by an implicit solver and marked."""
+    result = compute(members, plan, *own)
+    stiff = result["status"] == Status.STIFF
+    result["stiff"] = stiff | result.get("stiff", False)
     if stiff.any():
         again = replace(plan, solver=solvers.implicit(), chosen_solver=True)
-        for name, values in compute(members.pick(stiff), again).items():
+        own = jax.tree.map(lambda values: values[stiff], own)
+        for name, values in compute(members.pick(stiff), again, *own).items():
             if name != "stiff":
                 result[name][stiff] = values
     return result
@@ -73,6 +77,8 @@ class Job:
 
     def run(self) -> Arrays:
         """All members' arrays, with the batch's shape in front."""
+        what = f"The result for {self.ensemble.size:,} members"
+        require_memory(self.member_bytes * self.ensemble.size, what, "Use fewer members.")
         spans, whole = self.spans(), Arrays()
         for (start, stop), arrays in self.results(spans):
             if len(spans) == 1:

@@ -42,7 +42,7 @@ class Kernel:
                 params = {**dict(zip(names, scalars)), **arrays, **members.fixed}
                 return function(Lane(system, solver, position, params, common[0]), own, common[1])
 
-            return jax.vmap(one)(*members[:3], own)
+            return jax.vmap(one)(members.position, members.scalars, members.arrays, own)
 
         block.__name__ = function.__name__.strip("_")
         self.function = function

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypedDict
 
 import jax
@@ -54,11 +54,15 @@ class Plan:
             return value.astype(self.dtype) if is_traced(value) else self.dtype.type(value)
 
         steps = np.int64(
-            min(self.max_steps or 2**62, 2**62 if jax.config.jax_enable_x64 else 2**31 - 1)
+            min(self.max_steps or 2**62, 2**62 if jax.enable_x64.value else 2**31 - 1)
         )
         max_dt = number(math.inf if self.max_dt is None else self.max_dt)
         atol = number(0 if self.atol is None else self.atol)
         return Accuracy(number(self.rtol), atol, max_dt, steps, np.bool_(not self.chosen_solver))
+
+    def explicit(self) -> "Plan":
+        """This plan for a kernel that integrates nothing, so that it is compiled only once."""
+        return replace(self, solver=solvers.prepared(None))
 
     def record(self) -> dict[str, Any]:
         """The settings that shape a result, for saving beside it."""
@@ -71,8 +75,7 @@ def positive(value: Any, name: str, or_zero: bool = False) -> float:
     """`value` as a finite number above zero."""
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real) or not (
-        0 < value < math.inf or (or_zero and value == 0)
+    if not isinstance(value, numbers.Real) or not (0 < float(value) < math.inf or (or_zero and value == 0)
     ):
         kind = "zero or a positive number" if or_zero else "a positive number"
         raise InputError(f"{name} must be {kind}, not {str(value)[:60]}.")
@@ -87,7 +90,7 @@ def whole(value: Any, name: str, least: int = 1) -> int:
 
 
 def _dtype(choice: Any) -> np.dtype:
-    widest = np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)
+    widest = np.dtype(np.float64 if jax.enable_x64.value else np.float32)
     try:
         dtype = widest if choice is None else np.dtype(choice)
     except TypeError:
@@ -125,3 +128,11 @@ def make_plan(options: Mapping[str, Any], rtol: float = 1e-8) -> Plan:
         raise InputError("executor must be a Dask client or a concurrent.futures executor.")
     chosen = values["solver"] is not None
     return Plan(**values | {"solver": solvers.prepared(values["solver"])}, chosen_solver=chosen)  # type: ignore[arg-type]
+
+
+def exact_plan(options: Mapping[str, Any], rtol: float = 1e-8) -> Plan:
+    """A plan for analyses whose decisions rest on differences that float32 cannot resolve."""
+    plan = make_plan(options, rtol)
+    if plan.dtype != np.float64:
+        raise InputError("This analysis needs float64. Leave out dtype=, and unset JAX_ENABLE_X64.")
+    return plan

@@ -179,3 +179,14 @@ def counted(count: int, noun: str, plural: str = "") -> str:
 def numbers(values: Any, digits: int = 6) -> str:
     """A short vector, as in (0.5, 2, 0)."""
     return "(" + ", ".join(f"{value:.{digits}g}" for value in values) + ")"
+
+
+def estimate_table(what: str, names: Sequence[Any], values: np.ndarray, errors: np.ndarray) -> list[str]:
+    """Estimates of shape (*batch, names): each with its error, or their range over a batch."""
+    values, errors = values.reshape(-1, len(names)), errors.reshape(-1, len(names))
+    if len(values) == 1:
+        rows = [(n, f"{v:+.6g}", f"{e:.1g}") for n, v, e in zip(names, values[0], errors[0])]
+        return table((what, "value", "error"), rows)
+    ranges = zip(names, np.fmin.reduce(values), np.fmax.reduce(values), np.fmax.reduce(errors))
+    spread = [(n, f"{low:+.6g}", f"{high:+.6g}", f"{e:.1g}") for n, low, high, e in ranges]
+    return table((what, "lowest", "highest", "largest error"), spread)

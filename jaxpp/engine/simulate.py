@@ -50,7 +50,8 @@ def simulate(
     member_bytes = (2 * times.size + 4) * dynamics.size * plan.dtype.itemsize
     job = Job(Trajectories(dynamics, times.ravel(), t0), ensemble, plan, member_bytes)
     densities = [name for name, is_one in zip(model.species, dynamics.is_non_negative) if is_one]
-    fields = described(ensemble, plan, t0=t0, densities=densities) | {"t": times}
+    fields = described(ensemble, plan, t0=t0, densities=densities)
+    fields["t"] = times
     require_memory(
         member_bytes * ensemble.size,
         f"The result ({ensemble.size:,} members at {times.size:,} times)",

@@ -107,9 +107,8 @@ class Stepper:
         budget = jnp.clip(self.accuracy.max_steps - walker.steps, 1, steps).astype(jnp.int32)
         pace = walker.pace._replace(steps_left=budget, paused=jnp.array(False))
         rtol, goal = self.accuracy.rtol, jnp.minimum(t, switch)
-        control = Controller(
-            self.system, rtol, self.accuracy.max_dt, goal, land | (switch < t), pace
-        )
+        land = land | (switch < t)
+        control = Controller(self.system, rtol, self.accuracy.max_dt, goal, land, pace)  # type: ignore
         now, state, slope, pace = self._solve(walker, control)
         if self._has_switches:
             jumped = now >= switch

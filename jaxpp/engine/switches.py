@@ -24,11 +24,11 @@ def margin(t: Array) -> Array:
 def next_switch(equations: Equations, t: Array, p: Params, needed: Array) -> Array:
     """Widen a stretch while interval arithmetic proves it clear, and halve it when not."""
 
-    def searching(search: tuple[Array, ...]) -> Array:
+    def searching(search: tuple[Array, Array, Array]) -> Array:
         clear, width, trials = search
         return needed & (width > margin(clear) / 4) & (trials < _MOST_TRIALS) & (width < 1e30)
 
-    def trial(search: tuple[Array, ...]) -> tuple[Array, ...]:
+    def trial(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         clear, width, trials = search
         found = jnp.any(jnp.stack(switches_between(equations, clear, clear + width, p)))
         return jnp.where(found, clear, clear + width), width * jnp.where(found, 0.25, 2), trials + 1

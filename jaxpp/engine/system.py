@@ -98,7 +98,10 @@ class System:
     def scales(self, before: Vector, after: Vector, member: Member) -> Vector:
         """What each entry's error is relative to. For a logarithm that is 1."""
         sizes = map(lambda a, b, f: f + jnp.maximum(abs(a), abs(b)), before, after, member.floor)
-        return self.by_role(tuple(map(jnp.ones_like, before)), tuple(sizes))
+        ones = tuple(map(jnp.ones_like, before))
+        if self.tracks_absent:  # the integral of an invasion rate can become enormous
+            ones = tuple(jnp.where(on, 1, 1 + abs(u)) for on, u in zip(member.present, after))
+        return self.by_role(ones, tuple(sizes))
 
     def squared_error(self, error: State, before: State, after: State, member: Member) -> Array:
         """The mean square of a step's relative error."""

@@ -37,7 +37,7 @@ def _columns(result: Result) -> tuple[dict[str, int], dict[str, Any]]:
         raise TooLargeError(
             f"The CSV would have {rows:,} rows; the limit is {MAX_ROWS:,}. Use .nc."
         )
-    columns = {dim: ((dim,), np.arange(size)) for dim, size in sizes.items()}
+    columns: dict[str, Any] = {dim: ((dim,), np.arange(size)) for dim, size in sizes.items()}
     columns |= {k: v for k, v in result.coordinates().items() if set(v[0]) <= sizes.keys()}
     return sizes, {k: (dims, np.asarray(a)) for k, (dims, a) in (columns | variables).items()}
 

@@ -124,7 +124,7 @@ def classify(equations: Equations, samples: Params, signed: Sequence[bool]) -> D
     else:
         roles, cancelling = _roles(equations, t, x, p, np.array(signed), rng)
     with np.errstate(all="ignore"):
-        ratios = 1 < size <= 8 and set(roles) == {Role.SPECIES} and jax.config.jax_enable_x64
+        ratios = 1 < size <= 8 and set(roles) == {Role.SPECIES} and jax.enable_x64.value
         ratios = ratios and _depends_on_ratios(equations, x, t, p)
     return Dynamics(equations, tuple(roles), tuple(cancelling), bool(ratios))
 
@@ -139,7 +139,7 @@ def _roles(
 ) -> tuple[list[Role], list[int]]:
     own = np.eye(equations.size, dtype=bool)
     signs = rng.choice([-1.0, 1.0], x.shape)
-    tiny = 1e-100 if jax.config.jax_enable_x64 else 1e-18
+    tiny = 1e-100 if jax.enable_x64.value else 1e-18
     for _ in range(equations.size + 1):  # a signed variable can make its dependants signed
         others = np.where(signed, signs * x, x)[:, None]
         flow = _probe(equations, t, np.where(own, 0.0, others), p)[0]

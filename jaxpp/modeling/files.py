@@ -80,12 +80,6 @@ def from_tables(tables: Mapping[str, Any]) -> Model:
     function, given = check_expressions(tables)
     table, texts = function.table, function.texts
     initial = tables.get("initial") or None
-    for name in initial or ():
-        if name not in texts:
-            raise InputError(
-                f"[initial] {name}: this species has no equation. Add one under [{table}], or "
-                f"correct the name: the equations are for {', '.join(texts)}."
-            )
     if initial:
         initial = {
             name: parse(value, {}, f"[initial] {name}")({}) if isinstance(value, str) else value
@@ -109,6 +103,12 @@ def check_expressions(tables: Mapping[str, Any]) -> tuple[WrittenEquations, dict
     given = {name: _parameter(name, v) for name, v in tables.get("parameters", {}).items()}
     table, texts = _equation_texts(tables)
     _check_names([*texts, *given])
+    for name in tables.get("initial", ()):
+        if name not in texts:
+            raise InputError(
+                f"[initial] {name}: this species has no equation. Add one under [{table}], or "
+                f"correct the name: the equations are for {', '.join(texts)}."
+            )
     parameters.split(given)
     shapes = {name: np.shape(value) for name, value in given.items()}
     return WrittenEquations(texts, shapes, table), given
@@ -126,7 +126,7 @@ def _check_entries(tables: Mapping[str, Any]) -> None:
     for key, value in tables.items():
         if key not in _ENTRIES:
             raise unknown("top-level entry", key, _ENTRIES)
-        kind = dict if key in _TABLES else {"signed": list, "format_version": int}.get(key, str)
+        kind: Any = dict if key in _TABLES else {"signed": list, "format_version": int}.get(key, str)
         if not isinstance(value, kind):
             wanted = {dict: f"a table, [{key}]", list: "a list of names"}.get(kind, "in quotes")
             raise InputError(f"{key} must be {wanted}.")

@@ -211,7 +211,7 @@ class Model:
         """The variables' roles, valid for this model's constants and all values in `varied`."""
         if self.equations.per_capita and not is_traced(self.constants):
             varied = None  # the roles are fixed, and probing a sweep would only cost time
-        samples = {}
+        samples: dict[str, Any] = {}
         for name, value in (self.constants | dict(varied or {})).items():
             if is_traced(value):
                 samples[name] = None

@@ -1,0 +1,1 @@
+"""One file per question. Each is a function of one member that the engine batches."""

@@ -1,0 +1,140 @@
+"""Basins of attraction: the attractors that a cloud reaches, and the share of each."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Unpack
+
+import numpy as np
+
+from jaxpp.analysis import forcing
+from jaxpp.analysis.cycles import CYCLE_RTOL, Cycle, same_cycle, settled_cycle
+from jaxpp.analysis.regimes import settle_all
+from jaxpp.analysis.settling import DEFAULT_EFFORT, KIND_NAMES, Kind, alike
+from jaxpp.analysis.shooting import Shooter
+from jaxpp.engine.ensemble import make_ensemble, single_model
+from jaxpp.engine.fates import Fate
+from jaxpp.engine.jobs import Arrays
+from jaxpp.engine.options import Options, exact_plan
+from jaxpp.engine.results import BATCH_DIMS, BatchResult, Result, counted, numbers, table
+from jaxpp.engine.simulate import described
+from jaxpp.engine.status import Status
+from jaxpp.engine.system import to_state
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import Params
+
+UNSETTLED, DIVERGED, FAILED = -1, -2, -3
+LABEL_NAMES = {UNSETTLED: "unsettled", DIVERGED: "diverged", FAILED: "failed"}
+
+
+class Attractor(Result):
+    """One attractor. `y` is a point on it and `low` and `high` its range, each `(species,)`.
+
+    `exponent` is the leading Lyapunov exponent, and `cycle` the polished `Cycle` if it is one.
+    """
+
+    kind: str
+    survivors: tuple[str, ...]
+    y: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    exponent: float
+    period: float | None
+    cycle: Cycle | None
+
+    def summary(self) -> str:
+        detail = {"equilibrium": f" at {numbers(self.y, 5)}", "chaos": f", exponent {self.exponent:.2g}"}
+        text = f", period {self.period:.6g}" if self.period else detail.get(self.kind, "")
+        return f"{self.kind} of {', '.join(self.survivors) or 'no species'}{text}"
+
+
+class Basins(BatchResult):
+    """Attractors, the largest basin first.
+
+    Attributes:
+        labels: shape `batch`; an index into `attractors`, or -1 for a member that did not settle
+            on one, -2 for one that diverged, and -3 for one whose solve failed otherwise.
+        fractions: each attractor's share of all members, shape `(attractors,)`.
+        intervals: their 95% Wilson intervals, shape `(attractors, 2)`.
+    """
+
+    attractors: tuple[Attractor, ...]
+    labels: np.ndarray
+    fractions: np.ndarray
+    intervals: np.ndarray
+    y0: np.ndarray
+    remarks: tuple[str, ...]
+
+    dims: ClassVar = BATCH_DIMS | {"labels": ("*batch",), "y0": ("*batch", "species")}
+
+    def summary(self) -> str:
+        rows = [(i, a, f"{f:.1%}", "{:.1%} to {:.1%}".format(*span)) for i, (a, f, span) in enumerate(zip(self.attractors, self.fractions, self.intervals))]
+        rows += [(k, name, f"{np.mean(self.labels == k):.1%}", "") for k, name in LABEL_NAMES.items() if k in self.labels]
+        title = f"{self.model.name}: {counted(len(self.attractors), 'attractor')} from {counted(self.labels.size, 'start')}"
+        return "\n".join([title, *table(("label", "attractor", "share", "95% interval"), rows), *self.remarks, *self.notes()])
+
+
+def wilson(share: np.ndarray, count: int, z: float = 1.959964) -> np.ndarray:
+    """Wilson's score interval for each share."""
+    half = z * np.sqrt(share * (1 - share) / count + (z / count / 2) ** 2)
+    middle = share + z * z / count / 2
+    return (np.stack([middle - half, middle + half], -1) / (1 + z * z / count)).clip(0, 1)
+
+
+def basins(
+    model: Model, y0: Any, *, params: Params | None = None, effort: int = DEFAULT_EFFORT, **options: Unpack[Options]
+) -> Basins:
+    """The attractors reached from the starts `y0`, of shape `(*batch, species)`.
+
+    A start in a face finds the attractors of that face. `effort` is as for `regimes`.
+    """
+    ensemble, plan = make_ensemble(single_model(model, params), y0, None), exact_plan(options)
+    batch = settle_all(ensemble, plan, effort)
+    ends = {k: v.reshape(ensemble.size, *v.shape[len(ensemble.shape) :]) for k, v in batch.items()}
+    shooter = Shooter(ensemble.model, ensemble.dynamics, replace(plan, rtol=CYCLE_RTOL))
+    labels, attractors, remarks = _grouped(shooter, ends)
+    counts = np.bincount(labels[labels >= 0], minlength=len(attractors))
+    order = np.argsort(-counts, kind="stable")
+    labels[labels >= 0] = np.argsort(order)[labels[labels >= 0]]
+    return Basins(
+        **described(ensemble, plan, effort=effort),
+        **{name: batch[name] for name in ("status", "stiff")},
+        attractors=tuple(attractors[i] for i in order),
+        labels=labels.reshape(ensemble.shape),
+        fractions=counts[order] / ensemble.size,
+        intervals=wilson(counts[order] / ensemble.size, ensemble.size),
+        y0=np.array(ensemble.starts(0, ensemble.size)).reshape(*ensemble.shape, -1),
+        remarks=remarks,
+    )
+
+
+def _grouped(shooter: Shooter, ends: Arrays) -> tuple[np.ndarray, list[Attractor], tuple[str, ...]]:
+    model, dynamics = shooter.model, shooter.dynamics
+    labels = np.select([ends["status"] == Status.DIVERGED, ends["status"] != Status.OK], [DIVERGED, FAILED], UNSETTLED)
+    waiting, alive = (labels == UNSETTLED) & (ends["kind"] != Kind.UNDETERMINED), ends["fate"] == Fate.PERSISTING
+    drive = forcing.forcing_of(model, shooter.plan)[1]
+    attractors: list[Attractor] = []
+    remarks = set()
+    while waiting.any():
+        end = {name: values[waiting.argmax()] for name, values in ends.items()}
+        resident = end["fate"] == Fate.PERSISTING
+        kin = waiting & (ends["kind"] == end["kind"]) & (alive == resident).all(1)
+        same = kin.copy()
+        same[kin] = alike({k: ends[k][kin] for k in ("low", "high", "period")}, end, resident, dynamics.is_species)
+        cycle = settled_cycle(shooter, end, drive) if end["kind"] == Kind.CYCLE and (drive or model.autonomous) else None
+        if cycle and cycle.leading_in_its_face > -1e-5:
+            neutral = abs(cycle.leading_in_its_face) < 1e-5
+            waiting &= ~(kin if neutral else same)
+            remarks.add(f"Some starts lie on {'neutral cycles, which attract nothing' if neutral else 'an unstable cycle'}.")
+            continue
+        if cycle:  # members that are still closing in on a known cycle
+            known = [i for i, a in enumerate(attractors) if a.cycle and same_cycle(a.cycle, cycle)]
+            if known:
+                labels[same], waiting = known[0], waiting & ~same
+                continue
+        labels[same], waiting = len(attractors), waiting & ~same
+        low, high = (to_state(dynamics, np.where(resident, bound, -np.inf)) for bound in (ends["low"][same].min(0), ends["high"][same].max(0)))
+        y = to_state(dynamics, np.where(resident, end["low" if end["kind"] == Kind.EQUILIBRIUM else "position"], -np.inf))
+        period = cycle.period if cycle else float(end["period"]) if end["kind"] == Kind.CYCLE else None
+        survivors = tuple(name for name, yes in zip(model.species, resident) if yes)
+        exponent = float(np.mean(ends["exponent"][same]))
+        attractors.append(Attractor(str(KIND_NAMES[end["kind"]]), survivors, cycle.y[0] if cycle else y, low, high, exponent, period, cycle))
+    return labels, attractors, tuple(sorted(remarks))

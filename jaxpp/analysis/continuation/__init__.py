@@ -1,0 +1,1 @@
+"""Following equilibria and cycles through a parameter, and their bifurcations."""

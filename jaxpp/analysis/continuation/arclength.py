@@ -1,0 +1,165 @@
+"""Pseudo-arclength continuation of any curve F(z) = 0, with its events located."""
+
+import abc
+import contextlib
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+CLOSES = "closes on itself"
+
+
+@dataclass(frozen=True)
+class Point:
+    """A point of a curve. The last entries of `z` are parameters, scaled to [0, 1]."""
+
+    z: np.ndarray
+    tangent: np.ndarray
+    detail: Any = None  # whatever the curve's tests and records need
+    tests: dict[tuple[str, str | None], float] = field(default_factory=dict)  # by (kind, species)
+
+
+class Curve(abc.ABC):
+    """The equations of one curve. Steps are measured in the norm that `weights` gives."""
+
+    parameters = 1
+    longest_step = 0.02
+    tolerance = 1e-10
+    noise = 1e-9  # a smaller test value has no sign
+    most_steps = 1500
+
+    @abc.abstractmethod
+    def evaluate(self, z: np.ndarray, near: Point) -> tuple[np.ndarray, Any, Any] | None:
+        """F, its Jacobian (dense or sparse) and the point's detail; None if that fails."""
+
+    @abc.abstractmethod
+    def weights(self, z: np.ndarray) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
+        """Functions that change sign at an event."""
+
+    @abc.abstractmethod
+    def ending(self, points: list[Point]) -> str | None:
+        """Why the curve ends at the last point, if it does."""
+
+    def prepared(self, point: Point) -> tuple[Point, float]:
+        """The point to step from, perhaps on a new mesh, and the longest step allowed from it."""
+        return point, self.longest_step
+
+
+class _LostError(Exception):
+    pass
+
+
+def _solve(jacobian: Any, row: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    if isinstance(jacobian, np.ndarray) or len(row) < 150:
+        dense = jacobian if isinstance(jacobian, np.ndarray) else jacobian.toarray()
+        return np.linalg.solve(np.vstack([dense, row]), targets)
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    return splu(sparse.vstack([jacobian, sparse.coo_matrix(row)], "csc")).solve(targets)
+
+
+def correct(curve: Curve, base: Point, step: float, fixed: int | None = None) -> Point | None:
+    """The point `step` along the tangent, by Newton's method across it or with one entry fixed."""
+    weights, z = curve.weights(base.z), base.z + step * base.tangent
+    row = weights**2 * base.tangent if fixed is None else np.eye(1, len(z), fixed % len(z))[0]
+    previous = np.inf
+    for _ in range(9):
+        found = curve.evaluate(z, base)
+        if found is None:
+            return None
+        targets = np.zeros((len(z), 2))
+        targets[:-1, 0], targets[-1, 1] = -found[0], 1
+        try:
+            change, tangent = _solve(found[1], row, targets).T
+        except (np.linalg.LinAlgError, RuntimeError):
+            return None
+        size = np.linalg.norm(weights * change)
+        # Near a branch point the last digits cannot be had, and need not be.
+        if size < curve.tolerance or previous / 4 < size < 1e3 * curve.tolerance:
+            tangent = tangent / np.linalg.norm(weights * tangent)
+            point = Point(z + change, tangent * np.sign(tangent @ (weights**2 * base.tangent) or 1), found[2])
+            return replace(point, tests=curve.tests(point))
+        if not size < min(1.5 * previous, 10 * curve.longest_step):
+            return None
+        z, previous = z + change, size
+    return None
+
+
+def _locate(curve: Curve, base: Point, end: Point, name: tuple[str, str | None]) -> Point | None:
+    from scipy.optimize import brentq
+
+    reach = float((end.z - base.z) @ (curve.weights(base.z) ** 2 * base.tangent))
+    known = {0.0: base, reach: end}
+
+    def test(step: float) -> float:
+        point = known.get(step) or correct(curve, base, step)
+        if point is None:
+            raise _LostError
+        known[step] = point
+        return point.tests[name]
+
+    with contextlib.suppress(_LostError):
+        brentq(test, 0.0, reach, xtol=1e-11, rtol=1e-9, maxiter=40, disp=False)
+    best = min(known.values(), key=lambda point: abs(point.tests[name]))
+    return best if abs(best.tests[name]) < 1e-3 * max(abs(base.tests[name]), abs(end.tests[name])) or abs(best.tests[name]) < 1e-7 else None
+
+
+def _step(curve: Curve, base: Point, step: float) -> tuple[Point | None, bool]:
+    """The next point, and whether it lies on the edge of the parameters' box."""
+    point = None
+    for _ in range(2):  # first by the prediction, then by where the correction went
+        ahead = base.z + step * base.tangent if point is None else point.z
+        for axis in range(-curve.parameters, 0):
+            if not 0 <= ahead[axis] <= 1 and base.tangent[axis]:
+                to_edge = (np.clip(ahead[axis], 0, 1) - base.z[axis]) / base.tangent[axis]
+                return (correct(curve, base, to_edge, axis) if abs(to_edge) < 2 * step else None), True
+        point = point or correct(curve, base, step)
+        if point is None:
+            break
+    return point, False
+
+
+def follow(curve: Curve, start: Point, step: float) -> tuple[list[Point], list[tuple[Any, Point]], str]:
+    """The points from `start` along its tangent, the events among them, and why they end."""
+    points, events = [start], []
+    for _ in range(curve.most_steps):
+        base, longest = curve.prepared(points[-1])
+        step, weights = min(step, longest), curve.weights(base.z)
+        base = replace(base, tangent=base.tangent / np.linalg.norm(weights * base.tangent))
+        while True:
+            point, at_edge = _step(curve, base, step)
+            turn = np.inf if point is None else np.linalg.norm(weights * (point.tangent - base.tangent))
+            if point and turn < 0.35 and np.linalg.norm(weights * (point.z - base.z)) < 1.3 * step + 1e-6 + step * at_edge:
+                break
+            step /= 3
+            if step < 1e-7 * curve.longest_step:
+                edge = np.minimum(base.z, 1 - base.z)[-curve.parameters :].min() < 1e-4
+                return points, events, "reached the end of the span" if edge else "could not be followed further"
+        step, taken = step * float(np.clip(0.15 / max(turn, 1e-9), 0.6, 1.9)), step
+        for name, before in base.tests.items():
+            after = point.tests[name]
+            if max(abs(before), abs(after)) < 10 * curve.noise or min(abs(before), abs(after)) < curve.noise / 1e3:
+                continue
+            if before * after < 0 and (event := _locate(curve, base, point, name)):
+                events.append((name, event))
+            elif 0 < after / before < 1:  # do not jump over a dip through zero and back
+                step = min(step, max(1.37 * taken * after / (before - after), 0.02 * longest))
+        points.append(point)
+        if reason := "reached the end of the span" if at_edge else curve.ending(points):
+            return points, events, reason
+    return points, events, f"was stopped after {curve.most_steps} steps"
+
+
+def follow_both_ways(curve: Curve, start: Point) -> tuple[list[Point], list[Any], tuple[str, str]]:
+    """The whole curve through `start`, unless it closes on itself in one direction."""
+    points, events, last = follow(curve, start, curve.longest_step / 7)
+    if last == CLOSES:
+        return points, events, (last, last)
+    back = replace(start, tangent=-start.tangent)
+    earlier, more, first = follow(curve, replace(back, tests=curve.tests(back)), curve.longest_step / 7)
+    return earlier[:0:-1] + points, more + events, (first, last)

@@ -1,0 +1,123 @@
+"""Fold, Hopf and transcritical curves in the plane of two parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpp.analysis.continuation import steady
+from jaxpp.analysis.continuation.arclength import Point, correct, follow_both_ways
+from jaxpp.analysis.continuation.diagram import MAX_SPECIES
+from jaxpp.analysis.continuation.records import Bifurcation, checked_axis, passes_through
+from jaxpp.analysis.continuation.steady import Setting, SteadyCurve
+from jaxpp.analysis.continuation.steady_branches import SAMPLES, SteadyBranches, make_setting, sampled_equilibria
+from jaxpp.analysis.equilibria import require_autonomous, require_few_species
+from jaxpp.engine.options import exact_plan
+from jaxpp.engine.results import Result, counted, table
+from jaxpp.engine.system import to_position, to_state
+from jaxpp.errors import InputError
+from jaxpp.modeling.model import Model, checked_model
+
+
+class BifurcationCurve(Result):
+    """`values` has shape `(points, 2)`, and `y`, the equilibrium, `(points, species)`.
+
+    `visible` marks where the other eigenvalues are stable, so that the attractor changes there.
+    """
+
+    kind: str
+    residents: tuple[str, ...]
+    invader: str | None
+    values: np.ndarray
+    y: np.ndarray
+    visible: np.ndarray
+    ends: tuple[str, str]
+
+
+class BifurcationCurves(Result):
+    """The `curves` over two `parameters`. Draw them with `pp.plot(regimes, curves=...)`."""
+
+    model: Model
+    parameters: tuple[str, ...]
+    spans: tuple[tuple[float, float], ...]
+    curves: tuple[BifurcationCurve, ...]
+
+    def summary(self) -> str:
+        rows = [(c.kind, ", ".join(c.residents) or "none", c.invader or "", len(c.values)) for c in self.curves]
+        title = f"{self.model.name}: {counted(len(rows), 'bifurcation curve')} over {' and '.join(self.parameters)}"
+        return "\n".join([title, *table(("kind", "residents", "invader", "points"), rows)])
+
+
+class _CriticalCurve(SteadyCurve):
+    """Equilibria on which one test function is zero."""
+
+    tolerance = 1e-9
+    most_steps = 600
+
+    def __init__(self, setting: Setting, present: np.ndarray, name: tuple[str, str | None]) -> None:
+        super().__init__(setting, present)
+        self.name = name
+
+    def evaluate(self, z: np.ndarray, near: Point) -> Any:
+        steps = np.diag(1e-7 / self.weights(z))
+        rates, jacobians = self.local(np.vstack([z, z + steps, z - steps]))
+        if not (np.isfinite(jacobians).all() and np.isfinite(rates).all()):
+            return None
+        details = list(map(self.spectral, rates, jacobians))
+        values = np.column_stack([rates[:, self.present], [self.critical(d) for d in details]])
+        forward, backward = np.split(values[1:], 2)
+        return values[0], (forward - backward).T / (2 * np.diag(steps)), details[0]
+
+    def critical(self, detail: steady.Spectral) -> float:
+        """Plain products, which unlike the scale-free tests are smooth everywhere."""
+        if self.name[0] == "transcritical":
+            return self.spectral_tests(detail)[self.name]
+        return float(np.prod(detail.eigenvalues if self.name[0] == "fold" else steady.pair_sums(detail.eigenvalues)).real)
+
+    def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
+        return {}
+
+    def ending(self, points: list[Point]) -> str | None:
+        if self.name[0] == "hopf" and not steady.hopf_frequency(points[-1].detail.eigenvalues):
+            return "ends where its frequency vanishes"
+        return super().ending(points)
+
+
+def bifurcation_curves(model: Model, spans: Mapping[str, Any]) -> BifurcationCurves:
+    """The curves of equilibria's bifurcations over `spans = {name: (low, high), name: (low, high)}`.
+
+    They are started from what continuation finds along three lines in each direction.
+    """
+    if not isinstance(spans, Mapping) or len(spans) != 2:
+        raise InputError("spans must name two parameters, as in {'d1': (0.2, 0.5), 'd2': (0.1, 0.4)}.")
+    axes = tuple(checked_axis(checked_model(model), name, span) for name, span in spans.items())
+    base, plan = model.with_params({axis.name: axis.value(SAMPLES[0]) for axis in axes}), exact_plan({})
+    require_few_species(base, MAX_SPECIES, "continuation")
+    require_autonomous(base, "the continuation of equilibria")
+    seeds: list[tuple[Bifurcation, np.ndarray, int]] = []
+    for free, (axis, other) in enumerate((axes, axes[::-1])):
+        for unit in SAMPLES[:3]:
+            sliced = base.with_params({other.name: other.value(unit)})
+            found = sampled_equilibria(sliced, axis, SAMPLES[:3])
+            setting = make_setting(sliced, plan, (axis,), [p.y for some in found.values() for p in some])
+            points = SteadyBranches(setting).explore(found).bifurcations
+            seeds += [(b, np.roll([axis.unit(b.value), unit], free), -1 - free) for b in points]
+    setting = make_setting(base, plan, axes, [seed[0].y for seed in seeds])
+    curves, traces = [], list[tuple[Any, np.ndarray]]()
+    for seed, units, fixed in seeds:
+        position = to_position(setting.dynamics, seed.y)
+        present, kind = np.isfinite(position), seed.kind if seed.invader or seed.kind == "hopf" else "fold"
+        curve, z = _CriticalCurve(setting, present, (kind, seed.invader)), np.append(position[present], units)
+        point = correct(curve, Point(z, np.eye(1, len(z), len(z) + fixed)[0]), 0, fixed)
+        key, order = (seed.kind, seed.residents, seed.invader), np.roll(np.arange(len(z)), -1 - fixed)
+        if point is None or any(k == key and passes_through(t[:, order], curve.features(point)[order]) for k, t in traces):
+            continue
+        points_, _, ends = follow_both_ways(curve, point)
+        traces.append((key, np.array([curve.features(p) for p in points_])))
+        kept = [p for p in points_ if kind != "hopf" or steady.hopf_frequency(p.detail.eigenvalues)]
+        z = np.array([p.z for p in kept])
+        rates = [np.append(p.detail.eigenvalues, p.detail.invasion) for p in kept]
+        visible = np.array([r.real.max() < 1e-6 * abs(r).max() + 1e-9 for r in rates])
+        values = np.column_stack([axis.value(z[:, i - 2]) for i, axis in enumerate(axes)])
+        curves.append(BifurcationCurve(*key, values, to_state(setting.dynamics, curve.position(z)), visible, ends))
+    return BifurcationCurves(model, tuple(spans), tuple((axis.low, axis.high) for axis in axes), tuple(curves))

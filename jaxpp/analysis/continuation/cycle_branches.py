@@ -1,0 +1,118 @@
+"""Branches of cycles: from Hopf points, from period doublings, and from attractors."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from jaxpp.analysis.continuation import periodic
+from jaxpp.analysis.continuation.arclength import Point, correct, follow, follow_both_ways
+from jaxpp.analysis.continuation.periodic import PeriodicCurve
+from jaxpp.analysis.continuation.records import Bifurcation, Branch, passes_through
+from jaxpp.analysis.continuation.steady import Setting
+from jaxpp.analysis.continuation.steady_branches import Hopf, same_place
+from jaxpp.analysis.cycles import Cycle
+from jaxpp.analysis.shooting import LEGS, Shooter
+from jaxpp.engine.system import to_position, to_state
+
+_RTOL = 1e-10
+MOST_BRANCHES = 40
+
+
+@dataclass
+class CycleBranches:
+    """Adds to the lists that the branches of equilibria began."""
+
+    setting: Setting
+    forced: bool
+    doublings: int
+    branches: list[Branch]
+    bifurcations: list[Bifurcation]
+    traces: list[tuple[bytes, np.ndarray]] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+
+    def curve(self, present: np.ndarray) -> PeriodicCurve:
+        setting = self.setting
+        shooter = Shooter(setting.model, setting.dynamics, replace(setting.plan, rtol=_RTOL), setting.axes[0].name)
+        return PeriodicCurve(setting, shooter, present, self.forced)
+
+    def is_known(self, curve: PeriodicCurve, point: Point) -> bool:
+        features = curve.features(point)
+        return any(face == curve.present.tobytes() and passes_through(trace, features) for face, trace in self.traces)
+
+    def from_hopf(self, hopf: Hopf) -> None:
+        curve, turn = self.curve(hopf.present), np.exp(2j * np.pi * np.arange(LEGS) / LEGS)
+        centre = np.tile(hopf.point.z[:-1], (LEGS, 1))
+        seed = curve.seed(centre, 2 * np.pi / hopf.frequency, hopf.point.z[-1], np.outer(turn, hopf.vector).real)
+        self.branch_off(curve, seed, "is born at a Hopf point", 0)
+
+    def branch_off(self, curve: PeriodicCurve, seed: Point, birth: str, depth: int) -> None:
+        """Start a branch at a bifurcation, unless a known branch ends there."""
+        features = curve.features(seed)
+        ends = [trace[[0, -1]] for face, trace in self.traces if face == curve.present.tobytes()]
+        if any((abs(pair - features) < np.append(np.full(len(features) - 1, 0.01), 1e-3)).all(1).any() for pair in ends):
+            return
+        for step in (1e-3, 2e-4, 5e-3, 2e-5):
+            if (first := correct(curve, seed, step)) and 0 <= first.z[-1] <= 1:
+                points, events, end = follow(curve, first, step)
+                self.record(curve, points, events, (birth, end), depth)
+                return
+        self.remarks.append(f"The cycle that {birth} at {self.setting.axes[0].value(seed.z[-1]):.6g} could not be started.")
+
+    def from_cycle(self, cycle: Cycle, unit: float) -> None:
+        nodes = to_position(self.setting.dynamics, cycle.y[:-1])
+        nodes = np.where(self.setting.dynamics.is_species, cycle.log_y[:-1], nodes)
+        present = np.isfinite(nodes[0])
+        if present.any():
+            curve = self.curve(present)
+            self.through(curve, curve.seed(nodes[:: len(nodes) // (2 * LEGS), present], cycle.period, unit))
+
+    def through(self, curve: PeriodicCurve, seed: Point) -> None:
+        point = correct(curve, seed, 0, -1)
+        if point and not self.is_known(curve, point):
+            self.record(curve, *follow_both_ways(curve, point), 0)
+
+    def record(self, curve: PeriodicCurve, points: list[Point], events: list[Any], ends: tuple[str, str], depth: int) -> None:
+        setting, axis = self.setting, self.setting.axes[0]
+        self.traces.append((curve.present.tobytes(), np.array([curve.features(p) for p in points])))
+        flips = [point for name, point in events if self.bifurcation(curve, point, *name) and name[0] == "period_doubling"]
+        states = [self.states(curve, p) for p in points]
+        y, low, high = (np.array([reduce(s, axis=0) for s in states]) for reduce in (np.mean, np.min, np.max))  # type: ignore[operator]
+        stable = np.array([(abs(p.detail.multipliers()[0]) < 1).all() and (p.detail.legs.gains < 0).all() for p in points])
+        log_period, unit = np.array([p.z[-2:] for p in points]).T
+        self.branches.append(Branch("cycle", setting.model.species, setting.names(curve.present), axis.value(unit), y, low, high, stable, np.exp(log_period), ends))
+        if len(self.traces) >= MOST_BRANCHES:
+            self.remarks.append(f"Doubled cycles were left out beyond {MOST_BRANCHES} branches of cycles.")
+            return
+        for end, point in zip(ends, (points[0], points[-1])):
+            if end == periodic.HALVES:
+                self.through(curve, curve.halved(point))
+        for point in flips if depth < self.doublings else ():
+            self.branch_off(curve, curve.doubled(point), "is born at a period doubling", depth + 1)
+
+    def states(self, curve: PeriodicCurve, point: Point) -> np.ndarray:
+        """The orbit, with cubics between the nodes so that its extremes are smooth along a branch."""
+        orbit, legs = curve.orbit(point.z), point.detail.legs
+        s, h = np.linspace(0, 1, 8, endpoint=False)[:, None, None], orbit.period / len(orbit.nodes)
+        rise = legs.end - orbit.points
+        bend = (1 - s) * (h * legs.start_motion - rise) - s * (h * legs.end_motion - rise)
+        # Where a leg is far from cubic, the nodes alone are the safer guide.
+        points = orbit.points + s * rise + s * (1 - s) * np.where(abs(bend).max(0) < 0.5 * curve.size, bend, 0)
+        return to_state(self.setting.dynamics, orbit.moved(points.reshape(-1, curve.count), 1).nodes)
+
+    def bifurcation(self, curve: PeriodicCurve, point: Point, kind: str, invader: str | None) -> bool:
+        """Record an event if its multipliers bear it out, and it is new."""
+        mu, error = point.detail.multipliers()
+        genuine = {
+            "cycle_fold": abs(mu - 1).min(initial=1) < 1e-3 and abs(point.tangent[-1]) < 1e-3,
+            "period_doubling": abs(mu + 1).min(initial=1) < 1e-3,
+            "torus": ((abs(abs(mu) - 1) < 1e-4) & (abs(mu.imag) > 1e-4)).any(),
+        }
+        setting, axis, orbit = self.setting, self.setting.axes[0], curve.orbit(point.z)
+        y, value = to_state(setting.dynamics, orbit.nodes[0]), float(axis.value(point.z[-1]))
+        new = Bifurcation(kind, axis.name, value, y, setting.names(curve.present), len(self.branches), invader, orbit.period)
+        twin = any(b.kind == kind and same_place(b, new, axis) and abs(b.period / orbit.period - 1) < 1e-3 for b in self.bifurcations if b.period)
+        if twin or error > 1e-4 or not genuine.get(kind, True):
+            return False
+        self.bifurcations.append(new)
+        return True

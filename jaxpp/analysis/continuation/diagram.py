@@ -1,0 +1,131 @@
+"""`continuation`: the bifurcation diagram in one parameter."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxpp.analysis import forcing
+from jaxpp.analysis.boundary import scattered
+from jaxpp.analysis.continuation.cycle_branches import MOST_BRANCHES, CycleBranches
+from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, checked_axis
+from jaxpp.analysis.continuation.steady import Setting
+from jaxpp.analysis.continuation.steady_branches import SAMPLES, SteadyBranches, make_setting, sampled_equilibria
+from jaxpp.analysis.cycles import CYCLE_RTOL, Cycle, settled_cycle
+from jaxpp.analysis.equilibria import Equilibrium, faces, require_few_species
+from jaxpp.analysis.settling import Kind, alike, settle
+from jaxpp.analysis.shooting import Shooter
+from jaxpp.engine.ensemble import members_of, single_model
+from jaxpp.engine.fates import Fate
+from jaxpp.engine.options import exact_plan, whole
+from jaxpp.engine.results import Result, counted, table
+from jaxpp.engine.system import to_position
+from jaxpp.errors import InputError
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import Params
+
+MAX_SPECIES = 8
+_EFFORT = 60_000
+_USUAL_ENDS = ("reached the end", "meets a face", "closes on", "is born", "shrinks to", "joins the", "turns negative")
+
+
+class Continuation(Result):
+    """`branches` of equilibria and cycles, and their `bifurcations` in order of value."""
+
+    model: Model
+    parameter: str
+    span: tuple[float, float]
+    branches: tuple[Branch, ...]
+    bifurcations: tuple[Bifurcation, ...]
+    remarks: tuple[str, ...]
+
+    def summary(self) -> str:
+        rows = [(f"{b.value:.8g}", b.kind, ", ".join(b.residents) or "none", b.detail) for b in self.bifurcations]
+        title = f"{self.model.name}: {counted(len(self.branches), 'branch', 'branches')} and {counted(len(rows), 'bifurcation')} for {self.parameter} in [{self.span[0]:g}, {self.span[1]:g}]"
+        return "\n".join([title, *(table((self.parameter, "kind", "residents", ""), rows, 60) if rows else []), *self.remarks])
+
+
+def continuation(
+    model: Model,
+    parameter: str,
+    span: Any,
+    *,
+    params: Params | None = None,
+    cycles: bool = True,
+    doublings: int = 3,
+    start: Cycle | None = None,
+) -> Continuation:
+    """Follow every equilibrium and cycle that is found over `span = (low, high)`.
+
+    Equilibria are sought at several values, in all faces. Cycles come from Hopf points, from period
+    doublings (`doublings` deep), from the attractors at several values including the model's own,
+    and from `start`, a result of `limit_cycle`. Under periodic forcing there are only cycles.
+    """
+    model = single_model(model, params)
+    axis, plan = checked_axis(model, parameter, span), exact_plan({})
+    require_few_species(model, MAX_SPECIES, "continuation")
+    own = model.constants.get(parameter)
+    model = model.with_params({parameter: axis.value(SAMPLES[0])})
+    drive = _drive(model, axis, plan)
+    found = {} if drive else sampled_equilibria(model, axis)
+    points = [point for some in found.values() for point in some]
+    setting = make_setting(model, plan, (axis,), [point.y for point in points])
+    steady = SteadyBranches(setting).explore(found)
+    periodic = CycleBranches(setting, bool(drive), whole(doublings, "doublings", 0), steady.branches, steady.bifurcations)
+    if cycles:
+        for hopf in steady.hopfs:
+            periodic.from_hopf(hopf)
+        units = [*SAMPLES, *([axis.unit(own)] if own is not None and axis.low < own < axis.high else [])]
+        for cycle, unit in _attracting_cycles(setting, points, units, drive, periodic):
+            periodic.from_cycle(cycle, unit)
+    if start is not None:
+        if not isinstance(start, Cycle) or not axis.low <= start.model.constants.get(parameter, np.nan) <= axis.high:
+            raise InputError(f"start must be a result of limit_cycle, at a value of {parameter} within the span.")
+        periodic.from_cycle(start, axis.unit(start.model.constants[parameter]))
+    remarks = [
+        f"The {b.kind} of {', '.join(b.residents) or 'no species'} {end} near {parameter} = {value:.6g}."
+        for b in steady.branches for end, value in zip(b.ends, b.values[[0, -1]]) if not end.startswith(_USUAL_ENDS)
+    ]  # fmt: skip
+    if any(not point.isolated for point in points):
+        remarks.append("Lines of equilibria are not followed.")
+    in_order = tuple(sorted(steady.bifurcations, key=lambda b: b.value))
+    return Continuation(model.with_params({parameter: own}) if own is not None else model, parameter, (axis.low, axis.high), tuple(steady.branches), in_order, tuple(dict.fromkeys(remarks + periodic.remarks)))
+
+
+def _drive(model: Model, axis: Axis, plan: Any) -> float | None:
+    if model.autonomous:
+        return None
+    values = {axis.name: axis.value(np.array(SAMPLES))}
+    members = members_of(model, np.zeros((len(SAMPLES), len(model.species))), values)
+    periods = forcing.periods(model.dynamics(values), plan, members)
+    if not np.allclose(periods, periods[0], rtol=1e-12):
+        raise InputError(
+            f"{model.name} depends on time without one fixed period, so it has no branches to "
+            "follow. Use pp.orbit_diagram or pp.regimes, or make the parameters constant."
+        )
+    return float(periods[0])
+
+
+def _attracting_cycles(setting: Setting, points: list[Equilibrium], units: list[float], drive: float | None, known: CycleBranches) -> Any:
+    """Cycles that simulation finds in each face at each value, the shortest first."""
+    model, dynamics, axis = setting.model, setting.dynamics, setting.axes[0]
+    every = faces(dynamics)
+    starts = scattered(model, points, np.repeat(every[every.sum(1) > (0 if drive else 1)], 2, 0), 0)
+    if model.initial:
+        starts = np.vstack([starts, to_position(dynamics, np.array(model.initial))])
+    if not len(starts):
+        return
+    unit = np.repeat(units, len(starts))
+    members = members_of(model, np.tile(starts, (len(units), 1)), {axis.name: axis.value(unit)})
+    ends = settle(dynamics, _EFFORT, members, setting.plan)
+    waiting, alive = ends["kind"] == Kind.CYCLE, ends["fate"] == Fate.PERSISTING
+    while waiting.any() and len(known.traces) < MOST_BRANCHES:
+        row = np.where(waiting, ends["period"], np.inf).argmin()
+        end = {name: values[row] for name, values in ends.items()}
+        with np.errstate(invalid="ignore"):
+            waiting &= ~((unit == unit[row]) & (alive == alive[row]).all(1) & alike(ends, end, alive[row], dynamics.is_species))
+        waiting[row] = False
+        shooter = Shooter(model.with_params({axis.name: axis.value(unit[row])}), dynamics, replace(setting.plan, rtol=CYCLE_RTOL))
+        cycle = settled_cycle(shooter, end, drive)
+        if cycle and abs(cycle.leading_in_its_face) > 1e-5:
+            yield cycle, unit[row]

@@ -1,0 +1,153 @@
+"""The curve of cycles in one face, and its test functions."""
+
+import itertools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from jaxpp.analysis import floquet
+from jaxpp.analysis.continuation import steady
+from jaxpp.analysis.continuation.arclength import CLOSES, Curve, Point, correct
+from jaxpp.analysis.continuation.steady import Setting, signed_product
+from jaxpp.analysis.shooting import Legs, Orbit, Shooter, matching_matrix
+
+SHRINKS = "shrinks to an equilibrium at a Hopf point"
+HALVES = "joins the cycle of half its period"
+ENDLESS = "has a period that grows without bound"
+_MOST_LEGS = 512
+_SMALL = 2e-3
+
+
+class Floquet(NamedTuple):
+    legs: Legs
+    size: np.ndarray
+    forced: bool
+
+    def multipliers(self) -> tuple[np.ndarray, float]:
+        """The non-trivial ones within the face, and the error of the trivial one."""
+        factors, one = (self.legs.by_start, 1.0) if self.forced else floquet.across_the_flow(self.legs, self.size)
+        logs = floquet.log_eigenvalues(factors)
+        return floquet.from_logs(logs.real.clip(-300, 300) + 1j * logs.imag), abs(one - 1)
+
+
+class PeriodicCurve(Curve):
+    """z is the nodes, the log of the period, and the parameter. Under forcing the period is fixed."""
+
+    longest_step = 0.04
+    tolerance = 1e-8
+    noise = 1e-7
+    most_steps = 700
+
+    def __init__(self, setting: Setting, shooter: Shooter, present: np.ndarray, forced: bool) -> None:
+        self.setting, self.shooter, self.present, self.forced = setting, shooter, present, forced
+        self.species, self.count = setting.dynamics.is_species[present], int(present.sum())
+        self.axis, self.size = setting.axes[0], setting.size[present]
+
+    def nodes(self, z: np.ndarray) -> np.ndarray:
+        return z[:-2].reshape(-1, self.count)
+
+    def orbit(self, z: np.ndarray) -> Orbit:
+        return Orbit(np.where(self.present, 0, -np.inf)[None], 1).moved(self.nodes(z), float(np.exp(z[-2])))
+
+    def seed(self, points: np.ndarray, period: float, unit: float, direction: np.ndarray | None = None) -> Point:
+        """An uncorrected point, whose tangent is `direction` in the nodes or else along the parameter."""
+        z = np.append(points, [np.log(period), unit])
+        tangent = np.eye(1, len(z), len(z) - 1)[0] if direction is None else np.append(direction, [0, 0])
+        return Point(z, tangent / np.linalg.norm(self.weights(z) * tangent))
+
+    def evaluate(self, z: np.ndarray, near: Point) -> Any:
+        orbit = self.orbit(z)
+        legs = self.shooter.legs(orbit, self.axis.value(z[-1]))
+        if legs is None:
+            return None
+        count, last = len(orbit.nodes), len(z) - 2
+        matrix, every = matching_matrix(legs, np.ones(self.count)), np.arange(last)
+        # The orbit may not slide along itself; under forcing that row holds the period instead.
+        phase = (legs.start_motion / self.size**2).ravel()
+        phase = np.append(0 * phase, 1) if self.forced else np.append(phase / (np.linalg.norm(phase) or 1), 0)
+        values = [matrix.data, legs.end_motion.ravel() * orbit.period / count, legs.by_parameter.ravel() * self.axis.slope(z[-1]), phase]
+        rows = [matrix.row, every, every, np.full(last + 1, last)]
+        columns = [matrix.col, np.full(last, last), np.full(last, last + 1), np.arange(last + 1)]
+        jacobian = sparse.coo_matrix((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (last + 1, last + 2))
+        miss = legs.end - np.roll(orbit.points, -1, 0)
+        return np.append(miss, 0), jacobian, Floquet(legs, self.size, self.forced)
+
+    def weights(self, z: np.ndarray) -> np.ndarray:
+        nodes = self.nodes(z)
+        size = np.where(self.species, np.maximum(5, np.ptp(nodes, axis=0)), 3 * np.maximum(self.size, abs(nodes).max(0)))
+        return np.append(np.tile(1 / size / np.sqrt(len(nodes)), len(nodes)), [0.3, 1])
+
+    def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
+        mu = point.detail.multipliers()[0]
+        products = np.array([a * b for a, b in itertools.combinations(mu, 2)])
+        tests: dict[tuple[str, str | None], float] = {
+            ("cycle_fold", None): signed_product((mu - 1) / (1 + abs(mu))),
+            ("period_doubling", None): signed_product((mu + 1) / (1 + abs(mu))),
+            ("torus", None): signed_product((products - 1) / (1 + abs(products))),
+        }
+        gains = zip(self.setting.names(~self.present), point.detail.legs.gains)
+        return tests | {("cycle_transcritical", name): gain for name, gain in gains}
+
+    def features(self, point: Point) -> np.ndarray:
+        """What identifies a cycle whatever its phase and mesh."""
+        nodes = self.nodes(point.z) / self.size
+        return np.concatenate([0.2 * nodes.mean(0), 0.2 * nodes.std(0), point.z[-2:]])
+
+    def departures(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How the orbit differs from a point, and from itself half a period on."""
+        nodes, weights = self.nodes(z), self.nodes(self.weights(z))
+        return weights * (nodes - nodes.mean(0)), weights * (nodes - np.roll(nodes, len(nodes) // 2, 0)) / 2
+
+    def _shrinking(self, point: Point) -> list[tuple[float, str]]:
+        """The departures that get smaller along the tangent, with what it means if they vanish."""
+        now, next_ = (list(map(np.linalg.norm, self.departures(z))) for z in (point.z, point.z + 1e-6 * point.tangent))
+        found = [(float(a), reason) for a, b, reason in zip(now, next_, (SHRINKS, HALVES)) if b < a - 2e-7]
+        return [(a, reason) for a, reason in found if not (self.forced and reason == SHRINKS)]
+
+    def prepared(self, point: Point) -> tuple[Point, float]:
+        nodes, stretch = self.nodes(point.z), point.detail.legs.by_start * self.size / self.size[:, None]
+        finer = abs(stretch).max() > 30 and len(nodes) < _MOST_LEGS
+        if finer and (orbit := self.shooter.refined(self.orbit(point.z), self.axis.value(point.z[-1]))):
+            along = self.nodes(point.tangent)
+            between = np.stack([along, (along + np.roll(along, -1, 0)) / 2], 1)
+            guess = Point(np.append(orbit.points, point.z[-2:]), np.append(between, point.tangent[-2:]))
+            point = correct(self, guess, 0) or point
+        # Approach a Hopf point or a period halving by halves, so as not to pass through it.
+        return point, min([self.longest_step, *(0.5 * size for size, _ in self._shrinking(point))])
+
+    def ending(self, points: list[Point]) -> str | None:
+        last = points[-1]
+        for size, reason in self._shrinking(last):
+            if size < (_SMALL if reason == SHRINKS else _SMALL / 8):
+                return reason
+        longer = last.z[-2] - min(p.z[-2] for p in points)
+        creeping = abs(last.tangent[-1]) < 1e-5 * last.tangent[-2]
+        unreliable = last.detail.multipliers()[1] > 1e-3
+        if longer > np.log(40) or (longer > np.log(2) and last.tangent[-2] > 0 and (creeping or unreliable)):
+            return ENDLESS
+        if steady.returns_to_start([self.features(p) for p in (points[0], *points[-2:])], points):
+            return CLOSES
+        if len(points) > 30 and max(abs(p.tests["cycle_fold", None]) for p in points[-30:]) < 10 * self.noise:
+            return "is one of a family of neutral cycles"
+        return steady.at_a_face(points, lambda p: self.nodes(p.z).max(0)[self.species]) or self._too_deep(last)
+
+    def _too_deep(self, point: Point) -> str | None:
+        deep = np.ptp(self.nodes(point.z), axis=0)[self.species].max(initial=0) > 600
+        return "comes closer to the boundary than can be followed" if deep else None
+
+    def doubled(self, point: Point) -> Point:
+        """The orbit run through twice, with the flip's eigenfunction as its tangent."""
+        matrix = matching_matrix(point.detail.legs, np.ones(self.count), twist=-1 - 1e-9)
+        factors, flip = splu(matrix.tocsc()), np.random.default_rng(0).normal(size=matrix.shape[0])
+        for _ in range(2):
+            flip = factors.solve(flip / np.linalg.norm(flip))
+        nodes = self.nodes(point.z)
+        return self.seed(np.vstack([nodes, nodes]), 2 * np.exp(point.z[-2]), point.z[-1], np.append(flip, -flip))
+
+    def halved(self, point: Point) -> Point:
+        """A guess at the cycle of half the period, next to a period halving."""
+        first, second = np.split(self.nodes(point.z), 2)
+        return self.seed((first + second) / 2, np.exp(point.z[-2]) / 2, point.z[-1])

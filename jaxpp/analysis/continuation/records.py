@@ -1,0 +1,114 @@
+"""What continuation returns, and the parameter's axis."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxpp.engine.results import Result
+from jaxpp.errors import InputError, unknown
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import finite_numbers
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A parameter's span, mapped to [0, 1]; logarithmically if it covers many decades."""
+
+    name: str
+    low: float
+    high: float
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.low > 0 and self.high > 100 * self.low
+
+    def value(self, unit: Any) -> Any:
+        return self.low * (self.high / self.low) ** unit if self.logarithmic else self.low + (self.high - self.low) * unit
+
+    def unit(self, value: float) -> float:
+        return float(np.log(value / self.low) / np.log(self.high / self.low) if self.logarithmic else (value - self.low) / (self.high - self.low))
+
+    def slope(self, unit: float) -> float:
+        return self.value(unit) * np.log(self.high / self.low) if self.logarithmic else self.high - self.low
+
+
+def checked_axis(model: Model, name: str, span: Any) -> Axis:
+    if name not in model.params:
+        raise unknown("parameter", name, model.params)
+    if model.equations.shapes.get(name):
+        raise InputError(f"{name} is an array, and continuation varies one number. Add a factor to the model.")
+    ends = finite_numbers(span, "span")
+    if ends.shape != (2,) or ends[0] == ends[1]:
+        raise InputError(f"The span of {name} must be two different numbers, (low, high).")
+    return Axis(name, float(ends.min()), float(ends.max()))
+
+
+class Bifurcation(Result):
+    """A point where a branch changes its character.
+
+    Attributes:
+        kind: "fold", "transcritical", "pitchfork" or "hopf" on equilibria; "cycle_fold",
+            "period_doubling", "torus" or "cycle_transcritical" on cycles.
+        value: of the parameter. `y` is the state there, or a point of the cycle.
+        branch: its index in `branches`. `invader` is the species whose rate changes sign.
+        period: of the cycle, or of the cycle that a Hopf point gives birth to.
+        criticality: of a Hopf point, "supercritical", "subcritical" or "degenerate", by the sign
+            of `lyapunov_coefficient`.
+    """
+
+    kind: str
+    parameter: str
+    value: float
+    y: np.ndarray
+    residents: tuple[str, ...]
+    branch: int
+    invader: str | None = None
+    period: float | None = None
+    criticality: str | None = None
+    lyapunov_coefficient: float | None = None
+
+    @property
+    def detail(self) -> str:
+        parts = [self.criticality, self.invader and f"{self.invader} invades on one side", self.period and f"period {self.period:.6g}"]
+        return ", ".join(part for part in parts if isinstance(part, str))
+
+    def summary(self) -> str:
+        return f"{self.kind} at {self.parameter} = {self.value:.8g} ({', '.join(self.residents) or 'empty state'})"
+
+
+class Branch(Result):
+    """A curve of equilibria or cycles. `values`, `stable` and `period` have shape `(points,)`.
+
+    `y` (the state, or a cycle's time mean), `low` and `high` have shape `(points, species)`.
+    `ends` says why it stops at its first and its last point.
+    """
+
+    kind: str
+    species: tuple[str, ...]
+    residents: tuple[str, ...]
+    values: np.ndarray
+    y: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    stable: np.ndarray
+    period: np.ndarray
+    ends: tuple[str, str]
+
+    dims: ClassVar = {
+        **dict.fromkeys(("values", "stable", "period"), ("point",)),
+        **dict.fromkeys(("y", "low", "high"), ("point", "species")),
+    }
+
+    def summary(self) -> str:
+        who = ", ".join(self.residents) or "no species"
+        return f"{self.kind} of {who}: at {self.values[0]:.6g} it {self.ends[0]}; at {self.values[-1]:.6g} it {self.ends[1]}"
+
+
+def passes_through(features: np.ndarray, point: np.ndarray) -> bool:
+    """Whether a polyline, whose last column is a parameter, runs through `point`."""
+    a, b = features[:-1], features[1:]
+    crossing = (a[:, -1] - point[-1]) * (b[:, -1] - point[-1]) <= 0
+    a, b = a[crossing], b[crossing]
+    share = (point[-1] - a[:, -1:]) / np.where(a[:, -1:] == b[:, -1:], 1, b[:, -1:] - a[:, -1:])
+    return bool((abs(a + share * (b - a) - point).max(1) <= 0.3 * abs(b - a)[:, :-1].max(1, initial=0) + 2e-3).any())

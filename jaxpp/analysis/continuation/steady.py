@@ -1,0 +1,159 @@
+"""The curve of equilibria in one face, and its test functions."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpp.analysis.continuation.arclength import CLOSES, Curve, Point
+from jaxpp.analysis.continuation.records import Axis, passes_through
+from jaxpp.analysis.linearization import linearize
+from jaxpp.engine.ensemble import members_of
+from jaxpp.engine.options import Plan
+from jaxpp.modeling.dynamics import Dynamics, Role
+from jaxpp.modeling.model import Model
+
+MEETS_FACE = "meets a face, where a species vanishes"
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A model with the parameters that vary."""
+
+    model: Model
+    dynamics: Dynamics
+    plan: Plan
+    axes: tuple[Axis, ...]
+    size: np.ndarray  # of each variable: 1 for a logarithm
+
+    def names(self, chosen: np.ndarray) -> tuple[str, ...]:
+        return tuple(name for name, yes in zip(self.model.species, chosen) if yes)
+
+
+class Spectral(NamedTuple):
+    eigenvalues: np.ndarray  # within the face
+    invasion: np.ndarray  # of the absent species
+    jacobian: np.ndarray
+
+
+def signed_product(factors: Any) -> float:
+    """A product's sign with its smallest factor's size: it has the same zeros, and no scale."""
+    factors = np.asarray(factors, complex)
+    if not factors.size:
+        return 1.0
+    return float(np.sign(np.cos(np.angle(factors).sum())) * abs(factors).min())
+
+
+def pair_sums(eigenvalues: np.ndarray) -> list[complex]:
+    return [a + b for a, b in itertools.combinations(eigenvalues, 2)]
+
+
+def hopf_frequency(eigenvalues: np.ndarray) -> float:
+    """The frequency of the pair of eigenvalues that adds up to zero; 0 if they are real."""
+    pair = min(itertools.combinations(eigenvalues, 2), key=lambda pair: abs(sum(pair)))
+    return float(abs(pair[0].imag)) if abs(pair[0].real) < 1e-3 * abs(pair[0].imag) else 0.0
+
+
+def at_a_face(points: list[Point], logs: Any) -> str | None:
+    """Whether a log density runs away while the parameter stands still."""
+    if len(points) < 4 or max(abs(p.tangent[-1]) for p in points[-3:]) > 3e-7:
+        return None
+    change = logs(points[-1]) - logs(points[-3])
+    if abs(change).max(initial=0) < 0.1:
+        return None
+    return MEETS_FACE if change[abs(change).argmax()] < 0 else "grows without bound"
+
+
+def returns_to_start(features: list[np.ndarray], points: list[Point]) -> bool:
+    same_way = points[0].tangent[-1] * points[-1].tangent[-1] > 0
+    return len(points) > 12 and same_way and passes_through(np.array(features[1:]), features[0])
+
+
+class SteadyCurve(Curve):
+    """z is the position of the variables that are present, then the parameters."""
+
+    def __init__(self, setting: Setting, present: np.ndarray) -> None:
+        self.setting, self.present, self.parameters = setting, present, len(setting.axes)
+        self.species, self.count = setting.dynamics.is_species[present], int(present.sum())
+
+    def position(self, z: np.ndarray) -> np.ndarray:
+        position = np.full((*z.shape[:-1], len(self.present)), -np.inf)
+        position[..., self.present] = z[..., : self.count]
+        return position
+
+    def local(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All rates, and the Jacobians within the face, at each row of z."""
+        setting = self.setting
+        values = {axis.name: axis.value(z[:, self.count + i]) for i, axis in enumerate(setting.axes)}
+        local = linearize(setting.dynamics, setting.plan, members_of(setting.model, self.position(z), values))
+        return local.rates, local.jacobian[:, self.present][..., self.present]
+
+    def spectral(self, rates: np.ndarray, jacobian: np.ndarray) -> Spectral:
+        return Spectral(np.linalg.eigvals(jacobian).astype(complex), rates[~self.present], jacobian)
+
+    def evaluate(self, z: np.ndarray, near: Point) -> Any:
+        # The other lanes of a block are free, so the parameter's slope is a central difference.
+        shift = np.eye(1, len(z), len(z) - 1)[0] * 1e-6
+        rows = np.array([z, z + shift * (z[-1] < 1), z - shift * (z[-1] > 0)])
+        rates, jacobians = self.local(rows)
+        slope = (rates[1] - rates[2])[self.present] / (rows[1, -1] - rows[2, -1])
+        matrix = np.column_stack([jacobians[0], slope])
+        if not np.isfinite(matrix).all():
+            return None
+        return rates[0, self.present], matrix, self.spectral(rates[0], jacobians[0])
+
+    def weights(self, z: np.ndarray) -> np.ndarray:
+        size = np.where(self.species, 10, 3 * np.maximum(self.setting.size[self.present], abs(z[: self.count])))
+        return np.append(1 / size, np.ones(self.parameters))
+
+    def spectral_tests(self, detail: Spectral) -> dict[tuple[str, str | None], float]:
+        tests: dict[tuple[str, str | None], float] = {
+            ("fold", None): signed_product(detail.eigenvalues),
+            ("hopf", None): signed_product(pair_sums(detail.eigenvalues)),
+        }
+        return tests | {("transcritical", n): r for n, r in zip(self.setting.names(~self.present), detail.invasion)}
+
+    def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
+        return self.spectral_tests(point.detail) | {("turn", None): point.tangent[-1]}
+
+    def features(self, point: Point) -> np.ndarray:
+        return np.append(point.z[: self.count] / self.setting.size[self.present], point.z[self.count :])
+
+    def ending(self, points: list[Point]) -> str | None:
+        z, size = points[-1].z[: self.count], self.setting.size[self.present]
+        bounded = np.array([role is not Role.SIGNED for role in self.setting.dynamics.roles])[self.present]
+        if (~self.species & bounded & (z < -1e-9 * size)).any():
+            return "turns negative"
+        if (abs(z) > np.where(self.species, 250, 1e8 * size)).any():
+            return "leaves the range of densities"
+        if returns_to_start([self.features(p) for p in (points[0], *points[-2:])], points):
+            return CLOSES
+        still = len(points) > 3 and max(abs(p.tangent[self.count :]).max() for p in points[-3:]) < 3e-7
+        return at_a_face(points, lambda p: p.z[: self.count][self.species]) if still else None
+
+    def first_lyapunov_coefficient(self, point: Point, frequency: float) -> tuple[float, bool, np.ndarray]:
+        """The first Lyapunov coefficient, whether it is clearly not zero, and the critical eigenvector.
+
+        Higher derivatives are differences of the exact Jacobian.
+        """
+        size, h = self.setting.size[self.present], 2e-3
+        A = point.detail.jacobian * size / size[:, None]
+        values, vectors = np.linalg.eig(A)
+        index = abs(values - 1j * frequency).argmin()
+        q, p = vectors[:, index], np.linalg.pinv(vectors)[index]
+
+        def derivatives(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            rows = point.z + np.outer(h * np.arange(-2, 3), np.append(direction * size, np.zeros(self.parameters)))
+            J = self.local(rows)[1] * size / size[:, None]
+            return np.tensordot([1, -8, 0, 8, -1], J, 1) / (12 * h), np.tensordot([-1, 16, -30, 16, -1], J, 1) / (12 * h * h)
+
+        (Ba, Caa), (Bb, Cbb) = derivatives(q.real), derivatives(q.imag)
+        Bq = Ba + 1j * Bb
+        terms = [
+            p @ (Caa + Cbb) @ q,
+            -2 * p @ Bq @ np.linalg.lstsq(A, Bq @ q.conj())[0],
+            p @ Bq.conj() @ np.linalg.lstsq(2j * frequency * np.eye(len(A)) - A, Bq @ q)[0],
+        ]
+        total = sum(terms).real
+        return float(total / (2 * frequency)), bool(abs(total) > 1e-7 * sum(map(abs, terms))), q * size

@@ -1,0 +1,123 @@
+"""Every branch of equilibria over a span, and the bifurcations on them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxpp.analysis.continuation import steady
+from jaxpp.analysis.continuation.arclength import Point, correct, follow_both_ways
+from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, passes_through
+from jaxpp.analysis.continuation.steady import Setting, SteadyCurve
+from jaxpp.analysis.equilibria import Equilibrium, equilibria
+from jaxpp.engine.options import Plan
+from jaxpp.engine.system import to_position, to_state
+from jaxpp.modeling.model import Model
+
+# Where the search for starting points looks: off round numbers, which are often degenerate.
+SAMPLES = (0.5137, 0.0013, 0.9987, 0.2591, 0.7483, 0.1277, 0.3821, 0.6311, 0.8713)
+
+
+def make_setting(model: Model, plan: Plan, axes: tuple[Axis, ...], states: list[np.ndarray]) -> Setting:
+    """`states` show how large the variables that are not species get."""
+    dynamics = model.dynamics({axis.name: axis.value(np.array(SAMPLES)) for axis in axes})
+    largest = np.median(abs(np.array([y for y in [*states, model.initial or ()] if np.any(y)] or [np.ones(dynamics.size)])), 0)
+    return Setting(model, dynamics, plan, axes, np.where(dynamics.is_species | (largest == 0), 1, largest))
+
+
+def sampled_equilibria(model: Model, axis: Axis, units: Any = SAMPLES) -> dict[float, list[Equilibrium]]:
+    return {unit: list(equilibria(model.with_params({axis.name: axis.value(unit)}), starts=64)) for unit in units}
+
+
+@dataclass
+class Hopf:
+    """What is needed to start the cycles of a Hopf point."""
+
+    present: np.ndarray
+    point: Point
+    frequency: float
+    vector: np.ndarray
+
+
+@dataclass
+class SteadyBranches:
+    setting: Setting
+    branches: list[Branch] = field(default_factory=list)
+    bifurcations: list[Bifurcation] = field(default_factory=list)
+    hopfs: list[Hopf] = field(default_factory=list)
+    traces: list[tuple[bytes, np.ndarray]] = field(default_factory=list)
+    entries: list[tuple[np.ndarray, int, float]] = field(default_factory=list)  # position, invader, unit
+
+    def explore(self, found: dict[float, list[Equilibrium]]) -> "SteadyBranches":
+        """Follow every sampled equilibrium, then every branch that leaves a face."""
+        for unit, points in found.items():
+            for point in points:
+                if point.isolated and point.kind != "singular":
+                    self.start(to_position(self.setting.dynamics, point.y), unit)
+        while self.entries:
+            position, invader, unit = self.entries.pop()
+            logs = [trace[:, :-1].max() for _, trace in self.traces if trace.shape[1] > 1]
+            for depth in (5, 9, 14):
+                position[invader] = min(max(logs, default=0), 0) - depth
+                if self.start(position.copy(), unit, np.isfinite(position)[:invader].sum()):
+                    break
+        return self
+
+    def start(self, position: np.ndarray, unit: float, fixed: int = -1) -> bool:
+        """Follow the branch through a point unless it is known; false if there is none there."""
+        present = np.isfinite(position)
+        curve, z = SteadyCurve(self.setting, present), np.append(position[present], unit)
+        point = correct(curve, Point(z, np.eye(1, len(z), fixed % len(z))[0]), 0, fixed)
+        if point is None or not 0 <= point.z[-1] <= 1:
+            return False
+        near = [trace for face, trace in self.traces if face == present.tobytes()]
+        if not any(passes_through(t, curve.features(point)) or (fixed >= 0 and abs(t[[0, -1], -1] - unit).min() < 1e-5) for t in near):
+            self.record(curve, *follow_both_ways(curve, point))
+        return True
+
+    def record(self, curve: SteadyCurve, points: list[Point], events: list[Any], ends: tuple[str, str]) -> None:
+        setting, present = self.setting, curve.present
+        self.traces.append((present.tobytes(), np.array([curve.features(p) for p in points])))
+        turns = [point for name, point in events if name[0] == "turn"]
+        for (kind, invader), point in events:
+            turning = any(np.linalg.norm(curve.weights(point.z) * (point.z - turn.z)) < 1e-5 for turn in turns)
+            if kind == "fold" and not turning:
+                kind = "transcritical"  # another branch crosses this one, away from any face
+            if kind != "turn":
+                self.bifurcation(curve, point, kind, invader)
+        z = np.array([p.z for p in points])
+        y = to_state(setting.dynamics, curve.position(z))
+        stable = np.array([max([*p.detail.eigenvalues.real, *p.detail.invasion]) < 0 for p in points])
+        values, no_period = setting.axes[0].value(z[:, -1]), np.full(len(z), np.nan)
+        self.branches.append(Branch("equilibrium", setting.model.species, setting.names(present), values, y, y, y, stable, no_period, ends))
+        self.mark_pitchforks(curve, [t for t in turns if not any(n[0] == "fold" and abs(p.z - t.z).max() < 1e-4 for n, p in events)])
+
+    def mark_pitchforks(self, curve: SteadyCurve, turns: list[Point]) -> None:
+        """A branch that turns without an eigenvalue changing sign is the side branch of a pitchfork."""
+        for turn in turns:
+            if not curve.species.all() and abs(turn.detail.eigenvalues).min() < 1e-5 * abs(turn.detail.eigenvalues).max():
+                self.bifurcation(curve, turn, "pitchfork", None)
+
+    def bifurcation(self, curve: SteadyCurve, point: Point, kind: str, invader: str | None) -> None:
+        setting, extra = self.setting, dict[str, Any]()
+        axis, position = setting.axes[0], curve.position(point.z)
+        if kind == "hopf":
+            if not (frequency := steady.hopf_frequency(point.detail.eigenvalues)):
+                return  # two real eigenvalues that add up to zero change nothing
+            coefficient, clear, vector = curve.first_lyapunov_coefficient(point, frequency)
+            criticality = "degenerate" if not clear else "supercritical" if coefficient < 0 else "subcritical"
+            extra = dict(period=2 * np.pi / frequency, criticality=criticality, lyapunov_coefficient=coefficient)
+            self.hopfs.append(Hopf(curve.present, point, frequency, vector))
+        if invader:
+            self.entries.append((position.copy(), setting.model.index(invader), point.z[-1]))
+        y = to_state(setting.dynamics, position)
+        new = Bifurcation(kind, axis.name, float(axis.value(point.z[-1])), y, setting.names(curve.present), len(self.branches), invader, **extra)
+        twins = [b for b in self.bifurcations if same_place(b, new, axis) and np.allclose(b.y, y, 1e-3, 1e-3 * setting.size.min())]
+        if kind == "pitchfork":
+            self.bifurcations = [b for b in self.bifurcations if b not in twins]
+        if kind == "pitchfork" or not any(b.kind in (kind, "pitchfork") for b in twins):
+            self.bifurcations.append(new)
+
+
+def same_place(a: Bifurcation, b: Bifurcation, axis: Axis) -> bool:
+    return (a.residents, a.invader) == (b.residents, b.invader) and abs(axis.unit(a.value) - axis.unit(b.value)) < 2e-6

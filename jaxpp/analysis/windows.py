@@ -1,0 +1,102 @@
+"""A long run cut into equal windows: the raw material of time means and their errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.analysis.linearization import Invading, typical_rate
+from jaxpp.engine.arithmetic import select
+from jaxpp.engine.ensemble import Ensemble, Members
+from jaxpp.engine.jobs import Arrays, with_stiff_fallback
+from jaxpp.engine.kernels import Kernel, Lane
+from jaxpp.engine.options import Plan, positive
+from jaxpp.engine.stepping import Walker
+from jaxpp.engine.system import Member, State
+from jaxpp.modeling.dynamics import Dynamics
+
+WINDOWS = 32
+
+
+@dataclass(frozen=True)
+class Ranging(Invading):
+    """Remembers the highest and the lowest position since the record was last reset."""
+
+    def observe(self, seen: Any, t: Array, state: State, member: Member) -> tuple[Any, Any]:
+        high = tuple(jnp.where(u > peak, u, peak) for peak, u in zip(seen[0], state.position))
+        return (high, tuple(jnp.where(u < low, u, low) for low, u in zip(seen[1], state.position))), False
+
+
+def edges(start: Any, length: Any) -> Array:
+    """The times at which the windows meet."""
+    return start + length * (jnp.arange(WINDOWS + 1, dtype=length.dtype) / WINDOWS)
+
+
+@Kernel
+def _windows(lane: Lane, own: Any, _: Any) -> Any:
+    t0, start, length = own
+    stepper, position = lane.begin()
+    blank = tuple(tuple(jnp.full_like(u, far) for u in position) for far in (-jnp.inf, jnp.inf))
+    times, unpack = edges(start, length), lane.system.unpack
+
+    def read(walker: Walker) -> Array:
+        values = jnp.stack([unpack(walker.state.position), *map(unpack, walker.pace.seen)])
+        return select(walker.ok, values, jnp.nan)
+
+    def leave(walker: Walker, _: Array) -> Walker:
+        return walker._replace(pace=walker.pace._replace(seen=blank))
+
+    walker = stepper.start(t0, State(position), times[-1], blank)
+    walker, values = stepper.visit(walker, times, WINDOWS + 1, read, leave)
+    return values, walker.status, walker.steps
+
+
+def timed(members: Members, *times: Any) -> tuple[np.ndarray, ...]:
+    """Times as one value per member."""
+    return tuple(np.broadcast_to(np.asarray(t, float), members.size) for t in times)
+
+
+def run_windows(dynamics: Dynamics, plan: Plan, members: Members, t0: Any, start: Any, length: Any) -> Arrays:
+    """Integrate from `t0`, and watch from `start` for `length`.
+
+    "position" has shape (members, WINDOWS + 1, species), and "high" and "low" one row fewer. An
+    absent species' position is the integral of its invasion rate.
+    """
+
+    def compute(members: Members, plan: Plan, own: Any) -> Arrays:
+        values, status, steps = _windows(Ranging(dynamics), plan, members, own)
+        here = values[:, :, 0]
+        high = np.maximum(values[:, 1:, 1], np.maximum(here[:, 1:], here[:, :-1]))
+        low = np.minimum(values[:, 1:, 2], np.minimum(here[:, 1:], here[:, :-1]))
+        return dict(position=here, high=high, low=low, status=status.astype(np.int8), steps=steps)
+
+    return with_stiff_fallback(compute, members, plan, timed(members, t0, start, length))
+
+
+def time_mean(integral: np.ndarray, length: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A mean rate and its error, from its integral at the windows' edges (axis 1).
+
+    The error is the standard error of 16 batch means or, if that is larger, half the difference
+    between the two halves of the run, which shows a transient that has not died away.
+    """
+    length = np.reshape(length, (-1, 1))
+    means = np.diff(integral[:, :: WINDOWS // 16], axis=1) * 16 / length[..., None]
+    drift = abs(means[:, :8].mean(1) - means[:, 8:].mean(1)) / 2
+    return means.mean(1), np.maximum(means.std(1, ddof=1) / 4, drift)
+
+
+def running_mean(integral: np.ndarray, length: float) -> np.ndarray:
+    """The mean rate up to the end of each window."""
+    return (integral[:, 1:] - integral[:, :1]) / (length * np.arange(1, WINDOWS + 1)[:, None] / WINDOWS)
+
+
+def spans(ensemble: Ensemble, plan: Plan, t: Any, transient: Any, turns: float, share: float) -> tuple[float, float]:
+    """The transient and the length of a run. By default `turns` typical times, and a `share` of that."""
+    if t is None:
+        rows = np.unique(np.linspace(0, ensemble.size - 1, 5).astype(int))
+        rates = [typical_rate(ensemble.dynamics, plan, ensemble.take(i, i + 1)) for i in rows]
+        t = float(f"{turns / np.median(rates):.1g}")
+    t = positive(t, "The averaging time t")
+    return (share * t if transient is None else positive(transient, "transient", or_zero=True)), t
