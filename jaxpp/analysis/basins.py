@@ -41,7 +41,10 @@ class Attractor(Result):
     cycle: Cycle | None
 
     def summary(self) -> str:
-        detail = {"equilibrium": f" at {numbers(self.y, 5)}", "chaos": f", exponent {self.exponent:.2g}"}
+        detail = {
+            "equilibrium": f" at {numbers(self.y, 5)}",
+            "chaos": f", exponent {self.exponent:.2g}",
+        }
         text = f", period {self.period:.6g}" if self.period else detail.get(self.kind, "")
         return f"{self.kind} of {', '.join(self.survivors) or 'no species'}{text}"
 
@@ -66,10 +69,24 @@ class Basins(BatchResult):
     dims: ClassVar = BATCH_DIMS | {"labels": ("*batch",), "y0": ("*batch", "species")}
 
     def summary(self) -> str:
-        rows = [(i, a, f"{f:.1%}", "{:.1%} to {:.1%}".format(*span)) for i, (a, f, span) in enumerate(zip(self.attractors, self.fractions, self.intervals))]
-        rows += [(k, name, f"{np.mean(self.labels == k):.1%}", "") for k, name in LABEL_NAMES.items() if k in self.labels]
+        rows = [
+            (i, a, f"{f:.1%}", "{:.1%} to {:.1%}".format(*span))
+            for i, (a, f, span) in enumerate(zip(self.attractors, self.fractions, self.intervals))
+        ]
+        rows += [
+            (k, name, f"{np.mean(self.labels == k):.1%}", "")
+            for k, name in LABEL_NAMES.items()
+            if k in self.labels
+        ]
         title = f"{self.model.name}: {counted(len(self.attractors), 'attractor')} from {counted(self.labels.size, 'start')}"
-        return "\n".join([title, *table(("label", "attractor", "share", "95% interval"), rows), *self.remarks, *self.notes()])
+        return "\n".join(
+            [
+                title,
+                *table(("label", "attractor", "share", "95% interval"), rows),
+                *self.remarks,
+                *self.notes(),
+            ]
+        )
 
 
 def wilson(share: np.ndarray, count: int, z: float = 1.959964) -> np.ndarray:
@@ -80,7 +97,12 @@ def wilson(share: np.ndarray, count: int, z: float = 1.959964) -> np.ndarray:
 
 
 def basins(
-    model: Model, y0: Any, *, params: Params | None = None, effort: int = DEFAULT_EFFORT, **options: Unpack[Options]
+    model: Model,
+    y0: Any,
+    *,
+    params: Params | None = None,
+    effort: int = DEFAULT_EFFORT,
+    **options: Unpack[Options],
 ) -> Basins:
     """The attractors reached from the starts `y0`, of shape `(*batch, species)`.
 
@@ -108,8 +130,15 @@ def basins(
 
 def _grouped(shooter: Shooter, ends: Arrays) -> tuple[np.ndarray, list[Attractor], tuple[str, ...]]:
     model, dynamics = shooter.model, shooter.dynamics
-    labels = np.select([ends["status"] == Status.DIVERGED, ends["status"] != Status.OK], [DIVERGED, FAILED], UNSETTLED)
-    waiting, alive = (labels == UNSETTLED) & (ends["kind"] != Kind.UNDETERMINED), ends["fate"] == Fate.PERSISTING
+    labels = np.select(
+        [ends["status"] == Status.DIVERGED, ends["status"] != Status.OK],
+        [DIVERGED, FAILED],
+        UNSETTLED,
+    )
+    waiting, alive = (
+        (labels == UNSETTLED) & (ends["kind"] != Kind.UNDETERMINED),
+        ends["fate"] == Fate.PERSISTING,
+    )
     drive = forcing.forcing_of(model, shooter.plan)[1]
     attractors: list[Attractor] = []
     remarks = set()
@@ -118,12 +147,20 @@ def _grouped(shooter: Shooter, ends: Arrays) -> tuple[np.ndarray, list[Attractor
         resident = end["fate"] == Fate.PERSISTING
         kin = waiting & (ends["kind"] == end["kind"]) & (alive == resident).all(1)
         same = kin.copy()
-        same[kin] = alike({k: ends[k][kin] for k in ("low", "high", "period")}, end, resident, dynamics.is_species)
-        cycle = settled_cycle(shooter, end, drive) if end["kind"] == Kind.CYCLE and (drive or model.autonomous) else None
+        same[kin] = alike(
+            {k: ends[k][kin] for k in ("low", "high", "period")}, end, resident, dynamics.is_species
+        )
+        cycle = (
+            settled_cycle(shooter, end, drive)
+            if end["kind"] == Kind.CYCLE and (drive or model.autonomous)
+            else None
+        )
         if cycle and cycle.leading_in_its_face > -1e-5:
             neutral = abs(cycle.leading_in_its_face) < 1e-5
             waiting &= ~(kin if neutral else same)
-            remarks.add(f"Some starts lie on {'neutral cycles, which attract nothing' if neutral else 'an unstable cycle'}.")
+            remarks.add(
+                f"Some starts lie on {'neutral cycles, which attract nothing' if neutral else 'an unstable cycle'}."
+            )
             continue
         if cycle:  # members that are still closing in on a known cycle
             known = [i for i, a in enumerate(attractors) if a.cycle and same_cycle(a.cycle, cycle)]
@@ -131,10 +168,31 @@ def _grouped(shooter: Shooter, ends: Arrays) -> tuple[np.ndarray, list[Attractor
                 labels[same], waiting = known[0], waiting & ~same
                 continue
         labels[same], waiting = len(attractors), waiting & ~same
-        low, high = (to_state(dynamics, np.where(resident, bound, -np.inf)) for bound in (ends["low"][same].min(0), ends["high"][same].max(0)))
-        y = to_state(dynamics, np.where(resident, end["low" if end["kind"] == Kind.EQUILIBRIUM else "position"], -np.inf))
-        period = cycle.period if cycle else float(end["period"]) if end["kind"] == Kind.CYCLE else None
+        low, high = (
+            to_state(dynamics, np.where(resident, bound, -np.inf))
+            for bound in (ends["low"][same].min(0), ends["high"][same].max(0))
+        )
+        y = to_state(
+            dynamics,
+            np.where(
+                resident, end["low" if end["kind"] == Kind.EQUILIBRIUM else "position"], -np.inf
+            ),
+        )
+        period = (
+            cycle.period if cycle else float(end["period"]) if end["kind"] == Kind.CYCLE else None
+        )
         survivors = tuple(name for name, yes in zip(model.species, resident) if yes)
         exponent = float(np.mean(ends["exponent"][same]))
-        attractors.append(Attractor(str(KIND_NAMES[end["kind"]]), survivors, cycle.y[0] if cycle else y, low, high, exponent, period, cycle))
+        attractors.append(
+            Attractor(
+                str(KIND_NAMES[end["kind"]]),
+                survivors,
+                cycle.y[0] if cycle else y,
+                low,
+                high,
+                exponent,
+                period,
+                cycle,
+            )
+        )
     return labels, attractors, tuple(sorted(remarks))

@@ -1,8 +1,8 @@
 """The sets on which some species are absent, and the invasion rates there."""
 
 from collections.abc import Iterable
-from typing import Any
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +54,11 @@ class BoundarySet(Result):
             return f"the equilibrium of {who} at {numbers(self.y, 4)}"
         if self.kind == "cycle":
             return f"the cycle of {who} (period {self.period:.5g})"
-        noun = {"chaos": "chaotic attractor", "undetermined": "unsettled motion", "singular": "singular point"}
+        noun = {
+            "chaos": "chaotic attractor",
+            "undetermined": "unsettled motion",
+            "singular": "singular point",
+        }
         return f"the {noun.get(self.kind, self.kind)} of {who}"
 
     def summary(self) -> str:
@@ -66,11 +70,15 @@ def listing(names: tuple[str, ...] | list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def scattered(model: Model, points: list[Equilibrium], present: np.ndarray, seed: int) -> np.ndarray:
+def scattered(
+    model: Model, points: list[Equilibrium], present: np.ndarray, seed: int
+) -> np.ndarray:
     """A start per row of `present`: beside the equilibria, and at their scale but far from them."""
     rng, dynamics = np.random.default_rng(seed), model.dynamics()
     known = abs(np.array([model.initial or np.ones(dynamics.size), *(e.y for e in points)]))
-    own = [column[1:][column[1:] > 0] if column[1:].any() else [column[0] or 1.0] for column in known.T]
+    own = [
+        column[1:][column[1:] > 0] if column[1:].any() else [column[0] or 1.0] for column in known.T
+    ]
     y = np.transpose([rng.choice(values, len(present)) for values in own])
     y *= np.exp(rng.uniform(-3, 1, y.shape))
     signed = np.array([role is Role.SIGNED for role in dynamics.roles])
@@ -80,7 +88,10 @@ def scattered(model: Model, points: list[Equilibrium], present: np.ndarray, seed
         by_face.setdefault(((point.y != 0) | ~dynamics.is_species).tobytes(), []).append(point.y)
     for row in range(0, len(y), 4):
         if near := by_face.get(present[row].tobytes()):
-            y[row] = near[row // 4 % len(near)] * np.exp(rng.normal(0, 0.03, dynamics.size)) + 1e-3 * y[row]
+            y[row] = (
+                near[row // 4 % len(near)] * np.exp(rng.normal(0, 0.03, dynamics.size))
+                + 1e-3 * y[row]
+            )
     return np.where(present, to_position(dynamics, y), -np.inf)
 
 
@@ -109,14 +120,27 @@ class Boundary:
     def names(self, chosen: np.ndarray) -> tuple[str, ...]:
         return tuple(name for name, yes in zip(self.model.species, chosen) if yes)
 
-    def add(self, kind: str, y: np.ndarray, absent: np.ndarray, rates: np.ndarray, errors: Any, period: float | None = None) -> None:
-        missing, errors = self.names(absent), np.broadcast_to(np.asarray(errors, float), absent.shape)
+    def add(
+        self,
+        kind: str,
+        y: np.ndarray,
+        absent: np.ndarray,
+        rates: np.ndarray,
+        errors: Any,
+        period: float | None = None,
+    ) -> None:
+        missing, errors = (
+            self.names(absent),
+            np.broadcast_to(np.asarray(errors, float), absent.shape),
+        )
         by_name = [dict(zip(missing, values[absent].tolist())) for values in (rates, errors)]
         self.sets.append(BoundarySet(self.names(~absent), kind, by_name[0], by_name[1], y, period))
 
     def spread(self, by_name: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
         species = self.model.species
-        return np.array([name in by_name for name in species]), np.array([by_name.get(name, 0.0) for name in species])
+        return np.array([name in by_name for name in species]), np.array(
+            [by_name.get(name, 0.0) for name in species]
+        )
 
     def add_equilibria(self) -> None:
         for point in (p for p in self.points if p.invasion_rates):
@@ -132,7 +156,13 @@ class Boundary:
             else:
                 along = linearize(self.dynamics, self.plan, members_of(self.model, position)).rates
                 for row, each_rate in _extremes(np.where(absent, along, 0)):
-                    self.add("equilibrium", to_state(self.dynamics, position[row]), absent, each_rate, point.tolerance)
+                    self.add(
+                        "equilibrium",
+                        to_state(self.dynamics, position[row]),
+                        absent,
+                        each_rate,
+                        point.tolerance,
+                    )
 
     def add_cycles(self, found: Iterable[Cycle | None]) -> bool:
         """Whether there was any cycle in `found`."""
@@ -155,11 +185,15 @@ class Boundary:
             if end["status"] != Status.OK:
                 self.troubles[self.names(end["fate"] != Fate.ABSENT)] = Status(int(end["status"]))
                 continue
-            if end["kind"] == Kind.UNDETERMINED and not (aperiodic and (end["fate"] != Fate.UNDETERMINED).all()):
+            if end["kind"] == Kind.UNDETERMINED and not (
+                aperiodic and (end["fate"] != Fate.UNDETERMINED).all()
+            ):
                 unsettled.append(end)
                 continue
             like = seen.setdefault((absent.tobytes(), int(end["kind"])), [])
-            if len(like) < _MOST_PER_FACE and not any(alike(end, other, ~absent, self.dynamics.is_species) for other in like):
+            if len(like) < _MOST_PER_FACE and not any(
+                alike(end, other, ~absent, self.dynamics.is_species) for other in like
+            ):
                 like.append(end)
                 self.add_attractor(end, absent)
         return unsettled
@@ -169,9 +203,14 @@ class Boundary:
         y, kind = to_state(self.dynamics, position), str(KIND_NAMES[end["kind"]])
         if end["kind"] == Kind.EQUILIBRIUM:  # a second chance for one that the search missed
             y = to_state(self.dynamics, end["low"])
-            if not any(np.allclose(y, point.y, rtol=1e-4, atol=1e-12) or not point.isolated for point in self.points):
+            if not any(
+                np.allclose(y, point.y, rtol=1e-4, atol=1e-12) or not point.isolated
+                for point in self.points
+            ):
                 self.add(kind, y, absent, end["rate"], 1e-9 * abs(end["exponent"]))
-        elif end["kind"] != Kind.CYCLE or not self.add_cycles([settled_cycle(self.shooter, end, self.period)]):
+        elif end["kind"] != Kind.CYCLE or not self.add_cycles(
+            [settled_cycle(self.shooter, end, self.period)]
+        ):
             period = float(end["period"]) if end["kind"] == Kind.CYCLE else None
             errors = _SIGMAS * end["rate_error"] + 1e-9 * np.nanmax(abs(end["rate"]))
             self.add(kind if end["kind"] else "trajectory", y, absent, end["rate"], errors, period)
@@ -180,21 +219,41 @@ class Boundary:
 
     def add_unsettled(self, ends: list[Arrays], loops: list[set[str]]) -> None:
         """Motion that is not explained by an equilibrium or a heteroclinic loop counts as it is."""
-        scale = np.max([abs(point.y) for point in self.points], 0, initial=0) if self.points else None
+        scale = (
+            np.max([abs(point.y) for point in self.points], 0, initial=0) if self.points else None
+        )
         for end in ends:
             absent, y = end["fate"] == Fate.ABSENT, to_state(self.dynamics, end["position"])
-            low, high = (to_state(self.dynamics, np.where(absent, -np.inf, end[k])) for k in ("low", "high"))
+            low, high = (
+                to_state(self.dynamics, np.where(absent, -np.inf, end[k])) for k in ("low", "high")
+            )
             size = np.maximum(abs(high), 1e-300) if scale is None else np.where(scale > 0, scale, 1)
-            known = [s.y for s in self.sets if s.kind in ("equilibrium", "singular") or not s.residents]
+            known = [
+                s.y for s in self.sets if s.kind in ("equilibrium", "singular") or not s.residents
+            ]
             known += [point for e in self.points for point in e.continuum]
-            if any((np.maximum(abs(low - point), abs(high - point)) < 0.02 * size).all() for point in known):
+            if any(
+                (np.maximum(abs(low - point), abs(high - point)) < 0.02 * size).all()
+                for point in known
+            ):
                 continue
-            if any(loop <= set(self.names(~absent)) for loop in loops) and end["low"][~absent].min() < -200:
+            if (
+                any(loop <= set(self.names(~absent)) for loop in loops)
+                and end["low"][~absent].min() < -200
+            ):
                 continue
-            rising = (end["position"] >= end["high"] - 1e-9) & (end["high"] - end["low"] > 0.2) & ~absent
+            rising = (
+                (end["position"] >= end["high"] - 1e-9) & (end["high"] - end["low"] > 0.2) & ~absent
+            )
             if (rising & (y > (0 if scale is None else 100 * size))).any():
                 self.troubles[self.names(~absent)] = Status.DIVERGED
-            elif sum(s.kind == "undetermined" and s.residents == self.names(~absent) for s in self.sets) < 3:
+            elif (
+                sum(
+                    s.kind == "undetermined" and s.residents == self.names(~absent)
+                    for s in self.sets
+                )
+                < 3
+            ):
                 self.add("undetermined", y, absent, end["rate"], _SIGMAS * end["rate_error"])
 
 

@@ -22,7 +22,9 @@ def around(shooter: Shooter, plan: Plan, centre: Equilibrium) -> Iterator[Cycle 
     dynamics, middle = shooter.dynamics, to_position(shooter.dynamics, centre.y)
     first, second = np.flatnonzero(np.isfinite(middle))
     size = 1 if dynamics.is_species[first] else abs(middle[first]) or 1
-    slowest = abs(centre.eigenvalues)[abs(centre.eigenvalues) > centre.tolerance].min(initial=np.inf)
+    slowest = abs(centre.eigenvalues)[abs(centre.eigenvalues) > centre.tolerance].min(
+        initial=np.inf
+    )
 
     def displacement(reach: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         starts = np.tile(middle, (len(reach), 1))
@@ -45,7 +47,10 @@ def around(shooter: Shooter, plan: Plan, centre: Equilibrium) -> Iterator[Cycle 
             gaps, times, starts = displacement(between)
             if not (crossing := np.flatnonzero((gaps[:-1] <= 0) & (gaps[1:] > 0))).size:
                 break
-            ends, best = between[crossing[0] : crossing[0] + 2], (starts[crossing[0]], times[crossing[0]])
+            ends, best = (
+                between[crossing[0] : crossing[0] + 2],
+                (starts[crossing[0]], times[crossing[0]]),
+            )
         if best:
             yield cycle_from(shooter, shooter.trace(*best), None)
 
@@ -57,7 +62,9 @@ def embedded(shooter: Shooter, position: np.ndarray) -> Iterator[Cycle | None]:
     for lag in range(1, min(6, len(times))):
         misses = abs(points[lag:, here] - points[:-lag, here]).max(1)
         for index in np.argsort(misses)[:2]:
-            yield cycle_from(shooter, shooter.trace(points[index], times[index + lag] - times[index]), None)
+            yield cycle_from(
+                shooter, shooter.trace(points[index], times[index + lag] - times[index]), None
+            )
 
 
 def forced(shooter: Shooter, period: float) -> Iterator[Cycle | None]:

@@ -69,8 +69,14 @@ class Cycle(Result):
 
     def summary(self) -> str:
         shown = ", ".join(f"{m if m.imag else m.real:.6g}" for m in self.multipliers)
-        lines = [f"{self.stability} cycle of {', '.join(self.residents) or 'no species'}, period {self.period:.8g}", f"  multipliers: {shown}"]
-        return "\n".join(lines + [f"  invasion rates: {rate_list(self.invasion_rates)}"] * bool(self.invasion_rates))
+        lines = [
+            f"{self.stability} cycle of {', '.join(self.residents) or 'no species'}, period {self.period:.8g}",
+            f"  multipliers: {shown}",
+        ]
+        return "\n".join(
+            lines
+            + [f"  invasion rates: {rate_list(self.invasion_rates)}"] * bool(self.invasion_rates)
+        )
 
 
 def limit_cycle(
@@ -88,13 +94,17 @@ def limit_cycle(
     """
     ensemble = make_ensemble(single_model(model, params), y0, None)
     if ensemble.shape:
-        raise InputError("limit_cycle takes one start, of shape (species,). For many, use pp.basins.")
+        raise InputError(
+            "limit_cycle takes one start, of shape (species,). For many, use pp.basins."
+        )
     model, start, plan = ensemble.model, ensemble.take(0, 1), exact_plan(options, CYCLE_RTOL)
     shooter = Shooter(model, ensemble.dynamics, plan)
     drive = _drive(shooter, start, None if period is None else positive(period, "period"))
     if cycle := _through(shooter, start, drive):
         return cycle
-    end = settle(ensemble.dynamics, 2 * DEFAULT_EFFORT, start, exact_plan({**options, "rtol": 1e-9}), drive)
+    end = settle(
+        ensemble.dynamics, 2 * DEFAULT_EFFORT, start, exact_plan({**options, "rtol": 1e-9}), drive
+    )
     one = {name: values[0] for name, values in end.items()}
     if one["status"] == Status.OK and one["kind"] in (Kind.CYCLE, Kind.UNDETERMINED):
         cycle = settled_cycle(shooter, one, drive)
@@ -114,7 +124,9 @@ def _drive(shooter: Shooter, start: Members, period: float | None) -> float | No
                 "Give period= if it has one; otherwise use pp.lyapunov or pp.invasion_rates."
             )
     elif not forcing.repeats(shooter.dynamics, shooter.plan, start, np.array([period]))[0]:
-        raise InputError(f"The forcing does not repeat after period = {period:g}. Correct it, or leave it out.")
+        raise InputError(
+            f"The forcing does not repeat after period = {period:g}. Correct it, or leave it out."
+        )
     return period
 
 
@@ -133,7 +145,9 @@ def _instead(shooter: Shooter, end: Arrays) -> str:
     return f"by t = {end['t']:.3g} it was at {state}, and had not settled on anything"
 
 
-def returns_of(shooter: Shooter, start: Members, drive: float | None, length: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+def returns_of(
+    shooter: Shooter, start: Members, drive: float | None, length: float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Times and positions of a member's first returns to a section through its start."""
     dynamics, plan, here = shooter.dynamics, shooter.plan, start.position[0]
     if drive:
@@ -154,11 +168,22 @@ def _distance(shooter: Shooter, orbit: Orbit, a: np.ndarray, b: np.ndarray) -> n
     return (abs(a[..., here] - b[..., here]) / shooter.sizes(orbit)).max(-1, initial=0)
 
 
-def _through(shooter: Shooter, start: Members, drive: float | None, reach: float = _ON_THE_CYCLE, length: float | None = None) -> Cycle | None:
+def _through(
+    shooter: Shooter,
+    start: Members,
+    drive: float | None,
+    reach: float = _ON_THE_CYCLE,
+    length: float | None = None,
+) -> Cycle | None:
     """The cycle that passes within `reach` of the start, if there is one."""
     here = start.position[0]
     times, points = returns_of(shooter, start, drive, length)
-    misses = _distance(shooter, Orbit(np.vstack([here, points[np.isfinite(points.max(1, initial=0))]]), 1), points, here)
+    misses = _distance(
+        shooter,
+        Orbit(np.vstack([here, points[np.isfinite(points.max(1, initial=0))]]), 1),
+        points,
+        here,
+    )
     for index in np.flatnonzero(misses < 0.1)[:8]:
         if misses[index] > misses[:index].min(initial=np.inf):
             continue
@@ -181,7 +206,14 @@ def settled_cycle(shooter: Shooter, end: Arrays, drive: float | None) -> Cycle |
     """The cycle of the survivors, polished from one member's entry in what `settle` returned."""
     position = np.where(end["fate"] == Fate.DYING, -np.inf, end["position"])
     if drive and (wait := -end["t"] % drive) % drive > 1e-9 * drive:  # to the forcing's phase zero
-        run = run_windows(shooter.dynamics, shooter.plan, shooter.members(position[None], None), end["t"], end["t"], wait)
+        run = run_windows(
+            shooter.dynamics,
+            shooter.plan,
+            shooter.members(position[None], None),
+            end["t"],
+            end["t"],
+            wait,
+        )
         position = np.where(np.isneginf(position), position, run["position"][0, -1])
     if end["kind"] != Kind.CYCLE:
         return _through(shooter, shooter.members(position[None], None), drive, reach=0.05)

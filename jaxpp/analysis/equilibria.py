@@ -82,7 +82,12 @@ class Equilibria(Result, Sequence):
     def variables(self) -> dict[str, Any]:
         sizes = {"y": float, "eigenvalues": complex, "stable": bool, "kind": str}
         return {
-            name: (dims, np.array([getattr(e, name) for e in self], sizes[name]).reshape(len(self), *[len(self.model.species)] * (len(dims) - 1)))
+            name: (
+                dims,
+                np.array([getattr(e, name) for e in self], sizes[name]).reshape(
+                    len(self), *[len(self.model.species)] * (len(dims) - 1)
+                ),
+            )
             for name, dims in self.dims.items()
         }
 
@@ -124,7 +129,9 @@ def require_autonomous(model: Model, name: str) -> None:
         )
 
 
-def equilibria(model: Model, *, params: Params | None = None, starts: int | None = None, seed: int = 0) -> Equilibria:
+def equilibria(
+    model: Model, *, params: Params | None = None, starts: int | None = None, seed: int = 0
+) -> Equilibria:
     """Every non-negative equilibrium that a multi-start search finds, faces included.
 
     Starts span densities from 1e-9 to 1e12, and later rounds search around what was found.
@@ -134,7 +141,11 @@ def equilibria(model: Model, *, params: Params | None = None, starts: int | None
     require_few_species(model, MAX_SPECIES, "equilibria")
     require_autonomous(model, "the search for equilibria")
     search = _Search(model, exact_plan({}), np.random.default_rng(whole(seed, "seed", 0)))
-    each = int(np.clip(2**13 // len(search.faces), 16, 512)) if starts is None else whole(starts, "starts")
+    each = (
+        int(np.clip(2**13 // len(search.faces), 16, 512))
+        if starts is None
+        else whole(starts, "starts")
+    )
     for round_ in range(_ROUNDS):
         if not search.widen(each) and round_:
             break
@@ -158,7 +169,11 @@ class _Search:
     def starts(self, count: int) -> np.ndarray:
         """Log sizes: at one common scale, at scales of their own, and near what is known."""
         rng, shape = self.rng, (count, len(self.species))
-        states = [to_state(self.dynamics, root.position) for face in self.roots.values() for root in face[:8]]
+        states = [
+            to_state(self.dynamics, root.position)
+            for face in self.roots.values()
+            for root in face[:8]
+        ]
         known = abs(np.array([self.guess, *states]))
         columns = [rng.choice(c[c > 0] if c.any() else [1.0], count) for c in known.T]
         picked = known[rng.integers(len(known), size=count)]
@@ -167,24 +182,38 @@ class _Search:
         common = rng.uniform(-14, 21, (count, 1)) + rng.normal(0, 1.5, shape)
         style = rng.choice(3, (count, 1), p=[0.7, 0.15, 0.15] if states else [0.3, 0.4, 0.3])
         logs = np.choose(style, [near, common, rng.uniform(-21, 28, shape)])
-        return np.where(self.species, logs, np.exp(logs) * np.where(self.signed, rng.choice([-1, 1], shape), 1))
+        return np.where(
+            self.species, logs, np.exp(logs) * np.where(self.signed, rng.choice([-1, 1], shape), 1)
+        )
 
     def widen(self, each: int) -> bool:
         """One round of starts; whether it found something new."""
         present = np.repeat(self.faces, each, 0)
         members = members_of(self.model, np.where(present, self.starts(len(present)), -np.inf))
         local = linearize(self.dynamics, self.plan, members, iterations=70, unit=self.unit)
-        position = np.where(~self.species & (abs(local.position) < 1e-14 * self.unit), 0, local.position)
+        position = np.where(
+            ~self.species & (abs(local.position) < 1e-14 * self.unit), 0, local.position
+        )
         local = local._replace(position=position)
         admissible = local.converged & (self.species | self.signed | (position >= 0)).all(1)
         # Rounding can leave a species at 1e-17 beside an equilibrium of the face below.
         influence = abs(local.jacobian[:, self.species]).max(1, initial=0)
         rate = np.maximum(local.scale[:, self.species].max(1, initial=0), self.intrinsic)[:, None]
         feeds = abs(local.jacobian[:, ~self.species]) > 1e-12 * local.scale[:, ~self.species, None]
-        ghost = self.species & (abs(local.jacobian).max(1) > 0) & (influence < 1e-12 * rate) & ~feeds.any(1)
+        ghost = (
+            self.species
+            & (abs(local.jacobian).max(1) > 0)
+            & (influence < 1e-12 * rate)
+            & ~feeds.any(1)
+        )
         rows, new = np.flatnonzero(admissible & ~ghost.any(1)), False
-        for row in rows[np.sort(np.unique(position[rows].astype(np.float32), axis=0, return_index=True)[1])]:
-            root, face = Local(*(a[row] for a in local)), self.roots.setdefault(present[row].tobytes(), [])
+        for row in rows[
+            np.sort(np.unique(position[rows].astype(np.float32), axis=0, return_index=True)[1])
+        ]:
+            root, face = (
+                Local(*(a[row] for a in local)),
+                self.roots.setdefault(present[row].tobytes(), []),
+            )
             if len(face) < 200 and not self.is_known(root, face):
                 face.append(root)
                 new = True
@@ -196,7 +225,9 @@ class _Search:
     def is_singular(self, root: Local) -> bool:
         here = np.isfinite(root.position)
         matrix = (root.jacobian * self.sizes(root))[np.ix_(here, here)]
-        matrix = matrix / np.maximum(np.maximum(root.scale[here], abs(matrix).sum(1)), 1e-300)[:, None]
+        matrix = (
+            matrix / np.maximum(np.maximum(root.scale[here], abs(matrix).sum(1)), 1e-300)[:, None]
+        )
         # A rare species has a small column, though the root is well determined.
         columns = abs(matrix).max(0, initial=0)
         matrix = matrix / np.where(columns > 0, columns, 1) if here.sum() > 1 else matrix
@@ -205,7 +236,11 @@ class _Search:
     def is_known(self, root: Local, face: list[Local]) -> bool:
         here = np.isfinite(root.position)
         others = np.array([other.position[here] for other in face]).reshape(len(face), here.sum())
-        gap = (abs(others - root.position[here]) / self.sizes(root)[here]).max(1, initial=0).min(initial=np.inf)
+        gap = (
+            (abs(others - root.position[here]) / self.sizes(root)[here])
+            .max(1, initial=0)
+            .min(initial=np.inf)
+        )
         return bool(gap < 1e-7 or (gap < 1e-3 and self.is_singular(root)))
 
     def described(self, face: list[Local]) -> Iterator[Equilibrium]:
@@ -215,12 +250,18 @@ class _Search:
             return
         yield from (self.equilibrium(root, []) for root in face if not self.is_singular(root))
         points = np.array([root.position[np.isfinite(root.position)] for root in singular])
-        yield self.equilibrium(singular[np.argmin(abs(points - np.median(points, 0)).sum(1))], singular)
+        yield self.equilibrium(
+            singular[np.argmin(abs(points - np.median(points, 0)).sum(1))], singular
+        )
 
     def equilibrium(self, root: Local, line: list[Local]) -> Equilibrium:
         here = np.isfinite(root.position)
         inner = np.linalg.eigvals(root.jacobian[np.ix_(here, here)])
-        largest = max(abs(inner).max(initial=0), root.scale[self.species & here].max(initial=0), self.intrinsic)
+        largest = max(
+            abs(inner).max(initial=0),
+            root.scale[self.species & here].max(initial=0),
+            self.intrinsic,
+        )
         # A multiple root is found only to the square root of the precision.
         tolerance = largest * (1e-6 if self.is_singular(root) else 1e-12)
         rates = np.where(abs(root.rates) < 1e-14 * largest, 0.0, root.rates)
@@ -235,7 +276,11 @@ class _Search:
             values,
             kind.startswith("stable"),
             kind,
-            {name: float(rate) for name, rate, on in zip(self.model.species, rates, here) if not on},
+            {
+                name: float(rate)
+                for name, rate, on in zip(self.model.species, rates, here)
+                if not on
+            },
             to_state(self.dynamics, np.array([r.position for r in line]).reshape(-1, len(here))),
             float(tolerance),
         )

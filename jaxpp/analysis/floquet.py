@@ -51,7 +51,9 @@ def across_the_flow(legs: Legs, size: np.ndarray) -> tuple[np.ndarray, float]:
     """The legs' Jacobians across an autonomous orbit, and its trivial multiplier as a check."""
     along = legs.start_motion / size
     bases = np.linalg.qr(along[..., None], mode="complete")[0]
-    turned = np.roll(bases, -1, 0).transpose(0, 2, 1) @ (legs.by_start * size / size[:, None]) @ bases
+    turned = (
+        np.roll(bases, -1, 0).transpose(0, 2, 1) @ (legs.by_start * size / size[:, None]) @ bases
+    )
     return turned[:, 1:, 1:], float(turned[:, 0, 0].prod())
 
 

@@ -21,7 +21,14 @@ from jaxpp.modeling.parameters import Params
 FAR_FUTURE = 1e15
 _LONGEST_MULTIPLE = 60
 _SAMPLES = 48
-_REPEATS = {"sin": 2 * np.pi, "cos": 2 * np.pi, "tan": np.pi, "floor": 1.0, "ceil": 1.0, "round": 1.0}
+_REPEATS = {
+    "sin": 2 * np.pi,
+    "cos": 2 * np.pi,
+    "tan": np.pi,
+    "floor": 1.0,
+    "ceil": 1.0,
+    "round": 1.0,
+}
 
 
 def _phases(equations: Equations, t: Array, p: Params) -> Array:
@@ -36,7 +43,9 @@ def _phases(equations: Equations, t: Array, p: Params) -> Array:
             phases.append(jnp.ravel(values[0] / (values[1] if name == "rem" else _REPEATS[name])))
         return programs.bind(step, values)
 
-    programs.interpret(equations.jaxpr, [t, None, *(p[name] for name in equations.shapes)], rule, lambda v: v)
+    programs.interpret(
+        equations.jaxpr, [t, None, *(p[name] for name in equations.shapes)], rule, lambda v: v
+    )
     return jnp.concatenate(phases)
 
 
@@ -46,12 +55,17 @@ def _sampled(lane: Lane, times: Array, _: Any) -> Any:
     equations, one = lane.system.dynamics.equations, jnp.ones(())
     states = np.exp(np.random.default_rng(0).normal(0, 1.5, (_SAMPLES, equations.size)))
     rates = jax.vmap(lambda t, x: equations(t, x, lane.params))(times, states)
-    return rates, abs(jax.jvp(lambda t: _phases(equations, t, lane.params), (0.37 * one,), (one,))[1])
+    return rates, abs(
+        jax.jvp(lambda t: _phases(equations, t, lane.params), (0.37 * one,), (one,))[1]
+    )
 
 
 def _agree(dynamics: Dynamics, plan: Plan, members: Members, first: Any, second: Any) -> np.ndarray:
     shape, system = (members.size, _SAMPLES), System(dynamics)
-    a, b = (_sampled(system, plan.explicit(), members, np.broadcast_to(t, shape))[0] for t in (first, second))
+    a, b = (
+        _sampled(system, plan.explicit(), members, np.broadcast_to(t, shape))[0]
+        for t in (first, second)
+    )
     with np.errstate(invalid="ignore"):
         return (abs(a - b) <= 1e-9 * abs(a).max(1, keepdims=True)).all((1, 2))
 
@@ -69,13 +83,17 @@ def periods(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
     """
     if not dynamics.equations.depends_on_time:
         return np.full(members.size, np.nan)
-    frequencies = _sampled(System(dynamics), plan.explicit(), members, np.ones((members.size, _SAMPLES)))[1]
+    frequencies = _sampled(
+        System(dynamics), plan.explicit(), members, np.ones((members.size, _SAMPLES))
+    )[1]
     slowest = np.where(frequencies > 0, frequencies, np.inf).min(1)
     found = np.full(members.size, np.nan)
     # A floor may only count the steps of a longer pattern, so its multiples are tried as well.
     for multiple in range(1, _LONGEST_MULTIPLE + 1):
         turns = frequencies * (multiple / slowest)[:, None]
-        rows = np.flatnonzero(np.isnan(found) & np.isfinite(slowest) & (abs(turns - np.rint(turns)) < 1e-9).all(1))
+        rows = np.flatnonzero(
+            np.isnan(found) & np.isfinite(slowest) & (abs(turns - np.rint(turns)) < 1e-9).all(1)
+        )
         if rows.size:
             period, some = multiple / slowest[rows], (dynamics, plan, members.pick(rows))
             # A square or an absolute value halves the period. Samples that all miss a short
@@ -103,11 +121,17 @@ def forcing_of(model: Model, plan: Plan) -> tuple[str, float | None]:
 
 def averaged(model: Model, times: tuple[float, ...]) -> Model:
     """The autonomous model whose rates are this one's mean over `times`."""
-    return _averaged(model.equations, model.species, model.signed, model.name, times).with_params(model.constants).with_initial(model.initial)
+    return (
+        _averaged(model.equations, model.species, model.signed, model.name, times)
+        .with_params(model.constants)
+        .with_initial(model.initial)
+    )
 
 
 @functools.lru_cache(maxsize=32)
-def _averaged(equations: Equations, species: Any, signed: Any, name: str, times: tuple[float, ...]) -> Model:
+def _averaged(
+    equations: Equations, species: Any, signed: Any, name: str, times: tuple[float, ...]
+) -> Model:
     def rates(t: Any, x: Array, p: Params) -> Array:
         if len(times) == 1:
             return equations(times[0], x, p)

@@ -58,7 +58,9 @@ class Framed(Invading):
 
         def image(column: Any) -> Any:
             pushed = zip(linear(self.pack(column)), self.pack(column), member.present, member.extra)
-            return tuple(jnp.where(here, change, 0) + shift * q for change, q, here, shift in pushed)
+            return tuple(
+                jnp.where(here, change, 0) + shift * q for change, q, here, shift in pushed
+            )
 
         xp: Any = np if self.unrolled else jnp
         if self.unrolled:

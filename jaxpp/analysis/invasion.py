@@ -34,7 +34,9 @@ class InvasionRates(BatchResult):
 
     def summary(self) -> str:
         title = f"{self.model.name}: mean growth rates of {counted(self.status.size, 'member')} over t = {self.settings['t']:g}"
-        return "\n".join([title, *estimate_table("species", self.species, self.rates, self.error), *self.notes()])
+        return "\n".join(
+            [title, *estimate_table("species", self.species, self.rates, self.error), *self.notes()]
+        )
 
 
 def _means(dynamics: Dynamics, transient: float, t: float, members: Members, plan: Plan) -> Arrays:

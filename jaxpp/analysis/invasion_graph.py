@@ -9,7 +9,9 @@ from jaxpp.analysis.boundary import BoundarySet
 Community = tuple[str, ...]
 
 
-def weights(sets: Sequence[BoundarySet], species: Sequence[str], sign: int = 1) -> dict[str, float] | None:
+def weights(
+    sets: Sequence[BoundarySet], species: Sequence[str], sign: int = 1
+) -> dict[str, float] | None:
     """Positive weights with which the absent species' rates add up to above zero on every set.
 
     The product of the densities to these powers is then an average Lyapunov function, so the sets
@@ -17,7 +19,9 @@ def weights(sets: Sequence[BoundarySet], species: Sequence[str], sign: int = 1) 
     """
     from scipy.optimize import linprog
 
-    rates = np.array([[sign * s.invasion_rates.get(n, 0) - s.errors.get(n, 0) for n in species] for s in sets])
+    rates = np.array(
+        [[sign * s.invasion_rates.get(n, 0) - s.errors.get(n, 0) for n in species] for s in sets]
+    )
     if not len(rates):
         return dict.fromkeys(species, 1.0)
     if not np.isfinite(rates).all():
@@ -47,7 +51,12 @@ def _may_lead(source: BoundarySet, target: BoundarySet) -> bool:
 
 def edges(sets: Sequence[BoundarySet]) -> list[tuple[Community, Community]]:
     """The possible transitions between communities; a rate that may be zero allows both ways."""
-    pairs = ((a.residents, b.residents) for a in sets for b in sets if a.residents != b.residents and _may_lead(a, b))
+    pairs = (
+        (a.residents, b.residents)
+        for a in sets
+        for b in sets
+        if a.residents != b.residents and _may_lead(a, b)
+    )
     return list(dict.fromkeys(pairs))
 
 

@@ -63,7 +63,9 @@ def _newton(lane: Lane, own: Any, iterations: Array) -> Any:
         step = -jnp.linalg.solve(normal, scaled.T @ (jnp.where(present, rates, 0) / rows)) / columns
         reach = jnp.max(jnp.where(species, abs(step), 0))
         # Half the starts step in densities, which is exact for Lotka-Volterra terms.
-        relative = jnp.where(in_logs, step / jnp.maximum(reach / 1.5, 1), jnp.log1p(jnp.clip(step, -0.9, 99)))
+        relative = jnp.where(
+            in_logs, step / jnp.maximum(reach / 1.5, 1), jnp.log1p(jnp.clip(step, -0.9, 99))
+        )
         moved = jnp.where(species, jnp.clip(u + relative, *_LOG_RANGE), u + step)
         return moved, count + 1, jnp.max(abs(step) / size)
 
@@ -74,8 +76,12 @@ def _newton(lane: Lane, own: Any, iterations: Array) -> Any:
         # The floor on densities shows in a small power such as y**0.01; a true zero does not.
         exact = dynamics.rates(t, jnp.where(present, jnp.exp(u), 0), member.params)
         rates = jnp.where(jnp.isfinite(exact), exact, rates)
-    nudge = {k: v * (1 + 0.618 * i % 1) * (-1) ** i for i, (k, v) in enumerate(member.params.items())}
-    terms = jax.jvp(lambda p: system.rates(t, u, member._replace(params=p)), (member.params,), (nudge,))[1]
+    nudge = {
+        k: v * (1 + 0.618 * i % 1) * (-1) ** i for i, (k, v) in enumerate(member.params.items())
+    }
+    terms = jax.jvp(
+        lambda p: system.rates(t, u, member._replace(params=p)), (member.params,), (nudge,)
+    )[1]
     scale = jnp.sum(abs(jacobian * size), 1) + jnp.where(jnp.isfinite(terms), abs(terms), 0)
     balanced = jnp.all(~present | (abs(rates) <= 1e-12 * scale))
     inside = jnp.all(~species | ((u > _LOG_RANGE[0] + 1) & (u < _LOG_RANGE[1] - 1)))
@@ -88,7 +94,12 @@ def _or_one(size: Array) -> Array:
 
 
 def linearize(
-    dynamics: Dynamics, plan: Plan, members: Members, t: Any = 0.0, iterations: int = 0, unit: float = 1.0
+    dynamics: Dynamics,
+    plan: Plan,
+    members: Members,
+    t: Any = 0.0,
+    iterations: int = 0,
+    unit: float = 1.0,
 ) -> Local:
     """The model at the members' positions, after that many Newton steps within their faces."""
     count = members.size
@@ -101,6 +112,10 @@ def typical_rate(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray
     alone = np.where(dynamics.is_species, -np.inf, members.position)
     here, empty = (linearize(dynamics, plan, members.at(at)) for at in (members.position, alone))
     parts = [abs(local.rates[:, dynamics.is_species]) for local in (here, empty, empty)]
-    rates = np.hstack([*parts, abs(np.linalg.eigvals(np.nan_to_num(here.jacobian, posinf=0, neginf=0)))])
-    usable = np.isfinite(rates) & (rates > 1e-9 * np.nan_to_num(rates, posinf=0).max(1, keepdims=True))
+    rates = np.hstack(
+        [*parts, abs(np.linalg.eigvals(np.nan_to_num(here.jacobian, posinf=0, neginf=0)))]
+    )
+    usable = np.isfinite(rates) & (
+        rates > 1e-9 * np.nan_to_num(rates, posinf=0).max(1, keepdims=True)
+    )
     return np.ma.median(np.ma.masked_array(rates, ~usable), 1).filled(1.0).astype(float)

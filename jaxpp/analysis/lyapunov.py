@@ -48,7 +48,9 @@ class Spectrum(BatchResult):
     def summary(self) -> str:
         title = f"{self.model.name}: Lyapunov exponents of {counted(self.status.size, 'member')} over t = {self.settings['t']:g}"
         ranks = range(1, self.exponents.shape[-1] + 1)
-        return "\n".join([title, *estimate_table("rank", ranks, self.exponents, self.error), *self.notes()])
+        return "\n".join(
+            [title, *estimate_table("rank", ranks, self.exponents, self.error), *self.notes()]
+        )
 
 
 @Kernel
@@ -64,19 +66,33 @@ def _stretching(lane: Lane, own: Any, _: Any) -> Any:
 
     walker = stepper.start(t0, State(position, system.first_frame(length.dtype)), times[-1])
     walker, (here, integrals) = stepper.visit(walker, times, windows.WINDOWS + 1, read)
-    return dict(position=here, integrals=integrals, status=walker.status.astype(np.int8), steps=walker.steps)
+    return dict(
+        position=here, integrals=integrals, status=walker.status.astype(np.int8), steps=walker.steps
+    )
 
 
-def stretching(system: Framed, plan: Plan, members: Members, times: Any, shift: np.ndarray, alone: bool = False) -> Arrays:
+def stretching(
+    system: Framed, plan: Plan, members: Members, times: Any, shift: np.ndarray, alone: bool = False
+) -> Arrays:
     """Positions and the exponents' integrals at the edges of the windows; `times` as in `run_windows`."""
 
     def compute(members: Members, plan: Plan, own: Any) -> Arrays:
-        return _stretching(system, plan, members, own, width=1 if alone else _BLOCK if system.unrolled else 16)
+        return _stretching(
+            system, plan, members, own, width=1 if alone else _BLOCK if system.unrolled else 16
+        )
 
     return with_stiff_fallback(compute, members, plan, (*windows.timed(members, *times), shift))
 
 
-def _spectra(dynamics: Dynamics, count: int, transient: float, t: float, alone: bool, members: Members, plan: Plan) -> Arrays:
+def _spectra(
+    dynamics: Dynamics,
+    count: int,
+    transient: float,
+    t: float,
+    alone: bool,
+    members: Members,
+    plan: Plan,
+) -> Arrays:
     system, times = Framed(dynamics, count), (0.0, transient, t)
     run = stretching(system, plan, members, times, np.zeros_like(members.position), alone)
     rates, rate_error = windows.time_mean(np.where(dynamics.is_species, run["position"], 0), t)
@@ -84,7 +100,9 @@ def _spectra(dynamics: Dynamics, count: int, transient: float, t: float, alone: 
     drifting &= np.isfinite(rates)
     if (again := drifting.any(1)).any():
         shift = np.where(drifting, rates, 0)[again]
-        for name, values in stretching(system, plan, members.pick(again), times, shift, alone).items():
+        for name, values in stretching(
+            system, plan, members.pick(again), times, shift, alone
+        ).items():
             run[name][again] = values
     exponents, error = windows.time_mean(run["integrals"], t)
     # A shift is as uncertain as its rate, and a species left unshifted may yet be drifting.
@@ -118,9 +136,13 @@ def lyapunov(
     ensemble, plan, size = make_ensemble(model, y0, params), make_plan(options), len(model.species)
     count = size if k is None else whole(k, "k")
     if count > size:
-        raise InputError(f"k is {count}, but a model with {size} species has only {size} exponents.")
+        raise InputError(
+            f"k is {count}, but a model with {size} species has only {size} exponents."
+        )
     transient, t = windows.spans(ensemble, plan, t, transient, turns=10_000, share=0.2)
     # A lone member is usually a very long run, which a full block would slow down many times.
-    compute = functools.partial(_spectra, ensemble.dynamics, count, transient, t, ensemble.shape == ())
+    compute = functools.partial(
+        _spectra, ensemble.dynamics, count, transient, t, ensemble.shape == ()
+    )
     job = Job(compute, ensemble, plan, 8 * (windows.WINDOWS + 2) * count, heavy=True)
     return Spectrum(**described(ensemble, plan, t=t, transient=transient), **job.run())

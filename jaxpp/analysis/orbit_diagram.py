@@ -1,6 +1,5 @@
 """Orbit diagrams: the maxima, minima or section points of the attractor at each parameter value."""
 
-import functools
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Unpack
 
@@ -56,12 +55,17 @@ class OrbitDiagram(BatchResult):
         return self.points
 
     def summary(self) -> str:
-        lines = [f"{self.model.name}: {self.settings['section']} at {counted(len(self.values), 'value')} of {self.parameter}"]
+        lines = [
+            f"{self.model.name}: {self.settings['section']} at {counted(len(self.values), 'value')} of {self.parameter}"
+        ]
         words = {0: "equilibrium", -1: "no period found"}
         for periods in self.periods.reshape(-1, len(self.values)):
             cuts = np.flatnonzero(np.diff(periods)) + 1
             runs = zip(np.split(self.values, cuts), np.split(periods, cuts))
-            lines += table(("from", "to", "points per period"), [(f"{v[0]:.6g}", f"{v[-1]:.6g}", words.get(p[0], p[0])) for v, p in runs])
+            lines += table(
+                ("from", "to", "points per period"),
+                [(f"{v[0]:.6g}", f"{v[-1]:.6g}", words.get(p[0], p[0])) for v, p in runs],
+            )
         return "\n".join(lines + self.notes())
 
 
@@ -85,19 +89,36 @@ class _Recorder:
             series = [_last(run["position"], chosen, self.keep) for chosen in own]
         rest = self.at_rest(members.at(run["end"]), plan, members.position)
         ok = run["status"] == Status.OK
-        counts = np.stack([self.count(points, run["position"], absent, plan) for points in series], 1)
+        counts = np.stack(
+            [self.count(points, run["position"], absent, plan) for points in series], 1
+        )
         counts = np.where(ok[:, None], np.where(rest[:, None] | absent, 0, counts), -1)
         points = np.stack([points[..., i] for i, points in enumerate(series)], -1)
         points = np.where((rest | ~ok)[:, None, None] | absent[:, None], np.nan, points)
         points[:, 0] = np.where(np.isnan(points[:, 0]), run["end"], points[:, 0])
         lead = np.isfinite(points[:, 1]).argmax(1) if self.keep > 1 else np.zeros(len(ok), int)
-        periods = np.where(rest, 0, np.where(counts.max(1) > 0, counts[np.arange(len(ok)), lead], -1))
-        return dict(points=to_state(self.dynamics, points), counts=counts, periods=periods, end=run["end"], status=run["status"], stiff=run["stiff"])
+        periods = np.where(
+            rest, 0, np.where(counts.max(1) > 0, counts[np.arange(len(ok)), lead], -1)
+        )
+        return dict(
+            points=to_state(self.dynamics, points),
+            counts=counts,
+            periods=periods,
+            end=run["end"],
+            status=run["status"],
+            stiff=run["stiff"],
+        )
 
     def strobed(self, members: Members, plan: Plan) -> tuple[Arrays, list[np.ndarray]]:
-        period = np.full(members.size, self.period) if self.period else forcing.periods(self.dynamics, plan, members)
+        period = (
+            np.full(members.size, self.period)
+            if self.period
+            else forcing.periods(self.dynamics, plan, members)
+        )
         if np.isnan(period).any():
-            raise InputError("A stroboscopic section needs periodic forcing, and none was found. Give period=.")
+            raise InputError(
+                "A stroboscopic section needs periodic forcing, and none was found. Give period=."
+            )
         start = np.ceil(self.transient / period) * period
         run = windows.run_windows(self.dynamics, plan, members, 0, start, windows.WINDOWS * period)
         run["end"] = np.where(np.isneginf(members.position), -np.inf, run["position"][:, -1])
@@ -111,19 +132,27 @@ class _Recorder:
         change = linearize(self.dynamics, plan, ends).rates * self.t
         with np.errstate(invalid="ignore"):
             gone = np.isneginf(start) | (species & (change < -1) & (ends.position < start - 12))
-        return (gone | (abs(change) < 1e5 * plan.rtol * np.where(species, 1, abs(ends.position) + 1e-3))).all(1)
+        return (
+            gone | (abs(change) < 1e5 * plan.rtol * np.where(species, 1, abs(ends.position) + 1e-3))
+        ).all(1)
 
-    def count(self, points: np.ndarray, events: np.ndarray, absent: np.ndarray, plan: Plan) -> np.ndarray:
+    def count(
+        self, points: np.ndarray, events: np.ndarray, absent: np.ndarray, plan: Plan
+    ) -> np.ndarray:
         """Returns per period, judged on the whole state: two maxima of one height may differ."""
         species, found = self.dynamics.is_species, np.isfinite(points[..., :1])
         later = np.arange(points.shape[1])[:, None] >= found.sum(1, keepdims=True) / 2
         peaks = [np.fmax.reduce(np.where(half, points, np.nan), 1) for half in (~later, later)]
         ignored = absent | (species & (peaks[1] < peaks[0] - 1))
         size = np.where(species, 1, np.fmax.reduce(abs(events), 1) + 1e-12)
-        span = np.where(ignored, 0, (np.fmax.reduce(events, 1) - np.fmin.reduce(events, 1)) / size).max(1)
+        span = np.where(
+            ignored, 0, (np.fmax.reduce(events, 1) - np.fmin.reduce(events, 1)) / size
+        ).max(1)
         scaled = np.where(ignored[:, None] & found, 0, points / size[:, None])
         tolerance = np.maximum(1e-4 * np.minimum(span, 3), 300 * plan.rtol)
-        return recurrence.least_period(recurrence.gaps(scaled, max(self.keep // 2, 1)), tolerance, 0.02)
+        return recurrence.least_period(
+            recurrence.gaps(scaled, max(self.keep // 2, 1)), tolerance, 0.02
+        )
 
 
 def _last(positions: np.ndarray, chosen: np.ndarray, keep: int) -> np.ndarray:
@@ -139,11 +168,19 @@ def _marks(ensemble: Ensemble, section: Any) -> Marks | None:
             raise unknown("section", section, SECTIONS)
         return {"maxima": Marks(slope=1.0), "minima": Marks(slope=-1.0)}.get(section)
     if not isinstance(section, tuple | list) or len(section) != 2:
-        raise InputError(f"section must be one of {', '.join(SECTIONS)}, or a pair such as ('y', 0.5).")
+        raise InputError(
+            f"section must be one of {', '.join(SECTIONS)}, or a pair such as ('y', 0.5)."
+        )
     index, dynamics = ensemble.model.index(section[0]), ensemble.dynamics
-    level = positive(section[1], "The section's level") if dynamics.is_species[index] else finite_numbers(section[1], "The level")
+    level = (
+        positive(section[1], "The section's level")
+        if dynamics.is_species[index]
+        else finite_numbers(section[1], "The level")
+    )
     crossing = np.arange(dynamics.size) == index
-    return Marks(height=-1.0 * crossing, level=to_position(dynamics, np.where(crossing, level, 1.0)))
+    return Marks(
+        height=-1.0 * crossing, level=to_position(dynamics, np.where(crossing, level, 1.0))
+    )
 
 
 def _swept(recorder: _Recorder, ensemble: Ensemble, plan: Plan, order: np.ndarray) -> Arrays:
@@ -184,21 +221,36 @@ def orbit_diagram(
     """
     values = np.array(finite_numbers(values, "values"), ndmin=1)
     if values.ndim != 1:
-        raise InputError(f"values has shape {values.shape}; give a list. For a grid, use pp.regimes.")
+        raise InputError(
+            f"values has shape {values.shape}; give a list. For a grid, use pp.regimes."
+        )
     if sweep is not None and sweep not in SWEEPS:
         raise unknown("sweep", sweep, SWEEPS)
-    ensemble, plan = make_ensemble(checked_model(model), y0, {parameter: values}), exact_plan(options)
+    ensemble, plan = (
+        make_ensemble(checked_model(model), y0, {parameter: values}),
+        exact_plan(options),
+    )
     if ensemble.shape != values.shape:
         raise InputError("orbit_diagram takes one start, or one for each value.")
     transient, t = windows.spans(ensemble, plan, t, transient, turns=1000, share=2)
     period = None if period is None else positive(period, "period")
-    recorder = _Recorder(ensemble.dynamics, _marks(ensemble, section), period, transient, t, whole(keep, "keep", 2))
+    recorder = _Recorder(
+        ensemble.dynamics, _marks(ensemble, section), period, transient, t, whole(keep, "keep", 2)
+    )
     if sweep is None:
         arrays = Job(recorder, ensemble, plan, 8 * keep * len(model.species), heavy=True).run()
     else:
         up, alone = np.argsort(values), replace(plan, executor=None)
-        runs = [_swept(recorder, ensemble, alone, order) for name, order in (("up", up), ("down", up[::-1])) if sweep in (name, "both")]
-        arrays = {name: np.stack([run[name] for run in runs]) for name in runs[0]} if sweep == "both" else runs[0]
+        runs = [
+            _swept(recorder, ensemble, alone, order)
+            for name, order in (("up", up), ("down", up[::-1]))
+            if sweep in (name, "both")
+        ]
+        arrays = (
+            {name: np.stack([run[name] for run in runs]) for name in runs[0]}
+            if sweep == "both"
+            else runs[0]
+        )
     arrays["end"] = to_state(ensemble.dynamics, arrays["end"])
     label = section if isinstance(section, str) else f"crossings of {section[0]} = {section[1]:g}"
     fields = described(ensemble, plan, t=t, transient=transient, section=label, sweep=sweep)

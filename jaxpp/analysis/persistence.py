@@ -59,17 +59,39 @@ class Persistence(Result):
     @property
     def coexistence(self) -> str:
         """A sentence on what typical interior starts do."""
-        words = {"coexist": "keep every species", "lose species": "lose a species", "diverge": "grow without bound", "undetermined": "did not settle"}
+        words = {
+            "coexist": "keep every species",
+            "lose species": "lose a species",
+            "diverge": "grow without bound",
+            "undetermined": "did not settle",
+        }
         parts = [f"{count} {words[name]}" for name, count in self.typical.items() if count]
-        return f"Of {sum(self.typical.values())} typical starts with all species, {listing(parts)}." if parts else ""
+        return (
+            f"Of {sum(self.typical.values())} typical starts with all species, {listing(parts)}."
+            if parts
+            else ""
+        )
 
     def summary(self) -> str:
-        rows = [(", ".join(s.residents) or "none", s.kind, rate_list(s.invasion_rates)) for s in self.boundary]
-        text = textwrap.wrap(f"{self.reason} {self.coexistence}", 96, initial_indent="  ", subsequent_indent="  ")
-        return "\n".join([f"{self.model.name}: {self.verdict}", *text, *(table(("residents", "kind", "invasion rates"), rows) if rows else [])])
+        rows = [
+            (", ".join(s.residents) or "none", s.kind, rate_list(s.invasion_rates))
+            for s in self.boundary
+        ]
+        text = textwrap.wrap(
+            f"{self.reason} {self.coexistence}", 96, initial_indent="  ", subsequent_indent="  "
+        )
+        return "\n".join(
+            [
+                f"{self.model.name}: {self.verdict}",
+                *text,
+                *(table(("residents", "kind", "invasion rates"), rows) if rows else []),
+            ]
+        )
 
 
-def persistence(model: Model, *, params: Params | None = None, seed: int = 0, **options: Unpack[Options]) -> Persistence:
+def persistence(
+    model: Model, *, params: Params | None = None, seed: int = 0, **options: Unpack[Options]
+) -> Persistence:
     """Whether the model is permanent: bounded, with every species recovering from any rarity.
 
     It finds the sets on which some species are absent, stable or not, and the invasion rates on
@@ -84,16 +106,24 @@ def persistence(model: Model, *, params: Params | None = None, seed: int = 0, **
     if early := _by_roles(model):
         return Persistence(given, *early, (), (), (), None, {}, kind)
 
-    found = Boundary(model, plan, period, list(equilibria(model, seed=seed)) if model.autonomous else [])
+    found = Boundary(
+        model, plan, period, list(equilibria(model, seed=seed)) if model.autonomous else []
+    )
     found.add_equilibria()
     if period:
         found.add_cycles(cycle_search.forced(found.shooter, period))
     inside = scattered(model, found.points, np.ones((_TYPICAL, len(model.species)), bool), seed)
     starts = members_of(model, np.vstack([inside, found.starts(seed)]))
     ends = settle(found.dynamics, DEFAULT_EFFORT // 2, starts, plan)
-    interior, in_faces = ({k: v[part] for k, v in ends.items()} for part in (slice(_TYPICAL), slice(_TYPICAL, None)))
+    interior, in_faces = (
+        {k: v[part] for k, v in ends.items()} for part in (slice(_TYPICAL), slice(_TYPICAL, None))
+    )
     unsettled = found.add_attractors(in_faces, kind == "aperiodic")
-    loops = [{n for s in c for n in s.residents} for c in graph.components(found.sets) if graph.is_loop(c)]
+    loops = [
+        {n for s in c for n in s.residents}
+        for c in graph.components(found.sets)
+        if graph.is_loop(c)
+    ]
     found.add_unsettled(unsettled, loops)
 
     sets = sorted(found.sets, key=lambda s: len(s.residents))
@@ -129,7 +159,11 @@ def _typical(ends: Arrays, deep: bool = False) -> dict[str, int]:
     if deep:  # on a heteroclinic cycle every species sinks ever lower, each in its turn
         lost |= (ends["kind"] == Kind.UNDETERMINED) & (ends["low"].min(1) < -200)
     kept = fine & ~lost & (ends["fate"] == Fate.PERSISTING).all(1)
-    counts = {"coexist": int(kept.sum()), "lose species": int((fine & lost).sum()), "diverge": int(diverged.sum())}
+    counts = {
+        "coexist": int(kept.sum()),
+        "lose species": int((fine & lost).sum()),
+        "diverge": int(diverged.sum()),
+    }
     return counts | {"undetermined": len(fine) - sum(counts.values())}
 
 
@@ -141,7 +175,9 @@ def _rates(s: BoundarySet) -> str:
     return f"invasion rate{'s' * (len(s.invasion_rates) > 1)} {rate_list(s.invasion_rates)}"
 
 
-def _decide(found: Boundary, sets: list[BoundarySet], interior: Arrays, weighted: bool) -> tuple[str, str]:
+def _decide(
+    found: Boundary, sets: list[BoundarySet], interior: Arrays, weighted: bool
+) -> tuple[str, str]:
     species, typical = found.names(found.dynamics.is_species), _typical(interior)
     exact = [s for s in sets if s.kind not in ("undetermined", "singular")]
     if closed := [s for s in exact if all(r < -s.errors[n] for n, r in s.invasion_rates.items())]:
@@ -151,7 +187,10 @@ def _decide(found: Boundary, sets: list[BoundarySet], interior: Arrays, weighted
             f"so some starts with every species present lose {'them' if len(worst.errors) > 1 else 'it'}."
         )
     if typical["diverge"]:
-        return NOT_PERMANENT, "Densities grow without bound from some starts with every species present, and permanence needs them to stay bounded."
+        return (
+            NOT_PERMANENT,
+            "Densities grow without bound from some starts with every species present, and permanence needs them to stay bounded.",
+        )
     stuck = [] if weighted else [c for c in graph.components(sets) if not graph.repels(c, species)]
     for component in filter(graph.is_loop, stuck):
         if _attracts(found, component, species):
@@ -162,18 +201,31 @@ def _decide(found: Boundary, sets: list[BoundarySet], interior: Arrays, weighted
                 "round takes the rare species lower."
             )
     dying = (interior["fate"] == Fate.DYING) & (interior["status"] == Status.OK)[:, None]
-    confirmed = dying[(interior["kind"] != Kind.UNDETERMINED) | (bool(stuck) and not any(map(graph.is_loop, stuck)))]
+    confirmed = dying[
+        (interior["kind"] != Kind.UNDETERMINED)
+        | (bool(stuck) and not any(map(graph.is_loop, stuck)))
+    ]
     if confirmed.any():
         lost = listing(found.names(confirmed.any(0)))
-        return NOT_PERMANENT, f"From some starts with every species present, the density of {lost} falls to zero at a steady exponential rate."
-    return _vanishing_inflow(found) or _doubt(found, stuck, interior) or (PERMANENT, _why_permanent(sets))
+        return (
+            NOT_PERMANENT,
+            f"From some starts with every species present, the density of {lost} falls to zero at a steady exponential rate.",
+        )
+    return (
+        _vanishing_inflow(found)
+        or _doubt(found, stuck, interior)
+        or (PERMANENT, _why_permanent(sets))
+    )
 
 
 def _vanishing_inflow(found: Boundary) -> tuple[str, str] | None:
     """Variables that feed each other, such as life stages, can vanish together."""
     supplied = np.array([role is Role.SUPPLIED for role in found.dynamics.roles])
     if supplied.any() and not found.model.autonomous and not found.dynamics.is_species.any():
-        return UNDETERMINED, "No variable is a species, so there are no invasion rates to decide by."
+        return (
+            UNDETERMINED,
+            "No variable is a species, so there are no invasion rates to decide by.",
+        )
     for point in sorted(found.points, key=lambda e: not e.stable):
         if names := found.names(supplied & (point.y == 0)):
             where = f"{listing(names)} vanish{'es' * (len(names) == 1)} at the equilibrium {numbers(point.y, 4)}"
@@ -186,7 +238,9 @@ def _vanishing_inflow(found: Boundary) -> tuple[str, str] | None:
     return None
 
 
-def _doubt(found: Boundary, stuck: list[list[BoundarySet]], interior: Arrays) -> tuple[str, str] | None:
+def _doubt(
+    found: Boundary, stuck: list[list[BoundarySet]], interior: Arrays
+) -> tuple[str, str] | None:
     for residents, status in found.troubles.items():
         return UNDETERMINED, (
             f"With only {listing(residents) or 'the environment'} present, trajectories {status.meaning}. "
@@ -195,18 +249,42 @@ def _doubt(found: Boundary, stuck: list[list[BoundarySet]], interior: Arrays) ->
     for component in stuck:
         weakest = min(component, key=_best_rate)
         if weakest.kind == "singular":
-            return UNDETERMINED, f"Near {weakest.label} the growth rates depend on the ratios of the rare species, and not all ratios let them recover."
+            return (
+                UNDETERMINED,
+                f"Near {weakest.label} the growth rates depend on the ratios of the rare species, and not all ratios let them recover.",
+            )
         if graph.is_loop(component) and all(graph.weights([s], list(s.errors)) for s in component):
-            return UNDETERMINED, "Some communities replace each other in a circle (a heteroclinic cycle), and the invasion rates do not show that it repels or that it attracts."
-        name = max(weakest.invasion_rates, key=lambda n: weakest.invasion_rates[n] + weakest.errors[n])
+            return (
+                UNDETERMINED,
+                "Some communities replace each other in a circle (a heteroclinic cycle), and the invasion rates do not show that it repels or that it attracts.",
+            )
+        name = max(
+            weakest.invasion_rates, key=lambda n: weakest.invasion_rates[n] + weakest.errors[n]
+        )
         rate, error = weakest.invasion_rates[name], weakest.errors[name]
         why = "cannot be told from zero" if abs(rate) <= error else "does not settle the question"
-        return UNDETERMINED, f"The deciding rate, that of {name} invading {weakest.label}, is {rate:.2g} ± {error:.1g}, which {why}."
+        return (
+            UNDETERMINED,
+            f"The deciding rate, that of {name} invading {weakest.label}, is {rate:.2g} ± {error:.1g}, which {why}.",
+        )
     if failed := [Status(int(s)) for s in interior["status"] if s]:
-        return UNDETERMINED, f"Every boundary set can be invaded, but some interior trajectories {failed[0].meaning}."
-    rising = (interior["kind"] == Kind.UNDETERMINED)[:, None] & (interior["position"] >= interior["high"]) & (interior["high"] - interior["low"] > 0.2 * np.where(found.dynamics.is_species, 1, abs(interior["high"])))
+        return (
+            UNDETERMINED,
+            f"Every boundary set can be invaded, but some interior trajectories {failed[0].meaning}.",
+        )
+    rising = (
+        (interior["kind"] == Kind.UNDETERMINED)[:, None]
+        & (interior["position"] >= interior["high"])
+        & (
+            interior["high"] - interior["low"]
+            > 0.2 * np.where(found.dynamics.is_species, 1, abs(interior["high"]))
+        )
+    )
     if rising.any():
-        return UNDETERMINED, f"Every boundary set can be invaded, but {listing(found.names(rising.any(0)))} kept rising to the end of the runs, so the densities may be unbounded."
+        return (
+            UNDETERMINED,
+            f"Every boundary set can be invaded, but {listing(found.names(rising.any(0)))} kept rising to the end of the runs, so the densities may be unbounded.",
+        )
     return None
 
 
@@ -214,7 +292,10 @@ def _why_permanent(sets: Sequence[BoundarySet]) -> str:
     if not sets:
         return "Every variable is replenished at zero density, and all runs stayed bounded."
     weakest = min(sets, key=_best_rate)
-    loops = " Where communities replace each other in a circle, the gains outweigh the losses." * any(map(graph.is_loop, graph.components(sets)))
+    loops = (
+        " Where communities replace each other in a circle, the gains outweigh the losses."
+        * any(map(graph.is_loop, graph.components(sets)))
+    )
     return (
         "Wherever some species are missing, one of them can invade, and all runs stayed bounded."
         f"{loops} The closest call is {weakest.label}, with {_rates(weakest)}."
@@ -231,6 +312,13 @@ def _attracts(found: Boundary, loop: Sequence[BoundarySet], species: Sequence[st
     length = 100 * depth / min(map(_best_rate, loop)) if min(map(_best_rate, loop)) > 0 else 0
     if not length:
         return False
-    run = run_windows(found.dynamics, replace(found.plan, max_steps=2_000_000), members_of(found.model, starts), 0, 0, length)
+    run = run_windows(
+        found.dynamics,
+        replace(found.plan, max_steps=2_000_000),
+        members_of(found.model, starts),
+        0,
+        0,
+        length,
+    )
     rarest = run["position"][:, 16:, found.dynamics.is_species].min(2)
     return bool((rarest.max(1) < -depth / 2).any())

@@ -17,7 +17,9 @@ def gaps(points: np.ndarray, longest: int) -> np.ndarray:
     return result
 
 
-def least_period(distances: np.ndarray, tolerance: np.ndarray, contrast: float = 1e-3) -> np.ndarray:
+def least_period(
+    distances: np.ndarray, tolerance: np.ndarray, contrast: float = 1e-3
+) -> np.ndarray:
     """The number of returns per period from `gaps`, or -1 if there is no clear one.
 
     An alternation that is slowly dying away also nearly repeats after two returns, so the gap at

@@ -43,16 +43,26 @@ class Regimes(BatchResult):
 
     def labels(self) -> np.ndarray:
         """Each point's regime in words, such as "x, y: cycle"; shape `batch`."""
-        keys = np.column_stack([np.searchsorted(np.sort(KIND_NAMES), self.kind.ravel()), self.status.ravel(), self.fate.reshape(self.status.size, -1)])
+        keys = np.column_stack(
+            [
+                np.searchsorted(np.sort(KIND_NAMES), self.kind.ravel()),
+                self.status.ravel(),
+                self.fate.reshape(self.status.size, -1),
+            ]
+        )
         _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        words = [regime_label(self.species, self.kind.flat[i], keys[i, 1], keys[i, 2:]) for i in first]
+        words = [
+            regime_label(self.species, self.kind.flat[i], keys[i, 1], keys[i, 2:]) for i in first
+        ]
         return np.array(words)[inverse].reshape(self.status.shape)
 
     def summary(self) -> str:
         counts = Counter(self.labels().ravel().tolist()).most_common()
         rows = [(label, f"{count:,}", f"{count / self.status.size:.1%}") for label, count in counts]
         title = f"{self.model.name}: regimes at {counted(self.status.size, 'point')}"
-        return "\n".join([title, *table(("survivors: attractor", "points", "share"), rows), *self.notes()])
+        return "\n".join(
+            [title, *table(("survivors: attractor", "points", "share"), rows), *self.notes()]
+        )
 
 
 def regime_label(species: tuple[str, ...], kind: str, status: int, fate: np.ndarray) -> str:
@@ -70,7 +80,14 @@ def settle_all(ensemble: Ensemble, plan: Plan, effort: int) -> Arrays:
     return Job(compute, ensemble, plan, 48 * ensemble.dynamics.size + 50, heavy=True).run()
 
 
-def regimes(model: Model, params: Params, y0: Any = None, *, effort: int = DEFAULT_EFFORT, **options: Unpack[Options]) -> Regimes:
+def regimes(
+    model: Model,
+    params: Params,
+    y0: Any = None,
+    *,
+    effort: int = DEFAULT_EFFORT,
+    **options: Unpack[Options],
+) -> Regimes:
     """Who survives and on what attractor, for each member of `params` (see `grid`), from `y0`.
 
     A point that has not settled is run longer, up to about `effort` solver steps; after that it

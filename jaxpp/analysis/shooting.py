@@ -29,10 +29,15 @@ def _leg(lane: Lane, own: Any, direction: Any) -> Any:
     system, (t0, length), size = lane.system, own, lane.system.dynamics.size
     names = [name for name, shape in system.dynamics.equations.shapes.items() if not shape]
     last = jnp.arange(size + 1) == size
-    stepper, position = lane.begin((None, {k: jnp.where(last, d, 0) for k, d in zip(names, direction)}))
+    stepper, position = lane.begin(
+        (None, {k: jnp.where(last, d, 0) for k, d in zip(names, direction)})
+    )
     seeds = State(jax.vmap(system.pack)(jnp.eye(size + 1, size, dtype=t0.dtype)))
     first = stepper.start(t0, State(position, (None, seeds)), t0 + length)
-    walker = stepper.advance(first._replace(pace=first.pace._replace(dt=jnp.minimum(length / 8, lane.accuracy.max_dt))), t0 + length)
+    walker = stepper.advance(
+        first._replace(pace=first.pace._replace(dt=jnp.minimum(length / 8, lane.accuracy.max_dt))),
+        t0 + length,
+    )
     tangents = jax.vmap(system.unpack)(walker.state.extra[1].position)
     ends = [system.unpack(a.position) for a in (walker.state, first.slope, walker.slope)]
     return jnp.concatenate([jnp.stack(ends), tangents]), walker.status
@@ -80,7 +85,11 @@ class Shooter:
     parameter: str | None = None
 
     def members(self, position: np.ndarray, value: float | None) -> Members:
-        return members_of(self.model, position, {self.parameter: value} if self.parameter and value is not None else None)
+        return members_of(
+            self.model,
+            position,
+            {self.parameter: value} if self.parameter and value is not None else None,
+        )
 
     def legs(self, orbit: Orbit, value: float | None = None, share: Any = 1.0) -> Legs | None:
         """Each leg, or the given share of it; None if any fails."""
@@ -92,16 +101,22 @@ class Shooter:
         system = Sensitive(self.dynamics, Invading(self.dynamics))
 
         def compute(members: Members, plan: Plan, own: Any) -> Arrays:
-            return dict(zip(("values", "status"), _leg(system, plan, members, own, direction, LEGS)))
+            return dict(
+                zip(("values", "status"), _leg(system, plan, members, own, direction, LEGS))
+            )
 
         step = orbit.period / count
         own = (step * np.arange(count), np.full(count, step) * share)
-        run = with_stiff_fallback(compute, self.members(orbit.nodes, value), replace(self.plan, max_steps=_LEG_STEPS), own)
+        run = with_stiff_fallback(
+            compute, self.members(orbit.nodes, value), replace(self.plan, max_steps=_LEG_STEPS), own
+        )
         if run["status"].any():
             return None
         end, start_motion, end_motion, *tangents = np.moveaxis(run["values"][..., here], 1, 0)
         by_start = np.stack(tangents[:-1], -1)[..., here]
-        return Legs(end, start_motion, end_motion, by_start, tangents[-1], run["values"][:, 0, ~here].sum(0))
+        return Legs(
+            end, start_motion, end_motion, by_start, tangents[-1], run["values"][:, 0, ~here].sum(0)
+        )
 
     def trace(self, start: np.ndarray, period: float) -> Orbit:
         """A first guess: the trajectory from `start` for one period."""
@@ -113,7 +128,9 @@ class Shooter:
         halves = self.legs(orbit, value, 0.5)
         if halves is None:
             return None
-        points = np.stack([orbit.points, halves.end], 1).reshape(2 * len(orbit.nodes), orbit.present.sum())
+        points = np.stack([orbit.points, halves.end], 1).reshape(
+            2 * len(orbit.nodes), orbit.present.sum()
+        )
         return orbit.moved(points, orbit.period)
 
     def sizes(self, orbit: Orbit) -> np.ndarray:
@@ -133,7 +150,9 @@ class Shooter:
             stretch = np.linalg.svd(legs.by_start * size / size[:, None], compute_uv=False)
             miss = (legs.end - np.roll(orbit.points, -1, 0)) / size
             closed = abs(miss).max() < 10 * self.plan.rtol * max(1, stretch.max())
-            if len(orbit.nodes) < MOST_LEGS and (stretch.max() > 300 or (closed and stretch.min() < 1e-4)):
+            if len(orbit.nodes) < MOST_LEGS and (
+                stretch.max() > 300 or (closed and stretch.min() < 1e-4)
+            ):
                 if (finer := self.refined(orbit)) is None:
                     return None
                 orbit = finer
@@ -143,7 +162,9 @@ class Shooter:
                 orbit = self._improved(orbit, legs, miss, size, free_period)
         return None
 
-    def _improved(self, orbit: Orbit, legs: Legs, miss: np.ndarray, size: np.ndarray, free_period: bool) -> Orbit:
+    def _improved(
+        self, orbit: Orbit, legs: Legs, miss: np.ndarray, size: np.ndarray, free_period: bool
+    ) -> Orbit:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 

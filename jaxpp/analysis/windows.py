@@ -26,7 +26,10 @@ class Ranging(Invading):
 
     def observe(self, seen: Any, t: Array, state: State, member: Member) -> tuple[Any, Any]:
         high = tuple(jnp.where(u > peak, u, peak) for peak, u in zip(seen[0], state.position))
-        return (high, tuple(jnp.where(u < low, u, low) for low, u in zip(seen[1], state.position))), False
+        return (
+            high,
+            tuple(jnp.where(u < low, u, low) for low, u in zip(seen[1], state.position)),
+        ), False
 
 
 def edges(start: Any, length: Any) -> Array:
@@ -58,7 +61,9 @@ def timed(members: Members, *times: Any) -> tuple[np.ndarray, ...]:
     return tuple(np.broadcast_to(np.asarray(t, float), members.size) for t in times)
 
 
-def run_windows(dynamics: Dynamics, plan: Plan, members: Members, t0: Any, start: Any, length: Any) -> Arrays:
+def run_windows(
+    dynamics: Dynamics, plan: Plan, members: Members, t0: Any, start: Any, length: Any
+) -> Arrays:
     """Integrate from `t0`, and watch from `start` for `length`.
 
     "position" has shape (members, WINDOWS + 1, species), and "high" and "low" one row fewer. An
@@ -89,10 +94,14 @@ def time_mean(integral: np.ndarray, length: Any) -> tuple[np.ndarray, np.ndarray
 
 def running_mean(integral: np.ndarray, length: float) -> np.ndarray:
     """The mean rate up to the end of each window."""
-    return (integral[:, 1:] - integral[:, :1]) / (length * np.arange(1, WINDOWS + 1)[:, None] / WINDOWS)
+    return (integral[:, 1:] - integral[:, :1]) / (
+        length * np.arange(1, WINDOWS + 1)[:, None] / WINDOWS
+    )
 
 
-def spans(ensemble: Ensemble, plan: Plan, t: Any, transient: Any, turns: float, share: float) -> tuple[float, float]:
+def spans(
+    ensemble: Ensemble, plan: Plan, t: Any, transient: Any, turns: float, share: float
+) -> tuple[float, float]:
     """The transient and the length of a run. By default `turns` typical times, and a `share` of that."""
     if t is None:
         rows = np.unique(np.linspace(0, ensemble.size - 1, 5).astype(int))

@@ -1,10 +1,11 @@
 """What the commands share: their options, finding the model, and writing output."""
 
+import contextlib
 import json
 import os
 import re
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -31,6 +32,9 @@ Tolerance = Annotated[float | None, typer.Option("--rtol", help="Relative error 
 Device = Annotated[
     str | None, typer.Option("--device", help="cpu or gpu; by default a GPU if any.")
 ]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
 DEFAULT_FOLDER = Path("results")
 
 
@@ -50,6 +54,26 @@ def use_disk_cache() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@contextlib.contextmanager
+def workers(address: str | None) -> Iterator[Any]:
+    """A Dask client for --scheduler, or None."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install jaxpp with the extra dask.") from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Check the address."
+        ) from None
+    with client:
+        yield client
 
 
 def pairs(texts: Iterable[str] | None, flag: str) -> dict[str, str]:

@@ -81,7 +81,9 @@ def _next_event(stepper: Stepper, walker: Walker, end: Array) -> tuple[Walker, A
         def going(w: Walker) -> Array:
             return w.ok & (w.t < goal) & (aside == waiting(main)) & (aside | ~waiting(w))
 
-        moved = lax.while_loop(going, lambda w: stepper.segment(w, goal), select(aside, behind, main))
+        moved = lax.while_loop(
+            going, lambda w: stepper.segment(w, goal), select(aside, behind, main)
+        )
         main = select(aside, main, moved)
         seen = main.pace.seen
         which = jnp.arange(system.dynamics.size) == jnp.argmin(unpack(seen.armed))
@@ -97,24 +99,32 @@ def _next_event(stepper: Stepper, walker: Walker, end: Array) -> tuple[Walker, A
         return main, select(aside, behind, restart), *ends
 
     blank = (walker.t, walker.t, unpack(walker.state.position))
-    walker, _, (a, mark_a, u_a), (b, mark_b, u_b) = lax.fori_loop(0, 1 + _SECANT_STEPS, turn, (walker, walker, blank, blank))
+    walker, _, (a, mark_a, u_a), (b, mark_b, u_b) = lax.fori_loop(
+        0, 1 + _SECANT_STEPS, turn, (walker, walker, blank, blank)
+    )
     share = jnp.clip(mark_b / jnp.where(mark_a == mark_b, jnp.inf, mark_b - mark_a), -1, 1)
     armed = unpack(walker.pace.seen.armed)
     which = jnp.where(waiting(walker) & walker.ok, jnp.argmin(armed), -1)
-    seen = walker.pace.seen._replace(armed=system.pack(jnp.where(jnp.arange(len(armed)) == which, 0, armed)))
+    seen = walker.pace.seen._replace(
+        armed=system.pack(jnp.where(jnp.arange(len(armed)) == which, 0, armed))
+    )
     event = jnp.hstack([which.astype(b.dtype), b + share * (a - b), u_b + share * (u_a - u_b)])
     return walker._replace(pace=walker.pace._replace(seen=seen)), event
 
 
 @Kernel
-def _events(lane: Lane, own: Any, shared: Any) -> Any:
+def member_events(lane: Lane, own: Any, shared: Any) -> Any:
     system, ((t0, start, end), marks), (ring, most) = lane.system, own, shared
     assert isinstance(system, Marked)
     packed = Marks(*map(system.pack, marks))
     stepper, position = lane.begin((packed, _NOISE * lane.accuracy.rtol, start))
     first = system.marks(position, system.motion(t0, position, stepper.member), stepper.member)
-    armed = tuple(jnp.where(s == 0, jnp.maximum(mark, 0), 0) for mark, s in zip(first, packed.slope))
-    walker = stepper.start(t0, State(position), end, _Seen((t0, position, first), (t0, position, first), armed))
+    armed = tuple(
+        jnp.where(s == 0, jnp.maximum(mark, 0), 0) for mark, s in zip(first, packed.slope)
+    )
+    walker = stepper.start(
+        t0, State(position), end, _Seen((t0, position, first), (t0, position, first), armed)
+    )
 
     def turn(carry: Any) -> Any:
         count, _, walker, events = carry
@@ -126,13 +136,27 @@ def _events(lane: Lane, own: Any, shared: Any) -> Any:
         return count + 1, more, walker, lax.dynamic_update_index_in_dim(events, kept, row, 0)
 
     empty = jnp.full((len(ring), 2 + system.dynamics.size), jnp.nan, t0.dtype)
-    _, _, walker, events = lax.while_loop(lambda c: c[1], turn, (jnp.zeros_like(most), True, walker, empty))
+    _, _, walker, events = lax.while_loop(
+        lambda c: c[1], turn, (jnp.zeros_like(most), True, walker, empty)
+    )
     last = jnp.where(walker.ok, system.located(walker.state.position, stepper.member), jnp.nan)
-    return dict(events=events, end=last, t_end=walker.t, status=walker.status.astype(np.int8), steps=walker.steps)
+    return dict(
+        events=events,
+        end=last,
+        t_end=walker.t,
+        status=walker.status.astype(np.int8),
+        steps=walker.steps,
+    )
 
 
 def find_events(
-    dynamics: Dynamics, plan: Plan, members: Members, marks: Marks, times: Any, keep: int, most: int = 2**31 - 1
+    dynamics: Dynamics,
+    plan: Plan,
+    members: Members,
+    marks: Marks,
+    times: Any,
+    keep: int,
+    most: int = 2**31 - 1,
 ) -> Arrays:
     """The last `keep` events of each member, stopping after `most`. `times` is (t0, from, to).
 
@@ -141,10 +165,12 @@ def find_events(
     """
 
     def compute(members: Members, plan: Plan, own: Any) -> Arrays:
-        return _events(Marked(dynamics), plan, members, own, (np.zeros(keep), np.int32(most)))
+        return member_events(Marked(dynamics), plan, members, own, (np.zeros(keep), np.int32(most)))
 
     clock = tuple(np.broadcast_to(np.asarray(t, float), members.size) for t in times)
-    spread = jax.tree.map(lambda a: np.broadcast_to(np.asarray(a, float), members.position.shape), marks)
+    spread = jax.tree.map(
+        lambda a: np.broadcast_to(np.asarray(a, float), members.position.shape), marks
+    )
     run = with_stiff_fallback(compute, members, plan, (clock, spread))
     events = run.pop("events")
     events = np.take_along_axis(events, np.argsort(events[..., 1], 1)[..., None], 1)

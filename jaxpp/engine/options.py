@@ -53,9 +53,7 @@ class Plan:
         def number(value: Any) -> Any:
             return value.astype(self.dtype) if is_traced(value) else self.dtype.type(value)
 
-        steps = np.int64(
-            min(self.max_steps or 2**62, 2**62 if jax.enable_x64.value else 2**31 - 1)
-        )
+        steps = np.int64(min(self.max_steps or 2**62, 2**62 if jax.enable_x64.value else 2**31 - 1))
         max_dt = number(math.inf if self.max_dt is None else self.max_dt)
         atol = number(0 if self.atol is None else self.atol)
         return Accuracy(number(self.rtol), atol, max_dt, steps, np.bool_(not self.chosen_solver))
@@ -75,7 +73,8 @@ def positive(value: Any, name: str, or_zero: bool = False) -> float:
     """`value` as a finite number above zero."""
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real) or not (0 < float(value) < math.inf or (or_zero and value == 0)
+    if not isinstance(value, numbers.Real) or not (
+        0 < float(value) < math.inf or (or_zero and value == 0)
     ):
         kind = "zero or a positive number" if or_zero else "a positive number"
         raise InputError(f"{name} must be {kind}, not {str(value)[:60]}.")

@@ -107,7 +107,8 @@ class BatchResult(Result):
         """Which members finished; shape `batch`."""
         return np.asarray(self.status) == Status.OK
 
-    def _swept(self) -> dict[str, np.ndarray]:
+    def swept(self) -> dict[str, np.ndarray]:
+        """The scalar parameters that vary, with length 1 on the batch axes where they do not."""
         shapes, batch = self.model.equations.shapes, self.status.shape
         return {
             k: _essence(np.broadcast_to(v, batch)) for k, v in self.params.items() if not shapes[k]
@@ -128,14 +129,14 @@ class BatchResult(Result):
         rank = len(self.status.shape)
         names = ["member"] if rank == 1 else [f"member_{axis}" for axis in range(rank)]
         for axis in range(rank):
-            along = [k for k, v in self._swept().items() if v.size == v.shape[axis] > 1]
+            along = [k for k, v in self.swept().items() if v.size == v.shape[axis] > 1]
             if len(along) == 1:
                 names[axis] = self._label(along[0])
         return {"*batch": tuple(names)}
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], Any]]:
         batch, labels = self.axes()["*batch"], super().coordinates()
-        for name, values in self._swept().items():
+        for name, values in self.swept().items():
             dims = tuple(dim for dim, size in zip(batch, values.shape) if size > 1)
             labels[self._label(name)] = (dims, values.squeeze())
         return labels
@@ -181,7 +182,9 @@ def numbers(values: Any, digits: int = 6) -> str:
     return "(" + ", ".join(f"{value:.{digits}g}" for value in values) + ")"
 
 
-def estimate_table(what: str, names: Sequence[Any], values: np.ndarray, errors: np.ndarray) -> list[str]:
+def estimate_table(
+    what: str, names: Sequence[Any], values: np.ndarray, errors: np.ndarray
+) -> list[str]:
     """Estimates of shape (*batch, names): each with its error, or their range over a batch."""
     values, errors = values.reshape(-1, len(names)), errors.reshape(-1, len(names))
     if len(values) == 1:

@@ -126,7 +126,9 @@ def _check_entries(tables: Mapping[str, Any]) -> None:
     for key, value in tables.items():
         if key not in _ENTRIES:
             raise unknown("top-level entry", key, _ENTRIES)
-        kind: Any = dict if key in _TABLES else {"signed": list, "format_version": int}.get(key, str)
+        kind: Any = (
+            dict if key in _TABLES else {"signed": list, "format_version": int}.get(key, str)
+        )
         if not isinstance(value, kind):
             wanted = {dict: f"a table, [{key}]", list: "a list of names"}.get(kind, "in quotes")
             raise InputError(f"{key} must be {wanted}.")

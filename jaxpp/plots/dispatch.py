@@ -14,6 +14,23 @@ _PICTURES = {
         "phase": "trajectories.phase_portrait",
         "cloud": "trajectories.end_cloud",
     },
+    "Summary": {"time": "trajectories.summary_bands"},
+    "Equilibria": {"phase": "portraits.equilibria"},
+    "Cycle": {
+        "overview": "stability.cycle_overview",
+        "phase": "portraits.cycle_orbit",
+        "time": "portraits.cycle_in_time",
+        "multipliers": "stability.multipliers",
+    },
+    "Spectrum": {"exponents": "stability.exponents"},
+    "InvasionRates": {"rates": "stability.rates"},
+    "Persistence": {"graph": "invasion_graph.invasion_graph"},
+    "OrbitDiagram": {"diagram": "diagrams.orbit_diagram"},
+    "Continuation": {"branches": "diagrams.branches"},
+    "Regimes": {"map": "maps.regime_map"},
+    "BifurcationCurves": {"curves": "maps.curves"},
+    "Basins": {"starts": "maps.basins"},
+    "Fit": {"fit": "fits.fit"},
 }
 
 

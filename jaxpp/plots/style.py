@@ -9,7 +9,6 @@ from jaxpp.errors import InputError, unknown
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-MOST_IN_LEGEND = 10
 _LN10 = np.log(10)
 
 
@@ -86,18 +85,37 @@ def scaled(ax: Any, which: str, y: np.ndarray, log_y: np.ndarray, log: bool | No
     return exponents
 
 
-def legend(ax: Any, **options: Any) -> None:
+def name_axes(ax: Any, names: Sequence[str]) -> None:
+    ax.set(**{f"{which}label": literal(name) for which, name in zip("xyz", names)})
+    if ax.name == "3d":
+        ax.set_box_aspect(None, zoom=0.85)
+        ax.tick_params(labelsize="small")
+        ax.locator_params(nbins=4)
+
+
+def legend(ax: Any, most: int = 14, on: Any = None, **options: Any) -> None:
     """A legend with each label once, unless there would be too many to read."""
     handles, labels = ax.get_legend_handles_labels()
     unique = dict(zip(labels, handles))
-    if 0 < len(unique) <= MOST_IN_LEGEND + 4:
-        ax.legend(
-            unique.values(),
-            unique,
-            **{"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"} | options,
-        )
+    if 0 < len(unique) <= most:
+        look = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
+        (on or ax).legend(unique.values(), unique, **look | options)
 
 
-def legend_beside(ax: Any) -> None:
+def legend_beside(ax: Any, most: int = 14) -> None:
     """A legend to the right of the axes, where it covers nothing."""
-    legend(ax, loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
+    legend(
+        ax,
+        most,
+        loc="upper left",
+        bbox_to_anchor=(1.1 if ax.name == "3d" else 1.01, 1),
+        borderaxespad=0,
+    )
+
+
+def figure_legend(ax: Any) -> None:
+    """One legend for a stack of panels."""
+    if ax.figure.get_layout_engine() is None:
+        legend(ax)
+    else:
+        legend(ax, on=ax.figure, loc="outside upper center", ncols=4)

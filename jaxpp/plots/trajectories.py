@@ -78,13 +78,10 @@ def _in_space(
     if len(shown) not in (2, 3):
         raise InputError("This picture needs two or three species; try kind='time'.")
     ax, values = style.axes(ax, three=len(shown) == 3), []
+    style.name_axes(ax, [run.species[i] for i in shown])
     for which, i in zip("xyz", shown):
         values.append(style.scaled(ax, which, y[..., i], log_y[..., i], log))
-        ax.set(**{f"{which}label": style.literal(run.species[i])})
         _widen_if_flat(ax, which, values[-1])
-    if ax.name == "3d":
-        ax.set_box_aspect(None, zoom=0.85)
-        ax.tick_params(labelsize="small")
     return ax, values
 
 

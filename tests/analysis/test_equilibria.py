@@ -14,7 +14,9 @@ def test_no_box_is_needed_at_any_scale(prey_unit, predator_unit):
     X, Y = 10**prey_unit, 10**predator_unit
     params = dict(K=3 * X, a=1 / Y, h=Y / X, e=0.5 * Y / X)
     found = pp.equilibria(pp.models.rosenzweig_macarthur, params=params)
-    np.testing.assert_allclose([e.y / [X, Y] for e in found], [[0, 0], [3, 0], [2 / 3, 35 / 27]], rtol=1e-9)
+    np.testing.assert_allclose(
+        [e.y / [X, Y] for e in found], [[0, 0], [3, 0], [2 / 3, 35 / 27]], rtol=1e-9
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -32,7 +34,11 @@ def test_every_face_of_a_lotka_volterra_web(seed):
 
 def test_a_line_and_a_double_root_are_flagged():
     line = pp.equilibria(written(x="1 - x - y", y="2*(1 - x - y)"))
-    assert [e.kind for e in line] == ["unstable node", *["non-hyperbolic"] * 2, "line of equilibria"]
+    assert [e.kind for e in line] == [
+        "unstable node",
+        *["non-hyperbolic"] * 2,
+        "line of equilibria",
+    ]
     np.testing.assert_allclose(line[-1].continuum.sum(1), 1)
     [fold] = pp.equilibria(written("derivatives", x="x*(1 - x) - 0.25"))
     assert fold.kind == "non-hyperbolic" and fold.y[0] == pytest.approx(0.5, abs=1e-6)
@@ -46,7 +52,9 @@ def test_two_roots_close_to_a_fold_stay_two():
 def test_variables_that_are_not_species():
     side = np.sqrt(72)
     found = [e.y for e in pp.equilibria(published("lorenz"))]
-    np.testing.assert_allclose(sorted(map(tuple, found)), [[-side, -side, 27], [0, 0, 0], [side, side, 27]])
+    np.testing.assert_allclose(
+        sorted(map(tuple, found)), [[-side, -side, 27], [0, 0, 0], [side, side, 27]]
+    )
     chemostat = pp.equilibria(written("derivatives", s="2 - s - s*x", x="x*(s - 1)"))
     np.testing.assert_allclose([e.y for e in chemostat], [[2, 0], [1, 1]])
     assert chemostat[0].invasion_rates == pytest.approx({"x": 1})

@@ -5,13 +5,31 @@ import jaxpp as pp
 from tests.support import published, written
 
 SEASONS = published("seasonal_competition")
-CHAIN = dict(x="1 - x - 5*y/(1 + 3*x)", y="5*x/(1 + 3*x) - 0.1*z/(1 + 2*y) - 0.4", z="0.1*y/(1 + 2*y) - 0.01")
+CHAIN = dict(
+    x="1 - x - 5*y/(1 + 3*x)", y="5*x/(1 + 3*x) - 0.1*z/(1 + 2*y) - 0.4", z="0.1*y/(1 + 2*y) - 0.01"
+)
 FORCED = written(params={"r": 1, "m": 0.5}, x="r - x", y="x - m - y")
 CASES = {
-    "zero rate": (pp.models.rosenzweig_macarthur.with_params(K=2 / 3), "undetermined", "told from zero"),
-    "tiny rate": (pp.models.rosenzweig_macarthur.with_params(K=0.66667), "permanent", "closest call"),
-    "neutral loop": (published("may_leonard_permanent").with_params(b=1.2), "undetermined", "circle"),
-    "weak loop": (published("may_leonard_permanent").with_params(b=1.201), "not permanent", "heteroclinic"),
+    "zero rate": (
+        pp.models.rosenzweig_macarthur.with_params(K=2 / 3),
+        "undetermined",
+        "told from zero",
+    ),
+    "tiny rate": (
+        pp.models.rosenzweig_macarthur.with_params(K=0.66667),
+        "permanent",
+        "closest call",
+    ),
+    "neutral loop": (
+        published("may_leonard_permanent").with_params(b=1.2),
+        "undetermined",
+        "circle",
+    ),
+    "weak loop": (
+        published("may_leonard_permanent").with_params(b=1.201),
+        "not permanent",
+        "heteroclinic",
+    ),
     "unbounded face": (pp.models.lotka_volterra, "undetermined", "without bound"),
     "unbounded": (written(x="1 - x + 2*y", y="1 - y + 2*x"), "not permanent", "without bound"),
     "Allee": (written(x="(1 - x)*(x - 0.2)"), "not permanent", "empty state"),
@@ -23,9 +41,17 @@ CASES = {
     "seasons at zero": (SEASONS.with_params(a21=0.8), "undetermined", "told from zero"),
     "pulses": (FORCED.with_params(r="1 - 600*(t % 1 < 0.001)"), "not permanent", "y cannot invade"),
     "two periods": (FORCED.with_params(r="1 + sin(t) + sin(sqrt(2)*t)"), "permanent", "no period"),
-    "two periods, lost": (FORCED.with_params(r="1 + sin(t) + sin(sqrt(2)*t)", m=1.1), "not permanent", "y cannot"),
+    "two periods, lost": (
+        FORCED.with_params(r="1 + sin(t) + sin(sqrt(2)*t)", m=1.1),
+        "not permanent",
+        "y cannot",
+    ),
     "ratios": (written(x="1 - x - 0.5*y/(x + y)", y="x/(x + y) - 0.5"), "permanent", "invade"),
-    "ratios, lost": (written(x="1 - x - 3*y/(x + y)", y="x/(x + y) - 0.5"), "not permanent", "x and y"),
+    "ratios, lost": (
+        written(x="1 - x - 3*y/(x + y)", y="x/(x + y) - 0.5"),
+        "not permanent",
+        "x and y",
+    ),
 }
 
 
@@ -50,7 +76,15 @@ def test_a_repelling_cycle_in_a_face_decides():
     # In logs, x and y have a stable centre, a repelling circle of radius 1 and a stable one of 2.
     radius = "(log(x)^2 + log(y)^2)"
     pull = f"0.1*(1 - {radius})*({radius} - 4)/(1 + {radius}^2)"
-    model = written(x=f"{pull}*log(x) - log(y)", y=f"{pull}*log(y) + log(x)", z=f"min(({radius} - 1)^2, 1) - 0.1 - z")
+    model = written(
+        x=f"{pull}*log(x) - log(y)",
+        y=f"{pull}*log(y) + log(x)",
+        z=f"min(({radius} - 1)^2, 1) - 0.1 - z",
+    )
     result = pp.persistence(model)
-    rates = sorted(s.invasion_rates["z"] for s in result.boundary if s.kind == "cycle" and s.residents == ("x", "y"))
+    rates = sorted(
+        s.invasion_rates["z"]
+        for s in result.boundary
+        if s.kind == "cycle" and s.residents == ("x", "y")
+    )
     assert rates == pytest.approx([-0.1, 0.9]) and result.verdict == "not permanent"

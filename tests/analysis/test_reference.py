@@ -17,7 +17,9 @@ def test_equilibria(model, expected):
     assert len(found) == len(expected), found
     for point in expected:
         [match] = [e for e in found if np.allclose(e.y, point["y"], rtol=1e-8, atol=1e-9)]
-        np.testing.assert_allclose(match.eigenvalues, complex_values(point["eigenvalues"]), atol=1e-8)
+        np.testing.assert_allclose(
+            match.eigenvalues, complex_values(point["eigenvalues"]), atol=1e-8
+        )
         assert match.stable == point["stable"]
 
 

@@ -82,7 +82,9 @@ def correct(curve: Curve, base: Point, step: float, fixed: int | None = None) ->
         # Near a branch point the last digits cannot be had, and need not be.
         if size < curve.tolerance or previous / 4 < size < 1e3 * curve.tolerance:
             tangent = tangent / np.linalg.norm(weights * tangent)
-            point = Point(z + change, tangent * np.sign(tangent @ (weights**2 * base.tangent) or 1), found[2])
+            point = Point(
+                z + change, tangent * np.sign(tangent @ (weights**2 * base.tangent) or 1), found[2]
+            )
             return replace(point, tests=curve.tests(point))
         if not size < min(1.5 * previous, 10 * curve.longest_step):
             return None
@@ -106,7 +108,12 @@ def _locate(curve: Curve, base: Point, end: Point, name: tuple[str, str | None])
     with contextlib.suppress(_LostError):
         brentq(test, 0.0, reach, xtol=1e-11, rtol=1e-9, maxiter=40, disp=False)
     best = min(known.values(), key=lambda point: abs(point.tests[name]))
-    return best if abs(best.tests[name]) < 1e-3 * max(abs(base.tests[name]), abs(end.tests[name])) or abs(best.tests[name]) < 1e-7 else None
+    return (
+        best
+        if abs(best.tests[name]) < 1e-3 * max(abs(base.tests[name]), abs(end.tests[name]))
+        or abs(best.tests[name]) < 1e-7
+        else None
+    )
 
 
 def _step(curve: Curve, base: Point, step: float) -> tuple[Point | None, bool]:
@@ -117,14 +124,18 @@ def _step(curve: Curve, base: Point, step: float) -> tuple[Point | None, bool]:
         for axis in range(-curve.parameters, 0):
             if not 0 <= ahead[axis] <= 1 and base.tangent[axis]:
                 to_edge = (np.clip(ahead[axis], 0, 1) - base.z[axis]) / base.tangent[axis]
-                return (correct(curve, base, to_edge, axis) if abs(to_edge) < 2 * step else None), True
+                return (
+                    correct(curve, base, to_edge, axis) if abs(to_edge) < 2 * step else None
+                ), True
         point = point or correct(curve, base, step)
         if point is None:
             break
     return point, False
 
 
-def follow(curve: Curve, start: Point, step: float) -> tuple[list[Point], list[tuple[Any, Point]], str]:
+def follow(
+    curve: Curve, start: Point, step: float
+) -> tuple[list[Point], list[tuple[Any, Point]], str]:
     """The points from `start` along its tangent, the events among them, and why they end."""
     points, events = [start], []
     for _ in range(curve.most_steps):
@@ -133,17 +144,33 @@ def follow(curve: Curve, start: Point, step: float) -> tuple[list[Point], list[t
         base = replace(base, tangent=base.tangent / np.linalg.norm(weights * base.tangent))
         while True:
             point, at_edge = _step(curve, base, step)
-            turn = np.inf if point is None else np.linalg.norm(weights * (point.tangent - base.tangent))
-            if point and turn < 0.35 and np.linalg.norm(weights * (point.z - base.z)) < 1.3 * step + 1e-6 + step * at_edge:
+            turn = (
+                np.inf
+                if point is None
+                else np.linalg.norm(weights * (point.tangent - base.tangent))
+            )
+            if (
+                point
+                and turn < 0.35
+                and np.linalg.norm(weights * (point.z - base.z))
+                < 1.3 * step + 1e-6 + step * at_edge
+            ):
                 break
             step /= 3
             if step < 1e-7 * curve.longest_step:
                 edge = np.minimum(base.z, 1 - base.z)[-curve.parameters :].min() < 1e-4
-                return points, events, "reached the end of the span" if edge else "could not be followed further"
+                return (
+                    points,
+                    events,
+                    "reached the end of the span" if edge else "could not be followed further",
+                )
         step, taken = step * float(np.clip(0.15 / max(turn, 1e-9), 0.6, 1.9)), step
         for name, before in base.tests.items():
             after = point.tests[name]
-            if max(abs(before), abs(after)) < 10 * curve.noise or min(abs(before), abs(after)) < curve.noise / 1e3:
+            if (
+                max(abs(before), abs(after)) < 10 * curve.noise
+                or min(abs(before), abs(after)) < curve.noise / 1e3
+            ):
                 continue
             if before * after < 0 and (event := _locate(curve, base, point, name)):
                 events.append((name, event))
@@ -161,5 +188,7 @@ def follow_both_ways(curve: Curve, start: Point) -> tuple[list[Point], list[Any]
     if last == CLOSES:
         return points, events, (last, last)
     back = replace(start, tangent=-start.tangent)
-    earlier, more, first = follow(curve, replace(back, tests=curve.tests(back)), curve.longest_step / 7)
+    earlier, more, first = follow(
+        curve, replace(back, tests=curve.tests(back)), curve.longest_step / 7
+    )
     return earlier[:0:-1] + points, more + events, (first, last)

@@ -10,7 +10,12 @@ from jaxpp.analysis.continuation.arclength import Point, correct, follow_both_wa
 from jaxpp.analysis.continuation.diagram import MAX_SPECIES
 from jaxpp.analysis.continuation.records import Bifurcation, checked_axis, passes_through
 from jaxpp.analysis.continuation.steady import Setting, SteadyCurve
-from jaxpp.analysis.continuation.steady_branches import SAMPLES, SteadyBranches, make_setting, sampled_equilibria
+from jaxpp.analysis.continuation.steady_branches import (
+    SAMPLES,
+    SteadyBranches,
+    make_setting,
+    sampled_equilibria,
+)
 from jaxpp.analysis.equilibria import require_autonomous, require_few_species
 from jaxpp.engine.options import exact_plan
 from jaxpp.engine.results import Result, counted, table
@@ -43,7 +48,10 @@ class BifurcationCurves(Result):
     curves: tuple[BifurcationCurve, ...]
 
     def summary(self) -> str:
-        rows = [(c.kind, ", ".join(c.residents) or "none", c.invader or "", len(c.values)) for c in self.curves]
+        rows = [
+            (c.kind, ", ".join(c.residents) or "none", c.invader or "", len(c.values))
+            for c in self.curves
+        ]
         title = f"{self.model.name}: {counted(len(rows), 'bifurcation curve')} over {' and '.join(self.parameters)}"
         return "\n".join([title, *table(("kind", "residents", "invader", "points"), rows)])
 
@@ -72,7 +80,13 @@ class _CriticalCurve(SteadyCurve):
         """Plain products, which unlike the scale-free tests are smooth everywhere."""
         if self.name[0] == "transcritical":
             return self.spectral_tests(detail)[self.name]
-        return float(np.prod(detail.eigenvalues if self.name[0] == "fold" else steady.pair_sums(detail.eigenvalues)).real)
+        return float(
+            np.prod(
+                detail.eigenvalues
+                if self.name[0] == "fold"
+                else steady.pair_sums(detail.eigenvalues)
+            ).real
+        )
 
     def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
         return {}
@@ -89,9 +103,14 @@ def bifurcation_curves(model: Model, spans: Mapping[str, Any]) -> BifurcationCur
     They are started from what continuation finds along three lines in each direction.
     """
     if not isinstance(spans, Mapping) or len(spans) != 2:
-        raise InputError("spans must name two parameters, as in {'d1': (0.2, 0.5), 'd2': (0.1, 0.4)}.")
+        raise InputError(
+            "spans must name two parameters, as in {'d1': (0.2, 0.5), 'd2': (0.1, 0.4)}."
+        )
     axes = tuple(checked_axis(checked_model(model), name, span) for name, span in spans.items())
-    base, plan = model.with_params({axis.name: axis.value(SAMPLES[0]) for axis in axes}), exact_plan({})
+    base, plan = (
+        model.with_params({axis.name: axis.value(SAMPLES[0]) for axis in axes}),
+        exact_plan({}),
+    )
     require_few_species(base, MAX_SPECIES, "continuation")
     require_autonomous(base, "the continuation of equilibria")
     seeds: list[tuple[Bifurcation, np.ndarray, int]] = []
@@ -99,18 +118,32 @@ def bifurcation_curves(model: Model, spans: Mapping[str, Any]) -> BifurcationCur
         for unit in SAMPLES[:3]:
             sliced = base.with_params({other.name: other.value(unit)})
             found = sampled_equilibria(sliced, axis, SAMPLES[:3])
-            setting = make_setting(sliced, plan, (axis,), [p.y for some in found.values() for p in some])
+            setting = make_setting(
+                sliced, plan, (axis,), [p.y for some in found.values() for p in some]
+            )
             points = SteadyBranches(setting).explore(found).bifurcations
             seeds += [(b, np.roll([axis.unit(b.value), unit], free), -1 - free) for b in points]
     setting = make_setting(base, plan, axes, [seed[0].y for seed in seeds])
     curves, traces = [], list[tuple[Any, np.ndarray]]()
     for seed, units, fixed in seeds:
         position = to_position(setting.dynamics, seed.y)
-        present, kind = np.isfinite(position), seed.kind if seed.invader or seed.kind == "hopf" else "fold"
-        curve, z = _CriticalCurve(setting, present, (kind, seed.invader)), np.append(position[present], units)
+        present, kind = (
+            np.isfinite(position),
+            seed.kind if seed.invader or seed.kind == "hopf" else "fold",
+        )
+        curve, z = (
+            _CriticalCurve(setting, present, (kind, seed.invader)),
+            np.append(position[present], units),
+        )
         point = correct(curve, Point(z, np.eye(1, len(z), len(z) + fixed)[0]), 0, fixed)
-        key, order = (seed.kind, seed.residents, seed.invader), np.roll(np.arange(len(z)), -1 - fixed)
-        if point is None or any(k == key and passes_through(t[:, order], curve.features(point)[order]) for k, t in traces):
+        key, order = (
+            (seed.kind, seed.residents, seed.invader),
+            np.roll(np.arange(len(z)), -1 - fixed),
+        )
+        if point is None or any(
+            k == key and passes_through(t[:, order], curve.features(point)[order])
+            for k, t in traces
+        ):
             continue
         points_, _, ends = follow_both_ways(curve, point)
         traces.append((key, np.array([curve.features(p) for p in points_])))
@@ -119,5 +152,11 @@ def bifurcation_curves(model: Model, spans: Mapping[str, Any]) -> BifurcationCur
         rates = [np.append(p.detail.eigenvalues, p.detail.invasion) for p in kept]
         visible = np.array([r.real.max() < 1e-6 * abs(r).max() + 1e-9 for r in rates])
         values = np.column_stack([axis.value(z[:, i - 2]) for i, axis in enumerate(axes)])
-        curves.append(BifurcationCurve(*key, values, to_state(setting.dynamics, curve.position(z)), visible, ends))
-    return BifurcationCurves(model, tuple(spans), tuple((axis.low, axis.high) for axis in axes), tuple(curves))
+        curves.append(
+            BifurcationCurve(
+                *key, values, to_state(setting.dynamics, curve.position(z)), visible, ends
+            )
+        )
+    return BifurcationCurves(
+        model, tuple(spans), tuple((axis.low, axis.high) for axis in axes), tuple(curves)
+    )

@@ -33,31 +33,43 @@ class CycleBranches:
 
     def curve(self, present: np.ndarray) -> PeriodicCurve:
         setting = self.setting
-        shooter = Shooter(setting.model, setting.dynamics, replace(setting.plan, rtol=_RTOL), setting.axes[0].name)
+        shooter = Shooter(
+            setting.model, setting.dynamics, replace(setting.plan, rtol=_RTOL), setting.axes[0].name
+        )
         return PeriodicCurve(setting, shooter, present, self.forced)
 
     def is_known(self, curve: PeriodicCurve, point: Point) -> bool:
         features = curve.features(point)
-        return any(face == curve.present.tobytes() and passes_through(trace, features) for face, trace in self.traces)
+        return any(
+            face == curve.present.tobytes() and passes_through(trace, features)
+            for face, trace in self.traces
+        )
 
     def from_hopf(self, hopf: Hopf) -> None:
         curve, turn = self.curve(hopf.present), np.exp(2j * np.pi * np.arange(LEGS) / LEGS)
         centre = np.tile(hopf.point.z[:-1], (LEGS, 1))
-        seed = curve.seed(centre, 2 * np.pi / hopf.frequency, hopf.point.z[-1], np.outer(turn, hopf.vector).real)
+        seed = curve.seed(
+            centre, 2 * np.pi / hopf.frequency, hopf.point.z[-1], np.outer(turn, hopf.vector).real
+        )
         self.branch_off(curve, seed, "is born at a Hopf point", 0)
 
     def branch_off(self, curve: PeriodicCurve, seed: Point, birth: str, depth: int) -> None:
         """Start a branch at a bifurcation, unless a known branch ends there."""
         features = curve.features(seed)
         ends = [trace[[0, -1]] for face, trace in self.traces if face == curve.present.tobytes()]
-        if any((abs(pair - features) < np.append(np.full(len(features) - 1, 0.01), 1e-3)).all(1).any() for pair in ends):
+        if any(
+            (abs(pair - features) < np.append(np.full(len(features) - 1, 0.01), 1e-3)).all(1).any()
+            for pair in ends
+        ):
             return
         for step in (1e-3, 2e-4, 5e-3, 2e-5):
             if (first := correct(curve, seed, step)) and 0 <= first.z[-1] <= 1:
                 points, events, end = follow(curve, first, step)
                 self.record(curve, points, events, (birth, end), depth)
                 return
-        self.remarks.append(f"The cycle that {birth} at {self.setting.axes[0].value(seed.z[-1]):.6g} could not be started.")
+        self.remarks.append(
+            f"The cycle that {birth} at {self.setting.axes[0].value(seed.z[-1]):.6g} could not be started."
+        )
 
     def from_cycle(self, cycle: Cycle, unit: float) -> None:
         nodes = to_position(self.setting.dynamics, cycle.y[:-1])
@@ -65,24 +77,59 @@ class CycleBranches:
         present = np.isfinite(nodes[0])
         if present.any():
             curve = self.curve(present)
-            self.through(curve, curve.seed(nodes[:: len(nodes) // (2 * LEGS), present], cycle.period, unit))
+            self.through(
+                curve, curve.seed(nodes[:: len(nodes) // (2 * LEGS), present], cycle.period, unit)
+            )
 
     def through(self, curve: PeriodicCurve, seed: Point) -> None:
         point = correct(curve, seed, 0, -1)
         if point and not self.is_known(curve, point):
             self.record(curve, *follow_both_ways(curve, point), 0)
 
-    def record(self, curve: PeriodicCurve, points: list[Point], events: list[Any], ends: tuple[str, str], depth: int) -> None:
+    def record(
+        self,
+        curve: PeriodicCurve,
+        points: list[Point],
+        events: list[Any],
+        ends: tuple[str, str],
+        depth: int,
+    ) -> None:
         setting, axis = self.setting, self.setting.axes[0]
         self.traces.append((curve.present.tobytes(), np.array([curve.features(p) for p in points])))
-        flips = [point for name, point in events if self.bifurcation(curve, point, *name) and name[0] == "period_doubling"]
+        flips = [
+            point
+            for name, point in events
+            if self.bifurcation(curve, point, *name) and name[0] == "period_doubling"
+        ]
         states = [self.states(curve, p) for p in points]
-        y, low, high = (np.array([reduce(s, axis=0) for s in states]) for reduce in (np.mean, np.min, np.max))  # type: ignore[operator]
-        stable = np.array([(abs(p.detail.multipliers()[0]) < 1).all() and (p.detail.legs.gains < 0).all() for p in points])
+        y, low, high = (
+            np.array([reduce(s, axis=0) for s in states]) for reduce in (np.mean, np.min, np.max)
+        )  # type: ignore[operator]
+        stable = np.array(
+            [
+                (abs(p.detail.multipliers()[0]) < 1).all() and (p.detail.legs.gains < 0).all()
+                for p in points
+            ]
+        )
         log_period, unit = np.array([p.z[-2:] for p in points]).T
-        self.branches.append(Branch("cycle", setting.model.species, setting.names(curve.present), axis.value(unit), y, low, high, stable, np.exp(log_period), ends))
+        self.branches.append(
+            Branch(
+                "cycle",
+                setting.model.species,
+                setting.names(curve.present),
+                axis.value(unit),
+                y,
+                low,
+                high,
+                stable,
+                np.exp(log_period),
+                ends,
+            )
+        )
         if len(self.traces) >= MOST_BRANCHES:
-            self.remarks.append(f"Doubled cycles were left out beyond {MOST_BRANCHES} branches of cycles.")
+            self.remarks.append(
+                f"Doubled cycles were left out beyond {MOST_BRANCHES} branches of cycles."
+            )
             return
         for end, point in zip(ends, (points[0], points[-1])):
             if end == periodic.HALVES:
@@ -97,10 +144,18 @@ class CycleBranches:
         rise = legs.end - orbit.points
         bend = (1 - s) * (h * legs.start_motion - rise) - s * (h * legs.end_motion - rise)
         # Where a leg is far from cubic, the nodes alone are the safer guide.
-        points = orbit.points + s * rise + s * (1 - s) * np.where(abs(bend).max(0) < 0.5 * curve.size, bend, 0)
-        return to_state(self.setting.dynamics, orbit.moved(points.reshape(-1, curve.count), 1).nodes)
+        points = (
+            orbit.points
+            + s * rise
+            + s * (1 - s) * np.where(abs(bend).max(0) < 0.5 * curve.size, bend, 0)
+        )
+        return to_state(
+            self.setting.dynamics, orbit.moved(points.reshape(-1, curve.count), 1).nodes
+        )
 
-    def bifurcation(self, curve: PeriodicCurve, point: Point, kind: str, invader: str | None) -> bool:
+    def bifurcation(
+        self, curve: PeriodicCurve, point: Point, kind: str, invader: str | None
+    ) -> bool:
         """Record an event if its multipliers bear it out, and it is new."""
         mu, error = point.detail.multipliers()
         genuine = {
@@ -110,8 +165,21 @@ class CycleBranches:
         }
         setting, axis, orbit = self.setting, self.setting.axes[0], curve.orbit(point.z)
         y, value = to_state(setting.dynamics, orbit.nodes[0]), float(axis.value(point.z[-1]))
-        new = Bifurcation(kind, axis.name, value, y, setting.names(curve.present), len(self.branches), invader, orbit.period)
-        twin = any(b.kind == kind and same_place(b, new, axis) and abs(b.period / orbit.period - 1) < 1e-3 for b in self.bifurcations if b.period)
+        new = Bifurcation(
+            kind,
+            axis.name,
+            value,
+            y,
+            setting.names(curve.present),
+            len(self.branches),
+            invader,
+            orbit.period,
+        )
+        twin = any(
+            b.kind == kind and same_place(b, new, axis) and abs(b.period / orbit.period - 1) < 1e-3
+            for b in self.bifurcations
+            if b.period
+        )
         if twin or error > 1e-4 or not genuine.get(kind, True):
             return False
         self.bifurcations.append(new)

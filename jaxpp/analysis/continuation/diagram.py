@@ -10,7 +10,12 @@ from jaxpp.analysis.boundary import scattered
 from jaxpp.analysis.continuation.cycle_branches import MOST_BRANCHES, CycleBranches
 from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, checked_axis
 from jaxpp.analysis.continuation.steady import Setting
-from jaxpp.analysis.continuation.steady_branches import SAMPLES, SteadyBranches, make_setting, sampled_equilibria
+from jaxpp.analysis.continuation.steady_branches import (
+    SAMPLES,
+    SteadyBranches,
+    make_setting,
+    sampled_equilibria,
+)
 from jaxpp.analysis.cycles import CYCLE_RTOL, Cycle, settled_cycle
 from jaxpp.analysis.equilibria import Equilibrium, faces, require_few_species
 from jaxpp.analysis.settling import Kind, alike, settle
@@ -26,7 +31,15 @@ from jaxpp.modeling.parameters import Params
 
 MAX_SPECIES = 8
 _EFFORT = 60_000
-_USUAL_ENDS = ("reached the end", "meets a face", "closes on", "is born", "shrinks to", "joins the", "turns negative")
+_USUAL_ENDS = (
+    "reached the end",
+    "meets a face",
+    "closes on",
+    "is born",
+    "shrinks to",
+    "joins the",
+    "turns negative",
+)
 
 
 class Continuation(Result):
@@ -40,9 +53,18 @@ class Continuation(Result):
     remarks: tuple[str, ...]
 
     def summary(self) -> str:
-        rows = [(f"{b.value:.8g}", b.kind, ", ".join(b.residents) or "none", b.detail) for b in self.bifurcations]
+        rows = [
+            (f"{b.value:.8g}", b.kind, ", ".join(b.residents) or "none", b.detail)
+            for b in self.bifurcations
+        ]
         title = f"{self.model.name}: {counted(len(self.branches), 'branch', 'branches')} and {counted(len(rows), 'bifurcation')} for {self.parameter} in [{self.span[0]:g}, {self.span[1]:g}]"
-        return "\n".join([title, *(table((self.parameter, "kind", "residents", ""), rows, 60) if rows else []), *self.remarks])
+        return "\n".join(
+            [
+                title,
+                *(table((self.parameter, "kind", "residents", ""), rows, 60) if rows else []),
+                *self.remarks,
+            ]
+        )
 
 
 def continuation(
@@ -71,16 +93,26 @@ def continuation(
     points = [point for some in found.values() for point in some]
     setting = make_setting(model, plan, (axis,), [point.y for point in points])
     steady = SteadyBranches(setting).explore(found)
-    periodic = CycleBranches(setting, bool(drive), whole(doublings, "doublings", 0), steady.branches, steady.bifurcations)
+    periodic = CycleBranches(
+        setting, bool(drive), whole(doublings, "doublings", 0), steady.branches, steady.bifurcations
+    )
     if cycles:
         for hopf in steady.hopfs:
             periodic.from_hopf(hopf)
-        units = [*SAMPLES, *([axis.unit(own)] if own is not None and axis.low < own < axis.high else [])]
+        units = [
+            *SAMPLES,
+            *([axis.unit(own)] if own is not None and axis.low < own < axis.high else []),
+        ]
         for cycle, unit in _attracting_cycles(setting, points, units, drive, periodic):
             periodic.from_cycle(cycle, unit)
     if start is not None:
-        if not isinstance(start, Cycle) or not axis.low <= start.model.constants.get(parameter, np.nan) <= axis.high:
-            raise InputError(f"start must be a result of limit_cycle, at a value of {parameter} within the span.")
+        if (
+            not isinstance(start, Cycle)
+            or not axis.low <= start.model.constants.get(parameter, np.nan) <= axis.high
+        ):
+            raise InputError(
+                f"start must be a result of limit_cycle, at a value of {parameter} within the span."
+            )
         periodic.from_cycle(start, axis.unit(start.model.constants[parameter]))
     remarks = [
         f"The {b.kind} of {', '.join(b.residents) or 'no species'} {end} near {parameter} = {value:.6g}."
@@ -89,7 +121,14 @@ def continuation(
     if any(not point.isolated for point in points):
         remarks.append("Lines of equilibria are not followed.")
     in_order = tuple(sorted(steady.bifurcations, key=lambda b: b.value))
-    return Continuation(model.with_params({parameter: own}) if own is not None else model, parameter, (axis.low, axis.high), tuple(steady.branches), in_order, tuple(dict.fromkeys(remarks + periodic.remarks)))
+    return Continuation(
+        model.with_params({parameter: own}) if own is not None else model,
+        parameter,
+        (axis.low, axis.high),
+        tuple(steady.branches),
+        in_order,
+        tuple(dict.fromkeys(remarks + periodic.remarks)),
+    )
 
 
 def _drive(model: Model, axis: Axis, plan: Any) -> float | None:
@@ -106,7 +145,13 @@ def _drive(model: Model, axis: Axis, plan: Any) -> float | None:
     return float(periods[0])
 
 
-def _attracting_cycles(setting: Setting, points: list[Equilibrium], units: list[float], drive: float | None, known: CycleBranches) -> Any:
+def _attracting_cycles(
+    setting: Setting,
+    points: list[Equilibrium],
+    units: list[float],
+    drive: float | None,
+    known: CycleBranches,
+) -> Any:
     """Cycles that simulation finds in each face at each value, the shortest first."""
     model, dynamics, axis = setting.model, setting.dynamics, setting.axes[0]
     every = faces(dynamics)
@@ -123,9 +168,17 @@ def _attracting_cycles(setting: Setting, points: list[Equilibrium], units: list[
         row = np.where(waiting, ends["period"], np.inf).argmin()
         end = {name: values[row] for name, values in ends.items()}
         with np.errstate(invalid="ignore"):
-            waiting &= ~((unit == unit[row]) & (alive == alive[row]).all(1) & alike(ends, end, alive[row], dynamics.is_species))
+            waiting &= ~(
+                (unit == unit[row])
+                & (alive == alive[row]).all(1)
+                & alike(ends, end, alive[row], dynamics.is_species)
+            )
         waiting[row] = False
-        shooter = Shooter(model.with_params({axis.name: axis.value(unit[row])}), dynamics, replace(setting.plan, rtol=CYCLE_RTOL))
+        shooter = Shooter(
+            model.with_params({axis.name: axis.value(unit[row])}),
+            dynamics,
+            replace(setting.plan, rtol=CYCLE_RTOL),
+        )
         cycle = settled_cycle(shooter, end, drive)
         if cycle and abs(cycle.leading_in_its_face) > 1e-5:
             yield cycle, unit[row]

@@ -1,7 +1,6 @@
 """The curve of cycles in one face, and its test functions."""
 
 import itertools
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +27,11 @@ class Floquet(NamedTuple):
 
     def multipliers(self) -> tuple[np.ndarray, float]:
         """The non-trivial ones within the face, and the error of the trivial one."""
-        factors, one = (self.legs.by_start, 1.0) if self.forced else floquet.across_the_flow(self.legs, self.size)
+        factors, one = (
+            (self.legs.by_start, 1.0)
+            if self.forced
+            else floquet.across_the_flow(self.legs, self.size)
+        )
         logs = floquet.log_eigenvalues(factors)
         return floquet.from_logs(logs.real.clip(-300, 300) + 1j * logs.imag), abs(one - 1)
 
@@ -41,7 +44,9 @@ class PeriodicCurve(Curve):
     noise = 1e-7
     most_steps = 700
 
-    def __init__(self, setting: Setting, shooter: Shooter, present: np.ndarray, forced: bool) -> None:
+    def __init__(
+        self, setting: Setting, shooter: Shooter, present: np.ndarray, forced: bool
+    ) -> None:
         self.setting, self.shooter, self.present, self.forced = setting, shooter, present, forced
         self.species, self.count = setting.dynamics.is_species[present], int(present.sum())
         self.axis, self.size = setting.axes[0], setting.size[present]
@@ -50,12 +55,18 @@ class PeriodicCurve(Curve):
         return z[:-2].reshape(-1, self.count)
 
     def orbit(self, z: np.ndarray) -> Orbit:
-        return Orbit(np.where(self.present, 0, -np.inf)[None], 1).moved(self.nodes(z), float(np.exp(z[-2])))
+        return Orbit(np.where(self.present, 0, -np.inf)[None], 1).moved(
+            self.nodes(z), float(np.exp(z[-2]))
+        )
 
-    def seed(self, points: np.ndarray, period: float, unit: float, direction: np.ndarray | None = None) -> Point:
+    def seed(
+        self, points: np.ndarray, period: float, unit: float, direction: np.ndarray | None = None
+    ) -> Point:
         """An uncorrected point, whose tangent is `direction` in the nodes or else along the parameter."""
         z = np.append(points, [np.log(period), unit])
-        tangent = np.eye(1, len(z), len(z) - 1)[0] if direction is None else np.append(direction, [0, 0])
+        tangent = (
+            np.eye(1, len(z), len(z) - 1)[0] if direction is None else np.append(direction, [0, 0])
+        )
         return Point(z, tangent / np.linalg.norm(self.weights(z) * tangent))
 
     def evaluate(self, z: np.ndarray, near: Point) -> Any:
@@ -67,17 +78,33 @@ class PeriodicCurve(Curve):
         matrix, every = matching_matrix(legs, np.ones(self.count)), np.arange(last)
         # The orbit may not slide along itself; under forcing that row holds the period instead.
         phase = (legs.start_motion / self.size**2).ravel()
-        phase = np.append(0 * phase, 1) if self.forced else np.append(phase / (np.linalg.norm(phase) or 1), 0)
-        values = [matrix.data, legs.end_motion.ravel() * orbit.period / count, legs.by_parameter.ravel() * self.axis.slope(z[-1]), phase]
+        phase = (
+            np.append(0 * phase, 1)
+            if self.forced
+            else np.append(phase / (np.linalg.norm(phase) or 1), 0)
+        )
+        values = [
+            matrix.data,
+            legs.end_motion.ravel() * orbit.period / count,
+            legs.by_parameter.ravel() * self.axis.slope(z[-1]),
+            phase,
+        ]
         rows = [matrix.row, every, every, np.full(last + 1, last)]
         columns = [matrix.col, np.full(last, last), np.full(last, last + 1), np.arange(last + 1)]
-        jacobian = sparse.coo_matrix((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (last + 1, last + 2))
+        jacobian = sparse.coo_matrix(
+            (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))),
+            (last + 1, last + 2),
+        )
         miss = legs.end - np.roll(orbit.points, -1, 0)
         return np.append(miss, 0), jacobian, Floquet(legs, self.size, self.forced)
 
     def weights(self, z: np.ndarray) -> np.ndarray:
         nodes = self.nodes(z)
-        size = np.where(self.species, np.maximum(5, np.ptp(nodes, axis=0)), 3 * np.maximum(self.size, abs(nodes).max(0)))
+        size = np.where(
+            self.species,
+            np.maximum(5, np.ptp(nodes, axis=0)),
+            3 * np.maximum(self.size, abs(nodes).max(0)),
+        )
         return np.append(np.tile(1 / size / np.sqrt(len(nodes)), len(nodes)), [0.3, 1])
 
     def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
@@ -99,21 +126,37 @@ class PeriodicCurve(Curve):
     def departures(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How the orbit differs from a point, and from itself half a period on."""
         nodes, weights = self.nodes(z), self.nodes(self.weights(z))
-        return weights * (nodes - nodes.mean(0)), weights * (nodes - np.roll(nodes, len(nodes) // 2, 0)) / 2
+        return weights * (nodes - nodes.mean(0)), weights * (
+            nodes - np.roll(nodes, len(nodes) // 2, 0)
+        ) / 2
 
     def _shrinking(self, point: Point) -> list[tuple[float, str]]:
         """The departures that get smaller along the tangent, with what it means if they vanish."""
-        now, next_ = (list(map(np.linalg.norm, self.departures(z))) for z in (point.z, point.z + 1e-6 * point.tangent))
-        found = [(float(a), reason) for a, b, reason in zip(now, next_, (SHRINKS, HALVES)) if b < a - 2e-7]
+        now, next_ = (
+            list(map(np.linalg.norm, self.departures(z)))
+            for z in (point.z, point.z + 1e-6 * point.tangent)
+        )
+        found = [
+            (float(a), reason)
+            for a, b, reason in zip(now, next_, (SHRINKS, HALVES))
+            if b < a - 2e-7
+        ]
         return [(a, reason) for a, reason in found if not (self.forced and reason == SHRINKS)]
 
     def prepared(self, point: Point) -> tuple[Point, float]:
-        nodes, stretch = self.nodes(point.z), point.detail.legs.by_start * self.size / self.size[:, None]
+        nodes, stretch = (
+            self.nodes(point.z),
+            point.detail.legs.by_start * self.size / self.size[:, None],
+        )
         finer = abs(stretch).max() > 30 and len(nodes) < _MOST_LEGS
-        if finer and (orbit := self.shooter.refined(self.orbit(point.z), self.axis.value(point.z[-1]))):
+        if finer and (
+            orbit := self.shooter.refined(self.orbit(point.z), self.axis.value(point.z[-1]))
+        ):
             along = self.nodes(point.tangent)
             between = np.stack([along, (along + np.roll(along, -1, 0)) / 2], 1)
-            guess = Point(np.append(orbit.points, point.z[-2:]), np.append(between, point.tangent[-2:]))
+            guess = Point(
+                np.append(orbit.points, point.z[-2:]), np.append(between, point.tangent[-2:])
+            )
             point = correct(self, guess, 0) or point
         # Approach a Hopf point or a period halving by halves, so as not to pass through it.
         return point, min([self.longest_step, *(0.5 * size for size, _ in self._shrinking(point))])
@@ -126,13 +169,20 @@ class PeriodicCurve(Curve):
         longer = last.z[-2] - min(p.z[-2] for p in points)
         creeping = abs(last.tangent[-1]) < 1e-5 * last.tangent[-2]
         unreliable = last.detail.multipliers()[1] > 1e-3
-        if longer > np.log(40) or (longer > np.log(2) and last.tangent[-2] > 0 and (creeping or unreliable)):
+        if longer > np.log(40) or (
+            longer > np.log(2) and last.tangent[-2] > 0 and (creeping or unreliable)
+        ):
             return ENDLESS
         if steady.returns_to_start([self.features(p) for p in (points[0], *points[-2:])], points):
             return CLOSES
-        if len(points) > 30 and max(abs(p.tests["cycle_fold", None]) for p in points[-30:]) < 10 * self.noise:
+        if (
+            len(points) > 30
+            and max(abs(p.tests["cycle_fold", None]) for p in points[-30:]) < 10 * self.noise
+        ):
             return "is one of a family of neutral cycles"
-        return steady.at_a_face(points, lambda p: self.nodes(p.z).max(0)[self.species]) or self._too_deep(last)
+        return steady.at_a_face(
+            points, lambda p: self.nodes(p.z).max(0)[self.species]
+        ) or self._too_deep(last)
 
     def _too_deep(self, point: Point) -> str | None:
         deep = np.ptp(self.nodes(point.z), axis=0)[self.species].max(initial=0) > 600
@@ -145,7 +195,9 @@ class PeriodicCurve(Curve):
         for _ in range(2):
             flip = factors.solve(flip / np.linalg.norm(flip))
         nodes = self.nodes(point.z)
-        return self.seed(np.vstack([nodes, nodes]), 2 * np.exp(point.z[-2]), point.z[-1], np.append(flip, -flip))
+        return self.seed(
+            np.vstack([nodes, nodes]), 2 * np.exp(point.z[-2]), point.z[-1], np.append(flip, -flip)
+        )
 
     def halved(self, point: Point) -> Point:
         """A guess at the cycle of half the period, next to a period halving."""

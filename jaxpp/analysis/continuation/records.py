@@ -24,20 +24,34 @@ class Axis:
         return self.low > 0 and self.high > 100 * self.low
 
     def value(self, unit: Any) -> Any:
-        return self.low * (self.high / self.low) ** unit if self.logarithmic else self.low + (self.high - self.low) * unit
+        return (
+            self.low * (self.high / self.low) ** unit
+            if self.logarithmic
+            else self.low + (self.high - self.low) * unit
+        )
 
     def unit(self, value: float) -> float:
-        return float(np.log(value / self.low) / np.log(self.high / self.low) if self.logarithmic else (value - self.low) / (self.high - self.low))
+        return float(
+            np.log(value / self.low) / np.log(self.high / self.low)
+            if self.logarithmic
+            else (value - self.low) / (self.high - self.low)
+        )
 
     def slope(self, unit: float) -> float:
-        return self.value(unit) * np.log(self.high / self.low) if self.logarithmic else self.high - self.low
+        return (
+            self.value(unit) * np.log(self.high / self.low)
+            if self.logarithmic
+            else self.high - self.low
+        )
 
 
 def checked_axis(model: Model, name: str, span: Any) -> Axis:
     if name not in model.params:
         raise unknown("parameter", name, model.params)
     if model.equations.shapes.get(name):
-        raise InputError(f"{name} is an array, and continuation varies one number. Add a factor to the model.")
+        raise InputError(
+            f"{name} is an array, and continuation varies one number. Add a factor to the model."
+        )
     ends = finite_numbers(span, "span")
     if ends.shape != (2,) or ends[0] == ends[1]:
         raise InputError(f"The span of {name} must be two different numbers, (low, high).")
@@ -70,7 +84,11 @@ class Bifurcation(Result):
 
     @property
     def detail(self) -> str:
-        parts = [self.criticality, self.invader and f"{self.invader} invades on one side", self.period and f"period {self.period:.6g}"]
+        parts = [
+            self.criticality,
+            self.invader and f"{self.invader} invades on one side",
+            self.period and f"period {self.period:.6g}",
+        ]
         return ", ".join(part for part in parts if isinstance(part, str))
 
     def summary(self) -> str:
@@ -111,4 +129,9 @@ def passes_through(features: np.ndarray, point: np.ndarray) -> bool:
     crossing = (a[:, -1] - point[-1]) * (b[:, -1] - point[-1]) <= 0
     a, b = a[crossing], b[crossing]
     share = (point[-1] - a[:, -1:]) / np.where(a[:, -1:] == b[:, -1:], 1, b[:, -1:] - a[:, -1:])
-    return bool((abs(a + share * (b - a) - point).max(1) <= 0.3 * abs(b - a)[:, :-1].max(1, initial=0) + 2e-3).any())
+    return bool(
+        (
+            abs(a + share * (b - a) - point).max(1)
+            <= 0.3 * abs(b - a)[:, :-1].max(1, initial=0) + 2e-3
+        ).any()
+    )

@@ -85,8 +85,12 @@ class SteadyCurve(Curve):
     def local(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All rates, and the Jacobians within the face, at each row of z."""
         setting = self.setting
-        values = {axis.name: axis.value(z[:, self.count + i]) for i, axis in enumerate(setting.axes)}
-        local = linearize(setting.dynamics, setting.plan, members_of(setting.model, self.position(z), values))
+        values = {
+            axis.name: axis.value(z[:, self.count + i]) for i, axis in enumerate(setting.axes)
+        }
+        local = linearize(
+            setting.dynamics, setting.plan, members_of(setting.model, self.position(z), values)
+        )
         return local.rates, local.jacobian[:, self.present][..., self.present]
 
     def spectral(self, rates: np.ndarray, jacobian: np.ndarray) -> Spectral:
@@ -104,7 +108,9 @@ class SteadyCurve(Curve):
         return rates[0, self.present], matrix, self.spectral(rates[0], jacobians[0])
 
     def weights(self, z: np.ndarray) -> np.ndarray:
-        size = np.where(self.species, 10, 3 * np.maximum(self.setting.size[self.present], abs(z[: self.count])))
+        size = np.where(
+            self.species, 10, 3 * np.maximum(self.setting.size[self.present], abs(z[: self.count]))
+        )
         return np.append(1 / size, np.ones(self.parameters))
 
     def spectral_tests(self, detail: Spectral) -> dict[tuple[str, str | None], float]:
@@ -112,27 +118,38 @@ class SteadyCurve(Curve):
             ("fold", None): signed_product(detail.eigenvalues),
             ("hopf", None): signed_product(pair_sums(detail.eigenvalues)),
         }
-        return tests | {("transcritical", n): r for n, r in zip(self.setting.names(~self.present), detail.invasion)}
+        return tests | {
+            ("transcritical", n): r
+            for n, r in zip(self.setting.names(~self.present), detail.invasion)
+        }
 
     def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
         return self.spectral_tests(point.detail) | {("turn", None): point.tangent[-1]}
 
     def features(self, point: Point) -> np.ndarray:
-        return np.append(point.z[: self.count] / self.setting.size[self.present], point.z[self.count :])
+        return np.append(
+            point.z[: self.count] / self.setting.size[self.present], point.z[self.count :]
+        )
 
     def ending(self, points: list[Point]) -> str | None:
         z, size = points[-1].z[: self.count], self.setting.size[self.present]
-        bounded = np.array([role is not Role.SIGNED for role in self.setting.dynamics.roles])[self.present]
+        bounded = np.array([role is not Role.SIGNED for role in self.setting.dynamics.roles])[
+            self.present
+        ]
         if (~self.species & bounded & (z < -1e-9 * size)).any():
             return "turns negative"
         if (abs(z) > np.where(self.species, 250, 1e8 * size)).any():
             return "leaves the range of densities"
         if returns_to_start([self.features(p) for p in (points[0], *points[-2:])], points):
             return CLOSES
-        still = len(points) > 3 and max(abs(p.tangent[self.count :]).max() for p in points[-3:]) < 3e-7
+        still = (
+            len(points) > 3 and max(abs(p.tangent[self.count :]).max() for p in points[-3:]) < 3e-7
+        )
         return at_a_face(points, lambda p: p.z[: self.count][self.species]) if still else None
 
-    def first_lyapunov_coefficient(self, point: Point, frequency: float) -> tuple[float, bool, np.ndarray]:
+    def first_lyapunov_coefficient(
+        self, point: Point, frequency: float
+    ) -> tuple[float, bool, np.ndarray]:
         """The first Lyapunov coefficient, whether it is clearly not zero, and the critical eigenvector.
 
         Higher derivatives are differences of the exact Jacobian.
@@ -144,9 +161,13 @@ class SteadyCurve(Curve):
         q, p = vectors[:, index], np.linalg.pinv(vectors)[index]
 
         def derivatives(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            rows = point.z + np.outer(h * np.arange(-2, 3), np.append(direction * size, np.zeros(self.parameters)))
+            rows = point.z + np.outer(
+                h * np.arange(-2, 3), np.append(direction * size, np.zeros(self.parameters))
+            )
             J = self.local(rows)[1] * size / size[:, None]
-            return np.tensordot([1, -8, 0, 8, -1], J, 1) / (12 * h), np.tensordot([-1, 16, -30, 16, -1], J, 1) / (12 * h * h)
+            return np.tensordot([1, -8, 0, 8, -1], J, 1) / (12 * h), np.tensordot(
+                [-1, 16, -30, 16, -1], J, 1
+            ) / (12 * h * h)
 
         (Ba, Caa), (Bb, Cbb) = derivatives(q.real), derivatives(q.imag)
         Bq = Ba + 1j * Bb
@@ -156,4 +177,8 @@ class SteadyCurve(Curve):
             p @ Bq.conj() @ np.linalg.lstsq(2j * frequency * np.eye(len(A)) - A, Bq @ q)[0],
         ]
         total = sum(terms).real
-        return float(total / (2 * frequency)), bool(abs(total) > 1e-7 * sum(map(abs, terms))), q * size
+        return (
+            float(total / (2 * frequency)),
+            bool(abs(total) > 1e-7 * sum(map(abs, terms))),
+            q * size,
+        )

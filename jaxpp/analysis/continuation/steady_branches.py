@@ -18,15 +18,31 @@ from jaxpp.modeling.model import Model
 SAMPLES = (0.5137, 0.0013, 0.9987, 0.2591, 0.7483, 0.1277, 0.3821, 0.6311, 0.8713)
 
 
-def make_setting(model: Model, plan: Plan, axes: tuple[Axis, ...], states: list[np.ndarray]) -> Setting:
+def make_setting(
+    model: Model, plan: Plan, axes: tuple[Axis, ...], states: list[np.ndarray]
+) -> Setting:
     """`states` show how large the variables that are not species get."""
     dynamics = model.dynamics({axis.name: axis.value(np.array(SAMPLES)) for axis in axes})
-    largest = np.median(abs(np.array([y for y in [*states, model.initial or ()] if np.any(y)] or [np.ones(dynamics.size)])), 0)
-    return Setting(model, dynamics, plan, axes, np.where(dynamics.is_species | (largest == 0), 1, largest))
+    largest = np.median(
+        abs(
+            np.array(
+                [y for y in [*states, model.initial or ()] if np.any(y)] or [np.ones(dynamics.size)]
+            )
+        ),
+        0,
+    )
+    return Setting(
+        model, dynamics, plan, axes, np.where(dynamics.is_species | (largest == 0), 1, largest)
+    )
 
 
-def sampled_equilibria(model: Model, axis: Axis, units: Any = SAMPLES) -> dict[float, list[Equilibrium]]:
-    return {unit: list(equilibria(model.with_params({axis.name: axis.value(unit)}), starts=64)) for unit in units}
+def sampled_equilibria(
+    model: Model, axis: Axis, units: Any = SAMPLES
+) -> dict[float, list[Equilibrium]]:
+    return {
+        unit: list(equilibria(model.with_params({axis.name: axis.value(unit)}), starts=64))
+        for unit in units
+    }
 
 
 @dataclass
@@ -46,7 +62,9 @@ class SteadyBranches:
     bifurcations: list[Bifurcation] = field(default_factory=list)
     hopfs: list[Hopf] = field(default_factory=list)
     traces: list[tuple[bytes, np.ndarray]] = field(default_factory=list)
-    entries: list[tuple[np.ndarray, int, float]] = field(default_factory=list)  # position, invader, unit
+    entries: list[tuple[np.ndarray, int, float]] = field(
+        default_factory=list
+    )  # position, invader, unit
 
     def explore(self, found: dict[float, list[Equilibrium]]) -> "SteadyBranches":
         """Follow every sampled equilibrium, then every branch that leaves a face."""
@@ -71,31 +89,64 @@ class SteadyBranches:
         if point is None or not 0 <= point.z[-1] <= 1:
             return False
         near = [trace for face, trace in self.traces if face == present.tobytes()]
-        if not any(passes_through(t, curve.features(point)) or (fixed >= 0 and abs(t[[0, -1], -1] - unit).min() < 1e-5) for t in near):
+        if not any(
+            passes_through(t, curve.features(point))
+            or (fixed >= 0 and abs(t[[0, -1], -1] - unit).min() < 1e-5)
+            for t in near
+        ):
             self.record(curve, *follow_both_ways(curve, point))
         return True
 
-    def record(self, curve: SteadyCurve, points: list[Point], events: list[Any], ends: tuple[str, str]) -> None:
+    def record(
+        self, curve: SteadyCurve, points: list[Point], events: list[Any], ends: tuple[str, str]
+    ) -> None:
         setting, present = self.setting, curve.present
         self.traces.append((present.tobytes(), np.array([curve.features(p) for p in points])))
         turns = [point for name, point in events if name[0] == "turn"]
         for (kind, invader), point in events:
-            turning = any(np.linalg.norm(curve.weights(point.z) * (point.z - turn.z)) < 1e-5 for turn in turns)
+            turning = any(
+                np.linalg.norm(curve.weights(point.z) * (point.z - turn.z)) < 1e-5 for turn in turns
+            )
             if kind == "fold" and not turning:
                 kind = "transcritical"  # another branch crosses this one, away from any face
             if kind != "turn":
                 self.bifurcation(curve, point, kind, invader)
         z = np.array([p.z for p in points])
         y = to_state(setting.dynamics, curve.position(z))
-        stable = np.array([max([*p.detail.eigenvalues.real, *p.detail.invasion]) < 0 for p in points])
+        stable = np.array(
+            [max([*p.detail.eigenvalues.real, *p.detail.invasion]) < 0 for p in points]
+        )
         values, no_period = setting.axes[0].value(z[:, -1]), np.full(len(z), np.nan)
-        self.branches.append(Branch("equilibrium", setting.model.species, setting.names(present), values, y, y, y, stable, no_period, ends))
-        self.mark_pitchforks(curve, [t for t in turns if not any(n[0] == "fold" and abs(p.z - t.z).max() < 1e-4 for n, p in events)])
+        self.branches.append(
+            Branch(
+                "equilibrium",
+                setting.model.species,
+                setting.names(present),
+                values,
+                y,
+                y,
+                y,
+                stable,
+                no_period,
+                ends,
+            )
+        )
+        self.mark_pitchforks(
+            curve,
+            [
+                t
+                for t in turns
+                if not any(n[0] == "fold" and abs(p.z - t.z).max() < 1e-4 for n, p in events)
+            ],
+        )
 
     def mark_pitchforks(self, curve: SteadyCurve, turns: list[Point]) -> None:
         """A branch that turns without an eigenvalue changing sign is the side branch of a pitchfork."""
         for turn in turns:
-            if not curve.species.all() and abs(turn.detail.eigenvalues).min() < 1e-5 * abs(turn.detail.eigenvalues).max():
+            if (
+                not curve.species.all()
+                and abs(turn.detail.eigenvalues).min() < 1e-5 * abs(turn.detail.eigenvalues).max()
+            ):
                 self.bifurcation(curve, turn, "pitchfork", None)
 
     def bifurcation(self, curve: SteadyCurve, point: Point, kind: str, invader: str | None) -> None:
@@ -105,14 +156,33 @@ class SteadyBranches:
             if not (frequency := steady.hopf_frequency(point.detail.eigenvalues)):
                 return  # two real eigenvalues that add up to zero change nothing
             coefficient, clear, vector = curve.first_lyapunov_coefficient(point, frequency)
-            criticality = "degenerate" if not clear else "supercritical" if coefficient < 0 else "subcritical"
-            extra = dict(period=2 * np.pi / frequency, criticality=criticality, lyapunov_coefficient=coefficient)
+            criticality = (
+                "degenerate" if not clear else "supercritical" if coefficient < 0 else "subcritical"
+            )
+            extra = dict(
+                period=2 * np.pi / frequency,
+                criticality=criticality,
+                lyapunov_coefficient=coefficient,
+            )
             self.hopfs.append(Hopf(curve.present, point, frequency, vector))
         if invader:
             self.entries.append((position.copy(), setting.model.index(invader), point.z[-1]))
         y = to_state(setting.dynamics, position)
-        new = Bifurcation(kind, axis.name, float(axis.value(point.z[-1])), y, setting.names(curve.present), len(self.branches), invader, **extra)
-        twins = [b for b in self.bifurcations if same_place(b, new, axis) and np.allclose(b.y, y, 1e-3, 1e-3 * setting.size.min())]
+        new = Bifurcation(
+            kind,
+            axis.name,
+            float(axis.value(point.z[-1])),
+            y,
+            setting.names(curve.present),
+            len(self.branches),
+            invader,
+            **extra,
+        )
+        twins = [
+            b
+            for b in self.bifurcations
+            if same_place(b, new, axis) and np.allclose(b.y, y, 1e-3, 1e-3 * setting.size.min())
+        ]
         if kind == "pitchfork":
             self.bifurcations = [b for b in self.bifurcations if b not in twins]
         if kind == "pitchfork" or not any(b.kind in (kind, "pitchfork") for b in twins):
@@ -120,4 +190,6 @@ class SteadyBranches:
 
 
 def same_place(a: Bifurcation, b: Bifurcation, axis: Axis) -> bool:
-    return (a.residents, a.invader) == (b.residents, b.invader) and abs(axis.unit(a.value) - axis.unit(b.value)) < 2e-6
+    return (a.residents, a.invader) == (b.residents, b.invader) and abs(
+        axis.unit(a.value) - axis.unit(b.value)
+    ) < 2e-6

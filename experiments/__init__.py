@@ -1,0 +1,1 @@
+"""The five papers, redone on jaxpp's public interface. Run `python -m experiments`."""

@@ -1,0 +1,1 @@
+"""The papers' theorems as formulas, one file per model."""

@@ -1,0 +1,127 @@
+"""`criteria`: a built-in model's theorems, evaluated for a batch of parameter values."""
+
+import functools
+import importlib
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpp import models
+from jaxpp.criteria.integrals import mean_on_cycle
+from jaxpp.criteria.theorems import Criterion, all_of
+from jaxpp.engine.ensemble import split_overrides
+from jaxpp.errors import InputError
+from jaxpp.modeling.equations import Equations
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import Params, is_traced, values_at
+
+PAPERS = models.NAMES[:5]
+_BLOCK = 64
+
+
+def _as_built_in(model: Model) -> Model:
+    """The built-in model that this one is, perhaps after a trip through a file."""
+    if model.name in PAPERS:
+        original = models.get(model.name)
+        if original.equations.function is model.equations.function:
+            return model
+        if model.species == original.species and model.params.keys() >= original.params.keys():
+            twin, rng = original.with_params(model.params), np.random.default_rng(0)
+            trial = (
+                0.7,
+                jnp.asarray(rng.uniform(0.5, 2, 3)),
+                {k: rng.uniform(0.5, 2) for k in model.constants},
+            )
+            if np.allclose(twin.equations(*trial), model.equations(*trial), rtol=1e-12):
+                return twin
+    raise InputError(
+        f"Theorems are known only for the five papers' models ({', '.join(PAPERS)}). For any "
+        "other, pp.persistence and pp.equilibria answer the same questions numerically."
+    )
+
+
+@functools.cache
+def _evaluator(name: str, equations: Equations, integrals: bool) -> Any:
+    """The theorems for a flat batch, and whether any member has a cycle on the boundary."""
+    paper, model = importlib.import_module(f"jaxpp.criteria.{name}"), models.get(name)
+    model = model.with_params(
+        {k: 1.0 for k in equations.shapes}
+        | {k: getattr(rule, "text", rule) for k, rule in equations.rules.items()}
+    )
+
+    def one(constants: Params) -> tuple[dict[str, Criterion], Any]:
+        p = constants if name == PAPERS[0] else values_at(0.0, constants, equations.rules)
+        inside = paper.domain(model, p) if hasattr(paper, "domain") else all_of(*p.values()) > 0
+        needed = [jnp.array(False)]
+
+        def cycles(centre: Any, prey: Any, predator: int, capacity: Any, exists: Any) -> Any:
+            needed.append(jnp.any(exists & inside))
+            if not integrals:
+                return jnp.full(jnp.shape(exists), jnp.nan)
+            mean = functools.partial(mean_on_cycle, model, constants, predator=predator)
+            each = jnp.vectorize(
+                lambda c, i, k, e: mean(c, i, capacity=k, exists=e), signature="(n),(),(),()->()"
+            )
+            return each(centre, prey, capacity, exists & inside)
+
+        found = paper.theorems(model, p, cycles)
+        return {
+            k: replace(c, margin=jnp.where(inside, c.margin, -jnp.inf)) for k, c in found.items()
+        }, jnp.any(jnp.stack(needed))
+
+    return jax.jit(jax.vmap(one))
+
+
+def criteria(model: Model, params: Params | None = None) -> dict[str, Criterion]:
+    """Each theorem of a paper's model, by name, with arrays in the batch shape of `params`.
+
+    A plain name is the valid form, corrected where needed. A name that ends in "_printed" is the
+    paper's own form where that cannot be relied on. Outside a paper's assumptions (such as positive
+    parameters) every margin is -inf. This is pure JAX, so it works under jit, vmap and jacfwd.
+    """
+    model, varied = split_overrides(model, params)
+    model = _as_built_in(model)
+    if not model.autonomous and model.name != PAPERS[0]:
+        raise InputError(
+            f"The theorems for {model.name} assume constant parameters, and here some depend on time."
+        )
+    values = model.constants | varied
+    try:
+        shape = np.broadcast_shapes(*map(np.shape, values.values()))
+    except ValueError:
+        raise InputError(
+            "The shapes in params do not broadcast. For every combination, use pp.grid."
+        ) from None
+    size = math.prod(shape)
+    if is_traced(values):
+        flat = {
+            k: jnp.broadcast_to(jnp.asarray(v, float), shape).ravel() for k, v in values.items()
+        }
+        found = _evaluator(model.name, model.equations, True)(flat)[0]
+    else:
+        found = _in_blocks(
+            model, {k: np.broadcast_to(v, shape).ravel() for k, v in values.items()}, size
+        )
+    shaped = jax.tree.map(lambda a: a.reshape(shape + a.shape[1:])[()], found)
+    return {name: shaped[name] for name in sorted(shaped, key=_natural)}
+
+
+def _natural(name: str) -> list[str]:
+    return [part.zfill(3) for part in name.split("_")]
+
+
+def _in_blocks(model: Model, values: dict[str, np.ndarray], size: int) -> Any:
+    """One block size, so nothing compiles twice; and the solver only where there is a cycle."""
+    parts = []
+    for start in range(0, max(size, 1), _BLOCK):
+        rows = np.minimum(np.arange(start, start + _BLOCK), size - 1)
+        block = {name: column[rows] for name, column in values.items()}
+        found, has_cycle = _evaluator(model.name, model.equations, False)(block)
+        parts.append(
+            _evaluator(model.name, model.equations, True)(block)[0] if np.any(has_cycle) else found
+        )
+    return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:size], *parts)

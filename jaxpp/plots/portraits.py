@@ -1,0 +1,107 @@
+"""Equilibria and cycles in the phase space, with nullclines in two dimensions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpp.analysis.cycles import Cycle
+from jaxpp.analysis.equilibria import Equilibria
+from jaxpp.modeling.model import Model
+from jaxpp.plots import style
+
+
+def _space(model: Model, ax: Any, species: Any) -> tuple[Any, list[int]]:
+    shown = style.indices(model.species, species, 3 if ax is None or ax.name == "3d" else 2)
+    ax = style.axes(ax, three=len(shown) == 3)
+    style.name_axes(ax, [model.species[i] for i in shown])
+    return ax, shown
+
+
+def _nullclines(model: Model, ax: Any, points: np.ndarray) -> None:
+    reach = np.where(abs(points).max(0) > 0, abs(points).max(0), 1)
+    low = np.where(points.min(0) < 0, -1.25 * reach, 1e-6 * reach)
+    x, y = np.meshgrid(*(np.linspace(a, b, 301) for a, b in zip(low, 1.25 * reach)))
+    motion = jax.vmap(lambda state: model.derivatives(0, state))(
+        np.column_stack([x.ravel(), y.ravel()])
+    )
+    dx, dy = np.asarray(motion).T.reshape(2, *x.shape)
+    ax.streamplot(x, y, dx, dy, color="0.82", linewidth=0.6, density=0.8, arrowsize=0.7, zorder=0)
+    for i, change in enumerate((dx, dy)):
+        if np.nanmin(change) < 0 < np.nanmax(change):
+            ax.contour(x, y, change, [0], colors=style.colour(i), linewidths=1.3)
+            ax.plot(
+                [], [], color=style.colour(i), label=f"{style.literal(model.species[i])} nullcline"
+            )
+
+
+def _draw(
+    model: Model, ax: Any, species: Any, points: Sequence[Any], cycles: Sequence[Cycle]
+) -> Any:
+    ax, shown = _space(model, ax, species)
+    states = np.vstack(
+        [np.zeros(len(model.species)), *(p.y for p in points), *(c.y for c in cycles)]
+    )
+    if len(model.species) == 2 and shown == [0, 1] and model.autonomous:
+        _nullclines(model, ax, np.vstack([states, model.initial or (0, 0)]))
+    elif len(shown) == 1 and len(model.species) == 1 and model.autonomous:
+        x = np.linspace(min(1.2 * states.min(), 0), 1.2 * states.max() or 1, 300)
+        ax.plot(
+            x,
+            jax.vmap(lambda state: model.derivatives(0, state))(x[:, None]),
+            color=style.colour(0),
+        )
+        ax.axhline(0, color="0.7", lw=0.8)
+        ax.set_ylabel("rate of change")
+
+    def place(y: np.ndarray) -> list[Any]:
+        return [y[..., i] for i in shown] + [0 * y[..., 0]] * (len(shown) == 1)
+
+    for cycle in cycles:
+        ax.plot(
+            *place(cycle.y),
+            "-" if cycle.stable else "--",
+            color=style.colour(2 if cycle.stable else 3),
+            lw=1.5,
+            label=f"{cycle.stability} cycle",
+        )
+    for point in points:
+        look = {"color": "black", "ms": 7, "clip_on": False, "zorder": 5}
+        label = "stable" if point.stable else "unstable" if point.hyperbolic else "non-hyperbolic"
+        fill = {"stable": "black", "unstable": "white"}.get(label, "0.6")
+        ax.plot(*place(point.y[None]), "o", mfc=fill, label=f"{label} equilibrium", **look)
+        if not point.isolated:
+            ax.plot(*place(point.continuum), ".", color="0.5", ms=3, label="line of equilibria")
+    style.legend_beside(ax)
+    return ax.figure
+
+
+def equilibria(
+    found: Equilibria, ax: Any = None, species: Any = None, cycles: Sequence[Cycle] = ()
+) -> Any:
+    """Equilibria, and any `cycles` given, among up to three species."""
+    return _draw(found.model, ax, species, found, [cycles] if isinstance(cycles, Cycle) else cycles)
+
+
+def cycle_orbit(cycle: Cycle, ax: Any = None, species: Any = None) -> Any:
+    """One cycle in the phase space."""
+    if len(cycle.model.species) == 1:
+        return cycle_in_time(cycle, ax)
+    return _draw(cycle.model, ax, species, (), [cycle])
+
+
+def cycle_in_time(cycle: Cycle, ax: Any = None, log: bool | None = None) -> Any:
+    """The residents over one period."""
+    ax = style.axes(ax)
+    values = style.scaled(ax, "y", cycle.y, cycle.log_y, log)
+    for i in map(cycle.model.index, cycle.residents):
+        ax.plot(
+            cycle.t,
+            values[:, i],
+            color=style.colour(i),
+            label=style.literal(cycle.model.species[i]),
+        )
+    ax.set(xlabel="time", ylabel="density")
+    style.legend_beside(ax)
+    return ax.figure
