@@ -49,8 +49,13 @@ if TYPE_CHECKING:
     from jaxpp.engine.status import Status as Status
     from jaxpp.errors import JaxppError as JaxppError
     from jaxpp.errors import JaxppWarning as JaxppWarning
+    from jaxpp.fitting.fit import fit as fit
+    from jaxpp.fitting.fit import log_likelihood as log_likelihood
+    from jaxpp.fitting.result import Fit as Fit
+    from jaxpp.fitting.series import Series as Series
     from jaxpp.io.saving import load as load
     from jaxpp.io.saving import save as save
+    from jaxpp.io.series_reader import read_series as read_series
     from jaxpp.modeling import responses as responses
     from jaxpp.modeling.files import load_model as load_model
     from jaxpp.modeling.model import Model as Model
@@ -84,6 +89,10 @@ _NAMES = {
     "analysis.continuation.curves": ("BifurcationCurves", "bifurcation_curves"),
     "criteria.theorems": ("Criterion",),
     "criteria.catalogue": ("criteria",),
+    "fitting.series": ("Series",),
+    "fitting.fit": ("fit", "log_likelihood"),
+    "fitting.result": ("Fit",),
+    "io.series_reader": ("read_series",),
     "io.saving": ("load", "save"),
     "plots.dispatch": ("plot",),
 }

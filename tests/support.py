@@ -14,6 +14,8 @@ import jaxpp as pp
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
+SHARED = ROOT.parent / "shared" / "data"
+needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="third-party data files are absent")
 ANSWERS = json.loads((DATA / "published" / "answers.json").read_text())
 REFERENCE = {
     path.stem: json.loads(path.read_text())["scenarios"]

@@ -334,7 +334,7 @@ class _Round:
         )
         flat = abs(exponents) * length[:, None] < 3
         torus = np.where(self.steady[rows], flat.all(1), flat[:, 0] & np.isfinite(self.drive[rows]))
-        torus &= self.wandering[rows] & (self.number >= 3)
+        torus &= self.wandering[rows] & (self.number >= 2)
         self.out["exponent"][rows] = exponents[:, 0]
         for kind, sure in ((Kind.CHAOS, chaos), (Kind.TORUS, torus)):
             self.conclude(rows, sure & lost & kept, kind, rate=rates, rate_error=rate_error)

@@ -3,44 +3,19 @@
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpp.analysis.linearization import Invading
+from jaxpp.analysis.legs import push_forward
 from jaxpp.analysis.windows import WINDOWS, run_windows
 from jaxpp.engine.ensemble import Members, members_of
-from jaxpp.engine.jobs import Arrays, with_stiff_fallback
-from jaxpp.engine.kernels import Kernel, Lane
+from jaxpp.engine.kernels import scalar_names
 from jaxpp.engine.options import Plan
-from jaxpp.engine.sensitivities import Sensitive
-from jaxpp.engine.system import State
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model
 
 LEGS = WINDOWS
 MOST_LEGS = 1024
 _LEG_STEPS = 50_000  # a leg that needs more has left the orbit
-
-
-@Kernel
-def _leg(lane: Lane, own: Any, direction: Any) -> Any:
-    """One leg's end, and its derivatives by the start and along a direction in the parameters."""
-    system, (t0, length), size = lane.system, own, lane.system.dynamics.size
-    names = [name for name, shape in system.dynamics.equations.shapes.items() if not shape]
-    last = jnp.arange(size + 1) == size
-    stepper, position = lane.begin(
-        (None, {k: jnp.where(last, d, 0) for k, d in zip(names, direction)})
-    )
-    seeds = State(jax.vmap(system.pack)(jnp.eye(size + 1, size, dtype=t0.dtype)))
-    first = stepper.start(t0, State(position, (None, seeds)), t0 + length)
-    walker = stepper.advance(
-        first._replace(pace=first.pace._replace(dt=jnp.minimum(length / 8, lane.accuracy.max_dt))),
-        t0 + length,
-    )
-    tangents = jax.vmap(system.unpack)(walker.state.extra[1].position)
-    ends = [system.unpack(a.position) for a in (walker.state, first.slope, walker.slope)]
-    return jnp.concatenate([jnp.stack(ends), tangents]), walker.status
 
 
 class Legs(NamedTuple):
@@ -96,26 +71,28 @@ class Shooter:
         count, here = len(orbit.nodes), orbit.present
         if not (np.isfinite(orbit.points).all() and 0 < orbit.period < np.inf):
             return None
-        names = [name for name, shape in self.dynamics.equations.shapes.items() if not shape]
-        direction = np.array([name == self.parameter for name in names], float)
-        system = Sensitive(self.dynamics, Invading(self.dynamics))
-
-        def compute(members: Members, plan: Plan, own: Any) -> Arrays:
-            return dict(
-                zip(("values", "status"), _leg(system, plan, members, own, direction, LEGS))
-            )
-
-        step = orbit.period / count
-        own = (step * np.arange(count), np.full(count, step) * share)
-        run = with_stiff_fallback(
-            compute, self.members(orbit.nodes, value), replace(self.plan, max_steps=_LEG_STEPS), own
+        # One member per leg and direction: each present variable, then the parameter.
+        by_start = np.eye(len(here) + 1)[
+            np.append(here, self.parameter is not None or not here.any())
+        ]
+        names = scalar_names(self.dynamics)
+        by_parameter = np.outer(by_start[:, -1], [name == self.parameter for name in names])
+        step, leg = orbit.period / count, np.repeat(np.arange(count), len(by_start))
+        run = push_forward(
+            self.dynamics,
+            replace(self.plan, max_steps=_LEG_STEPS),
+            self.members(orbit.nodes[leg], value),
+            (step * leg, step * (leg + share)),
+            *(np.tile(seeds, (count, 1)) for seeds in (by_start[:, :-1], by_parameter)),
         )
         if run["status"].any():
             return None
-        end, start_motion, end_motion, *tangents = np.moveaxis(run["values"][..., here], 1, 0)
-        by_start = np.stack(tangents[:-1], -1)[..., here]
+        values = run["values"].reshape(count, len(by_start), 4, -1)
+        end, start_motion, end_motion = np.moveaxis(values[:, 0, :3][..., here], 1, 0)
+        tangents = values[:, :, 3][..., here].transpose(0, 2, 1)
+        gains = values[:, 0, 0][:, ~here].sum(0)
         return Legs(
-            end, start_motion, end_motion, by_start, tangents[-1], run["values"][:, 0, ~here].sum(0)
+            end, start_motion, end_motion, tangents[..., : here.sum()], tangents[..., -1], gains
         )
 
     def trace(self, start: np.ndarray, period: float) -> Orbit:

@@ -94,7 +94,9 @@ def number(text: str, what: str) -> float:
     return float(parse(text, {}, what)({}))
 
 
-def find_model(name: str, scenario: str | None, settings: list[str] | None) -> "Model":
+def find_model(
+    name: str, scenario: str | None, settings: list[str] | None, needs_start: bool = True
+) -> "Model":
     """The model that MODEL, --scenario and --set describe."""
     use_disk_cache()
     from jaxpp import models
@@ -113,7 +115,7 @@ def find_model(name: str, scenario: str | None, settings: list[str] | None) -> "
         k: number(values.pop(k), k) for k in model.species if k in values and k not in model.params
     }
     model = model.with_params({k: _array(v) if v.startswith("[") else v for k, v in values.items()})
-    if starts or model.initial is None:
+    if starts or (needs_start and model.initial is None):
         known = dict(zip(model.species, model.initial or [1.0] * len(model.species)))
         if model.initial is None and len(starts) < len(known):
             typer.echo("note: the model gives no start, so unset species start at 1.", err=True)

@@ -26,7 +26,8 @@ def models(
     if name is None and (scenario or settings):
         raise InputError("--scenario and --set need a model: jaxpp models MODEL --scenario NAME.")
     found = [
-        common.find_model(n, scenario, settings) for n in ([name] if name else pp.models.__all__)
+        common.find_model(n, scenario, settings, needs_start=False)
+        for n in ([name] if name else pp.models.__all__)
     ]
     lines, facts, files = [], [], []
     for model in found:

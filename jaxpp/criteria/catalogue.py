@@ -13,6 +13,7 @@ import numpy as np
 from jaxpp import models
 from jaxpp.criteria.integrals import mean_on_cycle
 from jaxpp.criteria.theorems import Criterion, all_of
+from jaxpp.engine import compiled
 from jaxpp.engine.ensemble import split_overrides
 from jaxpp.errors import InputError
 from jaxpp.modeling.equations import Equations
@@ -73,7 +74,7 @@ def _evaluator(name: str, equations: Equations, integrals: bool) -> Any:
             k: replace(c, margin=jnp.where(inside, c.margin, -jnp.inf)) for k, c in found.items()
         }, jnp.any(jnp.stack(needed))
 
-    return jax.jit(jax.vmap(one))
+    return compiled.jit(jax.vmap(one))
 
 
 def criteria(model: Model, params: Params | None = None) -> dict[str, Criterion]:

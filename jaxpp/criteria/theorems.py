@@ -100,7 +100,7 @@ def at_best(make: Callable[..., Criterion], points: Array, *margins: Any) -> Cri
 
 def roots(function: Callable[[Array], Array], high: Any) -> Array:
     """Up to three sign changes of `function` in (0, high), by a scan and bisection; else NaN."""
-    x = high * _GRID
+    x = high * jnp.asarray(_GRID)
     positive = function(x) > 0
     [index] = jnp.nonzero(positive[:-1] != positive[1:], size=MOST_ROOTS, fill_value=-1)
 

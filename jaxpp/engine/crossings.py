@@ -73,7 +73,7 @@ def _next_event(stepper: Stepper, walker: Walker, end: Array) -> tuple[Walker, A
         return jnp.any(unpack(w.pace.seen.armed) < 0)
 
     def turn(i: Array, carry: Any) -> Any:
-        main, behind, (a, mark_a, u_a), (b, mark_b, u_b) = carry
+        main, behind, (a, mark_a, _), (b, mark_b, u_b) = carry
         seen, aside = main.pace.seen, i > 0
         guess = b - mark_b * (b - a) / jnp.where(mark_a == mark_b, jnp.inf, mark_b - mark_a)
         goal = jnp.where(aside, jnp.clip(guess, seen.before[0], seen.after[0]), end)

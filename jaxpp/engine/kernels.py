@@ -6,11 +6,18 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxpp.engine import compiled
 from jaxpp.engine.blocks import in_precision, map_blocks
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.stepping import Accuracy, Stepper
 from jaxpp.engine.system import System, Vector
+from jaxpp.modeling.dynamics import Dynamics
+
+
+def scalar_names(dynamics: Dynamics) -> list[str]:
+    """The parameters in the columns of `Members.scalars`."""
+    return [name for name, shape in dynamics.equations.shapes.items() if not shape]
 
 
 class Lane(NamedTuple):
@@ -36,7 +43,7 @@ class Kernel:
 
     def __init__(self, function: Callable[[Lane, Any, Any], Any]) -> None:
         def block(system: System, solver: Any, members: Members, own: Any, common: Any) -> Any:
-            names = [name for name, shape in system.dynamics.equations.shapes.items() if not shape]
+            names = scalar_names(system.dynamics)
 
             def one(position: Array, scalars: Array, arrays: Any, own: Any) -> Any:
                 params = {**dict(zip(names, scalars)), **arrays, **members.fixed}
@@ -46,10 +53,11 @@ class Kernel:
 
         block.__name__ = function.__name__.strip("_")
         self.function = function
-        self.jitted = jax.jit(block, static_argnums=(0, 1))
+        self.jitted = compiled.jit(block, static_argnums=(0, 1))
 
     def launch(self, system: System, plan: Plan, members: Members, own: Any, shared: Any) -> Any:
         """Run one block, whose size must be one that has been compiled, or it will be."""
+        compiled.make_room((self, system, plan.solver))
         common = (plan.accuracy, in_precision(shared, plan.dtype))
         return self.jitted(system, plan.solver, members, own, common)
 

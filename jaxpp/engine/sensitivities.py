@@ -1,5 +1,6 @@
 """A model with its variational equations, for derivatives by the start and the parameters."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpp.engine.arithmetic import once
 from jaxpp.engine.system import Member, State, System
 
 
@@ -23,10 +25,12 @@ class Sensitive(System):
     """`inner` plus tangents, which share its error control.
 
     `state.extra` is (the inner extra, tangents) and `member.extra` is (the inner extra, parameter
-    directions). Tangents and directions have one leading axis of equal length.
+    directions). If `stacked`, tangents and directions have a leading axis; in a batch it is
+    faster, and compiles sooner, to make each direction a member of its own.
     """
 
     inner: System
+    stacked: bool = False
 
     def field(self, t: Array, state: State, member: Member) -> State:
         (extra, tangents), (inputs, directions) = state.extra, member.extra
@@ -36,10 +40,10 @@ class Sensitive(System):
             return self.inner.field(t, state, own._replace(params={**member.params, **varied}))
 
         point = (State(state.position, extra), {name: member.params[name] for name in directions})
-        slope, change = jax.vmap(lambda *d: jax.jvp(inner, point, d), out_axes=(None, 0))(
-            tangents, directions
-        )
-        return State(slope.position, (slope.extra, change))
+        push = functools.partial(jax.jvp, inner, point)
+        push = jax.vmap(push, out_axes=(None, 0)) if self.stacked else push
+        slope, change = push((jax.tree.map(once, tangents), directions))
+        return State(slope.position, (slope.extra, jax.tree.map(once, change)))
 
     def extra_errors(self, error: Any, before: Any, after: Any) -> list[Array]:
         return relative_errors(error, before, after)

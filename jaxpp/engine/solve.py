@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxpp.engine import compiled
 from jaxpp.engine.blocks import devices_for
 from jaxpp.engine.ensemble import check_shape, split_overrides, start_of
 from jaxpp.engine.options import Options, make_plan
@@ -102,7 +103,7 @@ def _flow_derivative(system: System, solver: Any, primals: Any, tangents: Any) -
     if seeds is None:
         seeds = jax.tree.map(lambda a: jnp.zeros((flat.size, *a.shape), a.dtype), state)
     states, reached, status = _flow(
-        Sensitive(system.dynamics, system),
+        Sensitive(system.dynamics, system, stacked=True),
         solver,
         State(state.position, (state.extra, seeds)),
         member._replace(extra=(member.extra, directions)),
@@ -146,7 +147,7 @@ def _solve(
     return Solution(t, y, log_y, jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT)))
 
 
-_compiled_solve = jax.jit(_solve, static_argnums=(0, 1))
+_compiled_solve = compiled.jit(_solve, static_argnums=(0, 1))
 
 
 def solve(
@@ -182,4 +183,5 @@ def solve(
     constants = {name: jnp.asarray(value, plan.dtype) for name, value in model.constants.items()}
     if plan.device is not None:
         arguments = jax.device_put(arguments, devices_for(plan.device)[0])
+    compiled.make_room((dynamics, plan.solver, arguments[1].shape))
     return _compiled_solve(dynamics, plan.solver, *arguments, constants, plan.accuracy)

@@ -30,6 +30,7 @@ _PICTURES = {
     "Regimes": {"map": "maps.regime_map"},
     "BifurcationCurves": {"curves": "maps.curves"},
     "Basins": {"starts": "maps.basins"},
+    "Series": {"time": "fits.observations"},
     "Fit": {"fit": "fits.fit"},
 }
 

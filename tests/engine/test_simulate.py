@@ -169,3 +169,19 @@ def test_results_are_immutable():
 def test_a_batch_under_jit_points_to_solve():
     with pytest.raises(pp.JaxppError, match=r"pp\.solve"):
         jax.jit(lambda y0: pp.simulate(LOGISTIC, y0, 1).y)(np.ones(1))
+
+
+def test_compiled_code_is_dropped_before_the_process_runs_out_of_mappings(monkeypatch):
+    from jaxpp.engine import compiled
+
+    class Recorder:
+        cleared = 0
+
+        def clear_cache(self):
+            self.cleared += 1
+
+    monkeypatch.setattr(compiled, "_FUNCTIONS", [recorder := Recorder()])
+    monkeypatch.setattr(compiled, "_is_crowded", lambda: True)
+    compiled.make_room("new")
+    compiled.make_room("new")
+    assert recorder.cleared == 1

@@ -28,6 +28,7 @@ class Curve(abc.ABC):
     tolerance = 1e-10
     noise = 1e-9  # a smaller test value has no sign
     most_steps = 1500
+    most_events = 100
 
     @abc.abstractmethod
     def evaluate(self, z: np.ndarray, near: Point) -> tuple[np.ndarray, Any, Any] | None:
@@ -177,6 +178,8 @@ def follow(
             elif 0 < after / before < 1:  # do not jump over a dip through zero and back
                 step = min(step, max(1.37 * taken * after / (before - after), 0.02 * longest))
         points.append(point)
+        if len(events) > curve.most_events:
+            return points, events, f"was stopped after {len(events)} bifurcations"
         if reason := "reached the end of the span" if at_edge else curve.ending(points):
             return points, events, reason
     return points, events, f"was stopped after {curve.most_steps} steps"

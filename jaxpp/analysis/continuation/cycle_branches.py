@@ -17,6 +17,7 @@ from jaxpp.engine.system import to_position, to_state
 
 _RTOL = 1e-10
 MOST_BRANCHES = 40
+_MOST_WORK = 45_000  # points times legs, on doubled branches
 
 
 @dataclass
@@ -30,6 +31,8 @@ class CycleBranches:
     bifurcations: list[Bifurcation]
     traces: list[tuple[bytes, np.ndarray]] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    flips: list[tuple[int, float, PeriodicCurve, Point]] = field(default_factory=list)
+    work: int = 0
 
     def curve(self, present: np.ndarray) -> PeriodicCurve:
         setting = self.setting
@@ -126,16 +129,26 @@ class CycleBranches:
                 ends,
             )
         )
-        if len(self.traces) >= MOST_BRANCHES:
-            self.remarks.append(
-                f"Doubled cycles were left out beyond {MOST_BRANCHES} branches of cycles."
-            )
-            return
+
         for end, point in zip(ends, (points[0], points[-1])):
-            if end == periodic.HALVES:
+            if end == periodic.HALVES and len(self.traces) < MOST_BRANCHES:
                 self.through(curve, curve.halved(point))
-        for point in flips if depth < self.doublings else ():
-            self.branch_off(curve, curve.doubled(point), "is born at a period doubling", depth + 1)
+        self.work += sum(len(curve.nodes(p.z)) for p in points) * (depth > 0)
+        if depth < self.doublings:
+            self.flips += [(depth + 1, point.z[-2], curve, point) for point in flips]
+
+    def from_doublings(self) -> None:
+        """Each level before the next and short periods first, since the work is limited."""
+        while self.flips:
+            self.flips.sort(key=lambda flip: (flip[0] > 1, flip[1]))
+            depth, _, curve, point = self.flips.pop(0)
+            if self.work > _MOST_WORK or len(self.traces) >= MOST_BRANCHES:
+                self.remarks.append(
+                    "Not every doubled cycle was followed; narrow the span to see more."
+                )
+                self.flips.clear()
+            else:
+                self.branch_off(curve, curve.doubled(point), "is born at a period doubling", depth)
 
     def states(self, curve: PeriodicCurve, point: Point) -> np.ndarray:
         """The orbit, with cubics between the nodes so that its extremes are smooth along a branch."""

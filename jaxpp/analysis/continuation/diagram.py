@@ -99,6 +99,7 @@ def continuation(
     if cycles:
         for hopf in steady.hopfs:
             periodic.from_hopf(hopf)
+        periodic.from_doublings()
         units = [
             *SAMPLES,
             *([axis.unit(own)] if own is not None and axis.low < own < axis.high else []),
@@ -114,6 +115,7 @@ def continuation(
                 f"start must be a result of limit_cycle, at a value of {parameter} within the span."
             )
         periodic.from_cycle(start, axis.unit(start.model.constants[parameter]))
+    periodic.from_doublings()
     remarks = [
         f"The {b.kind} of {', '.join(b.residents) or 'no species'} {end} near {parameter} = {value:.6g}."
         for b in steady.branches for end, value in zip(b.ends, b.values[[0, -1]]) if not end.startswith(_USUAL_ENDS)

@@ -42,7 +42,8 @@ class PeriodicCurve(Curve):
     longest_step = 0.04
     tolerance = 1e-8
     noise = 1e-7
-    most_steps = 700
+    most_steps = 500
+    most_events = 14  # near a homoclinic orbit, folds and doublings never end
 
     def __init__(
         self, setting: Setting, shooter: Shooter, present: np.ndarray, forced: bool

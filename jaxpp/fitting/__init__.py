@@ -1,0 +1,1 @@
+"""Fitting a model to observed series: likelihood, optimiser and uncertainty."""

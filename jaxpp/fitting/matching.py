@@ -1,0 +1,123 @@
+"""Gradient matching: parameters for which the model's rates match the data's slopes.
+
+No equation is solved, so there are no optima with the wrong period. The estimates are biased,
+and serve only as starts.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpp.engine.kernels import Kernel, Lane
+from jaxpp.engine.system import System, to_position
+from jaxpp.fitting import marquardt
+from jaxpp.fitting.problem import Linear, Problem
+
+_POINTS = 48
+
+
+@Kernel
+def _rates(lane: Lane, own: Any, _: Any) -> Any:
+    """The motion at some points, and its derivative along one direction in the parameters."""
+    (times, positions, direction), system = own, lane.system
+
+    def motion(t: Any, position: Any, params: Any) -> Any:
+        packed, member = system.member(position, params, 0.0)
+        return system.unpack(system.motion(t, packed, member))
+
+    return jax.jvp(
+        lambda p: jax.vmap(motion, (0, 0, None))(times, positions, p), (lane.params,), (direction,)
+    )
+
+
+def _smoothed(
+    t: np.ndarray, u: np.ndarray, at: np.ndarray, width: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The value and slope of a local straight line; `width` is in gaps between observations."""
+    offset = t - at[:, None]
+    reach = np.maximum(width * np.median(np.diff(np.unique(t))), 0.4 * np.sort(abs(offset))[:, 1:2])
+    weight = np.exp(-0.5 * (offset / reach) ** 2) + 1e-300
+    weight /= weight.sum(1, keepdims=True)
+    centre = (weight * offset).sum(1, keepdims=True)
+    slope = (weight * (offset - centre)) @ u / ((weight * (offset - centre) ** 2).sum(1) + 1e-300)
+    return weight @ u - slope * centre[:, 0], slope
+
+
+class Matching:
+    """The data of one problem, smoothed, at a fixed number of points."""
+
+    def __init__(self, problem: Problem, width: float) -> None:
+        self.problem, data, dynamics = problem, problem.data, problem.dynamics
+        each = np.linspace(0, data.t.shape[1] - 1, _POINTS + 2)[1:-1]
+        self.t = np.array(
+            [
+                np.interp(
+                    each / data.t.shape[1] * len(np.unique(t)),
+                    np.arange(len(np.unique(t))),
+                    np.unique(t),
+                )
+                for t in data.t
+            ]
+        )
+        self.position, self.slope = np.full((2, *self.t.shape, dynamics.size), np.nan)
+        for one, i in np.ndindex(len(data.t), dynamics.size):
+            t, y = (a[data.seen[one, :, i]] for a in (data.t[one], data.y[one, :, i]))
+            if len(set(t)) > 1 and (y > 0).any():
+                u = np.log(np.maximum(y, y[y > 0].min() / 2)) if dynamics.is_species[i] else y
+                self.position[one, :, i], self.slope[one, :, i] = _smoothed(
+                    t, u, self.t[one].clip(t[0], t[-1]), width
+                )
+        self.used = np.isfinite(self.slope)
+        squares = np.where(self.used, self.slope, 0) ** 2
+        self.size = np.broadcast_to(
+            np.sqrt(squares.sum((0, 1)) / np.maximum(self.used.sum((0, 1)), 1)) + 1e-12,
+            self.used.shape,
+        )[self.used]
+
+    def rates(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scaled rates at the points, and their Jacobian by the parameters."""
+        problem, count = self.problem, self.problem.unknowns.count
+        shape = (len(theta), len(self.t), count)
+        candidate, replicate, entry = np.indices(shape).reshape(3, -1)
+        # An unobserved species stays at its start.
+        y0 = problem.unknowns.values(theta)[:, count:].reshape(*shape[:2], -1)[candidate, replicate]
+        start = to_position(problem.dynamics, y0)
+        own = (
+            self.t[replicate],
+            np.where(self.used[replicate], self.position[replicate], start[:, None]),
+            problem.directions(theta, candidate, entry),
+        )
+        results = _rates(
+            System(problem.dynamics),
+            problem.plan.explicit(),
+            problem.members(theta, start, candidate, replicate),
+            own,
+            width=256,
+        )
+        rates, slopes = (
+            np.moveaxis(a.reshape(*shape, _POINTS, -1), 2, -1)[:, self.used] for a in results
+        )
+        return rates[..., 0] / self.size, slopes / self.size[:, None]
+
+    def fit(self, theta: np.ndarray) -> marquardt.Optima:
+        unknowns = self.problem.unknowns
+
+        def linearize(theta: np.ndarray, _: Any) -> Linear:
+            rates, slopes = self.rates(theta)
+            residuals = self.slope[self.used] / self.size - rates
+            with np.errstate(all="ignore"):
+                cost = np.where(abs(slopes).max((1, 2)) < 1e100, (residuals**2).sum(1), np.inf)
+            return Linear(
+                np.nan_to_num(cost, nan=np.inf, posinf=np.inf),
+                residuals,
+                np.pad(slopes, ((0, 0), (0, 0), (0, theta.shape[1] - unknowns.count))),
+            )
+
+        return marquardt.minimize(linearize, theta, unknowns.low, unknowns.high, 30, 1e-3)
+
+    def tempo(self, theta: np.ndarray) -> np.ndarray:
+        """For each candidate, the direction that most nearly speeds up everything alike."""
+        rates, slopes = (np.nan_to_num(a, posinf=0, neginf=0) for a in self.rates(theta))
+        direction = (np.linalg.pinv(slopes, 1e-4) @ rates[..., None])[..., 0].clip(-2, 2)
+        return np.pad(direction, ((0, 0), (0, theta.shape[1] - direction.shape[1])))

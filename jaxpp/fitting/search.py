@@ -1,0 +1,194 @@
+"""The search for the best optimum.
+
+Starts come from gradient matching, from around the first guess, and later from around the best
+optima so far, also at other tempos. Half are first fitted to ever longer parts of the data, which
+finds the right period before the phase can slip. Rounds go on until the best stops improving.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxpp.errors import NotFoundError
+from jaxpp.fitting.marquardt import Optima, minimize
+from jaxpp.fitting.matching import Matching
+from jaxpp.fitting.problem import Problem
+
+_ROUGH = 1e-5
+_SAME = 1e-3
+_MOST_ROUNDS = 14
+
+
+def descend(
+    problem: Problem, theta: np.ndarray, iterations: int, tolerance: float, share: float = 1.0
+) -> Optima:
+    unknowns = problem.unknowns
+    return minimize(
+        lambda theta, _: problem.linearize(theta, share=share),
+        theta,
+        unknowns.low,
+        unknowns.high,
+        iterations,
+        tolerance,
+    )
+
+
+def _joined(*parts: Optima) -> Optima:
+    return Optima(*map(np.concatenate, zip(*parts)))
+
+
+def _distinct(found: Optima, count: int) -> Optima:
+    """The best of each group of optima that have the same cost."""
+    found = found.best(int(np.isfinite(found.cost).sum()))
+    first = np.diff(found.cost, prepend=-np.inf) > _SAME * found.cost
+    return Optima(*(a[first][:count] for a in found))
+
+
+@dataclass
+class Search:
+    problem: Problem
+    starts: int
+    rng: np.random.Generator
+
+    def __post_init__(self) -> None:
+        self.unknowns, times = self.problem.unknowns, self.problem.data.t.shape[1]
+        self.steps = 400 + 6 * times
+        self.matchings = (
+            [Matching(self.problem, width) for width in (0.5, 1.2, 0.8, 2.0)]
+            if self.unknowns.count
+            else []
+        )
+        self.matchings = [m for m in self.matchings if m.used.any()]
+        self.is_parameter = np.arange(len(self.unknowns.guess)) < self.unknowns.count
+        hidden = ~self.problem.data.seen.any(1).ravel()
+        self.reach = np.append(np.ones(self.unknowns.count), np.where(hidden, 1, 0.2))
+        shortest = min(max(len(self.reach) / self.problem.data.seen.sum(), 4 / times), 0.4)
+        self.shares = np.geomspace(shortest, 1, int(np.ceil(np.log2(1 / shortest))) + 1)[:-1]
+
+    def around(self, centres: np.ndarray, count: int, widths: tuple[float, ...]) -> np.ndarray:
+        width = self.rng.choice(widths, (count, 1))
+        theta = centres[np.arange(count) % len(centres)] + width * self.reach * self.rng.normal(
+            size=(count, len(self.reach))
+        )
+        return theta.clip(self.unknowns.low, self.unknowns.high)
+
+    def matched(self, number: int) -> np.ndarray:
+        if not self.matchings:
+            return self.unknowns.guess[None]
+        theta = self.around(self.unknowns.guess[None], 16, (1, 2.5, 5))
+        theta[0], theta[:, self.reach < 1] = (
+            self.unknowns.guess,
+            self.unknowns.guess[self.reach < 1],
+        )
+        best = _distinct(self.matchings[number % len(self.matchings)].fit(theta), 3).theta
+        return best if len(best) else self.unknowns.guess[None]
+
+    def proposals(self, number: int, found: Optima | None) -> np.ndarray:
+        matched, guess, count = (
+            self.matched(number),
+            self.unknowns.guess[None],
+            self.starts * (2 if number else 1),
+        )
+        parts = [
+            guess,
+            guess,
+            *[matched] * 2,
+            self.around(matched, count // 2, (0.3, 0.7, 1.5)),
+            self.around(guess, count // 4, (1, 2)),
+        ]
+        leaders = (
+            matched
+            if found is None or not np.isfinite(found.cost).any()
+            else np.vstack([_distinct(found, 4).theta, matched[:1]])
+        )
+        # A parameter that has run off to where it does nothing gets another chance.
+        lost = (abs(leaders - matched[0]) > 7) & (self.rng.random(leaders.shape) < 0.7)
+        parts += [
+            self.around(np.where(lost, matched[0], leaders), count // 2, (0.1, 0.4, 1, 2))
+        ] * bool(number)
+        if self.matchings:
+            index = self.rng.integers(len(leaders), size=count // 4 * (1 + bool(number)))
+            tempo = self.matchings[0].tempo(leaders)[index] * self.rng.normal(
+                0, 0.4, (len(index), 1)
+            )
+            starts = self.around(guess, len(index), (1, 4))
+            parts.append(np.where(self.is_parameter, leaders[index] + tempo, starts))
+        return np.vstack(parts)
+
+    def round(self, theta: np.ndarray) -> Optima:
+        rough, grown = self.problem.at(_ROUGH, self.steps), theta[1::2]
+        for share in self.shares:
+            grown = descend(rough, grown, 6, 1e-2, share).theta
+        theta[1::2] = grown
+        found = descend(rough, theta, 18, 1e-4).best(len(theta))
+        keep = max(len(theta) // 4, 4)
+        return _joined(
+            descend(rough, found.theta[:keep], 50, 1e-6), Optima(*(a[keep:] for a in found))
+        )
+
+    def run(self) -> tuple[Problem, Optima, int, int]:
+        """The final problem and its optimum, how many starts reached that, and how many there were."""
+        found, stale, lowest = None, 0, np.inf
+        for number in range(_MOST_ROUNDS):
+            latest = self.round(self.proposals(number, found))
+            found = latest if found is None else _joined(found, latest)
+            best = found.best(1)
+            if np.isinf(best.cost[0]):
+                self.steps *= 4
+                if number == 3:
+                    raise NotFoundError(
+                        "The model could not be solved over the data's times from any start. Give it "
+                        "parameter values nearer the data's scale; if it is stiff, pass solver=diffrax.Kvaerno5()."
+                    )
+                continue
+            self.steps = max(
+                self.steps,
+                min(
+                    3
+                    * int(
+                        self.problem.at(_ROUGH, self.steps)
+                        .paths(best.theta, self.problem.data.t)
+                        .steps[0]
+                    ),
+                    20_000,
+                ),
+            )
+            stale, lowest = (stale + 1 if best.cost[0] > lowest * (1 - _SAME) else 0), best.cost[0]
+            agreeing = int((found.cost <= lowest * (1 + _SAME) + 1e-7 * self.baseline).sum())
+            # A close fit that many starts agree on leaves little room for a better one.
+            if (agreeing >= 6 and lowest < 0.12 * self.baseline) or stale >= (
+                3 if agreeing >= 4 else 5
+            ):
+                break
+        assert found is not None
+        return *self.polished(_distinct(found, 4)), agreeing, len(found.cost)
+
+    @property
+    def baseline(self) -> float:
+        """The cost of a constant for each species."""
+        data, noise = self.problem.data, self.problem.noise
+        y = np.ma.masked_invalid(data.y)
+        level = np.exp(np.ma.log(y).mean((0, 1))) if noise.name == "lognormal" else y.mean((0, 1))
+        mean = np.broadcast_to(level.filled(1), y.shape)[data.seen]
+        return float(
+            noise.linearized(
+                data.values, mean, np.log(abs(mean) + 1e-300), self.problem.dispersion
+            )[0].sum()
+        )
+
+    def polished(self, leaders: Optima) -> tuple[Problem, Optima]:
+        problem = self.problem.at(self.problem.plan.rtol, 100 * self.steps)
+        near = leaders.theta[leaders.cost <= 1.1 * leaders.cost[0]]
+        best = descend(problem, near, 400, 1e-11).best(1)
+        for _ in range(12 if problem.noise.name == "negative_binomial" else 0):
+            dispersion = float(
+                problem.noise.best_dispersion(problem.data.values, *problem.means(best.theta))[0]
+            )
+            settled, problem = (
+                abs(np.log(dispersion / problem.dispersion)) < 1e-4,
+                replace(problem, dispersion=dispersion),
+            )
+            best = descend(problem, best.theta, 200, 1e-11)
+            if settled:
+                break
+        return problem, best

@@ -1,0 +1,115 @@
+"""How well the unknowns are known: curvature, profile likelihood and the bootstrap."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxpp.fitting.marquardt import minimize
+from jaxpp.fitting.problem import Problem
+
+_FLAT = 1e-7
+_FARTHEST = 14.0  # a profile that is still low a factor of a million away has no end
+
+
+def covariance(jacobian: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """The covariance for unit noise, the projection on what the data do not see, and the rank."""
+    _, values, vectors = np.linalg.svd(jacobian, full_matrices=len(jacobian) < jacobian.shape[1])
+    values = np.pad(values, (0, len(vectors) - len(values)))
+    seen = values > _FLAT * values[0]
+    unseen = vectors[~seen] * ~fixed
+    return (vectors[seen].T / values[seen] ** 2) @ vectors[seen], unseen.T @ unseen, int(seen.sum())
+
+
+def critical_value(problem: Problem, freedom: int, level: float) -> float:
+    """Student's t where the noise's size is estimated, and the normal's for counts."""
+    from scipy import special
+
+    upper = (1 + level) / 2
+    return float(special.ndtri(upper) if problem.noise.counts else special.stdtrit(freedom, upper))
+
+
+def profile(
+    problem: Problem, theta: np.ndarray, errors: np.ndarray, entries: np.ndarray, rise: float
+) -> np.ndarray:
+    """Where each entry's profile has risen by `rise` on either side; shape (entries, 2).
+
+    All sides walk outward together, each from its last optimum, and then close in on the crossing.
+    """
+    unknowns, entry, sign = (
+        problem.unknowns,
+        np.repeat(entries, 2),
+        np.tile([-1.0, 1.0], len(entries)),
+    )
+    floor, held = problem.linearize(theta[None]).cost[0], entry[:, None] == np.arange(len(theta))
+    wall = abs(np.where(sign < 0, unknowns.low[entry], unknowns.high[entry]) - theta[entry])
+    room = np.minimum(wall, np.where(unknowns.is_log[entry], _FARTHEST, 1e4))
+    inner, outer, inner_height, outer_height = (
+        np.zeros(len(entry)),
+        np.full(len(entry), np.inf),
+        np.zeros(len(entry)),
+        np.ones(len(entry)),
+    )
+    best, drift = np.tile(theta, (len(entry), 1)), np.zeros((len(entry), len(theta)))
+    ends, first = np.full(len(entry), np.nan), np.clip(0.5 * errors[entry], 1e-9, 0.1)
+    for _ in range(70):
+        rows = np.flatnonzero(np.isnan(ends))
+        if not rows.size:
+            break
+        with np.errstate(invalid="ignore", divide="ignore"):
+            share = ((1 - inner_height) / (outer_height - inner_height)).clip(0.05, 0.95)
+            reach = np.where(
+                np.isinf(outer),
+                np.minimum(1.35 * inner + first, room),
+                inner + share * (outer - inner),
+            )[rows]
+        value = (theta[entry[rows]] + sign[rows] * reach)[:, None]
+        low, high = (np.where(held[rows], value, bound) for bound in (unknowns.low, unknowns.high))
+        found = minimize(
+            lambda trial, _: problem.linearize(trial),
+            best[rows] + drift[rows] * (reach - inner[rows])[:, None],
+            low,
+            high,
+            60,
+            1e-8,
+        )
+        height = np.sqrt(np.maximum(found.cost - floor, 0) / rise)
+        inside, beyond = rows[height < 1], rows[height >= 1]
+        drift[inside] = (found.theta - best[rows])[height < 1] / np.maximum(
+            reach - inner[rows], 1e-300
+        )[height < 1, None]
+        best[inside], inner[inside], inner_height[inside] = (
+            found.theta[height < 1],
+            reach[height < 1],
+            height[height < 1],
+        )
+        outer[beyond], outer_height[beyond] = (
+            reach[height >= 1],
+            np.minimum(height[height >= 1], 10),
+        )
+        done = (abs(height - 1) < 1e-3) | (outer[rows] - inner[rows] < 1e-4 * inner[rows])
+        ends[rows[done]] = reach[done]
+        open_ended = inside[inner[inside] >= room[inside]]
+        ends[open_ended] = np.where(wall[open_ended] > room[open_ended], np.inf, wall[open_ended])
+    return (theta[entry] + sign * ends).reshape(-1, 2)
+
+
+def bootstrap(
+    problem: Problem, theta: np.ndarray, spread: float, count: int, seed: int
+) -> np.ndarray:
+    """Estimates from `count` data sets simulated from the fit; NaN where one did not converge."""
+    mean = problem.means(theta[None])[0][0]
+    data = (
+        problem.noise.distribution(mean, spread)
+        .rvs((count, len(mean)), random_state=np.random.default_rng(seed))
+        .astype(float)
+    )
+    quick, unknowns = replace(problem, plan=replace(problem.plan, rtol=1e-8)), problem.unknowns
+    found = minimize(
+        lambda trial, rows: quick.linearize(trial, data[rows]),
+        np.tile(theta, (count, 1)),
+        unknowns.low,
+        unknowns.high,
+        150,
+        1e-7,
+    )
+    return np.where(found.converged[:, None], found.theta, np.nan)

@@ -1,0 +1,241 @@
+import json
+
+import jax
+import numpy as np
+import pandas
+import pytest
+from scipy import optimize, stats
+from scipy.integrate import odeint
+
+import jaxpp as pp
+from experiments.lynx_hare import MODEL, lynx_hare
+from tests.support import SHARED, needs_shared, written
+
+BEST = 2.0186612
+LOGISTIC = written(params={"r": 1, "K": 1}, x="r*(1 - x/K)")
+T = np.linspace(0, 12, 40)
+
+
+def logistic(r=0.8, K=200, x0=5, t=T):
+    return K / (1 + (K / x0 - 1) * np.exp(-r * t))
+
+
+def noisy(seed=0, **values):
+    return pp.Series(
+        T, logistic(**values) * np.random.default_rng(seed).lognormal(0, 0.1, len(T)), ["x"]
+    )
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return pp.fit(MODEL, lynx_hare())
+
+
+def test_lynx_and_hare_from_all_ones(fit):
+    assert fit.converged and fit.sum_of_squares == pytest.approx(BEST, rel=1e-7) and fit.t0 == 1900
+    assert fit.params["alpha"] == pytest.approx(0.540159, rel=1e-5) and fit.starts_at_best > 2
+    np.testing.assert_allclose(pp.simulate(fit.model, t=np.arange(21)).y, fit.fitted[0], rtol=1e-6)
+
+
+def test_standard_errors_agree_with_scipy(fit):
+    def logs(_, a, b, c, d, x, y):
+        return odeint(
+            lambda u, t: [a - b * np.exp(u[1]), d * np.exp(u[0]) - c],
+            np.log([x, y]),
+            np.arange(21),
+            rtol=1e-12,
+            atol=1e-12,
+        ).ravel()
+
+    names = ("alpha", "beta", "gamma", "delta")
+    _, covariance = optimize.curve_fit(
+        logs, None, np.log(lynx_hare().y).ravel(), [*(fit.params[k] for k in names), *fit.y0]
+    )
+    np.testing.assert_allclose(
+        [fit.standard_errors[k] for k in names], np.sqrt(np.diag(covariance))[:4], rtol=1e-3
+    )
+    assert np.nanstd(fit.bootstrap(300)["alpha"]) == pytest.approx(
+        fit.standard_errors["alpha"], rel=0.2
+    )
+
+
+def test_a_profile_ends_where_the_f_test_does(fit):
+    for end in fit.profile("alpha")["alpha"]:
+        held = pp.fit(fit.model, lynx_hare(), params={"alpha": end})
+        assert (held.sum_of_squares / BEST - 1) * 36 == pytest.approx(
+            stats.f.ppf(0.95, 1, 36), rel=5e-3
+        )
+
+
+def test_bands_nest_and_hold_the_data(fit):
+    band = fit.predict(lynx_hare().t)
+    assert (
+        (band.new_low < band.low)
+        & (band.low < band.y)
+        & (band.y < band.high)
+        & (band.high < band.new_high)
+    ).all()
+    assert ((band.new_low < lynx_hare().y) & (lynx_hare().y < band.new_high)).mean() > 0.9
+
+
+def test_the_public_likelihood_is_flat_at_the_fit(fit):
+    function, sigma = pp.log_likelihood(MODEL, lynx_hare(), rtol=1e-10), np.sqrt(BEST / 42)
+    value, slopes = jax.jit(jax.value_and_grad(function))(dict(fit.params), fit.y0, sigma)
+    assert value == pytest.approx(
+        stats.lognorm.logpdf(lynx_hare().y, sigma, scale=fit.fitted[0]).sum()
+    )
+    assert fit.aic == pytest.approx(14 - 2 * value) and max(map(abs, slopes.values())) < 0.01
+
+
+@pytest.mark.parametrize("suffix", ["json", "nc", "csv"])
+def test_a_saved_fit_still_predicts(tmp_path, fit, suffix):
+    again = pp.load(pp.save(fit, tmp_path / f"fit.{suffix}"))
+    assert str(again) == str(fit)
+    np.testing.assert_allclose(again.predict([1930]).high, fit.predict([1930]).high, rtol=1e-7)
+
+
+def test_with_one_species_unobserved_its_scale_is_named_as_unknown():
+    series = lynx_hare()
+    result = pp.fit(MODEL, series, observe={"hare": "Hare"})
+    assert set(result.unidentifiable) == {"beta", "lynx(t0)"} and np.isinf(
+        result.standard_errors["beta"]
+    )
+    assert np.isinf(result.predict([1905]).high[0]).tolist() == [False, True]
+    assert result.profile("beta")["beta"] == (0, np.inf)
+
+
+@pytest.mark.parametrize("noise", ["normal", "poisson", "negative_binomial"])
+def test_each_noise_against_scipys_maximum(noise):
+    counts = np.random.default_rng(1).negative_binomial(8, 8 / (8 + logistic(x0=1))).astype(float)
+    counts[7] = np.nan
+
+    def cost(v):
+        mean, spread = logistic(*np.exp(v[:3])), np.exp(v[3])
+        if noise == "normal":
+            return -np.nansum(stats.norm.logpdf(counts, mean, spread))
+        return -np.nansum(
+            (
+                stats.poisson(mean)
+                if noise == "poisson"
+                else stats.nbinom(spread, spread / (spread + mean))
+            ).logpmf(counts)
+        )
+
+    best = optimize.minimize(cost, np.log([0.8, 200, 1, 10]))
+    result = pp.fit(LOGISTIC, pp.Series(T, counts, ["x"]), noise=noise)
+    assert result.log_likelihood == pytest.approx(-best.fun, abs=1e-5)
+    assert result.params["K"] == pytest.approx(np.exp(best.x[1]), rel=1e-3)
+
+
+def test_treatments_share_parameters_and_keep_their_own_starts():
+    late = np.array([3, 3.5, 5, 9, 14.0])
+    series = [(T, logistic(K=100)), (late, logistic(K=300, x0=20, t=late - 3))]
+    result = pp.fit(LOGISTIC, series, params={"K": [100, 300]})
+    assert result.params["r"] == pytest.approx(0.8) and result.t0.tolist() == [0, 3]
+    np.testing.assert_allclose(result.y0, [[5], [20]], rtol=1e-6)
+
+
+def test_bounds_known_starts_and_negative_parameters():
+    bounded = pp.fit(LOGISTIC, noisy(), bounds={"K": (1, 150)}, y0={"x": 5})
+    assert (
+        bounded.params["K"] == pytest.approx(150)
+        and bounded.at_bounds == ("K",)
+        and bounded.y0 == [5]
+    )
+    falling = (T, 3 * np.exp(-0.4 * T))
+    assert pp.fit(LOGISTIC.with_params(K=1e12), falling, ["r"], bounds={"r": (None, None)}).params[
+        "r"
+    ] == pytest.approx(-0.4)
+
+
+def test_frames_and_arrays():
+    series, expected = noisy(), pp.fit(LOGISTIC, noisy()).sum_of_squares
+    frame = pandas.DataFrame({"Day": T, "X": series.y[:, 0], "note": "a"})
+    dated = frame.drop(columns="Day").set_index(
+        pandas.Timestamp("2020-01-01") + pandas.to_timedelta(T, "D")
+    )
+    for data in (frame, dated, np.column_stack([T, series.y]), (T, series.y)):
+        assert pp.fit(LOGISTIC, data).sum_of_squares == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (dict(series=(T, np.arange(40))), "zeros='drop'"),
+        (dict(series=(T, -T), noise="poisson"), "cannot give"),
+        (dict(series=pp.Series(T, T + 1, ["y"])), "observe="),
+        (dict(series=([0, 1], [1, 2])), "more observations"),
+        (dict(series="data.csv"), "read_series"),
+        (dict(free=["k"]), "Did you mean 'K'"),
+        (dict(noise="gamma"), "Unknown noise"),
+        (dict(bounds={"K": (2, 1)}), "low below high"),
+    ],
+    ids=lambda case: case if isinstance(case, str) else "",
+)
+def test_bad_input(arguments, cause):
+    with pytest.raises(pp.JaxppError, match=cause):
+        pp.fit(LOGISTIC, **{"series": noisy()} | arguments)
+
+
+@needs_shared
+@pytest.mark.parametrize("index", [0, 1])
+def test_the_reference_fits(index):
+    known = json.loads((SHARED / "fits.json").read_text())["fits"][index]
+    model = written(
+        params=dict.fromkeys(known["parameters"], 1), **known["per_capita_growth"]
+    ).with_initial(None)
+    series = pp.read_series(SHARED / known["file"], where=known.get("filter"))
+    result = pp.fit(model, series, observe=known["species"], noise=known["noise"])
+    assert result.sum_of_squares == pytest.approx(known["sum_of_squares"], rel=1e-7)
+
+
+@pytest.mark.slow
+def test_lynx_and_hare_from_100_guesses(fit):
+    factors = 10 ** np.random.default_rng(0).uniform(-1, 1, (100, 4))
+    guesses = [dict(zip(fit.params, np.array(list(fit.params.values())) * row)) for row in factors]
+    found = sum(
+        pp.fit(MODEL.with_params(g), lynx_hare()).sum_of_squares < BEST * (1 + 1e-5)
+        for g in guesses
+    )
+    print("reached the best fit:", found)
+    assert found >= 95
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "scenario", "end", "free"),
+    [
+        ("nonautonomous_two_prey", "certified_limit", 6, "a1 a2 a3 b11 b22 rho1"),
+        ("hybrid_food_chain", "period_1", 90, "a b c1 c2 c3 c4 d1 d2"),
+        ("mixed_two_prey", "fig4_persistence", 100, "a1 b1 a2 b2 c d e1 e2"),
+        ("harvested_two_prey", "fig1_low_harvest", 30, "r s K L a lambda1 e"),
+        ("richards_two_prey", "fig2_beta_1", 400, "a p q d eps1 eps2"),
+    ],
+)
+def test_the_truth_is_recovered(name, scenario, end, free):
+    truth, rng = pp.models.get(name).scenario(scenario), np.random.default_rng(0)
+    t = end * np.linspace(0, 1, 100) ** 1.3
+    clean = pp.simulate(truth, t=t).y
+    data = clean * rng.lognormal(0, 0.05, clean.shape)
+    guess = truth.with_params({k: truth.params[k] * 3 ** rng.uniform(-1, 1) for k in free.split()})
+    result = pp.fit(guess, (t, data), free.split())
+    assert result.sum_of_squares <= (np.log(data / clean) ** 2).sum()
+    for k, error in result.standard_errors.items():
+        assert abs(result.params[k] - truth.params[k]) < 4 * error < 2 * truth.params[k], result
+
+
+@pytest.mark.slow
+def test_intervals_cover_the_truth_95_times_in_100():
+    truth, free = pp.models.harvested_two_prey, ["r", "s", "a", "lambda1", "e"]
+    t, rng, covered = np.linspace(0, 20, 41), np.random.default_rng(0), []
+    clean = pp.simulate(truth, t=t).y
+    for _ in range(200):
+        result = pp.fit(truth, (t, clean * rng.lognormal(0, 0.1, clean.shape)), free, starts=8)
+        covered.append(
+            [
+                result.estimates[k]["low"] < truth.params[k] < result.estimates[k]["high"]
+                for k in free
+            ]
+        )
+    print("coverage:", np.mean(covered, 0))
+    assert (abs(np.mean(covered, 0) - 0.95) < 0.045).all()
