@@ -47,6 +47,8 @@ if TYPE_CHECKING:
     from jaxpp.engine.solve import Solution as Solution
     from jaxpp.engine.solve import solve as solve
     from jaxpp.engine.status import Status as Status
+    from jaxpp.engine.summaries import Summary as Summary
+    from jaxpp.engine.summaries import summarize as summarize
     from jaxpp.errors import JaxppError as JaxppError
     from jaxpp.errors import JaxppWarning as JaxppWarning
     from jaxpp.fitting.fit import fit as fit
@@ -77,6 +79,7 @@ _NAMES = {
     "engine.solve": ("Solution", "solve"),
     "engine.status": ("Status",),
     "engine.fates": ("Fate",),
+    "engine.summaries": ("Summary", "summarize"),
     "analysis.equilibria": ("Equilibria", "Equilibrium", "equilibria"),
     "analysis.invasion": ("InvasionRates", "invasion_rates"),
     "analysis.lyapunov": ("Spectrum", "lyapunov"),

@@ -44,6 +44,10 @@ class DamagedFileError(FileError, ValueError):
     """A file is not what its name promises."""
 
 
+class WorkerError(JaxppError, RuntimeError):
+    """An executor could not finish a chunk."""
+
+
 class JaxppWarning(UserWarning):
     """Input was used, but not quite as it stood."""
 

@@ -8,7 +8,7 @@ from typing import Any
 import typer
 
 from jaxpp._version import __version__
-from jaxpp.cli import analyze, fit, models, simulate, sweep
+from jaxpp.cli import analyze, check_device, fit, models, simulate, sweep
 from jaxpp.cli.common import printable
 from jaxpp.errors import JaxppError
 
@@ -20,7 +20,14 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (models.models, simulate.simulate, analyze.analyze, sweep.sweep, fit.fit):
+for command in (
+    models.models,
+    simulate.simulate,
+    analyze.analyze,
+    sweep.sweep,
+    fit.fit,
+    check_device.check_device,
+):
     app.command()(command)
 
 

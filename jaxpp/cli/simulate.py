@@ -1,5 +1,6 @@
 """`jaxpp simulate`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -26,7 +27,14 @@ def simulate(
     saves: Annotated[int | None, typer.Option(help="Number of save times.")] = None,
     rtol: common.Tolerance = None,
     float32: Annotated[bool, typer.Option("--float32", help="Single precision.")] = False,
+    threshold: Annotated[
+        float | None, typer.Option(help="Record when each species first falls below this.")
+    ] = None,
+    store: Annotated[
+        Path | None, typer.Option(metavar="RUN.zarr", help="Stream to this store, or resume it.")
+    ] = None,
     device: common.Device = None,
+    scheduler: common.Scheduler = None,
     out: common.Folder = common.DEFAULT_FOLDER,
     as_json: common.AsJson = False,
 ) -> None:
@@ -38,7 +46,7 @@ def simulate(
 
     model = common.find_model(name, scenario, settings)
     count = whole(model.example.members if members is None else members, "--members")
-    y0 = _starts(model, 1000 if box and members is None and count == 1 else count, box, seed)
+    y0 = starts(model, 1000 if box and members is None and count == 1 else count, box, seed)
     end = positive(model.example.t_end if t_end is None else t_end, "--t-end")
     if saves is None:
         affordable = _SAVED_VALUES // (np.prod(y0.shape) * 100) * 100
@@ -56,15 +64,24 @@ def simulate(
         raise InputError(f"--saves {saves:,} is too large for memory; the limit is 100,000,000.")
     times = np.linspace(0, end, saves) if saves > 1 else [end]
     stem = common.output_stem(out, model.name, scenario)
-    run = pp.simulate(
-        model, y0, times, rtol=rtol, dtype="float32" if float32 else None, device=device
-    )
-    files = [pp.save(run, stem.with_suffix(".nc"))]
+    with common.workers(scheduler) as executor:
+        options: Any = dict(
+            rtol=rtol, dtype="float32" if float32 else None, device=device, executor=executor
+        )
+        try:
+            run = pp.simulate(model, y0, times, threshold=threshold, store=store, **options)
+        except KeyboardInterrupt:
+            kept = f"Finished chunks are kept in {store}; run the same command again to resume."
+            typer.echo(
+                f"Interrupted. {kept if store else 'With --store, a run can be resumed.'}", err=True
+            )
+            raise
+    files = [store or pp.save(run, stem.with_suffix(".nc"))]
     files.append(common.save_figure(pp.plot(run), stem.with_suffix(".png")))
     common.report("" if as_json else str(run), run.statistics() if as_json else {}, files, as_json)
 
 
-def _starts(model: "Model", members: int, box: str | None, seed: int) -> Any:
+def starts(model: "Model", members: int, box: str | None, seed: int) -> Any:
     """The model's start; or a cloud in the scenario's box, else within a factor 2 of the start."""
     import numpy as np
 

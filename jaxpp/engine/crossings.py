@@ -175,3 +175,27 @@ def find_events(
     events = run.pop("events")
     events = np.take_along_axis(events, np.argsort(events[..., 1], 1)[..., None], 1)
     return run | dict(mark=events[..., 0], t=events[..., 1], position=events[..., 2:])
+
+
+def first_below(
+    dynamics: Dynamics, plan: Plan, members: Members, level: np.ndarray, t0: float, end: float
+) -> np.ndarray:
+    """When each position first falls below its level: infinite if never, NaN if the solve failed first."""
+    size = dynamics.size
+    times = np.where(members.position < level, float(t0), np.inf)
+    rows = np.flatnonzero(np.isinf(times).any(1))
+    while rows.size:  # a species that crosses often can fill the record; then go again without it
+        # A start right on the level must be clearly above it for a fall to count.
+        lowered = np.minimum(level, members.position[rows] - 2 * _NOISE * plan.rtol)
+        marks = Marks(
+            height=np.isinf(times[rows]), level=np.where(np.isinf(times[rows]), lowered, 0)
+        )
+        run = find_events(dynamics, plan, members.pick(rows), marks, (t0, t0, end), size, size)
+        own = np.where(run["mark"][..., None] == np.arange(size), run["t"][..., None], np.inf).min(
+            1
+        )
+        times[rows] = np.minimum(
+            times[rows], np.where(np.isinf(own) & (run["status"] > 0)[:, None], np.nan, own)
+        )
+        rows = rows[np.isfinite(run["t"][:, -1]) & np.isinf(times[rows]).any(1)]
+    return times

@@ -16,6 +16,7 @@ from jaxpp.engine.memory import require_memory
 from jaxpp.engine.options import Plan
 from jaxpp.engine.progress import progress_bar
 from jaxpp.engine.status import Status
+from jaxpp.errors import JaxppError, WorkerError
 
 Arrays = dict[str, Any]
 Compute = Callable[[Members, Plan], Arrays]
@@ -53,7 +54,7 @@ class Job:
         if self.plan.chunk:
             return self.plan.chunk
         on_cpu = devices_for(self.plan.device)[0].platform == "cpu"
-        blocks = 2**13 if not on_cpu else cores() * (8 if self.heavy else 256)
+        blocks = 2**13 if not on_cpu else cores() * (16 if self.heavy else 256)
         affordable = _CHUNK_BYTES * (1 if on_cpu else 16) // max(self.member_bytes * CPU_BLOCK, 1)
         if self.plan.executor is not None:
             blocks = min(blocks, self.ensemble.size // (32 * CPU_BLOCK))
@@ -114,10 +115,22 @@ class Job:
                 if not running:
                     return
                 for future in concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done:
-                    yield running.pop(future), future.result()
+                    yield running.pop(future), _outcome(future)
         finally:
             for future in running:
                 future.cancel()
+
+
+def _outcome(future: Any) -> Arrays:
+    try:
+        return future.result()
+    except JaxppError:
+        raise
+    except Exception as error:
+        raise WorkerError(
+            f"A worker failed ({type(error).__name__}: {str(error)[:200]}). Every worker needs this "
+            "version of jaxpp. With store=, finished chunks are kept, and the same call resumes."
+        ) from error
 
 
 def _work(task: bytes, members: Members) -> Arrays:

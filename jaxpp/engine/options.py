@@ -125,6 +125,12 @@ def make_plan(options: Mapping[str, Any], rtol: float = 1e-8) -> Plan:
     executor = values["executor"]
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError("executor must be a Dask client or a concurrent.futures executor.")
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise InputError(
+            "JAX hangs in a forked process. Make the pool with "
+            "mp_context=multiprocessing.get_context('spawn')."
+        )
     chosen = values["solver"] is not None
     return Plan(**values | {"solver": solvers.prepared(values["solver"])}, chosen_solver=chosen)  # type: ignore[arg-type]
 

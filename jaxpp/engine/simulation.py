@@ -10,7 +10,7 @@ from jaxpp.engine.fates import Fate
 from jaxpp.engine.results import BATCH_DIMS, BatchResult, counted, solver_notes, table
 from jaxpp.engine.status import Status, count_statuses
 
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE = 2**21
 
 
 class Simulation(BatchResult):
@@ -23,6 +23,9 @@ class Simulation(BatchResult):
         status: a `Status` per member; `ok` is true where it is OK.
         fate: a `Fate` per member and species, from the last three quarters of the run.
         growth_rate: the mean per-capita rate over the second half, shape `(*batch, species)`.
+        first_below: with `threshold=`, when each species first fell below it; infinite if never.
+
+    In a result from a large store, the big arrays are Zarr arrays that are read as they are sliced.
     """
 
     t: np.ndarray
@@ -32,6 +35,7 @@ class Simulation(BatchResult):
     steps: np.ndarray
     fate: np.ndarray
     growth_rate: np.ndarray
+    first_below: np.ndarray | None = None
 
     dims: ClassVar = BATCH_DIMS | {
         "y": ("*batch", "*time", "species"),
@@ -40,6 +44,7 @@ class Simulation(BatchResult):
         "steps": ("*batch",),
         "fate": ("*batch", "species"),
         "growth_rate": ("*batch", "species"),
+        "first_below": ("*batch", "species"),
     }
 
     def axes(self) -> dict[str, tuple[str, ...]]:
@@ -49,11 +54,12 @@ class Simulation(BatchResult):
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], Any]]:
         return super().coordinates() | {"t": (self.axes()["*time"], self.t)}
 
-    def pieces(self, *names: str) -> Iterator[list[np.ndarray]]:
+    def pieces(self, *names: str, most: int | None = None) -> Iterator[list[np.ndarray]]:
         """The named arrays, some members at a time, with the batch and the times flattened."""
         batch = self.status.shape
         step = max(_VALUES_AT_ONCE // math.prod(self.y.shape[1:]), 1)
-        for rows in [slice(i, i + step) for i in range(0, batch[0], step)] if batch else [...]:
+        cuts: list[Any] = [slice(i, i + step) for i in range(0, batch[0], step)] if batch else [...]
+        for rows in cuts[:: -(-len(cuts) // (most or len(cuts)))]:
             arrays = [np.asarray(getattr(self, name)[rows]) for name in names]
             yield [
                 a.reshape(-1, self.t.size, a.shape[-1]) if "*time" in self.dims[name]

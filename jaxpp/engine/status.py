@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
     MAX_STEPS = 4
     STIFF = 5
     INVALID_INPUT = 6
+    PENDING = 7
 
     @property
     def meaning(self) -> str:
@@ -29,6 +30,7 @@ _MEANINGS = {
     Status.STEP_TOO_SMALL: "stalled at a singularity or a discontinuity of the equations",
     Status.MAX_STEPS: "used up max_steps",
     Status.STIFF: "turned out too stiff for an explicit solver",
+    Status.PENDING: "have not been computed yet",
     Status.INVALID_INPUT: "had a negative or NaN density, or times out of order",
 }
 

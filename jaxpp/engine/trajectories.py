@@ -11,12 +11,13 @@ from jax import Array
 from jaxpp.engine import fates
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.blocks import map_blocks
+from jaxpp.engine.crossings import first_below
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.jobs import Arrays
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.stepping import Walker
-from jaxpp.engine.system import State, to_state
+from jaxpp.engine.system import State, to_position, to_state
 from jaxpp.modeling.dynamics import Dynamics
 
 # Save times per launch. Longer lists resume the same compiled code, so their length is free.
@@ -77,6 +78,7 @@ class Trajectories:
     dynamics: Dynamics
     times: np.ndarray
     t0: float
+    levels: np.ndarray | None = None  # thresholds, if first passages are wanted
 
     def __call__(self, members: Members, plan: Plan) -> Arrays:
         span = self.times[-1] - self.t0
@@ -108,7 +110,13 @@ class Trajectories:
         fate, rate = fates.judge(ends, peaks, span)
         fate[:, ~self.dynamics.is_non_negative] = fates.Fate.UNDETERMINED
         status, steps = ending[:, 0].astype(np.int8), ending[:, 1]
-        return dict(y=y, log_y=log_y, status=status, steps=steps, fate=fate, growth_rate=rate)
+        result = dict(y=y, log_y=log_y, status=status, steps=steps, fate=fate, growth_rate=rate)
+        if self.levels is not None:
+            level = to_position(self.dynamics, self.levels)
+            result["first_below"] = first_below(
+                self.dynamics, plan, members, level, self.t0, self.times[-1]
+            )
+        return result
 
     def _both(self, position: np.ndarray, states: bool = True) -> tuple[Any, np.ndarray]:
         if self.dynamics.is_species.all():

@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxpp.engine import documents
 from jaxpp.engine.results import Result
+from jaxpp.engine.store import Store
 from jaxpp.errors import DamagedFileError, FileError, InputError, JaxppError, MissingFileError
 from jaxpp.io import netcdf, tidy
 from jaxpp.modeling.files import load_model
@@ -57,14 +58,14 @@ def save(result: Result | Model, path: PathLike) -> Path:
 
 
 def load(path: PathLike) -> Any:
-    """The result, or the model, that `save` wrote to `path`."""
+    """The result, or the model, that `save` or `simulate(store=)` wrote to `path`."""
     source = as_path(path)
     if not source.exists():
         raise MissingFileError(f"{path}: there is no such file. Check the path.")
     if source.suffix.lower() == ".toml":
         return load_model(source)
     try:
-        return _format(source)[1](source)
+        return Store(source).result() if source.is_dir() else _format(source)[1](source)
     except JaxppError as error:
         raise type(error)(f"{path}: {str(error).removeprefix(f'{source}: ')}") from None
     except PermissionError as error:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.engine.results import counted
+from jaxpp.engine.results import counted, numbers
 from jaxpp.engine.simulation import Simulation
+from jaxpp.engine.summaries import Summary
 from jaxpp.errors import InputError
 from jaxpp.plots import style
 
@@ -17,8 +18,9 @@ _MOST_LINES = 12
 
 def _sample(run: Simulation, most: int = _MOST_MEMBERS) -> tuple[np.ndarray, np.ndarray]:
     """y and log_y of evenly spread members, shaped (members, times, species)."""
-    stride = -(-math.prod(run.status.shape) // most)
-    parts = [[a[::stride].copy() for a in piece] for piece in run.pieces("y", "log_y")]
+    pieces = list(run.pieces("y", "log_y", most=4))
+    stride = -(-sum(len(y) for y, _ in pieces) // most)
+    parts = [[a[::stride] for a in piece] for piece in pieces]
     y, log_y = (np.concatenate(arrays) for arrays in zip(*parts))
     return y, log_y
 
@@ -111,7 +113,9 @@ def end_cloud(run: Simulation, ax: Any = None, species: Any = None, log: bool | 
     """Every member at the last time."""
     ax, values = _in_space(run, ax, species, log, *(a[:, -1] for a in _sample(run)))
     ax.plot(*values, ".", color=style.colour(0), ms=4, alpha=0.5, rasterized=True)
-    ax.set_title(f"{counted(len(values[0]), 'member')} at t = {run.t.max():g}", fontsize="medium")
+    members = math.prod(run.status.shape)
+    part = f"{len(values[0]):,} of " * (len(values[0]) < members)
+    ax.set_title(f"{part}{counted(members, 'member')} at t = {run.t.max():g}", fontsize="medium")
     return ax.figure
 
 
@@ -131,3 +135,29 @@ def overview(run: Simulation, ax: Any = None, species: Any = None, log: bool | N
     )
     figure.suptitle(style.literal(run.model.name))
     return figure
+
+
+def summary_bands(
+    summary: Summary, ax: Any = None, species: Any = None, log: bool | None = None
+) -> Any:
+    """The middle quantile, within bands between the outer ones."""
+    ax, shown, order = (
+        style.axes(ax),
+        style.indices(summary.model.species, species),
+        np.argsort(summary.quantiles),
+    )
+    values = style.scaled(
+        ax, "y", summary.y[order][..., shown], summary.log_y[order][..., shown], log
+    )
+    for lines, i in zip(np.moveaxis(values, -1, 0), shown):
+        for low, high in zip(lines[: len(lines) // 2], lines[::-1]):
+            ax.fill_between(summary.t, low, high, color=style.colour(i), alpha=0.2, lw=0)
+        ax.plot(
+            summary.t,
+            lines[len(lines) // 2],
+            color=style.colour(i),
+            label=style.literal(summary.model.species[i]),
+        )
+    ax.set(xlabel="time", ylabel="density", title=f"quantiles {numbers(summary.quantiles)}")
+    style.legend(ax)
+    return ax.figure

@@ -1,0 +1,89 @@
+"""The 5000-member cloud of Nguyen, Ta and Ta, to T = 100."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments.benchmarks import peers
+from experiments.benchmarks.harness import measure, show
+
+Call = Callable[[], Any]
+Y0 = np.random.default_rng(0).uniform(0.2, 10.2, (5000, 3))
+_SCIPY_MEMBERS = 50
+
+
+def jaxpp(copies: int = 1, from_file: bool = False, **options: Any) -> Call:
+    import jaxpp as pp
+
+    model, y0 = pp.models.nonautonomous_two_prey, np.tile(Y0, (copies, 1))
+    if from_file:
+        with tempfile.TemporaryDirectory() as folder:
+            model = pp.load_model(pp.save(model, Path(folder, "model.toml")))
+    return lambda: pp.simulate(model, y0, [0, 100], **options).log_y[: len(Y0), -1]
+
+
+def plain() -> Call:
+    jax = peers.jax_in_float64()
+
+    def field(t: Any, x: Any, _: Any) -> Any:
+        return x * jax.numpy.stack(peers.two_prey(t, *x))
+
+    solve = jax.jit(jax.vmap(lambda y0: peers.plain_solve(field, 0.0, 100.0, y0)[0]))
+    return lambda: np.log(solve(Y0))
+
+
+def heyoka(tol: float) -> Call:
+    import heyoka as hy
+
+    def work(integrator: Any, logs: np.ndarray) -> np.ndarray:
+        integrator.set_time(0.0)
+        integrator.state[:] = logs.T
+        integrator.propagate_until(100.0)
+        return integrator.state.T.copy()
+
+    u = hy.make_vars("u1", "u2", "u3")
+    return peers.with_heyoka(
+        list(zip(u, peers.two_prey(hy.time, *map(hy.exp, u)))), tol, work, np.log(Y0)
+    )
+
+
+def scipy() -> Call:
+    from scipy.integrate import solve_ivp
+
+    def one(y0: np.ndarray) -> np.ndarray:
+        return solve_ivp(
+            lambda t, u: peers.two_prey(t, *np.exp(u)), (0, 100), np.log(y0), rtol=1e-8, atol=1e-8
+        ).y[:, -1]
+
+    return lambda: [one(y0) for y0 in Y0[:_SCIPY_MEMBERS]]
+
+
+def main() -> None:
+    exact, slow = measure("cloud", "heyoka", 0, tol=1e-15).values, measure("cloud", "scipy", 1)
+    scale = len(Y0) / _SCIPY_MEMBERS
+    timings = {
+        "plain diffrax": measure("cloud", "plain"),
+        f"SciPy solve_ivp, logs ({_SCIPY_MEMBERS} members, scaled)": slow._replace(
+            first=scale * slow.first, warm=scale * slow.warm
+        ),
+        "heyoka, tol 1e-8": measure("cloud", "heyoka", 30, tol=1e-8),
+        "heyoka, tol 1e-7": measure("cloud", "heyoka", 30, tol=1e-7),
+        "jaxpp, defaults": measure("cloud", "jaxpp", 30),
+        "jaxpp, rtol 4e-8": measure("cloud", "jaxpp", 30, rtol=4e-8),
+        "jaxpp, model file": measure("cloud", "jaxpp", 30, from_file=True),
+        "jaxpp, 10 times the members": measure("cloud", "jaxpp", 5, copies=10),
+    }
+    rows = {
+        name: (t, abs(np.expm1(t.values - exact[: len(t.values)])).max())
+        for name, t in timings.items()
+    }
+    show(
+        "The cloud. Error: the worst relative one, against heyoka at 1e-15.", rows, "plain diffrax"
+    )
+
+
+if __name__ == "__main__":
+    plain()()
