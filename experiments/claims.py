@@ -30,7 +30,8 @@ def show(values: Any, digits: int = 5) -> str:
 
 def as_markdown(claims: Iterable[Claim]) -> str:
     rows = [
-        f"| {c.text} | {c.computed} | {'holds' if c.holds else '**does not hold**'}{c.remark and '; '}{c.remark} |\n"
+        f"| {c.text} | {c.computed} | "
+        f"{'holds' if c.holds else '**does not hold**'}{c.remark and '; '}{c.remark} |\n"
         for c in claims
     ]
     return "| Claim | Computed | Verdict |\n|---|---|---|\n" + "".join(rows)

@@ -11,11 +11,15 @@ from experiments.claims import Claim, show
 
 MODEL = pp.models.harvested_two_prey
 FIGURES = (
-    ("fig1_low_harvest", "time", "H = 0.75"), ("fig2_mid_harvest", "time", "H = 1"),
-    ("fig3_critical_harvest", "time", "H = 3"), ("fig4_5_stable_spiral", "time", "e = 0.7"),
-    ("fig4_5_stable_spiral", "phase", "e = 0.7"), ("fig6_low_conversion", "time", "λ1 = 0.09"),
-    ("fig7_8_high_conversion", "time", "λ1 = 0.15"), ("fig7_8_high_conversion", "phase", "λ1 = 0.15"),
-)  # fmt: skip
+    ("fig1_low_harvest", "time", "H = 0.75"),
+    ("fig2_mid_harvest", "time", "H = 1"),
+    ("fig3_critical_harvest", "time", "H = 3"),
+    ("fig4_5_stable_spiral", "time", "e = 0.7"),
+    ("fig4_5_stable_spiral", "phase", "e = 0.7"),
+    ("fig6_low_conversion", "time", "λ1 = 0.09"),
+    ("fig7_8_high_conversion", "time", "λ1 = 0.15"),
+    ("fig7_8_high_conversion", "phase", "λ1 = 0.15"),
+)
 
 
 def figures(album: Album) -> None:
@@ -31,9 +35,14 @@ def figures(album: Album) -> None:
             preview=number == 1,
         )
     layout.condition_against_truth(
-        album, MODEL, "theorem_12", "Theorem 12, corrected:\nE6 attracts every orbit",
-        "the plane and the start (10, 10, 5); the other values are those of Figure 1.", H=(0, 3.3), e=(0.1, 2.3),
-    )  # fmt: skip
+        album,
+        MODEL,
+        "theorem_12",
+        "Theorem 12, corrected:\nE6 attracts every orbit",
+        "the plane and the start (10, 10, 5); the other values are those of Figure 1.",
+        H=(0, 3.3),
+        e=(0.1, 2.3),
+    )
 
 
 def claims() -> Iterator[Claim]:
@@ -60,7 +69,10 @@ def claims() -> Iterator[Claim]:
         "at H = r, x falls only like 1/t",
     )
     reached = pp.basins(spiral, pp.cloud([0.1] * 3, [50] * 3, n=100))
-    text = f"{layout.interior(spiral).kind} at {show(layout.interior(spiral).y)}, reached by {reached.fractions[0]:.0%} of 100 starts"
+    text = (
+        f"{layout.interior(spiral).kind} at {show(layout.interior(spiral).y)}, reached by "
+        f"{reached.fractions[0]:.0%} of 100 starts"
+    )
     yield Claim(
         "Figures 4 and 5: a globally stable spiral",
         text,
@@ -108,6 +120,9 @@ def claims() -> Iterator[Claim]:
     )
     yield Claim(
         "Theorem 10: E4 attracts its whole plane",
-        f"for Figure 1 the plane has a cycle of period {pp.limit_cycle(low, [10, 0, 5]).period:.4f}",
+        (
+            "for Figure 1 the plane has a cycle of period "
+            f"{pp.limit_cycle(low, [10, 0, 5]).period:.4f}"
+        ),
         pp.criteria(low)["theorem_10"].holds,
     )

@@ -69,9 +69,14 @@ def figures(album: Album) -> None:
         spectra,
     )
     layout.condition_against_truth(
-        album, MODEL.scenario("example_3_3"), "theorem_3_1", "Theorem 3.1: E3 is stable",
-        "the plane; the other values and the start are those of Example 3.3.", d1=(0.02, 0.4), d2=(0.05, 0.6),
-    )  # fmt: skip
+        album,
+        MODEL.scenario("example_3_3"),
+        "theorem_3_1",
+        "Theorem 3.1: E3 is stable",
+        "the plane; the other values and the start are those of Example 3.3.",
+        d1=(0.02, 0.4),
+        d2=(0.05, 0.6),
+    )
 
 
 def leading_exponents(name: str, count: int) -> pp.Spectrum:
@@ -130,7 +135,10 @@ def claims() -> Iterator[Claim]:
     values = pp.criteria(MODEL.scenario("d2_bistable"))["theorem_4_2"].values
     yield Claim(
         "Theorem 4.2: the integral over the cycle is needed",
-        f"λ3 = {show(values['lambda3'], 4)} but the mean is {show(values['integral'], 4)} at d1 = 0.35, d2 = 0.5",
+        (
+            f"λ3 = {show(values['lambda3'], 4)} but the mean is {show(values['integral'], 4)} at "
+            "d1 = 0.35, d2 = 0.5"
+        ),
         values["lambda3"] > 0 > values["integral"],
     )
     cases = (

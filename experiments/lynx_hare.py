@@ -1,4 +1,4 @@
-"""The Hudson's Bay Company's hare and lynx pelts of 1900-1920, in thousands, as PINTS ships them."""
+"""The Hudson's Bay Company's hare and lynx pelts of 1900-1920, in thousands, from PINTS."""
 
 import jaxpp as pp
 

@@ -26,9 +26,14 @@ def figures(album: Album) -> None:
             preview=number == 3,
         )
     layout.condition_against_truth(
-        album, MODEL.scenario("fig4_persistence"), "theorem_7", "Theorem 7, corrected: E6 is stable",
-        "the plane; the other values and the start are those of Figure 4.", d=(0.05, 0.55), c=(0.1, 1.6),
-    )  # fmt: skip
+        album,
+        MODEL.scenario("fig4_persistence"),
+        "theorem_7",
+        "Theorem 7, corrected: E6 is stable",
+        "the plane; the other values and the start are those of Figure 4.",
+        d=(0.05, 0.55),
+        c=(0.1, 1.6),
+    )
 
 
 def claims() -> Iterator[Claim]:

@@ -1,4 +1,4 @@
-"""Nguyen, Ta and Ta: stability of a one-predator two-prey system with time-dependent coefficients."""
+"""Nguyen, Ta and Ta: a predator and two prey with time-dependent coefficients."""
 
 from collections.abc import Iterator
 
@@ -79,7 +79,10 @@ def claims() -> Iterator[Claim]:
     run, verdict = cloud_run("permanence"), pp.persistence(MODEL)
     x1, x2, x3 = run.y[:, -1].T
     rate = min(s.invasion_rates.get("x1", 0) for s in verdict.boundary)
-    text = f"at t = 100, x1 ≤ {x1.max():.1e}, x2 = {x2.mean():.6f} and x3 = {x3.mean():.6f}; x1 invades x2 and x3 at {rate:.5f}"
+    text = (
+        f"at t = 100, x1 ≤ {x1.max():.1e}, x2 = {x2.mean():.6f} and x3 = {x3.mean():.6f}; x1 "
+        f"invades x2 and x3 at {rate:.5f}"
+    )
     yield Claim("Figure 1's system is permanent", text, verdict.verdict == "permanent")
     repaired = pp.persistence(MODEL.scenario("permanence_repaired")).verdict
     yield Claim(
@@ -127,7 +130,11 @@ def claims() -> Iterator[Claim]:
     gap = abs(cloud_run("stability").y[:, -1] / points[0].y - 1).max()
     yield Claim("Figure 3: all solutions approach it", f"within {gap:.1%} at t = 15", gap < 0.02)
     other = pp.criteria(model, {"sigma1": 0.55})
-    text = f"with sigma1 = 0.55, the third lines are {show(other['remark_4_3_printed'].values['lines'][2], 4)} and {show(other['theorem_4_2'].values['lines'][2], 4)}"
+    text = (
+        "with sigma1 = 0.55, the third lines are "
+        f"{show(other['remark_4_3_printed'].values['lines'][2], 4)} and "
+        f"{show(other['theorem_4_2'].values['lines'][2], 4)}"
+    )
     yield Claim(
         "Remark 4.3: (4.4) implies (4.1)",
         text,

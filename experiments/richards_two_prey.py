@@ -95,9 +95,14 @@ def figures(album: Album) -> None:
         data,
     )
     layout.condition_against_truth(
-        album, MODEL, "routh_hurwitz_printed", "Routh-Hurwitz test as\nprinted: E* is stable",
-        f"the plane and {START}; the other values are those of Figure 2.", beta=(0.05, 2), d=(0.008, 0.046),
-    )  # fmt: skip
+        album,
+        MODEL,
+        "routh_hurwitz_printed",
+        "Routh-Hurwitz test as\nprinted: E* is stable",
+        f"the plane and {START}; the other values are those of Figure 2.",
+        beta=(0.05, 2),
+        d=(0.008, 0.046),
+    )
 
 
 def claims() -> Iterator[Claim]:
@@ -111,7 +116,10 @@ def claims() -> Iterator[Claim]:
     yield Claim("Figure 1: a larger β reaches K sooner", "as above", (np.diff(N) > 0).all())
     models = [MODEL.with_params(beta=beta) for beta in BETAS]
     points, cycles = [layout.interior(m) for m in models], [pp.limit_cycle(m) for m in models]
-    text = f"leading real parts {show([e.eigenvalues[0].real for e in points], 3)}; stable cycles of period {show([c.period for c in cycles])}"
+    text = (
+        f"leading real parts {show([e.eigenvalues[0].real for e in points], 3)}; stable cycles of "
+        f"period {show([c.period for c in cycles])}"
+    )
     yield Claim(
         "Figure 2: the equilibrium is stable at larger β",
         text,

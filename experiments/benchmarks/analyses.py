@@ -24,9 +24,11 @@ def regime_map() -> Callable[[], Any]:
 def main() -> None:
     one = measure("analyses", "verdict")
     print(
-        f"\nPersistence of the food chain ({one.values}): first call {one.first:.1f} s, warm {one.warm:.2f} s."
+        f"\nPersistence of the food chain ({one.values}): first call {one.first:.1f} s, warm "
+        f"{one.warm:.2f} s."
     )
     grid = measure("analyses", "regime_map", 0)
     print(
-        f"Regime map, 256 x 256: {grid.first:.0f} s with compilation, peak {grid.megabytes:.0f} MB, {grid.values:.1%} undetermined."
+        f"Regime map, 256 x 256: {grid.first:.0f} s with compilation, peak "
+        f"{grid.megabytes:.0f} MB, {grid.values:.1%} undetermined."
     )

@@ -60,8 +60,11 @@ def main() -> None:
     restarts = math.ceil(math.log(0.05) / math.log(1 - share))
     total = restarts * theirs.warm / len(GUESSES)
     print(
-        f"\nLynx and hare: SciPy reaches the best fit from {share:.0%} of starts, so 95% takes {restarts} starts and {total:.2f} s."
+        f"\nLynx and hare: SciPy reaches the best fit from {share:.0%} of starts, so 95% "
+        f"takes {restarts} starts and {total:.2f} s."
     )
     print(
-        f"jaxpp reaches it from {np.mean(ours.values < best):.0%} in {each:.3f} s, {total / each:.1f} times as fast; its first call takes {measure('fitting', 'jaxpp', 0, count=1).first:.1f} s."
+        f"jaxpp reaches it from {np.mean(ours.values < best):.0%} in {each:.3f} s, "
+        f"{total / each:.1f} times as fast; its first call takes "
+        f"{measure('fitting', 'jaxpp', 0, count=1).first:.1f} s."
     )

@@ -48,11 +48,15 @@ def measure(case: str, contender: str, repeats: int = 3, **arguments: Any) -> Ti
 def show(title: str, rows: dict[str, tuple[Timing, float]], peer: str) -> None:
     """Each row is a timing and its error; speed is relative to `peer`."""
     print(
-        f"\n{title}\n\n| | error | first call, s | warm, s | speed | peak MB |\n|---|---|---|---|---|---|"
+        f"\n{title}\n\n| | error | first call, s | warm, s | speed | peak MB |\n|---|---|---|"
+        "---|---|---|"
     )
     for name, (t, error) in rows.items():
         print(
-            f"| {name} | {error:.1e} | {t.first:.3g} | {t.warm:.3g} | {rows[peer][0].warm / t.warm:.3g} | {t.megabytes:.0f} |",
+            (
+                f"| {name} | {error:.1e} | {t.first:.3g} | {t.warm:.3g} | "
+                f"{rows[peer][0].warm / t.warm:.3g} | {t.megabytes:.0f} |"
+            ),
             flush=True,
         )
 

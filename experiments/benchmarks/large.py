@@ -25,5 +25,6 @@ def main() -> None:
     if status:
         raise SystemExit("The run failed.")
     print(
-        f"\nTen million members: {seconds:.0f} s and a peak of {usage.ru_maxrss / 1024:.0f} MB; {small * MEMBERS / seconds:.0%} of the best warm speed per member of the 5000."
+        f"\nTen million members: {seconds:.0f} s and a peak of {usage.ru_maxrss / 1024:.0f} "
+        f"MB; {small * MEMBERS / seconds:.0%} of the best warm speed per member of the 5000."
     )

@@ -1,4 +1,4 @@
-"""The food chain's orbit diagram for 2000 values of d1: t up to 1500, with the last 500 recorded."""
+"""The food chain's orbit diagram for 2000 values of d1, recorded from t = 1000 to 1500."""
 
 from collections.abc import Callable
 from typing import Any
@@ -48,7 +48,10 @@ def main() -> None:
     }
     rows = {name: (t, abs(t.values / exact - 1)[regular].max()) for name, t in timings.items()}
     show(
-        "Orbit diagram. Error: the worst of each species' highest maximum where orbits are periodic, against rtol 1e-12.",
+        (
+            "Orbit diagram. Error: the worst of each species' highest maximum where orbits are "
+            "periodic, against rtol 1e-12."
+        ),
         rows,
         next(iter(rows)),
     )

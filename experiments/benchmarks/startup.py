@@ -31,5 +31,6 @@ def main() -> None:
         ]
     warm, plain = map(min, zip(*pairs))
     print(
-        f"\nWhole processes: jaxpp {cold:.2f} s with an empty cache and {warm:.2f} s with a warm one; plain diffrax {plain:.2f} s."
+        f"\nWhole processes: jaxpp {cold:.2f} s with an empty cache and {warm:.2f} s with a "
+        f"warm one; plain diffrax {plain:.2f} s."
     )

@@ -47,5 +47,6 @@ def main() -> None:
         next(iter(timings)),
     )
     print(
-        f"\nWith 3 species, jaxpp's first call takes {measure('web', 'jaxpp', 0, size=3).first:.2f} s."
+        "\nWith 3 species, jaxpp's first call takes "
+        f"{measure('web', 'jaxpp', 0, size=3).first:.2f} s."
     )

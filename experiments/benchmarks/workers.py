@@ -26,5 +26,7 @@ def dask(workers: int) -> Callable[[], Any]:
 def main() -> None:
     one, two = (measure("workers", "dask", 1, workers=count) for count in (1, 2))
     print(
-        f"\nDask: {one.warm:.1f} s on one worker and {two.warm:.1f} s on two, {one.warm / two.warm:.2f} times as fast; the results {'are equal' if one.values == two.values else 'DIFFER'}."
+        f"\nDask: {one.warm:.1f} s on one worker and {two.warm:.1f} s on two, "
+        f"{one.warm / two.warm:.2f} times as fast; the results "
+        f"{'are equal' if one.values == two.values else 'DIFFER'}."
     )

@@ -69,7 +69,7 @@ class Basins(BatchResult):
     dims: ClassVar = BATCH_DIMS | {"labels": ("*batch",), "y0": ("*batch", "species")}
 
     def summary(self) -> str:
-        rows = [
+        rows: list[Any] = [
             (i, a, f"{f:.1%}", "{:.1%} to {:.1%}".format(*span))
             for i, (a, f, span) in enumerate(zip(self.attractors, self.fractions, self.intervals))
         ]
@@ -78,7 +78,10 @@ class Basins(BatchResult):
             for k, name in LABEL_NAMES.items()
             if k in self.labels
         ]
-        title = f"{self.model.name}: {counted(len(self.attractors), 'attractor')} from {counted(self.labels.size, 'start')}"
+        title = (
+            f"{self.model.name}: {counted(len(self.attractors), 'attractor')} from "
+            f"{counted(self.labels.size, 'start')}"
+        )
         return "\n".join(
             [
                 title,
@@ -159,7 +162,8 @@ def _grouped(shooter: Shooter, ends: Arrays) -> tuple[np.ndarray, list[Attractor
             neutral = abs(cycle.leading_in_its_face) < 1e-5
             waiting &= ~(kin if neutral else same)
             remarks.add(
-                f"Some starts lie on {'neutral cycles, which attract nothing' if neutral else 'an unstable cycle'}."
+                "Some starts lie on "
+                f"{'neutral cycles, which attract nothing' if neutral else 'an unstable cycle'}."
             )
             continue
         if cycle:  # members that are still closing in on a known cycle

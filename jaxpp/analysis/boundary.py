@@ -217,6 +217,13 @@ class Boundary:
             if end["kind"] == Kind.CHAOS and self.model.autonomous:
                 self.add_cycles(cycle_search.embedded(self.shooter, position))
 
+    def running_away(self, ends: Arrays) -> np.ndarray:
+        """Variables that end at a record high, far above every equilibrium and the start."""
+        known = [self.model.initial or np.ones(self.dynamics.size), *(p.y for p in self.points)]
+        vast = to_state(self.dynamics, ends["position"]) > 100 * abs(np.array(known)).max()
+        size = np.where(self.dynamics.is_species, 1, abs(ends["high"]))
+        return vast & (ends["position"] >= ends["high"]) & (ends["high"] - ends["low"] > 0.2 * size)
+
     def add_unsettled(self, ends: list[Arrays], loops: list[set[str]]) -> None:
         """Motion that is not explained by an equilibrium or a heteroclinic loop counts as it is."""
         scale = (
@@ -242,10 +249,7 @@ class Boundary:
                 and end["low"][~absent].min() < -200
             ):
                 continue
-            rising = (
-                (end["position"] >= end["high"] - 1e-9) & (end["high"] - end["low"] > 0.2) & ~absent
-            )
-            if (rising & (y > (0 if scale is None else 100 * size))).any():
+            if self.running_away(end).any():
                 self.troubles[self.names(~absent)] = Status.DIVERGED
             elif (
                 sum(

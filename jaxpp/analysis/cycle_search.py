@@ -43,7 +43,7 @@ def around(shooter: Shooter, plan: Plan, centre: Equilibrium) -> Iterator[Cycle 
     for index in np.flatnonzero((moved[:-1] < 0) & (moved[1:] > 0) & (clear[:-1] | clear[1:]))[:3]:
         ends, best = reach[index : index + 2], None
         for _ in range(4):  # a repelling cycle needs a very close start
-            between = np.linspace(*ends, _RAY)
+            between = np.linspace(ends[0], ends[1], _RAY)
             gaps, times, starts = displacement(between)
             if not (crossing := np.flatnonzero((gaps[:-1] <= 0) & (gaps[1:] > 0))).size:
                 break

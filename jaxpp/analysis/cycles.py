@@ -33,7 +33,8 @@ class Cycle(Result):
 
     Attributes:
         period: the least period.
-        t, y, log_y: once round, the last point repeating the first; `y` has shape `(points, species)`.
+        t, y, log_y: once round, the last point repeating the first; `y` has shape `(points,
+            species)`.
         multipliers: shape `(species,)`, complex, largest first, with the trivial 1 if unforced.
         log_multipliers: their complex logarithms, which keep their digits at any size.
         stable: whether all but the trivial multiplier lie clearly inside the unit circle.
@@ -70,7 +71,10 @@ class Cycle(Result):
     def summary(self) -> str:
         shown = ", ".join(f"{m if m.imag else m.real:.6g}" for m in self.multipliers)
         lines = [
-            f"{self.stability} cycle of {', '.join(self.residents) or 'no species'}, period {self.period:.8g}",
+            (
+                f"{self.stability} cycle of {', '.join(self.residents) or 'no species'}, period "
+                f"{self.period:.8g}"
+            ),
             f"  multipliers: {shown}",
         ]
         return "\n".join(
@@ -87,7 +91,7 @@ def limit_cycle(
     params: Params | None = None,
     **options: Unpack[Options],
 ) -> Cycle:
-    """The cycle that `y0` (shape `(species,)`) lies on, stable or not; else the one that attracts it.
+    """The cycle, stable or not, that `y0` of shape `(species,)` lies on; else the one it nears.
 
     `period` is the period of a forced model's forcing; it is found from the equations if it is
     left out. Where there is no cycle, the `JaxppError` says what was found instead.

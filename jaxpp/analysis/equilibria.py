@@ -28,7 +28,8 @@ class Equilibrium(Result):
         eigenvalues: shape `(species,)`, complex, largest real part first.
         stable: whether every eigenvalue has a real part that is clearly negative.
         kind: "stable node", "stable focus", "saddle", "saddle focus", "unstable node", "unstable
-            focus", "non-hyperbolic", "line of equilibria", or "singular" where there is no Jacobian.
+            focus", "non-hyperbolic", "line of equilibria", or "singular" where there is no
+            Jacobian.
         invasion_rates: the growth rate of each absent species, by name.
         continuum: more points of a line of equilibria, shape `(points, species)`.
         tolerance: rates and real parts smaller than this cannot be told from zero.
@@ -123,7 +124,8 @@ def require_autonomous(model: Model, name: str) -> None:
     """A time-dependent model has no equilibria to speak of."""
     if not model.autonomous:
         raise InputError(
-            f"{model.name} depends on time, so {name} does not apply. Use pp.limit_cycle(model, y0, "
+            f"{model.name} depends on time, so {name} does not apply. Use "
+            "pp.limit_cycle(model, y0, "
             "period=) for periodic forcing, pp.persistence or pp.invasion_rates for who survives, "
             "or make the parameters constant with with_params."
         )

@@ -1,5 +1,7 @@
 """Floquet multipliers from the legs' Jacobians, accurate even where they span 150 decades."""
 
+import itertools
+
 import numpy as np
 
 from jaxpp.analysis.shooting import Legs
@@ -24,11 +26,11 @@ def log_eigenvalues(factors: np.ndarray) -> np.ndarray:
             triangles.append(triangle)
     chain = np.array([*triangles, start.T @ basis])
     cuts = [0, *(i for i in range(1, size) if abs(chain[-1, i:, :i]).max() < 1e-11), size]
-    return np.concatenate([_of_like_size(chain[:, a:b, a:b]) for a, b in zip(cuts, cuts[1:])])
+    return np.concatenate([_of_like_size(chain[:, a:b, a:b]) for a, b in itertools.pairwise(cuts)])
 
 
 def _of_like_size(factors: np.ndarray) -> np.ndarray:
-    """The smallest eigenvalue comes from the determinants, which keeps a pair exact at any ratio."""
+    """The smallest eigenvalue comes from the determinants, so a pair is exact at any ratio."""
     if not factors.shape[-1]:
         return np.zeros(0, complex)
     product, log_scale = np.eye(factors.shape[-1]), 0.0

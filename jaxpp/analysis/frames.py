@@ -63,6 +63,7 @@ class Framed(Invading):
             )
 
         xp: Any = np if self.unrolled else jnp
+        JQ: Any
         if self.unrolled:
             JQ = _entries(Q.T.shape, [once(entry) for column in Q.T for entry in image(column)]).T
             A = _entries((count, count), map(once, (Q.T @ JQ).ravel()))
@@ -70,10 +71,9 @@ class Framed(Invading):
             JQ = jax.vmap(lambda column: self.unpack(image(column)), 1, 1)(Q)
             A = Q.T @ JQ
         turn = xp.tril(A, -1) - xp.tril(A, -1).T
-        if count == self.dynamics.size:
-            change = Q @ turn
-        else:  # 2 - Q'Q stands for the inverse of Q'Q; without it, rounding errors would grow
-            change = JQ + Q @ (turn - 2 * A + (Q.T @ Q) @ A)
+        # 2 - Q'Q stands for the inverse of Q'Q; without it, rounding errors would grow.
+        full = count == self.dynamics.size
+        change = Q @ turn if full else JQ + Q @ (turn - 2 * A + (Q.T @ Q) @ A)
         return State(motion, (tuple(map(once, self.flat(change))), self.flat(xp.diagonal(A))))
 
     def extra_errors(self, error: Any, before: Any, after: Any) -> list[Array]:

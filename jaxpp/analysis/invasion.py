@@ -33,7 +33,10 @@ class InvasionRates(BatchResult):
     }
 
     def summary(self) -> str:
-        title = f"{self.model.name}: mean growth rates of {counted(self.status.size, 'member')} over t = {self.settings['t']:g}"
+        title = (
+            f"{self.model.name}: mean growth rates of {counted(self.status.size, 'member')} over "
+            f"t = {self.settings['t']:g}"
+        )
         return "\n".join(
             [title, *estimate_table("species", self.species, self.rates, self.error), *self.notes()]
         )

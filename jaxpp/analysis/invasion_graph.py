@@ -27,7 +27,7 @@ def weights(
     if not np.isfinite(rates).all():
         return None
     largest = np.maximum(abs(rates).max(1, keepdims=True), 1e-300)
-    # Maximise the least sum. A weight of 0 will do, since a small enough positive one then does too.
+    # Maximise the least sum. A weight of 0 will do, as a small positive one then does too.
     best = linprog(
         np.append(np.zeros(len(species)), -1),
         A_ub=np.hstack([-rates / largest, np.ones((len(rates), 1))]),
@@ -41,7 +41,7 @@ def weights(
 
 
 def _may_lead(source: BoundarySet, target: BoundarySet) -> bool:
-    """Hofbauer and Schreiber (2022): those gained can invade the source, those lost cannot return."""
+    """The species that are gained can invade the source, and those that are lost cannot return."""
     gained = [n for n in target.residents if n not in source.residents]
     lost = [n for n in source.residents if n not in target.residents]
     return all(source.invasion_rates[n] >= -source.errors[n] for n in gained) and all(

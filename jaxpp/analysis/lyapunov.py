@@ -30,7 +30,10 @@ _BLOCK = 64  # a frame is several times the state's size, and the block must sta
 
 
 class Spectrum(BatchResult):
-    """`exponents` and `error` have shape `(*batch, k)`, largest first; `history` is running means."""
+    """`exponents` and `error` have shape `(*batch, k)`, largest first.
+
+    `history` holds the running means, of shape `(*batch, window, k)`.
+    """
 
     exponents: np.ndarray
     error: np.ndarray
@@ -46,7 +49,10 @@ class Spectrum(BatchResult):
         return {name: label for name, label in super().coordinates().items() if name != "species"}
 
     def summary(self) -> str:
-        title = f"{self.model.name}: Lyapunov exponents of {counted(self.status.size, 'member')} over t = {self.settings['t']:g}"
+        title = (
+            f"{self.model.name}: Lyapunov exponents of {counted(self.status.size, 'member')} over "
+            f"t = {self.settings['t']:g}"
+        )
         ranks = range(1, self.exponents.shape[-1] + 1)
         return "\n".join(
             [title, *estimate_table("rank", ranks, self.exponents, self.error), *self.notes()]
@@ -74,7 +80,7 @@ def _stretching(lane: Lane, own: Any, _: Any) -> Any:
 def stretching(
     system: Framed, plan: Plan, members: Members, times: Any, shift: np.ndarray, alone: bool = False
 ) -> Arrays:
-    """Positions and the exponents' integrals at the edges of the windows; `times` as in `run_windows`."""
+    """Positions and the exponents' integrals at the windows' edges; see `run_windows`."""
 
     def compute(members: Members, plan: Plan, own: Any) -> Arrays:
         return _stretching(

@@ -29,8 +29,8 @@ class OrbitDiagram(BatchResult):
     """The batch is the values; with `sweep="both"` it is `(2, values)`, upward first.
 
     Attributes:
-        points: shape `(*batch, keep, species)`, oldest first, padded with NaN. `maxima` is the same.
-            A species without any, as at an equilibrium, has its last value.
+        points: shape `(*batch, keep, species)`, oldest first, padded with NaN. `maxima` is the
+            same. A species without any, as at an equilibrium, has its last value.
         counts: points per period, shape `(*batch, species)`; 0 at an equilibrium, and -1 where
             the points do not repeat (chaos, a torus, or a transient that outlasted the run).
         periods: the count of the first species that oscillates, shape `batch`.
@@ -56,7 +56,8 @@ class OrbitDiagram(BatchResult):
 
     def summary(self) -> str:
         lines = [
-            f"{self.model.name}: {self.settings['section']} at {counted(len(self.values), 'value')} of {self.parameter}"
+            f"{self.model.name}: {self.settings['section']} at "
+            f"{counted(len(self.values), 'value')} of {self.parameter}"
         ]
         words = {0: "equilibrium", -1: "no period found"}
         for periods in self.periods.reshape(-1, len(self.values)):
@@ -184,7 +185,7 @@ def _marks(ensemble: Ensemble, section: Any) -> Marks | None:
 
 
 def _swept(recorder: _Recorder, ensemble: Ensemble, plan: Plan, order: np.ndarray) -> Arrays:
-    """Each value starts where the one before ended, nudged so that it can leave what has turned unstable."""
+    """Each value starts where the last one ended, nudged to leave what has turned unstable."""
     results, rng, species = {}, np.random.default_rng(0), recorder.dynamics.is_species
     first = position = ensemble.take(order[0], order[0] + 1).position
     with progress_bar(plan.progress, len(order)) as report:

@@ -147,7 +147,8 @@ def _by_roles(model: Model) -> tuple[str, str] | None:
         )
     if drained := [name for name, role in roles.items() if role is Role.DRAINED]:
         return NOT_PERMANENT, (
-            f"The equations go on removing {' or '.join(drained)} at zero density, as a fixed quota "
+            f"The equations go on removing {' or '.join(drained)} at zero density, as a "
+            "fixed quota "
             "does, so a small enough population is wiped out in finite time."
         )
     return None
@@ -184,19 +185,24 @@ def _decide(
         worst = max(closed, key=lambda s: (len(s.residents), -_best_rate(s)))
         return NOT_PERMANENT, (
             f"{listing(list(worst.invasion_rates))} cannot invade {worst.label} ({_rates(worst)}), "
-            f"so some starts with every species present lose {'them' if len(worst.errors) > 1 else 'it'}."
+            "so some starts with every species present lose "
+            f"{'them' if len(worst.errors) > 1 else 'it'}."
         )
     if typical["diverge"]:
         return (
             NOT_PERMANENT,
-            "Densities grow without bound from some starts with every species present, and permanence needs them to stay bounded.",
+            (
+                "Densities grow without bound from some starts with every species present, and "
+                "permanence needs them to stay bounded."
+            ),
         )
     stuck = [] if weighted else [c for c in graph.components(sets) if not graph.repels(c, species)]
     for component in filter(graph.is_loop, stuck):
         if _attracts(found, component, species):
             communities = ["+".join(c) for c in dict.fromkeys(s.residents for s in component)]
             return NOT_PERMANENT, (
-                f"The communities {listing(communities)} replace each other in a heteroclinic cycle "
+                f"The communities {listing(communities)} replace each other in a "
+                "heteroclinic cycle "
                 "that attracts: each can be invaded, but the losses outweigh the gains, so every "
                 "round takes the rare species lower."
             )
@@ -209,7 +215,10 @@ def _decide(
         lost = listing(found.names(confirmed.any(0)))
         return (
             NOT_PERMANENT,
-            f"From some starts with every species present, the density of {lost} falls to zero at a steady exponential rate.",
+            (
+                f"From some starts with every species present, the density of {lost} falls to "
+                "zero at a steady exponential rate."
+            ),
         )
     return (
         _vanishing_inflow(found)
@@ -228,7 +237,10 @@ def _vanishing_inflow(found: Boundary) -> tuple[str, str] | None:
         )
     for point in sorted(found.points, key=lambda e: not e.stable):
         if names := found.names(supplied & (point.y == 0)):
-            where = f"{listing(names)} vanish{'es' * (len(names) == 1)} at the equilibrium {numbers(point.y, 4)}"
+            where = (
+                f"{listing(names)} vanish{'es' * (len(names) == 1)} at the equilibrium "
+                f"{numbers(point.y, 4)}"
+            )
             if point.stable:
                 return NOT_PERMANENT, f"{where}, which is stable."
             return UNDETERMINED, (
@@ -243,7 +255,8 @@ def _doubt(
 ) -> tuple[str, str] | None:
     for residents, status in found.troubles.items():
         return UNDETERMINED, (
-            f"With only {listing(residents) or 'the environment'} present, trajectories {status.meaning}. "
+            f"With only {listing(residents) or 'the environment'} present, trajectories "
+            f"{status.meaning}. "
             "The test for permanence needs bounded motion on the whole boundary."
         )
     for component in stuck:
@@ -251,12 +264,18 @@ def _doubt(
         if weakest.kind == "singular":
             return (
                 UNDETERMINED,
-                f"Near {weakest.label} the growth rates depend on the ratios of the rare species, and not all ratios let them recover.",
+                (
+                    f"Near {weakest.label} the growth rates depend on the ratios of the rare "
+                    "species, and not all ratios let them recover."
+                ),
             )
         if graph.is_loop(component) and all(graph.weights([s], list(s.errors)) for s in component):
             return (
                 UNDETERMINED,
-                "Some communities replace each other in a circle (a heteroclinic cycle), and the invasion rates do not show that it repels or that it attracts.",
+                (
+                    "Some communities replace each other in a circle (a heteroclinic cycle), and "
+                    "the invasion rates do not show that it repels or that it attracts."
+                ),
             )
         name = max(
             weakest.invasion_rates, key=lambda n: weakest.invasion_rates[n] + weakest.errors[n]
@@ -265,25 +284,27 @@ def _doubt(
         why = "cannot be told from zero" if abs(rate) <= error else "does not settle the question"
         return (
             UNDETERMINED,
-            f"The deciding rate, that of {name} invading {weakest.label}, is {rate:.2g} ± {error:.1g}, which {why}.",
+            (
+                f"The deciding rate, that of {name} invading {weakest.label}, is {rate:.2g} ± "
+                f"{error:.1g}, which {why}."
+            ),
         )
     if failed := [Status(int(s)) for s in interior["status"] if s]:
         return (
             UNDETERMINED,
-            f"Every boundary set can be invaded, but some interior trajectories {failed[0].meaning}.",
+            (
+                "Every boundary set can be invaded, but some interior trajectories "
+                f"{failed[0].meaning}."
+            ),
         )
-    rising = (
-        (interior["kind"] == Kind.UNDETERMINED)[:, None]
-        & (interior["position"] >= interior["high"])
-        & (
-            interior["high"] - interior["low"]
-            > 0.2 * np.where(found.dynamics.is_species, 1, abs(interior["high"]))
-        )
-    )
+    rising = (interior["kind"] == Kind.UNDETERMINED)[:, None] & found.running_away(interior)
     if rising.any():
         return (
             UNDETERMINED,
-            f"Every boundary set can be invaded, but {listing(found.names(rising.any(0)))} kept rising to the end of the runs, so the densities may be unbounded.",
+            (
+                f"Every boundary set can be invaded, but {listing(found.names(rising.any(0)))} "
+                "kept rising to the end of the runs, so the densities may be unbounded."
+            ),
         )
     return None
 

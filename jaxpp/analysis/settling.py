@@ -211,9 +211,15 @@ class _Round:
         sure = root.converged & near & settled & (leading < -1e-9 * scale)
         rates = np.where(resident, 0, np.where(fading, diagonal, root.rates))
         self.conclude(
-            rows, sure, Kind.EQUILIBRIUM, exponent=np.where(self.absent[rows].all(1), np.nan, leading), rate=rates, rate_error=np.zeros_like(now),
-            low=root.position, high=root.position,
-        )  # fmt: skip
+            rows,
+            sure,
+            Kind.EQUILIBRIUM,
+            exponent=np.where(self.absent[rows].all(1), np.nan, leading),
+            rate=rates,
+            rate_error=np.zeros_like(now),
+            low=root.position,
+            high=root.position,
+        )
 
     def find_cycles(self, rows: np.ndarray) -> None:
         if rows.size:
@@ -343,7 +349,7 @@ class _Round:
 
 
 def alike(many: Arrays, one: Arrays, resident: np.ndarray, species: np.ndarray) -> np.ndarray:
-    """Which members, of the same kind and with the same survivors as `one`, are on its attractor."""
+    """Which members, of `one`'s kind and with its survivors, are on its attractor."""
     low, high = (
         np.array(np.broadcast_arrays(many[k][..., resident], one[k][resident]))
         for k in ("low", "high")

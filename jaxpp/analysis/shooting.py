@@ -31,7 +31,7 @@ class Legs(NamedTuple):
 
 @dataclass(frozen=True)
 class Orbit:
-    """Points at equal times round a closed orbit, in solver coordinates; absent species are -inf."""
+    """Points at equal times round an orbit, in solver coordinates; absent species are -inf."""
 
     nodes: np.ndarray
     period: float
@@ -161,7 +161,7 @@ class Shooter:
 
 
 def matching_matrix(legs: Legs, size: np.ndarray, twist: float = 1.0) -> Any:
-    """The sparse derivative of (each leg's end minus the next node) by the nodes, in units of `size`.
+    """The derivative of (each leg's end minus the next node) by the nodes, in units of `size`.
 
     With `twist` -1, the last leg returns to the opposite of the first node.
     """

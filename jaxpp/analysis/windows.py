@@ -102,7 +102,7 @@ def running_mean(integral: np.ndarray, length: float) -> np.ndarray:
 def spans(
     ensemble: Ensemble, plan: Plan, t: Any, transient: Any, turns: float, share: float
 ) -> tuple[float, float]:
-    """The transient and the length of a run. By default `turns` typical times, and a `share` of that."""
+    """A run's transient and length: by default `turns` typical times, after a `share` of that."""
     if t is None:
         rows = np.unique(np.linspace(0, ensemble.size - 1, 5).astype(int))
         rates = [typical_rate(ensemble.dynamics, plan, ensemble.take(i, i + 1)) for i in rows]

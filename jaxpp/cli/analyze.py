@@ -38,7 +38,7 @@ def analyze(
 
 
 def _summary(study: "Study") -> str:
-    parts = []
+    parts: list[str] = []
     for section in ("persistence", "equilibria", "cycles", "basins"):
         result = study.results.get(section, f"No {section}: {study.skipped.get(section)}")
         parts += map(str, result if isinstance(result, list) else [result])

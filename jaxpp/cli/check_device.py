@@ -58,8 +58,10 @@ def check_device(
     for path in files:
         write_text(path, json.dumps(facts))
     summary = (
-        f"{members:,} members: {seconds[0]:.3g} s on the CPU, {seconds[1]:.3g} s on {', '.join(kinds)}; speed-up {facts['speed_up']:.3g}\n"
-        f"The results {'agree' if agree else 'DIFFER'}: the largest difference in log density is {gap:.1e}."
+        f"{members:,} members: {seconds[0]:.3g} s on the CPU, {seconds[1]:.3g} s on "
+        f"{', '.join(kinds)}; speed-up {facts['speed_up']:.3g}\n"
+        f"The results {'agree' if agree else 'DIFFER'}: the largest difference in log density "
+        f"is {gap:.1e}."
     )
     common.report(summary, facts, files, as_json)
     raise typer.Exit(0 if agree else 1)

@@ -117,7 +117,10 @@ def fit(
         pp.save(result.model, stem.with_suffix(".toml")),
         common.save_figure(pp.plot(result), stem.with_suffix(".png")),
     ]
-    shown = "params y0 t0 sum_of_squares standard_errors converged noise spread log_likelihood aic estimates unidentifiable at_bounds starts starts_at_best"
+    shown = (
+        "params y0 t0 sum_of_squares standard_errors converged noise spread log_likelihood aic "
+        "estimates unidentifiable at_bounds starts starts_at_best"
+    )
     common.report(
         "\n".join(lines),
         {key: getattr(result, key) for key in shown.split()} | more,

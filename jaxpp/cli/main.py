@@ -13,7 +13,9 @@ from jaxpp.cli.common import printable
 from jaxpp.errors import JaxppError
 
 app = typer.Typer(
-    help="Ensembles of predator-prey models: who survives, on what attractor, for which parameters.",
+    help=(
+        "Ensembles of predator-prey models: who survives, on what attractor, for which parameters."
+    ),
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,

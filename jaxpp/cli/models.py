@@ -41,10 +41,16 @@ def models(
             model.scenarios and f"Scenarios: {', '.join(model.scenarios)}",
         ):
             lines += textwrap.wrap(text or "", 96, initial_indent="  ", subsequent_indent="  ")
-        facts.append({
-            "name": model.name, "description": model.description, "species": model.species,
-            "parameters": model.params, "initial": model.initial, "scenarios": list(model.scenarios),
-        })  # fmt: skip
+        facts.append(
+            {
+                "name": model.name,
+                "description": model.description,
+                "species": model.species,
+                "parameters": model.params,
+                "initial": model.initial,
+                "scenarios": list(model.scenarios),
+            }
+        )
         if out is not None:
             files.append(
                 pp.save(model, common.output_stem(out, model.name, scenario).with_suffix(".toml"))

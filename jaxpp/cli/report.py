@@ -64,7 +64,8 @@ def _cycles(study: Study) -> Iterator[Html]:
     cycles = study.results["cycles"]
     if not cycles:
         yield note(
-            "No cycle was found on the boundary or among the attractors. Unstable interior cycles are found by jaxpp sweep."
+            "No cycle was found on the boundary or among the attractors. Unstable interior "
+            "cycles are found by jaxpp sweep."
         )
         return
     rows = [
@@ -81,7 +82,10 @@ def _cycles(study: Study) -> Iterator[Html]:
     for cycle in cycles[:2]:
         yield picture(
             pp.plot(cycle),
-            f"The cycle of {', '.join(cycle.residents)}. A multiplier outside the circle makes it unstable.",
+            (
+                f"The cycle of {', '.join(cycle.residents)}. A multiplier outside the circle "
+                "makes it unstable."
+            ),
         )
 
 
@@ -89,12 +93,16 @@ def _graph(study: Study) -> Iterator[Html]:
     result = study.results["persistence"]
     if not result.boundary:
         yield note(
-            "There is no graph: no boundary set with an absent species was examined. See the verdict."
+            "There is no graph: no boundary set with an absent species was examined. See the "
+            "verdict."
         )
         return
     yield picture(
         pp.plot(result),
-        "Each community with some species missing, and the growth rates of those when rare. Arrows are possible replacements; a red box cannot be invaded.",
+        (
+            "Each community with some species missing, and the growth rates of those when rare. "
+            "Arrows are possible replacements; a red box cannot be invaded."
+        ),
     )
 
 
@@ -132,7 +140,10 @@ def _attractors(study: Study) -> Iterator[Html]:
     yield from map(note, remarks)
     yield picture(
         pp.plot(basins),
-        f"{basins.labels.size} starts, coloured by where they end. The shares hold for these starts only.",
+        (
+            f"{basins.labels.size} starts, coloured by where they end. The shares hold for these "
+            "starts only."
+        ),
     )
     for run in [s["run"] for s in spectra if "run" in s][:2]:
         yield picture(pp.plot(run), "The Lyapunov exponents as the averaging time grows.")
@@ -151,7 +162,8 @@ def _criteria(study: Study) -> Iterator[Html]:
     ]
     yield table(("Criterion", "Hypothesis", "Margin", "What follows if it holds"), rows)
     yield note(
-        "Most are sufficient conditions: one that fails proves nothing. Forms that are not valid as printed are left out."
+        "Most are sufficient conditions: one that fails proves nothing. Forms that are not "
+        "valid as printed are left out."
     )
 
 

@@ -78,7 +78,7 @@ def _along_one(model: "Model", axes: dict[str, Any], branches: bool, options: An
     [(name, values)], notes = axes.items(), []
     diagram = pp.orbit_diagram(model, name, values, **options)
     spans = {"t": 3 * diagram.settings["t"], "transient": diagram.settings["transient"] / 2}
-    results = {
+    results: dict[str, Any] = {
         "orbits": diagram,
         "exponents": pp.lyapunov(model, params=axes, k=1, **spans, **options),
     }

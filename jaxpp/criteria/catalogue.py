@@ -88,7 +88,8 @@ def criteria(model: Model, params: Params | None = None) -> dict[str, Criterion]
     model = _as_built_in(model)
     if not model.autonomous and model.name != PAPERS[0]:
         raise InputError(
-            f"The theorems for {model.name} assume constant parameters, and here some depend on time."
+            f"The theorems for {model.name} assume constant parameters, and here some depend "
+            "on time."
         )
     values = model.constants | varied
     try:

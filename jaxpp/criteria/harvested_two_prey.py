@@ -79,35 +79,68 @@ def theorems(model: Model, p: Any, cycles: Any) -> dict[str, Criterion]:
     ) / e
     return {
         "interior_exists": interior["interior_exists"],
-        "theorem_1": theorem("Bounded: in the limit lambda1 x + lambda2 y + z <= bound.", ALWAYS, bound=bound),
-        "theorem_2": theorem("E0 repels along x and y, and attracts along z.", grows, y=jnp.zeros(3)),
-        "theorem_3": theorem("E1 attracts along x and z, and repels along y.", grows, above(a1, m), y=E3.at[1].set(0)),
+        "theorem_1": theorem(
+            "Bounded: in the limit lambda1 x + lambda2 y + z <= bound.", ALWAYS, bound=bound
+        ),
+        "theorem_2": theorem(
+            "E0 repels along x and y, and attracts along z.", grows, y=jnp.zeros(3)
+        ),
+        "theorem_3": theorem(
+            "E1 attracts along x and z, and repels along y.", grows, above(a1, m), y=E3.at[1].set(0)
+        ),
         "theorem_4": theorem(stable("E2"), -grows, -has5, y=E2),
         "theorem_5": theorem(stable("E3"), grows, -I3, y=E3),
-        "theorem_5_printed": printed(stable("E3"), "the gains from the two prey add up", grows, 1 - g1, -has5, y=E3),
+        "theorem_5_printed": printed(
+            stable("E3"), "the gains from the two prey add up", grows, 1 - g1, -has5, y=E3
+        ),
         "theorem_6": theorem(stable("E4"), has4, calm4, -into4, y=E4),
-        "theorem_6_printed": printed(stable("E4"), "invasion by y is left out", g1 - 1, m - a1, 2 * a1 - m, y=E4),
+        "theorem_6_printed": printed(
+            stable("E4"), "invasion by y is left out", g1 - 1, m - a1, 2 * a1 - m, y=E4
+        ),
         "theorem_7": theorem(stable("E5"), has5, -into5, calm5, y=E5),
-        "theorem_7_printed": printed(stable("E5"), "E5 may be absent, or unstable in its plane", -grows, g2 - 1, y=E5),
+        "theorem_7_printed": printed(
+            stable("E5"), "E5 may be absent, or unstable in its plane", -grows, g2 - 1, y=E5
+        ),
         "theorem_8": interior["routh_hurwitz"],
         "E2_global": theorem(attracts("E2", ""), -grows, -has5, y=E2),
-        "E2_global_printed": printed(attracts("E2", ""), "it needs the hypothesis of Theorem 4", ALWAYS, y=E2),
+        "E2_global_printed": printed(
+            attracts("E2", ""), "it needs the hypothesis of Theorem 4", ALWAYS, y=E2
+        ),
         "theorem_9": theorem(attracts("E3", " of the plane z = 0"), grows, y=E3),
         "theorem_10": theorem(in_4, has4, calm4, y=E4),
         "theorem_10_printed": printed(in_4, "the plane can hold a cycle", has4, y=E4),
         "theorem_11": theorem(f"{in_5} This rests on numerical evidence.", has5, calm5, y=E5),
         "theorem_11_printed": printed(in_5, "the plane can hold a cycle", has5, y=E5),
-        "theorem_12": at_best(partial(theorem, attracts("E6", "")), E6, a1 * R1 - b1 * w, a2 * R2 - b2 * w),
+        "theorem_12": at_best(
+            partial(theorem, attracts("E6", "")), E6, a1 * R1 - b1 * w, a2 * R2 - b2 * w
+        ),
         "theorem_12_printed": at_best(
-            partial(printed, attracts("E6", ""), "an unstable E6 can meet all five conditions"), E6,
-            jnp.minimum(b1 * R1 / g1, b2 * R2 / g2) - w, 1e-9 - abs(u - (g1 - b1) / b1),
-            (g2 * (b1 + a1 * R1) - b1 * b2) / (b1 * b2) - v, g1 - b1, g2 - b2,
+            partial(printed, attracts("E6", ""), "an unstable E6 can meet all five conditions"),
+            E6,
+            jnp.minimum(b1 * R1 / g1, b2 * R2 / g2) - w,
+            1e-9 - abs(u - (g1 - b1) / b1),
+            (g2 * (b1 + a1 * R1) - b1 * b2) / (b1 * b2) - v,
+            g1 - b1,
+            g2 - b2,
         ),
         "theorem_13": theorem(
             "Permanent: E3 is invaded, and so is each of E4, E5 and their cycles that exists.",
-            grows, I3, if_exists(has4, into4), if_exists(has5, into5), *if_exists(circled, means), I3=I3, integrals=means,
+            grows,
+            I3,
+            if_exists(has4, into4),
+            if_exists(has5, into5),
+            *if_exists(circled, means),
+            I3=I3,
+            integrals=means,
         ),
         "theorem_13_printed": printed(
-            "the system persists.", "(i) has a square too many", has4, has5, calm4, calm5, (1 + w4) ** 2 - b2 * w4, into5
+            "the system persists.",
+            "(i) has a square too many",
+            has4,
+            has5,
+            calm4,
+            calm5,
+            (1 + w4) ** 2 - b2 * w4,
+            into5,
         ),
-    }  # fmt: skip
+    }

@@ -54,8 +54,12 @@ def theorems(model: Model, p: Any, cycles: Any) -> dict[str, Criterion]:
     R = a * c2 * x / c1 + M * (c2 * y / (alpha1 + M) + c3 * z / (alpha2 + (1 + beta) * M))
 
     return interior | {
-        "theorem_2_1": theorem("Bounded: in the limit x <= a/b and (c2/c1) x + y + (c3/c4) z <= M.", ALWAYS, M=M),
-        "proposition_2_2": theorem("y invades x, and E2 exists. If this is reversed, y and z die out.", fed, y=E2),
+        "theorem_2_1": theorem(
+            "Bounded: in the limit x <= a/b and (c2/c1) x + y + (c3/c4) z <= M.", ALWAYS, M=M
+        ),
+        "proposition_2_2": theorem(
+            "y invades x, and E2 exists. If this is reversed, y and z die out.", fed, y=E2
+        ),
         "condition_3_4": theorem("E2 is stable within the plane z = 0.", fed, calm, y=E2),
         "theorem_3_1": at_best(
             partial(theorem, "An interior equilibrium E3 is locally stable."),
@@ -67,13 +71,31 @@ def theorems(model: Model, p: Any, cycles: Any) -> dict[str, Criterion]:
         "theorem_3_2_printed": printed(
             "if L < R, a locally stable E3 attracts every positive orbit.",
             "the proof bounds two terms in the wrong direction, and no valid form is known",
-            jnp.max(jnp.where(jnp.isnan(E3[:, 0]), -ALWAYS, R - L)), L=jnp.nanmin(L + 0 * E3[:, 0]), R=jnp.nanmax(R + 0 * E3[:, 0]),
+            jnp.max(jnp.where(jnp.isnan(E3[:, 0]), -ALWAYS, R - L)),
+            L=jnp.nanmin(L + 0 * E3[:, 0]),
+            R=jnp.nanmax(R + 0 * E3[:, 0]),
         ),
-        "theorem_4_1": theorem("Permanent: the x-y plane has no cycle, and z invades E2.", fed, calm, lambda3, lambda3=lambda3),
+        "theorem_4_1": theorem(
+            "Permanent: the x-y plane has no cycle, and z invades E2.",
+            fed,
+            calm,
+            lambda3,
+            lambda3=lambda3,
+        ),
         "theorem_4_1_printed": printed(
-            "the system persists.", "the expanded formula has d1 where d2 belongs", fed, calm, lambda3_printed, lambda3=lambda3_printed
+            "the system persists.",
+            "the expanded formula has d1 where d2 belongs",
+            fed,
+            calm,
+            lambda3_printed,
+            lambda3=lambda3_printed,
         ),
         "theorem_4_2": theorem(
-            "Permanent: z invades E2, and the x-y cycle if there is one.", fed, lambda3, if_exists(circled, mean), lambda3=lambda3, integral=mean
+            "Permanent: z invades E2, and the x-y cycle if there is one.",
+            fed,
+            lambda3,
+            if_exists(circled, mean),
+            lambda3=lambda3,
+            integral=mean,
         ),
-    }  # fmt: skip
+    }

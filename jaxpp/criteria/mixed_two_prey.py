@@ -88,28 +88,73 @@ def theorems(model: Model, p: Any, cycles: Any) -> dict[str, Criterion]:
     planar, slip = "E5 is stable within the plane x1 = 0.", "(13) has beta where e2 beta belongs"
     bound = (e1 * K1 * (a1 + 1) + e2 * K2 * (a2 + 1)) / jnp.minimum(1, d)
     return interior | {
-        "theorem_1": theorem("Bounded: in the limit xi <= Ki and e1 x1 + e2 x2 + y <= bound.", ALWAYS, bound=bound),
+        "theorem_1": theorem(
+            "Bounded: in the limit xi <= Ki and e1 x1 + e2 x2 + y <= bound.", ALWAYS, bound=bound
+        ),
         "theorem_2": theorem("The predator dies out, as d > d1 + d2.", -L3),
         "condition_8": theorem("E4, of x1 and y, exists.", has4, y=E4),
         "condition_10": theorem("E4 is stable within the plane x2 = 0.", has4, calm4, y=E4),
         "condition_12": theorem("E5, of x2 and y, exists.", has5, y=E5),
         "theorem_3": theorem(planar, has5, calm5, y=E5),
         "theorem_3_printed": printed(planar, slip, has5, calm5_printed, y=E5_printed),
-        "lemma_4": theorem("An interior equilibrium E6 exists.", above(d, e2), above(e1, d), interior["interior_exists"].margin),
+        "lemma_4": theorem(
+            "An interior equilibrium E6 exists.",
+            above(d, e2),
+            above(e1, d),
+            interior["interior_exists"].margin,
+        ),
         "theorem_5_2": theorem("E3, of both prey, is a saddle.", L3, y=point(1, K1, K2, 0)),
         "theorem_5_3": theorem(stable4, has4, -L2, calm4, y=E4),
-        "theorem_5_3_printed": printed(stable4, "stability within the plane is left out", has4, -L2, y=E4),
-        "theorem_5_4": theorem(stable5, has5, calm5, -L1, y=E5),
-        "theorem_5_4_printed": printed(stable5, slip, has5, calm5_printed, -L1_printed, y=E5_printed),
-        "theorem_7": at_best(partial(theorem, stable6), E6, first, b2 * (alpha + x2 + beta * y) ** 2 - y),
-        "theorem_7_printed": at_best(
-            partial(printed, stable6, "(26) has x1 where x2 belongs"), E6, first, b2 * (alpha + x1 + beta * y) ** 2 - y
+        "theorem_5_3_printed": printed(
+            stable4, "stability within the plane is left out", has4, -L2, y=E4
         ),
-        "theorem_9": theorem("Permanent: no plane has a cycle, and E4 and E5 are invaded.", has4, has5, calm4, calm5, L1, L2, L1=L1, L2=L2),
-        "theorem_9_printed": printed("the system persists.", slip, has4, has5, calm4, calm5_printed, L1_printed, L2, L1=L1_printed, L2=L2),
+        "theorem_5_4": theorem(stable5, has5, calm5, -L1, y=E5),
+        "theorem_5_4_printed": printed(
+            stable5, slip, has5, calm5_printed, -L1_printed, y=E5_printed
+        ),
+        "theorem_7": at_best(
+            partial(theorem, stable6), E6, first, b2 * (alpha + x2 + beta * y) ** 2 - y
+        ),
+        "theorem_7_printed": at_best(
+            partial(printed, stable6, "(26) has x1 where x2 belongs"),
+            E6,
+            first,
+            b2 * (alpha + x1 + beta * y) ** 2 - y,
+        ),
+        "theorem_9": theorem(
+            "Permanent: no plane has a cycle, and E4 and E5 are invaded.",
+            has4,
+            has5,
+            calm4,
+            calm5,
+            L1,
+            L2,
+            L1=L1,
+            L2=L2,
+        ),
+        "theorem_9_printed": printed(
+            "the system persists.",
+            slip,
+            has4,
+            has5,
+            calm4,
+            calm5_printed,
+            L1_printed,
+            L2,
+            L1=L1_printed,
+            L2=L2,
+        ),
         "theorem_11": theorem(
             "Permanent: E3 is invaded, and so is each of E4, E5 and their cycles that exists.",
-            L3, if_exists(has4, L2), if_exists(has5, L1), if_exists(circled4, I2), if_exists(circled5, I1),
-            L1=L1, L2=L2, L3=L3, I1=I1, I2=I2,
+            L3,
+            if_exists(has4, L2),
+            if_exists(has5, L1),
+            if_exists(circled4, I2),
+            if_exists(circled5, I1),
+            L1=L1,
+            L2=L2,
+            L3=L3,
+            I1=I1,
+            I2=I2,
         ),
-    }  # fmt: skip
+    }

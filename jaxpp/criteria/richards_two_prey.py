@@ -74,22 +74,60 @@ def theorems(model: Model, params: Any, cycles: Any) -> dict[str, Criterion]:
         "(1, 1, 0) is locally stable.",
     )
     return interior_theorems("E*", growth, E, params) | {
-        "theorem_1": theorem(f"Bounded: {bounded}", no_food, bound=(eps1 * (a + d) ** 2 / (4 * a) + eps2 * peak) / d),
-        "theorem_1_printed": printed(bounded, "the bound is negative, and too small even with its sign changed", no_food, bound=M),
-        "bounded_with_food": theorem("Bounded, also with additional food.", b3, above(d, eps1 * p * food1 / A)),
-        "proposition_1": theorem("y persists: in the limit y >= bound.", above(b * b3, q), bound=(1 - q / (b * b3)) ** (1 / beta)),
-        "proposition_1_printed": printed("y dies out, as 1 is an eventual bound on it.", "y can survive under that bound", no_food),
+        "theorem_1": theorem(
+            f"Bounded: {bounded}", no_food, bound=(eps1 * (a + d) ** 2 / (4 * a) + eps2 * peak) / d
+        ),
+        "theorem_1_printed": printed(
+            bounded,
+            "the bound is negative, and too small even with its sign changed",
+            no_food,
+            bound=M,
+        ),
+        "bounded_with_food": theorem(
+            "Bounded, also with additional food.", b3, above(d, eps1 * p * food1 / A)
+        ),
+        "proposition_1": theorem(
+            "y persists: in the limit y >= bound.",
+            above(b * b3, q),
+            bound=(1 - q / (b * b3)) ** (1 / beta),
+        ),
+        "proposition_1_printed": printed(
+            "y dies out, as 1 is an eventual bound on it.",
+            "y can survive under that bound",
+            no_food,
+        ),
         "xz_exists": theorem(
-            "An equilibrium of x and z exists.", no_food, fed := above(eps1 * p / (1 + b1), d),
-            y=point(all_of(fed, no_food), x0 := d / (eps1 * p - d * b1), 0, a * (1 - x0) * (1 + b1 * x0) / p),
+            "An equilibrium of x and z exists.",
+            no_food,
+            fed := above(eps1 * p / (1 + b1), d),
+            y=point(
+                all_of(fed, no_food),
+                x0 := d / (eps1 * p - d * b1),
+                0,
+                a * (1 - x0) * (1 + b1 * x0) / p,
+            ),
         ),
         "predator_free": theorem(free, -rate, rate=rate, y=point(1, 1, 1, 0)),
-        "predator_free_printed": printed(free, "the Jacobian's third row is wrong", no_food, eps1 * p**2 / (1 + b1) ** 3 - d - q / (1 + b2)),
+        "predator_free_printed": printed(
+            free,
+            "the Jacobian's third row is wrong",
+            no_food,
+            eps1 * p**2 / (1 + b1) ** 3 - d - q / (1 + b2),
+        ),
         "routh_hurwitz_printed": at_best(
-            partial(printed, "E* is locally stable.", "the Jacobian's third row is wrong"), E, no_food, routh_hurwitz(J_printed)
+            partial(printed, "E* is locally stable.", "the Jacobian's third row is wrong"),
+            E,
+            no_food,
+            routh_hurwitz(J_printed),
         ),
         "theorem_2_printed": at_best(
-            partial(printed, "a locally stable E* attracts every positive orbit.", "a second attractor can exist, and no valid form is known"),
-            E, no_food, a * eps1 * x + b * eps2 * y - d * z - M * inner,
+            partial(
+                printed,
+                "a locally stable E* attracts every positive orbit.",
+                "a second attractor can exist, and no valid form is known",
+            ),
+            E,
+            no_food,
+            a * eps1 * x + b * eps2 * y - d * z - M * inner,
         ),
-    }  # fmt: skip
+    }

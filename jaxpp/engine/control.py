@@ -47,15 +47,15 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
 
     # Only the root finders of implicit solvers read these three.
     @property  # type: ignore[misc]
-    def rtol(self) -> Array:
+    def rtol(self) -> Array:  # type: ignore[override]
         return self.tolerance
 
     @property  # type: ignore[misc]
-    def atol(self) -> Array:
+    def atol(self) -> Array:  # type: ignore[override]
         return self.tolerance
 
     @property  # type: ignore[misc]
-    def norm(self) -> Any:
+    def norm(self) -> Any:  # type: ignore[override]
         return optimistix.rms_norm
 
     def wrap(self, direction: Any) -> "Controller":

@@ -42,7 +42,7 @@ class _Seen(NamedTuple):
 
 @dataclass(frozen=True)
 class Marked(System):
-    """Pauses after a step in which a mark falls through zero. `member.extra` is (marks, noise, from)."""
+    """Pauses when a mark has fallen through zero. `member.extra` is (marks, noise, from)."""
 
     tracks_absent = True
 
@@ -180,7 +180,7 @@ def find_events(
 def first_below(
     dynamics: Dynamics, plan: Plan, members: Members, level: np.ndarray, t0: float, end: float
 ) -> np.ndarray:
-    """When each position first falls below its level: infinite if never, NaN if the solve failed first."""
+    """When each position first falls below its level: infinite if never, NaN after a failure."""
     size = dynamics.size
     times = np.where(members.position < level, float(t0), np.inf)
     rows = np.flatnonzero(np.isinf(times).any(1))

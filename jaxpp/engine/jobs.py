@@ -26,7 +26,7 @@ _CHUNK_BYTES = 2**25
 
 
 def with_stiff_fallback(compute: Any, members: Members, plan: Plan, *own: Any) -> Arrays:
-    """`compute(members, plan, *own)`, with stiff members redone by an implicit solver and marked."""
+    """`compute(members, plan, *own)`, with stiff members redone implicitly and marked."""
     result = compute(members, plan, *own)
     stiff = result["status"] == Status.STIFF
     result["stiff"] = stiff | result.get("stiff", False)
@@ -128,7 +128,8 @@ def _outcome(future: Any) -> Arrays:
         raise
     except Exception as error:
         raise WorkerError(
-            f"A worker failed ({type(error).__name__}: {str(error)[:200]}). Every worker needs this "
+            f"A worker failed ({type(error).__name__}: {str(error)[:200]}). Every worker "
+            "needs this "
             "version of jaxpp. With store=, finished chunks are kept, and the same call resumes."
         ) from error
 

@@ -45,7 +45,7 @@ class Kernel:
         def block(system: System, solver: Any, members: Members, own: Any, common: Any) -> Any:
             names = scalar_names(system.dynamics)
 
-            def one(position: Array, scalars: Array, arrays: Any, own: Any) -> Any:
+            def one(position: Any, scalars: Any, arrays: Any, own: Any) -> Any:
                 params = {**dict(zip(names, scalars)), **arrays, **members.fixed}
                 return function(Lane(system, solver, position, params, common[0]), own, common[1])
 

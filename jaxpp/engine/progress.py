@@ -15,7 +15,7 @@ def _has_display() -> bool:
 
 @contextlib.contextmanager
 def progress_bar(choice: Any, total: int) -> Iterator[Callable[[int], None]]:
-    """Yields `report(done)`. `choice` is True, False, None (automatic) or a `(done, total)` callback."""
+    """Yields `report(done)`. `choice` is True, False, None or a `(done, total)` callback."""
     if callable(choice):
         yield lambda done: choice(done, total)
     elif choice or (choice is None and _has_display()):

@@ -71,8 +71,11 @@ class Run:
             **dict.fromkeys(("y", "log_y"), (self.dtype, self.times.shape + size)),
             **dict.fromkeys(("y0", "growth_rate"), (float, size)),
             **({} if self.levels is None else {"first_below": (float, size)}),
-            "fate": (np.int8, size), "status": (np.int8, ()), "stiff": (bool, ()), "steps": (int, ()),
-        }  # fmt: skip
+            "fate": (np.int8, size),
+            "status": (np.int8, ()),
+            "stiff": (bool, ()),
+            "steps": (int, ()),
+        }
         batch = self.ensemble.shape
         arrays: Arrays = {
             k: np.broadcast_to(np.zeros((), t), batch + tail) for k, (t, tail) in layout.items()

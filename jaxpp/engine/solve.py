@@ -165,7 +165,8 @@ def solve(
     the variational equations, under the same error control as the state, at a cost in proportion
     to the number of inputs that are differentiated. Those by an absent species are 0.
 
-    Unlike `simulate`, this never changes solver: for a stiff model pass `solver=diffrax.Kvaerno5()`.
+    Unlike `simulate`, this never changes solver: for a stiff model pass
+    `solver=diffrax.Kvaerno5()`.
     """
     model, varied = split_overrides(model, params)
     plan, y0 = replace(make_plan(options), chosen_solver=True), start_of(model, y0)

@@ -85,7 +85,8 @@ class Store:
             raise
         except (OSError, LookupError, ValueError, TypeError):
             raise DamagedFileError(
-                f"{path} is not a store that jaxpp wrote, or is damaged. It was left as it is; choose another path."
+                f"{path} is not a store that jaxpp wrote, or is damaged. It was left as it "
+                "is; choose another path."
             ) from None
         self.batch, self.chunk = self.arrays["status"].shape, self.arrays["status"].chunks
 
@@ -101,7 +102,8 @@ class Store:
             key for key in run.keys() | stored.keys() if run.get(key) != stored.get(key)
         ):
             raise InputError(
-                f"{path} holds another run: it differs in {', '.join(differing)}. It was left as it "
+                f"{path} holds another run: it differs in {', '.join(differing)}. It was "
+                "left as it "
                 "is. Choose another path, or delete it yourself."
             )
         return store
@@ -167,7 +169,8 @@ class Store:
         if todo := self.missing():
             members = sum(stop - start for start, stop in todo)
             raise InputError(
-                f"The store is incomplete: {members:,} of {math.prod(self.batch):,} members are missing. {RESUME}"
+                f"The store is incomplete: {members:,} of {math.prod(self.batch):,} members "
+                f"are missing. {RESUME}"
             )
 
         def fetch(entry: Any) -> Any:
@@ -183,7 +186,8 @@ def _writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise FileError(
-            f"{path} cannot be written: {error.strerror or error}. Finished chunks are kept. Mend the cause. {RESUME}"
+            f"{path} cannot be written: {error.strerror or error}. Finished chunks are kept. "
+            f"Mend the cause. {RESUME}"
         ) from None
 
 
@@ -198,7 +202,8 @@ def _create(path: Path, blank: Simulation, run: dict[str, Any], members: int) ->
     )
     if needed > free:
         raise TooLargeError(
-            f"The store needs {needed / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free. Save fewer times, or use pp.summarize."
+            f"The store needs {needed / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB "
+            "free. Save fewer times, or use pp.summarize."
         )
     document, labels = (
         documents.to_document(blank, documents.keep_variables(blank)),

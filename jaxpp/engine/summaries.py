@@ -70,17 +70,21 @@ class Summary(Result):
             )
             for i, name in enumerate(self.model.species)
         ]
-        title = f"{self.model.name}: {counted(int(self.statuses.sum()), 'member')} at t = {self.t[-1]:g}"
+        title = (
+            f"{self.model.name}: {counted(int(self.statuses.sum()), 'member')} at t = "
+            f"{self.t[-1]:g}"
+        )
         header = ("species", f"quantiles {numbers(self.quantiles)}", "holding", "dying out")
         return "\n".join([title, *table(header, rows), *solver_notes(self.statuses, self.stiff)])
 
 
 class _Histograms:
-    """One sparse histogram per column. Counts add up, so the order of the chunks does not matter."""
+    """One sparse histogram per column. Counts add up, so chunks may come in any order."""
 
     def __init__(self, columns: int) -> None:
         self.columns, self.width = columns, _FINEST
-        self.keys, self.counts = np.zeros(0, np.int64), np.zeros(0)
+        self.keys: np.ndarray = np.zeros(0, np.int64)
+        self.counts: np.ndarray = np.zeros(0)
 
     def add(self, values: np.ndarray) -> None:
         rows, columns = np.nonzero(~np.isnan(values))
@@ -153,7 +157,7 @@ def summarize(
     with np.errstate(all="ignore"):
         y = np.where(logs, np.exp(binned), _LINEAR_BELOW * np.sinh(binned))
         log_y = np.where(logs, binned, np.log(y))
-    passages = (
+    passages: tuple[Any, Any] = (
         (None, None)
         if threshold is None
         else (above / size, run.t0 + np.exp(waits.quantiles(levels)))

@@ -117,26 +117,45 @@ def _described(problem: Problem, best: Optima, settings: dict[str, Any], **count
         y0=y0[0] if one else y0,
         t0=float(data.t[0, 0]) if one else data.t[:, 0],
         sum_of_squares=cost,
-        standard_errors={k: v if v.ndim else float(v) for k, v in unknowns.by_name(model, plain_errors).items()},
+        standard_errors={
+            k: v if v.ndim else float(v) for k, v in unknowns.by_name(model, plain_errors).items()
+        },
         converged=bool(best.converged[0]),
         noise=noise.name,
         spread=spread,
         log_likelihood=likelihood,
         aic=2 * (int(moving.sum()) + (spread is not None)) - 2 * likelihood,
-        estimates={unknowns.labels[i]: {k: float(v[i]) for k, v in columns.items()} for i in np.flatnonzero(moving)},
-        unidentifiable=tuple(labels[moving & (reach > np.where(unknowns.is_log, _VAST, 1e3 * np.maximum(abs(theta), 1)))].tolist()),
-        at_bounds=tuple(labels[moving & ((theta <= unknowns.low) | (theta >= unknowns.high))].tolist()),
+        estimates={
+            unknowns.labels[i]: {k: float(v[i]) for k, v in columns.items()}
+            for i in np.flatnonzero(moving)
+        },
+        unidentifiable=tuple(
+            labels[
+                moving & (reach > np.where(unknowns.is_log, _VAST, 1e3 * np.maximum(abs(theta), 1)))
+            ].tolist()
+        ),
+        at_bounds=tuple(
+            labels[moving & ((theta <= unknowns.low) | (theta >= unknowns.high))].tolist()
+        ),
         t=data.t,
         observed=data.y,
         fitted=paths.mean[0],
         residuals=residuals,
         internals=dict(
-            theta=theta, covariance=variance * unscaled, blind=blind, variance=variance, freedom=size - rank,
-            settings=settings, guess=problem.model.constants, initial=problem.model.initial, absent=data.absent,
-            rtol=problem.plan.rtol, max_steps=problem.plan.max_steps,
+            theta=theta,
+            covariance=variance * unscaled,
+            blind=blind,
+            variance=variance,
+            freedom=size - rank,
+            settings=settings,
+            guess=problem.model.constants,
+            initial=problem.model.initial,
+            absent=data.absent,
+            rtol=problem.plan.rtol,
+            max_steps=problem.plan.max_steps,
         ),
         **counts,
-    )  # fmt: skip
+    )
 
 
 def log_likelihood(
@@ -165,9 +184,11 @@ def log_likelihood(
         for i, (t, y, seen) in enumerate(zip(data.t, data.y, data.seen)):
             own = {**values, **{name: each[i] for name, each in treatments.items()}}
             run = solve(model, jnp.where(data.absent[i], 0, starts[i]), t, own, t0=t[0], **settings)
-            means = (jnp.where(run.ok, a[seen], 1) for a in (run.y, run.log_y))
+            mean, log_mean = (jnp.where(run.ok, a[seen], 1) for a in (run.y, run.log_y))
             total += jnp.where(
-                run.ok, kind.log_density(y[seen], *means, spread, jnp, gammaln).sum(), -jnp.inf
+                run.ok,
+                kind.log_density(y[seen], mean, log_mean, spread, jnp, gammaln).sum(),
+                -jnp.inf,
             )
         return total
 

@@ -42,7 +42,10 @@ def minimize(
     iterations: int,
     tolerance: float,
 ) -> Optima:
-    """`linearize(theta, rows)` gets the candidates with their row numbers. Equal bounds hold an entry."""
+    """`linearize(theta, rows)` gets candidates with their row numbers.
+
+    An entry whose two bounds are equal is held.
+    """
     low, high = (np.broadcast_to(bound, theta.shape) for bound in (low, high))
     theta, rows, unit = theta.clip(low, high), np.arange(len(theta)), np.eye(theta.shape[1])
     local = linearize(theta, rows)

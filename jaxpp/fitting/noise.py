@@ -1,4 +1,4 @@
-"""The noise models. Each compares data with a mean that is given both plain and as its logarithm."""
+"""The noise models. Each compares data with a mean that is given with its logarithm."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -35,7 +35,7 @@ class Noise:
         return self.name in NOISES[2:]
 
     def linearized(self, data: Any, mean: Any, log_mean: Any, spread: Any) -> tuple[Any, Any, Any]:
-        """Each point's cost (square or deviance), working residual, and that one's weight on d(mean)/mean."""
+        """Each point's cost (square or deviance), working residual, and weight on log(mean)."""
         if self.name == "lognormal":
             residual = np.log(data) - log_mean
             return residual**2, residual, np.ones_like(residual)

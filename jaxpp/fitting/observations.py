@@ -56,12 +56,16 @@ def _columns(model: Model, series: Series, observe: Any) -> dict[str, int]:
             ]
             found |= {name: matches[0]} if len(matches) == 1 else {}
     hidden = [name for name in model.species if name not in found]
-    fix = f"The species are {', '.join(model.species)}, and the columns {', '.join(series.names)}. Pair them with observe= (--observe SPECIES=COLUMN)."
+    fix = (
+        f"The species are {', '.join(model.species)}, and the columns {', '.join(series.names)}. "
+        "Pair them with observe= (--observe SPECIES=COLUMN)."
+    )
     if not found:
         raise InputError(f"No column is named after a species. {fix}")
     if hidden and len(found) < len(series.names):
         warn(
-            f"No column is named after {', '.join(hidden)}, so the fit treats it as unobserved. {fix}"
+            f"No column is named after {', '.join(hidden)}, so the fit treats it as "
+            f"unobserved. {fix}"
         )
     return found
 
@@ -96,7 +100,10 @@ def line_up(model: Model, data: Any, observe: Any, noise: Noise, zeros: Any = No
 def _usable(model: Model, t: np.ndarray, y: np.ndarray, noise: Noise, zeros: Any) -> np.ndarray:
     def first(bad: np.ndarray) -> str:
         row, column = np.argwhere(bad)[0]
-        return f"{model.species[column]} is {y[row, column]:g} at t = {t[row]:g} ({bad.sum()} such in all)"
+        return (
+            f"{model.species[column]} is {y[row, column]:g} at t = {t[row]:g} ({bad.sum()} "
+            "such in all)"
+        )
 
     if zeros is not None:
         y = np.where(
@@ -104,7 +111,8 @@ def _usable(model: Model, t: np.ndarray, y: np.ndarray, noise: Noise, zeros: Any
         )
     if noise.name != "normal" and (y < 0).any():
         raise InputError(
-            f"{first(y < 0)}, which {noise.name} noise cannot give. Use noise='normal', or mark it missing."
+            f"{first(y < 0)}, which {noise.name} noise cannot give. Use noise='normal', or "
+            "mark it missing."
         )
     if noise.name == "lognormal" and (y == 0).any():
         raise InputError(
@@ -114,6 +122,7 @@ def _usable(model: Model, t: np.ndarray, y: np.ndarray, noise: Noise, zeros: Any
         )
     if noise.counts and (y % 1 > 0).any():
         warn(
-            f"{first(y % 1 > 0)}, but {noise.name} noise is for whole counts; its errors depend on the unit."
+            f"{first(y % 1 > 0)}, but {noise.name} noise is for whole counts; its errors "
+            "depend on the unit."
         )
     return y

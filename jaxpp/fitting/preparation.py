@@ -50,7 +50,8 @@ def make_problem(
         )
     if not 0 < count < len(data.values):
         raise InputError(
-            f"The fit has {count} unknowns (free parameters and starts) and {len(data.values)} observations. "
+            f"The fit has {count} unknowns (free parameters and starts) and "
+            f"{len(data.values)} observations. "
             "It needs at least one unknown, and more observations than unknowns: change free=."
         )
     return Problem(

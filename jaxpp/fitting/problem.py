@@ -82,7 +82,7 @@ class Problem:
     def directions(
         self, theta: np.ndarray, candidate: np.ndarray, entry: np.ndarray
     ) -> dict[str, np.ndarray]:
-        """How every constant changes with one unknown each; all are given, so one kernel serves any choice."""
+        """How every constant, free or not, changes with an unknown; so one kernel serves all."""
         change = self.unknowns.slopes(theta)[candidate] * (
             entry[:, None] == np.arange(theta.shape[1])
         )
@@ -134,7 +134,7 @@ class Problem:
     def linearize(
         self, theta: np.ndarray, data: np.ndarray | None = None, share: float = 1.0
     ) -> Linear:
-        """Against the first `share` of the times; `data` gives each candidate observations of its own."""
+        """Against the first `share` of the times; `data` gives each candidate its own values."""
         count = max(int(np.ceil(share * self.data.t.shape[1])), 2)
         most = max(_VALUES_AT_ONCE // (self.data.y.size * theta.shape[1]), 1)
         if len(theta) > most:

@@ -126,7 +126,7 @@ class Fit(Result):
         }
 
     def bootstrap(self, n: int = 200, seed: int = 0) -> dict[str, np.ndarray]:
-        """Refits to `n` data sets simulated from this fit: shape `(n,)` by label, NaN where one failed."""
+        """Refits to `n` simulated data sets: shape `(n,)` by label, NaN where one failed."""
         unknowns = self._problem.unknowns
         theta = uncertainty.bootstrap(
             self._problem,
@@ -202,7 +202,10 @@ class Fit(Result):
             else f", {'k' if self.noise == 'negative_binomial' else 'sigma'} {self.spread:.4g}"
         )
         lines = [
-            f"{self.model.name}: fitted to {np.isfinite(self.observed).sum()} observations with {self.noise} noise, from t0 = {self.t[0, 0]:g}",
+            (
+                f"{self.model.name}: fitted to {np.isfinite(self.observed).sum()} observations "
+                f"with {self.noise} noise, from t0 = {self.t[0, 0]:g}"
+            ),
             *table(("", "estimate", "std. error", "95% interval"), rows, 200),
             f"{cost} {self.sum_of_squares:.8g}{spread}, AIC {self.aic:.2f}",
             f"{self.starts_at_best} of {self.starts} starts reached this optimum"
@@ -211,6 +214,8 @@ class Fit(Result):
         remarks = {
             "The optimiser did not converge.": not self.converged,
             f"The data do not determine {', '.join(self.unidentifiable)}.": self.unidentifiable,
-            f"At a bound, where errors are unreliable: {', '.join(self.at_bounds)}.": self.at_bounds,
+            (
+                f"At a bound, where errors are unreliable: {', '.join(self.at_bounds)}."
+            ): self.at_bounds,
         }
         return "\n".join(lines + [text for text, applies in remarks.items() if applies])

@@ -127,7 +127,7 @@ class Search:
         )
 
     def run(self) -> tuple[Problem, Optima, int, int]:
-        """The final problem and its optimum, how many starts reached that, and how many there were."""
+        """The final problem and its optimum, the starts that reached it, and all starts."""
         found, stale, lowest = None, 0, np.inf
         for number in range(_MOST_ROUNDS):
             latest = self.round(self.proposals(number, found))
@@ -137,8 +137,10 @@ class Search:
                 self.steps *= 4
                 if number == 3:
                     raise NotFoundError(
-                        "The model could not be solved over the data's times from any start. Give it "
-                        "parameter values nearer the data's scale; if it is stiff, pass solver=diffrax.Kvaerno5()."
+                        "The model could not be solved over the data's times from any start. "
+                        "Give it "
+                        "parameter values nearer the data's scale; if it is stiff, pass "
+                        "solver=diffrax.Kvaerno5()."
                     )
                 continue
             self.steps = max(

@@ -27,7 +27,7 @@ def words(name: Any) -> list[str]:
 
 
 def names_time(name: Any) -> bool:
-    """Whether a column's name, such as "time (days)" or "Sampling date", says that it is the time."""
+    """Whether a name, such as "time (days)" or "Sampling date", is that of a time column."""
     parts = words(name)
     if not parts or (
         len(parts[0]) == 1 and len(parts) > 1 and not re.match(r"\w\s*[(\[/]", str(name))
@@ -55,7 +55,8 @@ def find_column(names: Any, wanted: Any) -> int:
             return found[0]
         if found:
             raise InputError(
-                f"{wanted!r} could be the columns at positions {found}. Give the position, counted from 0."
+                f"{wanted!r} could be the columns at positions {found}. Give the position, "
+                "counted from 0."
             )
     if str(wanted).isdecimal() and int(wanted) < len(names):
         return int(wanted)
@@ -103,7 +104,8 @@ class Series(Result):
             raise InputError("y holds infinity. Use NaN for a missing value.")
         if (back := np.flatnonzero(np.diff(t) < 0)).size:
             warn(
-                f"The rows are out of order (time {t[back[0] + 1]:g} follows {t[back[0]]:g}), so they were sorted by time."
+                f"The rows are out of order (time {t[back[0] + 1]:g} follows {t[back[0]]:g}), "
+                "so they were sorted by time."
             )
             order = np.argsort(t, kind="stable")
             t, y = t[order], y[order]
@@ -132,14 +134,16 @@ def _from_frame(frame: Any) -> Series:
         not candidates and type(frame.index).__name__ == "RangeIndex" and not frame.index.name
     ):
         raise InputError(
-            f"The frame's time is unclear: its columns are {list(frame.columns)}. Settle it with frame.set_index(name)."
+            f"The frame's time is unclear: its columns are {list(frame.columns)}. Settle it "
+            "with frame.set_index(name)."
         )
     if candidates and not names_time(frame.index.name or ""):
         frame = frame.set_index(candidates[0])
     frame, t, origin = frame.select_dtypes("number"), frame.index, None
     if not frame.index.is_unique:
         raise InputError(
-            "The frame repeats times. Filter or pivot it, pass a list of frames for replicates, or build a pp.Series."
+            "The frame repeats times. Filter or pivot it, pass a list of frames for "
+            "replicates, or build a pp.Series."
         )
     if t.dtype.kind in "Mm":
         origin = str(t.min()) if t.dtype.kind == "M" else None
@@ -150,7 +154,7 @@ def _from_frame(frame: Any) -> Series:
 
 
 def as_replicates(data: Any) -> list[Series]:
-    """A Series, a pandas frame, a pair (t, y) or a table with time first; or a list or dict of those."""
+    """A Series, a frame, a pair (t, y), a table with time first, or a list or dict of those."""
 
     def is_one(part: Any) -> bool:
         return (

@@ -73,7 +73,8 @@ def free_names(model: Model, free: Any, held: Sequence[str]) -> tuple[str, ...]:
             raise unknown("parameter", name, model.params)
         if name not in model.constants or name in held:
             raise InputError(
-                f"{name} is set by an expression, a function or a treatment, so it cannot be free. Free the numbers that it uses."
+                f"{name} is set by an expression, a function or a treatment, so it cannot be "
+                "free. Free the numbers that it uses."
             )
     return tuple(dict.fromkeys(names))
 
@@ -116,7 +117,7 @@ def make_unknowns(
         model.index(name): float(finite_numbers(value, name))
         for name, value in (known or {}).items()
     }
-    rows = []  # label, guess, low, high
+    rows: list[Any] = []  # label, guess, low, high
     for name in free:
         value = np.asarray(model.constants[name])
         limits = _limits(name, bounds, -np.inf if (value < 0).any() else 0)

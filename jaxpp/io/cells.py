@@ -7,7 +7,39 @@ from collections.abc import Iterable
 
 from jaxpp.errors import InputError
 
-MISSING = frozenset(["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "nil", "missing", "nd", "n.d.", "n/d", "<na>", "#n/a", "#na", "#nv", "-", "--", "---", "–", "—", ".", "..", "...", "?", "\\n", "nat"])  # fmt: skip
+MISSING = frozenset(
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "nan",
+        "-nan",
+        "null",
+        "none",
+        "nil",
+        "missing",
+        "nd",
+        "n.d.",
+        "n/d",
+        "<na>",
+        "#n/a",
+        "#na",
+        "#nv",
+        "-",
+        "--",
+        "---",
+        "–",
+        "—",
+        ".",
+        "..",
+        "...",
+        "?",
+        "\\n",
+        "nat",
+    ]
+)
 SENTINELS = (-99.0, -999.0, -9999.0, -99999.0, -999.9, -99.9)
 _GROUPS = re.compile(r"[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _NUMBER = {
@@ -22,7 +54,10 @@ _CLOCK = re.compile(
     r"[T ]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(Z|UTC|[-+]\d\d:?\d\d)?$", re.I
 )
 _DATE = re.compile(
-    r"(\d{1,4}|[A-Za-z]{3,9})[-/. ]+(\d{1,2}|[A-Za-z]{3,9})[-/., ]+(\d{1,4})|(\d{4})[-/](\d\d?)|([A-Za-z]{3,9})[- ](\d{4})",
+    (
+        r"(\d{1,4}|[A-Za-z]{3,9})[-/. ]+(\d{1,2}|[A-Za-z]{3,9})[-/., ]+(\d{1,4})|"
+        r"(\d{4})[-/](\d\d?)|([A-Za-z]{3,9})[- ](\d{4})"
+    ),
     re.A,
 )
 ORDERS = ("ymd", "dmy", "mdy")
@@ -66,7 +101,8 @@ def decimal_mark(cells: Iterable[str], separator: str | None) -> str:
             doubtful = cell
     if doubtful:
         raise InputError(
-            f"{doubtful!r} could have a decimal mark or a thousands separator. Settle it with decimal='.' or decimal=',' (--decimal)."
+            f"{doubtful!r} could have a decimal mark or a thousands separator. Settle it with "
+            "decimal='.' or decimal=',' (--decimal)."
         )
     return "."
 
@@ -125,6 +161,7 @@ def read_dates(cells: list[str], lines: list[int], order: str | None) -> list[da
             cell = next(cell for cell, a, b in zip(cells, first, other) if a != b)
             choices = " or ".join(f"dates={o!r}" for o in whole)
             raise InputError(
-                f"In a date such as {cell!r}, day and month are ambiguous. Settle it with {choices} (--dates)."
+                f"In a date such as {cell!r}, day and month are ambiguous. Settle it with "
+                f"{choices} (--dates)."
             )
     return first

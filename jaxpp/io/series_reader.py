@@ -13,8 +13,43 @@ from jaxpp.io.grids import read_grid
 from jaxpp.io.tables import Table, find_table
 from jaxpp.modeling.text import PathLike
 
-_LABELS = frozenset(["figure", "fig", "id", "index", "row", "rep", "replicate", "plot", "site", "block", "treatment", "experiment", "run", "trial", "paper", "table", "unnamed"])  # fmt: skip
-_KEYS = frozenset(["species", "sp", "taxon", "taxa", "variable", "name", "population", "organism", "animal", "series", "key", "art"])  # fmt: skip
+_LABELS = frozenset(
+    [
+        "figure",
+        "fig",
+        "id",
+        "index",
+        "row",
+        "rep",
+        "replicate",
+        "plot",
+        "site",
+        "block",
+        "treatment",
+        "experiment",
+        "run",
+        "trial",
+        "paper",
+        "table",
+        "unnamed",
+    ]
+)
+_KEYS = frozenset(
+    [
+        "species",
+        "sp",
+        "taxon",
+        "taxa",
+        "variable",
+        "name",
+        "population",
+        "organism",
+        "animal",
+        "series",
+        "key",
+        "art",
+    ]
+)
 
 
 def read_series(
@@ -121,8 +156,10 @@ class _Reader:
             )
             if value is None or np.isinf(value):
                 raise InputError(
-                    f"Line {row.line}, column {self.names[index]!r}: {cell[:40]!r} is not a number with the decimal mark {self.decimal!r}. "
-                    "Correct it, list it in missing= (--missing), or leave the column out with columns=."
+                    f"Line {row.line}, column {self.names[index]!r}: {cell[:40]!r} is not a "
+                    f"number with the decimal mark {self.decimal!r}. "
+                    "Correct it, list it in missing= (--missing), or leave the column out "
+                    "with columns=."
                 )
             values.append(value)
         return np.array(values)
@@ -146,7 +183,8 @@ class _Reader:
                 return first
         listed = ", ".join(repr(self.names[i]) for i in named or numeric)
         raise InputError(
-            f"It is unclear which column is the time: it could be any of {listed}. Settle it with time= (--time)."
+            f"It is unclear which column is the time: it could be any of {listed}. Settle it "
+            "with time= (--time)."
         )
 
     def is_row_number(self, index: int, numeric: list[int]) -> bool:
@@ -195,10 +233,12 @@ class _Reader:
             gap = np.nanmax(abs(self.numbers(twin) - t))
             if not isinstance(time, int) and gap > np.median(abs(np.diff(t))) / 2:
                 raise InputError(
-                    f"Two columns are named {self.names[twin]!r}, and they differ by up to {gap:g}. Choose one by position: time={used[0]} or time={twin} (--time)."
+                    f"Two columns are named {self.names[twin]!r}, and they differ by up to "
+                    f"{gap:g}. Choose one by position: time={used[0]} or time={twin} (--time)."
                 )
             warn(
-                f"Two columns are named {self.names[twin]!r}; the one at position {used[0]} serves for all. They differ by at most {gap:.3g}."
+                f"Two columns are named {self.names[twin]!r}; the one at position {used[0]} "
+                f"serves for all. They differ by at most {gap:.3g}."
             )
         return t, None, set(used)
 
@@ -266,7 +306,9 @@ class _Reader:
         if key is not None:
             if len(chosen) > 1:
                 raise InputError(
-                    f"In long format one column holds the values, but there are {', '.join(names)}. Choose it with columns=, or keep one {self.names[key]} with where=."
+                    "In long format one column holds the values, but there are "
+                    f"{', '.join(names)}. Choose it with columns=, or keep one "
+                    f"{self.names[key]} with where=."
                 )
             names = list(dict.fromkeys(groups))
             y = np.where(np.array(groups)[:, None] == names, y, np.nan)
@@ -277,7 +319,8 @@ class _Reader:
             t, y = _by_time(t, y)
         if len(set(names)) < len(names):
             raise InputError(
-                f"Columns share a name: {', '.join(names)}. Rename them, or choose by position with columns=."
+                f"Columns share a name: {', '.join(names)}. Rename them, or choose by "
+                "position with columns=."
             )
         return t, y, names
 
@@ -286,7 +329,8 @@ class _Reader:
         coded = np.isin(values, cells.SENTINELS)
         if coded.any() and not (values[~coded] < 0).any():
             warn(
-                f"{values[coded][0]:g} in the column {self.names[index]!r} was taken to mean a missing value."
+                f"{values[coded][0]:g} in the column {self.names[index]!r} was taken to mean "
+                "a missing value."
             )
             values[coded] = np.nan
         return values
@@ -299,11 +343,18 @@ class _Reader:
             if seen.setdefault(k, row.line) != row.line
         )
         telling = [i for i in labels if len(set(zip(t, groups, self.table.column(i)))) == len(t)]
-        fix = "Use repeats='keep' or repeats='mean' (--repeats), or filter the rows with where= (--where)."
+        fix = (
+            "Use repeats='keep' or repeats='mean' (--repeats), or filter the rows with where= "
+            "(--where)."
+        )
         if telling:
             index = min(telling, key=lambda i: "treatment" not in words(self.names[i]))
             name, choices = self.names[index], list(dict.fromkeys(self.table.column(index)))
-            fix = f"They differ in {name} ({', '.join(choices[:10])}): keep one with where={{{name!r}: {choices[0]!r}}} (--where), or make each a column with by={name!r} (--by)."
+            fix = (
+                f"They differ in {name} ({', '.join(choices[:10])}): keep one with "
+                f"where={{{name!r}: {choices[0]!r}}} (--where), or make each a column with "
+                f"by={name!r} (--by)."
+            )
         return InputError(f"Times are repeated, as on lines {first} and {line}. {fix}")
 
 

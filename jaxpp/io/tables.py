@@ -9,8 +9,9 @@ from jaxpp.io import cells
 from jaxpp.io.grids import Grid, Row
 
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[^()]*[/#%^µ°][^()]*|(x|×) ?\d.*|1,?000s?|-|(in )?(thousand|million|individual|ind|count|number|animal|cell|pelt"
-    r"|unit|day|year|yr|week|hour|month|min|sec|mg|kg|ml)s?\.?( of .*| pelts)?|[dhsgn]|no\.?|per .*|.* per .*",
+    r"[(\[].*[)\]]|[^()]*[/#%^µ°][^()]*|(x|×) ?\d.*|1,?000s?|-|[dhsgn]|no\.?|(.* )?per .*"
+    r"|(in )?(thousand|million|individual|ind|count|number|animal|cell|pelt|unit"
+    r"|day|year|yr|week|hour|month|min|sec|mg|kg|ml)s?\.?( of .*| pelts)?",
     re.I,
 )
 _SUMMARIES = ("total", "totals", "sum", "mean", "average", "median", "sd", "min", "max", "summe")
@@ -64,7 +65,8 @@ def _pick_header(candidates: list[Row], numeric: list[int]) -> Row | None:
     best = sorted(candidates, key=rank)
     if len(best) > 1 and rank(best[0]) == rank(best[1]) and best[0].cells != best[1].cells:
         raise InputError(
-            f"Lines {best[0].line} and {best[1].line} could both be the header. Settle it with header=LINE (--header)."
+            f"Lines {best[0].line} and {best[1].line} could both be the header. Settle it "
+            "with header=LINE (--header)."
         )
     return best[0] if best else None
 
@@ -75,7 +77,8 @@ def find_table(grid: Grid, header: int | None) -> Table:
     numeric = _numeric_columns([row for row in rows if row.line > (header or 0)])
     if len(numeric) < 2:
         raise InputError(
-            "No table was found: it needs a column of times and at least one of numbers. If the columns were not told apart, give separator= (--separator)."
+            "No table was found: it needs a column of times and at least one of numbers. If "
+            "the columns were not told apart, give separator= (--separator)."
         )
 
     def is_text(row: Row) -> bool:
@@ -88,7 +91,7 @@ def find_table(grid: Grid, header: int | None) -> Table:
         return sum(map(bool, row.cells)) >= max(2, len(numeric) - 1)
 
     def is_title(at: int) -> bool:
-        """A short row with a number in it, such as "Version, 2", above a header that is yet to come."""
+        """A row with a number in it, such as "Version, 2", above a header that is to come."""
         headed = any(
             is_text(row) and any(map(names_time, row.cells)) and is_wide(row) for row in rows[:at]
         )
@@ -163,7 +166,8 @@ def _spaced_header(row: Row, width: int) -> Row:
     names = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", " ".join(row.cells))
     if len(names) != width:
         raise InputError(
-            f"Line {row.line} has {len(names)} names for {width} columns. Put names with spaces in quotes, or remove the line."
+            f"Line {row.line} has {len(names)} names for {width} columns. Put names with "
+            "spaces in quotes, or remove the line."
         )
     return Row(row.line, names)
 
@@ -187,11 +191,13 @@ def _body(rows: list[Row], head: Row | None, is_text: Any) -> list[Row]:
 def _fitted(row: Row, width: int, separator: str | None) -> Row:
     if _width(row) > width and not row.cells[width].startswith("#"):
         raise InputError(
-            f"Line {row.line} has {_width(row)} cells, and the header {width}. Name every column; with decimal commas, separate cells by semicolons."
+            f"Line {row.line} has {_width(row)} cells, and the header {width}. Name every "
+            "column; with decimal commas, separate cells by semicolons."
         )
     if len(row.cells) < width and separator == " ":
         raise InputError(
-            f"Line {row.line} has {len(row.cells)} of {width} cells, so it is unclear which is missing. Write NA in its place."
+            f"Line {row.line} has {len(row.cells)} of {width} cells, so it is unclear which "
+            "is missing. Write NA in its place."
         )
     if (
         len(row.cells) < width
@@ -199,6 +205,7 @@ def _fitted(row: Row, width: int, separator: str | None) -> Row:
         and not all(map(cells.is_missing, row.cells))
     ):
         warn(
-            f"Line {row.line} has only {len(row.cells)} of {width} cells; the last were taken as missing."
+            f"Line {row.line} has only {len(row.cells)} of {width} cells; the last were taken "
+            "as missing."
         )
     return Row(row.line, (row.cells + [""] * width)[:width])

@@ -120,7 +120,7 @@ def classify(equations: Equations, samples: Params, signed: Sequence[bool]) -> D
     }
     t, x = 10 ** rng.uniform(-2, 3.5, PROBES), 10 ** rng.uniform(-3, 4, (PROBES, size))
     if equations.per_capita:
-        roles, cancelling = [Role.SPECIES] * size, []
+        roles, cancelling = [Role.SPECIES] * size, list[int]()
     else:
         roles, cancelling = _roles(equations, t, x, p, np.array(signed), rng)
     with np.errstate(all="ignore"):
@@ -145,7 +145,7 @@ def _roles(
         flow = _probe(equations, t, np.where(own, 0.0, others), p)[0]
         near, slope = _probe(equations, t, np.where(own, tiny, others), p)
         flow = np.where(np.isfinite(flow), flow, np.where(np.abs(near) < 1e9 * tiny, 0, near))
-        inward, outward = (flow > 0).any(0), (flow < 0).any(0)
+        inward, outward = np.array([flow > 0, flow < 0]).any(1)
         if (signed >= (inward & outward)).all():
             break
         signed = signed | (inward & outward)

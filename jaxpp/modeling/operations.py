@@ -61,7 +61,9 @@ _OF_ONE_VALUE = [
 # name: (operation, number of arguments); None stands for two or more.
 FUNCTIONS: dict[str, tuple[Operation, int | None]] = {
     **{name: (_named(name), 1) for name in _OF_ONE_VALUE},
-    **dict.fromkeys(("where", "if", "ifelse"), (_choose, 3)),
+    "where": (_choose, 3),
+    "if": (_choose, 3),
+    "ifelse": (_choose, 3),
     **dict.fromkeys(("heaviside", "step"), (_truth(lambda a: a >= 0), 1)),
     "ln": (_named("log"), 1),
     "min": (_reduced("minimum"), None),

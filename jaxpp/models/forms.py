@@ -11,13 +11,19 @@ from jaxpp.models import get
 
 
 def harvested_to_nondimensional(p: Params) -> tuple[dict[str, Any], Array]:
-    """The parameters of the harvested paper's system (2), and `unit` with (u, v, w) = unit * (x, y, z)."""
+    """The parameters of the paper's system (2), and `unit` with (u, v, w) = unit * (x, y, z)."""
     scaled = dict(
-        r=p["r"], s=p["s"], e=p["e"], h=p["H"] / p["r"],
-        alpha1=1 / (p["K"] * p["b"]), alpha2=1 / (p["L"] * p["d1"]),
-        beta1=p["a"] / (p["r"] * p["d2"]), beta2=p["c"] / (p["s"] * p["d2"]),
-        gamma1=p["lambda1"] * p["a"] / (p["e"] * p["b"]), gamma2=p["lambda2"] * p["c"] / (p["e"] * p["d1"]),
-    )  # fmt: skip
+        r=p["r"],
+        s=p["s"],
+        e=p["e"],
+        h=p["H"] / p["r"],
+        alpha1=1 / (p["K"] * p["b"]),
+        alpha2=1 / (p["L"] * p["d1"]),
+        beta1=p["a"] / (p["r"] * p["d2"]),
+        beta2=p["c"] / (p["s"] * p["d2"]),
+        gamma1=p["lambda1"] * p["a"] / (p["e"] * p["b"]),
+        gamma2=p["lambda2"] * p["c"] / (p["e"] * p["d1"]),
+    )
     return scaled, jnp.stack(jnp.broadcast_arrays(p["b"], p["d1"], p["d2"]), -1)
 
 
@@ -25,9 +31,20 @@ def harvested_from_nondimensional(p: Params) -> dict[str, Any]:
     """Parameters with which `harvested_two_prey` is the system (2) itself."""
     a, c = p["r"] * p["beta1"], p["s"] * p["beta2"]
     return dict(
-        r=p["r"], s=p["s"], e=p["e"], H=p["r"] * p["h"], K=1 / p["alpha1"], L=1 / p["alpha2"], a=a, c=c,
-        b=1.0, d1=1.0, d2=1.0, lambda1=p["e"] * p["gamma1"] / a, lambda2=p["e"] * p["gamma2"] / c,
-    )  # fmt: skip
+        r=p["r"],
+        s=p["s"],
+        e=p["e"],
+        H=p["r"] * p["h"],
+        K=1 / p["alpha1"],
+        L=1 / p["alpha2"],
+        a=a,
+        c=c,
+        b=1.0,
+        d1=1.0,
+        d2=1.0,
+        lambda1=p["e"] * p["gamma1"] / a,
+        lambda2=p["e"] * p["gamma2"] / c,
+    )
 
 
 def _nondimensional_growth(t: Array, state: Array, p: Params) -> tuple[Array, ...]:
@@ -79,14 +96,26 @@ def richards_system_2(**params: Any) -> Model:
 
 
 def richards_system_3(system_2: Model) -> tuple[Model, Array, float]:
-    """System (3) by the paper's scaling, with `unit` and `clock`: (x, y, z) = unit * (X, Y, Z), t = clock * T."""
+    """System (3), `unit` and `clock`, where (x, y, z) = unit * (X, Y, Z) and t = clock * T."""
     p = system_2.constants
     clock, area = p["R1"] * p["R2"], p["K1"] * p["K2"]
     scaled = dict(
-        a=1 / p["R2"], b=1 / p["R1"], p=p["A1"] * area / (clock * p["B1"]), q=p["A2"] * area / (clock * p["B2"]),
-        b1=p["K1"] / p["B1"], b2=p["K2"] / p["B2"], b3=area / p["B2"], eps1=p["E1"] / p["K2"], eps2=p["E2"] / p["K1"],
-        d=p["D"] / clock, beta=p["beta"], alpha=0, xi=0, c1=0, c2=0,
-    )  # fmt: skip
+        a=1 / p["R2"],
+        b=1 / p["R1"],
+        p=p["A1"] * area / (clock * p["B1"]),
+        q=p["A2"] * area / (clock * p["B2"]),
+        b1=p["K1"] / p["B1"],
+        b2=p["K2"] / p["B2"],
+        b3=area / p["B2"],
+        eps1=p["E1"] / p["K2"],
+        eps2=p["E2"] / p["K1"],
+        d=p["D"] / clock,
+        beta=p["beta"],
+        alpha=0,
+        xi=0,
+        c1=0,
+        c2=0,
+    )
     unit = 1 / jnp.array([p["K1"], p["K2"], area])
     return (
         get("richards_two_prey")

@@ -85,7 +85,10 @@ def fit(
         )
         style.legend(top, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
     figure.suptitle(
-        f"{style.literal(result.model.name)}: the fit, its 95% band (dark) and that of new data (light)",
+        (
+            f"{style.literal(result.model.name)}: the fit, its 95% band (dark) and that of new "
+            "data (light)"
+        ),
         fontsize="medium",
     )
     return figure

@@ -59,14 +59,15 @@ def invasion_graph(result: Persistence, ax: Any = None) -> Any:
         ):
             continue
         a, b = boxes[source], boxes[target]
-        bend = 0.45 if len(source) == len(target) else 0.06
+        passes_a_box = abs(a.get_position()[0] - b.get_position()[0]) > 0.5
+        bend = 0.06 if len(source) != len(target) else 0.3 * passes_a_box
         ax.add_patch(
             FancyArrowPatch(
                 a.get_position(),
                 b.get_position(),
                 patchA=a.get_bbox_patch(),
                 patchB=b.get_bbox_patch(),
-                connectionstyle=f"arc3,rad={bend if abs(a.get_position()[0] - b.get_position()[0]) > 0.5 or bend < 0.1 else 0.0}",
+                connectionstyle=f"arc3,rad={bend}",
                 arrowstyle="-|>",
                 mutation_scale=13,
                 color="0.35",

@@ -70,10 +70,8 @@ def regime_map(result: Regimes, ax: Any = None, curves: BifurcationCurves | None
     )
     for name, tint in zip(names, colours):
         ax.fill([], [], fc=tint, ec="0.6", lw=0.4, label=style.literal(name))
-    ax.set(
-        xlabel=style.literal(along[0]),
-        **({"ylabel": style.literal(along[1])} if y else {"yticks": []}),
-    )
+    style.name_axes(ax, [str(name) for name in along])
+    ax.yaxis.set_visible(bool(y))
     if curves is not None:
         if set(curves.parameters) != set(along):
             raise InputError(

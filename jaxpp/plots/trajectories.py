@@ -69,7 +69,7 @@ def time_series(
     if banded:
         ax.set_title(f"median, 25-75% and 5-95% of {members:,} members", fontsize="medium")
     if len(shown) > 1:
-        style.legend(ax, loc="best" if len(t) < 1000 else "upper right")
+        (style.legend if banded else style.legend_beside)(ax)
     return ax.figure
 
 

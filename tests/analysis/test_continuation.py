@@ -123,9 +123,14 @@ def test_a_period_that_grows_without_bound_ends_the_branch():
 @pytest.mark.slow
 def test_a_torus_point_and_a_pitchfork():
     model = written(
-        "derivatives", {"mu": 0}, [-1, 1, -1, 1], x="(1 - x^2 - y^2)*x - y", y="(1 - x^2 - y^2)*y + x",
-        v="(mu - 0.3 - v^2 - w^2)*v - 0.37*w", w="(mu - 0.3 - v^2 - w^2)*w + 0.37*v",
-    )  # fmt: skip
+        "derivatives",
+        {"mu": 0},
+        [-1, 1, -1, 1],
+        x="(1 - x^2 - y^2)*x - y",
+        y="(1 - x^2 - y^2)*y + x",
+        v="(mu - 0.3 - v^2 - w^2)*v - 0.37*w",
+        w="(mu - 0.3 - v^2 - w^2)*w + 0.37*v",
+    )
     assert [
         b.value for b in pp.continuation(model, "mu", (0, 0.5)).bifurcations if b.kind == "torus"
     ] == pytest.approx([0.3])

@@ -16,7 +16,7 @@ RULES = {
 
 
 def richards_margin(model, p):
-    """Each plane's equilibrium, by a root finder on its nullclines, and the rate of the third species."""
+    """The least invasion rate, with each plane's equilibrium found on its nullclines."""
     from scipy.optimize import brentq
 
     def rates(*y):

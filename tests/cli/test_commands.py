@@ -57,7 +57,10 @@ def test_the_report_is_right_self_contained_and_keeps_text_as_text(report, tmp_p
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 def test_the_report_in_chromium(report, tmp_path):
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync --dump-dom"
+    flags = (
+        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+        "--disable-component-update --disable-sync --dump-dom"
+    )
     root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [
         shutil.which("chromium"),
@@ -120,7 +123,7 @@ def test_fit_writes_a_model_file_and_keeps_text_as_text(run_here, tmp_path):
         "--json",
     )
     facts = json.loads(out)
-    assert code == 0 and facts["sum_of_squares"] == pytest.approx(2.0186612), error
+    assert code == 0 and facts["sum_of_squares"] == pytest.approx(1.97968484), error
     assert facts["profile"]["alpha"][0] < facts["params"]["alpha"] < facts["profile"]["alpha"][1]
     assert dict(pp.load_model(facts["files"][2]).params) == facts["params"]
     pp.save(pp.read_series("=pelts.csv"), "copy.csv")

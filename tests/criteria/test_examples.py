@@ -91,12 +91,30 @@ BISTABLE = dict(
     a=0.29, b=0.38, p=0.46, q=1.1, b1=0.43, b2=3.7, b3=0.73, eps1=1.4, eps2=0.071, d=0.053
 )
 COUNTER_EXAMPLES = [
-    (FORCED.scenario("stability").with_params(sigma1=0.55), "remark_4_3", lambda m, _: not pp.criteria(m)["theorem_4_2"].holds),
-    (CHAIN.with_params(dict(zip(CHAIN.params, (3, 13, 0.5, 42, 0.09, 1.4, 0.85, 1, 0.9, 0.8, 0.03)))), "theorem_3_2", lambda m, _: not interior(m).stable),
+    (
+        FORCED.scenario("stability").with_params(sigma1=0.55),
+        "remark_4_3",
+        lambda m, _: not pp.criteria(m)["theorem_4_2"].holds,
+    ),
+    (
+        CHAIN.with_params(
+            dict(zip(CHAIN.params, (3, 13, 0.5, 42, 0.09, 1.4, 0.85, 1, 0.9, 0.8, 0.03)))
+        ),
+        "theorem_3_2",
+        lambda m, _: not interior(m).stable,
+    ),
     (CHAIN.with_params(d1=0.47, d2=0.55), "theorem_4_1", not_permanent),
-    (MIXED.scenario("fig1_prey1_extinct"), "theorem_3", lambda m, y: abs(m.derivatives(0, y)).max() > 0.01),
+    (
+        MIXED.scenario("fig1_prey1_extinct"),
+        "theorem_3",
+        lambda m, y: abs(m.derivatives(0, y)).max() > 0.01,
+    ),
     (MIXED.with_params(a2=0.15), "theorem_5_3", not_stable),
-    (MIXED.scenario("fig4_persistence").with_params(c=0.5), "theorem_5_4", lambda m, _: pp.persistence(m).verdict == "permanent"),
+    (
+        MIXED.scenario("fig4_persistence").with_params(c=0.5),
+        "theorem_5_4",
+        lambda m, _: pp.persistence(m).verdict == "permanent",
+    ),
     (mixed(0.28, 0.21, 0.34, 0.22, 0.42, 0.93, 1.4, 0.56, 0.33, 0.41), "theorem_7", not_stable),
     (harvested(gamma1=0.9, gamma2=1.5, h=0.5), "theorem_5", not_stable),
     (harvested(gamma1=4, h=0.5), "theorem_6", not_stable),
@@ -104,13 +122,25 @@ COUNTER_EXAMPLES = [
     (HARVESTED, "E2_global", not_stable),
     (HARVESTED, "theorem_10", circled),
     (harvested(**CYCLING), "theorem_11", circled),
-    (harvested(alpha1=0.01, alpha2=0.9, beta1=0.5, beta2=0.5, gamma2=1.25, h=0.865, r=10), "theorem_12", not_stable),
-    (harvested(alpha1=0.25, beta1=0.5, beta2=3, gamma1=2, gamma2=2.5, h=0.5), "theorem_13", not_permanent),
+    (
+        harvested(alpha1=0.01, alpha2=0.9, beta1=0.5, beta2=0.5, gamma2=1.25, h=0.865, r=10),
+        "theorem_12",
+        not_stable,
+    ),
+    (
+        harvested(alpha1=0.25, beta1=0.5, beta2=3, gamma1=2, gamma2=2.5, h=0.5),
+        "theorem_13",
+        not_permanent,
+    ),
     (RICHARDS, "theorem_1", lambda m, _: pp.criteria(m)["theorem_1_printed"].values["bound"] < 0),
     (RICHARDS, "proposition_1", lambda m, _: pp.limit_cycle(m).y[:, 1].min() > 0.7),
     (RICHARDS.with_params(p=10, eps1=0.5), "predator_free", lambda m, _: not_stable(m, [1, 1, 0])),
-    (RICHARDS.with_params(BISTABLE), "theorem_2", lambda m, _: sum(e.stable for e in pp.equilibria(m)) == 2),
-]  # fmt: skip
+    (
+        RICHARDS.with_params(BISTABLE),
+        "theorem_2",
+        lambda m, _: sum(e.stable for e in pp.equilibria(m)) == 2,
+    ),
+]
 
 
 @pytest.mark.slow

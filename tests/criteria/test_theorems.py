@@ -128,32 +128,59 @@ def in_the_box(invariant):
 INTERIOR = {"interior_exists": exists, "routh_hurwitz": stable}
 JUDGES = {
     "nonautonomous_two_prey": {
-        "theorem_3_1": stays_finite, "theorem_3_2": in_the_box(True), "corollary_3_3": in_the_box(False),
-        "theorem_3_4": predator_dies, "remark_3_5": predator_dies, "theorem_4_2": attracts(), "remark_4_3": attracts(),
+        "theorem_3_1": stays_finite,
+        "theorem_3_2": in_the_box(True),
+        "corollary_3_3": in_the_box(False),
+        "theorem_3_4": predator_dies,
+        "remark_3_5": predator_dies,
+        "theorem_4_2": attracts(),
+        "remark_4_3": attracts(),
     },
-    "hybrid_food_chain": INTERIOR | {
+    "hybrid_food_chain": INTERIOR
+    | {
         "theorem_2_1": bounded_by(lambda p: (p["c2"] / p["c1"], 1, p["c3"] / p["c4"]), "M"),
-        "proposition_2_2": exists, "condition_3_4": stable_in_its_plane, "theorem_3_1": stable,
-        "theorem_4_1": permanent, "theorem_4_2": permanent,
+        "proposition_2_2": exists,
+        "condition_3_4": stable_in_its_plane,
+        "theorem_3_1": stable,
+        "theorem_4_1": permanent,
+        "theorem_4_2": permanent,
     },
-    "mixed_two_prey": INTERIOR | {
-        "theorem_1": bounded_by(lambda p: (p["e1"], p["e2"], 1)), "theorem_2": predator_dies,
-        "condition_8": exists, "condition_10": stable_in_its_plane, "condition_12": exists,
-        "theorem_3": stable_in_its_plane, "lemma_4": has_interior, "theorem_5_2": repels_along(1),
-        "theorem_5_3": stable, "theorem_5_4": stable, "theorem_7": stable, "theorem_9": permanent, "theorem_11": permanent,
+    "mixed_two_prey": INTERIOR
+    | {
+        "theorem_1": bounded_by(lambda p: (p["e1"], p["e2"], 1)),
+        "theorem_2": predator_dies,
+        "condition_8": exists,
+        "condition_10": stable_in_its_plane,
+        "condition_12": exists,
+        "theorem_3": stable_in_its_plane,
+        "lemma_4": has_interior,
+        "theorem_5_2": repels_along(1),
+        "theorem_5_3": stable,
+        "theorem_5_4": stable,
+        "theorem_7": stable,
+        "theorem_9": permanent,
+        "theorem_11": permanent,
     },
     "harvested_two_prey": {
-        "interior_exists": exists, "theorem_1": bounded_by(lambda p: (p["lambda1"], p["lambda2"], 1)),
-        "theorem_2": repels_along(2), "theorem_3": repels_along(1), "E2_global": attracts(),
+        "interior_exists": exists,
+        "theorem_1": bounded_by(lambda p: (p["lambda1"], p["lambda2"], 1)),
+        "theorem_2": repels_along(2),
+        "theorem_3": repels_along(1),
+        "E2_global": attracts(),
         **dict.fromkeys(("theorem_4", "theorem_5", "theorem_6", "theorem_7", "theorem_8"), stable),
         **dict.fromkeys(("theorem_9", "theorem_10", "theorem_11"), attracts(plane=True)),
-        "theorem_12": attracts(), "theorem_13": permanent,
+        "theorem_12": attracts(),
+        "theorem_13": permanent,
     },
-    "richards_two_prey": INTERIOR | {
-        "theorem_1": bounded_by(lambda p: (p["eps1"], p["eps2"], 1)), "bounded_with_food": stays_finite,
-        "proposition_1": y_stays_above, "xz_exists": exists, "predator_free": stable,
+    "richards_two_prey": INTERIOR
+    | {
+        "theorem_1": bounded_by(lambda p: (p["eps1"], p["eps2"], 1)),
+        "bounded_with_food": stays_finite,
+        "proposition_1": y_stays_above,
+        "xz_exists": exists,
+        "predator_free": stable,
     },
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("paper", JUDGES)

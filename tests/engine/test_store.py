@@ -116,7 +116,8 @@ def dying(*arguments):
         os.kill(os.getpid(), signal.SIGKILL)
     return replace(*arguments)
 pathlib.Path.replace = dying
-pp.simulate(pp.models.lotka_volterra, pp.cloud([0.5, 0.5], [2, 2], n=1000, seed=4), [0, 1, 5], store=sys.argv[1], chunk=200)
+y0 = pp.cloud([0.5, 0.5], [2, 2], n=1000, seed=4)
+pp.simulate(pp.models.lotka_volterra, y0, [0, 1, 5], store=sys.argv[1], chunk=200)
 """
 
 

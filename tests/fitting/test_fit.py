@@ -11,7 +11,7 @@ import jaxpp as pp
 from experiments.lynx_hare import MODEL, lynx_hare
 from tests.support import SHARED, needs_shared, written
 
-BEST = 2.0186612
+BEST = 1.97968484  # by SciPy. PINTS has 8.1 lynx in 1920, where some copies have 8.6.
 LOGISTIC = written(params={"r": 1, "K": 1}, x="r*(1 - x/K)")
 T = np.linspace(0, 12, 40)
 
@@ -33,7 +33,7 @@ def fit():
 
 def test_lynx_and_hare_from_all_ones(fit):
     assert fit.converged and fit.sum_of_squares == pytest.approx(BEST, rel=1e-7) and fit.t0 == 1900
-    assert fit.params["alpha"] == pytest.approx(0.540159, rel=1e-5) and fit.starts_at_best > 2
+    assert fit.params["alpha"] == pytest.approx(0.537853, rel=1e-5) and fit.starts_at_best > 2
     np.testing.assert_allclose(pp.simulate(fit.model, t=np.arange(21)).y, fit.fitted[0], rtol=1e-6)
 
 

@@ -79,7 +79,7 @@ def correct(curve: Curve, base: Point, step: float, fixed: int | None = None) ->
             change, tangent = _solve(found[1], row, targets).T
         except (np.linalg.LinAlgError, RuntimeError):
             return None
-        size = np.linalg.norm(weights * change)
+        size = float(np.linalg.norm(weights * change))
         # Near a branch point the last digits cannot be had, and need not be.
         if size < curve.tolerance or previous / 4 < size < 1e3 * curve.tolerance:
             tangent = tangent / np.linalg.norm(weights * tangent)
@@ -138,7 +138,7 @@ def follow(
     curve: Curve, start: Point, step: float
 ) -> tuple[list[Point], list[tuple[Any, Point]], str]:
     """The points from `start` along its tangent, the events among them, and why they end."""
-    points, events = [start], []
+    points, events = [start], list[tuple[Any, Point]]()
     for _ in range(curve.most_steps):
         base, longest = curve.prepared(points[-1])
         step, weights = min(step, longest), curve.weights(base.z)

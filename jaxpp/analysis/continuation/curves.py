@@ -52,7 +52,10 @@ class BifurcationCurves(Result):
             (c.kind, ", ".join(c.residents) or "none", c.invader or "", len(c.values))
             for c in self.curves
         ]
-        title = f"{self.model.name}: {counted(len(rows), 'bifurcation curve')} over {' and '.join(self.parameters)}"
+        title = (
+            f"{self.model.name}: {counted(len(rows), 'bifurcation curve')} over "
+            f"{' and '.join(self.parameters)}"
+        )
         return "\n".join([title, *table(("kind", "residents", "invader", "points"), rows)])
 
 
@@ -98,7 +101,7 @@ class _CriticalCurve(SteadyCurve):
 
 
 def bifurcation_curves(model: Model, spans: Mapping[str, Any]) -> BifurcationCurves:
-    """The curves of equilibria's bifurcations over `spans = {name: (low, high), name: (low, high)}`.
+    """The curves of equilibria's bifurcations over two `spans`, each `name: (low, high)`.
 
     They are started from what continuation finds along three lines in each direction.
     """

@@ -71,7 +71,8 @@ class CycleBranches:
                 self.record(curve, points, events, (birth, end), depth)
                 return
         self.remarks.append(
-            f"The cycle that {birth} at {self.setting.axes[0].value(seed.z[-1]):.6g} could not be started."
+            f"The cycle that {birth} at {self.setting.axes[0].value(seed.z[-1]):.6g} could "
+            "not be started."
         )
 
     def from_cycle(self, cycle: Cycle, unit: float) -> None:
@@ -151,7 +152,7 @@ class CycleBranches:
                 self.branch_off(curve, curve.doubled(point), "is born at a period doubling", depth)
 
     def states(self, curve: PeriodicCurve, point: Point) -> np.ndarray:
-        """The orbit, with cubics between the nodes so that its extremes are smooth along a branch."""
+        """The orbit, with cubics between the nodes so that its extremes vary smoothly."""
         orbit, legs = curve.orbit(point.z), point.detail.legs
         s, h = np.linspace(0, 1, 8, endpoint=False)[:, None, None], orbit.period / len(orbit.nodes)
         rise = legs.end - orbit.points

@@ -57,7 +57,11 @@ class Continuation(Result):
             (f"{b.value:.8g}", b.kind, ", ".join(b.residents) or "none", b.detail)
             for b in self.bifurcations
         ]
-        title = f"{self.model.name}: {counted(len(self.branches), 'branch', 'branches')} and {counted(len(rows), 'bifurcation')} for {self.parameter} in [{self.span[0]:g}, {self.span[1]:g}]"
+        title = (
+            f"{self.model.name}: {counted(len(self.branches), 'branch', 'branches')} and "
+            f"{counted(len(rows), 'bifurcation')} for {self.parameter} in [{self.span[0]:g}, "
+            f"{self.span[1]:g}]"
+        )
         return "\n".join(
             [
                 title,
@@ -117,9 +121,12 @@ def continuation(
         periodic.from_cycle(start, axis.unit(start.model.constants[parameter]))
     periodic.from_doublings()
     remarks = [
-        f"The {b.kind} of {', '.join(b.residents) or 'no species'} {end} near {parameter} = {value:.6g}."
-        for b in steady.branches for end, value in zip(b.ends, b.values[[0, -1]]) if not end.startswith(_USUAL_ENDS)
-    ]  # fmt: skip
+        f"The {b.kind} of {', '.join(b.residents) or 'no species'} {end} near {parameter} = "
+        f"{value:.6g}."
+        for b in steady.branches
+        for end, value in zip(b.ends, b.values[[0, -1]])
+        if not end.startswith(_USUAL_ENDS)
+    ]
     if any(not point.isolated for point in points):
         remarks.append("Lines of equilibria are not followed.")
     in_order = tuple(sorted(steady.bifurcations, key=lambda b: b.value))

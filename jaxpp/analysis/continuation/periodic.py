@@ -37,7 +37,7 @@ class Floquet(NamedTuple):
 
 
 class PeriodicCurve(Curve):
-    """z is the nodes, the log of the period, and the parameter. Under forcing the period is fixed."""
+    """z is the nodes, the log of the period, and the parameter. Forcing fixes the period."""
 
     longest_step = 0.04
     tolerance = 1e-8
@@ -63,7 +63,7 @@ class PeriodicCurve(Curve):
     def seed(
         self, points: np.ndarray, period: float, unit: float, direction: np.ndarray | None = None
     ) -> Point:
-        """An uncorrected point, whose tangent is `direction` in the nodes or else along the parameter."""
+        """An uncorrected point. Its tangent is `direction` in the nodes, or else the parameter."""
         z = np.append(points, [np.log(period), unit])
         tangent = (
             np.eye(1, len(z), len(z) - 1)[0] if direction is None else np.append(direction, [0, 0])

@@ -92,7 +92,10 @@ class Bifurcation(Result):
         return ", ".join(part for part in parts if isinstance(part, str))
 
     def summary(self) -> str:
-        return f"{self.kind} at {self.parameter} = {self.value:.8g} ({', '.join(self.residents) or 'empty state'})"
+        return (
+            f"{self.kind} at {self.parameter} = {self.value:.8g} "
+            f"({', '.join(self.residents) or 'empty state'})"
+        )
 
 
 class Branch(Result):
@@ -120,7 +123,10 @@ class Branch(Result):
 
     def summary(self) -> str:
         who = ", ".join(self.residents) or "no species"
-        return f"{self.kind} of {who}: at {self.values[0]:.6g} it {self.ends[0]}; at {self.values[-1]:.6g} it {self.ends[1]}"
+        return (
+            f"{self.kind} of {who}: at {self.values[0]:.6g} it {self.ends[0]}; at "
+            f"{self.values[-1]:.6g} it {self.ends[1]}"
+        )
 
 
 def passes_through(features: np.ndarray, point: np.ndarray) -> bool:

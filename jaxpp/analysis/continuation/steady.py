@@ -150,7 +150,7 @@ class SteadyCurve(Curve):
     def first_lyapunov_coefficient(
         self, point: Point, frequency: float
     ) -> tuple[float, bool, np.ndarray]:
-        """The first Lyapunov coefficient, whether it is clearly not zero, and the critical eigenvector.
+        """The first Lyapunov coefficient, whether its sign is clear, and the eigenvector.
 
         Higher derivatives are differences of the exact Jacobian.
         """

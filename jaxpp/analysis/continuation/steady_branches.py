@@ -26,7 +26,8 @@ def make_setting(
     largest = np.median(
         abs(
             np.array(
-                [y for y in [*states, model.initial or ()] if np.any(y)] or [np.ones(dynamics.size)]
+                [y for y in [*states, np.array(model.initial or ())] if np.any(y)]
+                or [np.ones(dynamics.size)]
             )
         ),
         0,
@@ -141,7 +142,7 @@ class SteadyBranches:
         )
 
     def mark_pitchforks(self, curve: SteadyCurve, turns: list[Point]) -> None:
-        """A branch that turns without an eigenvalue changing sign is the side branch of a pitchfork."""
+        """A branch that turns with no eigenvalue changing sign is a pitchfork's side branch."""
         for turn in turns:
             if (
                 not curve.species.all()
