@@ -11,7 +11,7 @@
 #
 # The prey x is harvested with effort H, for a yield of H x. Which effort gives the best long-run
 # yield, while every species stays above a floor? We are unsure of the prey's growth rate, so the
-# floor must hold for an ensemble of them. `pp.solve` is pure, so JAX can batch and differentiate it.
+# floor must hold for an ensemble of them. JAX can batch and differentiate `pp.solve`.
 
 # %%
 import jax

@@ -28,10 +28,22 @@ def published(name):
     return pp.load_model(DATA / "published" / f"{name}.toml")
 
 
-def scenarios(key):
-    """Parametrises a test by `model` and `expected`, over the scenarios that have `key`."""
+def slow_unless(quick):
+    return () if quick else pytest.mark.slow
+
+
+def scenarios(key, quick=None):
+    """Parametrises a test by `model` and `expected`, over the scenarios that have `key`.
+
+    Every model costs seconds of compiling, so `quick` may name the one for the quick tier.
+    """
     cases = [
-        pytest.param(pp.models.get(name).scenario(label), entry[key], id=f"{name}-{label}")
+        pytest.param(
+            pp.models.get(name).scenario(label),
+            entry[key],
+            id=f"{name}-{label}",
+            marks=slow_unless(quick in (None, name)),
+        )
         for name, entries in REFERENCE.items()
         for label, entry in entries.items()
         if key in entry

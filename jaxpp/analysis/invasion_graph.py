@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxpp.analysis import itineraries
 from jaxpp.analysis.boundary import BoundarySet
 
 Community = tuple[str, ...]
@@ -83,5 +84,8 @@ def repels(component: Sequence[BoundarySet], species: Sequence[str]) -> bool:
     """Whether interior trajectories cannot stay near this component."""
     if weights(component, species):
         return True
-    separate = not is_loop(component) and all(s.kind in ("equilibrium", "cycle") for s in component)
-    return separate and all(weights([s], species) for s in component)
+    if not all(weights([s], species) for s in component):
+        return False
+    if is_loop(component):
+        return itineraries.repels(component, _may_lead)
+    return all(s.kind in ("equilibrium", "cycle") for s in component)

@@ -324,22 +324,20 @@ def _why_permanent(sets: Sequence[BoundarySet]) -> str:
 
 
 def _attracts(found: Boundary, loop: Sequence[BoundarySet], species: Sequence[str]) -> bool:
-    """The rates must allow it, and trajectories that start beside the loop must sink toward it."""
-    if not graph.weights(loop, species, sign=-1):
+    """Whether trajectories that start beside a loop sink toward it, or toward one part of it."""
+    depth, slowest = 100.0, min(map(_best_rate, loop))
+    if slowest <= 0:
         return False
-    depth, rng = 100.0, np.random.default_rng(0)
-    points = to_position(found.dynamics, np.repeat([s.y for s in loop], 4, 0))
-    starts = np.where(np.isneginf(points), -depth * rng.uniform(1, 2, points.shape), points)
-    length = 100 * depth / min(map(_best_rate, loop)) if min(map(_best_rate, loop)) > 0 else 0
-    if not length:
-        return False
-    run = run_windows(
-        found.dynamics,
-        replace(found.plan, max_steps=2_000_000),
-        members_of(found.model, starts),
-        0,
-        0,
-        length,
+    points = to_position(found.dynamics, np.repeat([s.y for s in loop], 8, 0))
+    depths = depth * np.random.default_rng(0).uniform(1, 2, points.shape)
+    starts = members_of(found.model, np.where(np.isneginf(points), -depths, points))
+    plan = replace(found.plan, max_steps=2_000_000, chosen_solver=True)
+    run = run_windows(found.dynamics, plan, starts, 0, 0, 100 * depth / slowest)
+    rarest = run["position"][:, 1:, found.dynamics.is_species].min(2)
+    shallowest = rarest.reshape(len(rarest), 4, -1).max(2)
+    # Where the rates prove attraction, staying deep confirms it. Otherwise the sinking must show.
+    if graph.weights(loop, species, sign=-1):
+        return bool((shallowest[:, 2:] < -depth / 2).all(1).any())
+    return bool(
+        ((shallowest[:, 3] < -10 * depth) & (shallowest[:, 3] < 1.3 * shallowest[:, 1])).any()
     )
-    rarest = run["position"][:, 16:, found.dynamics.is_species].min(2)
-    return bool((rarest.max(1) < -depth / 2).any())

@@ -164,11 +164,12 @@ class Stepper:
         stalled = pace.dt < shortest_step(walker.t)
         at_pace = (pace.steps_left <= 0) & (walker.t < goal)
         foreseen = (walker.horizon - walker.t) / mean_step
-        # Tiny steps through which almost nothing changes are the mark of stiffness.
+        # The mark of stiffness: steps at the edge of stability, in which almost nothing changes.
         stiff = (
             (foreseen > _STIFF_STEPS) & (jnp.max(abs(change)) < 2e-3) & (walker.steps >= SEGMENT)
         )
         stiff &= self.accuracy.yields_if_stiff & (pace.dt < self.accuracy.max_dt)
+        stiff &= self._fastest_rate(walker, scales, at_pace & stiff) * pace.dt > 1.5
         crawls = jnp.where(foreseen > _HOPELESS_STEPS, walker.crawls + 1, 0)
         crawls = jnp.where(at_pace, crawls, walker.crawls)
         verdicts = [
@@ -185,6 +186,24 @@ class Stepper:
         for holds, verdict in reversed(verdicts):
             status = jnp.where(holds, jnp.int32(verdict), status)
         return walker._replace(status=status, crawls=crawls)
+
+    def _fastest_rate(self, walker: Walker, scales: Array, needed: Array) -> Array:
+        """The Jacobian's spectral radius, by power iteration on differences."""
+        system, size = self.system, float(jnp.finfo(scales.dtype).eps) ** 0.4
+        here, motion = system.unpack(walker.state.position), system.unpack(walker.slope.position)
+        present = system.unpack(self.member.present)
+
+        def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            direction = carry[1] / jnp.max(abs(carry[1]))
+            nudged = system.motion(
+                walker.t, system.pack(here + size * scales * direction), self.member
+            )
+            return carry[0] + 1, jnp.where(present, system.unpack(nudged) - motion, 0) / (
+                size * scales
+            )
+
+        first = (jnp.zeros((), int), jnp.asarray(np.cos(np.arange(len(here))), scales.dtype))
+        return jnp.max(abs(lax.while_loop(lambda carry: needed & (carry[0] < 10), turn, first)[1]))
 
     def visit(
         self, walker: Walker, times: Array, count: Any, read: Any, leave: Any = None

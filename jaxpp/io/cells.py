@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from jaxpp.errors import InputError
@@ -60,11 +61,17 @@ _DATE = re.compile(
     ),
     re.A,
 )
+_WIDE = str.maketrans("０１２３４５６７８９．－−", "0123456789.--")
 ORDERS = ("ymd", "dmy", "mdy")
 
 
+def label_key(cell: str) -> str:
+    """One spelling for a label, whatever its case, Unicode form or final full stop."""
+    return unicodedata.normalize("NFKC", cell).casefold().strip().rstrip(".")
+
+
 def _plain(cell: str) -> str:
-    return _GROUPS.sub("", cell.replace("−", "-"))
+    return _GROUPS.sub("", cell.translate(_WIDE))
 
 
 def is_missing(cell: str) -> bool:

@@ -132,13 +132,13 @@ class _Reader:
             ]
             numbers, texts = (
                 {cells.read_number(c, ".") for c in choices} - {None},
-                {c.casefold() for c in choices},
+                set(map(cells.label_key, choices)),
             )
             present = dict.fromkeys(row.cells[index] for row in rows)
             rows = [
                 r
                 for r in rows
-                if r.cells[index].casefold() in texts
+                if cells.label_key(r.cells[index]) in texts
                 or cells.read_number(r.cells[index], self.decimal) in numbers
             ]
             if not rows:
@@ -163,6 +163,11 @@ class _Reader:
                 )
             values.append(value)
         return np.array(values)
+
+    def labels(self, index: int) -> list[str]:
+        """A column of text, with each label in the spelling that it first has."""
+        first: dict[str, str] = {}
+        return [first.setdefault(cells.label_key(c), c) for c in self.table.column(index)]
 
     def is_dates(self, index: int) -> bool:
         return (
@@ -270,7 +275,7 @@ class _Reader:
             i
             for i in range(len(self.names))
             if i not in clock
-            and len(set(self.table.column(i))) > 1
+            and len(set(self.labels(i))) > 1
             and (i not in self.table.numeric or set(words(self.names[i])) & _LABELS)
         ]
         repeated = len(set(t)) < len(t)
@@ -300,7 +305,7 @@ class _Reader:
             np.column_stack([self.measurements(i) for i in chosen]),
             [self.names[i] or str(i) for i in chosen],
         )
-        groups = self.table.column(key) if key is not None else [""] * len(t)
+        groups = self.labels(key) if key is not None else [""] * len(t)
         if len(set(zip(t, groups))) < len(t) and repeats is None:
             raise self.repeat_error(t, groups, [i for i in varying if i != key])
         if key is not None:
@@ -342,7 +347,7 @@ class _Reader:
             for row, k in zip(self.table.rows, zip(t, groups))
             if seen.setdefault(k, row.line) != row.line
         )
-        telling = [i for i in labels if len(set(zip(t, groups, self.table.column(i)))) == len(t)]
+        telling = [i for i in labels if len(set(zip(t, groups, self.labels(i)))) == len(t)]
         fix = (
             "Use repeats='keep' or repeats='mean' (--repeats), or filter the rows with where= "
             "(--where)."

@@ -145,7 +145,7 @@ def _roles(
         flow = _probe(equations, t, np.where(own, 0.0, others), p)[0]
         near, slope = _probe(equations, t, np.where(own, tiny, others), p)
         flow = np.where(np.isfinite(flow), flow, np.where(np.abs(near) < 1e9 * tiny, 0, near))
-        inward, outward = np.array([flow > 0, flow < 0]).any(1)
+        inward, outward = (np.asarray(side.any(0)) for side in (flow > 0, flow < 0))
         if (signed >= (inward & outward)).all():
             break
         signed = signed | (inward & outward)

@@ -42,7 +42,8 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 def decode(content: bytes, path: PathLike, encoding: str | None = None) -> str:
     """Text with LF line ends and no byte-order mark."""
     try:
-        text = content.decode(encoding or _encoding(content))
+        name = encoding or _encoding(content)
+        text = content.decode(name, "replace" if name == "utf-8" and not encoding else "strict")
     except (UnicodeError, LookupError) as error:
         raise InputError(f"{path} cannot be decoded ({error}). Save it as UTF-8.") from None
     text = text.rstrip("\x1a\0")
@@ -59,9 +60,9 @@ def _encoding(content: bytes) -> str:
     for zeros, name in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if zeros.count(0) > len(head) / 4:
             return name
-    with contextlib.suppress(UnicodeDecodeError):
-        content.decode("utf-8")
-        return "utf-8"
+    trial = content.decode("utf-8", "replace")
+    if 2 * trial.count("\ufffd") <= len(re.findall(r"[^\x00-\x7f]", trial)):
+        return "utf-8"  # but for a stray byte at most, which then shows as a replacement mark
     # Lone accented letters among ASCII are Western; detection needs whole words to be reliable.
     if not re.search(rb"[\x80-\xff]{3}", content):
         with contextlib.suppress(UnicodeDecodeError):

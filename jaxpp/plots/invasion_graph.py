@@ -24,14 +24,14 @@ def invasion_graph(result: Persistence, ax: Any = None) -> Any:
         ax = style.new_figure(
             min(max(6.4, (3 if detailed else 1.1) * widest), 24), 1.2 + 1.35 * max(len(levels), 1)
         ).add_subplot()
-    boxes = {}
+    boxes, gap = {}, " " if widest < 4 else "\n"
     for height, level in enumerate(levels):
         for x, community in zip((np.arange(len(level)) + 0.5) / len(level), level):
             sets = [s for s in result.boundary if s.residents == community]
             closed = [all(r < -s.errors[n] for n, r in s.invasion_rates.items()) for s in sets]
             ranked = [s for _, s in sorted(zip(closed, sets), key=lambda pair: not pair[0])]
             lines = [
-                f"{s.kind}: " + ", ".join(f"{n} {r:+.3g}" for n, r in s.invasion_rates.items())
+                f"{s.kind}:{gap}" + ", ".join(f"{n} {r:+.3g}" for n, r in s.invasion_rates.items())
                 for s in ranked[:_MOST_LINES]
             ]
             lines += [f"and {len(sets) - _MOST_LINES} more"] * (len(sets) > _MOST_LINES)
@@ -52,6 +52,7 @@ def invasion_graph(result: Persistence, ax: Any = None) -> Any:
                 zorder=3,
             )
     ax.set(xlim=(0, 1), ylim=(-0.5, max(len(levels), 1) - 0.5))
+    order = {community: i for level in levels for i, community in enumerate(level)}
     for source, target in result.edges:
         # Arrows that add several species at once follow from the others, and would only clutter.
         if len(set(target) - set(source)) > 1 and any(
@@ -59,7 +60,7 @@ def invasion_graph(result: Persistence, ax: Any = None) -> Any:
         ):
             continue
         a, b = boxes[source], boxes[target]
-        passes_a_box = abs(a.get_position()[0] - b.get_position()[0]) > 0.5
+        passes_a_box = abs(order[source] - order[target]) > 1
         bend = 0.06 if len(source) != len(target) else 0.3 * passes_a_box
         ax.add_patch(
             FancyArrowPatch(
@@ -71,7 +72,7 @@ def invasion_graph(result: Persistence, ax: Any = None) -> Any:
                 arrowstyle="-|>",
                 mutation_scale=13,
                 color="0.35",
-                zorder=4,
+                zorder=2,
                 clip_on=False,
             )
         )
@@ -79,4 +80,5 @@ def invasion_graph(result: Persistence, ax: Any = None) -> Any:
         ax.text(0.5, 0, "There are no boundary sets.", ha="center")
     ax.set_title(f"Invasion graph: {result.verdict}", fontsize="medium")
     ax.set_axis_off()
+    ax.figure.draw_without_rendering()  # arrows lie under the boxes, and need their sizes
     return ax.figure

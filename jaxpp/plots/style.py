@@ -103,14 +103,11 @@ def legend(ax: Any, most: int = 14, on: Any = None, **options: Any) -> None:
 
 
 def legend_beside(ax: Any, most: int = 14) -> None:
-    """A legend to the right of the axes, where it covers nothing."""
-    legend(
-        ax,
-        most,
-        loc="upper left",
-        bbox_to_anchor=(1.1 if ax.name == "3d" else 1.01, 1),
-        borderaxespad=0,
-    )
+    """A legend where it covers nothing: to the right of the axes, or in a corner of a 3-D box."""
+    if ax.name == "3d":
+        legend(ax, most, loc="upper left")
+    else:
+        legend(ax, most, loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
 
 
 def figure_legend(ax: Any) -> None:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from tests.support import ANSWERS, REFERENCE, published, written
+from tests.support import ANSWERS, REFERENCE, published, slow_unless, written
 
 SPANS = {
     "d1": (0.1, 0.7), "d2": (0.35, 0.6), "d": (0.05, 1), "a2": (0.05, 0.5), "H": (0, 3.5),
@@ -65,10 +65,7 @@ def assert_genuine(result):
 
 @pytest.mark.parametrize(
     ("model", "listed", "span"),
-    [
-        pytest.param(*case, id=name, marks=() if name in QUICK else pytest.mark.slow)
-        for name, *case in _cases()
-    ],
+    [pytest.param(*case, id=name, marks=slow_unless(name in QUICK)) for name, *case in _cases()],
 )
 def test_known_bifurcations(model, listed, span):
     result = pp.continuation(model, listed[0]["parameter"], span)
@@ -83,6 +80,7 @@ def test_known_bifurcations(model, listed, span):
     assert_genuine(result)
 
 
+@pytest.mark.slow
 def test_the_period_three_window_from_a_start_on_it():
     model = pp.models.hybrid_food_chain
     start = pp.limit_cycle(model.scenario("window_3"))

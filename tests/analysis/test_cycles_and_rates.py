@@ -33,6 +33,7 @@ def test_where_there_is_no_cycle_it_says_what_there_is(name, found):
         pp.limit_cycle(CHAIN.scenario(name))
 
 
+@pytest.mark.slow
 def test_a_repelling_circle():
     model = written(
         "derivatives", x="x*(x^2 + y^2 - 1)/2 - y", y="y*(x^2 + y^2 - 1)/2 + x", initial=[-1, 0]
@@ -42,6 +43,7 @@ def test_a_repelling_circle():
     np.testing.assert_allclose(cycle.multipliers, [np.exp(2 * np.pi), 1], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_neutral_cycle_is_not_called_stable():
     cycle = pp.limit_cycle(pp.models.lotka_volterra, [2, 1])
     assert cycle.neutral and not cycle.stable and cycle.y[:, 0].max() == pytest.approx(2)
@@ -94,6 +96,7 @@ def test_decay_has_the_exponent_minus_one_from_any_start(table):
     )
 
 
+@pytest.mark.slow
 def test_rates_a_thousandfold_apart_and_the_leading_few():
     model = written(x="0.01*(1 - x)", y="30*(x - y)", z="-1")
     np.testing.assert_allclose(pp.lyapunov(model, t=500).exponents, [-0.01, -1, -30], rtol=1e-3)

@@ -1,14 +1,19 @@
+import itertools
+
 import numpy as np
 import pytest
 
 import jaxpp as pp
-from tests.support import published, written
+from jaxpp.analysis import invasion_graph
+from jaxpp.analysis.boundary import BoundarySet
+from tests.support import published, slow_unless, written
 
 SEASONS = published("seasonal_competition")
 CHAIN = dict(
     x="1 - x - 5*y/(1 + 3*x)", y="5*x/(1 + 3*x) - 0.1*z/(1 + 2*y) - 0.4", z="0.1*y/(1 + 2*y) - 0.01"
 )
 FORCED = written(params={"r": 1, "m": 0.5}, x="r - x", y="x - m - y")
+QUICK = ("zero rate", "tiny rate", "Allee", "quota", "Lorenz")
 CASES = {
     "zero rate": (
         pp.models.rosenzweig_macarthur.with_params(K=2 / 3),
@@ -30,6 +35,7 @@ CASES = {
         "not permanent",
         "heteroclinic",
     ),
+    "network": (published("vano"), "permanent", "in a circle"),
     "unbounded face": (pp.models.lotka_volterra, "undetermined", "without bound"),
     "unbounded": (written(x="1 - x + 2*y", y="1 - y + 2*x"), "not permanent", "without bound"),
     "Allee": (written(x="(1 - x)*(x - 0.2)"), "not permanent", "empty state"),
@@ -55,13 +61,14 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [pytest.param(c, marks=slow_unless(c in QUICK)) for c in CASES])
 def test_verdict_and_reason(case):
     model, verdict, words = CASES[case]
     result = pp.persistence(model)
     assert result.verdict == verdict and words in result.reason, result
 
 
+@pytest.mark.slow
 def test_invading_chaos():
     model = written(params={"m": 0.5}, initial=[0.8, 0.2, 9, 1], **CHAIN, w="x - m - w")
     mean = pp.simulate(model, t=np.linspace(2000, 1e5, 20_000)).y[:, 0].mean()
@@ -72,6 +79,7 @@ def test_invading_chaos():
     assert pp.persistence(model.with_params(m=-0.1)).verdict == "permanent"
 
 
+@pytest.mark.slow
 def test_a_repelling_cycle_in_a_face_decides():
     # In logs, x and y have a stable centre, a repelling circle of radius 1 and a stable one of 2.
     radius = "(log(x)^2 + log(y)^2)"
@@ -88,3 +96,42 @@ def test_a_repelling_cycle_in_a_face_decides():
         if s.kind == "cycle" and s.residents == ("x", "y")
     )
     assert rates == pytest.approx([-0.1, 0.9]) and result.verdict == "not permanent"
+
+
+def lotka_volterra_boundary(A):
+    sets = []
+    for face in map(np.array, list(itertools.product([False, True], repeat=len(A)))[:-1]):
+        y = np.zeros(len(A))
+        y[face] = np.linalg.solve(A[np.ix_(face, face)], np.ones(face.sum()))
+        rates = {str(i): rate for i, rate in enumerate(1 - A @ y) if not face[i]}
+        residents = tuple(map(str, np.flatnonzero(face)))
+        if (y[face] > 0).all():
+            sets.append(
+                BoundarySet(residents, "equilibrium", rates, dict.fromkeys(rates, 1e-12), y)
+            )
+    return sets
+
+
+@pytest.mark.slow
+def test_weights_along_paths_never_contradict_what_permanence_requires():
+    # A permanent Lotka-Volterra system has an interior equilibrium, and det A > 0.
+    rng, decided = np.random.default_rng(0), 0
+    vano = np.array(
+        [[1, 1.09, 1.52, 0], [0, 1, 0.44, 1.36], [2.33, 0, 1, 0.47], [1.21, 0.51, 0.35, 1]]
+    )
+    for _ in range(400):
+        A = np.where(
+            np.eye(4), 1, vano * rng.lognormal(0, 0.3, (4, 4)) + rng.uniform(0, 0.2, (4, 4))
+        )
+        sets = lotka_volterra_boundary(A)
+        parts = invasion_graph.components(sets)
+        if all(invasion_graph.repels(part, "0123") for part in parts):
+            decided += not all(invasion_graph.weights(part, "0123") for part in parts)
+            assert np.linalg.det(A) > 0 and (np.linalg.solve(A, np.ones(4)) > 0).all()
+            run = pp.simulate(
+                pp.models.generalized_lotka_volterra(np.ones(4), -A),
+                np.exp(-rng.uniform(0, 100, (64, 4))),
+                np.linspace(2e5, 3e5, 40),
+            )
+            assert (run.log_y.min(2).max(1) > -40).all()
+    assert decided > 3

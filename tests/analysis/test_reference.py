@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from tests.support import ANSWERS, published, scenarios
+from tests.support import ANSWERS, published, scenarios, slow_unless
 
 
 def complex_values(pairs):
@@ -23,7 +23,7 @@ def test_equilibria(model, expected):
         assert match.stable == point["stable"]
 
 
-@scenarios("cycles")
+@scenarios("cycles", quick="hybrid_food_chain")
 def test_cycles(model, expected):
     for known in expected:
         cycle, multipliers = pp.limit_cycle(model, known["y"]), complex_values(known["multipliers"])
@@ -33,20 +33,27 @@ def test_cycles(model, expected):
         assert cycle.stable == (abs(multipliers[0]) < 1 + 1e-6)
 
 
-@scenarios("lyapunov")
+@scenarios("lyapunov", quick="hybrid_food_chain")
 def test_spectra(model, expected):
     spectrum = pp.lyapunov(model, expected["y0"])
     np.testing.assert_allclose(spectrum.exponents, expected["spectrum"], atol=expected["tolerance"])
 
 
-@scenarios("persistence")
+@scenarios("persistence", quick="hybrid_food_chain")
 def test_verdicts(model, expected):
     result = pp.persistence(model)
     assert result.verdict == expected["verdict"], result
 
 
 def with_answer(key):
-    return pytest.mark.parametrize("name", [name for name in ANSWERS if key in ANSWERS[name]])
+    return pytest.mark.parametrize(
+        "name",
+        [
+            pytest.param(name, marks=slow_unless(name in ("lorenz", "may_leonard_heteroclinic")))
+            for name in ANSWERS
+            if key in ANSWERS[name]
+        ],
+    )
 
 
 @with_answer("lyapunov")
@@ -54,6 +61,7 @@ def test_published_spectra(name):
     known = ANSWERS[name]["lyapunov"]
     spectrum = pp.lyapunov(published(name), t=known["averaging_time"])
     np.testing.assert_allclose(spectrum.exponents, known["spectrum"], atol=known["tolerance"])
+    assert not spectrum.stiff
     assert (abs(spectrum.exponents - known["spectrum"]) < 4 * spectrum.error + 1e-4).all()
 
 

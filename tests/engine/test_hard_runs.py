@@ -19,7 +19,9 @@ MODEL, CLOUD = pp.models.rosenzweig_macarthur, pp.cloud([0.5, 0.5], [2, 2], n=20
 
 def test_only_the_stiff_member_is_redone_and_the_result_says_so():
     known = ANSWERS["oregonator"]["state"]
-    run = pp.simulate(published("oregonator"), t=known["t"], params={"s": [77.27, 1]})
+    run = pp.simulate(
+        published("oregonator"), t=known["t"], params={"s": [77.27, 1], "q": [8.375e-6, 0.1]}
+    )
     np.testing.assert_allclose(run.y[0], known["y"], rtol=1e-5)
     assert run.stiff.tolist() == [True, False] and "1 of 2 were stiff" in str(run)
 

@@ -117,7 +117,7 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(read, content, cause
 
 
 def test_long_format(read):
-    series = read(LONG, where={"plot": "n"})
+    series = read(LONG.replace("2,a", "2,A."), where={"plot": "n"})
     assert series.names == ("a", "b")
     np.testing.assert_array_equal(series.y, [[1, 2], [3, np.nan]])
 
