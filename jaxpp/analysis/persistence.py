@@ -109,6 +109,8 @@ def persistence(
     found = Boundary(
         model, plan, period, list(equilibria(model, seed=seed)) if model.autonomous else []
     )
+    if not found.dynamics.is_species.any() and (early := _vanishing_inflow(found)):
+        return Persistence(given, *early, (), (), (), None, {}, kind)
     found.add_equilibria()
     if period:
         found.add_cycles(cycle_search.forced(found.shooter, period))

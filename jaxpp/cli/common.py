@@ -43,6 +43,9 @@ def use_disk_cache() -> None:
     import jax
     import platformdirs
 
+    from jaxpp.engine.kernels import Kernel
+    from jaxpp.engine.traces import Traces
+
     os.environ.setdefault("MPLBACKEND", "Agg")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = Path(os.environ.get("JAXPP_CACHE_DIR") or platformdirs.user_cache_dir("jaxpp"))
@@ -52,6 +55,8 @@ def use_disk_cache() -> None:
         except OSError:
             return  # a read-only home only costs time
         jax.config.update("jax_compilation_cache_dir", str(folder))
+        if jax.default_backend() == "cpu":
+            Kernel.traces = Traces(folder)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

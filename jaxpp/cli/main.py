@@ -1,5 +1,7 @@
 """The `jaxpp` command. Nothing here imports JAX, so `--help` answers at once."""
 
+import contextlib
+import gc
 import os
 import sys
 import warnings
@@ -52,18 +54,30 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"warning: {printable(str(message))}", file=sys.stderr)
 
 
-def main() -> None:
-    """Bad input exits with 2 and one message, and Ctrl-C with 130."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+def run() -> int:
+    """The exit code: 2, with one message, for bad input, and 130 after Ctrl-C."""
     try:
         app(prog_name="jaxpp")
     except JaxppError as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
-        sys.exit(2)
+        return 2
     except SystemExit as stop:
-        if stop.code == 130:  # compiled code may still be running, and cannot be told to stop
+        return int(stop.code or 0)
+    return 0
+
+
+def main() -> None:
+    """The whole process."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    gc.set_threshold(500_000)  # imports and tracing make many objects, and little garbage
+    code = run()
+    if "jax" in sys.modules and (code == 130 or "distributed" not in sys.modules):
+        # Every file is closed by now. Taking JAX apart costs a second, and after Ctrl-C compiled
+        # code may still be running.
+        with contextlib.suppress(OSError):
             sys.stdout.flush()
-            os._exit(130)
-        raise
+            sys.stderr.flush()
+        os._exit(code)
+    sys.exit(code)

@@ -10,6 +10,7 @@ import jaxpp as pp
 from jaxpp.analysis.boundary import scattered
 from jaxpp.analysis.cycles import same_cycle
 from jaxpp.analysis.linearization import typical_rate
+from jaxpp.engine.blocks import NARROW_BLOCK
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.options import exact_plan
 from jaxpp.engine.system import to_position, to_state
@@ -52,8 +53,10 @@ class Study:
         return self.results["basins"].attractors if "basins" in self.results else ()
 
     def cloud(self) -> np.ndarray:
-        """The model's own start, then starts at the scale of its equilibria or that start."""
-        present = np.ones((self.starts, len(self.model.species)), bool)
+        """The model's own start, then starts at the scale of its equilibria; few if it is stiff."""
+        stiff = pp.simulate(self.model, t=2000 * self.time_scale(), max_steps=10_000).stiff
+        count = min(self.starts, NARROW_BLOCK) if stiff else self.starts
+        present = np.ones((count, len(self.model.species)), bool)
         points = list(self.results.get("equilibria", ()))
         y0 = to_state(self.model.dynamics(), scattered(self.model, points, present, self.seed))
         if self.model.initial and np.all(

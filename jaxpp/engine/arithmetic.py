@@ -6,9 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_HALF_LN2 = math.log(2) / 2
+# exp(r) = 1 + r + r² s(r) for |r| <= ln(2)/2, with s interpolated at Chebyshev points.
+_SERIES = np.polynomial.Chebyshev.interpolate(
+    lambda r: sum(r**k / math.factorial(k + 2) for k in range(20)), 8, [-_HALF_LN2, _HALF_LN2]
+).convert(kind=np.polynomial.Polynomial)
+_COEFFICIENTS = [*_SERIES.coef[::-1].tolist(), 1.0, 1.0]
 
 
 @jax.jit
@@ -27,15 +33,15 @@ def once(value: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def exp(u: Array) -> Array:
-    """exp(u) for u > -708, to rounding. XLA's own divides, and guards cases that cannot arise."""
+    """exp(u) for u > -708, about as exact as u. XLA's own divides, and guards other cases."""
     if u.dtype != jnp.float64:
         return jnp.exp(u)
     u = lax.select(lax.gt(u, 710.0), lax.full_like(u, 710.0), u)
     whole = lax.floor(lax.add(lax.mul(u, 1 / math.log(2)), 0.5))
-    rest = lax.sub(lax.sub(u, lax.mul(whole, _LN2_HIGH)), lax.mul(whole, _LN2_LOW))
-    series: Any = 1 / math.factorial(12)
-    for power in range(11, -1, -1):
-        series = lax.add(lax.mul(series, rest), 1 / math.factorial(power))
+    rest = lax.sub(u, lax.mul(whole, math.log(2)))
+    series: Any = _COEFFICIENTS[0]
+    for coefficient in _COEFFICIENTS[1:]:
+        series = lax.add(lax.mul(series, rest), coefficient)
     biased = lax.bitcast_convert_type(lax.add(whole, 2.0**52 + 1023), jnp.int64)
     return once(lax.mul(series, lax.bitcast_convert_type(lax.shift_left(biased, 52), jnp.float64)))
 

@@ -1,7 +1,7 @@
 """A function of one member, compiled under `vmap`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import Array
@@ -10,8 +10,10 @@ from jaxpp.engine import compiled
 from jaxpp.engine.blocks import in_precision, map_blocks
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
+from jaxpp.engine.solvers import Unrolled
 from jaxpp.engine.stepping import Accuracy, Stepper
 from jaxpp.engine.system import System, Vector
+from jaxpp.engine.traces import Traces
 from jaxpp.modeling.dynamics import Dynamics
 
 
@@ -38,8 +40,23 @@ class Lane(NamedTuple):
         ), position
 
 
+class Common(NamedTuple):
+    """What every block of a sweep receives."""
+
+    accuracy: Accuracy
+    shared: Any
+
+    @classmethod
+    def of(cls, plan: Plan, shared: Any, resident: bool = False) -> "Common":
+        """If `resident`, it is copied to the device once instead of at every launch."""
+        common = cls(plan.accuracy, in_precision(shared, plan.dtype))
+        return jax.device_put(common) if resident else common
+
+
 class Kernel:
     """Wraps `function(lane, own, shared)`: `own` differs between members and `shared` does not."""
+
+    traces: ClassVar[Traces | None] = None  # set by the command line
 
     def __init__(self, function: Callable[[Lane, Any, Any], Any]) -> None:
         def block(system: System, solver: Any, members: Members, own: Any, common: Any) -> Any:
@@ -58,7 +75,9 @@ class Kernel:
     def launch(self, system: System, plan: Plan, members: Members, own: Any, shared: Any) -> Any:
         """Run one block, whose size must be one that has been compiled, or it will be."""
         compiled.make_room((self, system, plan.solver))
-        common = (plan.accuracy, in_precision(shared, plan.dtype))
+        common = shared if isinstance(shared, Common) else Common.of(plan, shared)
+        if self.traces and isinstance(plan.solver, Unrolled):
+            return self.traces.call(self.jitted, system, plan.solver, (members, own, common))
         return self.jitted(system, plan.solver, members, own, common)
 
     def __call__(

@@ -1,5 +1,6 @@
 """The options that every batched call takes, checked once."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping
@@ -48,7 +49,7 @@ class Plan:
     progress: Any
     chosen_solver: bool = False
 
-    @property
+    @functools.cached_property
     def accuracy(self) -> Accuracy:
         def number(value: Any) -> Any:
             return value.astype(self.dtype) if is_traced(value) else self.dtype.type(value)

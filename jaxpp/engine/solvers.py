@@ -33,6 +33,13 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
 
+    # Every launch hashes and compares its solver, and Equinox's general way is slow.
+    def __hash__(self) -> int:
+        return id(type(self))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Unrolled) and self.method is other.method)
+
     def order(self, terms: Any) -> int:
         return self.method().order(terms)
 
@@ -61,10 +68,13 @@ def _step(method: Any, field: Any, t0: Array, t1: Array, y0: Any, args: Any, slo
     return y1, _increments(method.tableau.b_error, h, slopes), slopes[-1]
 
 
+_DEFAULT = Unrolled()
+
+
 def prepared(solver: Any) -> diffrax.AbstractSolver:
     """The user's choice as a solver with an error estimate."""
     if solver is None:
-        return Unrolled()
+        return _DEFAULT
     if type(solver) in _FIRST_SAME_AS_LAST:
         return Unrolled(type(solver))
     if not isinstance(solver, diffrax.AbstractSolver):

@@ -1,5 +1,6 @@
 """The kernel of `simulate`: a block of members at the save times, with their fates."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxpp.engine.blocks import map_blocks
 from jaxpp.engine.crossings import first_below
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.jobs import Arrays
-from jaxpp.engine.kernels import Kernel, Lane
+from jaxpp.engine.kernels import Common, Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.stepping import Walker
 from jaxpp.engine.system import State, to_position, to_state
@@ -44,9 +45,9 @@ def _restored(like: Walker, floats: Array, others: Array) -> Walker:
     return jax.tree.map(leaf, like)
 
 
-def _blank(members: Members) -> tuple[np.ndarray, np.ndarray]:
-    size, species = members.position.shape
-    return np.zeros((size, 3 * species + 5), members.position.dtype), np.zeros((size, 5), int)
+@functools.lru_cache(maxsize=8)
+def _blank(size: int, species: int, dtype: np.dtype) -> tuple[Array, Array]:
+    return jax.device_put((np.zeros((size, 3 * species + 5), dtype), np.zeros((size, 5), int)))
 
 
 @Kernel
@@ -90,19 +91,21 @@ class Trajectories:
             part = stops[first : first + SAVES]
             times = np.pad(part, (0, SAVES - len(part)), "edge")
             clock, counts = np.array([self.t0, stops[-1]]), np.array([len(part), first == 0])
-            launches.append((first, len(part), (times, np.isin(times, quarters), clock, counts)))
+            shared = (times, np.isin(times, quarters), clock, counts)
+            launches.append((first, len(part), Common.of(plan, shared, members.size > 1000)))
 
         def work(block: Members, _: Any) -> Any:
-            carried = _blank(block)
+            carried = _blank(*block.position.shape, plan.dtype)
             here = np.empty((block.size, len(stops), self.dynamics.size), plan.dtype)
             peaks = np.empty((block.size, 4, self.dynamics.size), plan.dtype)
             for first, count, shared in launches:
                 carried, readings, ending = _trajectory.launch(system, plan, block, carried, shared)
                 readings = np.asarray(readings)
                 here[:, first : first + count] = readings[:, :count, 0]
-                inside = (first <= judged) & (judged < first + count)
-                peaks[:, inside] = readings[:, judged[inside] - first, 1]
-            return here[:, saved], here[:, judged], peaks, ending
+                for quarter, row in enumerate(judged.tolist()):
+                    if first <= row < first + count:
+                        peaks[:, quarter] = readings[:, row - first, 1]
+            return here.take(saved, 1), here.take(judged, 1), peaks, ending
 
         position, ends, peaks, ending = map_blocks(work, plan, members)
         y, log_y = self._both(position)

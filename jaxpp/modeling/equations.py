@@ -121,6 +121,9 @@ class Equations:
                 reached.update(map(id, step.outvars))
         return id(program.outvars[0]) in reached
 
+    def __repr__(self) -> str:
+        return f"Equations({self.fingerprint})"
+
     def __hash__(self) -> int:
         return hash(self.fingerprint)
 

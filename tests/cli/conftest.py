@@ -1,6 +1,6 @@
 import pytest
 
-from jaxpp.cli.main import main
+from jaxpp.cli import main
 
 
 @pytest.fixture
@@ -9,8 +9,6 @@ def run_here(monkeypatch, capsys, tmp_path):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr("jaxpp.cli.common.use_disk_cache", lambda: None)
         monkeypatch.setattr("sys.argv", ["jaxpp", *arguments])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
+        return main.run(), *capsys.readouterr()
 
     return run
