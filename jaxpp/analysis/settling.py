@@ -100,14 +100,15 @@ class _Round:
     number: int
 
     def run(self) -> None:
-        self.wandering = np.zeros(self.members.size, bool)
+        self.wandering, self.unrepeated = np.zeros((2, self.members.size), bool)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             self.watch()
             self.find_equilibria(self.open(self.steady))
             self.find_cycles(self.open(self.steady & (self.amplitude > 1e-3)))
             self.find_forced_cycles(self.open(np.isfinite(self.drive)))
             if self.number:
-                self.find_irregular(self.open(np.isfinite(self.drive) | (self.amplitude > 1e-3)))
+                aperiodic = ~self.steady & np.isnan(self.drive) & (self.amplitude > 1e-3)
+                self.find_irregular(self.open(self.unrepeated | aperiodic))
 
     def open(self, condition: np.ndarray) -> np.ndarray:
         return np.flatnonzero(
@@ -297,6 +298,9 @@ class _Round:
             rate=rates,
             rate_error=error,
             exponent=exponent,
+        )
+        self.unrepeated[rows] = (last >= 16) & (
+            distances[:, :2].min(1) > 1e-3 * np.minimum(amplitude, 1)
         )
         # On a torus the returns fill a curve of lasting size, and no short lag comes close.
         spread = (np.fmax.reduce(points, 1) - np.fmin.reduce(points, 1)).max(1)

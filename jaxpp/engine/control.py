@@ -48,11 +48,12 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     # Only the root finders of implicit solvers read these three.
     @property  # type: ignore[misc]
     def rtol(self) -> Array:  # type: ignore[override]
-        return self.tolerance
+        # They stop at a hundredth of this. Any tighter, and steps fail for want of iterations.
+        return jnp.minimum(100 * self.tolerance, 1e-3)
 
     @property  # type: ignore[misc]
     def atol(self) -> Array:  # type: ignore[override]
-        return self.tolerance
+        return self.rtol
 
     @property  # type: ignore[misc]
     def norm(self) -> Any:  # type: ignore[override]

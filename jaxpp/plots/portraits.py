@@ -86,7 +86,8 @@ def equilibria(
 
 def cycle_orbit(cycle: Cycle, ax: Any = None, species: Any = None) -> Any:
     """One cycle in the phase space."""
-    if len(cycle.model.species) == 1:
+    species = species or cycle.residents[: 3 if ax is None or ax.name == "3d" else 2]
+    if len(species) < 2:
         return cycle_in_time(cycle, ax)
     return _draw(cycle.model, ax, species, (), [cycle])
 

@@ -43,7 +43,7 @@ def cycle_overview(cycle: Cycle, ax: Any = None, species: Any = None) -> Any:
         return portraits.cycle_orbit(cycle, ax, species)
     figure, three = (
         style.new_figure(11, 4.2),
-        len(style.indices(cycle.model.species, species, 3)) == 3,
+        len(species or cycle.residents) >= 3,
     )
     portraits.cycle_orbit(
         cycle, figure.add_subplot(121, projection="3d" if three else None), species
@@ -84,7 +84,7 @@ def _means(
             )
     sizes = np.nanmax(abs(np.nan_to_num(values)).reshape(-1, len(names)), 0)
     if (
-        len(names) > 1 and 0 < 20 * sizes[0] < sizes.max()
+        label.startswith("Lyapunov") and 0 < 20 * sizes[0] < sizes.max()
     ):  # the leading one would be lost beside the last
         ax.set_yscale(
             "symlog", linthresh=10 ** np.ceil(np.log10(max(sizes[0], 1e-3 * sizes.max())))

@@ -62,10 +62,11 @@ def test_verdicts_agree(paper):
             result,
         )
 
-    # Where it is permanent, very rare species come back. Elsewhere they stay lost beside some set.
+    # Where it is permanent, rare species are back or on their way. Elsewhere, some set loses them.
     rare = np.where(np.eye(3), 1e-30, 0.7)[:, None]
     run = pp.simulate(model, rare, np.linspace(1e4, 3e4, 1000), params)
-    assert (run.log_y.max(2)[:, verdicts == "permanent"] > np.log(1e-30)).all()
+    earlier, later = (half.max(2) for half in np.split(run.log_y, 2, axis=2))
+    assert ((later > np.log(1e-30)) | (later > earlier + 1))[:, verdicts == "permanent"].all()
     for p, result in zip(sets, results):
         if result.verdict == "not permanent":
             closed = min(result.boundary, key=lambda s: max(s.invasion_rates.values()))
