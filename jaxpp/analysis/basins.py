@@ -8,7 +8,8 @@ import numpy as np
 from jaxpp.analysis import forcing
 from jaxpp.analysis.cycles import CYCLE_RTOL, Cycle, same_cycle, settled_cycle
 from jaxpp.analysis.regimes import settle_all
-from jaxpp.analysis.settling import DEFAULT_EFFORT, KIND_NAMES, Kind, alike
+from jaxpp.analysis.rounds import Kind
+from jaxpp.analysis.settling import DEFAULT_EFFORT, KIND_NAMES, alike
 from jaxpp.analysis.shooting import Shooter
 from jaxpp.engine.ensemble import make_ensemble, single_model
 from jaxpp.engine.fates import Fate

@@ -10,7 +10,8 @@ from jaxpp.analysis import cycle_search
 from jaxpp.analysis.cycles import CYCLE_RTOL, Cycle, same_cycle, settled_cycle
 from jaxpp.analysis.equilibria import Equilibrium, faces, rate_list, rates_by_direction
 from jaxpp.analysis.linearization import linearize
-from jaxpp.analysis.settling import KIND_NAMES, Kind, alike
+from jaxpp.analysis.rounds import Kind
+from jaxpp.analysis.settling import KIND_NAMES, alike
 from jaxpp.analysis.shooting import Shooter
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.fates import Fate

@@ -8,7 +8,7 @@ from jaxpp.analysis import forcing
 from jaxpp.analysis.cycles import Cycle, cycle_from, returns_of
 from jaxpp.analysis.equilibria import Equilibrium, equilibria
 from jaxpp.analysis.linearization import linearize
-from jaxpp.analysis.settling import RETURNS
+from jaxpp.analysis.rounds import RETURNS
 from jaxpp.analysis.shooting import LEGS, Orbit, Shooter
 from jaxpp.engine.crossings import Marks, find_events
 from jaxpp.engine.options import Plan

@@ -7,7 +7,8 @@ import numpy as np
 from jaxpp.analysis import floquet, forcing
 from jaxpp.analysis.equilibria import rate_list
 from jaxpp.analysis.linearization import linearize, typical_rate
-from jaxpp.analysis.settling import DEFAULT_EFFORT, RETURNS, Kind, settle
+from jaxpp.analysis.rounds import RETURNS, Kind
+from jaxpp.analysis.settling import DEFAULT_EFFORT, settle
 from jaxpp.analysis.shooting import Legs, Orbit, Shooter
 from jaxpp.analysis.windows import WINDOWS, run_windows
 from jaxpp.engine.crossings import Marks, find_events
@@ -120,14 +121,18 @@ def limit_cycle(
 def _drive(shooter: Shooter, start: Members, period: float | None) -> float | None:
     if shooter.model.autonomous:
         return None  # a period is then only a guess, and none is needed
-    if period is None:
-        period = float(forcing.periods(shooter.dynamics, shooter.plan, start)[0])
-        if np.isnan(period):
-            raise NotFoundError(
-                f"{shooter.model.name} depends on time, and no period was found in its forcing. "
-                "Give period= if it has one; otherwise use pp.lyapunov or pp.invasion_rates."
-            )
-    elif not forcing.repeats(shooter.dynamics, shooter.plan, start, np.array([period]))[0]:
+    least = float(forcing.periods(shooter.dynamics, shooter.plan, start)[0])
+    if period is None and np.isnan(least):
+        raise NotFoundError(
+            f"{shooter.model.name} depends on time, and no period was found in its forcing. "
+            "Give period= if it has one; otherwise use pp.lyapunov or pp.invasion_rates."
+        )
+    # The given period may be a multiple of the least one, or be rounded.
+    if period is None or (
+        period > least / 2 and abs(period / least - round(period / least)) < 1e-5
+    ):
+        return least
+    if not forcing.repeats(shooter.dynamics, shooter.plan, start, np.array([period]))[0]:
         raise InputError(
             f"The forcing does not repeat after period = {period:g}. Correct it, or leave it out."
         )

@@ -25,7 +25,7 @@ def _can_be_taken(sets: Sequence[BoundarySet], path: Path) -> bool:
     first = list(sets[path[0]].invasion_rates)
     unit = np.eye(len(first) + len(path) - 1)
     depth, dwell = dict(zip(first, unit)), unit[len(first) :]
-    surfaced, below = [], []
+    surfaced, below = list[np.ndarray](), list[np.ndarray]()
     for here, there, time in zip(path, path[1:], dwell):
         depth = {n: depth.get(n, 0) - r * time for n, r in sets[here].invasion_rates.items()}
         below += depth.values()

@@ -6,7 +6,8 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
-from jaxpp.analysis.settling import DEFAULT_EFFORT, KIND_NAMES, Kind, settle
+from jaxpp.analysis.rounds import Kind
+from jaxpp.analysis.settling import DEFAULT_EFFORT, KIND_NAMES, settle
 from jaxpp.engine.ensemble import Ensemble, make_ensemble
 from jaxpp.engine.fates import Fate
 from jaxpp.engine.jobs import Arrays, Job

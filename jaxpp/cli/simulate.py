@@ -1,5 +1,6 @@
 """`jaxpp simulate`."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -66,7 +67,11 @@ def simulate(
     stem = common.output_stem(out, model.name, scenario)
     with common.workers(scheduler) as executor:
         options: Any = dict(
-            rtol=rtol, dtype="float32" if float32 else None, device=device, executor=executor
+            rtol=rtol,
+            dtype="float32" if float32 else None,
+            device=device,
+            executor=executor,
+            progress=sys.stderr.isatty(),
         )
         try:
             run = pp.simulate(model, y0, times, threshold=threshold, store=store, **options)

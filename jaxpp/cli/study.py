@@ -1,5 +1,6 @@
 """Every analysis of one model, with the reason for each that does not apply."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -43,6 +44,8 @@ class Study:
         return self
 
     def attempt(self, section: str, analysis: Callable[[], Any]) -> None:
+        if sys.stderr.isatty():
+            print(f"working on: {section}", file=sys.stderr)
         try:
             self.results[section] = analysis()
         except pp.JaxppError as error:

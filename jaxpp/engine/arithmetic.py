@@ -12,7 +12,9 @@ from jax import Array, lax
 _HALF_LN2 = math.log(2) / 2
 # exp(r) = 1 + r + r² s(r) for |r| <= ln(2)/2, with s interpolated at Chebyshev points.
 _SERIES = np.polynomial.Chebyshev.interpolate(
-    lambda r: sum(r**k / math.factorial(k + 2) for k in range(20)), 8, [-_HALF_LN2, _HALF_LN2]
+    np.polynomial.Polynomial([1 / math.factorial(k + 2) for k in range(20)]),
+    8,
+    [-_HALF_LN2, _HALF_LN2],
 ).convert(kind=np.polynomial.Polynomial)
 _COEFFICIENTS = [*_SERIES.coef[::-1].tolist(), 1.0, 1.0]
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpp.engine import switches
 from jaxpp.engine.arithmetic import once
 from jaxpp.engine.system import Member, State, System
 
@@ -44,6 +45,45 @@ class Sensitive(System):
         push = jax.vmap(push, out_axes=(None, 0)) if self.stacked else push
         slope, change = push((jax.tree.map(once, tangents), directions))
         return State(slope.position, (slope.extra, jax.tree.map(once, change)))
+
+    def across(
+        self, state: State, times: tuple[Array, ...], member: Member, jumped: Array
+    ) -> State:
+        """A parameter that delays a jump keeps the old field for that much longer."""
+        (extra, tangents), (inputs, directions) = state.extra, member.extra
+        own = member._replace(extra=inputs)
+        point = self.inner.across(State(state.position, extra), times, own, jumped)
+        before, after = (self.inner.field(t, point, own) for t in times[1:])
+        precision = float(jnp.finfo(times[0].dtype).eps) ** 0.5
+        jump = jax.tree.map(
+            lambda a, b: jnp.where(jumped & (abs(a - b) > precision * abs(a)), a - b, 0),
+            before,
+            after,
+        )
+
+        def moved(tangent: State, direction: Any) -> State:
+            shares = [
+                abs(d / jnp.where(member.params[k] == 0, 1, member.params[k])).max()
+                for k, d in direction.items()
+            ]
+            step = precision / jnp.maximum(
+                jnp.max(jnp.stack([*shares, jnp.zeros_like(times[0])])), 1e-30
+            )
+
+            def switch(sign: Array) -> Array:
+                nudged = {k: member.params[k] + sign * step * d for k, d in direction.items()}
+                return switches.next_switch(
+                    self.dynamics.equations, times[0], {**member.params, **nudged}, jumped
+                )
+
+            earlier, later = jax.vmap(switch)(jnp.array([-1, 1], times[0].dtype))
+            delay = (later - earlier) / (2 * step)
+            return jax.tree.map(
+                lambda v, change: v + jnp.where(change == 0, 0, change * delay), tangent, jump
+            )
+
+        tangents = (jax.vmap(moved) if self.stacked else moved)(tangents, directions)
+        return State(point.position, (point.extra, tangents))
 
     def extra_errors(self, error: Any, before: Any, after: Any) -> list[Array]:
         return relative_errors(error, before, after)

@@ -112,7 +112,9 @@ class Stepper:
         now, state, slope, pace = self._solve(walker, control)
         if self._has_switches:
             jumped = now >= switch
-            now = jnp.where(jumped, now + 3 * switches.margin(now), now)
+            times = ((walker.t + now) / 2, now, now + 3 * switches.margin(now))
+            state = self.system.across(state, times, self.member, jumped)
+            now = jnp.where(jumped, times[2], now)
             switch = jnp.where(jumped, -jnp.inf, switch)
         tidied = self.system.tidy(state)
         if slope is None or self._has_switches or tidied is not state:

@@ -121,6 +121,12 @@ class System:
         """Called after each accepted step: the new record, and whether to pause there."""
         return seen, False
 
+    def across(
+        self, state: State, times: tuple[Array, ...], member: Member, jumped: Array
+    ) -> State:
+        """The state after a switch; `times` are well before, just before and just after it."""
+        return state
+
     def tidy(self, state: State) -> State:
         """Called every few thousand steps, to remove numerical drift."""
         return state

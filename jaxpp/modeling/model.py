@@ -233,6 +233,7 @@ class Model:
 
     def check_states(self, states: np.ndarray, dynamics: Dynamics, what: str) -> None:
         """Refuse a negative density in `states`, of shape `(*batch, species)`."""
+        states = np.broadcast_to(states, (*states.shape[:-1], dynamics.size))
         negative = (states < 0) & dynamics.is_non_negative
         if negative.any():
             *member, variable = (int(i) for i in np.argwhere(negative)[0])

@@ -69,3 +69,13 @@ def test_bad_input_under_jit_becomes_a_status():
     assert run.status == pp.Status.INVALID_INPUT and np.isnan(run.y).all()
     with pytest.raises(ValueError, match="negative"):
         pp.solve(model, [-1.0], 5.0)
+
+
+def test_the_gradient_by_a_seasons_length():
+    model = written(params={"length": 0.3, "effort": 2}, x="1 - x - effort*(t % 1 < length)")
+
+    def end(v):
+        return pp.solve(model, t=4.7, params={"length": v[0], "effort": v[1]}, rtol=1e-11).y[0]
+
+    v = jnp.array([0.3, 2.0])
+    np.testing.assert_allclose(jax.grad(end)(v), central(end, v), rtol=1e-5)

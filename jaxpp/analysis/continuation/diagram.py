@@ -18,7 +18,8 @@ from jaxpp.analysis.continuation.steady_branches import (
 )
 from jaxpp.analysis.cycles import CYCLE_RTOL, Cycle, settled_cycle
 from jaxpp.analysis.equilibria import Equilibrium, faces, require_few_species
-from jaxpp.analysis.settling import Kind, alike, settle
+from jaxpp.analysis.rounds import Kind
+from jaxpp.analysis.settling import alike, settle
 from jaxpp.analysis.shooting import Shooter
 from jaxpp.engine.ensemble import members_of, single_model
 from jaxpp.engine.fates import Fate
