@@ -67,6 +67,8 @@ class OrbitDiagram(BatchResult):
                 ("from", "to", "points per period"),
                 [(f"{v[0]:.6g}", f"{v[-1]:.6g}", words.get(p[0], p[0])) for v, p in runs],
             )
+        if self.stiff.any() and self.settings["section"] in SECTIONS[:2]:
+            lines.append("Fast variables of stiff members can show false extremes; try a section.")
         return "\n".join(lines + self.notes())
 
 

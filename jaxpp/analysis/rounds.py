@@ -169,11 +169,15 @@ class Round:
             lead = np.arange(self.dynamics.size) == self.swing[rows].argmax(1)[:, None]
             t = self.out["t"][rows]
             times = (t, t, t + self.length[rows])
+            # A stiff variable's slope is mostly noise, so there the section is a level instead.
+            stiff = self.out["stiff"][rows, None]
+            middle = np.where(lead, self.out["low"][rows] + self.out["high"][rows], 0) / 2
+            marks = Marks(slope=lead & ~stiff, height=lead & stiff, level=middle)
             run = find_events(
                 self.dynamics,
                 self.plan,
                 self.here(rows),
-                Marks(slope=lead),
+                marks,
                 times,
                 RETURNS,
                 RETURNS,

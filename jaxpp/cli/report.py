@@ -106,17 +106,18 @@ def _graph(study: Study) -> Iterator[Html]:
     )
 
 
+def _spectrum(spectrum: dict[str, Any]) -> str:
+    if "skipped" in spectrum:
+        return spectrum["skipped"]
+    error = f" ± {spectrum['error'].max():.1g}" if "error" in spectrum else ""
+    return f"{numbers(spectrum['exponents'], 3)}{error}, from {spectrum['method']}"
+
+
 def _attractors(study: Study) -> Iterator[Html]:
     basins, spectra = study.results["basins"], study.results.get("spectra", [])
     rows: list[Any] = []
     for i, attractor in enumerate(basins.attractors):
-        spectrum = spectra[i] if i < len(spectra) else None
-        error = f" ± {spectrum['error'].max():.1g}" if spectrum and "error" in spectrum else ""
-        text = (
-            f"{numbers(spectrum['exponents'], 3)}{error}, from {spectrum['method']}"
-            if spectrum
-            else ""
-        )
+        text = _spectrum(spectra[i]) if i < len(spectra) else ""
         rows.append(
             (
                 i,

@@ -103,6 +103,10 @@ class Study:
                         "method": "multipliers",
                     }
                 )
+            elif self.results["basins"].stiff.any():
+                spectra.append(
+                    {"skipped": "Left out, as it is slow for a stiff model; use pp.lyapunov."}
+                )
             else:
                 run = pp.lyapunov(self.model, attractor.y, k=min(len(self.model.species), 6))
                 spectra.append(
