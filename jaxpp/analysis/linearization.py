@@ -82,7 +82,9 @@ def _newton(lane: Lane, own: Any, iterations: Array) -> Any:
     terms = jax.jvp(
         lambda p: system.rates(t, u, member._replace(params=p)), (member.params,), (nudge,)
     )[1]
-    scale = jnp.sum(abs(jacobian * size), 1) + jnp.where(jnp.isfinite(terms), abs(terms), 0)
+    # At a double root the slope vanishes, and only a finite step shows how large the terms are.
+    terms = abs(terms) + abs(system.rates(t, u + 0.1 * size, member) - rates)
+    scale = jnp.sum(abs(jacobian * size), 1) + jnp.where(jnp.isfinite(terms), terms, 0)
     balanced = jnp.all(~present | (abs(rates) <= 1e-12 * scale))
     inside = jnp.all(~species | ((u > _LOG_RANGE[0] + 1) & (u < _LOG_RANGE[1] - 1)))
     converged = balanced & inside & (step < 1e-4) & jnp.all(jnp.isfinite(jacobian))
