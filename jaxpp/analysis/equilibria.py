@@ -233,7 +233,7 @@ class _Search:
         # A rare species has a small column, though the root is well determined.
         columns = abs(matrix).max(0, initial=0)
         matrix = matrix / np.where(columns > 0, columns, 1) if here.sum() > 1 else matrix
-        return bool(here.any() and np.linalg.svd(matrix, compute_uv=False)[-1] < 3e-7)
+        return bool(here.any() and np.linalg.svd(matrix, compute_uv=False)[-1] < 1e-5)
 
     def is_known(self, root: Local, face: list[Local]) -> bool:
         here = np.isfinite(root.position)
@@ -261,7 +261,9 @@ class _Search:
         inner = np.linalg.eigvals(root.jacobian[np.ix_(here, here)])
         largest = max(
             abs(inner).max(initial=0),
-            root.scale[self.species & here].max(initial=0),
+            (root.scale / self.sizes(root))[here & (self.species | (root.position != 0))].max(
+                initial=0
+            ),
             self.intrinsic,
         )
         # A multiple root is found only to the square root of the precision.

@@ -8,6 +8,8 @@ from jaxpp.analysis.continuation.diagram import Continuation
 from jaxpp.analysis.orbit_diagram import OrbitDiagram
 from jaxpp.plots import style
 
+# Several dashed lines on top of each other would pass for a solid one of the same colour.
+_PALE = ("#8fbfdc", "#b5b5b5")
 _MARKERS = {
     "hopf": "o", "fold": "s", "transcritical": "D", "pitchfork": "P", "period_doubling": "^",
     "cycle_fold": "v", "torus": "*", "cycle_transcritical": "X",
@@ -67,8 +69,9 @@ def branches(result: Continuation, ax: Any = None, species: Any = None, minima: 
                             branch.values,
                             np.where(part, values[:, i], np.nan),
                             "-" if stable else "--",
-                            color=style.colour(2 * cycle),
-                            lw=1.7 if stable else 0.8,
+                            color=style.colour(2 * cycle) if stable else _PALE[cycle],
+                            lw=1.7 if stable else 0.9,
+                            zorder=2.5 if stable else 1.5,
                             label=label,
                         )
         for b in result.bifurcations:
