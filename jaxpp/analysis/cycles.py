@@ -27,6 +27,7 @@ CYCLE_RTOL = 1e-11
 NEUTRAL = 1e-6  # a log multiplier this small cannot be told from zero
 _POINTS = 512
 _ON_THE_CYCLE = 3e-4
+_ROUNDING = 1e-8  # relative gaps below this are integration error
 
 
 class Cycle(Result):
@@ -193,13 +194,17 @@ def _through(
         points,
         here,
     )
+    found = None
     for index in np.flatnonzero(misses < 0.1)[:8]:
         if misses[index] > misses[:index].min(initial=np.inf):
             continue
+        # A doubled cycle lies close to its parent, so a much nearer return is still tried.
+        if found and (misses[index] > reach or reach < _ROUNDING):
+            continue
         closed = shooter.close(shooter.trace(here, times[index]), not drive)
-        if closed and _passes(shooter, *closed, here, bool(drive)) < reach:
-            return describe(shooter, *closed, drive)
-    return None
+        if closed and (gap := _passes(shooter, *closed, here, bool(drive))) < reach:
+            found, reach = closed, gap / 10
+    return describe(shooter, *found, drive) if found else None
 
 
 def _passes(shooter: Shooter, orbit: Orbit, legs: Legs, point: np.ndarray, forced: bool) -> float:
