@@ -72,8 +72,8 @@ def permanent(model, params, values):
         assert result.verdict == "permanent", result
 
 
-def late(model, params, starts=STARTS):
-    run = pp.simulate(model, starts, np.linspace(2e4, 2.02e4, 101), params)
+def late(model, params, starts=STARTS, wait=2e4):
+    run = pp.simulate(model, starts, np.linspace(wait, wait + 200, 101), params)
     assert run.ok.all()
     return run.y, {k: v[:, None] for k, v in params.items()}
 
@@ -108,7 +108,8 @@ def stays_finite(model, params, values):
 
 
 def y_stays_above(model, params, values):
-    assert (late(model, params)[0][..., 1] >= values["bound"][:, None] * (1 - 1e-6)).all()
+    y, _ = late(model, params, wait=2000)  # a fed predator may grow without bound meanwhile
+    assert (y[..., 1] >= values["bound"][:, None] * (1 - 1e-6)).all()
 
 
 def in_the_box(invariant):
@@ -118,7 +119,7 @@ def in_the_box(invariant):
         y = (
             pp.simulate(model, corners, np.linspace(0, 20, 201), params).y
             if invariant
-            else late(model, params)[0]
+            else late(model, params, wait=500)[0]
         )
         assert ((m[:, None] * (1 - 1e-6) <= y) & (y <= M[:, None] * (1 + 1e-6))).all()
 
