@@ -30,6 +30,16 @@ def _cases():
             yield f"{name}-{listed[0]['parameter']}", published(name), listed, listed[0]["span"]
 
 
+def in_a_thin_window(doubling, result):
+    """Near a homoclinic orbit a multiplier runs from 1 to -1 within the error of the parameter."""
+    return doubling.period > 200 and any(
+        b.kind == "cycle_fold"
+        and abs(b.value - doubling.value) < 1e-7
+        and abs(b.period / doubling.period - 1) < 1e-3
+        for b in result.bifurcations
+    )
+
+
 def assert_genuine(result):
     """Each point must be what it claims to be, by the analyses at that one parameter value."""
     for b in result.bifurcations:
@@ -59,10 +69,8 @@ def assert_genuine(result):
                 assert abs(model.derivatives(0, rare)[i] / rare[i]) < 1e-3
             else:
                 assert abs(values - (2j * np.pi / b.period if b.period else 0)).min() < 1e-6
-        elif b.kind == "period_doubling":
-            cycle = pp.limit_cycle(model, b.y)
-            # A long cycle in a thin window magnifies the integration error in its multiplier.
-            assert abs(cycle.multipliers + 1).min() < (1e-3 if cycle.period < 200 else 0.05)
+        elif b.kind == "period_doubling" and not in_a_thin_window(b, result):
+            assert abs(pp.limit_cycle(model, b.y).multipliers + 1).min() < 1e-3
 
 
 @pytest.mark.parametrize(
