@@ -46,7 +46,7 @@ class Round:
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             self.watch()
             self.find_equilibria(self.open(self.steady))
-            self.find_cycles(self.open(self.steady & (self.amplitude > 1e-3)))
+            self.find_cycles(self.open(self.steady & (self.amplitude > 1e-3) & ~self.shrinking))
             self.find_forced_cycles(self.open(np.isfinite(self.drive)))
             if self.number:
                 aperiodic = ~self.steady & np.isnan(self.drive) & (self.amplitude > 1e-3)
@@ -92,6 +92,12 @@ class Round:
         )
         self.swing = np.where(self.resident, (out["high"] - out["low"]) / self.size, 0)
         self.amplitude = self.swing.max(1)
+        # Near a Hopf point a small spiral decays too slowly to show between two returns.
+        last = slice(3 * WINDOWS // 4, None)
+        final = (run["high"][:, last].max(1) - run["low"][:, last].min(1)) / self.size
+        self.shrinking = (self.amplitude < 0.1) & (
+            np.where(self.resident, final, 0).max(1) < 0.95 * self.amplitude
+        )
         self.level = (
             abs(peaks[:, 2:].max(1) - peaks[:, :2].max(1))
             < (0.05 + 0.1 * np.minimum(self.swing, 10)) * self.size
