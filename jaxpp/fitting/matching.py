@@ -93,7 +93,7 @@ class Matching:
             problem.plan.explicit(),
             problem.members(theta, start, candidate, replicate),
             own,
-            width=256,
+            width=64,
         )
         rates, slopes = (
             np.moveaxis(a.reshape(*shape, _POINTS, -1), 2, -1)[:, self.used] for a in results
@@ -108,13 +108,12 @@ class Matching:
             residuals = self.slope[self.used] / self.size - rates
             with np.errstate(all="ignore"):
                 cost = np.where(abs(slopes).max((1, 2)) < 1e100, (residuals**2).sum(1), np.inf)
-            return Linear(
-                np.nan_to_num(cost, nan=np.inf, posinf=np.inf),
-                residuals,
-                np.pad(slopes, ((0, 0), (0, 0), (0, theta.shape[1] - unknowns.count))),
-            )
+            by_starts = np.zeros((*residuals.shape, theta.shape[1] - unknowns.count))
+            return Linear(np.fmin(cost, np.inf), residuals, np.dstack([slopes, by_starts]))
 
-        return marquardt.minimize(linearize, theta, unknowns.low, unknowns.high, 30, 1e-3)
+        return marquardt.minimize(
+            linearize, theta, unknowns.low, unknowns.high, 30, 1e-3, rivals=True
+        )
 
     def tempo(self, theta: np.ndarray) -> np.ndarray:
         """For each candidate, the direction that most nearly speeds up everything alike."""

@@ -105,7 +105,7 @@ class Problem:
         seed = (direction[:, None] - params == np.arange(size)) * np.where(
             self.dynamics.is_species, dy0 / np.where(y0 > 0, y0, np.inf), dy0
         )
-        padded = np.pad(t, ((0, 0), (0, max(32, 2 ** (count - 1).bit_length()) - count)), "edge")
+        padded = t.take(np.arange(max(32, 2 ** (count - 1).bit_length())), 1, mode="clip")
         values, steps = _path(
             Sensitive(self.dynamics, System(self.dynamics)),
             self.plan,

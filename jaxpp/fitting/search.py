@@ -20,7 +20,12 @@ _MOST_ROUNDS = 14
 
 
 def descend(
-    problem: Problem, theta: np.ndarray, iterations: int, tolerance: float, share: float = 1.0
+    problem: Problem,
+    theta: np.ndarray,
+    iterations: int,
+    tolerance: float,
+    share: float = 1.0,
+    rivals: bool = False,
 ) -> Optima:
     unknowns = problem.unknowns
     return minimize(
@@ -30,6 +35,7 @@ def descend(
         unknowns.high,
         iterations,
         tolerance,
+        rivals,
     )
 
 
@@ -120,7 +126,7 @@ class Search:
         for share in self.shares:
             grown = descend(rough, grown, 6, 1e-2, share).theta
         theta[1::2] = grown
-        found = descend(rough, theta, 18, 1e-4).best(len(theta))
+        found = descend(rough, theta, 18, 1e-4, rivals=True).best(len(theta))
         keep = max(len(theta) // 4, 4)
         return _joined(
             descend(rough, found.theta[:keep], 50, 1e-6), Optima(*(a[keep:] for a in found))

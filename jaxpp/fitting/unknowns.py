@@ -3,6 +3,7 @@
 A positive quantity enters as its logarithm, and any other in units of its first guess.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -50,14 +51,12 @@ class Unknowns:
 
     def by_name(self, model: Model, entries: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters' part of `entries`, of shape (..., unknowns), in each one's own shape."""
-        shapes = [model.equations.shapes[name] for name in self.free]
-        parts = np.split(
-            entries, np.cumsum([np.prod(shape, dtype=int) for shape in shapes], dtype=int), -1
-        )
-        return {
-            name: part.reshape(entries.shape[:-1] + shape)
-            for name, part, shape in zip(self.free, parts, shapes)
-        }
+        parts, stop = {}, 0
+        for name in self.free:
+            shape = model.equations.shapes[name]
+            start, stop = stop, stop + math.prod(shape)
+            parts[name] = entries[..., start:stop].reshape(entries.shape[:-1] + shape)
+        return parts
 
 
 def free_names(model: Model, free: Any, held: Sequence[str]) -> tuple[str, ...]:
