@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from jaxpp.engine.kernels import Common, Kernel
+from jaxpp.engine.kernels import Kernel
 from tests.support import written
 
 MODEL = pp.models.rosenzweig_macarthur
@@ -49,7 +49,7 @@ def test_every_kernel(monkeypatch):
     def checked(kernel, system, plan, members, own, shared):
         if (key := (kernel, system, plan.solver)) not in seen:
             seen.add(key)
-            common = shared if isinstance(shared, Common) else (plan.accuracy, shared)
+            common = (plan.accuracy, shared)
             leaves, tree = jax.tree.flatten((members, own, common))
             arguments = lambda flat: jax.tree.unflatten(tree, flat)  # noqa: E731
             block = jax.jit(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+OVERFLOW = 710.0  # exp gives infinity here
 _HALF_LN2 = math.log(2) / 2
 # exp(r) = 1 + r + r² s(r) for |r| <= ln(2)/2, with s interpolated at Chebyshev points.
 _SERIES = np.polynomial.Chebyshev.interpolate(
@@ -35,10 +36,9 @@ def once(value: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def exp(u: Array) -> Array:
-    """exp(u) for u > -708, about as exact as u. XLA's own divides, and guards other cases."""
+    """exp(u) for -708 < u <= OVERFLOW, about as exact as u. XLA's own guards other cases too."""
     if u.dtype != jnp.float64:
         return jnp.exp(u)
-    u = lax.select(lax.gt(u, 710.0), lax.full_like(u, 710.0), u)
     whole = lax.floor(lax.add(lax.mul(u, 1 / math.log(2)), 0.5))
     rest = lax.sub(u, lax.mul(whole, math.log(2)))
     series: Any = _COEFFICIENTS[0]
@@ -52,6 +52,12 @@ def exp(u: Array) -> Array:
 def _exp_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = exp(primals[0])
     return value, value * tangents[0]
+
+
+def rough_log(value: Array) -> Array:
+    """A positive number's logarithm, at most 0.06 too low, read off its bits in float32."""
+    bits = lax.bitcast_convert_type(lax.stop_gradient(value).astype(jnp.float32), jnp.int32)
+    return (bits - (127 << 23)).astype(jnp.float32) * (math.log(2) / 2**23)
 
 
 def total(terms: Sequence[Array]) -> Array:

@@ -4,7 +4,7 @@ import functools
 import os
 import queue
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
@@ -78,15 +78,23 @@ def map_blocks(
     members: Members,
     own: Any = (),
     width: int | None = None,
+    row: int = 1,
+    brief: bool = False,
 ) -> Any:
-    """`work(block, own)` over blocks of one size. Where memory runs out, the size is halved."""
+    """`work(block, own)` over blocks of one size. Where memory runs out, the size is halved.
+
+    On a CPU `work` gets up to `row` blocks at once, which pays where a block takes as little time
+    as a launch. Its results may leave out the blocks that are not `used`. If a block is sure to
+    be `brief`, the calling thread takes its share, since waking another costs as much as the work.
+    """
     devices = devices_for(plan.device)
     size = block_size(devices[0], plan, members, width)
     threads = plan.threads or max(cores() if devices[0].platform == "cpu" else 1, len(devices))
     members, own = in_precision((members, own), plan.dtype)
+    row = row if devices[0].platform == "cpu" and isinstance(plan.solver, Unrolled) else 1
     while True:
         try:
-            return _Sweep(work, members, own, size).run(devices, threads)
+            return _Sweep(work, members, own, size, row).run(devices, threads, brief)
         except (jax.errors.JaxRuntimeError, MemoryError):
             if size <= (NARROW_BLOCK if devices[0].platform == "cpu" else 1):
                 raise
@@ -101,21 +109,35 @@ class _Sweep:
     members: Members
     own: Any
     size: int
+    row: int
 
     def __post_init__(self) -> None:
-        self.starts = iter(range(0, self.members.size, self.size))
+        self.blocks = -(-self.members.size // self.size)
         self.lock = threading.Lock()
         self.results: Any = None
 
-    def block(self, start: int) -> None:
-        count = min(self.size, self.members.size - start)
+    def shares(self, threads: int) -> Iterator[tuple[int, int]]:
+        """The first block and the length of each row. They shorten, so all threads end together."""
+        shares, left = [], self.blocks
+        while left:
+            length = min(-(-left // (2 * threads - 1)), self.row)
+            shares.append((self.blocks - left, length))
+            left -= length
+        return iter(shares)
+
+    def launch(self, first: int, length: int) -> None:
+        start, whole_row = first * self.size, self.row * self.size
+        count = min(length * self.size, self.members.size - start)
         # A short last block repeats its last member, so that no new shape is compiled.
         padded = (
-            np.minimum(np.arange(start, start + self.size), start + count - 1)
-            if count < self.size
-            else slice(start, start + count)
+            np.minimum(np.arange(start, start + whole_row), self.members.size - 1)
+            if start + whole_row > self.members.size
+            else slice(start, start + whole_row)
         )
-        result = self.work(self.members.pick(padded), jax.tree.map(lambda a: a[padded], self.own))
+        members = self.members.pick(padded)
+        if self.row > 1:
+            members = members._replace(used=np.arange(self.row) < length)
+        result = self.work(members, jax.tree.map(lambda a: a[padded], self.own))
         leaves, structure = jax.tree.flatten(result)
         leaves = [np.asarray(leaf) for leaf in leaves]
         with self.lock:
@@ -125,21 +147,26 @@ class _Sweep:
         for target, leaf in zip(self.results[0], leaves):
             target[start : start + count] = leaf[:count]
 
-    def drain(self, device: Any, x64: bool) -> None:
+    def drain(self, shares: Iterator[tuple[int, int]], device: Any, x64: bool) -> None:
         with jax.default_device(device), jax.enable_x64(x64):
-            for start in self.starts:
-                self.block(start)
+            for share in shares:
+                self.launch(*share)
 
-    def run(self, devices: Sequence[Any], threads: int) -> Any:
-        threads, x64 = min(threads, -(-self.members.size // self.size)), jax.enable_x64.value
+    def run(self, devices: Sequence[Any], threads: int, brief: bool) -> Any:
+        threads, x64 = min(threads, self.blocks), jax.enable_x64.value
+        shares = self.shares(threads)
         tasks = [
-            functools.partial(self.drain, devices[i % len(devices)], x64) for i in range(threads)
+            functools.partial(self.drain, shares, devices[i % len(devices)], x64)
+            for i in range(threads)
         ]
         try:
-            for future in [_WORKERS.submit(task) for task in tasks]:
+            futures = [_WORKERS.submit(task) for task in tasks[brief:]]
+            if brief:
+                tasks[0]()
+            for future in futures:
                 future.result()
         finally:
-            for _ in self.starts:  # after Ctrl-C or an error, leave the threads nothing to take
+            for _ in shares:  # after Ctrl-C or an error, leave the threads nothing to take
                 pass
         return jax.tree.unflatten(self.results[1], self.results[0])
 

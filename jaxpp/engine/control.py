@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array
 
-from jaxpp.engine.arithmetic import once, select
+from jaxpp.engine.arithmetic import once, rough_log, select
 from jaxpp.engine.system import Member, State, System
 
 _ENDED = diffrax.RESULTS.event_occurred
@@ -79,12 +79,13 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         pace, h = controller_state, t1 - t0
         error = once(self.system.squared_error(y_error, y0, y1_candidate, args) / self.tolerance**2)
         keep = error <= 1
-        # Single precision is ample for a step size, and only its logarithm is vectorised.
-        log_error = jnp.log(jnp.clip(error, 1e-12, 1e30).astype(jnp.float32))
-        log_error = jnp.where(error < jnp.inf, log_error, _NOT_FINITE)
+        # A step size needs neither an exact logarithm nor an exact exponential.
+        log_error = jnp.where(error < jnp.inf, rough_log(error), _NOT_FINITE)
         memory = jnp.clip(pace.log_error, -18, 0)
         change = (0.1 * memory - 0.425 * log_error) * (1 / error_order) - 0.105
-        dt = jnp.minimum(h * jnp.exp(jnp.clip(change, -1.6, 2)).astype(h.dtype), self.max_dt)
+        dt = jnp.minimum(
+            h * ((1 + jnp.clip(change, -1.5, 2.3) / 8) ** 8).astype(h.dtype), self.max_dt
+        )
         t = jnp.where(keep, t1, t0)
         landed = t >= self.goal
         dt = once(jnp.where(landed, jnp.maximum(dt, pace.dt), dt))

@@ -23,15 +23,23 @@ class Members(NamedTuple):
     scalars: np.ndarray  # (members, scalar parameters), in the order of the equations' shapes
     arrays: dict[str, np.ndarray]  # array parameters that vary, each (members, ...)
     fixed: dict[str, np.ndarray]  # array parameters that all share
+    used: np.ndarray | None = None  # if this is a row of blocks, which of them hold members
 
     @property
     def size(self) -> int:
         return len(self.position)
 
+    @property
+    def in_use(self) -> int:
+        """The size without the unused blocks of a row."""
+        if self.used is None:
+            return self.size
+        return self.size // len(self.used) * int(np.count_nonzero(self.used))
+
     def pick(self, rows: Any) -> "Members":
         """Some of the members."""
-        position, scalars, arrays = jax.tree.map(lambda a: a[rows], tuple(self[:3]))
-        return Members(position, scalars, arrays, self.fixed)
+        arrays = {name: values[rows] for name, values in self.arrays.items()}
+        return Members(self.position[rows], self.scalars[rows], arrays, self.fixed)
 
     def at(self, position: np.ndarray) -> "Members":
         """The same members somewhere else."""

@@ -45,7 +45,7 @@ def judge(ends: np.ndarray, peaks: np.ndarray, span: float) -> tuple[np.ndarray,
         holding = level & returned & ((late > -1e-3) | (late > 0.5 * early) | (early > 0))
         absent = ends[3] == -np.inf
         settled = functools.reduce(np.logical_and, (falling | level | absent).T)[:, None]
-        fate = np.full(late.shape, Fate.UNDETERMINED, np.int8)
+        fate = np.full_like(late, Fate.UNDETERMINED, np.int8)
         fate[holding] = Fate.PERSISTING
         fate[falling & settled] = Fate.DYING
         fate[absent] = Fate.ABSENT

@@ -1,10 +1,12 @@
 """A function of one member, compiled under `vmap`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxpp.engine import compiled
 from jaxpp.engine.blocks import in_precision, map_blocks
@@ -15,6 +17,8 @@ from jaxpp.engine.stepping import Accuracy, Stepper
 from jaxpp.engine.system import System, Vector
 from jaxpp.engine.traces import Traces
 from jaxpp.modeling.dynamics import Dynamics
+
+_BRIEF_STEPS = 100_000
 
 
 def scalar_names(dynamics: Dynamics) -> list[str]:
@@ -40,17 +44,24 @@ class Lane(NamedTuple):
         ), position
 
 
-class Common(NamedTuple):
-    """What every block of a sweep receives."""
+def _in_turn(run: Callable[..., Any], used: Any, each: Any, *shared: Any) -> Any:
+    """`run` on one block of a row after the other. Blocks that are not used give zeros."""
+    blocks = jax.tree.map(lambda a: a.reshape(len(used), len(a) // len(used), *a.shape[1:]), each)
 
-    accuracy: Accuracy
-    shared: Any
+    def on_block(i: Any) -> Any:
+        block = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, i, keepdims=False), blocks)
+        return run(block, *shared)
 
-    @classmethod
-    def of(cls, plan: Plan, shared: Any, resident: bool = False) -> "Common":
-        """If `resident`, it is copied to the device once instead of at every launch."""
-        common = cls(plan.accuracy, in_precision(shared, plan.dtype))
-        return jax.device_put(common) if resident else common
+    def turn(i: Any, results: Any) -> Any:
+        write = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
+        return jax.tree.map(write, results, on_block(i))
+
+    shapes = jax.eval_shape(on_block, 0)
+    blank = jax.tree.map(lambda a: jnp.zeros((len(used), *a.shape), a.dtype), shapes)
+    return jax.tree.map(
+        functools.partial(lax.collapse, start_dimension=0, stop_dimension=2),
+        lax.fori_loop(0, used.sum(), turn, blank),
+    )
 
 
 class Kernel:
@@ -62,11 +73,15 @@ class Kernel:
         def block(system: System, solver: Any, members: Members, own: Any, common: Any) -> Any:
             names = scalar_names(system.dynamics)
 
-            def one(position: Any, scalars: Any, arrays: Any, own: Any) -> Any:
-                params = {**dict(zip(names, scalars)), **arrays, **members.fixed}
+            def one(each: Any, fixed: Any, common: Any) -> Any:
+                position, scalars, arrays, own = each
+                params = {**dict(zip(names, scalars)), **arrays, **fixed}
                 return function(Lane(system, solver, position, params, common[0]), own, common[1])
 
-            return jax.vmap(one)(members.position, members.scalars, members.arrays, own)
+            run, each = jax.vmap(one, (0, None, None)), (*members[:3], own)
+            if members.used is None:
+                return run(each, members.fixed, common)
+            return _in_turn(jax.jit(run), members.used, each, members.fixed, common)
 
         block.__name__ = function.__name__.strip("_")
         self.function = function
@@ -75,7 +90,7 @@ class Kernel:
     def launch(self, system: System, plan: Plan, members: Members, own: Any, shared: Any) -> Any:
         """Run one block, whose size must be one that has been compiled, or it will be."""
         compiled.make_room((self, system, plan.solver))
-        common = shared if isinstance(shared, Common) else Common.of(plan, shared)
+        common = (plan.accuracy, in_precision(shared, plan.dtype))
         if self.traces and isinstance(plan.solver, Unrolled):
             return self.traces.call(self.jitted, system, plan.solver, (members, own, common))
         return self.jitted(system, plan.solver, members, own, common)
@@ -94,4 +109,6 @@ class Kernel:
         def work(block: Members, own: Any) -> Any:
             return self.launch(system, plan, block, own, shared)
 
-        return map_blocks(work, plan, members, own, width)
+        bounded = isinstance(plan.solver, Unrolled) and 0 < (plan.max_steps or 0) <= _BRIEF_STEPS
+        brief = bounded and compiled.is_known((self, system, plan.solver))
+        return map_blocks(work, plan, members, own, width, brief=brief)

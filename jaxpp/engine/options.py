@@ -61,7 +61,7 @@ class Plan:
 
     def explicit(self) -> "Plan":
         """This plan for a kernel that integrates nothing, so that it is compiled only once."""
-        return replace(self, solver=solvers.prepared(None))
+        return replace(self, solver=solvers.prepared(None), max_steps=1)
 
     def record(self) -> dict[str, Any]:
         """The settings that shape a result, for saving beside it."""

@@ -1,5 +1,6 @@
 """The diffrax solvers that the engine runs: written-out Runge-Kutta stages, or the user's own."""
 
+import dataclasses
 import functools
 import typing
 from collections.abc import Callable, Sequence
@@ -8,6 +9,7 @@ from typing import Any, ClassVar
 import diffrax
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array, lax
 
 from jaxpp.errors import InputError
@@ -66,6 +68,19 @@ def _step(method: Any, field: Any, t0: Array, t1: Array, y0: Any, args: Any, slo
         y1 = jax.tree.map(lax.add, y0, _increments(weights, h, slopes))
         slopes.append(field(t1 if node == 1 else t0 + float(node) * h, y1, args))
     return y1, _increments(method.tableau.b_error, h, slopes), slopes[-1]
+
+
+class OpenEnded(diffrax.ForwardMode):
+    """For a solve that its controller ends. Its solver state is (time, state, the solver's own).
+
+    `SaveAt(t1=True)` would scatter under `vmap`, and XLA then compiles no loop around the solve as
+    one function. And diffrax would work out a margin before the end for each member anew.
+    """
+
+    def loop(self, *, t1: Array, **arguments: Any) -> Any:  # type: ignore[override]
+        last, statistics = super().loop(t1=np.array(np.inf, t1.dtype), **arguments)
+        reached = (last.tprev, last.y, last.solver_state)
+        return dataclasses.replace(last, solver_state=reached), statistics
 
 
 _DEFAULT = Unrolled()

@@ -139,15 +139,15 @@ class Stepper:
             None,  # diffrax checks dt0 and SaveAt(ts=) through host callbacks
             walker.state,
             self.member,
-            saveat=diffrax.SaveAt(t1=True, controller_state=True, solver_state=unrolled),
+            saveat=diffrax.SaveAt(controller_state=True, solver_state=True),
             stepsize_controller=control,
             solver_state=walker.slope if unrolled else None,
-            adjoint=diffrax.ForwardMode(),
+            adjoint=solvers.OpenEnded(),
             max_steps=None,
             throw=False,
         )
-        t, state = jax.tree.map(lambda saved: saved[0], (solution.ts, solution.ys))
-        return t, state, solution.solver_state, solution.controller_state
+        t, state, slope = solution.solver_state  # type: ignore[misc]
+        return t, state, slope if unrolled else None, solution.controller_state
 
     def _judged(self, walker: Walker, mean_step: Array, goal: Array) -> Walker:
         """The walker with its status after a segment."""

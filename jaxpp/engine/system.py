@@ -27,6 +27,7 @@ class Member(NamedTuple):
 
     params: Params
     present: Vector  # false for an absent species
+    ceiling: Vector  # on the log density that the model sees; the lowest for an absent species
     floor: Vector  # below this size, a variable that is not a species has an absolute tolerance
     extra: Any = None  # an analysis's own inputs
 
@@ -69,7 +70,9 @@ class System:
         # Densities keep their relative accuracy in deep troughs; signed values must cross zero.
         usual = np.where(self.dynamics.is_non_negative, 1e-12, 1e-3).astype(position.dtype)
         floor = jnp.where(share > 0, share, usual * jnp.where(size > 0, jnp.minimum(size, 1), 1))
-        member = Member(params, self.pack(present), self.pack(floor))
+        lowest = self.dynamics.log_floor(position.dtype)
+        ceiling = jnp.where(present, arithmetic.OVERFLOW, lowest).astype(position.dtype)
+        member = Member(params, self.pack(present), self.pack(once(ceiling)), self.pack(floor))
         return self.pack(jnp.where(present, position, 0)), member
 
     def located(self, position: Vector, member: Member) -> Array:
@@ -80,7 +83,8 @@ class System:
         """The model's state, with absent and extremely rare species at a tiny positive floor."""
         floor = self.dynamics.log_floor(position[0].dtype)
         logs = _narrowed(position, member) if self.dynamics.ratio_dependent else position
-        kept = (jnp.where(here & ~(u < floor), u, floor) for u, here in zip(logs, member.present))
+        raised = (jnp.where(u < floor, floor, u) for u in logs)
+        kept = (jnp.where(u > top, top, u) for u, top in zip(raised, member.ceiling))
         return self.unpack(self.by_role(tuple(map(arithmetic.exp, kept)), position))
 
     def motion(self, t: Array, position: Vector, member: Member) -> Vector:

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxpp.engine.blocks import map_blocks
 from jaxpp.engine.crossings import first_below
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.jobs import Arrays
-from jaxpp.engine.kernels import Common, Kernel, Lane
+from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.stepping import Walker
 from jaxpp.engine.system import State, to_position, to_state
@@ -23,6 +23,7 @@ from jaxpp.modeling.dynamics import Dynamics
 
 # Save times per launch. Longer lists resume the same compiled code, so their length is free.
 SAVES = 12
+_ROW = 8
 
 
 def _flat(walker: Walker) -> tuple[Array, Array]:
@@ -72,6 +73,12 @@ def _trajectory(lane: Lane, carried: Any, shared: Any) -> Any:
     return _flat(walker), readings, jnp.stack([walker.status, walker.steps])
 
 
+class _Launch(NamedTuple):
+    shared: Any
+    saved: np.ndarray  # which of its readings the user asked for
+    judged: np.ndarray  # and which end a quarter of the run
+
+
 @dataclass(frozen=True)
 class Trajectories:
     """The `compute` of a simulation."""
@@ -81,39 +88,57 @@ class Trajectories:
     t0: float
     levels: np.ndarray | None = None  # thresholds, if first passages are wanted
 
+    def _launches(self) -> list[_Launch]:
+        quarters = self.t0 + (self.times[-1] - self.t0) * np.array([0.25, 0.5, 0.75, 1])
+        quarters[-1] = self.times[-1]
+        stops, places = np.unique(np.append(self.times, quarters), return_inverse=True)
+        count = -(-len(stops) // SAVES)
+        times, resets = np.full(count * SAVES, stops[-1]), np.zeros(count * SAVES, bool)
+        times[: len(stops)], resets[places[-4:]] = stops, True
+        saved, judged = (
+            np.split(rows % SAVES, np.searchsorted(rows, SAVES * np.arange(1, count)))
+            for rows in (places[:-4], places[-4:])
+        )
+        clock, launches = np.array([self.t0, stops[-1]]), []
+        for i, first in enumerate(range(0, len(stops), SAVES)):
+            counts, part = (
+                np.array([min(len(stops) - first, SAVES), i == 0]),
+                slice(first, first + SAVES),
+            )
+            launches.append(
+                _Launch((times[part], resets[part], clock, counts), saved[i], judged[i])
+            )
+        return launches
+
     def __call__(self, members: Members, plan: Plan) -> Arrays:
-        span = self.times[-1] - self.t0
-        quarters = np.append(self.t0 + span * np.array([0.25, 0.5, 0.75]), self.times[-1])
-        stops = np.union1d(self.times, quarters)
-        saved, judged = np.searchsorted(stops, self.times), np.searchsorted(stops, quarters)
-        system, launches = fates.PeakTracking(self.dynamics), []
-        for first in range(0, len(stops), SAVES):
-            part = stops[first : first + SAVES]
-            times = np.pad(part, (0, SAVES - len(part)), "edge")
-            clock, counts = np.array([self.t0, stops[-1]]), np.array([len(part), first == 0])
-            shared = (times, np.isin(times, quarters), clock, counts)
-            launches.append((first, len(part), Common.of(plan, shared, members.size > 1000)))
+        system, launches = fates.PeakTracking(self.dynamics), self._launches()
 
         def work(block: Members, _: Any) -> Any:
-            carried = _blank(*block.position.shape, plan.dtype)
-            here = np.empty((block.size, len(stops), self.dynamics.size), plan.dtype)
-            peaks = np.empty((block.size, 4, self.dynamics.size), plan.dtype)
-            for first, count, shared in launches:
-                carried, readings, ending = _trajectory.launch(system, plan, block, carried, shared)
-                readings = np.asarray(readings)
-                here[:, first : first + count] = readings[:, :count, 0]
-                for quarter, row in enumerate(judged.tolist()):
-                    if first <= row < first + count:
-                        peaks[:, quarter] = readings[:, row - first, 1]
-            return here.take(saved, 1), here.take(judged, 1), peaks, ending
+            carried, saved, judged = _blank(*block.position.shape, plan.dtype), [], []
+            for launch in launches:
+                carried, readings, ending = _trajectory.launch(
+                    system, plan, block, carried, launch.shared
+                )
+                readings = np.asarray(readings)[: block.in_use]
+                saved.append(
+                    readings.reshape(len(readings), 2 * SAVES, -1).take(2 * launch.saved, 1)
+                )
+                judged.append(readings.take(launch.judged, 1))
+            return np.concatenate(saved, 1), np.concatenate(judged, 1), ending
 
-        position, ends, peaks, ending = map_blocks(work, plan, members)
-        y, log_y = self._both(position)
-        ends, peaks = (self._both(np.moveaxis(a, 1, 0).copy(), False)[1] for a in (ends, peaks))
-        fate, rate = fates.judge(ends, peaks, span)
+        position, quarters, ending = map_blocks(work, plan, members, row=_ROW)
+        # NumPy is quickest with the members side by side in memory.
+        ends, peaks = self._logs(quarters.transpose(2, 1, 3, 0).copy().swapaxes(2, 3))
+        fate, rate = fates.judge(ends, peaks, self.times[-1] - self.t0)
         fate[:, ~self.dynamics.is_non_negative] = fates.Fate.UNDETERMINED
-        status, steps = ending[:, 0].astype(np.int8), ending[:, 1]
-        result = dict(y=y, log_y=log_y, status=status, steps=steps, fate=fate, growth_rate=rate)
+        result = dict(
+            y=to_state(self.dynamics, position),
+            log_y=self._logs(position),
+            status=ending[:, 0].astype(np.int8),
+            steps=ending[:, 1],
+            fate=fate,
+            growth_rate=rate,
+        )
         if self.levels is not None:
             level = to_position(self.dynamics, self.levels)
             result["first_below"] = first_below(
@@ -121,9 +146,9 @@ class Trajectories:
             )
         return result
 
-    def _both(self, position: np.ndarray, states: bool = True) -> tuple[Any, np.ndarray]:
+    def _logs(self, position: np.ndarray) -> np.ndarray:
         if self.dynamics.is_species.all():
-            return to_state(self.dynamics, position) if states else None, position
-        y = to_state(self.dynamics, position)
+            return position
         with np.errstate(divide="ignore", invalid="ignore"):
-            return y, np.where(self.dynamics.is_species, position, np.log(y))
+            plain = np.log(to_state(self.dynamics, position))
+        return np.where(self.dynamics.is_species, position, plain)

@@ -30,9 +30,14 @@ def test_our_exponential_is_right_to_rounding():
         assert (
             abs(arithmetic.exp(values) / np.exp(values) - 1) < 2e-15 + 1e-16 * abs(values)
         ).all()
-    assert np.isposinf(arithmetic.exp(np.float64(1e9))) and np.isnan(
-        arithmetic.exp(np.float64("nan"))
-    )
+    assert np.isposinf(arithmetic.exp(np.float64(arithmetic.OVERFLOW)))
+    assert np.isnan(arithmetic.exp(np.float64("nan")))
+
+
+def test_the_rough_logarithm_keeps_its_bound():
+    values = 10 ** np.random.default_rng(0).uniform(-35, 35, 10_000)
+    shortfall = np.log(values) - arithmetic.rough_log(values)
+    assert shortfall.min() > -1e-4 and shortfall.max() < 0.06
 
 
 def test_starts_parameters_and_times_broadcast():
