@@ -22,12 +22,12 @@ def regime_map() -> Callable[[], Any]:
 
 
 def main() -> None:
-    one = measure("analyses", "verdict")
+    one = measure("analyses", "verdict", 3)
     print(
         f"\nPersistence of the food chain ({one.values}): first call {one.first:.1f} s, warm "
         f"{one.warm:.2f} s."
     )
-    grid = measure("analyses", "regime_map", 0)
+    grid = measure("analyses", "regime_map")
     print(
         f"Regime map, 256 x 256: {grid.first:.0f} s with compilation, peak "
         f"{grid.megabytes:.0f} MB, {grid.values:.1%} undetermined."

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from experiments.benchmarks import peers
-from experiments.benchmarks.harness import measure, show
+from experiments.benchmarks.harness import entry, measure, race, show
 
 Call = Callable[[], Any]
 Y0 = np.random.default_rng(0).uniform(0.2, 10.2, (5000, 3))
@@ -62,20 +62,22 @@ def scipy() -> Call:
 
 
 def main() -> None:
-    exact, slow = measure("cloud", "heyoka", 0, tol=1e-15).values, measure("cloud", "scipy", 1)
-    scale = len(Y0) / _SCIPY_MEMBERS
-    timings = {
-        "plain diffrax": measure("cloud", "plain"),
-        f"SciPy solve_ivp, logs ({_SCIPY_MEMBERS} members, scaled)": slow._replace(
-            first=scale * slow.first, warm=scale * slow.warm
-        ),
-        "heyoka, tol 1e-8": measure("cloud", "heyoka", 30, tol=1e-8),
-        "heyoka, tol 1e-7": measure("cloud", "heyoka", 30, tol=1e-7),
-        "jaxpp, defaults": measure("cloud", "jaxpp", 30),
-        "jaxpp, rtol 4e-8": measure("cloud", "jaxpp", 30, rtol=4e-8),
-        "jaxpp, model file": measure("cloud", "jaxpp", 30, from_file=True),
-        "jaxpp, 10 times the members": measure("cloud", "jaxpp", 5, copies=10),
+    exact, scale = measure("cloud", "heyoka", tol=1e-15).values, len(Y0) / _SCIPY_MEMBERS
+    scaled = f"SciPy solve_ivp, logs ({_SCIPY_MEMBERS} members, scaled)"
+    entries = {
+        "plain diffrax": entry("cloud", "plain", 10),
+        scaled: entry("cloud", "scipy"),
+        "heyoka, tol 1e-8": entry("cloud", "heyoka", 100, tol=1e-8),
+        "heyoka, tol 1e-7": entry("cloud", "heyoka", 100, tol=1e-7),
+        "jaxpp, defaults": entry("cloud", "jaxpp", 100),
+        "jaxpp, rtol 4e-8": entry("cloud", "jaxpp", 100, rtol=4e-8),
+        "jaxpp, rtol 6e-9": entry("cloud", "jaxpp", 100, rtol=6e-9),
+        "jaxpp, model file": entry("cloud", "jaxpp", 100, from_file=True),
+        "jaxpp, 10 times the members": entry("cloud", "jaxpp", 20, copies=10),
     }
+    timings = race(entries)
+    slow = timings[scaled]
+    timings[scaled] = slow._replace(first=scale * slow.first, warm=scale * slow.warm)
     rows = {
         name: (t, abs(np.expm1(t.values - exact[: len(t.values)])).max())
         for name, t in timings.items()

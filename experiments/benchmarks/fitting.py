@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.benchmarks.harness import measure
+from experiments.benchmarks.harness import entry, measure, race
 
 GUESSES = np.array([0.54, 0.027, 0.8, 0.024]) * 10 ** np.random.default_rng(0).uniform(
     -1, 1, (60, 4)
@@ -51,10 +51,11 @@ def scipy() -> Callable[[], Any]:
 
 
 def main() -> None:
-    theirs, ours = (
-        measure("fitting", "scipy", 0),
-        measure("fitting", "jaxpp", 1, count=len(GUESSES)),
-    )
+    entries = {
+        "SciPy": entry("fitting", "scipy"),
+        "jaxpp": entry("fitting", "jaxpp", count=len(GUESSES)),
+    }
+    theirs, ours = race(entries).values()
     best = min(theirs.values.min(), ours.values.min()) * (1 + 1e-5)
     share, each = np.mean(theirs.values < best), ours.warm / len(GUESSES)
     restarts = math.ceil(math.log(0.05) / math.log(1 - share))

@@ -13,7 +13,7 @@ MEMBERS = 10_000_000
 
 
 def main() -> None:
-    small = measure("cloud", "jaxpp", 30).warm / 5000
+    before = measure("cloud", "jaxpp", 200).warm
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, *MAIN_JOB, "--members", str(MEMBERS), "--store", "run.zarr"]
         start = time.perf_counter()
@@ -24,7 +24,8 @@ def main() -> None:
         seconds = time.perf_counter() - start
     if status:
         raise SystemExit("The run failed.")
+    small = (before + measure("cloud", "jaxpp", 200).warm) / 2 / 5000
     print(
         f"\nTen million members: {seconds:.0f} s and a peak of {usage.ru_maxrss / 1024:.0f} "
-        f"MB; {small * MEMBERS / seconds:.0%} of the best warm speed per member of the 5000."
+        f"MB; {small * MEMBERS / seconds:.0%} of the warm speed per member of the 5000."
     )

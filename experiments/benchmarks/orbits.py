@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from experiments.benchmarks import peers
-from experiments.benchmarks.harness import measure, show
+from experiments.benchmarks.harness import entry, measure, race, show
 
 Call = Callable[[], Any]
 D1 = np.linspace(0.1, 0.5, 2000)
@@ -41,11 +41,12 @@ def plain(spacing: float) -> Call:
 
 
 def main() -> None:
-    exact, regular = measure("orbits", "jaxpp", 0, rtol=1e-12).values, (D1 < 0.21) | (D1 > 0.465)
-    timings = {
-        "plain diffrax, saved every 0.05, parabolas": measure("orbits", "plain", 1, spacing=0.05),
-        "jaxpp, defaults": measure("orbits", "jaxpp"),
+    exact, regular = measure("orbits", "jaxpp", rtol=1e-12).values, (D1 < 0.21) | (D1 > 0.465)
+    entries = {
+        "plain diffrax, saved every 0.05, parabolas": entry("orbits", "plain", 1, spacing=0.05),
+        "jaxpp, defaults": entry("orbits", "jaxpp"),
     }
+    timings = race(entries)
     rows = {name: (t, abs(t.values / exact - 1)[regular].max()) for name, t in timings.items()}
     show(
         (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from experiments.benchmarks import peers
-from experiments.benchmarks.harness import measure, show
+from experiments.benchmarks.harness import entry, measure, race, show
 
 Call = Callable[[], Any]
 D1, INTERVAL = np.linspace(0.24, 0.45, 512), 5.0
@@ -73,12 +73,13 @@ def heyoka(tol: float, end: float = 1000) -> Call:
 
 
 def main() -> None:
-    exact = measure("spectra", "heyoka", 0, tol=1e-12, end=20_000).values
-    timings = {
-        "plain diffrax, QR every 5": measure("spectra", "plain", 1),
-        "heyoka, tol 1e-8, QR every 5": measure("spectra", "heyoka", tol=1e-8),
-        "jaxpp, defaults": measure("spectra", "jaxpp", 5),
+    exact = measure("spectra", "heyoka", tol=1e-12, end=20_000).values
+    entries = {
+        "plain diffrax, QR every 5": entry("spectra", "plain", 1),
+        "heyoka, tol 1e-8, QR every 5": entry("spectra", "heyoka", tol=1e-8),
+        "jaxpp, defaults": entry("spectra", "jaxpp", 5),
     }
+    timings = race(entries)
     rows = {
         name: (t, np.sqrt(np.mean((np.sort(t.values) - np.sort(exact)) ** 2)))
         for name, t in timings.items()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from experiments.benchmarks import peers
-from experiments.benchmarks.harness import measure, show
+from experiments.benchmarks.harness import entry, measure, race, show
 
 
 def _web(size: int) -> tuple[np.ndarray, ...]:
@@ -36,11 +36,12 @@ def plain(size: int) -> Callable[[], Any]:
 
 
 def main() -> None:
-    timings = {
-        "plain diffrax, 50 species": measure("web", "plain", size=50),
-        "jaxpp, 50 species": measure("web", "jaxpp", size=50),
+    entries = {
+        "plain diffrax, 50 species": entry("web", "plain", size=50),
+        "jaxpp, 50 species": entry("web", "jaxpp", size=50),
     }
-    exact = measure("web", "jaxpp", 0, size=50, rtol=1e-13).values
+    timings = race(entries)
+    exact = measure("web", "jaxpp", size=50, rtol=1e-13).values
     show(
         "A web. Error: the worst relative one, against rtol 1e-13.",
         {k: (t, abs(t.values / exact - 1).max()) for k, t in timings.items()},

@@ -4,7 +4,7 @@ import atexit
 from collections.abc import Callable
 from typing import Any
 
-from experiments.benchmarks.harness import measure
+from experiments.benchmarks.harness import entry, race
 
 
 def dask(workers: int) -> Callable[[], Any]:
@@ -24,7 +24,7 @@ def dask(workers: int) -> Callable[[], Any]:
 
 
 def main() -> None:
-    one, two = (measure("workers", "dask", 1, workers=count) for count in (1, 2))
+    one, two = race({n: entry("workers", "dask", workers=n) for n in (1, 2)}).values()
     print(
         f"\nDask: {one.warm:.1f} s on one worker and {two.warm:.1f} s on two, "
         f"{one.warm / two.warm:.2f} times as fast; the results "

@@ -12,6 +12,7 @@ import secrets
 import shutil
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -115,10 +116,7 @@ class Store:
         for index in np.ndindex(
             *(-(-size // chunk) for size, chunk in zip(self.batch, self.chunk))
         ):
-            files = {
-                name: self.path.joinpath(name, "c", *map(str, index + (0,) * (a.ndim - len(index))))
-                for name, a in self.arrays.items()
-            }
+            files = {name: self._file(name, index) for name in self.arrays}
             if not all(
                 file.is_file() and file.stat().st_size == sizes[name]
                 for name, file in files.items()
@@ -129,6 +127,10 @@ class Store:
                 )
                 todo[first, first + math.prod(c.stop - c.start for c in cells)] = index
         return todo
+
+    def _file(self, name: str, index: tuple[int, ...]) -> Path:
+        place = index + (0,) * (self.arrays[name].ndim - len(index))
+        return self.path.joinpath(name, "c", *map(str, place))
 
     def _cells(self, index: tuple[int, ...]) -> tuple[slice, ...]:
         return tuple(
@@ -148,22 +150,27 @@ class Store:
                 leftover.unlink(missing_ok=True)
             # The status goes last: until then, readers such as xarray see the members as PENDING.
             targets: dict[str, Any] = {
-                name: group[name] for name in sorted(self.arrays, key=lambda name: name == "status")
+                name: group[name].with_config({"write_empty_chunks": True})  # type: ignore[union-attr]
+                for name in sorted(self.arrays, key=lambda name: name == "status")
             }
-        for span, arrays in results:
-            cells = self._cells(todo[span])
-            for name, target in targets.items():
-                with _writing(self.path):
-                    self.path.joinpath(
-                        name, "c", *map(str, todo[span] + (0,) * (target.ndim - len(cells)))
-                    ).unlink(missing_ok=True)
-                    shape = (*(c.stop - c.start for c in cells), *target.shape[len(cells) :])
-                    target.with_config({"write_empty_chunks": True})[cells or ...] = arrays[
-                        name
-                    ].reshape(shape)
+        # One chunk is written while the next is computed.
+        with ThreadPoolExecutor(1) as writer:
+            pending = writer.submit(lambda: None)
+            for span, arrays in results:
+                pending.result()
+                pending = writer.submit(self._write, targets, todo[span], arrays)
+            pending.result()
         with _writing(self.path), warnings.catch_warnings(action="ignore", category=UserWarning):
             group.attrs["complete"] = True
             zarr.consolidate_metadata(self.path)
+
+    def _write(self, targets: dict[str, Any], index: tuple[int, ...], arrays: Arrays) -> None:
+        cells = self._cells(index)
+        for name, target in targets.items():
+            shape = (*(c.stop - c.start for c in cells), *target.shape[len(cells) :])
+            with _writing(self.path):
+                self._file(name, index).unlink(missing_ok=True)
+                target[cells or ...] = arrays[name].reshape(shape)
 
     def result(self) -> Simulation:
         if todo := self.missing():
