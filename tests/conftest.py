@@ -6,7 +6,9 @@ import hypothesis
 import matplotlib.pyplot as plt
 import pytest
 
-import jaxpp  # noqa: F401  (sets float64 and the XLA flags before any computation)
+from jaxpp._environment import favour_compiling
+
+favour_compiling()  # compiling is most of the tests' time
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxpp._environment import favour_compiling
 from jaxpp.cli import common
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ def analyze(
     as_json: common.AsJson = False,
 ) -> None:
     """Who survives and on what attractor: a summary, and a report as one HTML page."""
+    favour_compiling()
     model = common.find_model(name, scenario, settings)
     from jaxpp.cli import report
     from jaxpp.cli.study import Study

@@ -11,6 +11,7 @@ import jaxpp as pp
 from jaxpp.analysis.boundary import scattered
 from jaxpp.analysis.cycles import same_cycle
 from jaxpp.analysis.linearization import typical_rate
+from jaxpp.cli.ahead import compiling_ahead
 from jaxpp.engine.blocks import NARROW_BLOCK
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.options import exact_plan
@@ -32,15 +33,17 @@ class Study:
     skipped: dict[str, str] = field(default_factory=dict)
 
     def run(self) -> "Study":
-        self.attempt("persistence", lambda: pp.persistence(self.model, seed=self.seed))
-        self.attempt("equilibria", lambda: pp.equilibria(self.model))
-        self.attempt(
-            "basins", lambda: pp.basins(self.model, self.cloud(), effort=_EFFORT, **self.options)
-        )
-        self.attempt("cycles", self.cycles)
-        self.attempt("spectra", self.spectra)
-        self.attempt("trajectory", self.trajectory)
-        self.attempt("criteria", lambda: pp.criteria(self.model))
+        model, seed, options = self.model, self.seed, self.options
+        self.attempt("equilibria", lambda: pp.equilibria(model))
+        with compiling_ahead(model, self.results.get("equilibria", ())):
+            self.attempt("persistence", lambda: pp.persistence(model, seed=seed))
+            self.attempt(
+                "basins", lambda: pp.basins(model, self.cloud(), effort=_EFFORT, **options)
+            )
+            self.attempt("cycles", self.cycles)
+            self.attempt("spectra", self.spectra)
+            self.attempt("trajectory", self.trajectory)
+            self.attempt("criteria", lambda: pp.criteria(model))
         return self
 
     def attempt(self, section: str, analysis: Callable[[], Any]) -> None:
