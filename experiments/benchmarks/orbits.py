@@ -41,7 +41,7 @@ def plain(spacing: float) -> Call:
 
 
 def main() -> None:
-    exact, regular = measure("orbits", "jaxpp", rtol=1e-12).values, (D1 < 0.21) | (D1 > 0.465)
+    exact, regular = measure("orbits", "jaxpp", rtol=1e-12).values, (D1 < 0.2) | (D1 > 0.465)
     entries = {
         "plain diffrax, saved every 0.05, parabolas": entry("orbits", "plain", 1, spacing=0.05),
         "jaxpp, defaults": entry("orbits", "jaxpp"),

@@ -35,7 +35,8 @@ class BoundarySet(Result):
         kind: "equilibrium", "cycle", "torus", "chaos", "trajectory" (under aperiodic forcing),
             "singular" (the rates depend on the direction of approach) or "undetermined".
         invasion_rates, errors: by absent species. A rate within its error counts as zero.
-        y: one point of the set, shape `(species,)`.
+        y: one point of the set, shape `(species,)`; on a cycle, where its rarest resident is least
+            rare.
     """
 
     residents: tuple[str, ...]
@@ -173,7 +174,8 @@ class Boundary:
                 self.cycles.append(cycle)
                 absent, rates = self.spread(cycle.invasion_rates)
                 error = (1e-7 + 10 * cycle.accuracy) / cycle.period + 1e-8 * abs(rates)
-                self.add("cycle", cycle.y[0], absent, rates, error, cycle.period)
+                clearest = cycle.y[:, ~absent].min(1, initial=np.inf).argmax()  # troughs round to 0
+                self.add("cycle", cycle.y[clearest], absent, rates, error, cycle.period)
         return bool(cycles)
 
     def add_attractors(self, ends: Arrays, aperiodic: bool) -> list[Arrays]:

@@ -67,7 +67,8 @@ def _draw(
             label=f"{cycle.stability} cycle",
         )
     for point in points:
-        look = {"color": "black", "ms": 7, "clip_on": False, "zorder": 5}
+        # In three dimensions the layout would take a marker's place before its projection.
+        look = {"color": "black", "ms": 7, "clip_on": False, "in_layout": False, "zorder": 5}
         label = "stable" if point.stable else "unstable" if point.hyperbolic else "non-hyperbolic"
         fill = {"stable": "black", "unstable": "white"}.get(label, "0.6")
         ax.plot(*place(point.y[None]), "o", mfc=fill, label=f"{label} equilibrium", **look)

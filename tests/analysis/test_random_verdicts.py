@@ -70,8 +70,9 @@ def test_verdicts_agree(paper):
     for p, result in zip(sets, results):
         if result.verdict == "not permanent":
             closed = min(result.boundary, key=lambda s: max(s.invasion_rates.values()))
-            if any(closed.y[model.index(name)] < 1e-20 for name in closed.residents):
-                continue  # a point in so deep a trough leaves the invader no longer the rare one
-            start = np.where(closed.y > 0, closed.y, 1e-30)
-            end = pp.simulate(model, start, closed.period or 5.0, p).log_y
-            assert (end[closed.y == 0] < np.log(1e-30)).all(), vars(closed)
+            invader = np.isin(model.species, list(closed.invasion_rates))
+            start = np.where(invader, 1e-30, np.maximum(closed.y, 1e-300))
+            # On an irregular set the rate is a long-run mean.
+            length = closed.period or (5.0 if closed.kind == "equilibrium" else 2e4)
+            end = pp.simulate(model, start, length, p).log_y
+            assert (end[invader] < np.log(1e-30)).all(), vars(closed)
