@@ -53,7 +53,8 @@ def minimize(
     """`linearize(theta, rows)` gets candidates with their row numbers.
 
     An entry whose two bounds are equal is held. Among `rivals` only the best matters: once half
-    have settled there, a start that foresees nothing better is given up, at an infinite cost.
+    have settled there, a start is given up, at an infinite cost, if even thrice the gain that it
+    foresees would leave it behind.
     """
     low, high = (np.broadcast_to(bound, theta.shape) for bound in (low, high))
     theta = theta.clip(low, high)
@@ -73,7 +74,7 @@ def minimize(
         quiet[rows[~going]] = 2
         lowest = cost.min() * (1 + 10 * tolerance)
         if rivals and 2 * np.count_nonzero((quiet >= 2) & (cost <= lowest)) >= len(cost):
-            beaten = going & (cost[rows] - foreseen > lowest)
+            beaten = going & (cost[rows] - 3 * foreseen > lowest)
             cost[rows[beaten]], going = np.inf, going & ~beaten
         rows, here, matrix, pull, size = (a[going] for a in (rows, here, matrix, pull, size))
         if not rows.size:

@@ -22,7 +22,7 @@ def test_each_start_reaches_the_bottom_of_its_own_well():
     np.testing.assert_allclose(found.theta[:, 0], [1, 1, *[-0.5 - 0.245**0.5] * 2], atol=1e-5)
 
 
-def test_a_late_rival_that_foresees_better_is_not_given_up():
+def test_a_late_rival_bound_for_a_better_well_is_not_given_up():
     found = descend([-1, -1, -1, 30], rivals=True).best(1)
     np.testing.assert_allclose(found.theta, 1, atol=1e-5)
 
