@@ -22,12 +22,12 @@ if TYPE_CHECKING:
     from jaxpp.analysis.continuation.diagram import Continuation as Continuation
     from jaxpp.analysis.continuation.diagram import continuation as continuation
     from jaxpp.analysis.cycles import Cycle as Cycle
-    from jaxpp.analysis.cycles import limit_cycle as limit_cycle
     from jaxpp.analysis.equilibria import Equilibria as Equilibria
     from jaxpp.analysis.equilibria import Equilibrium as Equilibrium
     from jaxpp.analysis.equilibria import equilibria as equilibria
     from jaxpp.analysis.invasion import InvasionRates as InvasionRates
     from jaxpp.analysis.invasion import invasion_rates as invasion_rates
+    from jaxpp.analysis.limit_cycle import limit_cycle as limit_cycle
     from jaxpp.analysis.lyapunov import Spectrum as Spectrum
     from jaxpp.analysis.lyapunov import lyapunov as lyapunov
     from jaxpp.analysis.orbit_diagram import OrbitDiagram as OrbitDiagram
@@ -83,7 +83,8 @@ _NAMES = {
     "analysis.equilibria": ("Equilibria", "Equilibrium", "equilibria"),
     "analysis.invasion": ("InvasionRates", "invasion_rates"),
     "analysis.lyapunov": ("Spectrum", "lyapunov"),
-    "analysis.cycles": ("Cycle", "limit_cycle"),
+    "analysis.cycles": ("Cycle",),
+    "analysis.limit_cycle": ("limit_cycle",),
     "analysis.persistence": ("Persistence", "persistence"),
     "analysis.orbit_diagram": ("OrbitDiagram", "orbit_diagram"),
     "analysis.regimes": ("Regimes", "regimes"),

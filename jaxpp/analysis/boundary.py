@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxpp.analysis import cycle_search
 from jaxpp.analysis.cycles import CYCLE_RTOL, Cycle, same_cycle, settled_cycle
-from jaxpp.analysis.equilibria import Equilibrium, faces, rate_list, rates_by_direction
+from jaxpp.analysis.equilibria import Equilibrium, rate_list, rates_by_direction
 from jaxpp.analysis.linearization import linearize
+from jaxpp.analysis.roots import faces
 from jaxpp.analysis.rounds import Kind
 from jaxpp.analysis.settling import KIND_NAMES, alike
 from jaxpp.analysis.shooting import Shooter

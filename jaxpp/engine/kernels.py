@@ -14,7 +14,7 @@ from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.solvers import Unrolled
 from jaxpp.engine.stepping import Accuracy, Stepper
-from jaxpp.engine.system import System, Vector
+from jaxpp.engine.system import LARGEST_UNROLLED, System, Vector
 from jaxpp.engine.traces import Traces
 from jaxpp.modeling.dynamics import Dynamics
 
@@ -110,5 +110,6 @@ class Kernel:
             return self.launch(system, plan, block, own, shared)
 
         bounded = isinstance(plan.solver, Unrolled) and 0 < (plan.max_steps or 0) <= _BRIEF_STEPS
-        brief = bounded and compiled.is_known((self, system, plan.solver))
+        small = system.dynamics.size <= LARGEST_UNROLLED
+        brief = bounded and small and compiled.is_known((self, system, plan.solver))
         return map_blocks(work, plan, members, own, width, brief=brief)

@@ -6,8 +6,10 @@ from typing import Any
 from jaxpp.errors import FileError, JaxppError, unknown
 from jaxpp.fitting.series import Series
 from jaxpp.io import cells
+from jaxpp.io.clock import read_times
 from jaxpp.io.columns import Columns
 from jaxpp.io.grids import read_grid
+from jaxpp.io.measurements import read_values
 from jaxpp.io.tables import find_table
 from jaxpp.modeling.text import PathLike
 
@@ -60,9 +62,9 @@ def read_series(
             },
         )
         reader.keep_rows(where or {})
-        t, origin, clock = reader.times(time, dates)
+        t, origin, clock = read_times(reader, time, dates)
         wanted = [columns] if isinstance(columns, str | int) else columns
-        return Series(*reader.values(t, clock, wanted, by, repeats), origin)
+        return Series(*read_values(reader, t, clock, wanted, by, repeats), origin)
     except JaxppError as error:
         raise (
             error

@@ -17,7 +17,8 @@ from jaxpp.analysis.continuation.steady_branches import (
     sampled_equilibria,
 )
 from jaxpp.analysis.cycles import CYCLE_RTOL, Cycle, settled_cycle
-from jaxpp.analysis.equilibria import Equilibrium, faces, require_few_species
+from jaxpp.analysis.equilibria import Equilibrium, require_few_species
+from jaxpp.analysis.roots import faces
 from jaxpp.analysis.rounds import Kind
 from jaxpp.analysis.settling import alike, settle
 from jaxpp.analysis.shooting import Shooter
