@@ -74,10 +74,14 @@ def fit(
             },
         },
     )
-    return _described(problem, best, settings, starts=tried, starts_at_best=agreeing)
+    return _described(
+        problem, best, settings, search.baseline, starts=tried, starts_at_best=agreeing
+    )
 
 
-def _described(problem: Problem, best: Optima, settings: dict[str, Any], **counts: int) -> Fit:
+def _described(
+    problem: Problem, best: Optima, settings: dict[str, Any], baseline: float, **counts: int
+) -> Fit:
     unknowns, data, noise, theta = problem.unknowns, problem.data, problem.noise, best.theta[0]
     local, paths = problem.linearize(best.theta), problem.paths(best.theta, data.t)
     cost, size = float(local.cost[0]), len(data.values)
@@ -146,6 +150,7 @@ def _described(problem: Problem, best: Optima, settings: dict[str, Any], **count
             covariance=variance * unscaled,
             blind=blind,
             variance=variance,
+            baseline=baseline,
             freedom=size - rank,
             settings=settings,
             guess=problem.model.constants,

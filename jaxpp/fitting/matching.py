@@ -100,7 +100,7 @@ class Matching:
         )
         return rates[..., 0] / self.size, slopes / self.size[:, None]
 
-    def fit(self, theta: np.ndarray) -> marquardt.Optima:
+    def fit(self, theta: np.ndarray, iterations: int = 30, rivals: bool = True) -> marquardt.Optima:
         unknowns = self.problem.unknowns
 
         def linearize(theta: np.ndarray, _: Any) -> Linear:
@@ -112,7 +112,7 @@ class Matching:
             return Linear(np.fmin(cost, np.inf), residuals, np.dstack([slopes, by_starts]))
 
         return marquardt.minimize(
-            linearize, theta, unknowns.low, unknowns.high, 30, 1e-3, rivals=True
+            linearize, theta, unknowns.low, unknowns.high, iterations, 1e-3, rivals
         )
 
     def tempo(self, theta: np.ndarray) -> np.ndarray:

@@ -92,10 +92,13 @@ class Problem:
         }
         return still | self.unknowns.by_name(self.model, change)
 
-    def paths(self, theta: np.ndarray, t: np.ndarray) -> Paths:
-        """`t` has shape (replicates, times), and each row begins at that replicate's t0."""
+    def _solved(self, theta: np.ndarray, t: np.ndarray, ways: int) -> tuple[np.ndarray, np.ndarray]:
+        """Positions with their tangents along the first `ways` directions, and the steps taken.
+
+        The shape is (candidates, replicates, ways, times, 2, species).
+        """
         (replicates, count), size, params = t.shape, self.dynamics.size, self.unknowns.count
-        shape = (len(theta), replicates, params + size)
+        shape = (len(theta), replicates, ways)
         candidate, replicate, direction = np.indices(shape).reshape(3, -1)
         entry = np.where(direction < params, direction, direction + size * replicate)
         y0, dy0 = (
@@ -115,21 +118,28 @@ class Problem:
             width=64,
         )
         values = values[:, :count].reshape(*shape, count, 2, size)
+        return values, steps.reshape(len(theta), -1).max(1)
+
+    def _with_logs(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean = to_state(self.dynamics, position)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return mean, np.where(self.dynamics.is_species, position, np.log(mean))
+
+    def trajectories(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The means at the data's times and their logarithms, without the cost of a Jacobian."""
+        return self._with_logs(self._solved(theta, self.data.t, 1)[0][:, :, 0, :, 0])
+
+    def paths(self, theta: np.ndarray, t: np.ndarray) -> Paths:
+        """`t` has shape (replicates, times), and each row begins at that replicate's t0."""
+        size, params = self.dynamics.size, self.unknowns.count
+        values, steps = self._solved(theta, t, params + size)
         position, tangents = values[:, :, 0, :, 0], np.moveaxis(values[..., 1, :], 2, -1)
         slopes = np.zeros((*position.shape, theta.shape[1]))
         slopes[..., :params] = tangents[..., :params]
-        for one in range(replicates):
-            slopes[:, one, ..., params + one * size : params + (one + 1) * size] = tangents[
-                :, one, ..., params:
-            ]
-        mean = to_state(self.dynamics, position)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return Paths(
-                mean,
-                np.where(self.dynamics.is_species, position, np.log(mean)),
-                slopes,
-                steps.reshape(len(theta), -1).max(1),
-            )
+        for one in range(len(t)):
+            own = slice(params + one * size, params + (one + 1) * size)
+            slopes[:, one, ..., own] = tangents[:, one, ..., params:]
+        return Paths(*self._with_logs(position), slopes, steps)
 
     def linearize(
         self, theta: np.ndarray, data: np.ndarray | None = None, share: float = 1.0

@@ -211,7 +211,10 @@ class Fit(Result):
             f"{self.starts_at_best} of {self.starts} starts reached this optimum"
             + ("." if self.starts_at_best > 2 else ", so a better one may exist; try more starts."),
         ]
+        poor = self.sum_of_squares > 0.5 * self.internals.get("baseline", np.inf)
         remarks = {
+            "The fit explains under half of the data's variation. A model that suits its data so "
+            "poorly can hide a better optimum; try more starts, and other seeds.": poor,
             "The optimiser did not converge.": not self.converged,
             f"The data do not determine {', '.join(self.unidentifiable)}.": self.unidentifiable,
             (

@@ -2,7 +2,8 @@
 
 Starts come from gradient matching, from around the first guess, and later from around the best
 optima so far, also at other tempos. Half are first fitted to ever longer parts of the data, which
-finds the right period before the phase can slip. Rounds go on until the best stops improving.
+finds the right period before the phase can slip. Unless the first round gives a close fit,
+later ones add starts that oscillate as the data do, and go on until the best stops improving.
 """
 
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from jaxpp.errors import NotFoundError
 from jaxpp.fitting.marquardt import Optima, minimize
 from jaxpp.fitting.matching import Matching
 from jaxpp.fitting.problem import Problem
+from jaxpp.fitting.rhythm import Rhythm
 
 _ROUGH = 1e-5
 _SAME = 1e-3
@@ -121,11 +123,26 @@ class Search:
             parts.append(np.where(self.is_parameter, leaders[index] + tempo, starts))
         return np.vstack(parts)
 
-    def round(self, theta: np.ndarray) -> Optima:
+    def in_rhythm(self, number: int, found: Optima) -> np.ndarray:
+        """Starts that oscillate as the data do, from a population of two kinds by turns."""
+        guess = self.unknowns.guess
+        theta = np.where(self.is_parameter, self.around(guess[None], 256, (1, 2.5, 4)), guess)
+        if number % 2:  # a few steps find the data's scale; more would damp every cycle
+            theta = self.matchings[0].fit(theta, 5, rivals=False).best(128).theta
+        else:
+            near = self.around(found.best(1).theta, len(theta), (0.5, 2))
+            theta = np.where(self.is_parameter & (self.rng.random(theta.shape) < 0.5), near, theta)
+        rhythm = Rhythm(self.problem.at(1e-4, self.steps))
+        return rhythm.in_phase(rhythm.evolved(theta, self.rng)[:32], self.rng)[: self.starts // 2]
+
+    def round(self, number: int, found: Optima | None) -> Optima:
+        theta = self.proposals(number, found)
         rough, grown = self.problem.at(_ROUGH, self.steps), theta[1::2]
         for share in self.shares:
             grown = descend(rough, grown, 6, 1e-2, share).theta
         theta[1::2] = grown
+        if found is not None and self.matchings and Rhythm.affordable(self.problem):
+            theta = np.vstack([theta, self.in_rhythm(number, found)])
         found = descend(rough, theta, 18, 1e-4, rivals=True).best(len(theta))
         keep = max(len(theta) // 4, 4)
         return _joined(
@@ -136,7 +153,7 @@ class Search:
         """The final problem and its optimum, the starts that reached it, and all starts."""
         found, stale, lowest = None, 0, np.inf
         for number in range(_MOST_ROUNDS):
-            latest = self.round(self.proposals(number, found))
+            latest = self.round(number, found)
             found = latest if found is None else _joined(found, latest)
             best = found.best(1)
             if np.isinf(best.cost[0]):

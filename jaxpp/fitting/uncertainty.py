@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpp.fitting.marquardt import minimize
+from jaxpp.fitting.marquardt import Optima, minimize
 from jaxpp.fitting.problem import Problem
 
 _FLAT = 1e-7
@@ -34,6 +34,7 @@ def profile(
     """Where each entry's profile has risen by `rise` on either side; shape (entries, 2).
 
     All sides walk outward together, each from its last optimum, and then close in on the crossing.
+    An end that cannot be located is NaN.
     """
     unknowns, entry, sign = (
         problem.unknowns,
@@ -51,27 +52,27 @@ def profile(
     )
     best, drift = np.tile(theta, (len(entry), 1)), np.zeros((len(entry), len(theta)))
     ends, first = np.full(len(entry), np.nan), np.clip(0.5 * errors[entry], 1e-9, 0.1)
-    for _ in range(70):
+    for turn in range(70):
         rows = np.flatnonzero(np.isnan(ends))
         if not rows.size:
             break
         with np.errstate(invalid="ignore", divide="ignore"):
             share = ((1 - inner_height) / (outer_height - inner_height)).clip(0.05, 0.95)
+            # A profile can jump, and interpolation then only creeps toward the jump.
+            share = np.where((outer_height >= 10) | (turn % 4 == 3), 0.5, share)
             reach = np.where(
                 np.isinf(outer),
-                np.minimum(1.35 * inner + first, room),
+                np.minimum(np.where(inner_height < 0.01, 3, 1.35) * inner + first, room),
                 inner + share * (outer - inner),
             )[rows]
         value = (theta[entry[rows]] + sign[rows] * reach)[:, None]
         low, high = (np.where(held[rows], value, bound) for bound in (unknowns.low, unknowns.high))
-        found = minimize(
-            lambda trial, _: problem.linearize(trial),
-            best[rows] + drift[rows] * (reach - inner[rows])[:, None],
-            low,
-            high,
-            60,
-            1e-8,
-        )
+        # The optimum's drift is a good guide until the profile bends, so the old one starts too.
+        starts = np.vstack([best[rows] + drift[rows] * (reach - inner[rows])[:, None], best[rows]])
+        low, high = np.tile(low, (2, 1)), np.tile(high, (2, 1))
+        both = minimize(lambda trial, _: problem.linearize(trial), starts, low, high, 60, 1e-8)
+        better = both.cost.reshape(2, -1).argmin(0) * len(rows) + np.arange(len(rows))
+        found = Optima(*(a[better] for a in both))
         height = np.sqrt(np.maximum(found.cost - floor, 0) / rise)
         inside, beyond = rows[height < 1], rows[height >= 1]
         drift[inside] = (found.theta - best[rows])[height < 1] / np.maximum(

@@ -9,6 +9,7 @@ from scipy.integrate import odeint
 
 import jaxpp as pp
 from experiments.lynx_hare import MODEL, lynx_hare
+from jaxpp.fitting.rhythm import Rhythm
 from tests.support import SHARED, needs_shared, written
 
 BEST = 1.97968484  # by SciPy. PINTS has 8.1 lynx in 1920, where some copies have 8.6.
@@ -65,6 +66,38 @@ def test_a_profile_ends_where_the_f_test_does(fit):
         assert (held.sum_of_squares / BEST - 1) * 36 == pytest.approx(
             stats.f.ppf(0.95, 1, 36), rel=5e-3
         )
+
+
+def test_the_profile_of_a_parameter_that_does_nothing_has_no_ends():
+    model = written(params={"r": 1, "K": 1, "idle": 1}, x="r*(1 - x/K) + 0*idle")
+    assert pp.fit(model, noisy()).profile("idle") == {"idle": (0, np.inf)}
+
+
+def test_a_fit_that_explains_little_says_so(fit):
+    scatter = pp.Series(T, np.random.default_rng(0).lognormal(0, 1, len(T)), ["x"])
+    assert "under half" in str(pp.fit(LOGISTIC, scatter)) and "under half" not in str(fit)
+
+
+def test_rhythm_sees_the_period_and_not_the_phase():
+    t, truth = np.arange(60.0), np.array([0.54, 0.027, 0.8, 0.024])
+    path = pp.simulate(MODEL.with_params(dict(zip(MODEL.params, truth))), [30, 4], t).y
+    problem = pp.fit(MODEL, pp.Series(t, path, MODEL.species))._problem
+    late, fast, flat = [*truth, *path[5]], [*2 * truth, 30, 4], [*truth, 0.8 / 0.024, 20]
+    theta = np.log([late, fast, flat])
+    cost, distance = problem.linearize(theta).cost, Rhythm(problem).distance(theta)
+    assert cost[0] > cost[2] and 10 * distance[0] < distance[1:].min()
+
+
+@pytest.mark.slow
+@needs_shared
+def test_a_lasting_cycle_is_found_where_descents_damp_it():
+    """Holling-Tanner on Veilleux's protozoa: most starts end in a damped fit, at 49.43."""
+    model = written(
+        params=dict.fromkeys("rKaDsg", 1), x="r*(1 - x/K) - a*y/(D + x)", y="s*(1 - g*y/x)"
+    )
+    with pytest.warns(pp.JaxppWarning, match="order"):
+        series = pp.read_series(SHARED / "vr.raw_fixed.txt")
+    assert pp.fit(model, series).sum_of_squares < 40
 
 
 def test_bands_nest_and_hold_the_data(fit):
