@@ -55,8 +55,13 @@ class Equilibrium(Result):
     def isolated(self) -> bool:
         return not len(self.continuum)
 
+    @property
+    def rates_in_words(self) -> str:
+        doubtful = self.kind == "singular" and bool(self.invasion_rates)
+        return rate_list(self.invasion_rates) + " (may vary with direction)" * doubtful
+
     def summary(self) -> str:
-        rates = f"; invasion rates {rate_list(self.invasion_rates)}" if self.invasion_rates else ""
+        rates = f"; invasion rates {self.rates_in_words}" if self.invasion_rates else ""
         return f"{self.kind} at {numbers(self.y)}{rates}"
 
 
@@ -92,7 +97,7 @@ class Equilibria(Result, Sequence):
         }
 
     def summary(self) -> str:
-        rows = [(numbers(e.y), e.kind, rate_list(e.invasion_rates)) for e in self]
+        rows = [(numbers(e.y), e.kind, e.rates_in_words) for e in self]
         header = (f"({', '.join(self.model.species)})", "type", "invasion rates")
         title = f"{self.model.name}: {counted(len(self), 'equilibrium', 'equilibria')}"
         return "\n".join([title, *table(header, rows)])

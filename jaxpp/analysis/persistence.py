@@ -72,10 +72,10 @@ class Persistence(Result):
         )
 
     def summary(self) -> str:
-        rows = [
+        rows = dict.fromkeys(
             (", ".join(s.residents) or "none", s.kind, rate_list(s.invasion_rates))
             for s in self.boundary
-        ]
+        )
         text = textwrap.wrap(
             f"{self.reason} {self.coexistence}", 96, initial_indent="  ", subsequent_indent="  "
         )

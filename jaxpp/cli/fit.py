@@ -1,5 +1,6 @@
 """`jaxpp fit`."""
 
+import contextlib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -65,6 +66,8 @@ def fit(
 
     model = common.find_model(name, scenario, settings, needs_start=False)
     reading: dict[str, Any] = dict(
+        time=_position_or_name(time),
+        where=common.pairs(where, "--where"),
         by=by,
         repeats=repeats,
         dates=dates,
@@ -75,16 +78,9 @@ def fit(
         encoding=encoding,
         missing=missing or (),
     )
-    series = [
-        pp.read_series(
-            path,
-            _position_or_name(time),
-            columns or None,
-            common.pairs(where, "--where"),
-            **reading,
-        )
-        for path in data
-    ]
+    pairing = common.pairs(observe, "--observe")
+    needed = list(pairing.values() or model.species)
+    series = [_read(path, columns, needed, reading) for path in data]
     stem = common.output_stem(out, model.name, data[0].stem, "fit")
     result = pp.fit(
         model,
@@ -92,7 +88,7 @@ def fit(
         [part.strip() for text in free for part in text.split(",") if part.strip()]
         if free
         else None,
-        common.pairs(observe, "--observe") or None,
+        pairing or None,
         noise,
         bounds={key: _limits(key, text) for key, text in common.pairs(bounds, "--bounds").items()},
         zeros=zeros if zeros in (None, "drop") else common.number(str(zeros), "--zeros"),
@@ -109,7 +105,10 @@ def fit(
     for method, intervals in more.items():
         lines += table(
             ("", f"95% {method} interval"),
-            [(k, f"{a:.4g} to {b:.4g}") for k, (a, b) in intervals.items()],
+            [
+                (k, f"{a:.4g} to {b:.4g}".replace("nan", "undetermined"))
+                for k, (a, b) in intervals.items()
+            ],
             200,
         )
     files = [pp.save(result, stem.with_suffix(suffix)) for suffix in (".json", ".csv")]
@@ -127,6 +126,20 @@ def fit(
         files,
         as_json,
     )
+
+
+def _read(path: Path, columns: list[str] | None, needed: list[str], reading: dict[str, Any]) -> Any:
+    """The file's series. Bad cells in columns that the fit does not use are no obstacle."""
+    import jaxpp as pp
+
+    try:
+        return pp.read_series(path, columns=columns or None, **reading)
+    except InputError:
+        # A position in --observe counts among all the measurements, so it needs them all.
+        if not columns and not any(map(str.isdecimal, needed)):
+            with contextlib.suppress(pp.JaxppError):
+                return pp.read_series(path, columns=needed, **reading)
+        raise
 
 
 def _position_or_name(text: str | None) -> int | str | None:

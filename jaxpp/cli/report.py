@@ -48,9 +48,7 @@ def _equilibria(study: Study) -> Iterator[Html]:
     if not len(found):
         yield note("No equilibrium was found.")
         return
-    rows = [
-        (numbers(e.y), e.kind, _complex(e.eigenvalues), rate_list(e.invasion_rates)) for e in found
-    ]
+    rows = [(numbers(e.y), e.kind, _complex(e.eigenvalues), e.rates_in_words) for e in found]
     yield table(
         (f"({', '.join(study.model.species)})", "Type", "Eigenvalues", "Invasion rates"), rows
     )

@@ -107,6 +107,16 @@ def test_sweeps_of_one_and_two_parameters(run_here):
     assert code == 0 and np.shape(json.loads(out)["kind"]) == (9, 7), error
 
 
+def test_fit_minds_bad_cells_only_in_the_columns_that_it_uses(run_here, tmp_path):
+    series = lynx_hare()
+    rows = "".join(f"{t:g},{a},{b},{t / 7}\n" for t, (a, b) in zip(series.t, series.y))
+    (tmp_path / "a.csv").write_text(f"Year,prey,predator,snow\n{rows}1921,NA,NA,not yet\n")
+    code, out, error = run_here("fit", "lotka_volterra", "a.csv", "--json")
+    assert code == 0 and json.loads(out)["sum_of_squares"] == pytest.approx(1.97968484), error
+    code, _, error = run_here("fit", "lotka_volterra", "a.csv", "--observe", "prey=snow")
+    assert code == 2 and "'not yet' is not a number" in error
+
+
 def test_fit_writes_a_model_file_and_keeps_text_as_text(run_here, tmp_path):
     series = lynx_hare()
     rows = "".join(f"{t:g};{a};{b}\n" for t, (a, b) in zip(series.t, series.y))
