@@ -1,10 +1,12 @@
 """Orbit diagrams and branches against one parameter."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from jaxpp.analysis.continuation.diagram import Continuation
+from jaxpp.analysis.continuation.records import Branch
 from jaxpp.analysis.orbit_diagram import OrbitDiagram
 from jaxpp.plots import style
 
@@ -53,21 +55,33 @@ def orbit_diagram(diagram: OrbitDiagram, ax: Any = None, species: Any = None) ->
     return pairs[0][0].figure
 
 
+def _places(branch: Branch, bifurcations: np.ndarray) -> np.ndarray:
+    """A branch's indices, and a fractional one where its stable part meets a bifurcation."""
+    places, values = list(map(float, range(len(branch.values)))), branch.values
+    for k in np.flatnonzero(np.diff(branch.stable) & (np.diff(values) != 0)):
+        shares = (bifurcations - values[k]) / (values[k + 1] - values[k])
+        if (within := shares[(shares > 0) & (shares < 1)]).size:
+            places.append(k + (within.min() if branch.stable[k] else within.max()))
+    return np.sort(places)
+
+
 def branches(result: Continuation, ax: Any = None, species: Any = None, minima: bool = True) -> Any:
     """Equilibria, and the extremes of cycles; solid where stable and dashed where not."""
     pairs = _panels(result.model.species, ax, species, result.parameter)
+    marks = np.array([b.value for b in result.bifurcations])
     for panel, i in pairs:
         for branch in result.branches:
             cycle = branch.kind == "cycle"
+            along = functools.partial(np.interp, _places(branch, marks), range(len(branch.values)))
             for values in (branch.high, branch.low)[: 1 + (cycle and minima)]:
                 for stable in (False, True):
-                    part = branch.stable == stable
+                    part = (along(branch.stable) > 0) == stable
                     part = np.convolve(part, [1, 1, 1], "full")[1:-1] > 0 if not stable else part
                     if part.any():
                         label = f"{'stable' if stable else 'unstable'} {branch.kind}"
                         panel.plot(
-                            branch.values,
-                            np.where(part, values[:, i], np.nan),
+                            along(branch.values),
+                            np.where(part, along(values[:, i]), np.nan),
                             "-" if stable else "--",
                             color=style.colour(2 * cycle) if stable else _PALE[cycle],
                             lw=1.7 if stable else 0.9,

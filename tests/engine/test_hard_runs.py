@@ -82,14 +82,14 @@ def test_several_devices(tmp_path):
 
 
 def test_the_block_is_halved_when_memory_runs_out(monkeypatch):
-    block, expected = blocks._Sweep.block, pp.simulate(MODEL, CLOUD, 9).y
+    launch, expected = blocks._Sweep.launch, pp.simulate(MODEL, CLOUD, 9).y
 
-    def cramped(sweep, start):
+    def cramped(sweep, *share):
         if sweep.size > 64:
             raise MemoryError
-        block(sweep, start)
+        launch(sweep, *share)
 
-    monkeypatch.setattr(blocks._Sweep, "block", cramped)
+    monkeypatch.setattr(blocks._Sweep, "launch", cramped)
     np.testing.assert_allclose(pp.simulate(MODEL, CLOUD, 9).y, expected, rtol=1e-11)
 
 
