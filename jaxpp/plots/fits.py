@@ -77,6 +77,7 @@ def fit(
                 lw=0.5,
                 color=style.colour(i),
             )
+        bottom.locator_params("x", steps=[1, 2, 5, 10])  # no half years
         bottom.set(
             xlabel="time",
             ylabel={"lognormal": "log residual", "normal": "residual"}.get(
