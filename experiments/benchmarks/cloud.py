@@ -35,7 +35,7 @@ def plain() -> Call:
     return lambda: np.log(solve(Y0))
 
 
-def heyoka(tol: float) -> Call:
+def heyoka(**settings: Any) -> Call:
     import heyoka as hy
 
     def work(integrator: Any, logs: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ def heyoka(tol: float) -> Call:
 
     u = hy.make_vars("u1", "u2", "u3")
     return peers.with_heyoka(
-        list(zip(u, peers.two_prey(hy.time, *map(hy.exp, u)))), tol, work, np.log(Y0)
+        list(zip(u, peers.two_prey(hy.time, *map(hy.exp, u)))), work, np.log(Y0), **settings
     )
 
 
@@ -64,11 +64,14 @@ def scipy() -> Call:
 def main() -> None:
     exact, scale = measure("cloud", "heyoka", tol=1e-15).values, len(Y0) / _SCIPY_MEMBERS
     scaled = f"SciPy solve_ivp, logs ({_SCIPY_MEMBERS} members, scaled)"
+    tuned = peers.tuned_heyoka("cloud", 20)
     entries = {
         "plain diffrax": entry("cloud", "plain", 10),
         scaled: entry("cloud", "scipy"),
         "heyoka, tol 1e-8": entry("cloud", "heyoka", 100, tol=1e-8),
         "heyoka, tol 1e-7": entry("cloud", "heyoka", 100, tol=1e-7),
+        "heyoka, tol 1e-8, tuned": entry("cloud", "heyoka", 100, tol=1e-8, **tuned),
+        "heyoka, tol 1e-7, tuned": entry("cloud", "heyoka", 100, tol=1e-7, **tuned),
         "jaxpp, defaults": entry("cloud", "jaxpp", 100),
         "jaxpp, rtol 4e-8": entry("cloud", "jaxpp", 100, rtol=4e-8),
         "jaxpp, rtol 6e-9": entry("cloud", "jaxpp", 100, rtol=6e-9),

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from experiments.benchmarks.harness import entry, race
+
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -48,19 +50,34 @@ def jax_in_float64() -> Any:
 
 
 def with_heyoka(
-    system: Any, tol: float, work: Callable[[Any, np.ndarray], np.ndarray], inputs: np.ndarray
+    system: Any,
+    work: Callable[[Any, np.ndarray], np.ndarray],
+    inputs: np.ndarray,
+    width: int | None = None,
+    **settings: Any,
 ) -> Callable[[], np.ndarray]:
     """Batch mode with a thread per core. `work(integrator, rows)` does one SIMD batch."""
     import heyoka
 
-    width = heyoka.recommended_simd_size()
-    first = heyoka.taylor_adaptive_batch(system, np.zeros((len(system), width)), tol=tol)
+    width = width or heyoka.recommended_simd_size()
+    first = heyoka.taylor_adaptive_batch(system, np.zeros((len(system), width)), **settings)
     integrators, pool = [copy.deepcopy(first) for _ in range(CORES)], ThreadPoolExecutor(CORES)
-    batches = inputs.reshape(-1, width, *inputs.shape[1:])
+    batches = np.resize(inputs, (-(-len(inputs) // width), width, *inputs.shape[1:]))
 
     def share(integrator: Any, part: np.ndarray) -> np.ndarray:
         return np.concatenate([work(integrator, rows) for rows in part])
 
     return lambda: np.concatenate(
         list(pool.map(share, integrators, np.array_split(batches, CORES)))
+    )[: len(inputs)]
+
+
+def tuned_heyoka(case: str, repeats: int) -> dict[str, Any]:
+    """heyoka's quickest settings for a case. Its recommended batch can be half the CPU's width."""
+    choices = [dict(width=w, fast_math=fast) for w in (4, 8, 16, 32) for fast in (False, True)]
+    timings = race(
+        {i: entry(case, "heyoka", repeats, tol=1e-8, **one) for i, one in enumerate(choices)}
     )
+    best = choices[min(timings, key=lambda i: timings[i].warm)]
+    print(f"\nheyoka is tuned with {best}.")
+    return best

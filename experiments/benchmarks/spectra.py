@@ -42,7 +42,7 @@ def plain() -> Call:
     return lambda: solve(D1)
 
 
-def heyoka(tol: float, end: float = 1000) -> Call:
+def heyoka(end: float = 1000, **settings: Any) -> Call:
     import heyoka as hy
 
     x, V = (
@@ -69,14 +69,16 @@ def heyoka(tol: float, end: float = 1000) -> Call:
             )
         return total / end
 
-    return peers.with_heyoka(system, tol, work, D1)
+    return peers.with_heyoka(system, work, D1, **settings)
 
 
 def main() -> None:
     exact = measure("spectra", "heyoka", tol=1e-12, end=20_000).values
+    tuned = peers.tuned_heyoka("spectra", 2)
     entries = {
         "plain diffrax, QR every 5": entry("spectra", "plain", 1),
         "heyoka, tol 1e-8, QR every 5": entry("spectra", "heyoka", tol=1e-8),
+        "heyoka, the same, tuned": entry("spectra", "heyoka", 5, tol=1e-8, **tuned),
         "jaxpp, defaults": entry("spectra", "jaxpp", 5),
     }
     timings = race(entries)
