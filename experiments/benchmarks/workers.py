@@ -24,7 +24,7 @@ def dask(workers: int) -> Callable[[], Any]:
 
 
 def main() -> None:
-    one, two = race({n: entry("workers", "dask", workers=n) for n in (1, 2)}).values()
+    one, two = race({n: entry("workers", "dask", 9, workers=n) for n in (1, 2)}).values()
     print(
         f"\nDask: {one.warm:.1f} s on one worker and {two.warm:.1f} s on two, "
         f"{one.warm / two.warm:.2f} times as fast; the results "
