@@ -9,8 +9,14 @@ from typing import Any
 _DELAY = 1.0
 
 
+def _in_notebook() -> bool:
+    """A kernel must be running: a script may import ipykernel too."""
+    get_shell = getattr(sys.modules.get("IPython"), "get_ipython", None)
+    return get_shell is not None and hasattr(get_shell(), "kernel")
+
+
 def _has_display() -> bool:
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    return _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
 
 
 @contextlib.contextmanager
@@ -19,7 +25,7 @@ def progress_bar(choice: Any, total: int) -> Iterator[Callable[[int], None]]:
     if callable(choice):
         yield lambda done: choice(done, total)
     elif choice or (choice is None and _has_display()):
-        bar = _NotebookBar(total) if "ipykernel" in sys.modules else _TerminalBar(total)
+        bar = _NotebookBar(total) if _in_notebook() else _TerminalBar(total)
         timer = threading.Timer(_DELAY, bar.show)
         bar.show() if choice else timer.start()
         try:
