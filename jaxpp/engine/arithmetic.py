@@ -42,8 +42,10 @@ def exp(u: Array) -> Array:
     whole = lax.floor(lax.add(lax.mul(u, 1 / math.log(2)), 0.5))
     rest = lax.sub(u, lax.mul(whole, math.log(2)))
     series: Any = _COEFFICIENTS[0]
-    for coefficient in _COEFFICIENTS[1:]:
-        series = lax.add(lax.mul(series, rest), coefficient)
+    square = lax.mul(rest, rest)
+    # Taken in pairs, fewer of the products wait for each other.
+    for odd, even in zip(_COEFFICIENTS[1::2], _COEFFICIENTS[2::2]):
+        series = lax.add(lax.mul(series, square), lax.add(lax.mul(rest, odd), even))
     biased = lax.bitcast_convert_type(lax.add(whole, 2.0**52 + 1023), jnp.int64)
     return once(lax.mul(series, lax.bitcast_convert_type(lax.shift_left(biased, 52), jnp.float64)))
 

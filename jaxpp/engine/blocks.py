@@ -1,5 +1,6 @@
 """Cutting members into blocks of one size, and running those on cores or devices."""
 
+import contextlib
 import functools
 import os
 import queue
@@ -7,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -59,13 +61,23 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
+def usual_block() -> int:
+    """Members per block on this CPU. Where vectors are half as wide, half the block is quicker."""
+    with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        flags = next((line.split() for line in lines if line.startswith("flags")), [])
+        if "avx2" in flags and "avx512f" not in flags:
+            return CPU_BLOCK // 2
+    return CPU_BLOCK
+
+
 def block_size(device: Any, plan: Plan, members: Members, width: int | None) -> int:
     """On a CPU, what fits the cache, whatever the batch; elsewhere, what fits the memory."""
     species = members.position.shape[1]
     if device.platform == "cpu":
         if not isinstance(plan.solver, Unrolled):
             return min(width or NARROW_BLOCK, NARROW_BLOCK)
-        return width or (CPU_BLOCK if species <= LARGEST_UNROLLED else 2 * NARROW_BLOCK)
+        return width or (usual_block() if species <= LARGEST_UNROLLED else 2 * NARROW_BLOCK)
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     fitting = max(memory // (2 * 8 * (256 * species + 32 * species**2)), 1)
     wanted = next((b for b in _ACCELERATOR_BLOCKS if b >= members.size), _ACCELERATOR_BLOCKS[-1])

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxpp.engine import fates
 from jaxpp.engine.arithmetic import select
-from jaxpp.engine.blocks import map_blocks
+from jaxpp.engine.blocks import map_blocks, usual_block
 from jaxpp.engine.crossings import first_below
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.jobs import Arrays
@@ -23,7 +23,7 @@ from jaxpp.modeling.dynamics import Dynamics
 
 # Save times per launch. Longer lists resume the same compiled code, so their length is free.
 SAVES = 12
-_ROW = 8
+_ROW_MEMBERS = 1024
 
 
 def _flat(walker: Walker) -> tuple[Array, Array]:
@@ -126,7 +126,8 @@ class Trajectories:
                 judged.append(readings.take(launch.judged, 1))
             return np.concatenate(saved, 1), np.concatenate(judged, 1), ending
 
-        position, quarters, ending = map_blocks(work, plan, members, row=_ROW)
+        row = _ROW_MEMBERS // usual_block()
+        position, quarters, ending = map_blocks(work, plan, members, row=row)
         # NumPy is quickest with the members side by side in memory.
         ends, peaks = self._logs(quarters.transpose(2, 1, 3, 0).copy().swapaxes(2, 3))
         fate, rate = fates.judge(ends, peaks, self.times[-1] - self.t0)
