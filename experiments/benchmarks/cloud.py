@@ -35,6 +35,19 @@ def plain() -> Call:
     return lambda: np.log(solve(Y0))
 
 
+def plain_in_logs(atol: float) -> Call:
+    """On densities plain diffrax loses the dying prey, so equal error needs logarithms."""
+    jax = peers.jax_in_float64()
+
+    def field(t: Any, u: Any, _: Any) -> Any:
+        return jax.numpy.stack(peers.two_prey(t, *jax.numpy.exp(u)))
+
+    solve = jax.jit(
+        jax.vmap(lambda u0: peers.plain_solve(field, 0.0, 100.0, u0, rtol=0.0, atol=atol)[0])
+    )
+    return lambda: np.asarray(solve(np.log(Y0)))
+
+
 def heyoka(**settings: Any) -> Call:
     import heyoka as hy
 
@@ -67,6 +80,7 @@ def main() -> None:
     tuned = peers.tuned_heyoka("cloud", 20)
     entries = {
         "plain diffrax": entry("cloud", "plain", 10),
+        "plain diffrax, logs, atol 7e-9": entry("cloud", "plain_in_logs", 10, atol=7e-9),
         scaled: entry("cloud", "scipy"),
         "heyoka, tol 1e-8": entry("cloud", "heyoka", 100, tol=1e-8),
         "heyoka, tol 1e-7": entry("cloud", "heyoka", 100, tol=1e-7),

@@ -30,15 +30,15 @@ def food_chain(d1: Any, x: Any, y: Any, z: Any) -> list[Any]:
 
 
 def plain_solve(
-    field: Any, t0: Any, t1: Any, y0: Any, args: Any = None, ts: Any = None, rtol: float = 1e-8
+    field: Any, t0: Any, t1: Any, y0: Any, args: Any = None, ts: Any = None, **tolerances: float
 ) -> Any:
-    """Plain diffrax: Tsit5 on densities, with rtol 1e-8 and atol 1e-10."""
+    """Plain diffrax: Tsit5, by default with rtol 1e-8 and atol 1e-10."""
     import diffrax
 
     return diffrax.diffeqsolve(
         diffrax.ODETerm(field), diffrax.Tsit5(), t0, t1, None, y0, args, max_steps=None,
         saveat=diffrax.SaveAt(t1=True) if ts is None else diffrax.SaveAt(ts=ts),
-        stepsize_controller=diffrax.PIDController(rtol=rtol, atol=rtol / 100),
+        stepsize_controller=diffrax.PIDController(**dict(rtol=1e-8, atol=1e-10) | tolerances),
     ).ys  # fmt: skip
 
 
