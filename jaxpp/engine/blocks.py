@@ -62,9 +62,9 @@ def cores() -> int:
 
 
 @functools.cache
-def usual_block() -> int:
+def usual_block(description: Path = Path("/proc/cpuinfo")) -> int:
     """Members per block on this CPU. Where vectors are half as wide, half the block is quicker."""
-    with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+    with contextlib.suppress(OSError), description.open() as lines:
         flags = next((line.split() for line in lines if line.startswith("flags")), [])
         if "avx2" in flags and "avx512f" not in flags:
             return CPU_BLOCK // 2
@@ -90,20 +90,21 @@ def map_blocks(
     members: Members,
     own: Any = (),
     width: int | None = None,
-    row: int = 1,
+    row_members: int = 0,
     brief: bool = False,
 ) -> Any:
     """`work(block, own)` over blocks of one size. Where memory runs out, the size is halved.
 
-    On a CPU `work` gets up to `row` blocks at once, which pays where a block takes as little time
-    as a launch. Its results may leave out the blocks that are not `used`. If a block is sure to
-    be `brief`, the calling thread takes its share, since waking another costs as much as the work.
+    On a CPU `work` gets a row of blocks with up to `row_members`, which pays where a block is as
+    quick as a launch. Its results may leave out the blocks that are not `used`. If a block is sure
+    to be `brief`, the calling thread takes its share, since waking another costs as much.
     """
     devices = devices_for(plan.device)
     size = block_size(devices[0], plan, members, width)
     threads = plan.threads or max(cores() if devices[0].platform == "cpu" else 1, len(devices))
     members, own = in_precision((members, own), plan.dtype)
-    row = row if devices[0].platform == "cpu" and isinstance(plan.solver, Unrolled) else 1
+    in_rows = devices[0].platform == "cpu" and isinstance(plan.solver, Unrolled)
+    row = max(row_members // size, 1) if in_rows else 1
     while True:
         try:
             return _Sweep(work, members, own, size, row).run(devices, threads, brief)

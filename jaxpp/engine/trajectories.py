@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxpp.engine import fates
 from jaxpp.engine.arithmetic import select
-from jaxpp.engine.blocks import map_blocks, usual_block
+from jaxpp.engine.blocks import map_blocks
 from jaxpp.engine.crossings import first_below
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.jobs import Arrays
@@ -126,8 +126,7 @@ class Trajectories:
                 judged.append(readings.take(launch.judged, 1))
             return np.concatenate(saved, 1), np.concatenate(judged, 1), ending
 
-        row = _ROW_MEMBERS // usual_block()
-        position, quarters, ending = map_blocks(work, plan, members, row=row)
+        position, quarters, ending = map_blocks(work, plan, members, row_members=_ROW_MEMBERS)
         # NumPy is quickest with the members side by side in memory.
         ends, peaks = self._logs(quarters.transpose(2, 1, 3, 0).copy().swapaxes(2, 3))
         fate, rate = fates.judge(ends, peaks, self.times[-1] - self.t0)
