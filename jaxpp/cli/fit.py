@@ -118,7 +118,7 @@ def fit(
     ]
     shown = (
         "params y0 t0 sum_of_squares standard_errors converged noise spread log_likelihood aic "
-        "estimates unidentifiable at_bounds starts starts_at_best"
+        "estimates unidentifiable at_bounds aliased starts starts_at_best"
     )
     common.report(
         "\n".join(lines),

@@ -11,13 +11,11 @@ from jax.scipy.special import gammaln
 from jaxpp.engine.options import Options, whole
 from jaxpp.engine.solve import solve
 from jaxpp.fitting import uncertainty
-from jaxpp.fitting.marquardt import Optima
 from jaxpp.fitting.noise import Noise
 from jaxpp.fitting.observations import line_up
 from jaxpp.fitting.preparation import make_problem, with_treatments
-from jaxpp.fitting.problem import Problem
 from jaxpp.fitting.result import Fit
-from jaxpp.fitting.search import Search
+from jaxpp.fitting.search import Outcome, Search
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
 
@@ -62,7 +60,7 @@ def fit(
     search = Search(
         problem, max(whole(starts, "starts"), 4), np.random.default_rng(whole(seed, "seed", 0))
     )
-    problem, best, agreeing, tried = search.run()
+    outcome = search.run()
     settings |= dict(
         free=problem.unknowns.free,
         params={
@@ -74,14 +72,11 @@ def fit(
             },
         },
     )
-    return _described(
-        problem, best, settings, search.baseline, starts=tried, starts_at_best=agreeing
-    )
+    return _described(outcome, settings, search.baseline)
 
 
-def _described(
-    problem: Problem, best: Optima, settings: dict[str, Any], baseline: float, **counts: int
-) -> Fit:
+def _described(outcome: Outcome, settings: dict[str, Any], baseline: float) -> Fit:
+    problem, best = outcome.problem, outcome.best
     unknowns, data, noise, theta = problem.unknowns, problem.data, problem.noise, best.theta[0]
     local, paths = problem.linearize(best.theta), problem.paths(best.theta, data.t)
     cost, size = float(local.cost[0]), len(data.values)
@@ -141,6 +136,8 @@ def _described(
         at_bounds=tuple(
             labels[moving & ((theta <= unknowns.low) | (theta >= unknowns.high))].tolist()
         ),
+        starts=outcome.starts,
+        starts_at_best=outcome.starts_at_best,
         t=data.t,
         observed=data.y,
         fitted=paths.mean[0],
@@ -151,6 +148,8 @@ def _described(
             blind=blind,
             variance=variance,
             baseline=baseline,
+            aliased=outcome.aliased,
+            alias_cost=outcome.alias_cost,
             freedom=size - rank,
             settings=settings,
             guess=problem.model.constants,
@@ -159,7 +158,6 @@ def _described(
             rtol=problem.plan.rtol,
             max_steps=problem.plan.max_steps,
         ),
-        **counts,
     )
 
 

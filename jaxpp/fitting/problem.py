@@ -97,7 +97,7 @@ class Problem:
 
         The shape is (candidates, replicates, ways, times, 2, species).
         """
-        (replicates, count), size, params = t.shape, self.dynamics.size, self.unknowns.count
+        (replicates, count), size, params = t.shape[-2:], self.dynamics.size, self.unknowns.count
         shape = (len(theta), replicates, ways)
         candidate, replicate, direction = np.indices(shape).reshape(3, -1)
         entry = np.where(direction < params, direction, direction + size * replicate)
@@ -108,12 +108,13 @@ class Problem:
         seed = (direction[:, None] - params == np.arange(size)) * np.where(
             self.dynamics.is_species, dy0 / np.where(y0 > 0, y0, np.inf), dy0
         )
-        padded = t.take(np.arange(max(32, 2 ** (count - 1).bit_length())), 1, mode="clip")
+        padded = t.take(np.arange(max(32, 2 ** (count - 1).bit_length())), -1, mode="clip")
+        times = np.broadcast_to(padded, (*shape[:2], padded.shape[-1]))[candidate, replicate]
         values, steps = _path(
             Sensitive(self.dynamics, System(self.dynamics)),
             self.plan,
             self.members(theta, to_position(self.dynamics, y0), candidate, replicate),
-            (padded[replicate], seed, self.directions(theta, candidate, entry)),
+            (times, seed, self.directions(theta, candidate, entry)),
             np.int32(count),
             width=64,
         )
@@ -125,9 +126,15 @@ class Problem:
         with np.errstate(divide="ignore", invalid="ignore"):
             return mean, np.where(self.dynamics.is_species, position, np.log(mean))
 
-    def trajectories(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means at the data's times and their logarithms, without the cost of a Jacobian."""
-        return self._with_logs(self._solved(theta, self.data.t, 1)[0][:, :, 0, :, 0])
+    def trajectories(
+        self, theta: np.ndarray, t: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The means and their logarithms, without the cost of a Jacobian.
+
+        They are at the data's times, or at `t`, of shape (candidates, replicates, times).
+        """
+        values, _ = self._solved(theta, self.data.t if t is None else t, 1)
+        return self._with_logs(values[:, :, 0, :, 0])
 
     def paths(self, theta: np.ndarray, t: np.ndarray) -> Paths:
         """`t` has shape (replicates, times), and each row begins at that replicate's t0."""

@@ -81,6 +81,11 @@ class Fit(Result):
         **dict.fromkeys(("observed", "fitted", "residuals"), ("series", "row", "species")),
     }
 
+    @property
+    def aliased(self) -> bool:
+        """Whether the fit cycles faster than the data were sampled; its rates are then suspect."""
+        return bool(self.internals.get("aliased"))
+
     @functools.cached_property
     def _problem(self) -> Problem:
         kept = self.internals
@@ -212,7 +217,13 @@ class Fit(Result):
             + ("." if self.starts_at_best > 2 else ", so a better one may exist; try more starts."),
         ]
         poor = self.sum_of_squares > 0.5 * self.internals.get("baseline", np.inf)
+        alias_cost = self.internals.get("alias_cost") or 0
         remarks = {
+            "The fit cycles faster than the data were sampled, and they cannot tell that from a "
+            "slower cycle. Unless forcing sets this pace, give the rates upper "
+            "bounds.": self.aliased,
+            f"A cycle faster than the sampling fits about as well ({cost} {alias_cost:.6g}), "
+            "and was set aside as an alias.": alias_cost,
             "The fit explains under half of the data's variation. A model that suits its data so "
             "poorly can hide a better optimum; try more starts, and other seeds.": poor,
             "The optimiser did not converge.": not self.converged,

@@ -7,10 +7,12 @@ later ones add starts that oscillate as the data do, and go on until the best st
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpp.errors import NotFoundError
+from jaxpp.fitting.aliasing import as_good, is_aliased
 from jaxpp.fitting.marquardt import Optima, minimize
 from jaxpp.fitting.matching import Matching
 from jaxpp.fitting.problem import Problem
@@ -50,6 +52,15 @@ def _distinct(found: Optima, count: int) -> Optima:
     found = found.best(int(np.isfinite(found.cost).sum()))
     first = np.diff(found.cost, prepend=-np.inf) > _SAME * found.cost
     return Optima(*(a[first][:count] for a in found))
+
+
+class Outcome(NamedTuple):
+    problem: Problem  # with the final tolerance and dispersion
+    best: Optima
+    starts: int
+    starts_at_best: int
+    aliased: bool
+    alias_cost: float | None = None  # of a slightly better optimum, set aside as an alias
 
 
 @dataclass
@@ -149,8 +160,31 @@ class Search:
             descend(rough, found.theta[:keep], 50, 1e-6), Optima(*(a[keep:] for a in found))
         )
 
-    def run(self) -> tuple[Problem, Optima, int, int]:
-        """The final problem and its optimum, the starts that reached it, and all starts."""
+    def run(self) -> Outcome:
+        """The best optimum; but in place of an alias, a slower cycle that fits about as well."""
+        found = self.optima()
+        outcome = self.concluded(found, _distinct(found, 4))
+        if not outcome.aliased:
+            return outcome
+        rivals, rough = _distinct(found, 32), self.problem.at(_ROUGH, self.steps)
+        limit = as_good(self.problem, rivals.cost[0])
+        for i in np.flatnonzero(rivals.cost <= limit):
+            if not is_aliased(rough, rivals.theta[i]):
+                slower = self.concluded(found, Optima(*(a[i : i + 1] for a in rivals)))
+                if not slower.aliased:
+                    return slower._replace(alias_cost=float(outcome.best.cost[0]))
+        return outcome
+
+    def concluded(self, found: Optima, leaders: Optima) -> Outcome:
+        problem, best = self.polished(leaders)
+        agreeing = self.agreeing(found, leaders.cost[0])
+        return Outcome(problem, best, len(found.cost), agreeing, is_aliased(problem, best.theta[0]))
+
+    def agreeing(self, found: Optima, cost: float) -> int:
+        return int((abs(found.cost - cost) <= _SAME * cost + 1e-7 * self.baseline).sum())
+
+    def optima(self) -> Optima:
+        """Where every start of every round ended."""
         found, stale, lowest = None, 0, np.inf
         for number in range(_MOST_ROUNDS):
             latest = self.round(number, found)
@@ -179,14 +213,14 @@ class Search:
                 ),
             )
             stale, lowest = (stale + 1 if best.cost[0] > lowest * (1 - _SAME) else 0), best.cost[0]
-            agreeing = int((found.cost <= lowest * (1 + _SAME) + 1e-7 * self.baseline).sum())
+            agreeing = self.agreeing(found, lowest)
             # A close fit that many starts agree on leaves little room for a better one.
             if (agreeing >= 6 and lowest < 0.12 * self.baseline) or stale >= (
                 3 if agreeing >= 4 else 5
             ):
                 break
         assert found is not None
-        return *self.polished(_distinct(found, 4)), agreeing, len(found.cost)
+        return found
 
     @property
     def baseline(self) -> float:

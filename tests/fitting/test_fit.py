@@ -1,15 +1,18 @@
 import json
+from dataclasses import replace
 
 import jax
 import numpy as np
 import pandas
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 from scipy.integrate import odeint
 
 import jaxpp as pp
 from experiments.lynx_hare import MODEL, lynx_hare
+from jaxpp.fitting.aliasing import is_aliased
 from jaxpp.fitting.rhythm import Rhythm
+from jaxpp.fitting.search import Search, descend
 from tests.support import SHARED, needs_shared, written
 
 BEST = 1.97968484  # by SciPy. PINTS has 8.1 lynx in 1920, where some copies have 8.6.
@@ -78,6 +81,52 @@ def test_a_fit_that_explains_little_says_so(fit):
     assert "under half" in str(pp.fit(LOGISTIC, scatter)) and "under half" not in str(fit)
 
 
+@pytest.mark.parametrize(
+    ("period", "t", "expected"),
+    [
+        (10, np.arange(21.0), False),
+        (2.3, np.arange(21.0), False),
+        (1.7, np.arange(21.0), True),
+        (1 / 1.1, np.arange(21.0), True),
+        (1 / 4, np.arange(21.0), True),
+        (10, np.r_[0:10, 200:211.0], False),
+        (10, np.repeat(np.arange(7.0), 3), False),
+        (1 / 1.1, np.repeat(np.arange(7.0), 3), True),
+    ],
+)
+def test_a_cycle_of_under_two_samples_is_an_alias(fit, period, t, expected):
+    """Near its centre, Lotka-Volterra turns at the frequency sqrt(alpha gamma)."""
+    problem = replace(fit._problem, data=replace(fit._problem.data, t=t[None]))
+    rate = 2 * np.pi / period
+    assert is_aliased(problem, np.log([rate, rate, rate, rate, 1.2, 1])) == expected
+    assert not is_aliased(problem, np.log([rate, rate, rate, rate, 1, 1]))  # at rest
+
+
+def test_an_alias_is_named_when_no_slower_cycle_is_allowed(fit):
+    fast = MODEL.with_params(alpha=6, beta=0.3, gamma=8, delta=0.25)
+    alias = pp.fit(fast, lynx_hare(), bounds={"alpha": (4, 9), "gamma": (4, 12)})
+    hares = pp.simulate(alias.model, t=np.linspace(0, 20, 4001)).y[:, 0]
+    assert len(signal.find_peaks(hares)[0]) > 10
+    assert alias.aliased and "faster than the data" in str(alias)
+    assert not fit.aliased and "faster" not in str(fit)
+
+
+def test_a_slower_cycle_is_preferred_to_an_alias_that_fits_about_as_well(monkeypatch):
+    """Holling-Tanner fits the pelts a little better with 22 peaks in 20 years than with two."""
+    model = written(
+        params=dict.fromkeys("rKaDsg", 1), x="r*(1 - x/K) - a*y/(D + x)", y="s*(1 - g*y/x)"
+    )
+    starts = np.log(
+        [[16.8, 194, 29.6, 7.24, 8.49, 1.6, 31, 4], [1.8, 111, 2.2, 2.7, 0.8, 1.5, 26, 5]]
+    )
+    monkeypatch.setattr(
+        Search, "optima", lambda self: descend(self.problem.at(1e-6, 5000), starts, 100, 1e-7)
+    )
+    fit = pp.fit(model, lynx_hare(), observe=dict(zip("xy", lynx_hare().names)))
+    assert fit.internals["alias_cost"] < fit.sum_of_squares and fit.params["r"] < 2
+    assert not fit.aliased and "set aside" in str(fit) and fit.starts_at_best == 1
+
+
 def test_rhythm_sees_the_period_and_not_the_phase():
     t, truth = np.arange(60.0), np.array([0.54, 0.027, 0.8, 0.024])
     path = pp.simulate(MODEL.with_params(dict(zip(MODEL.params, truth))), [30, 4], t).y
@@ -97,7 +146,8 @@ def test_a_lasting_cycle_is_found_where_descents_damp_it():
     )
     with pytest.warns(pp.JaxppWarning, match="order"):
         series = pp.read_series(SHARED / "vr.raw_fixed.txt")
-    assert pp.fit(model, series).sum_of_squares < 40
+    fit = pp.fit(model, series)
+    assert fit.sum_of_squares < 40 and not fit.aliased
 
 
 def test_bands_nest_and_hold_the_data(fit):
