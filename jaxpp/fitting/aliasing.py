@@ -11,7 +11,7 @@ from jaxpp.fitting.problem import Problem
 # Where each gap between observations is probed: unevenly, so that no cycle can hide here too.
 _PLACES = np.append(np.sort(np.arange(1, 12) * (5**0.5 - 1) / 2 % 1), 1)
 _RIPPLE = 1e-3  # a smaller relative move is no turn
-_STRONG = 6  # twice the log-likelihood ratio of strong evidence (Kass and Raftery 1995)
+_STRONG = 6  # twice the logarithm of a likelihood ratio of 20
 
 
 def is_aliased(problem: Problem, theta: np.ndarray) -> bool:

@@ -6,14 +6,15 @@ finds the right period before the phase can slip. Unless the first round gives a
 later ones add starts that oscillate as the data do, and go on until the best stops improving.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpp.errors import NotFoundError
 from jaxpp.fitting.aliasing import as_good, is_aliased
-from jaxpp.fitting.marquardt import Optima, minimize
+from jaxpp.fitting.descent import descend, polished
+from jaxpp.fitting.marquardt import Optima
 from jaxpp.fitting.matching import Matching
 from jaxpp.fitting.problem import Problem
 from jaxpp.fitting.rhythm import Rhythm
@@ -21,26 +22,6 @@ from jaxpp.fitting.rhythm import Rhythm
 _ROUGH = 1e-5
 _SAME = 1e-3
 _MOST_ROUNDS = 14
-
-
-def descend(
-    problem: Problem,
-    theta: np.ndarray,
-    iterations: int,
-    tolerance: float,
-    share: float = 1.0,
-    rivals: bool = False,
-) -> Optima:
-    unknowns = problem.unknowns
-    return minimize(
-        lambda theta, _: problem.linearize(theta, share=share),
-        theta,
-        unknowns.low,
-        unknowns.high,
-        iterations,
-        tolerance,
-        rivals,
-    )
 
 
 def _joined(*parts: Optima) -> Optima:
@@ -60,7 +41,7 @@ class Outcome(NamedTuple):
     starts: int
     starts_at_best: int
     aliased: bool
-    alias_cost: float | None = None  # of a slightly better optimum, set aside as an alias
+    alias_cost: float | None = None  # of an optimum about as good, set aside as an alias
 
 
 @dataclass
@@ -146,12 +127,22 @@ class Search:
         rhythm = Rhythm(self.problem.at(1e-4, self.steps))
         return rhythm.in_phase(rhythm.evolved(theta, self.rng)[:32], self.rng)[: self.starts // 2]
 
+    def slowed(self, theta: np.ndarray) -> np.ndarray:
+        """Starts like `theta`, at 0.8 to 0.02 times its tempo."""
+        factors = np.geomspace(0.8, 0.02, 2 * self.starts)[:, None]
+        slower = theta + self.matchings[0].tempo(theta) * np.log(factors)
+        return np.where(self.is_parameter, slower, theta)
+
+    def grown(self, theta: np.ndarray) -> np.ndarray:
+        """The starts, fitted to ever longer parts of the data."""
+        for share in self.shares:
+            theta = descend(self.problem.at(_ROUGH, self.steps), theta, 6, 1e-2, share).theta
+        return theta
+
     def round(self, number: int, found: Optima | None) -> Optima:
         theta = self.proposals(number, found)
-        rough, grown = self.problem.at(_ROUGH, self.steps), theta[1::2]
-        for share in self.shares:
-            grown = descend(rough, grown, 6, 1e-2, share).theta
-        theta[1::2] = grown
+        rough = self.problem.at(_ROUGH, self.steps)
+        theta[1::2] = self.grown(theta[1::2])
         if found is not None and self.matchings and Rhythm.affordable(self.problem):
             theta = np.vstack([theta, self.in_rhythm(number, found)])
         found = descend(rough, theta, 18, 1e-4, rivals=True).best(len(theta))
@@ -164,19 +155,31 @@ class Search:
         """The best optimum; but in place of an alias, a slower cycle that fits about as well."""
         found = self.optima()
         outcome = self.concluded(found, _distinct(found, 4))
-        if not outcome.aliased:
+        # Forcing can set a fast pace for good reason, as seasons do between annual counts.
+        if not (outcome.aliased and self.problem.model.autonomous):
             return outcome
-        rivals, rough = _distinct(found, 32), self.problem.at(_ROUGH, self.steps)
-        limit = as_good(self.problem, rivals.cost[0])
-        for i in np.flatnonzero(rivals.cost <= limit):
-            if not is_aliased(rough, rivals.theta[i]):
-                slower = self.concluded(found, Optima(*(a[i : i + 1] for a in rivals)))
-                if not slower.aliased:
-                    return slower._replace(alias_cost=float(outcome.best.cost[0]))
-        return outcome
+        slower = self.slower_rival(found, outcome.best.theta)
+        if slower is None or slower.aliased:
+            return outcome
+        final, alias = outcome.problem, float(outcome.best.cost[0])
+        cost = float(final.linearize(slower.best.theta).cost[0])  # at the same dispersion
+        if cost > as_good(final, alias):
+            return outcome
+        return slower._replace(alias_cost=alias if alias <= as_good(final, cost) else None)
+
+    def slower_rival(self, found: Optima, alias: np.ndarray) -> Outcome | None:
+        rough = self.problem.at(_ROUGH, self.steps)
+        if self.matchings:
+            found = _joined(found, descend(rough, self.grown(self.slowed(alias)), 60, 1e-6))
+        # Equal costs are not merged here: a closed orbit and its alias fit exactly alike.
+        rivals = found.best(int((found.cost <= as_good(rough, found.cost.min())).sum()))
+        for row, theta in enumerate(rivals.theta):
+            if not is_aliased(rough, theta):
+                return self.concluded(found, Optima(*(a[[row]] for a in rivals)))
+        return None
 
     def concluded(self, found: Optima, leaders: Optima) -> Outcome:
-        problem, best = self.polished(leaders)
+        problem, best = polished(self.problem.at(self.problem.plan.rtol, 100 * self.steps), leaders)
         agreeing = self.agreeing(found, leaders.cost[0])
         return Outcome(problem, best, len(found.cost), agreeing, is_aliased(problem, best.theta[0]))
 
@@ -234,20 +237,3 @@ class Search:
                 data.values, mean, np.log(abs(mean) + 1e-300), self.problem.dispersion
             )[0].sum()
         )
-
-    def polished(self, leaders: Optima) -> tuple[Problem, Optima]:
-        problem = self.problem.at(self.problem.plan.rtol, 100 * self.steps)
-        near = leaders.theta[leaders.cost <= 1.1 * leaders.cost[0]]
-        best = descend(problem, near, 400, 1e-11).best(1)
-        for _ in range(12 if problem.noise.name == "negative_binomial" else 0):
-            dispersion = float(
-                problem.noise.best_dispersion(problem.data.values, *problem.means(best.theta))[0]
-            )
-            settled, problem = (
-                abs(np.log(dispersion / problem.dispersion)) < 1e-4,
-                replace(problem, dispersion=dispersion),
-            )
-            best = descend(problem, best.theta, 200, 1e-11)
-            if settled:
-                break
-        return problem, best

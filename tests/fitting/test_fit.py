@@ -11,8 +11,9 @@ from scipy.integrate import odeint
 import jaxpp as pp
 from experiments.lynx_hare import MODEL, lynx_hare
 from jaxpp.fitting.aliasing import is_aliased
+from jaxpp.fitting.descent import descend, polished
 from jaxpp.fitting.rhythm import Rhythm
-from jaxpp.fitting.search import Search, descend
+from jaxpp.fitting.search import Search
 from tests.support import SHARED, needs_shared, written
 
 BEST = 1.97968484  # by SciPy. PINTS has 8.1 lynx in 1920, where some copies have 8.6.
@@ -116,15 +117,43 @@ def test_a_slower_cycle_is_preferred_to_an_alias_that_fits_about_as_well(monkeyp
     model = written(
         params=dict.fromkeys("rKaDsg", 1), x="r*(1 - x/K) - a*y/(D + x)", y="s*(1 - g*y/x)"
     )
-    starts = np.log(
-        [[16.8, 194, 29.6, 7.24, 8.49, 1.6, 31, 4], [1.8, 111, 2.2, 2.7, 0.8, 1.5, 26, 5]]
-    )
+    starts = np.log([[16.8, 194, 29.6, 7.24, 8.49, 1.6, 31, 4]])
     monkeypatch.setattr(
         Search, "optima", lambda self: descend(self.problem.at(1e-6, 5000), starts, 100, 1e-7)
     )
     fit = pp.fit(model, lynx_hare(), observe=dict(zip("xy", lynx_hare().names)))
     assert fit.internals["alias_cost"] < fit.sum_of_squares and fit.params["r"] < 2
-    assert not fit.aliased and "set aside" in str(fit) and fit.starts_at_best == 1
+    assert not fit.aliased and "set aside" in str(fit)
+
+
+def test_seasons_between_the_counts_are_flagged_and_not_slowed():
+    model = written(params={"r": 0.8, "K": 200}, x="r*(1 - x/K) + 2*sin(2*pi*t)")
+    t = np.arange(0, 20, 0.9)
+    fit = pp.fit(model, pp.Series(t, pp.simulate(model, [5], t).y, ["x"]))
+    assert fit.aliased and fit.params == pytest.approx({"r": 0.8, "K": 200}, rel=1e-5)
+
+
+@pytest.mark.parametrize("turns", [-1, 1, 2])
+def test_a_closed_orbit_is_not_traded_for_its_exact_alias(fit, monkeypatch, turns):
+    """With whole turns added between counts, Lotka-Volterra passes through the same points."""
+    path = pp.simulate(fit.model, t=np.linspace(0, 30, 30_001)).y[:, 0]
+    period = np.diff(signal.find_peaks(path)[0]).mean() / 1000
+    theta = fit.internals["theta"] + np.log(abs(1 + turns * period)) * np.array([1] * 4 + [0] * 2)
+    monkeypatch.setattr(
+        Search, "optima", lambda self: descend(self.problem.at(1e-6, 5000), theta[None], 100, 1e-7)
+    )
+    again = pp.fit(MODEL, lynx_hare())
+    assert not again.aliased and again.params == pytest.approx(fit.params, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("growth", "stranded"), [("r*(1 - x/K)", 1e14), ("r*(1 - x*K)", 1e-18)], ids=["high", "low"]
+)
+def test_a_parameter_comes_back_from_where_it_does_nothing(growth, stranded):
+    fit = pp.fit(written(params={"r": 1, "K": 1}, x=growth), noisy())
+    stuck = descend(fit._problem, np.log([[0.3, stranded, 10]]), 400, 1e-11)
+    assert stuck.cost[0] > 10 * fit.sum_of_squares
+    assert polished(fit._problem, stuck)[1].cost[0] == pytest.approx(fit.sum_of_squares)
 
 
 def test_rhythm_sees_the_period_and_not_the_phase():
