@@ -7,6 +7,7 @@ later ones add starts that oscillate as the data do, and go on until the best st
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +65,11 @@ class Search:
         self.reach = np.append(np.ones(self.unknowns.count), np.where(hidden, 1, 0.2))
         shortest = min(max(len(self.reach) / self.problem.data.seen.sum(), 4 / times), 0.4)
         self.shares = np.geomspace(shortest, 1, int(np.ceil(np.log2(1 / shortest))) + 1)[:-1]
+
+    @property
+    def rough(self) -> Problem:
+        """The problem at the search's tolerance and present limit of steps."""
+        return self.problem.at(_ROUGH, self.steps)
 
     def around(self, centres: np.ndarray, count: int, widths: tuple[float, ...]) -> np.ndarray:
         width = self.rng.choice(widths, (count, 1))
@@ -136,19 +142,18 @@ class Search:
     def grown(self, theta: np.ndarray) -> np.ndarray:
         """The starts, fitted to ever longer parts of the data."""
         for share in self.shares:
-            theta = descend(self.problem.at(_ROUGH, self.steps), theta, 6, 1e-2, share).theta
+            theta = descend(self.rough, theta, 6, 1e-2, share).theta
         return theta
 
     def round(self, number: int, found: Optima | None) -> Optima:
         theta = self.proposals(number, found)
-        rough = self.problem.at(_ROUGH, self.steps)
         theta[1::2] = self.grown(theta[1::2])
         if found is not None and self.matchings and Rhythm.affordable(self.problem):
             theta = np.vstack([theta, self.in_rhythm(number, found)])
-        found = descend(rough, theta, 18, 1e-4, rivals=True).best(len(theta))
+        found = descend(self.rough, theta, 18, 1e-4, rivals=True).best(len(theta))
         keep = max(len(theta) // 4, 4)
         return _joined(
-            descend(rough, found.theta[:keep], 50, 1e-6), Optima(*(a[keep:] for a in found))
+            descend(self.rough, found.theta[:keep], 50, 1e-6), Optima(*(a[keep:] for a in found))
         )
 
     def run(self) -> Outcome:
@@ -168,13 +173,12 @@ class Search:
         return slower._replace(alias_cost=alias if alias <= as_good(final, cost) else None)
 
     def slower_rival(self, found: Optima, alias: np.ndarray) -> Outcome | None:
-        rough = self.problem.at(_ROUGH, self.steps)
         if self.matchings:
-            found = _joined(found, descend(rough, self.grown(self.slowed(alias)), 60, 1e-6))
+            found = _joined(found, descend(self.rough, self.grown(self.slowed(alias)), 60, 1e-6))
         # Equal costs are not merged here: a closed orbit and its alias fit exactly alike.
-        rivals = found.best(int((found.cost <= as_good(rough, found.cost.min())).sum()))
+        rivals = found.best(int((found.cost <= as_good(self.rough, found.cost.min())).sum()))
         for row, theta in enumerate(rivals.theta):
-            if not is_aliased(rough, theta):
+            if not is_aliased(self.rough, theta):
                 return self.concluded(found, Optima(*(a[[row]] for a in rivals)))
         return None
 
@@ -203,18 +207,8 @@ class Search:
                         "solver=diffrax.Kvaerno5()."
                     )
                 continue
-            self.steps = max(
-                self.steps,
-                min(
-                    3
-                    * int(
-                        self.problem.at(_ROUGH, self.steps)
-                        .paths(best.theta, self.problem.data.t)
-                        .steps[0]
-                    ),
-                    20_000,
-                ),
-            )
+            taken = int(self.rough.paths(best.theta, self.problem.data.t).steps[0])
+            self.steps = max(self.steps, min(3 * taken, 20_000))
             stale, lowest = (stale + 1 if best.cost[0] > lowest * (1 - _SAME) else 0), best.cost[0]
             agreeing = self.agreeing(found, lowest)
             # A close fit that many starts agree on leaves little room for a better one.
@@ -225,7 +219,7 @@ class Search:
         assert found is not None
         return found
 
-    @property
+    @cached_property
     def baseline(self) -> float:
         """The cost of a constant for each species."""
         data, noise = self.problem.data, self.problem.noise
