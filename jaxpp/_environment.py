@@ -8,7 +8,6 @@ XLA_FLAGS = {
     "--xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000000",
     "--xla_cpu_prefer_vector_width": "512",
 }
-_NO_UNROLLING = "xla_cpu_disable_loop_unrolling"
 
 
 def configure() -> None:
@@ -23,11 +22,3 @@ def configure() -> None:
         return  # XLA then reads the variable as the path of a file of flags
     added = [f"{name}={value}" for name, value in XLA_FLAGS.items() if name not in flags]
     os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
-
-
-def favour_compiling() -> None:
-    """Compile a quarter sooner and run 4% slower. For a process of our own, before JAX starts."""
-    ours = XLA_FLAGS["--xla_backend_extra_options"]
-    flags = os.environ.get("XLA_FLAGS", "")
-    if ours in flags and _NO_UNROLLING not in flags:
-        os.environ["XLA_FLAGS"] = flags.replace(ours, f"{ours},{_NO_UNROLLING}")

@@ -28,6 +28,10 @@ class TooLargeError(InputError):
     """A request is past a stated limit."""
 
 
+class NotCompilableError(InputError):
+    """jaxpp's own compiler cannot compile something. The message names it."""
+
+
 class NotFoundError(InputError):
     """A search ended without what it looked for. The message says what it found instead."""
 

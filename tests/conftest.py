@@ -6,10 +6,6 @@ import hypothesis
 import matplotlib.pyplot as plt
 import pytest
 
-from jaxpp._environment import favour_compiling
-
-favour_compiling()  # compiling is most of the tests' time
-
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )

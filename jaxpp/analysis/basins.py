@@ -11,6 +11,7 @@ from jaxpp.analysis.regimes import settle_all
 from jaxpp.analysis.rounds import Kind
 from jaxpp.analysis.settling import DEFAULT_EFFORT, KIND_NAMES, alike
 from jaxpp.analysis.shooting import Shooter
+from jaxpp.engine.backends import recorded
 from jaxpp.engine.ensemble import make_ensemble, single_model
 from jaxpp.engine.fates import Fate
 from jaxpp.engine.jobs import Arrays
@@ -100,6 +101,7 @@ def wilson(share: np.ndarray, count: int, z: float = 1.959964) -> np.ndarray:
     return (np.stack([middle - half, middle + half], -1) / (1 + z * z / count)).clip(0, 1)
 
 
+@recorded
 def basins(
     model: Model,
     y0: Any,

@@ -70,7 +70,9 @@ def embedded(shooter: Shooter, position: np.ndarray) -> Iterator[Cycle | None]:
 def forced(shooter: Shooter, period: float) -> Iterator[Cycle | None]:
     """Responses to periodic forcing, stable or not, from the equilibria of the averaged model."""
     phases: Sequence[float] = (period * (np.arange(24) + 0.5) / 24).tolist()
-    for point in equilibria(forcing.averaged(shooter.model, tuple(phases))):
+    for point in equilibria(
+        forcing.averaged(shooter.model, tuple(phases)), backend=shooter.plan.backend
+    ):
         if point.invasion_rates:
             nodes = np.tile(to_position(shooter.dynamics, point.y), (LEGS, 1))
             yield cycle_from(shooter, Orbit(nodes, period), period)

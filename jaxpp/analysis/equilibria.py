@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpp.analysis.linearization import Local, linearize
 from jaxpp.analysis.roots import RootSearch
+from jaxpp.engine.backends import recorded
 from jaxpp.engine.ensemble import members_of, single_model
 from jaxpp.engine.options import Plan, exact_plan, whole
 from jaxpp.engine.results import Result, counted, numbers, table
@@ -129,8 +130,14 @@ def require_autonomous(model: Model, name: str) -> None:
         )
 
 
+@recorded
 def equilibria(
-    model: Model, *, params: Params | None = None, starts: int | None = None, seed: int = 0
+    model: Model,
+    *,
+    params: Params | None = None,
+    starts: int | None = None,
+    seed: int = 0,
+    backend: str | None = "auto",
 ) -> Equilibria:
     """Every non-negative equilibrium that a multi-start search finds, faces included.
 
@@ -140,7 +147,9 @@ def equilibria(
     model = single_model(model, params)
     require_few_species(model, MAX_SPECIES, "equilibria")
     require_autonomous(model, "the search for equilibria")
-    search = RootSearch(model, exact_plan({}), np.random.default_rng(whole(seed, "seed", 0)))
+    search = RootSearch(
+        model, exact_plan({"backend": backend}), np.random.default_rng(whole(seed, "seed", 0))
+    )
     each = (
         int(np.clip(2**13 // len(search.faces), 16, 512))
         if starts is None

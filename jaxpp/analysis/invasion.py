@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 
 from jaxpp.analysis import windows
+from jaxpp.engine.backends import recorded
 from jaxpp.engine.ensemble import Members, make_ensemble
 from jaxpp.engine.jobs import Arrays, Job
 from jaxpp.engine.options import Options, Plan, make_plan
@@ -52,6 +53,7 @@ def _means(dynamics: Dynamics, transient: float, t: float, members: Members, pla
     return dict(rates=rates, error=error, history=history, status=run["status"], stiff=run["stiff"])
 
 
+@recorded
 def invasion_rates(
     model: Model,
     y0: Any = None,

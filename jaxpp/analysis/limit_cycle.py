@@ -9,6 +9,7 @@ from jaxpp.analysis.cycles import CYCLE_RTOL, Cycle, cycle_through, settled_cycl
 from jaxpp.analysis.rounds import Kind
 from jaxpp.analysis.settling import DEFAULT_EFFORT, settle
 from jaxpp.analysis.shooting import Shooter
+from jaxpp.engine.backends import recorded
 from jaxpp.engine.ensemble import Members, make_ensemble, single_model
 from jaxpp.engine.jobs import Arrays
 from jaxpp.engine.options import Options, exact_plan, positive
@@ -20,6 +21,7 @@ from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 
 
+@recorded
 def limit_cycle(
     model: Model,
     y0: Any = None,

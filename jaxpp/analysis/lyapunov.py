@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxpp.analysis import windows
 from jaxpp.analysis.frames import Framed
+from jaxpp.engine.backends import recorded
 from jaxpp.engine.ensemble import Members, make_ensemble
 from jaxpp.engine.jobs import Arrays, Job, with_stiff_fallback
 from jaxpp.engine.kernels import Kernel, Lane
@@ -124,6 +125,7 @@ def _spectra(
     )
 
 
+@recorded
 def lyapunov(
     model: Model,
     y0: Any = None,

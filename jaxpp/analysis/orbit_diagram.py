@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpp.analysis import forcing, recurrence, windows
 from jaxpp.analysis.linearization import linearize
+from jaxpp.engine.backends import recorded
 from jaxpp.engine.crossings import Marks, find_events
 from jaxpp.engine.ensemble import Ensemble, Members, make_ensemble
 from jaxpp.engine.jobs import Arrays, Job
@@ -200,6 +201,7 @@ def _swept(recorder: _Recorder, ensemble: Ensemble, plan: Plan, order: np.ndarra
     return {name: np.concatenate([results[i][name] for i in sorted(results)]) for name in result}
 
 
+@recorded
 def orbit_diagram(
     model: Model,
     parameter: str,

@@ -19,6 +19,7 @@ from jaxpp.analysis.verdicts import (
     typical_outcomes,
     vanishing_inflow,
 )
+from jaxpp.engine.backends import recorded
 from jaxpp.engine.ensemble import members_of, single_model
 from jaxpp.engine.options import Options, exact_plan, whole
 from jaxpp.engine.results import Result, table
@@ -88,6 +89,7 @@ class Persistence(Result):
         )
 
 
+@recorded
 def persistence(
     model: Model, *, params: Params | None = None, seed: int = 0, **options: Unpack[Options]
 ) -> Persistence:
@@ -106,7 +108,10 @@ def persistence(
         return Persistence(given, *early, (), (), (), None, {}, kind)
 
     found = Boundary(
-        model, plan, period, list(equilibria(model, seed=seed)) if model.autonomous else []
+        model,
+        plan,
+        period,
+        list(equilibria(model, seed=seed, backend=plan.backend)) if model.autonomous else [],
     )
     if not found.dynamics.is_species.any() and (early := vanishing_inflow(found)):
         return Persistence(given, *early, (), (), (), None, {}, kind)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpp.analysis.rounds import Kind
 from jaxpp.analysis.settling import DEFAULT_EFFORT, KIND_NAMES, settle
+from jaxpp.engine.backends import recorded
 from jaxpp.engine.ensemble import Ensemble, make_ensemble
 from jaxpp.engine.fates import Fate
 from jaxpp.engine.jobs import Arrays, Job
@@ -81,6 +82,7 @@ def settle_all(ensemble: Ensemble, plan: Plan, effort: int) -> Arrays:
     return Job(compute, ensemble, plan, 48 * ensemble.dynamics.size + 50, heavy=True).run()
 
 
+@recorded
 def regimes(
     model: Model,
     params: Params,

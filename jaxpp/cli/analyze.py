@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxpp._environment import favour_compiling
 from jaxpp.cli import common
 
 if TYPE_CHECKING:
@@ -21,19 +20,21 @@ def analyze(
     scheduler: common.Scheduler = None,
     out: common.Folder = common.DEFAULT_FOLDER,
     as_json: common.AsJson = False,
+    backend: common.Backend = None,
 ) -> None:
     """Who survives and on what attractor: a summary, and a report as one HTML page."""
-    favour_compiling()
     model = common.find_model(name, scenario, settings)
     from jaxpp.cli import report
     from jaxpp.cli.study import Study
+    from jaxpp.engine import backends
     from jaxpp.engine.documents import FORMAT_VERSION, plain
     from jaxpp.modeling.text import write_text
 
     stem = common.output_stem(out, model.name, scenario, "analysis")
-    with common.workers(scheduler) as executor:
-        study = Study(model, starts, seed, {"executor": executor}).run()
-    facts, files = _facts(study), [stem.with_suffix(".html"), stem.with_suffix(".json")]
+    with common.workers(scheduler) as executor, backends.watching() as used:
+        study = Study(model, starts, seed, {"executor": executor}, backend).run()
+    facts = _facts(study) | {"backend": backends.label(used)}
+    files = [stem.with_suffix(".html"), stem.with_suffix(".json")]
     write_text(files[0], report.page(study, ", ".join(filter(None, [model.name, scenario]))))
     write_text(files[1], json.dumps({"format_version": FORMAT_VERSION, **plain(facts)}, indent=1))
     common.report(_summary(study), facts, files, as_json)

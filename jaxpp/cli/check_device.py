@@ -22,6 +22,7 @@ def check_device(
         Path | None, typer.Option(metavar="DIR", help="Also write the report here.")
     ] = None,
     as_json: common.AsJson = False,
+    backend: common.Backend = None,
 ) -> None:
     """Run one cloud on the CPU and on a GPU; compare the results and print the speed-up."""
     import numpy as np
@@ -39,7 +40,9 @@ def check_device(
     for where in ("cpu", device):
         for _ in range(2):  # the first call compiles
             begin = time.perf_counter()
-            run = pp.simulate(model, y0, min(model.example.t_end, 100), device=where)
+            run = pp.simulate(
+                model, y0, min(model.example.t_end, 100), device=where, backend=backend
+            )
             elapsed = time.perf_counter() - begin
         seconds.append(elapsed)
         runs.append(run)
@@ -48,6 +51,7 @@ def check_device(
     agree = bool(gap < _AGREEMENT and (runs[0].status == runs[1].status).all())
     facts = {
         "devices": kinds,
+        "backends": [run.backend for run in runs],
         "members": members,
         "seconds": seconds,
         "speed_up": seconds[0] / seconds[1],

@@ -32,6 +32,10 @@ Tolerance = Annotated[float | None, typer.Option("--rtol", help="Relative error 
 Device = Annotated[
     str | None, typer.Option("--device", help="cpu or gpu; by default a GPU if any.")
 ]
+Backend = Annotated[
+    str | None,
+    typer.Option("--backend", help="auto, llvm (jaxpp's own compiler) or xla."),
+]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 ]
@@ -39,26 +43,37 @@ DEFAULT_FOLDER = Path("results")
 
 
 def use_disk_cache() -> None:
-    """Keep compiled code between runs, where the user has not chosen otherwise."""
+    """Keep what XLA compiles between runs too, where the user has not chosen otherwise."""
     import jax
-    import platformdirs
 
-    from jaxpp.engine.kernels import Kernel
-    from jaxpp.engine.traces import Traces
+    from jaxpp.compiler import cache
 
     os.environ.setdefault("MPLBACKEND", "Agg")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = Path(os.environ.get("JAXPP_CACHE_DIR") or platformdirs.user_cache_dir("jaxpp"))
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            cache.folder().mkdir(0o700, parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=cache.folder()).close()
         except OSError:
             return  # a read-only home only costs time
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        if jax.default_backend() == "cpu":
-            Kernel.traces = Traces(folder)
+        cache.trim()
+        jax.config.update("jax_compilation_cache_dir", str(cache.folder()))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def is_about_the_cache(warning: str) -> bool:
+    """JAX warns of an entry that it cannot read, and leaves it. It is deleted, to be made anew."""
+    found = re.match(
+        r"Error (reading|writing) persistent compilation cache entry for '(\w+)", warning
+    )
+    if found is None or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return False
+    from jaxpp.compiler import cache
+
+    for path in cache.folder().glob(f"{found[2]}-*-cache"):
+        with contextlib.suppress(OSError):
+            path.unlink()
+    return True
 
 
 @contextlib.contextmanager

@@ -57,6 +57,7 @@ def fit(
     missing: Annotated[list[str] | None, _text("Another spelling of a missing value.")] = None,
     out: common.Folder = common.DEFAULT_FOLDER,
     as_json: common.AsJson = False,
+    backend: common.Backend = None,
 ) -> None:
     """Fit a model to time series; write a figure, JSON, a table and the fitted model file."""
     import numpy as np
@@ -94,6 +95,7 @@ def fit(
         zeros=zeros if zeros in (None, "drop") else common.number(str(zeros), "--zeros"),
         starts=starts,
         seed=seed,
+        backend=backend,
     )
     more: dict[str, Any] = {"profile": result.profile()} if profile else {}
     if bootstrap:

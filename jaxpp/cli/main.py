@@ -11,7 +11,7 @@ import typer
 
 from jaxpp._version import __version__
 from jaxpp.cli import analyze, check_device, fit, models, simulate, sweep
-from jaxpp.cli.common import printable
+from jaxpp.cli.common import is_about_the_cache, printable
 from jaxpp.errors import JaxppError
 
 app = typer.Typer(
@@ -51,7 +51,8 @@ def _root(
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"warning: {printable(str(message))}", file=sys.stderr)
+    if not is_about_the_cache(str(message)):
+        print(f"warning: {printable(str(message))}", file=sys.stderr)
 
 
 def run() -> int:

@@ -38,6 +38,7 @@ def simulate(
     scheduler: common.Scheduler = None,
     out: common.Folder = common.DEFAULT_FOLDER,
     as_json: common.AsJson = False,
+    backend: common.Backend = None,
 ) -> None:
     """Integrate a model from its start or from a cloud of starts; save the result and a figure."""
     import numpy as np
@@ -70,6 +71,7 @@ def simulate(
             rtol=rtol,
             dtype="float32" if float32 else None,
             device=device,
+            backend=backend,
             executor=executor,
             progress=sys.stderr.isatty(),
         )
@@ -83,7 +85,12 @@ def simulate(
             raise
     files = [store or pp.save(run, stem.with_suffix(".nc"))]
     files.append(common.save_figure(pp.plot(run), stem.with_suffix(".png")))
-    common.report("" if as_json else str(run), run.statistics() if as_json else {}, files, as_json)
+    common.report(
+        "" if as_json else str(run),
+        run.statistics() | {"backend": run.backend} if as_json else {},
+        files,
+        as_json,
+    )
 
 
 def starts(model: "Model", members: int, box: str | None, seed: int) -> Any:

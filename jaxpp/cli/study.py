@@ -16,6 +16,7 @@ from jaxpp.engine.blocks import NARROW_BLOCK
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.options import exact_plan
 from jaxpp.engine.system import to_position, to_state
+from jaxpp.errors import NotCompilableError
 from jaxpp.modeling.model import Model
 
 _EFFORT = 150_000
@@ -29,16 +30,19 @@ class Study:
     starts: int
     seed: int
     options: dict[str, Any]
+    backend: str | None = None
     results: dict[str, Any] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
 
     def run(self) -> "Study":
         model, seed, options = self.model, self.seed, self.options
-        self.attempt("equilibria", lambda: pp.equilibria(model))
-        with compiling_ahead(model, self.results.get("equilibria", ())):
-            self.attempt("persistence", lambda: pp.persistence(model, seed=seed))
+        backend = exact_plan({"backend": self.backend}).backend
+        self.attempt("equilibria", lambda: pp.equilibria(model, backend=backend))
+        with compiling_ahead(model, self.results.get("equilibria", ()), backend):
+            self.attempt("persistence", lambda: pp.persistence(model, seed=seed, backend=backend))
             self.attempt(
-                "basins", lambda: pp.basins(model, self.cloud(), effort=_EFFORT, **options)
+                "basins",
+                lambda: pp.basins(model, self.cloud(), effort=_EFFORT, backend=backend, **options),
             )
             self.attempt("cycles", self.cycles)
             self.attempt("spectra", self.spectra)
@@ -51,6 +55,8 @@ class Study:
             print(f"working on: {section}", file=sys.stderr)
         try:
             self.results[section] = analysis()
+        except NotCompilableError:
+            raise
         except pp.JaxppError as error:
             self.skipped[section] = str(error)
 
@@ -60,7 +66,9 @@ class Study:
 
     def cloud(self) -> np.ndarray:
         """The model's own start, then starts at the scale of its equilibria; few if it is stiff."""
-        stiff = pp.simulate(self.model, t=2000 * self.time_scale(), max_steps=10_000).stiff
+        stiff = pp.simulate(
+            self.model, t=2000 * self.time_scale(), max_steps=10_000, backend=self.backend
+        ).stiff
         count = min(self.starts, NARROW_BLOCK) if stiff else self.starts
         present = np.ones((count, len(self.model.species)), bool)
         points = list(self.results.get("equilibria", ()))
@@ -82,7 +90,7 @@ class Study:
     def time_scale(self) -> float:
         dynamics = self.model.dynamics()
         start = members_of(self.model, to_position(dynamics, np.array([self.model.initial])))
-        return 1 / typical_rate(dynamics, exact_plan({}), start)[0]
+        return 1 / typical_rate(dynamics, exact_plan({"backend": self.backend}), start)[0]
 
     def spectra(self) -> list[dict[str, Any]]:
         """Exact from eigenvalues or multipliers where the attractor has them, else from a run."""
@@ -111,7 +119,9 @@ class Study:
                     {"skipped": "Left out, as it is slow for a stiff model; use pp.lyapunov."}
                 )
             else:
-                run = pp.lyapunov(self.model, attractor.y, k=min(len(self.model.species), 6))
+                run = pp.lyapunov(
+                    self.model, attractor.y, k=min(len(self.model.species), 6), backend=self.backend
+                )
                 spectra.append(
                     {
                         "exponents": run.exponents,
@@ -126,4 +136,4 @@ class Study:
         periods = [12 * a.period for a in self.attractors if a.period]
         chaos = [15 / a.exponent for a in self.attractors if a.kind == "chaos"]
         length = float(f"{max([*periods, *chaos] or [200 * self.time_scale()]):.1g}")
-        return pp.simulate(self.model, t=np.linspace(0, length, 4001))
+        return pp.simulate(self.model, t=np.linspace(0, length, 4001), backend=self.backend)

@@ -29,22 +29,29 @@ def sweep(
     scheduler: common.Scheduler = None,
     out: common.Folder = common.DEFAULT_FOLDER,
     as_json: common.AsJson = False,
+    backend: common.Backend = None,
 ) -> None:
     """One parameter: orbit diagram, leading exponent and branches. Two: a regime map."""
     import jaxpp as pp
+    from jaxpp.engine import backends
 
     model = common.find_model(name, scenario, settings)
     axes = _axes(model, ranges, points)
     stem = common.output_stem(out, model.name, scenario, *axes)
-    with common.workers(scheduler) as executor:
+    with common.workers(scheduler) as executor, backends.watching() as used:
         run = _along_one if len(axes) == 1 else _over_two
         results, figure, notes = run(
-            model, axes, branches, {"device": device, "executor": executor}
+            model, axes, branches, {"device": device, "executor": executor, "backend": backend}
         )
     files: list[Path] = [pp.save(result, f"{stem}-{key}.nc") for key, result in results.items()]
     files.append(common.save_figure(figure, stem.with_suffix(".png")))
     shown = [str(result) for key, result in results.items() if key != "exponents"]
-    common.report("\n".join(shown + notes), _facts(results) | {"notes": notes}, files, as_json)
+    common.report(
+        "\n".join(shown + notes),
+        _facts(results) | {"notes": notes, "backend": backends.label(used)},
+        files,
+        as_json,
+    )
 
 
 def _axes(model: "Model", ranges: list[str], points: int | None) -> dict[str, Any]:
@@ -84,7 +91,9 @@ def _along_one(model: "Model", axes: dict[str, Any], branches: bool, options: An
     }
     if branches:
         try:
-            results["branches"] = pp.continuation(model, name, (values[0], values[-1]))
+            results["branches"] = pp.continuation(
+                model, name, (values[0], values[-1]), backend=options["backend"]
+            )
         except InputError as error:
             notes.append(f"No branches: {error}")
     *above, below = style.panels(min(len(model.species), 4) + 1, height=2.1)
@@ -111,7 +120,7 @@ def _over_two(model: "Model", axes: dict[str, Any], branches: bool, options: Any
     if branches:
         try:
             results["curves"] = pp.bifurcation_curves(
-                model, {k: (v[0], v[-1]) for k, v in axes.items()}
+                model, {k: (v[0], v[-1]) for k, v in axes.items()}, backend=options["backend"]
             )
         except InputError as error:
             notes.append(f"No bifurcation curves: {error}")

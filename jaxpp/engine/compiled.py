@@ -31,11 +31,6 @@ def _is_crowded() -> bool:
     return False
 
 
-def is_known(key: Hashable) -> bool:
-    """Whether the code for `key` has been compiled."""
-    return key in _KNOWN
-
-
 def make_room(key: Hashable) -> None:
     """Call before running code that is compiled once per `key`. What is dropped compiles again."""
     if key in _KNOWN:

@@ -1,6 +1,6 @@
 """Step-size control. It also ends each `diffeqsolve`, so that no limit is fixed at compile time."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -9,30 +9,10 @@ import optimistix
 from jax import Array
 
 from jaxpp.engine.arithmetic import once, rough_log, select
+from jaxpp.engine.pace import NOT_FINITE, Pace, shortest_step
 from jaxpp.engine.system import Member, State, System
 
 _ENDED = diffrax.RESULTS.event_occurred
-_NOT_FINITE = 100.0
-
-
-class Pace(NamedTuple):
-    """What the controller carries from step to step."""
-
-    dt: Array  # the next step, before it is shortened to land somewhere
-    log_error: Array  # of the last step, squared and relative to the tolerance
-    steps_left: Array
-    paused: Array  # the system asked for it
-    seen: Any  # the record kept by `System.observe`
-
-    @property
-    def met_nan(self) -> Array:
-        return self.log_error >= _NOT_FINITE
-
-
-def shortest_step(t: Array) -> Array:
-    """Below this a step no longer moves the clock."""
-    precision = jnp.finfo(t.dtype)
-    return 2 * float(precision.eps) * abs(t) + float(precision.tiny) ** 0.5
 
 
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
@@ -80,7 +60,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         error = once(self.system.squared_error(y_error, y0, y1_candidate, args) / self.tolerance**2)
         keep = error <= 1
         # A step size needs neither an exact logarithm nor an exact exponential.
-        log_error = jnp.where(error < jnp.inf, rough_log(error), _NOT_FINITE)
+        log_error = jnp.where(error < jnp.inf, rough_log(error), NOT_FINITE)
         memory = jnp.clip(pace.log_error, -18, 0)
         change = (0.1 * memory - 0.425 * log_error) * (1 / error_order) - 0.105
         dt = jnp.minimum(

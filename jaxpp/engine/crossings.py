@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import equinox.internal
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +51,7 @@ class Marked(System):
 
     def observe(self, seen: _Seen, t: Array, state: State, member: Member) -> tuple[Any, Any]:
         _, noise, start = member.extra
-        # The solver has just computed this motion, and XLA shares the work.
+        # The solver has just computed this motion, and the compiler shares the work.
         marks = self.marks(state.position, self.motion(t, state.position, member), member)
         scales, armed = self.scales(state.position, state.position, member), []
         for mark, scale, slope, was in zip(marks, scales, member.extra[0].slope, seen.armed):
@@ -114,6 +113,8 @@ def _next_event(stepper: Stepper, walker: Walker, end: Array) -> tuple[Walker, A
 
 @Kernel
 def member_events(lane: Lane, own: Any, shared: Any) -> Any:
+    from equinox.internal import unvmap_any
+
     system, ((t0, start, end), marks), (ring, most) = lane.system, own, shared
     assert isinstance(system, Marked)
     packed = Marks(*map(system.pack, marks))
@@ -132,7 +133,7 @@ def member_events(lane: Lane, own: Any, shared: Any) -> Any:
         row, found = count % len(ring), event[0] >= 0
         kept = jnp.where(found, event, lax.dynamic_index_in_dim(events, row, keepdims=False))
         # One condition for the whole block, or vmap would copy the ring at every turn.
-        more = equinox.internal.unvmap_any(found) & (count + 1 < most)
+        more = unvmap_any(found) & (count + 1 < most)
         return count + 1, more, walker, lax.dynamic_update_index_in_dim(events, kept, row, 0)
 
     empty = jnp.full((len(ring), 2 + system.dynamics.size), jnp.nan, t0.dtype)

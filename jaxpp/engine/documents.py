@@ -68,6 +68,7 @@ class _Encoder:
     def __call__(self, value: Any, path: str = "") -> Any:
         if isinstance(value, Result):
             self.layout[path] = {"result": type(value).__name__}
+            self.layout[path] |= {"backend": value.backend} if value.backend else {}
             value = {field.name: getattr(value, field.name) for field in fields(value)}  # type: ignore[arg-type]
         if isinstance(value, Model):
             first = self.models.setdefault(id(value), path)
@@ -152,7 +153,9 @@ def from_document(document: Mapping[str, Any], fetch: Callable[[Any], Any] | Non
             return fetch(entry) if fetch and "variable" in entry else as_array(data, entry)
         if isinstance(data, dict):
             values = {key: decode(value, _child(path, key)) for key, value in data.items()}
-            return _result_type(entry["result"])(**values) if "result" in entry else values
+            if "result" not in entry:
+                return values
+            return _result_type(entry["result"])(**values).ran_on(entry.get("backend"))
         if isinstance(data, list):
             return [decode(value, _child(path, i)) for i, value in enumerate(data)]
         return float(data) if "number" in entry else data

@@ -23,18 +23,10 @@ class Members(NamedTuple):
     scalars: np.ndarray  # (members, scalar parameters), in the order of the equations' shapes
     arrays: dict[str, np.ndarray]  # array parameters that vary, each (members, ...)
     fixed: dict[str, np.ndarray]  # array parameters that all share
-    used: np.ndarray | None = None  # if this is a row of blocks, which of them hold members
 
     @property
     def size(self) -> int:
         return len(self.position)
-
-    @property
-    def in_use(self) -> int:
-        """The size without the unused blocks of a row."""
-        if self.used is None:
-            return self.size
-        return self.size // len(self.used) * int(np.count_nonzero(self.used))
 
     def pick(self, rows: Any) -> "Members":
         """Some of the members."""

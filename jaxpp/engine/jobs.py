@@ -9,13 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpp.engine import solvers
-from jaxpp.engine.blocks import CPU_BLOCK, cores, devices_for
+from jaxpp.engine import backends, solvers
+from jaxpp.engine.blocks import devices_for
 from jaxpp.engine.ensemble import Ensemble, Members
 from jaxpp.engine.memory import require_memory
 from jaxpp.engine.options import Plan
 from jaxpp.engine.progress import progress_bar
 from jaxpp.engine.status import Status
+from jaxpp.engine.threads import cores
 from jaxpp.errors import JaxppError, WorkerError
 
 Arrays = dict[str, Any]
@@ -23,6 +24,7 @@ Compute = Callable[[Members, Plan], Arrays]
 Span = tuple[int, int]
 
 _CHUNK_BYTES = 2**25
+_BLOCK = 128  # a chunk is a multiple of this many members
 
 
 def with_stiff_fallback(compute: Any, members: Members, plan: Plan, *own: Any) -> Arrays:
@@ -55,10 +57,10 @@ class Job:
             return self.plan.chunk
         on_cpu = devices_for(self.plan.device)[0].platform == "cpu"
         blocks = 2**13 if not on_cpu else cores() * (16 if self.heavy else 256)
-        affordable = _CHUNK_BYTES * (1 if on_cpu else 16) // max(self.member_bytes * CPU_BLOCK, 1)
+        affordable = _CHUNK_BYTES * (1 if on_cpu else 16) // max(self.member_bytes * _BLOCK, 1)
         if self.plan.executor is not None:
-            blocks = min(blocks, self.ensemble.size // (32 * CPU_BLOCK))
-        return CPU_BLOCK * max(min(blocks, max(affordable, cores())), 1)
+            blocks = min(blocks, self.ensemble.size // (32 * _BLOCK))
+        return _BLOCK * max(min(blocks, max(affordable, cores())), 1)
 
     def spans(self, chunk: int | None = None) -> list[Span]:
         """The first and past-the-last member of each chunk."""
@@ -115,13 +117,15 @@ class Job:
                 if not running:
                     return
                 for future in concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done:
-                    yield running.pop(future), _outcome(future)
+                    arrays, used = _outcome(future)
+                    backends.note(used)
+                    yield running.pop(future), arrays
         finally:
             for future in running:
                 future.cancel()
 
 
-def _outcome(future: Any) -> Arrays:
+def _outcome(future: Any) -> tuple[Arrays, set[str]]:
     try:
         return future.result()
     except JaxppError:
@@ -134,14 +138,15 @@ def _outcome(future: Any) -> Arrays:
         ) from error
 
 
-def _work(task: bytes, members: Members) -> Arrays:
+def _work(task: bytes, members: Members) -> tuple[Arrays, set[str]]:
     """Runs on a worker. `task` comes from the calling process, never from a file."""
     import cloudpickle
 
     if task not in _UNPACKED:
         _UNPACKED.clear()
     compute, plan = _UNPACKED.get(task) or _UNPACKED.setdefault(task, cloudpickle.loads(task))
-    return with_stiff_fallback(compute, members, plan)
+    with backends.watching() as used:
+        return with_stiff_fallback(compute, members, plan), used
 
 
 _UNPACKED: dict[bytes, tuple[Compute, Plan]] = {}

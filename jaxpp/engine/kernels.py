@@ -1,24 +1,21 @@
-"""A function of one member, compiled under `vmap`."""
+"""A function of one member, run on many: by jaxpp's own compiler, or by XLA under `vmap`."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxpp.engine import compiled
+from jaxpp.compiler.executable import Port
+from jaxpp.engine import backends, compiled, native, solvers
 from jaxpp.engine.blocks import in_precision, map_blocks
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
-from jaxpp.engine.solvers import Unrolled
 from jaxpp.engine.stepping import Accuracy, Stepper
-from jaxpp.engine.system import LARGEST_UNROLLED, System, Vector
-from jaxpp.engine.traces import Traces
+from jaxpp.engine.system import System, Vector
 from jaxpp.modeling.dynamics import Dynamics
-
-_BRIEF_STEPS = 100_000
 
 
 def scalar_names(dynamics: Dynamics) -> list[str]:
@@ -44,56 +41,37 @@ class Lane(NamedTuple):
         ), position
 
 
-def _in_turn(run: Callable[..., Any], used: Any, each: Any, *shared: Any) -> Any:
-    """`run` on one block of a row after the other. Blocks that are not used give zeros."""
-    blocks = jax.tree.map(lambda a: a.reshape(len(used), len(a) // len(used), *a.shape[1:]), each)
+def _is_ours(thing: Any) -> bool:
+    return thing.__module__.partition(".")[0] == "jaxpp" and "<locals>" not in thing.__qualname__
 
-    def on_block(i: Any) -> Any:
-        block = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, i, keepdims=False), blocks)
-        return run(block, *shared)
 
-    def turn(i: Any, results: Any) -> Any:
-        write = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
-        return jax.tree.map(write, results, on_block(i))
+def _is_built_in(system: System) -> bool:
+    inner = getattr(system, "inner", None)
+    return _is_ours(type(system)) and (inner is None or _is_built_in(inner))
 
-    shapes = jax.eval_shape(on_block, 0)
-    blank = jax.tree.map(lambda a: jnp.zeros((len(used), *a.shape), a.dtype), shapes)
-    return jax.tree.map(
-        functools.partial(lax.collapse, start_dimension=0, stop_dimension=2),
-        lax.fori_loop(0, used.sum(), turn, blank),
-    )
+
+def _as_array(leaf: Any, floats: np.dtype) -> np.ndarray:
+    array = np.asarray(leaf)
+    dtype = floats if array.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(array.dtype)
+    return array if array.dtype == dtype else array.astype(dtype)
 
 
 class Kernel:
     """Wraps `function(lane, own, shared)`: `own` differs between members and `shared` does not."""
 
-    traces: ClassVar[Traces | None] = None  # set by the command line
-
     def __init__(self, function: Callable[[Lane, Any, Any], Any]) -> None:
-        def block(system: System, solver: Any, members: Members, own: Any, common: Any) -> Any:
-            names = scalar_names(system.dynamics)
-
-            def one(each: Any, fixed: Any, common: Any) -> Any:
-                position, scalars, arrays, own = each
-                params = {**dict(zip(names, scalars)), **arrays, **fixed}
-                return function(Lane(system, solver, position, params, common[0]), own, common[1])
-
-            run, each = jax.vmap(one, (0, None, None)), (*members[:3], own)
-            if members.used is None:
-                return run(each, members.fixed, common)
-            return _in_turn(jax.jit(run), members.used, each, members.fixed, common)
+        def block(system: System, solver: Any, each: Any, common: Any) -> Any:
+            return jax.vmap(functools.partial(self.member, system, solver), (0, None))(each, common)
 
         block.__name__ = function.__name__.strip("_")
         self.function = function
         self.jitted = compiled.jit(block, static_argnums=(0, 1))
 
-    def launch(self, system: System, plan: Plan, members: Members, own: Any, shared: Any) -> Any:
-        """Run one block, whose size must be one that has been compiled, or it will be."""
-        compiled.make_room((self, system, plan.solver))
-        common = (plan.accuracy, in_precision(shared, plan.dtype))
-        if self.traces and isinstance(plan.solver, Unrolled):
-            return self.traces.call(self.jitted, system, plan.solver, (members, own, common))
-        return self.jitted(system, plan.solver, members, own, common)
+    def member(self, system: System, solver: Any, each: Any, common: Any) -> Any:
+        """What is compiled."""
+        (position, scalars, arrays, own), (fixed, accuracy, shared) = each, common
+        params = {**dict(zip(scalar_names(system.dynamics), scalars)), **arrays, **fixed}
+        return self.function(Lane(system, solver, position, params, accuracy), own, shared)
 
     def __call__(
         self,
@@ -103,13 +81,55 @@ class Kernel:
         own: Any = (),
         shared: Any = (),
         width: int | None = None,
+        rows: dict[str, int] | None = None,
     ) -> Any:
-        """Run any number of members; the results are NumPy arrays with a leading member axis."""
+        """Run any number of members; the results are NumPy arrays with a leading member axis.
+
+        `width` is the size of XLA's blocks. If the function returns a dict, `rows` may say how
+        much of the first axis of an entry is wanted.
+        """
+        common, rows = (members.fixed, plan.accuracy, shared), rows or {}
+        if native.is_wanted(system.dynamics, plan):
+            each = (members.position, members.scalars, members.arrays, own)
+            code, inputs = self._native(system, plan, each, common)
+            if not isinstance(code, str):
+                backends.note(["llvm"])
+                return code(members.size, inputs, rows, plan.threads)
+            if plan.backend == "llvm":
+                raise native.refusal(code)
+        backends.note(["xla"])
+        common = in_precision(common, plan.dtype)
 
         def work(block: Members, own: Any) -> Any:
-            return self.launch(system, plan, block, own, shared)
+            compiled.make_room((self, system, plan.solver))
+            each = (block.position, block.scalars, block.arrays, own)
+            result = self.jitted(system, plan.solver, each, common)
+            return (
+                result | {k: np.asarray(result[k])[:, :n] for k, n in rows.items()}
+                if rows
+                else result
+            )
 
-        bounded = isinstance(plan.solver, Unrolled) and 0 < (plan.max_steps or 0) <= _BRIEF_STEPS
-        small = system.dynamics.size <= LARGEST_UNROLLED
-        brief = bounded and small and compiled.is_known((self, system, plan.solver))
-        return map_blocks(work, plan, members, own, width, brief=brief)
+        return map_blocks(work, plan, members, own, width)
+
+    def _native(
+        self, system: System, plan: Plan, each: Any, common: Any
+    ) -> tuple[native.Code | str, list[np.ndarray]]:
+        leaves, tree = jax.tree.flatten((each, common))
+        inputs, owned = [_as_array(a, plan.dtype) for a in leaves], tree.children()[0].num_leaves
+        forms = tuple((a.shape[i < owned :], a.dtype) for i, a in enumerate(inputs))
+
+        def recipe() -> tuple[Callable[..., Any], list[Port], str | None]:
+            def flat(*arrays: Any) -> Any:
+                return self.member(system, plan.solver, *jax.tree.unflatten(tree, arrays))
+
+            ports = [Port(shape, t.name, i < owned) for i, (shape, t) in enumerate(forms)]
+            # Other people's code can change while its name stays.
+            ours = _is_ours(self.function) and _is_built_in(system)
+            name = (
+                f"{self.function.__module__}.{self.function.__name__} {system} {plan.solver} {tree}"
+            )
+            return flat, ports, name if ours and isinstance(plan.solver, solvers.Method) else None
+
+        key = (self, system, plan.solver, tree, forms, jax.enable_x64.value)
+        return native.code_for(key, plan.dtype, recipe), inputs

@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
 import jax
@@ -14,6 +14,8 @@ from jaxpp.engine import solvers
 from jaxpp.engine.stepping import Accuracy
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling.parameters import is_traced
+
+BACKENDS = ("auto", "llvm", "xla")
 
 
 class Options(TypedDict, total=False):
@@ -26,6 +28,7 @@ class Options(TypedDict, total=False):
     solver: Any  # a diffrax solver; by default Tsit5, then Kvaerno5 for stiff members
     dtype: Any  # "float64" or "float32"
     device: Any  # "cpu", "gpu", a jax.Device or a list of them
+    backend: str | None  # "llvm", jaxpp's own compiler, or "xla"; "auto" takes the first that can
     threads: int | None
     executor: Any  # a Dask client or a concurrent.futures executor
     chunk: int | None  # members per unit of work
@@ -48,6 +51,7 @@ class Plan:
     chunk: int | None
     progress: Any
     chosen_solver: bool = False
+    backend: str = "auto"
 
     @functools.cached_property
     def accuracy(self) -> Accuracy:
@@ -65,9 +69,8 @@ class Plan:
 
     def record(self) -> dict[str, Any]:
         """The settings that shape a result, for saving beside it."""
-        solver = getattr(self.solver, "method", type(getattr(self.solver, "solver", self.solver)))
         limits = {name: getattr(self, name) for name in ("rtol", "atol", "max_dt", "max_steps")}
-        return limits | {"solver": solver.__name__, "dtype": self.dtype.name}
+        return limits | {"solver": solvers.name_of(self.solver), "dtype": self.dtype.name}
 
 
 def positive(value: Any, name: str, or_zero: bool = False) -> float:
@@ -104,7 +107,7 @@ def _dtype(choice: Any) -> np.dtype:
 
 def make_plan(options: Mapping[str, Any], rtol: float = 1e-8) -> Plan:
     """Check `options`; `rtol` is the caller's default in float64."""
-    names = [field.name for field in fields(Plan) if field.name != "chosen_solver"]
+    names = list(Options.__annotations__)
     for name in options.keys() - set(names):
         raise unknown("option", name, names)
     values = {name: options.get(name) for name in names}
@@ -123,6 +126,9 @@ def make_plan(options: Mapping[str, Any], rtol: float = 1e-8) -> Plan:
         raise InputError(
             f"In {dtype}, rtol must be between {finest:g} and 1, not {values['rtol']:g}."
         )
+    backend = values["backend"] = "auto" if values["backend"] is None else values["backend"]
+    if not isinstance(backend, str) or backend not in BACKENDS:
+        raise unknown("backend", backend, BACKENDS)
     executor = values["executor"]
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError("executor must be a Dask client or a concurrent.futures executor.")

@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import numpy as np
 
@@ -51,6 +51,19 @@ class Result:
     def __post_init__(self) -> None:
         for field in fields(self):  # type: ignore[arg-type]
             object.__setattr__(self, field.name, _frozen(getattr(self, field.name)))
+
+    @property
+    def backend(self) -> str | None:
+        """What ran the kernels: "llvm", "xla" or "llvm+xla". None if that was not recorded."""
+        return vars(self).get("_backend")
+
+    def ran_on(self, backend: str | None) -> Self:
+        """This result, with its back end recorded. For the code that makes it."""
+        if backend is not None:
+            vars(self)["_backend"] = backend
+            if "settings" in vars(self):
+                vars(self)["settings"] = FrozenDict(vars(self)["settings"], backend=backend)
+        return self
 
     def summary(self) -> str:
         """A few lines for a person to read."""

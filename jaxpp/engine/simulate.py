@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from jaxpp.engine.backends import recorded
 from jaxpp.engine.ensemble import Ensemble, make_ensemble
 from jaxpp.engine.jobs import Arrays, Job, Span
 from jaxpp.engine.memory import require_memory
@@ -101,6 +102,7 @@ def _levels(model: Model, threshold: Any) -> np.ndarray:
     return np.full(len(model.species), levels)
 
 
+@recorded
 def simulate(
     model: Model,
     y0: Any = None,

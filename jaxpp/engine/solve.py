@@ -172,6 +172,10 @@ def solve(
     plan, y0 = replace(make_plan(options), chosen_solver=True), start_of(model, y0)
     y0 = jnp.asarray(y0) if is_traced(y0) else finite_numbers(y0, "The initial state y0")
     check_shape(model, y0.shape or (1,))
+    if plan.backend == "llvm":
+        raise InputError(
+            "solve is pure JAX, so it has no backend 'llvm'. Leave out backend=, or use pp.simulate."
+        )
     if varied or y0.ndim > 1:
         raise InputError("solve takes one member. For a batch use pp.simulate, or jax.vmap.")
     model = with_closure_as_parameters(model)

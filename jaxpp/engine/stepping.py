@@ -8,7 +8,6 @@ import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from jax import Array, lax
 
 from jaxpp.engine import solvers, switches
 from jaxpp.engine.arithmetic import select
-from jaxpp.engine.control import Controller, Pace, shortest_step
+from jaxpp.engine.pace import Pace, shortest_step
 from jaxpp.engine.status import Status
 from jaxpp.engine.system import Member, State, System
 
@@ -70,7 +69,7 @@ class Stepper:
     """One member's system, solver and settings, inside a kernel."""
 
     system: System
-    solver: diffrax.AbstractSolver
+    solver: Any  # as `solvers.prepared` gives it
     member: Member
     accuracy: Accuracy
 
@@ -106,10 +105,8 @@ class Stepper:
             switch = jnp.where(stale, jnp.maximum(found, walker.t), switch)
         budget = jnp.clip(self.accuracy.max_steps - walker.steps, 1, steps).astype(jnp.int32)
         pace = walker.pace._replace(steps_left=budget, paused=jnp.array(False))
-        rtol, goal = self.accuracy.rtol, jnp.minimum(t, switch)
-        land = land | (switch < t)
-        control = Controller(self.system, rtol, self.accuracy.max_dt, goal, land, pace)  # type: ignore
-        now, state, slope, pace = self._solve(walker, control)
+        goal = jnp.minimum(t, switch)
+        now, state, slope, pace = self._solve(walker, goal, land | (switch < t), pace)
         if self._has_switches:
             jumped = now >= switch
             times = ((walker.t + now) / 2, now, now + 3 * switches.margin(now))
@@ -129,11 +126,20 @@ class Stepper:
     def _has_switches(self) -> bool:
         return switches.has_switches(self.system.dynamics.equations, self.member.params)
 
-    def _solve(self, walker: Walker, control: Controller) -> tuple[Array, State, Any, Pace]:
-        unrolled = isinstance(self.solver, solvers.Unrolled)
+    def _solve(
+        self, walker: Walker, goal: Array, land: Array, pace: Pace
+    ) -> tuple[Array, State, Any, Pace]:
+        import diffrax
+
+        from jaxpp.engine import tableaus
+        from jaxpp.engine.control import Controller
+
+        solver, unrolled = tableaus.for_diffrax(self.solver), solvers.is_explicit(self.solver)
+        rtol, max_dt = self.accuracy.rtol, self.accuracy.max_dt
+        control = Controller(self.system, rtol, max_dt, goal, land, pace)  # type: ignore
         solution = diffrax.diffeqsolve(
-            solvers.terms_for(self.solver, _Field(self.system)),
-            self.solver,
+            tableaus.terms_for(solver, _Field(self.system)),
+            solver,
             walker.t,
             np.array(np.inf, walker.t.dtype),
             None,  # diffrax checks dt0 and SaveAt(ts=) through host callbacks
@@ -142,7 +148,7 @@ class Stepper:
             saveat=diffrax.SaveAt(controller_state=True, solver_state=True),
             stepsize_controller=control,
             solver_state=walker.slope if unrolled else None,
-            adjoint=solvers.OpenEnded(),
+            adjoint=tableaus.OpenEnded(),
             max_steps=None,
             throw=False,
         )

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.engine import documents
+from jaxpp.engine import backends, documents
 from jaxpp.engine.ensemble import Ensemble
 from jaxpp.engine.fates import Fate
 from jaxpp.engine.jobs import Arrays, Span
@@ -154,10 +154,15 @@ class Store:
                 for name in sorted(self.arrays, key=lambda name: name == "status")
             }
         # One chunk is written while the next is computed.
-        with ThreadPoolExecutor(1) as writer:
+        with ThreadPoolExecutor(1) as writer, backends.watching() as used:
             pending = writer.submit(lambda: None)
             for span, arrays in results:
                 pending.result()
+                # A run may be resumed on another back end.
+                label = backends.label({*used, *self.attrs.get("backend", "").split("+")} - {""})
+                if label and label != self.attrs.get("backend"):
+                    with _writing(self.path):
+                        group.attrs["backend"] = self.attrs["backend"] = label
                 pending = writer.submit(self._write, targets, todo[span], arrays)
             pending.result()
         with _writing(self.path), warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -184,7 +189,7 @@ class Store:
             array = self.arrays[entry["variable"]]
             return np.asarray(array[...]) if array.nbytes <= _LOADED_BYTES else array
 
-        return documents.from_document(self.document, fetch)
+        return documents.from_document(self.document, fetch).ran_on(self.attrs.get("backend"))
 
 
 @contextlib.contextmanager

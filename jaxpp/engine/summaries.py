@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
+from jaxpp.engine.backends import recorded
 from jaxpp.engine.ensemble import make_ensemble
 from jaxpp.engine.fates import Fate
 from jaxpp.engine.options import Options, make_plan
@@ -116,6 +117,7 @@ class _Histograms:
         return np.where(np.diff(ends) > 0, middle, np.nan)
 
 
+@recorded
 def summarize(
     model: Model,
     y0: Any = None,

@@ -1,17 +1,15 @@
-"""The kernel of `simulate`: a block of members at the save times, with their fates."""
+"""The kernel of `simulate`: members at the save times, with their fates."""
 
-import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.engine import fates
+from jaxpp.engine import fates, native
 from jaxpp.engine.arithmetic import select
-from jaxpp.engine.blocks import map_blocks
 from jaxpp.engine.crossings import first_below
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.jobs import Arrays
@@ -22,8 +20,8 @@ from jaxpp.engine.system import State, to_position, to_state
 from jaxpp.modeling.dynamics import Dynamics
 
 # Save times per launch. Longer lists resume the same compiled code, so their length is free.
-SAVES = 12
-_ROW_MEMBERS = 1024
+# XLA pays for rows that stay empty.
+_SAVES, _XLA_SAVES = 128, 12
 
 
 def _flat(walker: Walker) -> tuple[Array, Array]:
@@ -46,11 +44,6 @@ def _restored(like: Walker, floats: Array, others: Array) -> Walker:
     return jax.tree.map(leaf, like)
 
 
-@functools.lru_cache(maxsize=8)
-def _blank(size: int, species: int, dtype: np.dtype) -> tuple[Array, Array]:
-    return jax.device_put((np.zeros((size, 3 * species + 5), dtype), np.zeros((size, 5), int)))
-
-
 @Kernel
 def _trajectory(lane: Lane, carried: Any, shared: Any) -> Any:
     times, resets, (t0, horizon), (count, fresh) = shared
@@ -70,13 +63,7 @@ def _trajectory(lane: Lane, carried: Any, shared: Any) -> Any:
         return walker._replace(pace=walker.pace._replace(seen=seen))
 
     walker, readings = stepper.visit(walker, times, count, read, leave)
-    return _flat(walker), readings, jnp.stack([walker.status, walker.steps])
-
-
-class _Launch(NamedTuple):
-    shared: Any
-    saved: np.ndarray  # which of its readings the user asked for
-    judged: np.ndarray  # and which end a quarter of the run
+    return dict(carried=_flat(walker), readings=readings, status=walker.status, steps=walker.steps)
 
 
 @dataclass(frozen=True)
@@ -88,45 +75,36 @@ class Trajectories:
     t0: float
     levels: np.ndarray | None = None  # thresholds, if first passages are wanted
 
-    def _launches(self) -> list[_Launch]:
+    def _readings(self, members: Members, plan: Plan) -> tuple[np.ndarray, np.ndarray, Arrays]:
+        """Positions at the save times, readings at the quarters' ends, and the last launch."""
         quarters = self.t0 + (self.times[-1] - self.t0) * np.array([0.25, 0.5, 0.75, 1])
         quarters[-1] = self.times[-1]
         stops, places = np.unique(np.append(self.times, quarters), return_inverse=True)
-        count = -(-len(stops) // SAVES)
-        times, resets = np.full(count * SAVES, stops[-1]), np.zeros(count * SAVES, bool)
-        times[: len(stops)], resets[places[-4:]] = stops, True
-        saved, judged = (
-            np.split(rows % SAVES, np.searchsorted(rows, SAVES * np.arange(1, count)))
-            for rows in (places[:-4], places[-4:])
-        )
-        clock, launches = np.array([self.t0, stops[-1]]), []
-        for i, first in enumerate(range(0, len(stops), SAVES)):
-            counts, part = (
-                np.array([min(len(stops) - first, SAVES), i == 0]),
-                slice(first, first + SAVES),
+        saves = _SAVES if native.is_wanted(self.dynamics, plan) else _XLA_SAVES
+        times = stops.take(np.arange(len(stops) + saves), mode="clip")
+        resets, clock = np.zeros(len(times), bool), np.array([self.t0, stops[-1]])
+        resets[places[-4:]] = True
+        (count, species), system = members.position.shape, fates.PeakTracking(self.dynamics)
+        saved = np.empty((count, len(self.times), species), plan.dtype)
+        judged = np.empty((count, 4, 2, species), plan.dtype)
+        blanks = (np.zeros(3 * species + 5, plan.dtype), np.zeros(5, int))
+        run: Arrays = {"carried": tuple(np.broadcast_to(a, (count, len(a))) for a in blanks)}
+        for first in range(0, len(stops), saves):
+            part, rows = slice(first, first + saves), min(len(stops) - first, saves)
+            shared = (times[part], resets[part], clock, np.array([rows, first == 0]))
+            run = _trajectory(
+                system, plan, members, run["carried"], shared, rows={"readings": rows}
             )
-            launches.append(
-                _Launch((times[part], resets[part], clock, counts), saved[i], judged[i])
-            )
-        return launches
+            for target, wanted, source in (
+                (saved, places[:-4], run["readings"][:, :, 0]),
+                (judged, places[-4:], run["readings"]),
+            ):
+                low, high = np.searchsorted(wanted, (first, first + rows))
+                target[:, low:high] = source[:, wanted[low:high] - first]
+        return saved, judged, run
 
     def __call__(self, members: Members, plan: Plan) -> Arrays:
-        system, launches = fates.PeakTracking(self.dynamics), self._launches()
-
-        def work(block: Members, _: Any) -> Any:
-            carried, saved, judged = _blank(*block.position.shape, plan.dtype), [], []
-            for launch in launches:
-                carried, readings, ending = _trajectory.launch(
-                    system, plan, block, carried, launch.shared
-                )
-                readings = np.asarray(readings)[: block.in_use]
-                saved.append(
-                    readings.reshape(len(readings), 2 * SAVES, -1).take(2 * launch.saved, 1)
-                )
-                judged.append(readings.take(launch.judged, 1))
-            return np.concatenate(saved, 1), np.concatenate(judged, 1), ending
-
-        position, quarters, ending = map_blocks(work, plan, members, row_members=_ROW_MEMBERS)
+        position, quarters, ending = self._readings(members, plan)
         # NumPy is quickest with the members side by side in memory.
         ends, peaks = self._logs(quarters.transpose(2, 1, 3, 0).copy().swapaxes(2, 3))
         fate, rate = fates.judge(ends, peaks, self.times[-1] - self.t0)
@@ -134,8 +112,8 @@ class Trajectories:
         result = dict(
             y=to_state(self.dynamics, position),
             log_y=self._logs(position),
-            status=ending[:, 0].astype(np.int8),
-            steps=ending[:, 1],
+            status=ending["status"].astype(np.int8),
+            steps=ending["steps"],
             fate=fate,
             growth_rate=rate,
         )

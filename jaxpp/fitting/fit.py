@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jaxpp.engine.backends import recorded
 from jaxpp.engine.options import Options, whole
 from jaxpp.engine.solve import solve
 from jaxpp.fitting import uncertainty
@@ -22,6 +23,7 @@ from jaxpp.modeling.parameters import Params
 _VAST = np.log(1000)  # an interval that reaches this factor to either side says nothing
 
 
+@recorded
 def fit(
     model: Model,
     series: Any,

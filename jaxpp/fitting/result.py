@@ -98,7 +98,7 @@ class Fit(Result):
             data,
             Noise(self.noise),
             kept["settings"],
-            {"rtol": kept["rtol"]},
+            {"rtol": kept["rtol"], "backend": "xla" if self.backend == "xla" else "auto"},
         )
         return replace(problem, dispersion=self.spread).at(kept["rtol"], kept["max_steps"])
 

@@ -1,18 +1,30 @@
 """A model's right-hand side without its parameter values: what compiled code is keyed on."""
 
+import contextlib
+import copy
+import functools
 import hashlib
+import secrets
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.extend import core
 
+from jaxpp._version import __version__
 from jaxpp.errors import InputError, JaxppError, unknown
+from jaxpp.modeling.digests import Digest
 from jaxpp.modeling.parameters import Params, Rule, is_traced, values_at
 
 RightHandSide = Callable[[Any, Any, Any], Any]
+_CHANGED = (
+    "The model's function no longer computes what it did when the Model was built: a global "
+    "that it reads has another value. Build the Model again, or make that value a parameter."
+)
 
 
 class _Values(dict):
@@ -35,11 +47,22 @@ class LostEquations:
         )
 
 
+def _tracer() -> str:
+    return f"{__version__} {jax.__version__} {jax.enable_x64.value}"
+
+
+def _with_own_constants(closed: Any) -> Any:
+    """The user may yet write to a NumPy array that the function read."""
+    consts = [copy.deepcopy(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+    return core.ClosedJaxpr(closed.jaxpr, consts)
+
+
 class Equations:
     """The user's function with its time-dependent parameters filled in.
 
-    Two instances are equal when they compute the same thing, so a model that is built again, or
-    sent to a worker, reuses compiled code, and one whose globals have changed does not.
+    The function is traced once, and that program is what runs, whatever then happens to its
+    globals. Two instances are equal when their programs are, so a model that is built again, or
+    sent to a worker, reuses compiled code. `origin` is for a copy in another process.
     """
 
     def __init__(
@@ -49,12 +72,24 @@ class Equations:
         size: int,
         shapes: Mapping[str, tuple[int, ...]],
         rules: Mapping[str, Rule],
+        origin: tuple[str, str, str] | None = None,
     ) -> None:
         self.function, self.per_capita, self.size = function, per_capita, size
         self.shapes, self.rules = dict(sorted(shapes.items())), dict(rules)
+        self._origin, self._token = origin, origin[0] if origin else secrets.token_hex(16)
+        self._programs: dict[Any, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Equations, (self.function, self.per_capita, self.size, self.shapes, self.rules)
+        traced = "_traced" in vars(self)
+        origin = (self._token, _tracer(), self._digest.rough) if traced else self._origin
+        return Equations, (
+            self.function,
+            self.per_capita,
+            self.size,
+            self.shapes,
+            self.rules,
+            origin,
+        )
 
     def __call__(self, t: Any, x: Array, constants: Params) -> Array:
         """Growth rates or derivatives, as the model was given; shape `(species,)`."""
@@ -75,16 +110,42 @@ class Equations:
 
     @cached_property
     def _jitted(self) -> Any:
-        return jax.jit(lambda t, x, constants: self.evaluate(t, x, constants))
+        def equations(t: Array, x: Array, constants: Params) -> Array:
+            if self.closes_over_tracers or x.shape != (self.size,):
+                return self.evaluate(t, x, constants)
+            program = self._program(x.dtype)
+            values = [t, x, *(jnp.asarray(constants[name], x.dtype) for name in self.shapes)]
+            return jax.core.eval_jaxpr(program.jaxpr, program.consts, *values)[0]
+
+        return jax.jit(equations)
+
+    def _program(self, dtype: Any) -> Any:
+        if (key := (dtype, jax.enable_x64.value)) == self._precision:
+            return self.jaxpr
+        if key not in self._programs:
+            self.require_unchanged()
+            self._programs[key] = _with_own_constants(self._trace(dtype).jaxpr)
+        return self._programs[key]
 
     @cached_property
-    def _traced(self) -> Any:
+    def _precision(self) -> tuple[Any, bool]:
+        return jnp.result_type(float), jax.enable_x64.value
+
+    def require_unchanged(self) -> None:
+        """Call before running the user's function again, in place of its program."""
+        digest, (dtype, x64) = self._digest, self._precision
+        with jax.enable_x64(x64):
+            if Digest(self._trace(dtype).jaxpr).exact != digest.exact:
+                raise InputError(_CHANGED)
+
+    def _trace(self, dtype: Any) -> Any:
         def like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+            return jax.ShapeDtypeStruct(shape, dtype)
 
         try:
             constants = {name: like(shape) for name, shape in self.shapes.items()}
-            return self._jitted.trace(like(()), like((self.size,)), constants)
+            anew = jax.jit(lambda t, x, constants: self.evaluate(t, x, constants))
+            return anew.trace(like(()), like((self.size,)), constants)
         except JaxppError as error:
             raise type(error)(str(error)) from None
         except Exception as error:
@@ -95,10 +156,22 @@ class Equations:
                 "instead of if, min and max."
             ) from error
 
-    @property
+    @cached_property
+    def _traced(self) -> Any:
+        traced = self._trace(self._precision[0])
+        if self._origin and self._origin[1] == _tracer():
+            if Digest(traced.jaxpr).rough != self._origin[2]:
+                raise InputError(_CHANGED)
+        return traced
+
+    @cached_property
     def jaxpr(self) -> Any:
         """The traced program. Its inputs are t, x and the constants in the order of `shapes`."""
-        return self._traced.jaxpr
+        return _with_own_constants(self._traced.jaxpr)
+
+    @cached_property
+    def _digest(self) -> Digest:
+        return Digest(self.jaxpr)
 
     @cached_property
     def closes_over_tracers(self) -> bool:
@@ -106,8 +179,22 @@ class Equations:
         return is_traced(self.jaxpr.consts) or len(self.jaxpr.in_avals) != 2 + len(self.shapes)
 
     @cached_property
+    def key(self) -> str:
+        """What compiled code is found by. A program with a callback shares code with no other."""
+        digests = [self._digest]
+        if self._digest.has_own_derivative and not self.closes_over_tracers:
+            values, run = self.jaxpr.in_avals, core.jaxpr_as_fun(self.jaxpr)
+            with contextlib.suppress(Exception):  # there is no derivative, then, to tell apart
+                digests.append(
+                    Digest(jax.make_jaxpr(functools.partial(jax.jvp, run))(values, values))
+                )
+        opaque = self.closes_over_tracers or any(digest.is_opaque for digest in digests)
+        facts = (self.per_capita, self.shapes, [d.exact for d in digests], opaque and self._token)
+        return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+    @cached_property
     def fingerprint(self) -> str:
-        """A hash of the computation, with the constants that the function closes over."""
+        """What a store knows these equations by. Unlike `key`, it stays from release to release."""
         program = str(id(self)) if self.closes_over_tracers else self._traced.lower().as_text()
         return hashlib.sha256(f"{self.per_capita}{self.shapes}{program}".encode()).hexdigest()
 
@@ -122,10 +209,10 @@ class Equations:
         return id(program.outvars[0]) in reached
 
     def __repr__(self) -> str:
-        return f"Equations({self.fingerprint})"
+        return f"Equations({self.key})"
 
     def __hash__(self) -> int:
-        return hash(self.fingerprint)
+        return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Equations) and self.fingerprint == other.fingerprint
+        return isinstance(other, Equations) and self.key == other.key

@@ -1,6 +1,6 @@
 """Walking a traced JAX program with values of our own kind."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jax.extend import core
@@ -15,6 +15,14 @@ def bind(step: Any, values: Sequence[Any]) -> list[Any]:
     """One step of a program, applied to ordinary arrays."""
     result = step.primitive.bind(*values, **step.params)
     return list(result) if step.primitive.multiple_results else [result]
+
+
+def inner_programs(step: Any) -> Iterator[Any]:
+    """The jaxprs among a step's parameters."""
+    for parameter in step.params.values():
+        for part in parameter if isinstance(parameter, tuple | list) else (parameter,):
+            if isinstance(part, core.Jaxpr | core.ClosedJaxpr):
+                yield getattr(part, "jaxpr", part)
 
 
 def interpret(

@@ -107,6 +107,7 @@ def _symbols(name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
 
 def _tables(model: Model) -> dict[str, Any]:
     function, time = model.equations.function, _symbols("t")
+    model.equations.require_unchanged()
     values: dict[str, Any] = {}
     for name, value in model.params.items():
         if callable(value):
@@ -148,6 +149,7 @@ def save_model(model: Model, path: text.PathLike) -> None:
 
     tables = to_tables(model)
     if tables is None:
+        model.equations.require_unchanged()
         raise InputError(
             f"{model.name} uses operations or names that a model file cannot hold. "
             "Keep it as Python code."

@@ -17,6 +17,7 @@ from jaxpp.analysis.continuation.steady_branches import (
     sampled_equilibria,
 )
 from jaxpp.analysis.equilibria import require_autonomous, require_few_species
+from jaxpp.engine.backends import recorded
 from jaxpp.engine.options import exact_plan
 from jaxpp.engine.results import Result, counted, table
 from jaxpp.engine.system import to_position, to_state
@@ -100,7 +101,10 @@ class _CriticalCurve(SteadyCurve):
         return super().ending(points)
 
 
-def bifurcation_curves(model: Model, spans: Mapping[str, Any]) -> BifurcationCurves:
+@recorded
+def bifurcation_curves(
+    model: Model, spans: Mapping[str, Any], *, backend: str | None = "auto"
+) -> BifurcationCurves:
     """The curves of equilibria's bifurcations over two `spans`, each `name: (low, high)`.
 
     They are started from what continuation finds along three lines in each direction.
@@ -112,7 +116,7 @@ def bifurcation_curves(model: Model, spans: Mapping[str, Any]) -> BifurcationCur
     axes = tuple(checked_axis(checked_model(model), name, span) for name, span in spans.items())
     base, plan = (
         model.with_params({axis.name: axis.value(SAMPLES[0]) for axis in axes}),
-        exact_plan({}),
+        exact_plan({"backend": backend}),
     )
     require_few_species(base, MAX_SPECIES, "continuation")
     require_autonomous(base, "the continuation of equilibria")
@@ -120,7 +124,7 @@ def bifurcation_curves(model: Model, spans: Mapping[str, Any]) -> BifurcationCur
     for free, (axis, other) in enumerate((axes, axes[::-1])):
         for unit in SAMPLES[:3]:
             sliced = base.with_params({other.name: other.value(unit)})
-            found = sampled_equilibria(sliced, axis, SAMPLES[:3])
+            found = sampled_equilibria(sliced, plan, axis, SAMPLES[:3])
             setting = make_setting(
                 sliced, plan, (axis,), [p.y for some in found.values() for p in some]
             )

@@ -22,6 +22,7 @@ from jaxpp.analysis.roots import faces
 from jaxpp.analysis.rounds import Kind
 from jaxpp.analysis.settling import alike, settle
 from jaxpp.analysis.shooting import Shooter
+from jaxpp.engine.backends import recorded
 from jaxpp.engine.ensemble import members_of, single_model
 from jaxpp.engine.fates import Fate
 from jaxpp.engine.options import exact_plan, whole
@@ -73,6 +74,7 @@ class Continuation(Result):
         )
 
 
+@recorded
 def continuation(
     model: Model,
     parameter: str,
@@ -82,6 +84,7 @@ def continuation(
     cycles: bool = True,
     doublings: int = 3,
     start: Cycle | None = None,
+    backend: str | None = "auto",
 ) -> Continuation:
     """Follow every equilibrium and cycle that is found over `span = (low, high)`.
 
@@ -90,12 +93,12 @@ def continuation(
     and from `start`, a result of `limit_cycle`. Under periodic forcing there are only cycles.
     """
     model = single_model(model, params)
-    axis, plan = checked_axis(model, parameter, span), exact_plan({})
+    axis, plan = checked_axis(model, parameter, span), exact_plan({"backend": backend})
     require_few_species(model, MAX_SPECIES, "continuation")
     own = model.constants.get(parameter)
     model = model.with_params({parameter: axis.value(SAMPLES[0])})
     drive = _drive(model, axis, plan)
-    found = {} if drive else sampled_equilibria(model, axis)
+    found = {} if drive else sampled_equilibria(model, plan, axis)
     points = [point for some in found.values() for point in some]
     setting = make_setting(model, plan, (axis,), [point.y for point in points])
     steady = SteadyBranches(setting).explore(found)

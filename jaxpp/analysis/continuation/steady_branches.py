@@ -38,10 +38,14 @@ def make_setting(
 
 
 def sampled_equilibria(
-    model: Model, axis: Axis, units: Any = SAMPLES
+    model: Model, plan: Plan, axis: Axis, units: Any = SAMPLES
 ) -> dict[float, list[Equilibrium]]:
     return {
-        unit: list(equilibria(model.with_params({axis.name: axis.value(unit)}), starts=64))
+        unit: list(
+            equilibria(
+                model.with_params({axis.name: axis.value(unit)}), starts=64, backend=plan.backend
+            )
+        )
         for unit in units
     }
 

@@ -1,0 +1,115 @@
+"""From a JAX function of one member to an `Executable`, by way of the disk cache."""
+
+import contextlib
+import functools
+import gc
+import hashlib
+import importlib.util
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpp.compiler import cache, cpu
+from jaxpp.compiler.executable import Executable, Port
+
+_TRACED_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optimistix", "lineax", "llvmlite")
+
+
+class Built(NamedTuple):
+    executable: Executable
+    structure: Any  # the function's result, with each array replaced by its place in the outputs
+
+
+def _installed(library: str) -> Any:
+    """What tells one installation from another, found without importing it."""
+    spec = importlib.util.find_spec(library)
+    if spec is None or spec.origin is None:
+        return None
+    origin = Path(spec.origin)
+    return sorted(p.name for p in origin.parent.parent.glob(f"{library}-*")), origin.stat().st_mtime
+
+
+@functools.cache
+def _surroundings() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    versions = [sys.version, np.__version__, *map(_installed, _TRACED_LIBRARIES)]
+    return f"{digest.hexdigest()} {versions}"
+
+
+def _key(*facts: Any) -> str:
+    return hashlib.sha256(repr((_surroundings(), cpu.host(), facts)).encode()).hexdigest()
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, and looking for it takes a fifth of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def _to_json(structure: Any) -> Any:
+    if type(structure) is dict and all(type(key) is str for key in structure):
+        return {key: _to_json(part) for key, part in structure.items()}
+    if type(structure) in (tuple, list):
+        return [type(structure).__name__, *map(_to_json, structure)]
+    if structure is None or type(structure) is int:
+        return structure
+    raise TypeError
+
+
+def _from_json(data: Any) -> Any:
+    if isinstance(data, dict):
+        return {key: _from_json(part) for key, part in data.items()}
+    if isinstance(data, list):
+        return (tuple if data[0] == "tuple" else list)(map(_from_json, data[1:]))
+    return data
+
+
+def traced(function: Callable[..., Any], inputs: Sequence[Port]) -> tuple[Any, Any]:
+    """The scalar program of `function(*arrays)`, and the shapes of its results."""
+    from jaxpp.compiler.lowering import lower
+
+    with _without_collecting():
+        arrays = [jax.ShapeDtypeStruct(port.shape, port.dtype) for port in inputs]
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
+        return lower(closed, [port.own for port in inputs]), shapes
+
+
+def build(
+    function: Callable[..., Any], inputs: Sequence[Port], width: int, name: str | None = None
+) -> Built:
+    """Compile `function(*arrays)`, or raise `NotCompilableError`.
+
+    `name` must say all that decides what the function computes. With one, code that is on disk is
+    found without tracing. Without one, it is found by the traced program.
+    """
+    key = _key(name, inputs, width, jax.enable_x64.value)
+    if name and (entry := cache.read(key)):
+        (layout, outputs, structure), code = entry
+        outputs = [Port(tuple(shape), dtype) for shape, dtype, _ in outputs]
+        return Built(Executable(code, cpu.Layout(*layout), inputs, outputs), _from_json(structure))
+    with _without_collecting():
+        program, shapes = traced(function, inputs)
+        text, layout = cpu.source(program, cpu.host(), width)
+    leaves, tree = jax.tree.flatten(shapes)
+    outputs = [Port(leaf.shape, leaf.dtype.name) for leaf in leaves]
+    structure, description = jax.tree.unflatten(tree, range(len(leaves))), None
+    with contextlib.suppress(TypeError):
+        description = name and (layout, outputs, _to_json(structure))
+    key = key if description else _key(text)
+    if not description and (entry := cache.read(key)):
+        code = entry[1]
+    else:
+        cache.write(key, description, code := cpu.machine_code(text, cpu.host()))
+    return Built(Executable(code, layout, inputs, outputs), structure)

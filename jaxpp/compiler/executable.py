@@ -1,0 +1,102 @@
+"""Machine code in this process, and one launch of it on NumPy arrays."""
+
+import ctypes
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpp.compiler import cpu
+from jaxpp.compiler.buffers import ALIGNMENT
+
+NO_LIMIT = 2**62
+NO_GROUP = -1
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+
+
+class Port(NamedTuple):
+    """An input or an output, as one member sees it."""
+
+    shape: tuple[int, ...]
+    dtype: str
+    own: bool = True  # if so, its array has a leading axis for the members
+
+
+class Executable:
+    """The code is freed with this object."""
+
+    def __init__(
+        self, code: bytes, layout: cpu.Layout, inputs: Sequence[Port], outputs: Sequence[Port]
+    ) -> None:
+        self.layout, self.inputs, self.outputs = layout, inputs, outputs
+        binding, target = cpu.llvm(), cpu.host()
+        empty = binding.parse_assembly(f'target triple = "{target.triple}"')
+        # llvmlite's memory manager keeps code and constants close enough for ARM64.
+        self._engine = binding.create_mcjit_compiler(empty, target.machine(), use_lmm=True)
+        self._code = code  # LLVM reads it without taking a copy
+        self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        self.entry = _SIGNATURE(self._engine.get_function_address(cpu.ENTRY))
+
+
+def _address(array: np.ndarray) -> int:
+    return array.__array_interface__["data"][0]
+
+
+def _rows(array: np.ndarray, port: Port, members: int) -> tuple[np.ndarray, int]:
+    """`array` with each member's entries in a row, and the entries from one row to the next."""
+    if array.shape != (members,) * port.own + port.shape or array.dtype != port.dtype:
+        raise ValueError(f"Compiled code expects {port}, not {array.dtype}{list(array.shape)}.")
+    repeated = port.own and not array.strides[0]
+    array = array[:1] if repeated else array
+    if not (array.flags.c_contiguous and array.flags.aligned):
+        array = array.copy()
+    return array, 0 if repeated else math.prod(port.shape)
+
+
+class Launch:
+    """`results` is complete once the last call of `work` has returned `NO_GROUP`.
+
+    `rows` says, by an output's place, how much of its first axis is wanted.
+    """
+
+    def __init__(
+        self,
+        executable: Executable,
+        members: int,
+        inputs: Sequence[np.ndarray],
+        rows: dict[int, int] | None = None,
+    ) -> None:
+        self.executable, self.groups = executable, -(-members // executable.layout.width)
+        self._inputs = [
+            _rows(a, p, members) for a, p in zip(inputs, executable.inputs, strict=True)
+        ]
+        words = [0, members]
+        for array, step in self._inputs:
+            words += (_address(array), step)
+        self.results = []
+        for i, (shape, dtype, _) in enumerate(executable.outputs):
+            kept = (min(rows[i], shape[0]), *shape[1:]) if rows and i in rows else shape
+            self.results.append(np.empty((members, *kept), dtype))
+            if math.prod(shape):
+                words += (_address(self.results[-1]), math.prod(kept))
+        self._table = (ctypes.c_int64 * len(words))(*words)
+        self._headers: list[np.ndarray] = []
+        self._stopped = False
+
+    def work(self, limit: int = NO_LIMIT, group: int = NO_GROUP) -> int:
+        """Take groups until none is left, on any thread. After `limit` turns, give one back."""
+        space = np.empty((self.executable.layout.workspace + ALIGNMENT) // 8, np.int64)
+        space = space[-_address(space) % ALIGNMENT // 8 :]
+        space[:2] = 0, limit
+        self._headers.append(space)
+        if self._stopped:
+            return group
+        return self.executable.entry(self._table, _address(space), group)
+
+    def stop(self) -> None:
+        """Make every call of `work` return at its next turn."""
+        self._stopped = True
+        for header in self._headers:
+            header[1] = -1

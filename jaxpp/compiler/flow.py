@@ -1,0 +1,110 @@
+"""What a finished program needs, what differs between members, and what may be overwritten."""
+
+import collections
+from collections.abc import Iterable, Iterator
+
+from jaxpp.compiler.ir import Carry, Loop, Program, Region, Value
+from jaxpp.errors import NotCompilableError
+
+READ_ONLY = ("shared", "table")
+
+
+class Flow:
+    """`users` has every value that an output needs, and `varying` those that members do not share.
+
+    A loop's variable can be shared although members leave the loop at different times, because
+    lanes that have left go on computing, unheeded.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.users: dict[Value, list[Value]] = {value: [] for value in program.outputs}
+        waiting = list(self.users)
+        while waiting:
+            value = waiting.pop()
+            for arg in value.args:
+                if arg not in self.users:
+                    self.users[arg] = []
+                    waiting.append(arg)
+                self.users[arg].append(value)
+        self.varying = self._reached(
+            v for v in self.users if v.op == "parameter" or (v.size and v.op not in READ_ONLY)
+        )
+        self.outputs = set(program.outputs)
+
+    def _reached(self, sources: Iterable[Value]) -> set[Value]:
+        waiting = list(sources)
+        reached = set(waiting)
+        while waiting:
+            for user in self.users[waiting.pop()]:
+                if user not in reached:
+                    reached.add(user)
+                    waiting.append(user)
+        return reached
+
+    def check(self) -> None:
+        """Refuse a program that needs a primitive without a rule."""
+        missing = [value for value in self.users if value.op == "missing"]
+        if missing:
+            first = min(missing, key=lambda value: value.number)
+            raise NotCompilableError(f"the primitive {first.detail!r}")
+
+    @property
+    def needs_workspace(self) -> bool:
+        """Whether there is an array to write, or a loop that turns more than once."""
+        return any(
+            (v.size and v.op != "table") or (v.op == "last" and len(v.args) > 3) for v in self.users
+        )
+
+    def carries(self, loop: Loop) -> list[Carry]:
+        return [c for c in loop.carries if c.start in self.users or c.last in self.users]
+
+    def nodes(self, region: Region) -> Iterator[Value | Loop]:
+        """The needed operations and loops of a region, in order."""
+        for node in region.nodes:
+            if node in self.users or (
+                isinstance(node, Loop) and any(c.last in self.users for c in node.carries)
+            ):
+                yield node
+
+    def is_fused(self, value: Value) -> bool:
+        """Whether a product is left to the one sum that uses it, to be rounded once.
+
+        It is decided here and not by LLVM, so that results do not depend on the vectors' width.
+        """
+        if value.op != "mul" or not value.kind.is_float or value in self.outputs:
+            return False
+        user, *others = self.users[value]
+        if others or user.op not in ("add", "sub") or user.region is not value.region:
+            return False
+        rival = user.args[user.args[0] is value]
+        return rival.number < value.number or not self._could_fuse(rival, user)
+
+    def _could_fuse(self, value: Value, user: Value) -> bool:
+        alone = len(self.users[value]) == 1 and value not in self.outputs
+        return value.op == "mul" and alone and value.region is user.region
+
+    def moves(self, loop: Loop) -> Iterator[Carry]:
+        """The variables to which a turn's end gives a value that is needed."""
+        for carry in self.carries(loop):
+            if carry.last in self.users or len(carry.start.args) > 1:
+                yield carry
+
+    def _arrays_read(self, node: Value | Loop) -> list[Value]:
+        if isinstance(node, Value):
+            return [arg for arg in node.args if arg.size]
+        edges = [c.first for c in self.carries(node)] + [c.end for c in self.moves(node)]
+        inside = [array for inner in self.nodes(node.body) for array in self._arrays_read(inner)]
+        return [value for value in edges if value.size] + inside
+
+    def last_readers(self, region: Region, kept: Iterable[Value]) -> dict[Value, Value | Loop]:
+        """For each array of `region` that is not `kept`, the node that may take over its memory."""
+        last: dict[Value, Value | Loop] = {}
+        for node in self.nodes(region):
+            for array, count in collections.Counter(self._arrays_read(node)).items():
+                last.pop(array, None)
+                if count == 1 and array.region is region and array.op not in READ_ONLY:
+                    last[array] = node
+        for array in kept:
+            last.pop(array, None)
+        return last

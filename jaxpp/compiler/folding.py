@@ -1,0 +1,125 @@
+"""What can be worked out while compiling. No rewrite here changes a result, NaN or -0 included."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from jaxpp.compiler.kinds import BOOL, INDEX, Kind
+
+_ON_CONSTANTS: dict[str, Callable[..., Any]] = {
+    "add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg,
+    "abs": abs, "and": operator.and_, "or": operator.or_, "xor": operator.xor,
+    "lt": operator.lt, "le": operator.le, "eq": operator.eq, "ne": operator.ne,
+}  # fmt: skip
+_SMALLEST_NORMAL = {32: 2.0**-126, 64: 2.0**-1022}
+
+
+def _is(value: Any, number: float) -> bool:
+    return value.op == "constant" and value.detail == number
+
+
+def _folded(op: str, kind: Kind, args: tuple) -> Any:
+    numbers, source = [a.detail for a in args], args[0].kind
+    if source.is_float and any(0 < abs(n) < _SMALLEST_NORMAL[source.bits] for n in numbers):
+        return None  # the machine takes these for zero, and Python does not
+    if op in _ON_CONSTANTS:
+        return _ON_CONSTANTS[op](*numbers)
+    if op == "convert" and (kind.is_float if source.is_float else abs(numbers[0]) < 2**53):
+        return numbers[0]
+    if op == "div" and kind.is_float and numbers[1]:
+        return numbers[0] / numbers[1]
+    if op in ("min", "max") and not kind.is_float:
+        return min(numbers) if op == "min" else max(numbers)
+    return None
+
+
+def _select(kind: Kind, condition: Any, then: Any, otherwise: Any) -> Any:
+    if condition.op == "constant":
+        return then if condition.detail else otherwise
+    if then is otherwise:
+        return then
+    if condition.op == "xor" and _is(condition.args[1], 1):
+        return then.program.make("select", kind, condition.args[0], otherwise, then)
+    if kind is BOOL and then.op == "constant":
+        return condition | otherwise if then.detail else ~condition & otherwise
+    if kind is BOOL and otherwise.op == "constant":
+        return ~condition | then if otherwise.detail else condition & then
+    return None
+
+
+def _add(kind: Kind, a: Any, b: Any) -> Any:
+    # -0 + 0 is 0, so only a negative zero leaves every float as it is.
+    return a if _is(b, 0) and (not kind.is_float or math.copysign(1, b.detail) < 0) else None
+
+
+def _divide(kind: Kind, a: Any, b: Any) -> Any:
+    if _is(b, 1):
+        return a
+    exact = kind.is_float and b.op == "constant" and abs(math.frexp(b.detail)[0]) == 0.5
+    return a * (1 / b.detail) if exact and 1e-30 < abs(b.detail) < 1e30 else None
+
+
+def _and(kind: Kind, a: Any, b: Any) -> Any:
+    if a is b or _is(b, kind.rounded(-1)):
+        return a
+    return b if _is(b, 0) or (a.op == "or" and b in a.args) else None
+
+
+def _or(kind: Kind, a: Any, b: Any) -> Any:
+    return a if a is b or _is(b, 0) else b if _is(b, kind.rounded(-1)) else None
+
+
+def _xor(kind: Kind, a: Any, b: Any) -> Any:
+    return a if _is(b, 0) else a.args[0] if a.op == "xor" and a.args[1] is b else None
+
+
+def _compare(op: str) -> Callable[..., Any]:
+    """A choice between two constants, compared with a third, is the choice's own condition."""
+
+    def rewrite(kind: Kind, a: Any, b: Any) -> Any:
+        if b.op == "constant" and a.op == "select" and a.args[1].op == a.args[2].op == "constant":
+            make = a.program.make
+            return make("select", kind, a.args[0], *(make(op, kind, x, b) for x in a.args[1:]))
+        if b.op == "constant" and a.op == "convert" and a.args[0].kind is BOOL:
+            return rewrite(kind, a.program.make("select", a.kind, *a.args, a.like(1), a.like(0)), b)
+        return None
+
+    return rewrite
+
+
+def _load(kind: Kind, array: Any, index: Any) -> Any:
+    if array.op == "fill":
+        return array.args[0]
+    if index.op != "constant":
+        return None
+    if not 0 <= index.detail < array.size:
+        return array.program.make("load", kind, array, array.program.constant(INDEX, 0))
+    if array.op == "table":
+        return array.program.constant(kind, array.detail.numbers[index.detail])
+    return array.args[index.detail] if array.op == "pack" else None
+
+
+_REWRITES: dict[str, Callable[..., Any]] = {
+    "select": _select,
+    "add": _add,
+    "sub": lambda kind, a, b: _add(kind, a, -b) if b.op == "constant" else None,
+    "mul": lambda kind, a, b: a if _is(b, 1) else None,
+    "div": _divide,
+    "neg": lambda kind, a: a.args[0] if a.op == "neg" else None,
+    "and": _and,
+    "or": _or,
+    "xor": _xor,
+    "eq": _compare("eq"),
+    "ne": _compare("ne"),
+    "load": _load,
+}
+
+
+def simplified(op: str, kind: Kind, args: tuple) -> Any:
+    """A value that equals the operation and costs less, or None."""
+    if args and args[0].op == args[-1].op == "constant" and op != "select":
+        number = _folded(op, kind, args) if len(args) <= 2 else None
+        if number is not None:
+            return args[0].program.constant(kind, number)
+    return _REWRITES[op](kind, *args) if op in _REWRITES else None

@@ -1,0 +1,1 @@
+"""Elementary functions as plain arithmetic, so that they work on whole vectors on any target."""

@@ -1,0 +1,205 @@
+"""One member's program as scalar operations, each assigned once, in nested loops.
+
+Operations are pure. So an operation that was made before is reused, and each is placed in the
+outermost loop that has its arguments.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxpp.compiler.folding import simplified
+from jaxpp.compiler.kinds import BOOL, Kind
+from jaxpp.errors import NotCompilableError
+
+MOST_VALUES = 150_000
+_COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
+
+
+def _operator(op: str, swapped: bool = False) -> Callable[["Value", Any], "Value"]:
+    def apply(self: "Value", other: Any) -> "Value":
+        if not isinstance(other, Value | int | float):
+            return NotImplemented
+        kind, other = BOOL if op in ("lt", "le", "eq", "ne") else self.kind, self.like(other)
+        return self.program.make(op, kind, *((other, self) if swapped else (self, other)))
+
+    return apply
+
+
+class Value:
+    """A number, or with `size` an array in memory. `detail` is what `op` needs besides `args`."""
+
+    __slots__ = ("args", "detail", "kind", "number", "op", "program", "region", "size")
+
+    def __init__(
+        self, region: "Region", op: str, kind: Kind, args: tuple, detail: Any, size: int
+    ) -> None:
+        self.region, self.op, self.kind, self.detail, self.size = region, op, kind, detail, size
+        self.args: tuple[Value, ...] = args
+        self.program: Program = region.program
+        self.number: int = self.program.count()
+
+    def like(self, number: Any) -> "Value":
+        """A constant of this value's kind. A value passes through."""
+        return number if isinstance(number, Value) else self.program.constant(self.kind, number)
+
+    def apply(self, op: str, *others: Any) -> "Value":
+        """An operation whose arguments and result are all of this value's kind."""
+        return self.program.make(op, self.kind, self, *map(self.like, others))
+
+    def to(self, kind: Kind) -> "Value":
+        """The same number as another kind. A float must fit in an integer's range."""
+        return self if kind is self.kind else self.program.make("convert", kind, self)
+
+    def bits_as(self, kind: Kind) -> "Value":
+        return self if kind is self.kind else self.program.make("bitcast", kind, self)
+
+    __add__ = __radd__ = _operator("add")
+    __mul__ = __rmul__ = _operator("mul")
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", swapped=True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", swapped=True)
+    __and__, __or__, __xor__ = _operator("and"), _operator("or"), _operator("xor")
+    __lshift__, __rshift__ = _operator("shl"), _operator("lshr")
+    __lt__, __gt__ = _operator("lt"), _operator("lt", swapped=True)
+    __le__, __ge__ = _operator("le"), _operator("le", swapped=True)
+    equals, differs = _operator("eq"), _operator("ne")
+
+    def __neg__(self) -> "Value":
+        return self.apply("neg") if self.kind.is_float else 0 - self
+
+    def __abs__(self) -> "Value":
+        return self.apply("abs") if self.kind.is_float else select(self < 0, -self, self)
+
+    def __invert__(self) -> "Value":
+        return self ^ -1
+
+
+def select(condition: Value, then: Any, otherwise: Any) -> Value:
+    """`then` where `condition` holds. One of the two may be a plain number."""
+    model = then if isinstance(then, Value) else otherwise
+    return model.program.make(
+        "select", model.kind, condition, model.like(then), model.like(otherwise)
+    )
+
+
+def fma(a: Value, b: Any, c: Any) -> Value:
+    """a b + c, rounded once."""
+    return a.apply("fma", b, c)
+
+
+@dataclass(eq=False)
+class Region:
+    """The operations and loops of one level of nesting, in order."""
+
+    program: "Program"
+    depth: int = 0
+    nodes: list["Value | Loop"] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class Carry:
+    """A variable of a loop: before it, at the start and the end of a turn, and after it."""
+
+    first: Value
+    start: Value
+    end: Value
+    last: Value
+
+
+@dataclass(eq=False)
+class Loop:
+    """Runs `body` if `enter` holds, and then for as long as `again` does; without it, once."""
+
+    enter: Value
+    body: Region
+    again: Value | None
+    carries: list[Carry]
+
+
+Step = Callable[[list[Value]], Sequence[Value]]
+
+
+class Program:
+    """A program under construction."""
+
+    def __init__(self) -> None:
+        self.top = self.current = Region(self)
+        self.inputs: list[Value] = []
+        self.outputs: list[Value] = []
+        self.known: dict[Any, Any] = {}
+        self.made = 0
+
+    def count(self) -> int:
+        """The next value's number."""
+        self.made += 1
+        if self.made > MOST_VALUES:
+            raise NotCompilableError(f"a program of more than {MOST_VALUES:,} operations")
+        return self.made
+
+    def constant(self, kind: Kind, number: Any) -> Value:
+        number = kind.rounded(number)
+        key = (kind, repr(number))  # tells the zeros apart, and NaN equals itself
+        if key not in self.known:
+            self.known[key] = Value(self.top, "constant", kind, (), number, 0)
+        return self.known[key]
+
+    def input(self, op: str, kind: Kind, size: int = 0) -> Value:
+        """The next input: an array that is a member's "own" or "shared", or a "parameter"."""
+        self.inputs.append(self.make(op, kind, detail=len(self.inputs), size=size))
+        return self.inputs[-1]
+
+    def make(self, op: str, kind: Kind, *args: Value, detail: Any = None, size: int = 0) -> Value:
+        """The value of an operation."""
+        if op in _COMMUTATIVE and args[0].op == "constant":
+            args = args[::-1]
+        key = (op, kind, args, detail, size)
+        value = self.known.get(key)
+        if value is None:
+            value = simplified(op, kind, args)
+            if value is None:
+                region = self.home(args)
+                value = Value(region, op, kind, args, detail, size)
+                region.nodes.append(value)
+            self.known[key] = value
+        return value
+
+    def home(self, values: Sequence[Value]) -> Region:
+        """The outermost region that sees all of `values`."""
+        region = self.top
+        for value in values:
+            if value.region.depth > region.depth:
+                region = value.region
+        return region
+
+    def loop(
+        self,
+        enter: Value,
+        firsts: Sequence[Value],
+        step: Step,
+        again: Callable[[list[Value]], Value] | None = None,
+        region: Region | None = None,
+    ) -> list[Value]:
+        """The values after a `Loop`. One that always ends may be put in an outer `region`."""
+        if enter.op == "constant" and not enter.detail:
+            return list(firsts)
+        before, outer = self.current, region or self.current
+        body = self.current = Region(self, outer.depth + 1)
+        starts = [Value(body, "start", v.kind, (v,), None, v.size) for v in firsts]
+        ends = list(step(starts))
+        loop = Loop(enter, body, again(ends) if again else None, [])
+        self.current, lasts = before, []
+        for first, start, end in zip(firsts, starts, ends, strict=True):
+            # With these arguments, what a loop's variables depend on is found as for any value.
+            controls = (enter,) if loop.again is None else (enter, loop.again)
+            last = Value(outer, "last", first.kind, (first, end, *controls), None, first.size)
+            if again and end is not start:
+                start.args = (first, end)
+            loop.carries.append(Carry(first, start, end, last))
+            lasts.append(first if end is start or end is first else last)
+        outer.nodes.append(loop)
+        return lasts
+
+    def call(self, routine: "Program", args: Sequence[Value]) -> list[Value]:
+        """The outputs of a program of "parameter" inputs that is compiled once for all calls."""
+        call = self.make("call", BOOL, *args, detail=routine)
+        return [self.make("part", v.kind, call, detail=i) for i, v in enumerate(routine.outputs)]

@@ -1,0 +1,160 @@
+"""Calls, branches and loops."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jaxpp.compiler import arrays
+from jaxpp.compiler.arrays import LONGEST_UNROLLED, Array, single
+from jaxpp.compiler.ir import Value
+from jaxpp.compiler.kinds import BOOL, INDEX
+from jaxpp.compiler.rules import elementwise
+from jaxpp.compiler.rules.indexing import row, with_row
+
+
+def _flat(carried: Sequence[Array]) -> list[Value]:
+    """Arrays as a loop's variables: one for a long array, and one per entry of a short one."""
+    return [
+        value
+        for a in carried
+        for value in (
+            [arrays.in_memory(a)] if a.size > LONGEST_UNROLLED else arrays.unrolled(a).flat
+        )
+    ]
+
+
+def _shaped(values: Sequence[Value], like: Sequence[Array]) -> list[Array]:
+    left = iter(values)
+    return [
+        arrays.whole(next(left), a.shape)
+        if a.size > LONGEST_UNROLLED
+        else arrays.array_of(itertools.islice(left, a.size), a.shape)
+        for a in like
+    ]
+
+
+def _loop(
+    lowering: Any,
+    enter: Value,
+    first: Sequence[Array],
+    step: Callable[[list[Array]], Sequence[Array]],
+    again: Callable[[list[Array]], Value] | None = None,
+) -> list[Array]:
+    lasts = lowering.program.loop(
+        enter,
+        _flat(first),
+        lambda values: _flat(step(_shaped(values, first))),
+        again and (lambda values: again(_shaped(values, first))),
+    )
+    return _shaped(lasts, first)
+
+
+def _zeros(lowering: Any, variables: Sequence[Any]) -> list[Array]:
+    avals = [variable.aval for variable in variables]
+    return [arrays.filled(single(lowering.constant(0, a.dtype)), a.shape) for a in avals]
+
+
+def _while(
+    lowering: Any,
+    *xs: Array,
+    cond_jaxpr: Any,
+    body_jaxpr: Any,
+    cond_nconsts: int,
+    body_nconsts: int,
+) -> list[Array]:
+    fixed, first = xs[cond_nconsts:][:body_nconsts], list(xs[cond_nconsts + body_nconsts :])
+
+    def holds(carried: list[Array]) -> Array:
+        return lowering.run(cond_jaxpr, [*xs[:cond_nconsts], *carried])[0]
+
+    def goes_on(carried: list[Array]) -> Value:
+        return functools.reduce(Value.__or__, arrays.unrolled(holds(carried)).flat)
+
+    def step(carried: list[Array]) -> list[Array]:
+        moved = lowering.run(body_jaxpr, [*fixed, *carried])
+        if not cond_jaxpr.out_avals[0].shape:
+            return moved
+        going = arrays.unrolled(holds(carried))  # a vmap inside the member has one test per row
+        spaced = (going.reshape(going.shape + (1,) * (len(a.shape) - going.ndim)) for a in moved)
+        return list(
+            map(functools.partial(elementwise.RULES["select_n"], None), spaced, carried, moved)
+        )
+
+    return _loop(lowering, goes_on(first), first, step, goes_on)
+
+
+def _scan(
+    lowering: Any, *xs: Array, jaxpr: Any, length: int, num_consts: int, num_carry: int, **how: Any
+) -> list[Array]:
+    fixed, first, scanned = (
+        xs[:num_consts],
+        xs[num_consts:][:num_carry],
+        xs[num_consts + num_carry :],
+    )
+
+    def step(carried: list[Array]) -> list[Array]:
+        count = single(carried[0])
+        index = length - 1 - count if how["reverse"] else count
+        rows = [row(x, index) for x in scanned]
+        results = lowering.run(jaxpr, [*fixed, *carried[1:][:num_carry], *rows])
+        stacks = zip(carried[1 + num_carry :], results[num_carry:])
+        stacked = [with_row(stack, index, entries) for stack, entries in stacks]
+        return [arrays.scalar(count + 1), *results[:num_carry], *stacked]
+
+    constant = lowering.program.constant
+    blank = _zeros(lowering, lowering.step.outvars[num_carry:])
+    start = [arrays.scalar(constant(INDEX, 0)), *first, *blank]
+    enter = constant(BOOL, length > 0)
+    return _loop(lowering, enter, start, step, lambda carried: single(carried[0]) < length)[1:]
+
+
+def _cond(lowering: Any, index: Array, *xs: Array, branches: Any, **how: Any) -> list[Array]:
+    which, last = single(index), len(branches) - 1
+    if platforms := how.get("branches_platforms"):  # any of these computes the same
+        return lowering.run(branches[platforms.index(None) if None in platforms else 0], xs)
+    if which.op == "constant":
+        return lowering.run(branches[which.detail if 0 <= which.detail < last else last], xs)
+    # The operands go through the loop, or the branch's work would be moved out in front of it.
+    results, short = (
+        _zeros(lowering, lowering.step.outvars),
+        [x.size <= LONGEST_UNROLLED for x in xs],
+    )
+    passed = list(itertools.compress(xs, short))
+
+    def step(branch: Any, carried: list[Array]) -> list[Array]:
+        inside = iter(carried)
+        operands = [next(inside) if is_short else x for x, is_short in zip(xs, short)]
+        return [*carried[: len(passed)], *lowering.run(branch, operands)]
+
+    for i, branch in enumerate(branches):
+        taken = which.equals(i) if i < last else (which < 0) | (which >= last)
+        run = functools.partial(step, branch)
+        results = _loop(lowering, taken, [*passed, *results], run)[len(passed) :]
+    return results
+
+
+def _calling(parameter: str) -> Callable[..., list[Array]]:
+    return lambda lowering, *xs, **parameters: lowering.run(parameters[parameter], xs)
+
+
+def _by_definition(lowering: Any, *xs: Array, **parameters: Any) -> Any:
+    """For the primitives of Equinox and Lineax that are written in JAX."""
+    primitive = lowering.step.primitive
+    results = lowering.trace(functools.partial(primitive.impl, **parameters), xs)
+    return results if primitive.multiple_results else results[0]
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "while": _while,
+    "scan": _scan,
+    "cond": _cond,
+    "jit": lambda lowering, *xs, jaxpr, **_: lowering.call(jaxpr, xs),
+    "remat2": _calling("jaxpr"),
+    **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), _calling("call_jaxpr")),
+    **dict.fromkeys(("linear_solve", "maybe_set"), _by_definition),
+    **dict.fromkeys(
+        ("nonbatchable", "nondifferentiable", "nondifferentiable_backward"), lambda _, x, **__: x
+    ),
+    "select_if_vmap": lambda _, condition, then, otherwise: then,
+}

@@ -1,0 +1,125 @@
+"""Primitives that combine the entries along some axes."""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpp.compiler.arrays import Array, array_of, mapped, scalar, unrolled
+from jaxpp.compiler.ir import Value, select
+from jaxpp.compiler.kinds import BOOL, Kind, kind_of
+from jaxpp.compiler.rules.elementwise import converted, maximum, minimum
+
+Combine = Callable[[Value, Value], Value]
+
+
+def _rows(x: Array, axes: Sequence[int]) -> np.ndarray:
+    """A matrix with a row for each result, holding the entries along `axes`."""
+    moved = np.moveaxis(unrolled(x), axes, range(-len(axes), 0))
+    kept = moved.ndim - len(axes)
+    return moved.reshape(math.prod(moved.shape[:kept]), math.prod(moved.shape[kept:]))
+
+
+def _reduce(combine: Combine, of_nothing: Callable[[Kind], Any]) -> Callable[..., Array]:
+    def rule(lowering: Any, x: Array, *, axes: Sequence[int], **_: Any) -> Array:
+        aval = lowering.step.outvars[0].aval
+        kind = kind_of(aval.dtype)
+        empty = lowering.program.constant(kind, of_nothing(kind))
+        totals = (functools.reduce(combine, row) if len(row) else empty for row in _rows(x, axes))
+        return array_of(totals, aval.shape)
+
+    return rule
+
+
+def _place_of(beats: Combine) -> Callable[..., Array]:
+    """The first place of the extreme entry, or of the first NaN."""
+
+    def rule(lowering: Any, x: Array, *, axes: Sequence[int], index_dtype: Any) -> Array:
+        def search(row: np.ndarray) -> Value:
+            best, place = row[0], lowering.program.constant(kind_of(index_dtype), 0)
+            for i, entry in enumerate(row[1:], 1):
+                better = beats(entry, best) | (entry.differs(entry) & best.equals(best))
+                best, place = select(better, entry, best), select(better, i, place)
+            return place
+
+        return array_of(map(search, _rows(x, axes)), lowering.step.outvars[0].aval.shape)
+
+    return rule
+
+
+def _cumulative(combine: Combine) -> Callable[..., Array]:
+    def rule(_: Any, x: Array, *, axis: int, reverse: bool) -> Array:
+        order = slice(None, None, -1 if reverse else 1)
+        layers = [layer[0, ...] for layer in np.moveaxis(unrolled(x), axis, 0)[order, None]]
+        running = itertools.accumulate(layers, lambda a, b: mapped(combine, a, b))
+        return np.stack(list(running)[order], axis)
+
+    return rule
+
+
+def _dot_general(lowering: Any, a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
+    aval = lowering.step.outvars[0].aval
+    kind = kind_of(aval.dtype)
+    add, times = (operator.or_, operator.and_) if kind is BOOL else (operator.add, operator.mul)
+
+    def stacked(x: Array, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
+        free = [axis for axis in range(len(x.shape)) if axis not in (*summed, *batch)]
+        sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, free, summed)]
+        entries = mapped(lambda entry: converted(entry, kind), x)
+        return entries.transpose(*batch, *free, *summed).reshape(sizes)
+
+    def inner(u: np.ndarray, v: np.ndarray) -> Value:
+        zero = lowering.program.constant(kind, 0)
+        return functools.reduce(add, map(times, u, v)) if len(u) else zero
+
+    left, right = map(stacked, (a, b), *dimension_numbers)
+    return array_of(
+        (inner(u, v) for us, vs in zip(left, right) for u in us for v in vs), aval.shape
+    )
+
+
+def _precedes(a: Value, b: Value) -> Value:
+    return (a < b) | (a.equals(a) & b.differs(b))  # NaN comes last
+
+
+def _sort(_: Any, *xs: Array, dimension: int, num_keys: int, **__: Any) -> list[Array]:
+    """Exchanges of neighbours only, which keep equal entries in their order."""
+    results = [unrolled(x).copy() for x in xs]
+    views = [np.moveaxis(result, dimension, -1) for result in results]
+    length = views[0].shape[-1]
+    for place in np.ndindex(views[0].shape[:-1]):
+        rows = [view[place] for view in views]
+        for i in (i for turn in range(length) for i in range(turn % 2, length - 1, 2)):
+            swap = rows[0][i].program.constant(BOOL, 0)
+            for key in reversed(rows[:num_keys]):
+                swap = _precedes(key[i + 1], key[i]) | (swap & ~_precedes(key[i], key[i + 1]))
+            for row in rows:
+                row[i : i + 2] = mapped(select, scalar(swap), row[[i + 1, i]], row[i : i + 2])
+    return list(results)
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "reduce_sum": _reduce(operator.add, lambda kind: 0),
+    "reduce_prod": _reduce(operator.mul, lambda kind: 1),
+    "reduce_max": _reduce(maximum, lambda kind: -math.inf if kind.is_float else kind.lowest),
+    "reduce_min": _reduce(minimum, lambda kind: math.inf if kind.is_float else kind.highest),
+    "reduce_and": _reduce(operator.and_, lambda kind: -1),
+    "reduce_or": _reduce(operator.or_, lambda kind: 0),
+    "reduce_xor": _reduce(operator.xor, lambda kind: 0),
+    "argmax": _place_of(operator.gt),
+    "argmin": _place_of(operator.lt),
+    "cumsum": _cumulative(operator.add),
+    "cumprod": _cumulative(operator.mul),
+    "cummax": _cumulative(maximum),
+    "cummin": _cumulative(minimum),
+    "dot_general": _dot_general,
+    "sort": _sort,
+    # Equinox reduces over the members with these. Each lane goes its own way, as if it were alone.
+    "unvmap_any": lambda _, x: scalar(functools.reduce(operator.or_, unrolled(x).flat)),
+    "unvmap_all": lambda _, x: scalar(functools.reduce(operator.and_, unrolled(x).flat)),
+    "unvmap_max": lambda _, x: scalar(functools.reduce(maximum, unrolled(x).flat)),
+}

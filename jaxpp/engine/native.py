@@ -1,0 +1,117 @@
+"""Kernels as machine code from jaxpp's own compiler: which are, and how they share the cores."""
+
+import collections
+import functools
+import threading
+import time
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpp.compiler import building, cpu
+from jaxpp.compiler.executable import NO_GROUP, Launch, Port
+from jaxpp.engine.blocks import devices_for
+from jaxpp.engine.options import Plan
+from jaxpp.engine.threads import WORKERS, cores
+from jaxpp.errors import NotCompilableError
+from jaxpp.modeling.dynamics import Dynamics
+
+MOST_SPECIES = 12  # beyond this, writing every entry out compiles slower than XLA's loops do
+VECTORS_IN_FLIGHT = 2
+_MOST_KEPT = 256
+# Waking a thread costs about as much as this many seconds of work.
+_WORTH_HELP = 3e-4
+# The caller's own thread takes part in launches shorter than this. It cannot see Ctrl-C meanwhile,
+# so after `_UNWATCHED_OPERATIONS` it hands its work over.
+_BRIEF = 0.02
+_UNWATCHED_OPERATIONS = 10**9
+
+
+def is_wanted(dynamics: Dynamics, plan: Plan) -> bool:
+    """Whether to try the compiler."""
+    if plan.backend == "xla":
+        return False
+    if devices_for(plan.device)[0].platform == "cpu":
+        return plan.backend == "llvm" or dynamics.size <= MOST_SPECIES
+    if plan.backend == "llvm":
+        raise refusal("code for a GPU")
+    return False
+
+
+def refusal(what: object) -> NotCompilableError:
+    return NotCompilableError(
+        f"The backend 'llvm' cannot compile {what}. Leave the backend at 'auto', which uses XLA "
+        "for this."
+    )
+
+
+def lanes(dtype: np.dtype) -> int:
+    """Members in a group. With several vectors, one is worked on while another waits."""
+    return VECTORS_IN_FLIGHT * cpu.host().vector_bytes // dtype.itemsize
+
+
+class Code:
+    """One compiled kernel."""
+
+    def __init__(self, built: building.Built) -> None:
+        self.executable, self.structure = built
+        self.tree = jax.tree.structure(built.structure)
+        self.seconds_per_group = _BRIEF
+
+    def __call__(
+        self, members: int, inputs: Sequence[np.ndarray], rows: dict[str, int], threads: int | None
+    ) -> Any:
+        places = {self.structure[name]: count for name, count in rows.items()}
+        launch, start = Launch(self.executable, members, inputs, places), time.perf_counter()
+        expected = self.seconds_per_group * launch.groups
+        threads = min(threads or cores(), launch.groups) if expected > _WORTH_HELP else 1
+        joins = expected < _BRIEF
+        try:
+            helpers = [WORKERS.submit(launch.work) for _ in range(threads - joins)]
+            if joins:
+                left = launch.work(_UNWATCHED_OPERATIONS // self.executable.layout.turn_cost)
+                if left != NO_GROUP:
+                    WORKERS.submit(functools.partial(launch.work, group=left)).result()
+            for helper in helpers:
+                if not (joins and helper.cancel()):
+                    helper.result()
+        except BaseException:
+            launch.stop()
+            raise
+        self.seconds_per_group = (time.perf_counter() - start) * threads / max(launch.groups, 1)
+        return jax.tree.unflatten(self.tree, launch.results)
+
+
+class _Slot:
+    """Holds a kernel's code, or why there is none. Two threads that want it compile it once."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.content: Code | str | None = None
+
+
+_SLOTS: collections.OrderedDict[Hashable, _Slot] = collections.OrderedDict()
+_LOCK = threading.Lock()
+
+
+def code_for(
+    key: Hashable,
+    dtype: np.dtype,
+    recipe: Callable[[], tuple[Callable[..., Any], list[Port], str | None]],
+) -> Code | str:
+    """The code that `key` stands for, or what stands in its way. `recipe` is for `build`."""
+    with _LOCK:
+        slot = _SLOTS.get(key) or _SLOTS.setdefault(key, _Slot())
+        _SLOTS.move_to_end(key)
+        if len(_SLOTS) > _MOST_KEPT:
+            _SLOTS.popitem(last=False)
+    with slot.lock:
+        if slot.content is None:
+            try:
+                function, inputs, name = recipe()
+                slot.content = Code(building.build(function, inputs, lanes(dtype), name))
+            except NotCompilableError as error:
+                slot.content = str(error)
+        return slot.content
