@@ -11,11 +11,12 @@ import jaxpp as pp
 from jaxpp.analysis.boundary import scattered
 from jaxpp.analysis.cycles import same_cycle
 from jaxpp.analysis.linearization import typical_rate
-from jaxpp.cli.ahead import compiling_ahead
+from jaxpp.criteria.catalogue import compile_formulas
 from jaxpp.engine.blocks import NARROW_BLOCK
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.options import exact_plan
 from jaxpp.engine.system import to_position, to_state
+from jaxpp.engine.threads import WORKERS
 from jaxpp.errors import NotCompilableError
 from jaxpp.modeling.model import Model
 
@@ -37,17 +38,18 @@ class Study:
     def run(self) -> "Study":
         model, seed, options = self.model, self.seed, self.options
         backend = exact_plan({"backend": self.backend}).backend
+        formulas = WORKERS.submit(lambda: compile_formulas(model))  # XLA takes a core of its own
         self.attempt("equilibria", lambda: pp.equilibria(model, backend=backend))
-        with compiling_ahead(model, self.results.get("equilibria", ()), backend):
-            self.attempt("persistence", lambda: pp.persistence(model, seed=seed, backend=backend))
-            self.attempt(
-                "basins",
-                lambda: pp.basins(model, self.cloud(), effort=_EFFORT, backend=backend, **options),
-            )
-            self.attempt("cycles", self.cycles)
-            self.attempt("spectra", self.spectra)
-            self.attempt("trajectory", self.trajectory)
-            self.attempt("criteria", lambda: pp.criteria(model))
+        self.attempt("persistence", lambda: pp.persistence(model, seed=seed, backend=backend))
+        self.attempt(
+            "basins",
+            lambda: pp.basins(model, self.cloud(), effort=_EFFORT, backend=backend, **options),
+        )
+        self.attempt("cycles", self.cycles)
+        self.attempt("spectra", self.spectra)
+        self.attempt("trajectory", self.trajectory)
+        formulas.exception()  # an error is met again just below
+        self.attempt("criteria", lambda: pp.criteria(model, backend=backend))
         return self
 
     def attempt(self, section: str, analysis: Callable[[], Any]) -> None:

@@ -107,11 +107,19 @@ def kind_in(array: Array) -> Kind:
     return (array.memory if isinstance(array, Stored) else array.flat[0]).kind
 
 
-def rearranged(array: Array, move: Callable[[np.ndarray], Any]) -> Array:
-    """The array with its entries moved about by a NumPy function, which costs no operation."""
-    if isinstance(array, Stored):
-        return Stored(array.memory, np.asarray(move(array.places)))
-    return np.asarray(move(array), object)
+def rearranged(array: Array, move: Callable[[np.ndarray], Any]) -> Any:
+    """The array with its entries moved about by a NumPy function, which costs no operation.
+
+    If `move` gives a list of arrays, so does this.
+    """
+
+    def held(moved: Any) -> Array:
+        if isinstance(array, Stored):
+            return Stored(array.memory, np.asarray(moved))
+        return np.asarray(moved, object)
+
+    moved = move(array.places if isinstance(array, Stored) else array)
+    return list(map(held, moved)) if isinstance(moved, list) else held(moved)
 
 
 def mapped(function: Callable[..., Value], *arrays: Array) -> np.ndarray:

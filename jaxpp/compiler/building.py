@@ -87,7 +87,10 @@ def traced(function: Callable[..., Any], inputs: Sequence[Port]) -> tuple[Any, A
 
 
 def build(
-    function: Callable[..., Any], inputs: Sequence[Port], width: int, name: str | None = None
+    function: Callable[..., Any],
+    inputs: Sequence[Port],
+    name: str | None = None,
+    width: int | None = None,
 ) -> Built:
     """Compile `function(*arrays)`, or raise `NotCompilableError`.
 
@@ -101,7 +104,7 @@ def build(
         return Built(Executable(code, cpu.Layout(*layout), inputs, outputs), _from_json(structure))
     with _without_collecting():
         program, shapes = traced(function, inputs)
-        text, layout = cpu.source(program, cpu.host(), width)
+        text, layout = cpu.source(program, cpu.host(), width or cpu.best_width(program, cpu.host()))
     leaves, tree = jax.tree.flatten(shapes)
     outputs = [Port(leaf.shape, leaf.dtype.name) for leaf in leaves]
     structure, description = jax.tree.unflatten(tree, range(len(leaves))), None

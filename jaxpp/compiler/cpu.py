@@ -3,12 +3,14 @@
 import functools
 import platform
 import sys
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from jaxpp.compiler.buffers import Buffer, stored_kind
 from jaxpp.compiler.emitter import MEMBER, Emitter
+from jaxpp.compiler.flow import Flow
 from jaxpp.compiler.instructions import type_of
 from jaxpp.compiler.ir import Program
 from jaxpp.compiler.kinds import I64
@@ -17,6 +19,7 @@ from jaxpp.errors import NotCompilableError
 
 ENTRY = "kernel"
 HEADER_WORDS = 2  # of a launch's table: the next group to take, and the number of members
+_COMPILING = threading.Lock()
 _ARCHITECTURES = {"x86_64": "x86_64", "amd64": "x86_64", "aarch64": "aarch64", "arm64": "aarch64"}
 
 
@@ -40,6 +43,10 @@ class Target:
     def vector_bytes(self) -> int:
         features = self.features.split(",")
         return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
+
+    @property
+    def registers(self) -> int:
+        return 16 if self.architecture == "x86_64" and self.vector_bytes < 64 else 32
 
     def machine(self) -> Any:
         # Windows keeps a register of ARM64 for itself.
@@ -97,6 +104,14 @@ class Layout(NamedTuple):
     width: int  # members in a group
     workspace: int  # bytes for each thread
     turn_cost: int  # at most about this many operations lie between two turns
+
+
+def best_width(program: Program, target: Target) -> int:
+    """Members in a group. A second vector fills the first one's waits, if the registers allow."""
+    floats = [value.kind.dtype.itemsize for value in program.inputs if value.kind.is_float]
+    state = Flow(program).busiest_loop(program.top)[1]
+    vectors = 2 if state <= target.registers else 1
+    return vectors * max(target.vector_bytes, 32) // max(floats, default=8)
 
 
 def _flushing_x86(out: Writer) -> Callable[[], None]:
@@ -206,5 +221,11 @@ def machine_code(text: str, target: Target) -> bytes:
     """An object file. `ir` has done what LLVM's optimiser would, so only its back end runs."""
     with llvm().create_context() as context, llvm().parse_assembly(text, context) as module:
         module.verify()
-        with target.machine() as machine:
-            return machine.emit_object(module)
+        with _COMPILING, target.machine() as machine:
+            # LLVM's scheduler saves registers by finishing one vector before it starts the next,
+            # which costs a third of the speed. The option is global, so it is put back.
+            llvm().set_option("jaxpp", "-enable-misched=false")
+            try:
+                return machine.emit_object(module)
+            finally:
+                llvm().set_option("jaxpp", "-enable-misched=true")

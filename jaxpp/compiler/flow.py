@@ -67,6 +67,16 @@ class Flow:
             ):
                 yield node
 
+    def busiest_loop(self, region: Region) -> tuple[int, int]:
+        """Of the loop with the longest body: its operations, and the floats that change in it."""
+        found = [(0, 0)]
+        for loop in (node for node in self.nodes(region) if isinstance(node, Loop) and node.again):
+            own = (node for node in self.nodes(loop.body) if isinstance(node, Value))
+            length = sum(node.detail.made if node.op == "call" else 1 for node in own)
+            floats = sum(carry.first.kind.is_float for carry in self.moves(loop))
+            found += [(length, floats), self.busiest_loop(loop.body)]
+        return max(found)
+
     def is_fused(self, value: Value) -> bool:
         """Whether a product is left to the one sum that uses it, to be rounded once.
 

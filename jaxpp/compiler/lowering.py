@@ -21,6 +21,7 @@ from jaxpp.modeling.programs import inner_programs
 # A function this long that is called this often is compiled once, and not written out each time.
 _SHORTEST_ROUTINE = 300
 _FEWEST_CALLS = 4
+_OPERATIONS_PER_ARGUMENT = 5  # with fewer, passing the arguments is a large part of the work
 
 
 class Lowering:
@@ -115,9 +116,10 @@ class Lowering:
         ]
         routine.outputs = [v for a in inner.run(closed, inputs) for v in arrays.unrolled(a).flat]
         flow = Flow(routine)
-        if len(flow.users) - len(routine.inputs) < _SHORTEST_ROUTINE or flow.needs_workspace:
-            return None
         routine.inputs = [value for value in routine.inputs if value in flow.users]
+        passing = _OPERATIONS_PER_ARGUMENT * (len(routine.inputs) + len(routine.outputs))
+        if len(flow.users) < max(_SHORTEST_ROUTINE, min(passing, 2000)) or flow.needs_workspace:
+            return None
         return routine, [value.detail for value in routine.inputs]
 
 

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpp import models
-from jaxpp.criteria.integrals import mean_on_cycle
+from jaxpp.criteria import integrals
+from jaxpp.criteria.integrals import Plane
 from jaxpp.criteria.theorems import Criterion, all_of
 from jaxpp.engine import compiled
 from jaxpp.engine.ensemble import split_overrides
+from jaxpp.engine.options import make_plan
 from jaxpp.errors import InputError
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.model import Model
@@ -22,6 +24,7 @@ from jaxpp.modeling.parameters import Params, is_traced, values_at
 
 PAPERS = models.NAMES[:5]
 _BLOCK = 64
+_MOST_PLANES = 2
 
 
 def _as_built_in(model: Model) -> Model:
@@ -46,46 +49,52 @@ def _as_built_in(model: Model) -> Model:
 
 
 @functools.cache
-def _evaluator(name: str, equations: Equations, integrals: bool) -> Any:
-    """The theorems for a flat batch, and whether any member has a cycle on the boundary."""
+def _evaluator(name: str, equations: Equations) -> Any:
+    """A function of a flat batch: its theorems, and the planes whose cycles they ask about.
+
+    It takes the persistence integrals of those planes too, or None to work them out in JAX.
+    """
     paper, model = importlib.import_module(f"jaxpp.criteria.{name}"), models.get(name)
     model = model.with_params(
         {k: 1.0 for k in equations.shapes}
         | {k: getattr(rule, "text", rule) for k, rule in equations.rules.items()}
     )
 
-    def one(constants: Params) -> tuple[dict[str, Criterion], Any]:
+    def one(constants: Params, means: Any) -> tuple[dict[str, Criterion], list[Plane]]:
         p = constants if name == PAPERS[0] else values_at(0.0, constants, equations.rules)
         inside = paper.domain(model, p) if hasattr(paper, "domain") else all_of(*p.values()) > 0
-        needed = [jnp.array(False)]
+        asked = []
 
         def cycles(centre: Any, prey: Any, predator: int, capacity: Any, exists: Any) -> Any:
-            needed.append(jnp.any(exists & inside))
-            if not integrals:
-                return jnp.full(jnp.shape(exists), jnp.nan)
-            mean = functools.partial(mean_on_cycle, model, constants, predator=predator)
-            each = jnp.vectorize(
-                lambda c, i, k, e: mean(c, i, capacity=k, exists=e), signature="(n),(),(),()->()"
+            rest = jnp.broadcast_arrays(
+                *map(jnp.asarray, (prey, predator, capacity, exists & inside))
             )
-            return each(centre, prey, capacity, exists & inside)
+            asked.append(planes := Plane(centre, *rest))
+            if means is not None:
+                return means[: planes.has_cycle.size].reshape(planes.has_cycle.shape)
+            mean = functools.partial(integrals.traced_mean, model, constants)
+            return (jax.vmap(mean) if planes.has_cycle.ndim else mean)(planes)
 
         found = paper.theorems(model, p, cycles)
         return {
             k: replace(c, margin=jnp.where(inside, c.margin, -jnp.inf)) for k, c in found.items()
-        }, jnp.any(jnp.stack(needed))
+        }, asked
 
     return compiled.jit(jax.vmap(one))
 
 
-def criteria(model: Model, params: Params | None = None) -> dict[str, Criterion]:
+def criteria(
+    model: Model, params: Params | None = None, *, backend: str | None = "auto"
+) -> dict[str, Criterion]:
     """Each theorem of a paper's model, by name, with arrays in the batch shape of `params`.
 
     A plain name is the valid form, corrected where needed. A name that ends in "_printed" is the
     paper's own form where that cannot be relied on. Outside a paper's assumptions (such as positive
     parameters) every margin is -inf. This is pure JAX, so it works under jit, vmap and jacfwd.
+    The formulas always run in XLA; `backend` is for the integrals round cycles.
     """
     model, varied = split_overrides(model, params)
-    model = _as_built_in(model)
+    model, backend = _as_built_in(model), make_plan({"backend": backend}).backend
     if not model.autonomous and model.name != PAPERS[0]:
         raise InputError(
             f"The theorems for {model.name} assume constant parameters, and here some depend "
@@ -100,13 +109,17 @@ def criteria(model: Model, params: Params | None = None) -> dict[str, Criterion]
         ) from None
     size = math.prod(shape)
     if is_traced(values):
+        if backend == "llvm":
+            raise InputError(
+                "Under jit, vmap or grad, criteria has no backend 'llvm'; leave it out."
+            )
         flat = {
             k: jnp.broadcast_to(jnp.asarray(v, float), shape).ravel() for k, v in values.items()
         }
-        found = _evaluator(model.name, model.equations, True)(flat)[0]
+        found = _evaluator(model.name, model.equations)(flat, None)[0]
     else:
         found = _in_blocks(
-            model, {k: np.broadcast_to(v, shape).ravel() for k, v in values.items()}, size
+            model, {k: np.broadcast_to(v, shape).ravel() for k, v in values.items()}, size, backend
         )
     shaped = jax.tree.map(lambda a: a.reshape(shape + a.shape[1:])[()], found)
     return {name: shaped[name] for name in sorted(shaped, key=_natural)}
@@ -116,14 +129,29 @@ def _natural(name: str) -> list[str]:
     return [part.zfill(3) for part in name.split("_")]
 
 
-def _in_blocks(model: Model, values: dict[str, np.ndarray], size: int) -> Any:
-    """One block size, so nothing compiles twice; and the solver only where there is a cycle."""
-    parts = []
+def _formulas(model: Model, values: Params, means: np.ndarray) -> Any:
+    """In blocks of one size, so that nothing compiles twice."""
+    evaluate, size, parts = _evaluator(model.name, model.equations), len(means), []
     for start in range(0, max(size, 1), _BLOCK):
         rows = np.minimum(np.arange(start, start + _BLOCK), size - 1)
-        block = {name: column[rows] for name, column in values.items()}
-        found, has_cycle = _evaluator(model.name, model.equations, False)(block)
-        parts.append(
-            _evaluator(model.name, model.equations, True)(block)[0] if np.any(has_cycle) else found
-        )
+        parts.append(evaluate({name: column[rows] for name, column in values.items()}, means[rows]))
     return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:size], *parts)
+
+
+def _in_blocks(model: Model, values: Params, size: int, backend: str) -> Any:
+    """The solver runs only where there is a cycle."""
+    means = np.full((size, _MOST_PLANES), np.nan)
+    found, asked = _formulas(model, values, means)
+    if not any(planes.has_cycle.any() for planes in asked):
+        return found
+    [planes] = asked
+    known = integrals.means(model, values, planes, backend).reshape(size, -1)
+    means[:, : known.shape[1]] = known
+    return _formulas(model, values, means)[0]
+
+
+def compile_formulas(model: Model) -> None:
+    """Make a later call of `criteria` quick."""
+    model = _as_built_in(model)
+    values = {name: np.full(1, value) for name, value in model.constants.items()}
+    _formulas(model, values, np.full((1, _MOST_PLANES), np.nan))

@@ -113,7 +113,7 @@ def _next_event(stepper: Stepper, walker: Walker, end: Array) -> tuple[Walker, A
 
 @Kernel
 def member_events(lane: Lane, own: Any, shared: Any) -> Any:
-    from equinox.internal import unvmap_any
+    from jaxpp.engine.tableaus import in_any_member
 
     system, ((t0, start, end), marks), (ring, most) = lane.system, own, shared
     assert isinstance(system, Marked)
@@ -133,7 +133,7 @@ def member_events(lane: Lane, own: Any, shared: Any) -> Any:
         row, found = count % len(ring), event[0] >= 0
         kept = jnp.where(found, event, lax.dynamic_index_in_dim(events, row, keepdims=False))
         # One condition for the whole block, or vmap would copy the ring at every turn.
-        more = unvmap_any(found) & (count + 1 < most)
+        more = in_any_member(found) & (count + 1 < most)
         return count + 1, more, walker, lax.dynamic_update_index_in_dim(events, kept, row, 0)
 
     empty = jnp.full((len(ring), 2 + system.dynamics.size), jnp.nan, t0.dtype)

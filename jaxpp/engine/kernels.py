@@ -132,4 +132,4 @@ class Kernel:
             return flat, ports, name if ours and isinstance(plan.solver, solvers.Method) else None
 
         key = (self, system, plan.solver, tree, forms, jax.enable_x64.value)
-        return native.code_for(key, plan.dtype, recipe), inputs
+        return native.code_for(key, recipe), inputs

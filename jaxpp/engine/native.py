@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpp.compiler import building, cpu
+from jaxpp.compiler import building
 from jaxpp.compiler.executable import NO_GROUP, Launch, Port
 from jaxpp.engine.blocks import devices_for
 from jaxpp.engine.options import Plan
@@ -19,7 +19,6 @@ from jaxpp.errors import NotCompilableError
 from jaxpp.modeling.dynamics import Dynamics
 
 MOST_SPECIES = 12  # beyond this, writing every entry out compiles slower than XLA's loops do
-VECTORS_IN_FLIGHT = 2
 _MOST_KEPT = 256
 # Waking a thread costs about as much as this many seconds of work.
 _WORTH_HELP = 3e-4
@@ -45,11 +44,6 @@ def refusal(what: object) -> NotCompilableError:
         f"The backend 'llvm' cannot compile {what}. Leave the backend at 'auto', which uses XLA "
         "for this."
     )
-
-
-def lanes(dtype: np.dtype) -> int:
-    """Members in a group. With several vectors, one is worked on while another waits."""
-    return VECTORS_IN_FLIGHT * cpu.host().vector_bytes // dtype.itemsize
 
 
 class Code:
@@ -98,7 +92,6 @@ _LOCK = threading.Lock()
 
 def code_for(
     key: Hashable,
-    dtype: np.dtype,
     recipe: Callable[[], tuple[Callable[..., Any], list[Port], str | None]],
 ) -> Code | str:
     """The code that `key` stands for, or what stands in its way. `recipe` is for `build`."""
@@ -110,8 +103,7 @@ def code_for(
     with slot.lock:
         if slot.content is None:
             try:
-                function, inputs, name = recipe()
-                slot.content = Code(building.build(function, inputs, lanes(dtype), name))
+                slot.content = Code(building.build(*recipe()))
             except NotCompilableError as error:
                 slot.content = str(error)
         return slot.content

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
+import equinox.internal
 import jax
 import numpy as np
 from jax import Array, lax
@@ -76,6 +77,11 @@ class OpenEnded(diffrax.ForwardMode):
         last, statistics = super().loop(t1=np.array(np.inf, t1.dtype), **arguments)
         reached = (last.tprev, last.y, last.solver_state)
         return dataclasses.replace(last, solver_state=reached), statistics
+
+
+def in_any_member(condition: Array) -> Array:
+    """Under XLA, one answer for the whole block. In compiled lanes, each member's own."""
+    return equinox.internal.unvmap_any(condition)
 
 
 def checked(solver: Any) -> Method | diffrax.AbstractSolver:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpp.errors import InputError, JaxppError
-from jaxpp.modeling import files, programs, text
+from jaxpp.modeling import files, moves, programs, text
 from jaxpp.modeling.expressions import MAX_LENGTH
 from jaxpp.modeling.model import Model
 
@@ -20,10 +20,7 @@ _INFIX = {
     "lt": (" < ", _COMPARISON), "le": (" <= ", _COMPARISON), "eq": (" == ", _COMPARISON),
     "gt": (" > ", _COMPARISON), "ge": (" >= ", _COMPARISON), "ne": (" != ", _COMPARISON),
 }  # fmt: skip
-_MOVES = {
-    "slice", "squeeze", "concatenate", "broadcast_in_dim", "reshape", "transpose", "rev", "split",
-    "stack", "unstack", "copy", "copy_p",
-}  # fmt: skip
+_MOVES = moves.OF_ONE | moves.OF_SEVERAL
 
 
 class _Formula:
@@ -70,13 +67,11 @@ def _elementwise(name: str, settings: dict[str, Any]) -> Callable[..., _Formula]
 
 def _step(step: Any, values: Sequence[Any]) -> list[Any]:
     name, settings = step.primitive.name, step.params
+    if name in _MOVES:
+        moved = _MOVES[name](*values, **settings)
+        return [np.asarray(a) for a in (moved if step.primitive.multiple_results else [moved])]
     if not any(value.dtype == object for value in values):
         return [np.asarray(value) for value in programs.bind(step, values)]
-    if name in _MOVES:  # replay the move on the entries' positions
-        entries = np.concatenate([value.ravel().astype(object) for value in values])
-        ends = np.cumsum([value.size for value in values])
-        places = [np.arange(e - v.size, e).reshape(v.shape) for e, v in zip(ends, values)]
-        return [np.asarray(entries[np.asarray(p)], object) for p in programs.bind(step, places)]
     add = np.frompyfunc(functools.partial(_infix, "add"), 2, 1)
     if name == "reduce_sum" and values[0].size:
         result = functools.reduce(add.reduce, sorted(settings["axes"], reverse=True), values[0])
