@@ -32,6 +32,7 @@ notebooks: $(VENV)/.notebooks
 $(VENV)/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) --editable .
+	$(BIN)/python -m compileall -q jaxpp
 	@touch $@
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks $(VENV)/.benchmark: $(VENV)/.%: $(VENV)/.base

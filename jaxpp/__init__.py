@@ -106,10 +106,11 @@ __all__ += [*_MODULES, *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f"jaxpp.{_MODULES[name]}")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"jaxpp.{_HOMES[name]}"), name)
+    with _environment.without_collecting():
+        if name in _MODULES:
+            return importlib.import_module(f"jaxpp.{_MODULES[name]}")
+        if name in _HOMES:
+            return getattr(importlib.import_module(f"jaxpp.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'jaxpp' has no attribute {name!r}")
 
 

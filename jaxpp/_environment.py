@@ -1,7 +1,10 @@
 """The package's only global effects: float64 and two XLA flags. A user's own settings win."""
 
+import contextlib
+import gc
 import os
 import sys
+from collections.abc import Iterator
 
 XLA_FLAGS = {
     # Above this size XLA:CPU dispatches every fusion of every step by itself.
@@ -22,3 +25,15 @@ def configure() -> None:
         return  # XLA then reads the variable as the path of a file of flags
     added = [f"{name}={value}" for name, value in XLA_FLAGS.items() if name not in flags]
     os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
+
+
+@contextlib.contextmanager
+def without_collecting() -> Iterator[None]:
+    """For imports and tracing, which make many objects and little garbage."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

@@ -2,17 +2,17 @@
 
 import contextlib
 import functools
-import gc
 import hashlib
 import importlib.util
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxpp._environment import without_collecting
 from jaxpp.compiler import cache, cpu
 from jaxpp.compiler.executable import Executable, Port
 
@@ -46,18 +46,6 @@ def _key(*facts: Any) -> str:
     return hashlib.sha256(repr((_surroundings(), cpu.host(), facts)).encode()).hexdigest()
 
 
-@contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Tracing makes many objects and little garbage, and looking for it takes a fifth of the time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
 def _to_json(structure: Any) -> Any:
     if type(structure) is dict and all(type(key) is str for key in structure):
         return {key: _to_json(part) for key, part in structure.items()}
@@ -80,7 +68,7 @@ def traced(function: Callable[..., Any], inputs: Sequence[Port]) -> tuple[Any, A
     """The scalar program of `function(*arrays)`, and the shapes of its results."""
     from jaxpp.compiler.lowering import lower
 
-    with _without_collecting():
+    with without_collecting():
         arrays = [jax.ShapeDtypeStruct(port.shape, port.dtype) for port in inputs]
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
         return lower(closed, [port.own for port in inputs]), shapes
@@ -100,16 +88,17 @@ def build(
     key = _key(name, inputs, width, jax.enable_x64.value)
     if name and (entry := cache.read(key)):
         (layout, outputs, structure), code = entry
-        outputs = [Port(tuple(shape), dtype) for shape, dtype, _ in outputs]
+        outputs = [Port(tuple(shape), np.dtype(dtype)) for shape, dtype in outputs]
         return Built(Executable(code, cpu.Layout(*layout), inputs, outputs), _from_json(structure))
-    with _without_collecting():
+    with without_collecting():
         program, shapes = traced(function, inputs)
         text, layout = cpu.source(program, cpu.host(), width or cpu.best_width(program, cpu.host()))
     leaves, tree = jax.tree.flatten(shapes)
-    outputs = [Port(leaf.shape, leaf.dtype.name) for leaf in leaves]
+    outputs = [Port(leaf.shape, leaf.dtype) for leaf in leaves]
+    forms = [(port.shape, port.dtype.name) for port in outputs]
     structure, description = jax.tree.unflatten(tree, range(len(leaves))), None
     with contextlib.suppress(TypeError):
-        description = name and (layout, outputs, _to_json(structure))
+        description = name and (layout, forms, _to_json(structure))
     key = key if description else _key(text)
     if not description and (entry := cache.read(key)):
         code = entry[1]

@@ -19,7 +19,7 @@ class Port(NamedTuple):
     """An input or an output, as one member sees it."""
 
     shape: tuple[int, ...]
-    dtype: str
+    dtype: np.dtype
     own: bool = True  # if so, its array has a leading axis for the members
 
 
@@ -41,6 +41,8 @@ class Executable:
 
 
 def _address(array: np.ndarray) -> int:
+    if array.flags.writeable and array.size:  # four times as quick
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
     return array.__array_interface__["data"][0]
 
 

@@ -123,7 +123,7 @@ class Kernel:
             def flat(*arrays: Any) -> Any:
                 return self.member(system, plan.solver, *jax.tree.unflatten(tree, arrays))
 
-            ports = [Port(shape, t.name, i < owned) for i, (shape, t) in enumerate(forms)]
+            ports = [Port(shape, t, i < owned) for i, (shape, t) in enumerate(forms)]
             # Other people's code can change while its name stays.
             ours = _is_ours(self.function) and _is_built_in(system)
             name = (

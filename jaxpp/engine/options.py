@@ -65,6 +65,10 @@ class Plan:
 
     def explicit(self) -> "Plan":
         """This plan for a kernel that integrates nothing, so that it is compiled only once."""
+        return self._explicit
+
+    @functools.cached_property
+    def _explicit(self) -> "Plan":
         return replace(self, solver=solvers.prepared(None), max_steps=1)
 
     def record(self) -> dict[str, Any]:

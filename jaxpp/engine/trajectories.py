@@ -52,18 +52,17 @@ def _trajectory(lane: Lane, carried: Any, shared: Any) -> Any:
     walker = stepper.start(t0, State(position), horizon, lowest)
     walker = select(fresh == 1, walker, _restored(walker, *carried))
 
-    def read(walker: Walker) -> Array:
+    def read(walker: Walker) -> tuple[Array, Array]:
         here = lane.system.located(walker.state.position, stepper.member)
-        return jnp.where(
-            walker.ok, jnp.stack([here, lane.system.unpack(walker.pace.seen)]), jnp.nan
-        )
+        return select(walker.ok, (here, lane.system.unpack(walker.pace.seen)), (jnp.nan, jnp.nan))
 
     def leave(walker: Walker, row: Array) -> Walker:
         seen = select(resets[row], lowest, walker.pace.seen)
         return walker._replace(pace=walker.pace._replace(seen=seen))
 
-    walker, readings = stepper.visit(walker, times, count, read, leave)
-    return dict(carried=_flat(walker), readings=readings, status=walker.status, steps=walker.steps)
+    walker, (here, peaks) = stepper.visit(walker, times, count, read, leave)
+    ending = dict(carried=_flat(walker), status=walker.status, steps=walker.steps)
+    return ending | dict(here=here, peaks=peaks)
 
 
 @dataclass(frozen=True)
@@ -86,27 +85,27 @@ class Trajectories:
         resets[places[-4:]] = True
         (count, species), system = members.position.shape, fates.PeakTracking(self.dynamics)
         saved = np.empty((count, len(self.times), species), plan.dtype)
-        judged = np.empty((count, 4, 2, species), plan.dtype)
+        ends, peaks = np.empty((2, count, 4, species), plan.dtype)
         blanks = (np.zeros(3 * species + 5, plan.dtype), np.zeros(5, int))
         run: Arrays = {"carried": tuple(np.broadcast_to(a, (count, len(a))) for a in blanks)}
         for first in range(0, len(stops), saves):
             part, rows = slice(first, first + saves), min(len(stops) - first, saves)
             shared = (times[part], resets[part], clock, np.array([rows, first == 0]))
-            run = _trajectory(
-                system, plan, members, run["carried"], shared, rows={"readings": rows}
-            )
+            kept = dict(here=rows, peaks=rows)
+            run = _trajectory(system, plan, members, run["carried"], shared, rows=kept)
             for target, wanted, source in (
-                (saved, places[:-4], run["readings"][:, :, 0]),
-                (judged, places[-4:], run["readings"]),
+                (saved, places[:-4], run["here"]),
+                (ends, places[-4:], run["here"]),
+                (peaks, places[-4:], run["peaks"]),
             ):
                 low, high = np.searchsorted(wanted, (first, first + rows))
-                target[:, low:high] = source[:, wanted[low:high] - first]
-        return saved, judged, run
+                source.take(wanted[low:high] - first, 1, target[:, low:high], "clip")
+        return saved, np.stack([ends.T, peaks.T]), run
 
     def __call__(self, members: Members, plan: Plan) -> Arrays:
         position, quarters, ending = self._readings(members, plan)
         # NumPy is quickest with the members side by side in memory.
-        ends, peaks = self._logs(quarters.transpose(2, 1, 3, 0).copy().swapaxes(2, 3))
+        ends, peaks = self._logs(np.moveaxis(np.ascontiguousarray(quarters), 1, -1))
         fate, rate = fates.judge(ends, peaks, self.times[-1] - self.t0)
         fate[:, ~self.dynamics.is_non_negative] = fates.Fate.UNDETERMINED
         result = dict(

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpp.modeling import sampled
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
 
@@ -92,19 +93,14 @@ def _values_and_own_slopes(equations: Equations, t: Array, x: Array, p: Params) 
     return jax.vmap(lambda t, x, p: jax.vmap(one, (None, 0, None, 0))(t, x, p, directions))(t, x, p)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _values(equations: Equations, t: Array, x: Array, p: Params) -> Array:
-    return jax.vmap(equations)(t, x, p)
-
-
 def _depends_on_ratios(equations: Equations, x: np.ndarray, t: np.ndarray, p: Params) -> bool:
     def at(points: np.ndarray) -> np.ndarray:
-        if not equations.per_capita:  # `_probe` has been compiled already
-            return (
-                _probe(equations, t, np.repeat(points[:, None], equations.size, 1), p)[0] / points
-            )
-        with jax.core.eval_context():
-            return np.asarray(_values(equations, t, points, p), float)
+        values = sampled.at_points(
+            equations.jaxpr, [t, points, *map(p.__getitem__, equations.shapes)]
+        )
+        if values is None:
+            values = _probe(equations, t, np.repeat(points[:, None], equations.size, 1), p)[0]
+        return values if equations.per_capita else values / points
 
     rare, rarer, shuffled = at(x * 1e-30), at(x * 1e-60), at(np.roll(x, 1, 0) * 1e-60)
     same = np.isclose(rare, rarer, rtol=1e-9, atol=1e-9).all()

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpp._environment import without_collecting
 from jaxpp.errors import InputError, unknown
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -22,7 +23,8 @@ def literal(text: Any) -> str:
 
 
 def new_figure(width: float = 6.4, height: float = 4.2) -> Any:
-    import matplotlib.pyplot as plt
+    with without_collecting():
+        import matplotlib.pyplot as plt
 
     return plt.figure(figsize=(width, height), layout="constrained")
 

@@ -1,0 +1,45 @@
+"""A program of plain arithmetic at many points, in NumPy: quicker than compiling it for one use."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpp.modeling import moves, programs
+
+_ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
+    "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative,
+    "pow": np.power, "square": np.square, "max": np.maximum, "min": np.minimum,
+    **{name: getattr(np, name) for name in ("abs", "sqrt", "exp", "log", "sin", "cos")},
+}  # fmt: skip
+
+
+def _step(step: Any, values: Sequence[np.ndarray]) -> list[np.ndarray]:
+    name, several = step.primitive.name, step.primitive.multiple_results
+    if any(v.aval.dtype != np.float64 for v in step.outvars):
+        raise NotImplementedError
+    if name in _ARITHMETIC:
+        return [_ARITHMETIC[name](*values)]
+    if name in ("integer_pow", "convert_element_type"):
+        return [values[0].astype(float) ** step.params.get("y", 1)]
+    move = (moves.OF_ONE | moves.OF_SEVERAL).get(name)
+    if move is None:
+        raise NotImplementedError
+    shapes, points = [a.shape[:-1] for a in values], max(a.shape[-1] for a in values)
+    rows = [np.broadcast_to(a, (*s, points)).reshape(-1, points) for a, s in zip(values, shapes)]
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    places = [np.arange(e - math.prod(s), e).reshape(s) for e, s in zip(ends, shapes)]
+    moved, entries = move(*places, **step.params), np.concatenate(rows)
+    return [entries[part] for part in (moved if several else [moved])]
+
+
+def at_points(program: Any, inputs: Sequence[np.ndarray]) -> np.ndarray | None:
+    """The one output, or None if the program is not that plain. Points lie along the first axes."""
+    last = [np.moveaxis(values, 0, -1) for values in inputs]
+    try:
+        with np.errstate(all="ignore"):
+            [result] = programs.interpret(program, last, _step, lambda c: np.asarray(c)[..., None])
+    except (NotImplementedError, TypeError):
+        return None
+    return np.broadcast_to(result.T, (len(inputs[0]), len(result)))
