@@ -6,6 +6,7 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
@@ -61,6 +62,9 @@ def written(table="growth", params=None, initial=None, **equations):
 
 @contextlib.contextmanager
 def counting_compilations():
+    """By either back end, and whether or not the code is found on disk."""
+    from jaxpp.compiler import building
+
     events = []
 
     def listen(event, _seconds, **_):
@@ -69,7 +73,9 @@ def counting_compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield events
+        build = building.build
+        with mock.patch.object(building, "build", lambda *a: events.append("llvm") or build(*a)):
+            yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
 

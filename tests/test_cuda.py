@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
+from jaxpp.engine import native
 from jaxpp.engine.kernels import Kernel
 from tests.support import written
 
@@ -65,6 +66,7 @@ def test_every_kernel(monkeypatch):
         return launch(kernel, system, plan, members, own, shared)
 
     monkeypatch.setattr(Kernel, "launch", checked)
+    monkeypatch.setattr(native, "is_wanted", lambda *_: False)  # as on a GPU
     for call in CALLS:
         call()
     for name in pp.__all__:

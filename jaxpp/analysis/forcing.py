@@ -54,7 +54,7 @@ def _sampled(lane: Lane, times: Array, _: Any) -> Any:
     """The rates at some times, at a few fixed states; and the frequencies in the equations."""
     equations, one = lane.system.dynamics.equations, jnp.ones(())
     states = np.exp(np.random.default_rng(0).normal(0, 1.5, (_SAMPLES, equations.size)))
-    rates = jax.vmap(lambda t, x: equations(t, x, lane.params))(times, states)
+    rates = jax.lax.map(lambda at: equations(at[0], at[1], lane.params), (times, states))
     return rates, abs(
         jax.jvp(lambda t: _phases(equations, t, lane.params), (0.37 * one,), (one,))[1]
     )

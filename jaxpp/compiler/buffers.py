@@ -16,7 +16,7 @@ _BYTE, _UNSIGNED = kind_of(np.dtype(np.uint8)), kind_of(np.dtype(np.uint32))
 
 
 class Buffer(NamedTuple):
-    """`size` entries at `offset` bytes from `base`. Each entry has `lanes` numbers, side by side."""
+    """`size` entries at `offset` bytes from `base`. Each has `lanes` numbers, side by side."""
 
     base: str
     offset: int
@@ -42,11 +42,11 @@ class Memory:
             raise NotCompilableError(f"arrays of more than {LARGEST_WORKSPACE >> 20} MB")
         return buffer
 
-    def table(self, key: object, kind: Kind, numbers: np.ndarray) -> Buffer:
-        name, stored = self.out.module.name_for(key, "table"), stored_kind(kind)
-        entries = ", ".join(f"{type_of(stored)} {literal(stored, n)}" for n in numbers.tolist())
-        shape = f"[{len(numbers)} x {type_of(stored)}]"
-        self.out.module.parts[name] = f"{name} = private constant {shape} [{entries}]"
+    def table(self, kind: Kind, numbers: np.ndarray) -> Buffer:
+        content = numbers.astype(kind.dtype.newbyteorder("<")).tobytes()
+        name, escaped = self.out.module.name_for(content, "table"), content.hex("\\")
+        text = f'{name} = private constant [{len(content)} x i8] c"\\{escaped}", align 8'
+        self.out.module.parts[name] = text
         return Buffer(name, 0, kind, len(numbers), 1)
 
     def start(self, buffer: Buffer) -> str:

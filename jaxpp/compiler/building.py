@@ -5,7 +5,7 @@ import functools
 import hashlib
 import importlib.util
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 from jaxpp._environment import without_collecting
 from jaxpp.compiler import cache, cpu
 from jaxpp.compiler.executable import Executable, Port
+from jaxpp.errors import NotCompilableError
 
 _TRACED_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optimistix", "lineax", "llvmlite")
 
@@ -53,7 +54,7 @@ def _to_json(structure: Any) -> Any:
         return [type(structure).__name__, *map(_to_json, structure)]
     if structure is None or type(structure) is int:
         return structure
-    raise TypeError
+    raise TypeError(f"a named kernel returns a {type(structure).__name__}")
 
 
 def _from_json(data: Any) -> Any:
@@ -64,6 +65,18 @@ def _from_json(data: Any) -> Any:
     return data
 
 
+@contextlib.contextmanager
+def _failing_safely() -> Iterator[None]:
+    """Another release of JAX or LLVM may bring a form that is not known here. XLA then runs it."""
+    try:
+        yield
+    except (NotCompilableError, MemoryError):
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
+        raise NotCompilableError(f"this program ({cause})") from error
+
+
 def traced(function: Callable[..., Any], inputs: Sequence[Port]) -> tuple[Any, Any]:
     """The scalar program of `function(*arrays)`, and the shapes of its results."""
     from jaxpp.compiler.lowering import lower
@@ -71,7 +84,8 @@ def traced(function: Callable[..., Any], inputs: Sequence[Port]) -> tuple[Any, A
     with without_collecting():
         arrays = [jax.ShapeDtypeStruct(port.shape, port.dtype) for port in inputs]
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
-        return lower(closed, [port.own for port in inputs]), shapes
+        with _failing_safely():
+            return lower(closed, [port.own for port in inputs]), shapes
 
 
 def build(
@@ -87,21 +101,26 @@ def build(
     """
     key = _key(name, inputs, width, jax.enable_x64.value)
     if name and (entry := cache.read(key)):
-        (layout, outputs, structure), code = entry
-        outputs = [Port(tuple(shape), np.dtype(dtype)) for shape, dtype in outputs]
+        return _loaded(inputs, *entry)
+    program, shapes = traced(function, inputs)
+    with _failing_safely():
+        with without_collecting():
+            target = cpu.host()
+            text, layout = cpu.source(program, target, width or cpu.best_width(program, target))
+        leaves, tree = jax.tree.flatten(shapes)
+        outputs = [Port(leaf.shape, leaf.dtype) for leaf in leaves]
+        structure, description = jax.tree.unflatten(tree, range(len(leaves))), None
+        if name:
+            forms = [(port.shape, port.dtype.name) for port in outputs]
+            description = (layout, forms, _to_json(structure))
+        elif entry := cache.read(key := _key(text)):
+            return Built(Executable(entry[1], layout, inputs, outputs), structure)
+        cache.write(key, description, code := cpu.machine_code(text, target))
+        return Built(Executable(code, layout, inputs, outputs), structure)
+
+
+def _loaded(inputs: Sequence[Port], description: Any, code: bytes) -> Built:
+    layout, forms, structure = description
+    outputs = [Port(tuple(shape), np.dtype(dtype)) for shape, dtype in forms]
+    with _failing_safely():
         return Built(Executable(code, cpu.Layout(*layout), inputs, outputs), _from_json(structure))
-    with without_collecting():
-        program, shapes = traced(function, inputs)
-        text, layout = cpu.source(program, cpu.host(), width or cpu.best_width(program, cpu.host()))
-    leaves, tree = jax.tree.flatten(shapes)
-    outputs = [Port(leaf.shape, leaf.dtype) for leaf in leaves]
-    forms = [(port.shape, port.dtype.name) for port in outputs]
-    structure, description = jax.tree.unflatten(tree, range(len(leaves))), None
-    with contextlib.suppress(TypeError):
-        description = name and (layout, forms, _to_json(structure))
-    key = key if description else _key(text)
-    if not description and (entry := cache.read(key)):
-        code = entry[1]
-    else:
-        cache.write(key, description, code := cpu.machine_code(text, cpu.host()))
-    return Built(Executable(code, layout, inputs, outputs), structure)

@@ -48,7 +48,8 @@ class Emitter:
                 slot = self.out.let(f"getelementptr [2 x i64], ptr %inputs, i64 {value.detail}")
                 address = self.out.let(f"load ptr, ptr {slot}")
                 self.buffers[value] = Buffer(address, 0, value.kind, value.size, 1)
-        self._poll(*self.out.labels(1), begin=True)
+        self._poll("first")
+        self.out.begin("first")
         self._region(self.program.top, self.program.outputs)
         results = [self.buffers[value] for value in self.program.outputs]
         results = [b if b.base == "%work" else self.memory.copy(b) for b in results]
@@ -84,9 +85,9 @@ class Emitter:
 
     def _define(self, value: Value, name: str) -> None:
         self.names[value], varying = name, self.flow.varying
-        if value not in varying and value.op != "call":
-            if any(user in varying and user.op != "load" for user in self.flow.users[value]):
-                self.splats[value] = self.out.splat(value.kind, name)
+        users = (user for user in self.flow.users[value] if user.op != "load")
+        if value not in varying and value.op != "call" and not varying.isdisjoint(users):
+            self.splats[value] = self.out.splat(value.kind, name)
 
     def _region(self, region: Region, kept: Iterable[Value]) -> None:
         outer, self.heirs = self.heirs, self.flow.last_readers(region, kept)
@@ -148,7 +149,7 @@ class Emitter:
         if value.op in ("own", "shared"):
             return self.buffers[value]
         if value.op == "table":
-            return memory.table(value, value.kind, value.detail.numbers)
+            return memory.table(value.kind, value.detail.numbers)
         if value.op == "update":
             buffer, entry = self._writable(args[0], value), self._operand(args[2], self.width)
             if self._lanes(args[1]) > 1:
@@ -169,15 +170,13 @@ class Emitter:
         buffer = self.buffers[array]
         return buffer if self.heirs.get(array) is node else self.memory.copy(buffer)
 
-    def _poll(self, then: str, begin: bool = False) -> None:
+    def _poll(self, then: str) -> None:
         out = self.out
         turns = out.let(f"add i64 {out.let('load i64, ptr %work')}, 1")
         out.add(f"store i64 {turns}, ptr %work")
         slot = out.let("getelementptr i64, ptr %work, i64 1")
         limit = out.let(f"load atomic volatile i64, ptr {slot} monotonic, align 8")
         out.branch(out.let(f"icmp sle i64 {turns}, {limit}"), then, "stop", likely=True)
-        if begin:
-            out.begin(then)
 
     def _loop(self, loop: Loop) -> None:
         carries, moves = self.flow.carries(loop), list(self.flow.moves(loop))
@@ -211,17 +210,17 @@ class Emitter:
         changing = [c for c in numbers if len(c.start.args) > 1 and c.start in self.flow.users]
         out.begin(body)
         heads = len(out.lines)
-        out.add("")
+        out.add("")  # for the phis, whose second halves are not known yet
         names = [out.fresh() for _ in changing]
         for carry, name in zip(changing, names):
             self._define(carry.start, name)
         self._region(loop.body, kept)
         self._move_arrays([c for c in self.flow.moves(loop) if c.first.size])
-        out.lines[heads] = "\n".join(
-            f"{name} = phi {type_of(c.first.kind, lanes)} [{self._ready(c.first, lanes)}, %{before}],"
-            f" [{self._ready(c.end, lanes)}, %{back}]"
-            for c, name, lanes in zip(changing, names, (self._lanes(c.start) for c in changing))
-        )
+        for carry, name in zip(changing, names):
+            lanes = self._lanes(carry.start)
+            first, end = self._ready(carry.first, lanes), self._ready(carry.end, lanes)
+            kind = type_of(carry.first.kind, lanes)
+            out.lines[heads] += f"{name} = phi {kind} [{first}, %{before}], [{end}, %{back}]\n"
 
     def _ready(self, value: Value, lanes: int) -> str:
         """An operand that needs no further instruction, as a phi demands."""
@@ -275,7 +274,7 @@ class Emitter:
         self._turn(loop, numbers, kept, body, back)
         staying = out.apply("and", BOOL, active, self._operand(loop.again, self.width))
         phi = f"{active} = phi {out.type(BOOL)} [{entering}, %{before}], [{staying}, %{back}]"
-        out.lines[head] += f"\n{phi}"
+        out.lines[head] += phi
         left = out.any(out.apply("xor", BOOL, active, staying))
         out.branch(out.let(f"xor i1 {left}, true"), back, leaving, likely=True)
         out.begin(leaving)

@@ -3,7 +3,7 @@
 import ctypes
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jaxpp.compiler.buffers import ALIGNMENT
 
 NO_LIMIT = 2**62
 NO_GROUP = -1
+_allocate = np.empty  # the tests put fences round what this gives
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 
 
@@ -40,7 +41,7 @@ class Executable:
         self.entry = _SIGNATURE(self._engine.get_function_address(cpu.ENTRY))
 
 
-def _address(array: np.ndarray) -> int:
+def _address(array: Any) -> int:
     if array.flags.writeable and array.size:  # four times as quick
         return ctypes.addressof(ctypes.c_char.from_buffer(array))
     return array.__array_interface__["data"][0]
@@ -80,7 +81,7 @@ class Launch:
         self.results = []
         for i, (shape, dtype, _) in enumerate(executable.outputs):
             kept = (min(rows[i], shape[0]), *shape[1:]) if rows and i in rows else shape
-            self.results.append(np.empty((members, *kept), dtype))
+            self.results.append(_allocate((members, *kept), dtype))
             if math.prod(shape):
                 words += (_address(self.results[-1]), math.prod(kept))
         self._table = (ctypes.c_int64 * len(words))(*words)
@@ -89,7 +90,7 @@ class Launch:
 
     def work(self, limit: int = NO_LIMIT, group: int = NO_GROUP) -> int:
         """Take groups until none is left, on any thread. After `limit` turns, give one back."""
-        space = np.empty((self.executable.layout.workspace + ALIGNMENT) // 8, np.int64)
+        space = _allocate((self.executable.layout.workspace + ALIGNMENT) // 8, np.int64)
         space = space[-_address(space) % ALIGNMENT // 8 :]
         space[:2] = 0, limit
         self._headers.append(space)

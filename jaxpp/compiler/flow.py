@@ -7,6 +7,8 @@ from jaxpp.compiler.ir import Carry, Loop, Program, Region, Value
 from jaxpp.errors import NotCompilableError
 
 READ_ONLY = ("shared", "table")
+# LLVM's time grows with the square of a stretch without loops. Past this, XLA compiles sooner.
+LONGEST_STRETCH = 12_000
 
 
 class Flow:
@@ -43,11 +45,14 @@ class Flow:
         return reached
 
     def check(self) -> None:
-        """Refuse a program that needs a primitive without a rule."""
+        """Refuse a program that needs a primitive without a rule, or that is too long."""
         missing = [value for value in self.users if value.op == "missing"]
         if missing:
             first = min(missing, key=lambda value: value.number)
             raise NotCompilableError(f"the primitive {first.detail!r}")
+        lengths = collections.Counter(v.region for v in self.users if v.op != "constant")
+        if max(lengths.values(), default=0) > LONGEST_STRETCH:
+            raise NotCompilableError(f"a stretch of more than {LONGEST_STRETCH:,} operations")
 
     @property
     def needs_workspace(self) -> bool:

@@ -45,8 +45,9 @@ class Lowering:
             known[variable] = self.constant(numbers, variable.aval.dtype)
 
         def read(variable: Any) -> Array:
+            aval = variable.aval
             if isinstance(variable, core.Literal):
-                return self.constant(variable.val, variable.aval.dtype)
+                return self.constant(variable.val, aval.dtype)
             return known[variable]
 
         for step in jaxpr.eqns:

@@ -13,7 +13,7 @@ from jaxpp.engine import solvers
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.system import LARGEST_UNROLLED
-from jaxpp.engine.threads import WORKERS, cores
+from jaxpp.engine.threads import WORKERS, cores, outcome
 from jaxpp.errors import InputError
 
 CPU_BLOCK = 64
@@ -128,7 +128,7 @@ class _Sweep:
                 )
                 for i in range(min(threads, len(blocks)))
             ]:
-                future.result()
+                outcome(future)
         finally:
             for _ in starts:  # after Ctrl-C or an error, leave the threads nothing to take
                 pass

@@ -60,18 +60,24 @@ class Kernel:
     """Wraps `function(lane, own, shared)`: `own` differs between members and `shared` does not."""
 
     def __init__(self, function: Callable[[Lane, Any, Any], Any]) -> None:
-        def block(system: System, solver: Any, each: Any, common: Any) -> Any:
-            return jax.vmap(functools.partial(self.member, system, solver), (0, None))(each, common)
+        def block(system: System, solver: Any, members: Members, own: Any, common: Any) -> Any:
+            one = jax.vmap(functools.partial(self._member, system, solver), (0, None))
+            return one((*members[:3], own), (members.fixed, *common))
 
         block.__name__ = function.__name__.strip("_")
         self.function = function
         self.jitted = compiled.jit(block, static_argnums=(0, 1))
 
-    def member(self, system: System, solver: Any, each: Any, common: Any) -> Any:
-        """What is compiled."""
+    def _member(self, system: System, solver: Any, each: Any, common: Any) -> Any:
         (position, scalars, arrays, own), (fixed, accuracy, shared) = each, common
         params = {**dict(zip(scalar_names(system.dynamics), scalars)), **arrays, **fixed}
         return self.function(Lane(system, solver, position, params, accuracy), own, shared)
+
+    def launch(self, system: System, plan: Plan, members: Members, own: Any, shared: Any) -> Any:
+        """Run one block in XLA, which compiles each size of block anew."""
+        compiled.make_room((self, system, plan.solver))
+        common = (plan.accuracy, in_precision(shared, plan.dtype))
+        return self.jitted(system, plan.solver, members, own, common)
 
     def __call__(
         self,
@@ -88,40 +94,35 @@ class Kernel:
         `width` is the size of XLA's blocks. If the function returns a dict, `rows` may say how
         much of the first axis of an entry is wanted.
         """
-        common, rows = (members.fixed, plan.accuracy, shared), rows or {}
         if native.is_wanted(system.dynamics, plan):
-            each = (members.position, members.scalars, members.arrays, own)
+            each, common = (*members[:3], own), (members.fixed, plan.accuracy, shared)
             code, inputs = self._native(system, plan, each, common)
             if not isinstance(code, str):
                 backends.note(["llvm"])
-                return code(members.size, inputs, rows, plan.threads)
+                return code(members.size, inputs, rows or {}, plan.threads)
             if plan.backend == "llvm":
                 raise native.refusal(code)
         backends.note(["xla"])
-        common = in_precision(common, plan.dtype)
 
         def work(block: Members, own: Any) -> Any:
-            compiled.make_room((self, system, plan.solver))
-            each = (block.position, block.scalars, block.arrays, own)
-            result = self.jitted(system, plan.solver, each, common)
-            return (
-                result | {k: np.asarray(result[k])[:, :n] for k, n in rows.items()}
-                if rows
-                else result
-            )
+            result = self.launch(system, plan, block, own, shared)
+            for name, count in (rows or {}).items():
+                result[name] = np.asarray(result[name])[:, :count]
+            return result
 
         return map_blocks(work, plan, members, own, width)
 
     def _native(
         self, system: System, plan: Plan, each: Any, common: Any
     ) -> tuple[native.Code | str, list[np.ndarray]]:
+        tree: Any
         leaves, tree = jax.tree.flatten((each, common))
         inputs, owned = [_as_array(a, plan.dtype) for a in leaves], tree.children()[0].num_leaves
         forms = tuple((a.shape[i < owned :], a.dtype) for i, a in enumerate(inputs))
 
         def recipe() -> tuple[Callable[..., Any], list[Port], str | None]:
             def flat(*arrays: Any) -> Any:
-                return self.member(system, plan.solver, *jax.tree.unflatten(tree, arrays))
+                return self._member(system, plan.solver, *jax.tree.unflatten(tree, arrays))
 
             ports = [Port(shape, t, i < owned) for i, (shape, t) in enumerate(forms)]
             # Other people's code can change while its name stays.

@@ -14,7 +14,7 @@ from jaxpp.compiler import building
 from jaxpp.compiler.executable import NO_GROUP, Launch, Port
 from jaxpp.engine.blocks import devices_for
 from jaxpp.engine.options import Plan
-from jaxpp.engine.threads import WORKERS, cores
+from jaxpp.engine.threads import WORKERS, cores, outcome
 from jaxpp.errors import NotCompilableError
 from jaxpp.modeling.dynamics import Dynamics
 
@@ -67,10 +67,10 @@ class Code:
             if joins:
                 left = launch.work(_UNWATCHED_OPERATIONS // self.executable.layout.turn_cost)
                 if left != NO_GROUP:
-                    WORKERS.submit(functools.partial(launch.work, group=left)).result()
+                    outcome(WORKERS.submit(functools.partial(launch.work, group=left)))
             for helper in helpers:
                 if not (joins and helper.cancel()):
-                    helper.result()
+                    outcome(helper)
         except BaseException:
             launch.stop()
             raise
@@ -102,8 +102,14 @@ def code_for(
             _SLOTS.popitem(last=False)
     with slot.lock:
         if slot.content is None:
-            try:
-                slot.content = Code(building.build(*recipe()))
-            except NotCompilableError as error:
-                slot.content = str(error)
+            task = functools.partial(_build, *recipe(), x64=jax.enable_x64.value)
+            slot.content = outcome(WORKERS.submit(task))
         return slot.content
+
+
+def _build(*recipe: Any, x64: bool) -> Code | str:
+    try:
+        with jax.enable_x64(x64):
+            return Code(building.build(*recipe))
+    except NotCompilableError as error:
+        return str(error)

@@ -174,7 +174,7 @@ def solve(
     check_shape(model, y0.shape or (1,))
     if plan.backend == "llvm":
         raise InputError(
-            "solve is pure JAX, so it has no backend 'llvm'. Leave out backend=, or use pp.simulate."
+            "solve is pure JAX, so it has no backend 'llvm'. Leave that out, or use pp.simulate."
         )
     if varied or y0.ndim > 1:
         raise InputError("solve takes one member. For a batch use pp.simulate, or jax.vmap.")

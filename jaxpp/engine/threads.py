@@ -1,5 +1,6 @@
 """The threads on which compiled code runs."""
 
+import contextlib
 import os
 import queue
 import threading
@@ -11,6 +12,14 @@ from typing import Any
 def cores() -> int:
     """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def outcome(future: Future) -> Any:
+    """The result. A wait without an end can miss Ctrl-C, and on Windows always does."""
+    while not future.done():
+        with contextlib.suppress(TimeoutError):
+            future.exception(timeout=0.1)
+    return future.result()
 
 
 class _Workers:
@@ -40,13 +49,13 @@ class _Workers:
             self.idle.release()
             return
         try:
-            task()
+            result = task()
         except BaseException as error:
             self.idle.release()
             future.set_exception(error)
         else:
             self.idle.release()
-            future.set_result(None)
+            future.set_result(result)
 
 
 WORKERS = _Workers()

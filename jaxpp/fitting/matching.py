@@ -26,9 +26,10 @@ def _rates(lane: Lane, own: Any, _: Any) -> Any:
         packed, member = system.member(position, params, 0.0)
         return system.unpack(system.motion(t, packed, member))
 
-    return jax.jvp(
-        lambda p: jax.vmap(motion, (0, 0, None))(times, positions, p), (lane.params,), (direction,)
-    )
+    def at(point: Any) -> Any:
+        return jax.jvp(lambda p: motion(point[0], point[1], p), (lane.params,), (direction,))
+
+    return jax.lax.map(at, (times, positions))
 
 
 def _smoothed(

@@ -159,9 +159,9 @@ class Equations:
     @cached_property
     def _traced(self) -> Any:
         traced = self._trace(self._precision[0])
-        if self._origin and self._origin[1] == _tracer():
-            if Digest(traced.jaxpr).rough != self._origin[2]:
-                raise InputError(_CHANGED)
+        _, tracer, digest = self._origin or (None, None, None)
+        if tracer == _tracer() and Digest(traced.jaxpr).rough != digest:
+            raise InputError(_CHANGED)
         return traced
 
     @cached_property

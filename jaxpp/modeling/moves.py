@@ -19,7 +19,7 @@ def _reshape(a: np.ndarray, new_sizes: Any, dimensions: Any, **_: Any) -> np.nda
     return (a if dimensions is None else a.transpose(dimensions)).reshape(new_sizes)
 
 
-def _slice(a: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+def _slice(a: Any, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
     return a[(*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)]
 
 

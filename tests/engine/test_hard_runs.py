@@ -65,8 +65,9 @@ def watched(*arguments):
     return result
 Kernel.launch = watched
 y0, model = pp.cloud([0.5, 0.5], [2, 2], n=20_000), pp.models.lotka_volterra
-spread = pp.simulate(model, y0, 50)
-print(len(used), np.array_equal(spread.y, pp.simulate(model, y0, 50, device="cpu:2").y))
+spread = pp.simulate(model, y0, 50, backend="xla")
+alone = pp.simulate(model, y0, 50, device="cpu:2", backend="xla")
+print(len(used), np.array_equal(spread.y, alone.y))
 """
 
 
@@ -84,13 +85,17 @@ def test_several_devices(tmp_path):
 def test_the_block_is_halved_when_memory_runs_out(monkeypatch):
     launch, expected = blocks._Sweep.launch, pp.simulate(MODEL, CLOUD, 9).y
 
+    sizes = []
+
     def cramped(sweep, *share):
-        if sweep.size > 64:
+        sizes.append(sweep.size)
+        if sweep.size > 32:
             raise MemoryError
         launch(sweep, *share)
 
     monkeypatch.setattr(blocks._Sweep, "launch", cramped)
-    np.testing.assert_allclose(pp.simulate(MODEL, CLOUD, 9).y, expected, rtol=1e-11)
+    np.testing.assert_allclose(pp.simulate(MODEL, CLOUD, 9, backend="xla").y, expected, rtol=1e-10)
+    assert set(sizes) == {64, 32}
 
 
 def test_an_accelerators_block_follows_its_memory():

@@ -1,3 +1,5 @@
+import functools
+
 import diffrax
 import jax
 import numpy as np
@@ -58,7 +60,9 @@ def test_save_times_leave_the_trajectory_alone():
     )
 
 
-def test_new_values_tolerances_times_and_sizes_compile_nothing():
+@pytest.mark.parametrize("backend", ["llvm", "xla"])
+def test_new_values_tolerances_times_and_sizes_compile_nothing(backend):
+    simulate = functools.partial(pp.simulate, backend=backend)
     traces = []
 
     def growth(t, x, p):
@@ -67,11 +71,11 @@ def test_new_values_tolerances_times_and_sizes_compile_nothing():
 
     model = pp.Model(growth, species="x", params={"a": 1.0}, initial=[1])
     with counting_compilations() as first:
-        pp.simulate(model, t=1)
+        simulate(model, t=1)
     before = len(traces)
     with counting_compilations() as later:
-        pp.simulate(model.with_params(a=3), np.ones((1000, 1)), np.arange(99), rtol=1e-5)
-        pp.simulate(model, [2], [5, 6], params={"a": [1, 2, 3]}, max_steps=9, t0=1, max_dt=0.1)
+        simulate(model.with_params(a=3), np.ones((1000, 1)), np.arange(99), rtol=1e-5)
+        simulate(model, [2], [5, 6], params={"a": [1, 2, 3]}, max_steps=9, t0=1, max_dt=0.1)
     assert first and not later and len(traces) == before
 
 

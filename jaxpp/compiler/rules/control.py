@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -45,7 +46,7 @@ def _loop(
         enter,
         _flat(first),
         lambda values: _flat(step(_shaped(values, first))),
-        again and (lambda values: again(_shaped(values, first))),
+        None if again is None else lambda values: again(_shaped(values, first)),
     )
     return _shaped(lasts, first)
 
@@ -69,7 +70,7 @@ def _while(
         return lowering.run(cond_jaxpr, [*xs[:cond_nconsts], *carried])[0]
 
     def goes_on(carried: list[Array]) -> Value:
-        return functools.reduce(Value.__or__, arrays.unrolled(holds(carried)).flat)
+        return functools.reduce(operator.or_, arrays.unrolled(holds(carried)).flat)
 
     def step(carried: list[Array]) -> list[Array]:
         moved = lowering.run(body_jaxpr, [*fixed, *carried])
@@ -111,8 +112,9 @@ def _scan(
 
 def _cond(lowering: Any, index: Array, *xs: Array, branches: Any, **how: Any) -> list[Array]:
     which, last = single(index), len(branches) - 1
-    if platforms := how.get("branches_platforms"):  # any of these computes the same
-        return lowering.run(branches[platforms.index(None) if None in platforms else 0], xs)
+    if platforms := how.get("branches_platforms"):  # the last is the default
+        ours = (i for i, names in enumerate(platforms) if names and "cpu" in names)
+        return lowering.run(branches[next(ours, last)], xs)
     if which.op == "constant":
         return lowering.run(branches[which.detail if 0 <= which.detail < last else last], xs)
     # The operands go through the loop, or the branch's work would be moved out in front of it.
@@ -151,10 +153,10 @@ RULES: dict[str, Callable[..., Any]] = {
     "cond": _cond,
     "jit": lambda lowering, *xs, jaxpr, **_: lowering.call(jaxpr, xs),
     "remat2": _calling("jaxpr"),
-    **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), _calling("call_jaxpr")),
+    **dict.fromkeys(("custom_jvp_call", "custom_vjp_call"), _calling("call_jaxpr")),
     **dict.fromkeys(("linear_solve", "maybe_set"), _by_definition),
     **dict.fromkeys(
-        ("nonbatchable", "nondifferentiable", "nondifferentiable_backward"), lambda _, x, **__: x
+        ("nonbatchable", "nontraceable", "nondifferentiable_backward"), lambda _, x, **__: x
     ),
     "select_if_vmap": lambda _, condition, then, otherwise: then,
 }

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from jax.extend import core
 
 from jaxpp.compiler import arrays
 from jaxpp.compiler.arrays import Array, mapped, rearranged, scalar, single, unrolled
@@ -55,7 +56,7 @@ def _gather(
 ) -> Array:
     dims, aval = dimension_numbers, lowering.step.outvars[0].aval
     result = np.empty(aval.shape, object)
-    by_place = np.moveaxis(result, dims.offset_dims, range(-len(dims.offset_dims), 0))
+    by_place: Any = np.moveaxis(result, dims.offset_dims, range(-len(dims.offset_dims), 0))
     batching = (dims.operand_batching_dims, dims.start_indices_batching_dims)
     for place, starts in _windows(lowering, len(x.shape), indices, dims.start_index_map, *batching):
         window = unrolled(arrays.read(x, _clamped(starts, x.shape, slice_sizes), slice_sizes))
@@ -76,9 +77,14 @@ def _scatter(combine: Callable[[Value, Value], Value] | None) -> Callable[..., A
         dimension_numbers: Any,
         **how: Any,
     ) -> Array:
+        def applied(old: Value, new: Value) -> Value:
+            function = core.ClosedJaxpr(how["update_jaxpr"], how["update_consts"])
+            return single(lowering.run(function, [scalar(old), scalar(new)])[0])
+
+        merge = combine or (how["update_jaxpr"] and applied)
         dims, rank = dimension_numbers, len(x.shape)
         inner = dims.update_window_dims
-        by_place = np.moveaxis(unrolled(updates), inner, range(-len(inner), 0))
+        by_place: Any = np.moveaxis(unrolled(updates), inner, range(-len(inner), 0))
         flat = {*dims.inserted_window_dims, *dims.operand_batching_dims}
         lengths = (updates.shape[axis] for axis in inner)
         sizes = [1 if axis in flat else next(lengths) for axis in range(rank)]
@@ -87,7 +93,7 @@ def _scatter(combine: Callable[[Value, Value], Value] | None) -> Callable[..., A
         for place, starts in _windows(lowering, rank, indices, axes, *batching):
             corner = _clamped(starts, x.shape, sizes)
             old, new = arrays.read(x, corner, sizes), by_place[(*place, ...)].reshape(sizes)
-            new = new if combine is None else mapped(combine, old, new)
+            new = new if merge is None else mapped(merge, old, new)
             if how["mode"].name != "CLIP":
                 new = mapped(select, _fits(lowering, starts, x.shape, sizes), new, old)
             x = arrays.written(x, corner, new)

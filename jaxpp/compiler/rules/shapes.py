@@ -55,6 +55,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "pad": _pad,
     "iota": _iota,
     "empty": _empty,
-    **dict.fromkeys(("stop_gradient", "name", "real"), _same),
+    **dict.fromkeys(("stop_gradient", "name"), _same),
     **dict.fromkeys(("optimization_barrier", "device_put"), lambda _, *xs, **__: xs),
 }
