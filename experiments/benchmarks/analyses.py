@@ -1,13 +1,11 @@
-"""Analyses that have no peer: a whole report, a permanence verdict, and a 256 x 256 regime map."""
+"""Analyses that have no peer: a permanence verdict, and a 256 x 256 regime map."""
 
-import tempfile
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from experiments.benchmarks.harness import measure
-from experiments.benchmarks.startup import seconds
 
 
 def verdict() -> Callable[[], Any]:
@@ -24,10 +22,6 @@ def regime_map() -> Callable[[], Any]:
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        report = ["-m", "jaxpp", "analyze", "hybrid_food_chain", "--out", folder]
-        cold, warm = seconds(report, folder), seconds(report, folder)
-    print(f"\nThe food chain's report: {cold:.0f} s with an empty cache, {warm:.0f} s warm.")
     one = measure("analyses", "verdict", 3)
     print(
         f"\nPersistence of the food chain ({one.values}): first call {one.first:.1f} s, warm "

@@ -89,6 +89,7 @@ def main() -> None:
         "jaxpp, defaults": entry("cloud", "jaxpp", 100),
         "jaxpp, rtol 4e-8": entry("cloud", "jaxpp", 100, rtol=4e-8),
         "jaxpp, rtol 6e-9": entry("cloud", "jaxpp", 100, rtol=6e-9),
+        "jaxpp, backend xla": entry("cloud", "jaxpp", 100, backend="xla"),
         "jaxpp, model file": entry("cloud", "jaxpp", 100, from_file=True),
         "jaxpp, 10 times the members": entry("cloud", "jaxpp", 20, copies=10),
     }

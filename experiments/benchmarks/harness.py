@@ -39,7 +39,7 @@ def entry(case: str, contender: str, repeats: int = 3, **arguments: Any) -> Entr
 
 
 def clean_environment(**extra: str) -> dict[str, str]:
-    """Without the settings that importing jaxpp leaves, and without a compilation cache."""
+    """Without the settings that importing jaxpp leaves, or that name a cache."""
     return {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX"))} | extra
 
 
@@ -52,7 +52,8 @@ def _wait(process: subprocess.Popen) -> None:
 def _started(one: Entry, out: Path) -> Iterator[subprocess.Popen]:
     command = [sys.executable, "-m", __name__, json.dumps(one), out]
     pipes: Any = dict(stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, bufsize=1)
-    with subprocess.Popen(command, env=clean_environment(), **pipes) as process:
+    empty = clean_environment(JAXPP_CACHE_DIR=str(out.with_suffix(".cache")))
+    with subprocess.Popen(command, env=empty, **pipes) as process:
         _wait(process)
         yield process
 

@@ -80,6 +80,7 @@ def main() -> None:
         "heyoka, tol 1e-8, QR every 5": entry("spectra", "heyoka", tol=1e-8),
         "heyoka, the same, tuned": entry("spectra", "heyoka", 5, tol=1e-8, **tuned),
         "jaxpp, defaults": entry("spectra", "jaxpp", 5),
+        "jaxpp, backend xla": entry("spectra", "jaxpp", 5, backend="xla"),
     }
     timings = race(entries)
     rows = {

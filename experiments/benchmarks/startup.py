@@ -1,36 +1,50 @@
-"""Whole processes: the main job with its figure and saved result, against the plain script."""
+"""Whole processes, in units of a plain diffrax script that solves the cloud and draws nothing."""
 
+import re
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 from experiments.benchmarks.harness import clean_environment
 
+ROOT = Path(__file__).parents[2]
 MAIN_JOB = ["-m", "jaxpp", "simulate", "nonautonomous_two_prey", "--scenario", "permanence"]
+_YARDSTICK = ["-m", "experiments.benchmarks.cloud"]
+_ROUNDS = 5
 
 
-def seconds(arguments: list[str], cache: str) -> float:
+def seconds(arguments: list[str], folder: str) -> float:
+    """`folder` is both the cache and the working directory."""
     start = time.perf_counter()
     subprocess.run(
         [sys.executable, *arguments],
         check=True,
+        cwd=folder,
         stdout=subprocess.DEVNULL,
-        env=clean_environment(JAXPP_CACHE_DIR=cache),
+        env=clean_environment(JAXPP_CACHE_DIR=folder, PYTHONPATH=str(ROOT)),
     )
     return time.perf_counter() - start
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        job = [*MAIN_JOB, "--out", folder]
-        cold = seconds(job, folder)
-        pairs = [
-            (seconds(job, folder), seconds(["-m", "experiments.benchmarks.cloud"], folder))
-            for _ in range(3)
-        ]
-    warm, plain = map(min, zip(*pairs))
+    [example] = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    jobs = {
+        "The README's Python example": ["-c", example],
+        "The main job, with its figure and saved result": MAIN_JOB,
+        "`jaxpp analyze hybrid_food_chain`": ["-m", "jaxpp", "analyze", "hybrid_food_chain"],
+    }
+    times: dict[str, list[list[float]]] = {name: [] for name in jobs}
+    for _ in range(_ROUNDS):
+        for name, job in jobs.items():
+            with tempfile.TemporaryDirectory() as folder:
+                times[name].append([seconds(one, folder) for one in (job, _YARDSTICK, job)])
+    print(f"\nWhole processes; medians of {_ROUNDS} rounds.\n")
     print(
-        f"\nWhole processes: jaxpp {cold:.2f} s with an empty cache and {warm:.2f} s with a "
-        f"warm one; plain diffrax {plain:.2f} s."
+        f"| | empty cache, s | yardsticks | again, s | yardsticks | yardstick, s |\n{'|---' * 6}|"
     )
+    for name, rounds in times.items():
+        rows = [(cold, cold / plain, again, again / plain, plain) for cold, plain, again in rounds]
+        print(f"| {name} | {' | '.join(f'{statistics.median(c):.3g}' for c in zip(*rows))} |")
