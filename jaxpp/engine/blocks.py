@@ -12,12 +12,11 @@ import numpy as np
 from jaxpp.engine import solvers
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
-from jaxpp.engine.system import LARGEST_UNROLLED
 from jaxpp.engine.threads import WORKERS, cores, outcome
 from jaxpp.errors import InputError
 
 CPU_BLOCK = 64
-NARROW_BLOCK = 16  # for implicit solvers and large models, whose members are costly
+NARROW_BLOCK = 16  # for implicit solvers, whose members are costly
 _ACCELERATOR_BLOCKS = (2**10, 2**14, 2**18)
 
 
@@ -58,7 +57,7 @@ def block_size(device: Any, plan: Plan, members: Members, width: int | None) -> 
     if device.platform == "cpu":
         if not solvers.is_explicit(plan.solver):
             return min(width or NARROW_BLOCK, NARROW_BLOCK)
-        return width or (CPU_BLOCK if species <= LARGEST_UNROLLED else 2 * NARROW_BLOCK)
+        return width or CPU_BLOCK
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     fitting = max(memory // (2 * 8 * (256 * species + 32 * species**2)), 1)
     wanted = next((b for b in _ACCELERATOR_BLOCKS if b >= members.size), _ACCELERATOR_BLOCKS[-1])
@@ -102,7 +101,9 @@ class _Sweep:
     def launch(self, start: int) -> None:
         count = min(self.size, self.members.size - start)
         # A short last block repeats its last member, so that no new shape is compiled.
-        padded = start + np.minimum(np.arange(self.size), count - 1)
+        padded: Any = slice(start, start + count)
+        if count < self.size:
+            padded = start + np.minimum(np.arange(self.size), count - 1)
         result = self.work(self.members.pick(padded), jax.tree.map(lambda a: a[padded], self.own))
         leaves, structure = jax.tree.flatten(result)
         leaves = [np.asarray(leaf) for leaf in leaves]

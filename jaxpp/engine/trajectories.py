@@ -85,7 +85,10 @@ class Trajectories:
         resets[places[-4:]] = True
         (count, species), system = members.position.shape, fates.PeakTracking(self.dynamics)
         saved = np.empty((count, len(self.times), species), plan.dtype)
-        ends, peaks = np.empty((2, count, 4, species), plan.dtype)
+        # NumPy is quickest with the longer of the two axes side by side in memory.
+        judged = np.empty((2, 4, count, species), plan.dtype)
+        if species < 16:
+            judged = judged.reshape(2, 4, species, count).swapaxes(2, 3)
         blanks = (np.zeros(3 * species + 5, plan.dtype), np.zeros(5, int))
         run: Arrays = {"carried": tuple(np.broadcast_to(a, (count, len(a))) for a in blanks)}
         for first in range(0, len(stops), saves):
@@ -93,19 +96,23 @@ class Trajectories:
             shared = (times[part], resets[part], clock, np.array([rows, first == 0]))
             kept = dict(here=rows, peaks=rows)
             run = _trajectory(system, plan, members, run["carried"], shared, rows=kept)
-            for target, wanted, source in (
-                (saved, places[:-4], run["here"]),
-                (ends, places[-4:], run["here"]),
-                (peaks, places[-4:], run["peaks"]),
-            ):
-                low, high = np.searchsorted(wanted, (first, first + rows))
-                source.take(wanted[low:high] - first, 1, target[:, low:high], "clip")
-        return saved, np.stack([ends.T, peaks.T]), run
+            low, high = np.searchsorted(places[:-4], (first, first + rows))
+            wanted = run["here"].take(places[low:high] - first, 1)
+            if high - low == len(self.times):
+                saved = wanted
+            else:
+                saved[:, low:high] = wanted
+            for quarter, row in enumerate(places[-4:] - first):
+                if 0 <= row < rows:
+                    judged[0, quarter], judged[1, quarter] = (
+                        run["here"][:, row],
+                        run["peaks"][:, row],
+                    )
+        return saved, judged, run
 
     def __call__(self, members: Members, plan: Plan) -> Arrays:
         position, quarters, ending = self._readings(members, plan)
-        # NumPy is quickest with the members side by side in memory.
-        ends, peaks = self._logs(np.moveaxis(np.ascontiguousarray(quarters), 1, -1))
+        ends, peaks = self._logs(quarters)
         fate, rate = fates.judge(ends, peaks, self.times[-1] - self.t0)
         fate[:, ~self.dynamics.is_non_negative] = fates.Fate.UNDETERMINED
         result = dict(
