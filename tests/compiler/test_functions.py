@@ -1,5 +1,6 @@
 """The elementary functions against NumPy's in extended precision."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
@@ -40,6 +41,7 @@ def worst_ulps(function, reference, *arrays):
     [
         (lax.exp, np.exp, 1.5),
         (lax.log, np.log, 1.5),
+        (jnp.log2, np.log2, 3),
         (lax.sin, np.sin, 3),
         (lax.cos, np.cos, 3),
         (lax.tan, np.tan, 5),

@@ -67,6 +67,11 @@ def log(x: Value) -> Value:
     return _at_the_ends(x, fma(power, _LN2, f + small))
 
 
+def _log2(x: Value) -> Value:
+    power, m = _split(x)
+    return _at_the_ends(x, fma(log(m), 1 / _LN2, power))
+
+
 def log1p(x: Value) -> Value:
     sum_ = x + 1
     lost = select((sum_ > 0) & (x < 1e17), (x - (sum_ - 1)) / sum_, 0)
@@ -148,6 +153,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "expm1": expm1,
     "exp2": lambda x: power(x.like(2), x),
     "log": log,
+    "log2": _log2,
     "log1p": log1p,
     "cbrt": _cbrt,
     "logistic": lambda x: 1 / (1 + exp(-x)),

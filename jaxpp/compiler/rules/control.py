@@ -85,9 +85,11 @@ def _while(
     return _loop(lowering, goes_on(first), first, step, goes_on)
 
 
-def _scan(
-    lowering: Any, *xs: Array, jaxpr: Any, length: int, num_consts: int, num_carry: int, **how: Any
-) -> list[Array]:
+def _scan(lowering: Any, *xs: Array, jaxpr: Any, length: int, **how: Any) -> list[Array]:
+    if "ft_in" in how:  # as later releases of JAX say it
+        num_consts, num_carry, _ = map(len, how["ft_in"].unpack())
+    else:
+        num_consts, num_carry = how["num_consts"], how["num_carry"]
     fixed, first, scanned = (
         xs[:num_consts],
         xs[num_consts:][:num_carry],
@@ -141,9 +143,10 @@ def _calling(parameter: str) -> Callable[..., list[Array]]:
 
 
 def _by_definition(lowering: Any, *xs: Array, **parameters: Any) -> Any:
-    """For the primitives of Equinox and Lineax that are written in JAX."""
+    """For the primitives of Equinox and Lineax, and those of JAX, that are written in JAX."""
     primitive = lowering.step.primitive
-    results = lowering.trace(functools.partial(primitive.impl, **parameters), xs)
+    definition = primitive.to_lojax if primitive.name == "call_hi_primitive" else primitive.impl
+    results = lowering.trace(functools.partial(definition, **parameters), xs)
     return results if primitive.multiple_results else results[0]
 
 
@@ -154,7 +157,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "jit": lambda lowering, *xs, jaxpr, **_: lowering.call(jaxpr, xs),
     "remat2": _calling("jaxpr"),
     **dict.fromkeys(("custom_jvp_call", "custom_vjp_call"), _calling("call_jaxpr")),
-    **dict.fromkeys(("linear_solve", "maybe_set"), _by_definition),
+    **dict.fromkeys(("linear_solve", "maybe_set", "call_hi_primitive"), _by_definition),
     **dict.fromkeys(
         ("nonbatchable", "nontraceable", "nondifferentiable_backward"), lambda _, x, **__: x
     ),
