@@ -10,7 +10,7 @@
 # # 5000 trajectories, and why they are not permanent
 #
 # Nguyen, Ta and Ta illustrate permanence with two competing prey, x1 and x2, and a predator x3.
-# We run their 5000 starts in one call. The first call compiles for a few seconds.
+# We run their 5000 starts in one call. The first call compiles for a second or two.
 
 # %%
 import numpy as np

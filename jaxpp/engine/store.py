@@ -153,13 +153,15 @@ class Store:
                 name: group[name].with_config({"write_empty_chunks": True})  # type: ignore[union-attr]
                 for name in sorted(self.arrays, key=lambda name: name == "status")
             }
+        # A run may be resumed on another back end. Chunks without a record are XLA's.
+        begun = sum(stop - start for start, stop in todo) < math.prod(self.batch)
+        earlier = set(self.attrs.get("backend", "xla").split("+") if begun else ())
         # One chunk is written while the next is computed.
         with ThreadPoolExecutor(1) as writer, backends.watching() as used:
             pending = writer.submit(lambda: None)
             for span, arrays in results:
                 pending.result()
-                # A run may be resumed on another back end.
-                label = backends.label({*used, *self.attrs.get("backend", "").split("+")} - {""})
+                label = backends.label(used | earlier)
                 if label and label != self.attrs.get("backend"):
                     with _writing(self.path):
                         group.attrs["backend"] = self.attrs["backend"] = label
