@@ -54,7 +54,7 @@ def scenarios(key, quick=None):
 
 def written(table="growth", params=None, initial=None, **equations):
     """A model from expressions, as a file would give it."""
-    from jaxpp.modeling.files import from_tables
+    from jaxpp.modeling.language.files import from_tables
 
     start = dict(zip(equations, initial or [1.0] * len(equations)))
     return from_tables({table: equations, "parameters": params or {}, "initial": start})

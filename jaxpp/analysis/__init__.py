@@ -1,1 +1,5 @@
-"""One file per question. Each is a function of one member that the engine batches."""
+"""The questions that are asked of a model, one folder each.
+
+Each folder builds on those before it: equilibria, exponents, settling, cycles, attractors,
+permanence, continuation. `forcing` tells all of them how a model depends on time.
+"""

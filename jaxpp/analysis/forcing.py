@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.engine.ensemble import Members, members_of
+from jaxpp.engine.binding import Bound
+from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
+from jaxpp.engine.records import Record
 from jaxpp.engine.system import System
 from jaxpp.modeling import programs
 from jaxpp.modeling.dynamics import Dynamics
@@ -49,21 +51,24 @@ def _phases(equations: Equations, t: Array, p: Params) -> Array:
     return jnp.concatenate(phases)
 
 
+class _Samples(Record):
+    rates: np.ndarray  # at some times, at a few fixed states
+    frequencies: np.ndarray  # those in the equations
+
+
 @Kernel
-def _sampled(lane: Lane, times: Array, _: Any) -> Any:
-    """The rates at some times, at a few fixed states; and the frequencies in the equations."""
+def _sampled(lane: Lane, times: Array, _: object) -> _Samples:
     equations, one = lane.system.dynamics.equations, jnp.ones(())
     states = np.exp(np.random.default_rng(0).normal(0, 1.5, (_SAMPLES, equations.size)))
     rates = jax.lax.map(lambda at: equations(at[0], at[1], lane.params), (times, states))
-    return rates, abs(
-        jax.jvp(lambda t: _phases(equations, t, lane.params), (0.37 * one,), (one,))[1]
-    )
+    _, slopes = jax.jvp(lambda t: _phases(equations, t, lane.params), (0.37 * one,), (one,))
+    return _Samples.traced(rates=rates, frequencies=abs(slopes))
 
 
 def _agree(dynamics: Dynamics, plan: Plan, members: Members, first: Any, second: Any) -> np.ndarray:
     shape, system = (members.size, _SAMPLES), System(dynamics)
     a, b = (
-        _sampled(system, plan.explicit(), members, np.broadcast_to(t, shape))[0]
+        _sampled(system, plan.explicit(), members, np.broadcast_to(t, shape)).rates
         for t in (first, second)
     )
     with np.errstate(invalid="ignore"):
@@ -85,7 +90,7 @@ def periods(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
         return np.full(members.size, np.nan)
     frequencies = _sampled(
         System(dynamics), plan.explicit(), members, np.ones((members.size, _SAMPLES))
-    )[1]
+    ).frequencies
     slowest = np.where(frequencies > 0, frequencies, np.inf).min(1)
     found = np.full(members.size, np.nan)
     # A floor may only count the steps of a longer pattern, so its multiples are tried as well.
@@ -109,11 +114,11 @@ def converges(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
     return _agree(dynamics, plan, members, late, FAR_FUTURE)
 
 
-def forcing_of(model: Model, plan: Plan) -> tuple[str, float | None]:
+def forcing_of(bound: Bound, plan: Plan) -> tuple[str, float | None]:
     """ "none", "periodic", "convergent" or "aperiodic", and the period if there is one."""
-    if model.autonomous:
+    if bound.model.autonomous:
         return "none", None
-    one = (model.dynamics(), plan, members_of(model, np.zeros((1, len(model.species)))))
+    one = (bound.dynamics, plan, bound.members(np.zeros((1, bound.dynamics.size))))
     if np.isfinite(period := periods(*one)[0]):
         return "periodic", float(period)
     return ("convergent" if converges(*one)[0] else "aperiodic"), None

@@ -1,1 +1,1 @@
-"""The command line: one file per command."""
+"""The `jaxpp` command: one file per command, which parses, calls and prints."""

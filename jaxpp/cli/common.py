@@ -109,7 +109,7 @@ def pairs(texts: Iterable[str] | None, flag: str) -> dict[str, str]:
 
 def number(text: str, what: str) -> float:
     """A number, or a constant expression such as 1/3."""
-    from jaxpp.modeling.expressions import parse
+    from jaxpp.modeling.language.expressions import parse
 
     return float(parse(text, {}, what)({}))
 
@@ -120,7 +120,7 @@ def find_model(
     """The model that MODEL, --scenario and --set describe."""
     use_disk_cache()
     from jaxpp import models
-    from jaxpp.modeling.files import load_model
+    from jaxpp.modeling.language.files import load_model
 
     try:
         model = models.get(name)
@@ -170,6 +170,14 @@ def save_figure(figure: Any, path: Path) -> Path:
     return path
 
 
+def save_facts(facts: Mapping[str, Any], path: Path) -> Path:
+    from jaxpp.modeling.text import write_text
+    from jaxpp.results.documents import FORMAT_VERSION, plain
+
+    write_text(path, json.dumps({"format_version": FORMAT_VERSION, **plain(facts)}, indent=1))
+    return path
+
+
 def printable(text: str) -> str:
     """Text from a file must not steer the terminal."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: ascii(match[0])[1:-1], text)
@@ -177,7 +185,7 @@ def printable(text: str) -> str:
 
 def report(summary: str, facts: Mapping[str, Any], files: Iterable[Path], as_json: bool) -> None:
     """Print the summary or the facts, with the files that were written."""
-    from jaxpp.engine.documents import FORMAT_VERSION, plain
+    from jaxpp.results.documents import FORMAT_VERSION, plain
 
     paths = [str(path) for path in files]
     if as_json:

@@ -63,7 +63,7 @@ def fit(
     import numpy as np
 
     import jaxpp as pp
-    from jaxpp.engine.results import table
+    from jaxpp.results.base import table
 
     model = common.find_model(name, scenario, settings, needs_start=False)
     reading: dict[str, Any] = dict(

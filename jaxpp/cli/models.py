@@ -21,7 +21,7 @@ def models(
     """List the built-in models and their scenarios, or show one model's equations."""
     import jaxpp as pp
     from jaxpp.errors import InputError
-    from jaxpp.modeling.writing import equation_lines
+    from jaxpp.modeling.language.writing import equation_lines
 
     if name is None and (scenario or settings):
         raise InputError("--scenario and --set need a model: jaxpp models MODEL --scenario NAME.")

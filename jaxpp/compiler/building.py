@@ -1,6 +1,7 @@
 """From a JAX function of one member to an `Executable`, by way of the disk cache."""
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import importlib.util
@@ -52,6 +53,9 @@ def _to_json(structure: Any) -> Any:
         return {key: _to_json(part) for key, part in structure.items()}
     if type(structure) in (tuple, list):
         return [type(structure).__name__, *map(_to_json, structure)]
+    if dataclasses.is_dataclass(structure) or hasattr(structure, "_asdict"):
+        fields = structure._asdict() if isinstance(structure, tuple) else vars(structure)  # type: ignore[attr-defined]
+        return [[type(structure).__module__, type(structure).__name__], _to_json(fields)]
     if structure is None or type(structure) is int:
         return structure
     raise TypeError(f"a named kernel returns a {type(structure).__name__}")
@@ -60,6 +64,9 @@ def _to_json(structure: Any) -> Any:
 def _from_json(data: Any) -> Any:
     if isinstance(data, dict):
         return {key: _from_json(part) for key, part in data.items()}
+    if isinstance(data, list) and isinstance(data[0], list):
+        (module, name), fields = data
+        return getattr(sys.modules[module], name)(**_from_json(fields))
     if isinstance(data, list):
         return (tuple if data[0] == "tuple" else list)(map(_from_json, data[1:]))
     return data

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.engine import switches
+from jaxpp.engine.stepping import switches
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params, values_at
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.analysis.cycles import RETURNS
+from jaxpp.analysis.settling.thresholds import RETURNS
 from jaxpp.engine.crossings import Marked, Marks, find_events, member_events
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.kernels import Lane
@@ -68,9 +68,7 @@ def traced_mean(model: Model, p: Params, plane: Plane) -> Array:
 
     def lap(start: Array, marks: Marks) -> tuple[Array, Array]:
         lane = Lane(Marked(dynamics), plan.solver, start, dict(p), accuracy)
-        [event] = member_events.function(lane, (times, marks), (np.zeros(1), jnp.int32(1)))[
-            "events"
-        ]
+        [event] = member_events.function(lane, (times, marks), (jnp.zeros(1), jnp.int32(1))).events
         return event[1], event[2:]
 
     first, halve = _bisection(jnp, plane, lap)
@@ -86,7 +84,7 @@ def means(model: Model, values: Params, planes: Plane, backend: str | None) -> n
         members = members_of(model, start, varied)
         # Keeping as many events as the analyses do shares their compiled code.
         run = find_events(dynamics, plan, members, marks, (0, 0, _LONGEST_LAP), RETURNS, 1)
-        return run["t"][:, 0], run["position"][:, 0]
+        return run.t[:, 0], run.position[:, 0]
 
     with np.errstate(divide="ignore", invalid="ignore"):
         search, halve = _bisection(np, Plane(*(part[wanted] for part in planes)), lap)

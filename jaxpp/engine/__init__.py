@@ -1,1 +1,4 @@
-"""One member's solve on diffrax, and batches of members on cores, devices and workers."""
+"""Running a function of one member on many: in lanes or blocks, on threads, devices and workers.
+
+`system` holds the equations as the solver sees them, and `stepping` moves one member.
+"""

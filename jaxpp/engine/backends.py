@@ -1,15 +1,9 @@
-"""Recording in a result which back end ran its kernels."""
+"""Keeping track of which back ends run during a call."""
 
 import contextlib
 import contextvars
-import functools
-from collections.abc import Callable, Iterable, Iterator
-from typing import ParamSpec, TypeVar
+from collections.abc import Iterable, Iterator
 
-from jaxpp.engine.results import Result
-
-_Arguments = ParamSpec("_Arguments")
-_Made = TypeVar("_Made", bound=Result)
 _USED: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("used", default=None)
 
 
@@ -34,15 +28,3 @@ def watching() -> Iterator[set[str]]:
 def label(used: Iterable[str]) -> str | None:
     """ "llvm", "xla" or "llvm+xla"."""
     return "+".join(sorted(used)) or None
-
-
-def recorded(call: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:
-    """For a public call, whose result then has its `backend`."""
-
-    @functools.wraps(call)
-    def recording(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Made:
-        with watching() as used:
-            result = call(*arguments, **options)
-        return result if result.backend else result.ran_on(label(used))
-
-    return recording

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpp.engine import solvers
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
+from jaxpp.engine.stepping import solvers
 from jaxpp.engine.threads import WORKERS, cores, outcome
 from jaxpp.errors import InputError
 

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.engine.arithmetic import select, total
 from jaxpp.engine.ensemble import Members
-from jaxpp.engine.jobs import Arrays, with_stiff_fallback
+from jaxpp.engine.jobs import with_stiff_fallback
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
-from jaxpp.engine.stepping import Stepper, Walker
+from jaxpp.engine.records import Solved
+from jaxpp.engine.stepping.arithmetic import select, total
+from jaxpp.engine.stepping.stepper import Stepper, Walker
 from jaxpp.engine.system import Member, State, System, Vector
 from jaxpp.modeling.dynamics import Dynamics
 
@@ -31,6 +32,24 @@ class Marks(NamedTuple):
     slope: Any = 0.0
     height: Any = 0.0
     level: Any = 0.0
+
+
+class _Ring(Solved):
+    events: np.ndarray  # (kept, 2 + species): the mark, the time and the position, in any order
+    end: np.ndarray
+    t_end: np.ndarray
+    steps: np.ndarray
+
+
+class Events(Solved):
+    """Events in order of time, padded at the end with NaN."""
+
+    mark: np.ndarray  # (members, kept)
+    t: np.ndarray
+    position: np.ndarray  # (members, kept, species)
+    end: np.ndarray  # the position where the run stopped
+    t_end: np.ndarray
+    steps: np.ndarray
 
 
 class _Seen(NamedTuple):
@@ -112,8 +131,8 @@ def _next_event(stepper: Stepper, walker: Walker, end: Array) -> tuple[Walker, A
 
 
 @Kernel
-def member_events(lane: Lane, own: Any, shared: Any) -> Any:
-    from jaxpp.engine.tableaus import in_any_member
+def member_events(lane: Lane, own: tuple[Vector, Marks], shared: tuple[Array, Array]) -> _Ring:
+    from jaxpp.engine.stepping.tableaus import in_any_member
 
     system, ((t0, start, end), marks), (ring, most) = lane.system, own, shared
     assert isinstance(system, Marked)
@@ -141,7 +160,7 @@ def member_events(lane: Lane, own: Any, shared: Any) -> Any:
         lambda c: c[1], turn, (jnp.zeros_like(most), True, walker, empty)
     )
     last = jnp.where(walker.ok, system.located(walker.state.position, stepper.member), jnp.nan)
-    return dict(
+    return _Ring.traced(
         events=events,
         end=last,
         t_end=walker.t,
@@ -158,14 +177,10 @@ def find_events(
     times: Any,
     keep: int,
     most: int = 2**31 - 1,
-) -> Arrays:
-    """The last `keep` events of each member, stopping after `most`. `times` is (t0, from, to).
+) -> Events:
+    """The last `keep` events of each member, stopping after `most`. `times` is (t0, from, to)."""
 
-    "mark" and "t" have shape (members, keep) and "position" one more axis, in order of time and
-    padded at the end with NaN. "end" is the position where the run stopped, at "t_end".
-    """
-
-    def compute(members: Members, plan: Plan, own: Any) -> Arrays:
+    def compute(members: Members, plan: Plan, own: Any) -> _Ring:
         return member_events(Marked(dynamics), plan, members, own, (np.zeros(keep), np.int32(most)))
 
     clock = tuple(np.broadcast_to(np.asarray(t, float), members.size) for t in times)
@@ -173,9 +188,9 @@ def find_events(
         lambda a: np.broadcast_to(np.asarray(a, float), members.position.shape), marks
     )
     run = with_stiff_fallback(compute, members, plan, (clock, spread))
-    events = run.pop("events")
-    events = np.take_along_axis(events, np.argsort(events[..., 1], 1)[..., None], 1)
-    return run | dict(mark=events[..., 0], t=events[..., 1], position=events[..., 2:])
+    events = np.take_along_axis(run.events, np.argsort(run.events[..., 1], 1)[..., None], 1)
+    mark, t, position = events[..., 0], events[..., 1], events[..., 2:]
+    return Events(run.status, mark, t, position, run.end, run.t_end, run.steps, stiff=run.stiff)
 
 
 def first_below(
@@ -192,11 +207,9 @@ def first_below(
             height=np.isinf(times[rows]), level=np.where(np.isinf(times[rows]), lowered, 0)
         )
         run = find_events(dynamics, plan, members.pick(rows), marks, (t0, t0, end), size, size)
-        own = np.where(run["mark"][..., None] == np.arange(size), run["t"][..., None], np.inf).min(
-            1
-        )
+        own = np.where(run.mark[..., None] == np.arange(size), run.t[..., None], np.inf).min(1)
         times[rows] = np.minimum(
-            times[rows], np.where(np.isinf(own) & (run["status"] > 0)[:, None], np.nan, own)
+            times[rows], np.where(np.isinf(own) & (run.status > 0)[:, None], np.nan, own)
         )
-        rows = rows[np.isfinite(run["t"][:, -1]) & np.isinf(times[rows]).any(1)]
+        rows = rows[np.isfinite(run.t[:, -1]) & np.isinf(times[rows]).any(1)]
     return times

@@ -4,48 +4,52 @@ import concurrent.futures
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
-from jaxpp.engine import backends, solvers
+from jaxpp.engine import backends
 from jaxpp.engine.blocks import devices_for
 from jaxpp.engine.ensemble import Ensemble, Members
 from jaxpp.engine.memory import require_memory
 from jaxpp.engine.options import Plan
 from jaxpp.engine.progress import progress_bar
+from jaxpp.engine.records import Solved, fields_of
 from jaxpp.engine.status import Status
+from jaxpp.engine.stepping import solvers
 from jaxpp.engine.threads import cores
 from jaxpp.errors import JaxppError, WorkerError
 
-Arrays = dict[str, Any]
-Compute = Callable[[Members, Plan], Arrays]
+Made = TypeVar("Made", bound=Solved | dict[str, Any])
 Span = tuple[int, int]
 
 _CHUNK_BYTES = 2**25
 _BLOCK = 128  # a chunk is a multiple of this many members
 
 
-def with_stiff_fallback(compute: Any, members: Members, plan: Plan, *own: Any) -> Arrays:
+def with_stiff_fallback(
+    compute: Callable[..., Made], members: Members, plan: Plan, *own: Any
+) -> Made:
     """`compute(members, plan, *own)`, with stiff members redone implicitly and marked."""
     result = compute(members, plan, *own)
-    stiff = result["status"] == Status.STIFF
-    result["stiff"] = stiff | result.get("stiff", False)
+    arrays = fields_of(result)
+    stiff = arrays["status"] == Status.STIFF
+    arrays["stiff"] = stiff | arrays.get("stiff", False)
     if stiff.any():
         again = replace(plan, solver=solvers.implicit(), chosen_solver=True)
         own = jax.tree.map(lambda values: values[stiff], own)
-        for name, values in compute(members.pick(stiff), again, *own).items():
-            if name != "stiff":
-                result[name][stiff] = values
+        for name, values in fields_of(compute(members.pick(stiff), again, *own)).items():
+            if name != "stiff" and values is not None:
+                arrays[name][stiff] = values
     return result
 
 
 @dataclass(frozen=True)
-class Job:
-    """`compute(members, plan)` returns arrays with a leading member axis, "status" among them."""
+class Job(Generic[Made]):
+    """`compute(members, plan)` returns a `Solved`, or a dict of arrays with "status" among them."""
 
-    compute: Compute
+    compute: Callable[[Members, Plan], Made]
     ensemble: Ensemble
     plan: Plan
     member_bytes: int = 0
@@ -67,7 +71,7 @@ class Job:
         chunk, size = chunk or self.chunk, self.ensemble.size
         return [(start, min(start + chunk, size)) for start in range(0, size, chunk)]
 
-    def results(self, spans: Sequence[Span]) -> Iterator[tuple[Span, Arrays]]:
+    def results(self, spans: Sequence[Span]) -> Iterator[tuple[Span, Made]]:
         """Each chunk's arrays as they are finished, in any order."""
         done = self.ensemble.size - sum(stop - start for start, stop in spans)
         with progress_bar(self.plan.progress, self.ensemble.size) as report:
@@ -78,26 +82,28 @@ class Job:
                 done += span[1] - span[0]
                 report(done)
 
-    def run(self) -> Arrays:
+    def run(self) -> Made:
         """All members' arrays, with the batch's shape in front."""
-        what = f"The result for {self.ensemble.size:,} members"
-        require_memory(self.member_bytes * self.ensemble.size, what, "Use fewer members.")
-        spans, whole = self.spans(), Arrays()
-        for (start, stop), arrays in self.results(spans):
-            if len(spans) == 1:
-                whole = arrays
-                continue
-            for name, values in arrays.items():
-                if name not in whole:
-                    whole[name] = np.empty((self.ensemble.size, *values.shape[1:]), values.dtype)
-                whole[name][start:stop] = values
-        return {name: a.reshape(self.ensemble.shape + a.shape[1:]) for name, a in whole.items()}
+        size, spans, whole = self.ensemble.size, self.spans(), dict[str, np.ndarray]()
+        what = f"The result for {size:,} members"
+        require_memory(self.member_bytes * size, what, "Use fewer members.")
+        for (start, stop), result in self.results(spans):
+            for name, values in fields_of(result).items():
+                if values is not None and len(spans) == 1:
+                    whole[name] = values
+                elif values is not None:
+                    if name not in whole:
+                        whole[name] = np.empty((size, *values.shape[1:]), values.dtype)
+                    whole[name][start:stop] = values
+        for name, values in whole.items():
+            fields_of(result)[name] = values.reshape(self.ensemble.shape + values.shape[1:])
+        return result
 
-    def _local(self, spans: Sequence[Span]) -> Iterator[tuple[Span, Arrays]]:
+    def _local(self, spans: Sequence[Span]) -> Iterator[tuple[Span, Made]]:
         for span in spans:
             yield span, with_stiff_fallback(self.compute, self.ensemble.take(*span), self.plan)
 
-    def _remote(self, spans: Sequence[Span]) -> Iterator[tuple[Span, Arrays]]:
+    def _remote(self, spans: Sequence[Span]) -> Iterator[tuple[Span, Made]]:
         import cloudpickle
 
         executor = self.plan.executor
@@ -125,7 +131,7 @@ class Job:
                 future.cancel()
 
 
-def _outcome(future: Any) -> tuple[Arrays, set[str]]:
+def _outcome(future: Any) -> tuple[Any, set[str]]:
     try:
         return future.result()
     except JaxppError:
@@ -138,7 +144,7 @@ def _outcome(future: Any) -> tuple[Arrays, set[str]]:
         ) from error
 
 
-def _work(task: bytes, members: Members) -> tuple[Arrays, set[str]]:
+def _work(task: bytes, members: Members) -> tuple[Any, set[str]]:
     """Runs on a worker. `task` comes from the calling process, never from a file."""
     import cloudpickle
 
@@ -149,4 +155,4 @@ def _work(task: bytes, members: Members) -> tuple[Arrays, set[str]]:
         return with_stiff_fallback(compute, members, plan), used
 
 
-_UNPACKED: dict[bytes, tuple[Compute, Plan]] = {}
+_UNPACKED: dict[bytes, tuple[Callable[..., Any], Plan]] = {}

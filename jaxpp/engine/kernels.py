@@ -2,20 +2,24 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxpp.compiler.executable import Port
-from jaxpp.engine import backends, compiled, native, solvers
+from jaxpp.engine import backends, compiled, native
 from jaxpp.engine.blocks import in_precision, map_blocks
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
-from jaxpp.engine.stepping import Accuracy, Stepper
+from jaxpp.engine.records import fields_of
+from jaxpp.engine.stepping import solvers
+from jaxpp.engine.stepping.stepper import Accuracy, Stepper
 from jaxpp.engine.system import System, Vector
 from jaxpp.modeling.dynamics import Dynamics
+
+Made = TypeVar("Made")
 
 
 def scalar_names(dynamics: Dynamics) -> list[str]:
@@ -56,10 +60,10 @@ def _as_array(leaf: Any, floats: np.dtype) -> np.ndarray:
     return array if array.dtype == dtype else array.astype(dtype)
 
 
-class Kernel:
+class Kernel(Generic[Made]):
     """Wraps `function(lane, own, shared)`: `own` differs between members and `shared` does not."""
 
-    def __init__(self, function: Callable[[Lane, Any, Any], Any]) -> None:
+    def __init__(self, function: Callable[[Lane, Any, Any], Made]) -> None:
         def block(system: System, solver: Any, members: Members, own: Any, common: Any) -> Any:
             one = jax.vmap(functools.partial(self._member, system, solver), (0, None))
             return one((*members[:3], own), (members.fixed, *common))
@@ -88,11 +92,11 @@ class Kernel:
         shared: Any = (),
         width: int | None = None,
         rows: dict[str, int] | None = None,
-    ) -> Any:
+    ) -> Made:
         """Run any number of members; the results are NumPy arrays with a leading member axis.
 
-        `width` is the size of XLA's blocks. If the function returns a dict, `rows` may say how
-        much of the first axis of an entry is wanted.
+        `width` is the size of XLA's blocks. If the function returns a `Record`, `rows` may say
+        how much of the first axis of a field is wanted.
         """
         if native.is_wanted(system.dynamics, plan):
             each, common = (*members[:3], own), (members.fixed, plan.accuracy, shared)
@@ -107,7 +111,7 @@ class Kernel:
         def work(block: Members, own: Any) -> Any:
             result = self.launch(system, plan, block, own, shared)
             for name, count in (rows or {}).items():
-                result[name] = np.asarray(result[name])[:, :count]
+                fields_of(result)[name] = np.asarray(fields_of(result)[name])[:, :count]
             return result
 
         return map_blocks(work, plan, members, own, width)

@@ -14,6 +14,7 @@ from jaxpp.compiler import building
 from jaxpp.compiler.executable import NO_GROUP, Launch, Port
 from jaxpp.engine.blocks import devices_for
 from jaxpp.engine.options import Plan
+from jaxpp.engine.records import fields_of
 from jaxpp.engine.threads import WORKERS, cores, outcome
 from jaxpp.errors import NotCompilableError
 from jaxpp.modeling.dynamics import Dynamics
@@ -57,7 +58,7 @@ class Code:
     def __call__(
         self, members: int, inputs: Sequence[np.ndarray], rows: dict[str, int], threads: int | None
     ) -> Any:
-        places = {self.structure[name]: count for name, count in rows.items()}
+        places = {fields_of(self.structure)[name]: count for name, count in rows.items()}
         launch, start = Launch(self.executable, members, inputs, places), time.perf_counter()
         expected = self.seconds_per_group * launch.groups
         threads = min(threads or cores(), launch.groups) if expected > _WORTH_HELP else 1

@@ -10,8 +10,8 @@ from typing import Any, TypedDict
 import jax
 import numpy as np
 
-from jaxpp.engine import solvers
-from jaxpp.engine.stepping import Accuracy
+from jaxpp.engine.stepping import solvers
+from jaxpp.engine.stepping.stepper import Accuracy
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling.parameters import is_traced
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.engine import arithmetic
-from jaxpp.engine.arithmetic import once, total
+from jaxpp.engine.stepping import arithmetic
+from jaxpp.engine.stepping.arithmetic import once, total
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.parameters import Params
 

@@ -8,9 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxpp.engine.backends import recorded
 from jaxpp.engine.options import Options, whole
-from jaxpp.engine.solve import solve
 from jaxpp.fitting import uncertainty
 from jaxpp.fitting.noise import Noise
 from jaxpp.fitting.observations import line_up
@@ -19,6 +17,8 @@ from jaxpp.fitting.result import Fit
 from jaxpp.fitting.search import Outcome, Search
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
+from jaxpp.results.provenance import recorded
+from jaxpp.simulation.solve import solve
 
 _VAST = np.log(1000)  # an interval that reaches this factor to either side says nothing
 

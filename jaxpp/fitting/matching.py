@@ -8,8 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxpp.engine.kernels import Kernel, Lane
+from jaxpp.engine.records import Record
 from jaxpp.engine.system import System, to_position
 from jaxpp.fitting import marquardt
 from jaxpp.fitting.problem import Linear, Problem
@@ -17,8 +19,13 @@ from jaxpp.fitting.problem import Linear, Problem
 _POINTS = 48
 
 
+class _Motion(Record):
+    rates: np.ndarray
+    slopes: np.ndarray
+
+
 @Kernel
-def _rates(lane: Lane, own: Any, _: Any) -> Any:
+def _rates(lane: Lane, own: tuple[Array, Array, dict[str, Array]], _: object) -> _Motion:
     """The motion at some points, and its derivative along one direction in the parameters."""
     (times, positions, direction), system = own, lane.system
 
@@ -29,7 +36,8 @@ def _rates(lane: Lane, own: Any, _: Any) -> Any:
     def at(point: Any) -> Any:
         return jax.jvp(lambda p: motion(point[0], point[1], p), (lane.params,), (direction,))
 
-    return jax.lax.map(at, (times, positions))
+    rates, slopes = jax.lax.map(at, (times, positions))
+    return _Motion.traced(rates=rates, slopes=slopes)
 
 
 def _smoothed(
@@ -97,7 +105,8 @@ class Matching:
             width=64,
         )
         rates, slopes = (
-            np.moveaxis(a.reshape(*shape, _POINTS, -1), 2, -1)[:, self.used] for a in results
+            np.moveaxis(a.reshape(*shape, _POINTS, -1), 2, -1)[:, self.used]
+            for a in (results.rates, results.slopes)
         )
         return rates[..., 0] / self.size, slopes / self.size[:, None]
 

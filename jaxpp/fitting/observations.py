@@ -72,12 +72,12 @@ def _columns(model: Model, series: Series, observe: Any) -> dict[str, int]:
 
 def line_up(model: Model, data: Any, observe: Any, noise: Noise, zeros: Any = None) -> Observations:
     """Rows without any observation are dropped, so a series starts at its first observation."""
-    tables, absent = [], []
+    tables, absent, is_species = [], [], model.dynamics().is_species
     for series in as_replicates(data):
         y = np.full((len(series.t), len(model.species)), np.nan)
         for name, column in _columns(model, series, observe).items():
             y[:, model.index(name)] = series.y[:, column]
-        absent.append((y == 0).any(0) & ~(abs(y) > 0).any(0) & model.dynamics().is_species)
+        absent.append((y == 0).any(0) & ~(abs(y) > 0).any(0) & is_species)
         for name in np.array(model.species)[absent[-1]]:
             warn(f"{name} is 0 throughout a series, so the fit takes it to be absent there.")
         y = _usable(model, series.t, np.where(absent[-1], np.nan, y), noise, zeros)

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxpp.engine.ensemble import Members, members_of
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
-from jaxpp.engine.sensitivities import Sensitive
+from jaxpp.engine.records import Record
+from jaxpp.engine.stepping.sensitivities import Sensitive
 from jaxpp.engine.system import State, System, to_position, to_state
 from jaxpp.fitting.noise import Noise
 from jaxpp.fitting.observations import Observations
@@ -20,8 +22,13 @@ from jaxpp.modeling.model import Model
 _VALUES_AT_ONCE = 2**23
 
 
+class _Path(Record):
+    values: np.ndarray  # (times, 2, species): the position and its tangent
+    steps: np.ndarray
+
+
 @Kernel
-def _path(lane: Lane, own: Any, count: Any) -> Any:
+def _path(lane: Lane, own: tuple[Array, Array, dict[str, Array]], count: Array) -> _Path:
     """A trajectory at the data's times, and its derivative along one direction of the unknowns."""
     system, (times, seed, direction) = lane.system, own
     stepper, position = lane.begin((None, direction))
@@ -36,7 +43,7 @@ def _path(lane: Lane, own: Any, count: Any) -> Any:
         times[0], State(position, (None, State(system.pack(seed)))), times[count - 1]
     )
     walker, values = stepper.visit(walker, times, count, read)
-    return values, walker.steps
+    return _Path.traced(values=values, steps=walker.steps)
 
 
 class Linear(NamedTuple):
@@ -110,16 +117,17 @@ class Problem:
         )
         padded = t.take(np.arange(max(32, 2 ** (count - 1).bit_length())), -1, mode="clip")
         times = np.broadcast_to(padded, (*shape[:2], padded.shape[-1]))[candidate, replicate]
-        values, steps = _path(
+        run = _path(
             Sensitive(self.dynamics, System(self.dynamics)),
             self.plan,
             self.members(theta, to_position(self.dynamics, y0), candidate, replicate),
             (times, seed, self.directions(theta, candidate, entry)),
             np.int32(count),
             width=64,
+            rows={"values": count},
         )
-        values = values[:, :count].reshape(*shape, count, 2, size)
-        return values, steps.reshape(len(theta), -1).max(1)
+        values = run.values.reshape(*shape, count, 2, size)
+        return values, run.steps.reshape(len(theta), -1).max(1)
 
     def _with_logs(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean = to_state(self.dynamics, position)

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxpp.engine.options import positive, whole
-from jaxpp.engine.results import Result, table
 from jaxpp.errors import InputError, unknown
 from jaxpp.fitting import uncertainty
 from jaxpp.fitting.noise import Noise
@@ -16,6 +15,7 @@ from jaxpp.fitting.preparation import make_problem
 from jaxpp.fitting.problem import Problem
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import finite_numbers
+from jaxpp.results.base import Result, table
 
 
 class Prediction(Result):

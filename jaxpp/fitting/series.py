@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxpp.engine.results import Result, counted, table
 from jaxpp.errors import InputError, JaxppWarning, unknown
 from jaxpp.modeling.parameters import as_numbers, finite_numbers
+from jaxpp.results.base import Result, counted, table
 
 _TIME = re.compile(
     r"t|d|(time|date|datetime|timestamp|year|yr|month|week|wk|day|hour|hr|minute|second|generation)s?"

@@ -1,1 +1,1 @@
-"""Reading time series, and saving and loading results."""
+"""Saving results and loading them again. `series` reads tables of measurements."""

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.engine import documents
-from jaxpp.engine.results import Result
+from jaxpp.results import documents
+from jaxpp.results.base import Result
 
 
 def _add(file: Any, name: str, dims: tuple[str, ...], values: Any) -> Any:

@@ -5,15 +5,15 @@ import json
 from pathlib import Path
 from typing import Any
 
-from jaxpp.engine import documents
-from jaxpp.engine.results import Result
-from jaxpp.engine.store import Store
 from jaxpp.errors import DamagedFileError, FileError, InputError, JaxppError, MissingFileError
 from jaxpp.io import netcdf, tidy
-from jaxpp.modeling.files import load_model
+from jaxpp.modeling.language.files import load_model
+from jaxpp.modeling.language.writing import save_model
 from jaxpp.modeling.model import Model
-from jaxpp.modeling.text import PathLike, as_path, replacing
-from jaxpp.modeling.writing import save_model
+from jaxpp.modeling.text import PathLike, as_path, replacing, write_text
+from jaxpp.results import documents
+from jaxpp.results.base import Result
+from jaxpp.simulation.store import Store
 
 
 def _write_json(result: Result, path: Path) -> None:
@@ -38,13 +38,19 @@ def _format(path: Path) -> Any:
 
 
 def save(result: Result | Model, path: PathLike) -> Path:
-    """Write a result as netCDF (.nc), JSON or tidy CSV, or a model as a model file (.toml).
+    """Write a result as netCDF (.nc), JSON or tidy CSV, a report as .html too, or a model as .toml.
 
     The file appears whole or not at all: if writing fails, an older file stays as it was.
     """
     target = as_path(path)
     if isinstance(result, Model) and target.suffix.lower() == ".toml":
         save_model(result, target)
+    elif (
+        target.suffix.lower() in (".html", ".htm")
+        and hasattr(result, "to_html")
+        and isinstance(result, Result)
+    ):
+        write_text(target, result.to_html())
     elif isinstance(result, Result):
         write = _format(target)[0]
         with replacing(target) as scratch:

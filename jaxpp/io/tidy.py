@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.engine import documents
-from jaxpp.engine.results import Result
 from jaxpp.errors import InputError, TooLargeError
+from jaxpp.results import documents
+from jaxpp.results.base import Result
 
 MAX_ROWS = 50_000_000
 _ROWS_AT_ONCE = 50_000

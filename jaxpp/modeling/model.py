@@ -15,7 +15,7 @@ from jaxpp.errors import InputError, TooLargeError, unknown
 from jaxpp.modeling import parameters
 from jaxpp.modeling.dynamics import PROBES, Dynamics, classify
 from jaxpp.modeling.equations import Equations, LostEquations, RightHandSide
-from jaxpp.modeling.expressions import Expression
+from jaxpp.modeling.language.expressions import Expression
 from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_traced
 
 MAX_SPECIES = 500

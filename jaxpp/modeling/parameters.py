@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpp.errors import InputError
-from jaxpp.modeling.expressions import Expression, parse
+from jaxpp.modeling.language.expressions import Expression, parse
 
 Params = Mapping[str, Any]
 Rule = Expression | Callable[[Any], Any]

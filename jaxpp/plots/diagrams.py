@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxpp.analysis.attractors.orbit_diagram import OrbitDiagram
 from jaxpp.analysis.continuation.diagram import Continuation
 from jaxpp.analysis.continuation.records import Branch
-from jaxpp.analysis.orbit_diagram import OrbitDiagram
 from jaxpp.plots import style
 
 # Several dashed lines on top of each other would pass for a solid one of the same colour.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.analysis.persistence import Persistence
+from jaxpp.analysis.permanence.persistence import Persistence
 from jaxpp.plots import style
 
 _MOST_DETAILED = 16

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.analysis.basins import LABEL_NAMES, Basins
+from jaxpp.analysis.attractors.basins import LABEL_NAMES, Basins
+from jaxpp.analysis.attractors.regimes import Regimes
 from jaxpp.analysis.continuation.curves import BifurcationCurves
-from jaxpp.analysis.regimes import Regimes
 from jaxpp.errors import InputError
 from jaxpp.plots import style
 

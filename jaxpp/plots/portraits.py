@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpp.analysis.cycles import Cycle
-from jaxpp.analysis.equilibria import Equilibria
+from jaxpp.analysis.cycles.cycle import Cycle
+from jaxpp.analysis.equilibria.search import Equilibria
 from jaxpp.modeling.model import Model
 from jaxpp.plots import style
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.analysis.cycles import Cycle
-from jaxpp.engine.results import BatchResult
+from jaxpp.analysis.cycles.cycle import Cycle
 from jaxpp.plots import portraits, style
+from jaxpp.results.base import BatchResult
 
 
 def multipliers(cycle: Cycle, ax: Any = None) -> Any:

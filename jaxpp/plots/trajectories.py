@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.engine.results import counted, numbers
-from jaxpp.engine.simulation import Simulation
-from jaxpp.engine.summaries import Summary
 from jaxpp.errors import InputError
 from jaxpp.plots import style
+from jaxpp.results.base import counted, numbers
+from jaxpp.simulation.result import Simulation
+from jaxpp.simulation.summaries import Summary
 
 _MOST_MEMBERS = 20_000
 _MOST_LINES = 12

@@ -21,7 +21,7 @@ from jaxpp.compiler import cpu
 from jaxpp.engine import native
 from jaxpp.engine.kernels import Kernel
 from jaxpp.engine.status import Status
-from jaxpp.modeling import operations
+from jaxpp.modeling.language import operations
 from tests.support import command_line, python, written
 
 MODEL, CLOUD = pp.models.lotka_volterra, pp.cloud([0.5, 0.5], [2, 2], n=203)
@@ -244,6 +244,7 @@ CALLS = {
     "basins": lambda **b: pp.basins(CYCLING, CLOUD, **b),
     "continuation": lambda **b: pp.continuation(CYCLING, "K", (0.5, 4), **b),
     "curves": lambda **b: pp.bifurcation_curves(CYCLING, {"K": (1, 4), "m": (0.1, 0.4)}, **b),
+    "analyze": lambda **b: pp.analyze(CYCLING, starts=8, **b),
     "fit": lambda **b: pp.fit(*GROWING, **b),
 }
 
@@ -275,23 +276,23 @@ def test_every_call_honours_the_choice_and_every_kernel_agrees_with_xla(monkeypa
     }
 
 
-BY_THE_STEPS = {"carried", "steps", "peaks", "end", "t_end"}
+BY_THE_STEPS = {"floats", "others", "steps", "peaks", "end", "t_end"}
 
 
 def assert_alike(found, expected, tolerance, name):
+    assert type(found) is type(expected)
     if name == "_newton":  # from a start that leads nowhere, rounding decides where the search ends
-        assert (found[-1] == expected[-1]).mean() > 0.98
-        found, expected = ([a[found[-1] & expected[-1]] for a in run] for run in (found, expected))
-    if isinstance(found, dict):  # rounding can change a step, and with it the next step's size
-        assert (found["status"] == Status.OK).any()
-        np.testing.assert_allclose(found.get("steps", 0), expected.get("steps", 0), 0.05, 2)
+        assert (found.converged == expected.converged).mean() > 0.98
         found, expected = (
-            {k: run[k] for k in run.keys() - BY_THE_STEPS} for run in (found, expected)
+            run.pick(found.converged & expected.converged) for run in (found, expected)
         )
-    assert jax.tree.structure(found) == jax.tree.structure(expected)
-    for a, b in zip(*map(jax.tree.leaves, (found, expected))):
-        assert a.dtype == b.dtype
-        np.testing.assert_allclose(a, b, tolerance, tolerance, err_msg=name)
+    found, expected = found.arrays(), expected.arrays()
+    assert np.any(found.get("status", Status.OK) == Status.OK)
+    # Rounding can change a step, and with it the next step's size.
+    np.testing.assert_allclose(found.get("steps", 0), expected.get("steps", 0), 0.05, 2)
+    for key in found.keys() - BY_THE_STEPS:
+        assert found[key].dtype == expected[key].dtype
+        np.testing.assert_allclose(found[key], expected[key], tolerance, tolerance, err_msg=name)
 
 
 def test_models_that_differ_only_in_a_derivative_rule_are_told_apart():

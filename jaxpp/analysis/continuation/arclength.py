@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-CLOSES = "closes on itself"
+from jaxpp.analysis.continuation.endings import Ending
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Curve(abc.ABC):
         """Functions that change sign at an event."""
 
     @abc.abstractmethod
-    def ending(self, points: list[Point]) -> str | None:
+    def ending(self, points: list[Point]) -> Ending | None:
         """Why the curve ends at the last point, if it does."""
 
     def prepared(self, point: Point) -> tuple[Point, float]:
@@ -136,7 +136,7 @@ def _step(curve: Curve, base: Point, step: float) -> tuple[Point | None, bool]:
 
 def follow(
     curve: Curve, start: Point, step: float
-) -> tuple[list[Point], list[tuple[Any, Point]], str]:
+) -> tuple[list[Point], list[tuple[Any, Point]], Ending]:
     """The points from `start` along its tangent, the events among them, and why they end."""
     points, events = [start], list[tuple[Any, Point]]()
     for _ in range(curve.most_steps):
@@ -163,7 +163,7 @@ def follow(
                 return (
                     points,
                     events,
-                    "reached the end of the span" if edge else "could not be followed further",
+                    Ending.END_OF_SPAN if edge else Ending.LOST,
                 )
         step, taken = step * float(np.clip(0.15 / max(turn, 1e-9), 0.6, 1.9)), step
         for name, before in base.tests.items():
@@ -179,16 +179,18 @@ def follow(
                 step = min(step, max(1.37 * taken * after / (before - after), 0.02 * longest))
         points.append(point)
         if len(events) > curve.most_events:
-            return points, events, f"was stopped after {len(events)} bifurcations"
-        if reason := "reached the end of the span" if at_edge else curve.ending(points):
+            return points, events, Ending.MANY_EVENTS
+        if reason := Ending.END_OF_SPAN if at_edge else curve.ending(points):
             return points, events, reason
-    return points, events, f"was stopped after {curve.most_steps} steps"
+    return points, events, Ending.MANY_STEPS
 
 
-def follow_both_ways(curve: Curve, start: Point) -> tuple[list[Point], list[Any], tuple[str, str]]:
+def follow_both_ways(
+    curve: Curve, start: Point
+) -> tuple[list[Point], list[Any], tuple[Ending, Ending]]:
     """The whole curve through `start`, unless it closes on itself in one direction."""
     points, events, last = follow(curve, start, curve.longest_step / 7)
-    if last == CLOSES:
+    if last == Ending.CLOSES:
         return points, events, (last, last)
     back = replace(start, tangent=-start.tangent)
     earlier, more, first = follow(

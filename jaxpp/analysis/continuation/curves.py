@@ -8,6 +8,7 @@ import numpy as np
 from jaxpp.analysis.continuation import steady
 from jaxpp.analysis.continuation.arclength import Point, correct, follow_both_ways
 from jaxpp.analysis.continuation.diagram import MAX_SPECIES
+from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.records import Bifurcation, checked_axis, passes_through
 from jaxpp.analysis.continuation.steady import Setting, SteadyCurve
 from jaxpp.analysis.continuation.steady_branches import (
@@ -16,13 +17,13 @@ from jaxpp.analysis.continuation.steady_branches import (
     make_setting,
     sampled_equilibria,
 )
-from jaxpp.analysis.equilibria import require_autonomous, require_few_species
-from jaxpp.engine.backends import recorded
+from jaxpp.analysis.equilibria.search import require_autonomous, require_few_species
 from jaxpp.engine.options import exact_plan
-from jaxpp.engine.results import Result, counted, table
 from jaxpp.engine.system import to_position, to_state
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model, checked_model
+from jaxpp.results.base import Result, counted, table
+from jaxpp.results.provenance import recorded
 
 
 class BifurcationCurve(Result):
@@ -95,9 +96,9 @@ class _CriticalCurve(SteadyCurve):
     def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
         return {}
 
-    def ending(self, points: list[Point]) -> str | None:
+    def ending(self, points: list[Point]) -> Ending | None:
         if self.name[0] == "hopf" and not steady.hopf_frequency(points[-1].detail.eigenvalues):
-            return "ends where its frequency vanishes"
+            return Ending.NO_FREQUENCY
         return super().ending(points)
 
 
@@ -161,7 +162,11 @@ def bifurcation_curves(
         values = np.column_stack([axis.value(z[:, i - 2]) for i, axis in enumerate(axes)])
         curves.append(
             BifurcationCurve(
-                *key, values, to_state(setting.dynamics, curve.position(z)), visible, ends
+                *key,
+                values,
+                to_state(setting.dynamics, curve.position(z)),
+                visible,
+                (ends[0].value, ends[1].value),
             )
         )
     return BifurcationCurves(

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.analysis.continuation import periodic
 from jaxpp.analysis.continuation.arclength import Point, correct, follow, follow_both_ways
+from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.periodic import PeriodicCurve
 from jaxpp.analysis.continuation.records import Bifurcation, Branch, passes_through
 from jaxpp.analysis.continuation.steady import Setting
 from jaxpp.analysis.continuation.steady_branches import Hopf, same_place
-from jaxpp.analysis.cycles import Cycle
-from jaxpp.analysis.shooting import LEGS, Shooter
+from jaxpp.analysis.cycles.cycle import Cycle
+from jaxpp.analysis.cycles.shooting import LEGS, Shooter
 from jaxpp.engine.system import to_position, to_state
 
 _RTOL = 1e-10
@@ -54,9 +54,9 @@ class CycleBranches:
         seed = curve.seed(
             centre, 2 * np.pi / hopf.frequency, hopf.point.z[-1], np.outer(turn, hopf.vector).real
         )
-        self.branch_off(curve, seed, "is born at a Hopf point", 0)
+        self.branch_off(curve, seed, Ending.BORN_AT_HOPF, 0)
 
-    def branch_off(self, curve: PeriodicCurve, seed: Point, birth: str, depth: int) -> None:
+    def branch_off(self, curve: PeriodicCurve, seed: Point, birth: Ending, depth: int) -> None:
         """Start a branch at a bifurcation, unless a known branch ends there."""
         features = curve.features(seed)
         ends = [trace[[0, -1]] for face, trace in self.traces if face == curve.present.tobytes()]
@@ -95,7 +95,7 @@ class CycleBranches:
         curve: PeriodicCurve,
         points: list[Point],
         events: list[Any],
-        ends: tuple[str, str],
+        ends: tuple[Ending, Ending],
         depth: int,
     ) -> None:
         setting, axis = self.setting, self.setting.axes[0]
@@ -127,12 +127,12 @@ class CycleBranches:
                 high,
                 stable,
                 np.exp(log_period),
-                ends,
+                (ends[0].value, ends[1].value),
             )
         )
 
         for end, point in zip(ends, (points[0], points[-1])):
-            if end == periodic.HALVES and len(self.traces) < MOST_BRANCHES:
+            if end == Ending.HALVES and len(self.traces) < MOST_BRANCHES:
                 self.through(curve, curve.halved(point))
         self.work += sum(len(curve.nodes(p.z)) for p in points) * (depth > 0)
         if depth < self.doublings:
@@ -149,7 +149,7 @@ class CycleBranches:
                 )
                 self.flips.clear()
             else:
-                self.branch_off(curve, curve.doubled(point), "is born at a period doubling", depth)
+                self.branch_off(curve, curve.doubled(point), Ending.BORN_AT_DOUBLING, depth)
 
     def states(self, curve: PeriodicCurve, point: Point) -> np.ndarray:
         """The orbit, with cubics between the nodes so that its extremes vary smoothly."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxpp.analysis import forcing
-from jaxpp.analysis.boundary import scattered
 from jaxpp.analysis.continuation.cycle_branches import MOST_BRANCHES, CycleBranches
+from jaxpp.analysis.continuation.endings import USUAL
 from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, checked_axis
 from jaxpp.analysis.continuation.steady import Setting
 from jaxpp.analysis.continuation.steady_branches import (
@@ -16,33 +16,26 @@ from jaxpp.analysis.continuation.steady_branches import (
     make_setting,
     sampled_equilibria,
 )
-from jaxpp.analysis.cycles import CYCLE_RTOL, Cycle, settled_cycle
-from jaxpp.analysis.equilibria import Equilibrium, require_few_species
-from jaxpp.analysis.roots import faces
-from jaxpp.analysis.rounds import Kind
-from jaxpp.analysis.settling import alike, settle
-from jaxpp.analysis.shooting import Shooter
-from jaxpp.engine.backends import recorded
+from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, settled_cycle
+from jaxpp.analysis.cycles.shooting import Shooter
+from jaxpp.analysis.equilibria.roots import faces
+from jaxpp.analysis.equilibria.search import Equilibrium, require_few_species
+from jaxpp.analysis.permanence.boundary import scattered
+from jaxpp.analysis.settling.ends import Kind, alike
+from jaxpp.analysis.settling.settle import settle
+from jaxpp.engine.binding import Bound
 from jaxpp.engine.ensemble import members_of, single_model
-from jaxpp.engine.fates import Fate
 from jaxpp.engine.options import exact_plan, whole
-from jaxpp.engine.results import Result, counted, table
 from jaxpp.engine.system import to_position
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
+from jaxpp.results.base import Result, counted, table
+from jaxpp.results.provenance import recorded
+from jaxpp.simulation.fates import Fate
 
 MAX_SPECIES = 8
 _EFFORT = 60_000
-_USUAL_ENDS = (
-    "reached the end",
-    "meets a face",
-    "closes on",
-    "is born",
-    "shrinks to",
-    "joins the",
-    "turns negative",
-)
 
 
 class Continuation(Result):
@@ -130,7 +123,7 @@ def continuation(
         f"{value:.6g}."
         for b in steady.branches
         for end, value in zip(b.ends, b.values[[0, -1]])
-        if not end.startswith(_USUAL_ENDS)
+        if end not in USUAL
     ]
     if any(not point.isolated for point in points):
         remarks.append("Lines of equilibria are not followed.")
@@ -169,7 +162,12 @@ def _attracting_cycles(
     """Cycles that simulation finds in each face at each value, the shortest first."""
     model, dynamics, axis = setting.model, setting.dynamics, setting.axes[0]
     every = faces(dynamics)
-    starts = scattered(model, points, np.repeat(every[every.sum(1) > (0 if drive else 1)], 2, 0), 0)
+    starts = scattered(
+        Bound(model, dynamics),
+        points,
+        np.repeat(every[every.sum(1) > (0 if drive else 1)], 2, 0),
+        0,
+    )
     if model.initial:
         starts = np.vstack([starts, to_position(dynamics, np.array(model.initial))])
     if not len(starts):
@@ -177,10 +175,10 @@ def _attracting_cycles(
     unit = np.repeat(units, len(starts))
     members = members_of(model, np.tile(starts, (len(units), 1)), {axis.name: axis.value(unit)})
     ends = settle(dynamics, _EFFORT, members, setting.plan)
-    waiting, alive = ends["kind"] == Kind.CYCLE, ends["fate"] == Fate.PERSISTING
+    waiting, alive = ends.kind == Kind.CYCLE, ends.fate == Fate.PERSISTING
     while waiting.any() and len(known.traces) < MOST_BRANCHES:
-        row = np.where(waiting, ends["period"], np.inf).argmin()
-        end = {name: values[row] for name, values in ends.items()}
+        row = np.where(waiting, ends.period, np.inf).argmin()
+        end = ends.pick(row)
         with np.errstate(invalid="ignore"):
             waiting &= ~(
                 (unit == unit[row])

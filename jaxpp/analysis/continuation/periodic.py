@@ -7,15 +7,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from jaxpp.analysis import floquet
 from jaxpp.analysis.continuation import steady
-from jaxpp.analysis.continuation.arclength import CLOSES, Curve, Point, correct
+from jaxpp.analysis.continuation.arclength import Curve, Point, correct
+from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.steady import Setting, signed_product
-from jaxpp.analysis.shooting import Legs, Orbit, Shooter, matching_matrix
+from jaxpp.analysis.cycles import floquet
+from jaxpp.analysis.cycles.shooting import Legs, Orbit, Shooter, matching_matrix
 
-SHRINKS = "shrinks to an equilibrium at a Hopf point"
-HALVES = "joins the cycle of half its period"
-ENDLESS = "has a period that grows without bound"
 _MOST_LEGS = 512
 _SMALL = 2e-3
 
@@ -131,7 +129,7 @@ class PeriodicCurve(Curve):
             nodes - np.roll(nodes, len(nodes) // 2, 0)
         ) / 2
 
-    def _shrinking(self, point: Point) -> list[tuple[float, str]]:
+    def _shrinking(self, point: Point) -> list[tuple[float, Ending]]:
         """The departures that get smaller along the tangent, with what it means if they vanish."""
         now, next_ = (
             list(map(np.linalg.norm, self.departures(z)))
@@ -139,10 +137,12 @@ class PeriodicCurve(Curve):
         )
         found = [
             (float(a), reason)
-            for a, b, reason in zip(now, next_, (SHRINKS, HALVES))
+            for a, b, reason in zip(now, next_, (Ending.SHRINKS, Ending.HALVES))
             if b < a - 2e-7
         ]
-        return [(a, reason) for a, reason in found if not (self.forced and reason == SHRINKS)]
+        return [
+            (a, reason) for a, reason in found if not (self.forced and reason == Ending.SHRINKS)
+        ]
 
     def prepared(self, point: Point) -> tuple[Point, float]:
         nodes, stretch = (
@@ -162,10 +162,10 @@ class PeriodicCurve(Curve):
         # Approach a Hopf point or a period halving by halves, so as not to pass through it.
         return point, min([self.longest_step, *(0.5 * size for size, _ in self._shrinking(point))])
 
-    def ending(self, points: list[Point]) -> str | None:
+    def ending(self, points: list[Point]) -> Ending | None:
         last = points[-1]
         for size, reason in self._shrinking(last):
-            if size < (_SMALL if reason == SHRINKS else _SMALL / 8):
+            if size < (_SMALL if reason == Ending.SHRINKS else _SMALL / 8):
                 return reason
         longer = last.z[-2] - min(p.z[-2] for p in points)
         creeping = abs(last.tangent[-1]) < 1e-5 * last.tangent[-2]
@@ -173,21 +173,21 @@ class PeriodicCurve(Curve):
         if longer > np.log(40) or (
             longer > np.log(2) and last.tangent[-2] > 0 and (creeping or unreliable)
         ):
-            return ENDLESS
+            return Ending.ENDLESS
         if steady.returns_to_start([self.features(p) for p in (points[0], *points[-2:])], points):
-            return CLOSES
+            return Ending.CLOSES
         if (
             len(points) > 30
             and max(abs(p.tests["cycle_fold", None]) for p in points[-30:]) < 10 * self.noise
         ):
-            return "is one of a family of neutral cycles"
+            return Ending.NEUTRAL
         return steady.at_a_face(
             points, lambda p: self.nodes(p.z).max(0)[self.species]
         ) or self._too_deep(last)
 
-    def _too_deep(self, point: Point) -> str | None:
+    def _too_deep(self, point: Point) -> Ending | None:
         deep = np.ptp(self.nodes(point.z), axis=0)[self.species].max(initial=0) > 600
-        return "comes closer to the boundary than can be followed" if deep else None
+        return Ending.TOO_DEEP if deep else None
 
     def doubled(self, point: Point) -> Point:
         """The orbit run through twice, with the flip's eigenfunction as its tangent."""

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxpp.engine.results import Result
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import finite_numbers
+from jaxpp.results.base import Result
 
 
 @dataclass(frozen=True)

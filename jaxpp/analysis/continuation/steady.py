@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpp.analysis.continuation.arclength import CLOSES, Curve, Point
+from jaxpp.analysis.continuation.arclength import Curve, Point
+from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.records import Axis, passes_through
-from jaxpp.analysis.linearization import linearize
+from jaxpp.analysis.equilibria.linearization import linearize
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.options import Plan
 from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.modeling.model import Model
-
-MEETS_FACE = "meets a face, where a species vanishes"
 
 
 @dataclass(frozen=True)
@@ -55,14 +54,14 @@ def hopf_frequency(eigenvalues: np.ndarray) -> float:
     return float(abs(pair[0].imag)) if abs(pair[0].real) < 1e-3 * abs(pair[0].imag) else 0.0
 
 
-def at_a_face(points: list[Point], logs: Any) -> str | None:
+def at_a_face(points: list[Point], logs: Any) -> Ending | None:
     """Whether a log density runs away while the parameter stands still."""
     if len(points) < 4 or max(abs(p.tangent[-1]) for p in points[-3:]) > 3e-7:
         return None
     change = logs(points[-1]) - logs(points[-3])
     if abs(change).max(initial=0) < 0.1:
         return None
-    return MEETS_FACE if change[abs(change).argmax()] < 0 else "grows without bound"
+    return Ending.MEETS_FACE if change[abs(change).argmax()] < 0 else Ending.UNBOUNDED
 
 
 def returns_to_start(features: list[np.ndarray], points: list[Point]) -> bool:
@@ -131,17 +130,17 @@ class SteadyCurve(Curve):
             point.z[: self.count] / self.setting.size[self.present], point.z[self.count :]
         )
 
-    def ending(self, points: list[Point]) -> str | None:
+    def ending(self, points: list[Point]) -> Ending | None:
         z, size = points[-1].z[: self.count], self.setting.size[self.present]
         bounded = np.array([role is not Role.SIGNED for role in self.setting.dynamics.roles])[
             self.present
         ]
         if (~self.species & bounded & (z < -1e-9 * size)).any():
-            return "turns negative"
+            return Ending.NEGATIVE
         if (abs(z) > np.where(self.species, 250, 1e8 * size)).any():
-            return "leaves the range of densities"
+            return Ending.OUT_OF_RANGE
         if returns_to_start([self.features(p) for p in (points[0], *points[-2:])], points):
-            return CLOSES
+            return Ending.CLOSES
         still = (
             len(points) > 3 and max(abs(p.tangent[self.count :]).max() for p in points[-3:]) < 3e-7
         )

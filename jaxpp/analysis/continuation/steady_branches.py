@@ -7,9 +7,11 @@ import numpy as np
 
 from jaxpp.analysis.continuation import steady
 from jaxpp.analysis.continuation.arclength import Point, correct, follow_both_ways
+from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, passes_through
 from jaxpp.analysis.continuation.steady import Setting, SteadyCurve
-from jaxpp.analysis.equilibria import Equilibrium, equilibria
+from jaxpp.analysis.equilibria.search import Equilibrium, equilibria_of
+from jaxpp.engine.binding import bind
 from jaxpp.engine.options import Plan
 from jaxpp.engine.system import to_position, to_state
 from jaxpp.modeling.model import Model
@@ -41,11 +43,7 @@ def sampled_equilibria(
     model: Model, plan: Plan, axis: Axis, units: Any = SAMPLES
 ) -> dict[float, list[Equilibrium]]:
     return {
-        unit: list(
-            equilibria(
-                model.with_params({axis.name: axis.value(unit)}), starts=64, backend=plan.backend
-            )
-        )
+        unit: list(equilibria_of(bind(model, {axis.name: axis.value(unit)}), plan, starts=64))
         for unit in units
     }
 
@@ -103,7 +101,11 @@ class SteadyBranches:
         return True
 
     def record(
-        self, curve: SteadyCurve, points: list[Point], events: list[Any], ends: tuple[str, str]
+        self,
+        curve: SteadyCurve,
+        points: list[Point],
+        events: list[Any],
+        ends: tuple[Ending, Ending],
     ) -> None:
         setting, present = self.setting, curve.present
         self.traces.append((present.tobytes(), np.array([curve.features(p) for p in points])))
@@ -133,7 +135,7 @@ class SteadyBranches:
                 y,
                 stable,
                 no_period,
-                ends,
+                (ends[0].value, ends[1].value),
             )
         )
         self.mark_pitchforks(

@@ -1,0 +1,1 @@
+"""Attractors across starts and parameters: basins, regime maps and orbit diagrams."""

@@ -1,0 +1,199 @@
+"""Basins of attraction: the attractors that a cloud reaches, and the share of each."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Unpack
+
+import numpy as np
+
+from jaxpp.analysis import forcing
+from jaxpp.analysis.attractors.regimes import settle_all
+from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, same_cycle, settled_cycle
+from jaxpp.analysis.cycles.shooting import Shooter
+from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind, alike
+from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
+from jaxpp.engine.binding import Bound
+from jaxpp.engine.ensemble import make_ensemble, single_model
+from jaxpp.engine.options import Options, exact_plan
+from jaxpp.engine.status import Status
+from jaxpp.engine.system import to_state
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import Params
+from jaxpp.results.base import BATCH_DIMS, BatchResult, Result, counted, numbers, table
+from jaxpp.results.provenance import described, recorded
+from jaxpp.simulation.fates import Fate
+
+UNSETTLED, DIVERGED, FAILED = -1, -2, -3
+LABEL_NAMES = {UNSETTLED: "unsettled", DIVERGED: "diverged", FAILED: "failed"}
+
+
+class Attractor(Result):
+    """One attractor. `y` is a point on it and `low` and `high` its range, each `(species,)`.
+
+    `exponent` is the leading Lyapunov exponent, and `cycle` the polished `Cycle` if it is one.
+    """
+
+    kind: str
+    survivors: tuple[str, ...]
+    y: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    exponent: float
+    period: float | None
+    cycle: Cycle | None
+
+    def summary(self) -> str:
+        detail = {
+            "equilibrium": f" at {numbers(self.y, 5)}",
+            "chaos": f", exponent {self.exponent:.2g}",
+        }
+        text = f", period {self.period:.6g}" if self.period else detail.get(self.kind, "")
+        return f"{self.kind} of {', '.join(self.survivors) or 'no species'}{text}"
+
+
+class Basins(BatchResult):
+    """Attractors, the largest basin first.
+
+    Attributes:
+        labels: shape `batch`; an index into `attractors`, or -1 for a member that did not settle
+            on one, -2 for one that diverged, and -3 for one whose solve failed otherwise.
+        fractions: each attractor's share of all members, shape `(attractors,)`.
+        intervals: their 95% Wilson intervals, shape `(attractors, 2)`.
+    """
+
+    attractors: tuple[Attractor, ...]
+    labels: np.ndarray
+    fractions: np.ndarray
+    intervals: np.ndarray
+    y0: np.ndarray
+    remarks: tuple[str, ...]
+
+    dims: ClassVar = BATCH_DIMS | {"labels": ("*batch",), "y0": ("*batch", "species")}
+
+    def summary(self) -> str:
+        rows: list[Any] = [
+            (i, a, f"{f:.1%}", "{:.1%} to {:.1%}".format(*span))
+            for i, (a, f, span) in enumerate(zip(self.attractors, self.fractions, self.intervals))
+        ]
+        rows += [
+            (k, name, f"{np.mean(self.labels == k):.1%}", "")
+            for k, name in LABEL_NAMES.items()
+            if k in self.labels
+        ]
+        title = (
+            f"{self.model.name}: {counted(len(self.attractors), 'attractor')} from "
+            f"{counted(self.labels.size, 'start')}"
+        )
+        return "\n".join(
+            [
+                title,
+                *table(("label", "attractor", "share", "95% interval"), rows),
+                *self.remarks,
+                *self.notes(),
+            ]
+        )
+
+
+def wilson(share: np.ndarray, count: int, z: float = 1.959964) -> np.ndarray:
+    """Wilson's score interval for each share."""
+    half = z * np.sqrt(share * (1 - share) / count + (z / count / 2) ** 2)
+    middle = share + z * z / count / 2
+    return (np.stack([middle - half, middle + half], -1) / (1 + z * z / count)).clip(0, 1)
+
+
+@recorded
+def basins(
+    model: Model,
+    y0: Any,
+    *,
+    params: Params | None = None,
+    effort: int = DEFAULT_EFFORT,
+    **options: Unpack[Options],
+) -> Basins:
+    """The attractors reached from the starts `y0`, of shape `(*batch, species)`.
+
+    A start in a face finds the attractors of that face. `effort` is as for `regimes`.
+    """
+    ensemble, plan = make_ensemble(single_model(model, params), y0, None), exact_plan(options)
+    batch = settle_all(ensemble, plan, effort)
+    ends = batch.map(lambda a: a.reshape(ensemble.size, *a.shape[len(ensemble.shape) :]))
+    shooter = Shooter(ensemble.model, ensemble.dynamics, replace(plan, rtol=CYCLE_RTOL))
+    labels, attractors, remarks = _grouped(shooter, ends)
+    counts = np.bincount(labels[labels >= 0], minlength=len(attractors))
+    order = np.argsort(-counts, kind="stable")
+    labels[labels >= 0] = np.argsort(order)[labels[labels >= 0]]
+    return Basins(
+        **described(ensemble, plan, effort=effort),
+        status=batch.status,
+        stiff=batch.stiff,
+        attractors=tuple(attractors[i] for i in order),
+        labels=labels.reshape(ensemble.shape),
+        fractions=counts[order] / ensemble.size,
+        intervals=wilson(counts[order] / ensemble.size, ensemble.size),
+        y0=np.array(ensemble.starts(0, ensemble.size)).reshape(*ensemble.shape, -1),
+        remarks=remarks,
+    )
+
+
+def _grouped(shooter: Shooter, ends: Ends) -> tuple[np.ndarray, list[Attractor], tuple[str, ...]]:
+    model, dynamics = shooter.model, shooter.dynamics
+    labels = np.select(
+        [ends.status == Status.DIVERGED, ends.status != Status.OK],
+        [DIVERGED, FAILED],
+        UNSETTLED,
+    )
+    waiting, alive = (
+        (labels == UNSETTLED) & (ends.kind != Kind.UNDETERMINED),
+        ends.fate == Fate.PERSISTING,
+    )
+    drive = forcing.forcing_of(Bound(model, dynamics), shooter.plan)[1]
+    attractors: list[Attractor] = []
+    remarks = set()
+    while waiting.any():
+        end = ends.pick(waiting.argmax())
+        resident = end.fate == Fate.PERSISTING
+        kin = waiting & (ends.kind == end.kind) & (alive == resident).all(1)
+        same = kin.copy()
+        same[kin] = alike(ends.pick(kin), end, resident, dynamics.is_species)
+        cycle = (
+            settled_cycle(shooter, end, drive)
+            if end.kind == Kind.CYCLE and (drive or model.autonomous)
+            else None
+        )
+        if cycle and cycle.leading_in_its_face > -1e-5:
+            neutral = abs(cycle.leading_in_its_face) < 1e-5
+            waiting &= ~(kin if neutral else same)
+            remarks.add(
+                "Some starts lie on "
+                f"{'neutral cycles, which attract nothing' if neutral else 'an unstable cycle'}."
+            )
+            continue
+        if cycle:  # members that are still closing in on a known cycle
+            known = [i for i, a in enumerate(attractors) if a.cycle and same_cycle(a.cycle, cycle)]
+            if known:
+                labels[same], waiting = known[0], waiting & ~same
+                continue
+        labels[same], waiting = len(attractors), waiting & ~same
+        low, high = (
+            to_state(dynamics, np.where(resident, bound, -np.inf))
+            for bound in (ends.low[same].min(0), ends.high[same].max(0))
+        )
+        y = to_state(
+            dynamics,
+            np.where(resident, end.low if end.kind == Kind.EQUILIBRIUM else end.position, -np.inf),
+        )
+        period = cycle.period if cycle else float(end.period) if end.kind == Kind.CYCLE else None
+        survivors = tuple(name for name, yes in zip(model.species, resident) if yes)
+        exponent = float(np.mean(ends.exponent[same]))
+        attractors.append(
+            Attractor(
+                str(KIND_NAMES[end.kind]),
+                survivors,
+                cycle.y[0] if cycle else y,
+                low,
+                high,
+                exponent,
+                period,
+                cycle,
+            )
+        )
+    return labels, attractors, tuple(sorted(remarks))

@@ -1,0 +1,113 @@
+"""Regime maps: who survives, and on what kind of attractor, over a grid of parameters."""
+
+import functools
+from collections import Counter
+from typing import Any, ClassVar, Unpack
+
+import numpy as np
+
+from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind
+from jaxpp.analysis.settling.settle import settle
+from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
+from jaxpp.engine.ensemble import Ensemble, make_ensemble
+from jaxpp.engine.jobs import Job
+from jaxpp.engine.options import Options, Plan, exact_plan, whole
+from jaxpp.engine.status import Status
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import Params
+from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, table
+from jaxpp.results.provenance import described, recorded
+from jaxpp.simulation.fates import Fate
+
+
+class Regimes(BatchResult):
+    """The long-run behaviour at each grid point, from one start.
+
+    Attributes:
+        kind: "equilibrium", "cycle", "torus", "chaos" or "undetermined"; shape `batch`.
+        survivors: true for species that persist, shape `(*batch, species)`. False may also mean
+            unknown: `fate` tells the two apart.
+        growth_rate: long-run per-capita rates, negative for the species that are lost.
+        exponent: the leading Lyapunov exponent. `period` is NaN except on cycles.
+    """
+
+    kind: np.ndarray
+    survivors: np.ndarray
+    fate: np.ndarray
+    growth_rate: np.ndarray
+    exponent: np.ndarray
+    period: np.ndarray
+
+    dims: ClassVar = BATCH_DIMS | {
+        **dict.fromkeys(("kind", "exponent", "period"), ("*batch",)),
+        **dict.fromkeys(("survivors", "fate", "growth_rate"), ("*batch", "species")),
+    }
+
+    def labels(self) -> np.ndarray:
+        """Each point's regime in words, such as "x, y: cycle"; shape `batch`."""
+        keys = np.column_stack(
+            [
+                np.searchsorted(np.sort(KIND_NAMES), self.kind.ravel()),
+                self.status.ravel(),
+                self.fate.reshape(self.status.size, -1),
+            ]
+        )
+        _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        words = [
+            regime_label(self.species, self.kind.flat[i], keys[i, 1], keys[i, 2:]) for i in first
+        ]
+        return np.array(words)[inverse].reshape(self.status.shape)
+
+    def summary(self) -> str:
+        counts = Counter(self.labels().ravel().tolist()).most_common()
+        rows = [(label, f"{count:,}", f"{count / self.status.size:.1%}") for label, count in counts]
+        title = f"{self.model.name}: regimes at {counted(self.status.size, 'point')}"
+        return "\n".join(
+            [title, *table(("survivors: attractor", "points", "share"), rows), *self.notes()]
+        )
+
+
+def regime_label(species: tuple[str, ...], kind: str, status: int, fate: np.ndarray) -> str:
+    if status:
+        return "diverged" if status == Status.DIVERGED else "failed"
+    if (fate == Fate.UNDETERMINED).any():
+        return "undetermined"
+    names = [name for name, one in zip(species, fate) if one == Fate.PERSISTING]
+    return f"{', '.join(names)}: {kind}" if names else "none survive"
+
+
+def settle_all(ensemble: Ensemble, plan: Plan, effort: int) -> Ends:
+    """`settle` for a whole ensemble, on whatever the plan provides."""
+    compute = functools.partial(settle, ensemble.dynamics, whole(effort, "effort"))
+    return Job(compute, ensemble, plan, 48 * ensemble.dynamics.size + 50, heavy=True).run()
+
+
+@recorded
+def regimes(
+    model: Model,
+    params: Params,
+    y0: Any = None,
+    *,
+    effort: int = DEFAULT_EFFORT,
+    **options: Unpack[Options],
+) -> Regimes:
+    """Who survives and on what attractor, for each member of `params` (see `grid`), from `y0`.
+
+    A point that has not settled is run longer, up to about `effort` solver steps; after that it
+    is "undetermined", as happens right next to a bifurcation.
+    """
+    ensemble, plan = make_ensemble(model, y0, params), exact_plan(options)
+    ends = settle_all(ensemble, plan, effort)
+    ok = (ends.status == Status.OK)[..., None]
+    fate = np.where(ok, ends.fate, Fate.UNDETERMINED).astype(np.int8)
+    return Regimes(
+        **described(ensemble, plan, effort=effort),
+        status=ends.status,
+        stiff=ends.stiff,
+        exponent=ends.exponent,
+        kind=np.asarray(KIND_NAMES[ends.kind]),
+        survivors=fate == Fate.PERSISTING,
+        fate=fate,
+        growth_rate=ends.rate,
+        period=np.where(ends.kind == Kind.CYCLE, ends.period, np.nan),
+    )

@@ -1,0 +1,224 @@
+"""Periodic orbits, closed from a guess: period, Floquet multipliers and invasion rates."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxpp.analysis.cycles import floquet
+from jaxpp.analysis.cycles.shooting import Legs, Orbit, Shooter
+from jaxpp.analysis.equilibria.linearization import linearize, typical_rate
+from jaxpp.analysis.equilibria.search import rate_list
+from jaxpp.analysis.exponents.windows import WINDOWS, run_windows
+from jaxpp.analysis.settling.ends import Ends, Kind
+from jaxpp.analysis.settling.thresholds import RETURNS
+from jaxpp.engine.crossings import Marks, find_events
+from jaxpp.engine.ensemble import Members
+from jaxpp.engine.system import to_state
+from jaxpp.modeling.model import Model
+from jaxpp.results.base import Result
+from jaxpp.simulation.fates import Fate
+
+CYCLE_RTOL = 1e-11
+NEUTRAL = 1e-6  # a log multiplier this small cannot be told from zero
+_POINTS = 512
+_ON_THE_CYCLE = 3e-4
+_ROUNDING = 1e-8  # relative gaps below this are integration error
+
+
+class Cycle(Result):
+    """A periodic orbit.
+
+    Attributes:
+        period: the least period.
+        t, y, log_y: once round, the last point repeating the first; `y` has shape `(points,
+            species)`.
+        multipliers: shape `(species,)`, complex, largest first, with the trivial 1 if unforced.
+        log_multipliers: their complex logarithms, which keep their digits at any size.
+        stable: whether all but the trivial multiplier lie clearly inside the unit circle.
+        invasion_rates: each absent species' mean growth rate over one period, by name.
+        accuracy: how far the computed trivial multiplier is from 1 (forced: how well it closes).
+    """
+
+    model: Model
+    period: float
+    t: np.ndarray
+    y: np.ndarray
+    log_y: np.ndarray
+    multipliers: np.ndarray
+    log_multipliers: np.ndarray
+    stable: bool
+    neutral: bool
+    leading_in_its_face: float  # the log of the largest non-trivial multiplier among the residents
+    invasion_rates: dict[str, float]
+    accuracy: float
+
+    dims: ClassVar = {"y": ("t", "species"), "log_y": ("t", "species"), "multipliers": ("mode",)}
+
+    @property
+    def residents(self) -> tuple[str, ...]:
+        return tuple(name for name in self.model.species if name not in self.invasion_rates)
+
+    @property
+    def stability(self) -> str:
+        return "stable" if self.stable else "neutral" if self.neutral else "unstable"
+
+    def coordinates(self) -> dict[str, Any]:
+        return super().coordinates() | {"t": (("t",), self.t)}
+
+    def summary(self) -> str:
+        shown = ", ".join(f"{m if m.imag else m.real:.6g}" for m in self.multipliers)
+        lines = [
+            (
+                f"{self.stability} cycle of {', '.join(self.residents) or 'no species'}, period "
+                f"{self.period:.8g}"
+            ),
+            f"  multipliers: {shown}",
+        ]
+        return "\n".join(
+            lines
+            + [f"  invasion rates: {rate_list(self.invasion_rates)}"] * bool(self.invasion_rates)
+        )
+
+
+def returns_of(
+    shooter: Shooter, start: Members, drive: float | None, length: float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Times and positions of a member's first returns to a section through its start."""
+    dynamics, plan, here = shooter.dynamics, shooter.plan, start.position[0]
+    if drive:
+        position = run_windows(dynamics, plan, start, 0, 0, WINDOWS * drive).position[0, 1:]
+        return drive * np.arange(1, WINDOWS + 1), np.where(np.isneginf(here), here, position)
+    size = np.where(dynamics.is_species, 1, abs(here[~dynamics.is_species]).max(initial=0) or 1)
+    motion = np.where(np.isfinite(here), linearize(dynamics, plan, start).rates[0] / size, 0)
+    fastest = np.arange(dynamics.size) == abs(motion).argmax()
+    marks = Marks(height=-np.sign(motion) * fastest, level=np.nan_to_num(here, neginf=0))
+    length = length or 3000 / typical_rate(dynamics, plan, start)[0]
+    run = find_events(dynamics, plan, start, marks, (0, 0, length), RETURNS, RETURNS)
+    found = np.isfinite(run.t[0])
+    return run.t[0, found], np.where(np.isneginf(here), here, run.position[0, found])
+
+
+def _distance(shooter: Shooter, orbit: Orbit, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    here = orbit.present
+    return (abs(a[..., here] - b[..., here]) / shooter.sizes(orbit)).max(-1, initial=0)
+
+
+def cycle_through(
+    shooter: Shooter,
+    start: Members,
+    drive: float | None,
+    reach: float = _ON_THE_CYCLE,
+    length: float | None = None,
+) -> Cycle | None:
+    """The cycle that passes within `reach` of the start, if there is one."""
+    here = start.position[0]
+    times, points = returns_of(shooter, start, drive, length)
+    misses = _distance(
+        shooter,
+        Orbit(np.vstack([here, points[np.isfinite(points.max(1, initial=0))]]), 1),
+        points,
+        here,
+    )
+    found = None
+    for index in np.flatnonzero(misses < 0.1)[:8]:
+        if misses[index] > misses[:index].min(initial=np.inf):
+            continue
+        # A doubled cycle lies close to its parent, so a much nearer return is still tried.
+        if found and (misses[index] > reach or reach < _ROUNDING):
+            continue
+        closed = shooter.close(shooter.trace(here, times[index]), not drive)
+        if closed and (gap := _passes(shooter, *closed, here, bool(drive))) < reach:
+            found, reach = closed, gap / 10
+    return describe(shooter, *found, drive) if found else None
+
+
+def _passes(shooter: Shooter, orbit: Orbit, legs: Legs, point: np.ndarray, forced: bool) -> float:
+    """How far `point` is from the orbit near its first node."""
+    size = shooter.sizes(orbit)
+    offset, along = (point[orbit.present] - orbit.points[0]) / size, legs.start_motion[0] / size
+    if not forced and along.any():
+        offset = offset - along * (offset @ along) / (along @ along)
+    return float(abs(offset).max(initial=0))
+
+
+def settled_cycle(shooter: Shooter, end: Ends, drive: float | None) -> Cycle | None:
+    """The cycle of the survivors, polished from one member's entry in what `settle` returned."""
+    position = np.where(end.fate == Fate.DYING, -np.inf, end.position)
+    if drive and (wait := -end.t % drive) % drive > 1e-9 * drive:  # to the forcing's phase zero
+        run = run_windows(
+            shooter.dynamics,
+            shooter.plan,
+            shooter.members(position[None], None),
+            end.t,
+            end.t,
+            wait,
+        )
+        position = np.where(np.isneginf(position), position, run.position[0, -1])
+    if end.kind != Kind.CYCLE:
+        return cycle_through(shooter, shooter.members(position[None], None), drive, reach=0.05)
+    return cycle_from(shooter, shooter.trace(position, float(end.period)), drive)
+
+
+def cycle_from(shooter: Shooter, guess: Orbit, drive: float | None) -> Cycle | None:
+    """The cycle that Newton's method reaches from a guess, if any."""
+    closed = shooter.close(guess, not drive)
+    return closed and describe(shooter, *closed, drive)
+
+
+def _least(shooter: Shooter, orbit: Orbit, legs: Legs, drive: float | None) -> tuple[Orbit, Legs]:
+    """Newton's method is as happy with a cycle that is run through several times."""
+    count = len(orbit.nodes)
+    for turns in (2, 3, 5, 7, 11, 13):
+        if drive and round(orbit.period / drive) % turns:
+            continue
+        node, share = divmod(count / turns, 1)
+        part = shooter.legs(orbit, share=share) if share else None
+        point = orbit.points[int(node)] if part is None else part.end[int(node)]
+        if (abs(point - orbit.points[0]) / shooter.sizes(orbit)).max(initial=0) < 1e-7:
+            shorter = shooter.close(shooter.trace(orbit.nodes[0], orbit.period / turns), not drive)
+            if shorter:
+                return _least(shooter, *shorter, drive)
+    return orbit, legs
+
+
+def describe(shooter: Shooter, orbit: Orbit, legs: Legs, drive: float | None) -> Cycle | None:
+    """A closed orbit as a `Cycle`; None if it is only an equilibrium, or fails its own check."""
+    size = shooter.sizes(orbit)
+    if not drive and (np.ptp(orbit.points, axis=0) / size).max(initial=0) < 1e-5:
+        return None
+    orbit, legs = _least(shooter, orbit, legs, drive)
+    if drive:
+        factors, trivial = legs.by_start, []
+        accuracy = float((abs(legs.end - np.roll(orbit.points, -1, 0)) / size).max(initial=0))
+    else:
+        factors, one = floquet.across_the_flow(legs, size)
+        trivial, accuracy = [np.log(complex(one))], abs(one - 1)
+    if not accuracy < 1e-4:
+        return None
+    inner = floquet.log_eigenvalues(factors)
+    logs = np.concatenate([inner, legs.gains])
+    leading = logs.real.max(initial=-np.inf)
+    logs = np.concatenate([logs, trivial])
+    logs = logs[np.lexsort((-logs.imag, -logs.real))]
+    fine: Orbit | None = orbit
+    while fine and len(fine.nodes) < _POINTS:
+        fine = shooter.refined(fine)
+    nodes = (fine or orbit).nodes
+    nodes = np.vstack([nodes, nodes[:1]])
+    y = to_state(shooter.dynamics, nodes)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_y = np.where(shooter.dynamics.is_species, nodes, np.log(y))
+    absent = [name for name, here in zip(shooter.model.species, orbit.present) if not here]
+    return Cycle(
+        shooter.model, float(orbit.period), np.linspace(0, orbit.period, len(y)), y, log_y,
+        floquet.from_logs(logs), logs, bool(leading < -NEUTRAL), bool(abs(leading) <= NEUTRAL),
+        float(inner.real.max(initial=-np.inf)),
+        dict(zip(absent, (legs.gains / orbit.period).tolist())), accuracy,
+    )  # fmt: skip
+
+
+def same_cycle(a: Cycle, b: Cycle) -> bool:
+    """Whether two cycles agree in residents, period and time means."""
+    if a.residents != b.residents or abs(a.period / b.period - 1) > 1e-5:
+        return False
+    return bool((abs(a.y[:-1].mean(0) - b.y[:-1].mean(0)) <= 1e-3 * abs(a.y).max(0)).all())

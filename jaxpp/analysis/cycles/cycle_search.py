@@ -1,0 +1,77 @@
+"""Cycles that no trajectory settles on: between basins, inside chaos, or under forcing."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxpp.analysis import forcing
+from jaxpp.analysis.cycles.cycle import Cycle, cycle_from, returns_of
+from jaxpp.analysis.cycles.shooting import LEGS, Orbit, Shooter
+from jaxpp.analysis.equilibria.linearization import linearize
+from jaxpp.analysis.equilibria.search import Equilibrium, equilibria_of
+from jaxpp.analysis.settling.thresholds import RETURNS
+from jaxpp.engine.binding import bind
+from jaxpp.engine.crossings import Marks, find_events
+from jaxpp.engine.options import Plan
+from jaxpp.engine.system import to_position
+
+_RAY = 64
+
+
+def around(shooter: Shooter, plan: Plan, centre: Equilibrium) -> Iterator[Cycle | None]:
+    """The cycles round an equilibrium of a plane: where the return map along a ray changes sign."""
+    dynamics, middle = shooter.dynamics, to_position(shooter.dynamics, centre.y)
+    first, second = np.flatnonzero(np.isfinite(middle))
+    size = 1 if dynamics.is_species[first] else abs(middle[first]) or 1
+    slowest = abs(centre.eigenvalues)[abs(centre.eigenvalues) > centre.tolerance].min(
+        initial=np.inf
+    )
+
+    def displacement(reach: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        starts = np.tile(middle, (len(reach), 1))
+        starts[:, first] += size * reach
+        members, level = shooter.members(starts, None), np.nan_to_num(middle, neginf=0)
+        ahead = np.sign(linearize(dynamics, plan, members).rates[:, second, None])
+        marks = Marks(height=-ahead * (np.arange(dynamics.size) == second), level=level)
+        run = find_events(dynamics, plan, members, marks, (0, 0, 1000 / slowest), RETURNS, 1)
+        return (run.position[:, 0, first] - starts[:, first]) / size, run.t[:, 0], starts
+
+    if np.isinf(slowest):
+        return
+    reach = np.geomspace(1e-3, 6, _RAY)
+    moved = displacement(reach)[0]
+    clear = abs(moved) > 1e-6
+    for index in np.flatnonzero((moved[:-1] < 0) & (moved[1:] > 0) & (clear[:-1] | clear[1:]))[:3]:
+        ends, best = reach[index : index + 2], None
+        for _ in range(4):  # a repelling cycle needs a very close start
+            between = np.linspace(ends[0], ends[1], _RAY)
+            gaps, times, starts = displacement(between)
+            if not (crossing := np.flatnonzero((gaps[:-1] <= 0) & (gaps[1:] > 0))).size:
+                break
+            ends, best = (
+                between[crossing[0] : crossing[0] + 2],
+                (starts[crossing[0]], times[crossing[0]]),
+            )
+        if best:
+            yield cycle_from(shooter, shooter.trace(*best), None)
+
+
+def embedded(shooter: Shooter, position: np.ndarray) -> Iterator[Cycle | None]:
+    """Short cycles inside a chaotic attractor, from the trajectory's closest returns."""
+    times, points = returns_of(shooter, shooter.members(position[None], None), None)
+    here = np.isfinite(position)
+    for lag in range(1, min(6, len(times))):
+        misses = abs(points[lag:, here] - points[:-lag, here]).max(1)
+        for index in np.argsort(misses)[:2]:
+            yield cycle_from(
+                shooter, shooter.trace(points[index], times[index + lag] - times[index]), None
+            )
+
+
+def forced(shooter: Shooter, period: float) -> Iterator[Cycle | None]:
+    """Responses to periodic forcing, stable or not, from the equilibria of the averaged model."""
+    phases: Sequence[float] = (period * (np.arange(24) + 0.5) / 24).tolist()
+    for point in equilibria_of(bind(forcing.averaged(shooter.model, tuple(phases))), shooter.plan):
+        if point.invasion_rates:
+            nodes = np.tile(to_position(shooter.dynamics, point.y), (LEGS, 1))
+            yield cycle_from(shooter, Orbit(nodes, period), period)

@@ -1,0 +1,92 @@
+"""`limit_cycle`: the cycle that a start lies on or nears, or else what it does instead."""
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from jaxpp.analysis import forcing
+from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, cycle_through, settled_cycle
+from jaxpp.analysis.cycles.shooting import Shooter
+from jaxpp.analysis.settling.ends import Ends, Kind
+from jaxpp.analysis.settling.settle import settle
+from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
+from jaxpp.engine.ensemble import Members, make_ensemble, single_model
+from jaxpp.engine.options import Options, exact_plan, positive
+from jaxpp.engine.status import Status
+from jaxpp.engine.system import to_state
+from jaxpp.errors import InputError, NotFoundError
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import Params
+from jaxpp.results.base import numbers
+from jaxpp.results.provenance import recorded
+
+
+@recorded
+def limit_cycle(
+    model: Model,
+    y0: Any = None,
+    period: float | None = None,
+    *,
+    params: Params | None = None,
+    **options: Unpack[Options],
+) -> Cycle:
+    """The cycle, stable or not, that `y0` of shape `(species,)` lies on; else the one it nears.
+
+    `period` is the period of a forced model's forcing; it is found from the equations if it is
+    left out. Where there is no cycle, the `JaxppError` says what was found instead.
+    """
+    ensemble = make_ensemble(single_model(model, params), y0, None)
+    if ensemble.shape:
+        raise InputError(
+            "limit_cycle takes one start, of shape (species,). For many, use pp.basins."
+        )
+    model, start, plan = ensemble.model, ensemble.take(0, 1), exact_plan(options, CYCLE_RTOL)
+    shooter = Shooter(model, ensemble.dynamics, plan)
+    drive = _drive(shooter, start, None if period is None else positive(period, "period"))
+    if cycle := cycle_through(shooter, start, drive):
+        return cycle
+    end = settle(
+        ensemble.dynamics, 2 * DEFAULT_EFFORT, start, exact_plan({**options, "rtol": 1e-9}), drive
+    )
+    one = end.pick(0)
+    if one.status == Status.OK and one.kind in (Kind.CYCLE, Kind.UNDETERMINED):
+        cycle = settled_cycle(shooter, one, drive)
+        if cycle and (one.kind == Kind.CYCLE or cycle.stable):
+            return cycle
+    raise NotFoundError(f"No cycle was found from this start: {_instead(shooter, one)}.")
+
+
+def _drive(shooter: Shooter, start: Members, period: float | None) -> float | None:
+    if shooter.model.autonomous:
+        return None  # a period is then only a guess, and none is needed
+    least = float(forcing.periods(shooter.dynamics, shooter.plan, start)[0])
+    if period is None and np.isnan(least):
+        raise NotFoundError(
+            f"{shooter.model.name} depends on time, and no period was found in its forcing. "
+            "Give period= if it has one; otherwise use pp.lyapunov or pp.invasion_rates."
+        )
+    # The given period may be a multiple of the least one, or be rounded.
+    if period is None or (
+        period > least / 2 and abs(period / least - round(period / least)) < 1e-5
+    ):
+        return least
+    if not forcing.repeats(shooter.dynamics, shooter.plan, start, np.array([period]))[0]:
+        raise InputError(
+            f"The forcing does not repeat after period = {period:g}. Correct it, or leave it out."
+        )
+    return period
+
+
+def _instead(shooter: Shooter, end: Ends) -> str:
+    if end.status != Status.OK:
+        return f"the trajectory {Status(int(end.status)).meaning}"
+    if end.kind == Kind.EQUILIBRIUM:
+        return f"it settles on the equilibrium {numbers(to_state(shooter.dynamics, end.low))}"
+    if end.kind == Kind.CHAOS:
+        return f"it settles on a chaotic attractor, with leading exponent {end.exponent:.2g}"
+    if end.kind == Kind.TORUS:
+        return "it settles on a torus (quasi-periodic motion)"
+    state = numbers(to_state(shooter.dynamics, end.position), 4)
+    if np.nanmax(end.high - end.low, where=np.isfinite(end.position), initial=0) < 1e-6:
+        return f"it rests on the equilibrium {state}"
+    return f"by t = {end.t:.3g} it was at {state}, and had not settled on anything"

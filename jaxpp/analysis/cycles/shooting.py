@@ -1,0 +1,176 @@
+"""Periodic orbits by multiple shooting: the legs of one orbit are the members of one batch."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpp.analysis.cycles.legs import push_forward
+from jaxpp.analysis.exponents.windows import WINDOWS, run_windows
+from jaxpp.engine.ensemble import Members, members_of
+from jaxpp.engine.kernels import scalar_names
+from jaxpp.engine.options import Plan
+from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.model import Model
+
+LEGS = WINDOWS
+MOST_LEGS = 1024
+_LEG_STEPS = 50_000  # a leg that needs more has left the orbit
+
+
+class Legs(NamedTuple):
+    """The flow along each leg, in the variables that are present."""
+
+    end: np.ndarray  # (legs, present)
+    start_motion: np.ndarray
+    end_motion: np.ndarray
+    by_start: np.ndarray  # (legs, present, present)
+    by_parameter: np.ndarray
+    gains: np.ndarray  # (absent,): each absent species' log growth over all legs
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """Points at equal times round an orbit, in solver coordinates; absent species are -inf."""
+
+    nodes: np.ndarray
+    period: float
+
+    @property
+    def present(self) -> np.ndarray:
+        return np.isfinite(self.nodes[0])
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.nodes[:, self.present]
+
+    def moved(self, points: np.ndarray, period: float) -> "Orbit":
+        nodes = np.full((len(points), len(self.present)), -np.inf)
+        nodes[:, self.present] = points
+        return Orbit(nodes, period)
+
+
+@dataclass(frozen=True)
+class Shooter:
+    """Shoots one model's legs; `parameter` names the one that may vary."""
+
+    model: Model
+    dynamics: Dynamics
+    plan: Plan
+    parameter: str | None = None
+
+    def members(self, position: np.ndarray, value: float | None) -> Members:
+        return members_of(
+            self.model,
+            position,
+            {self.parameter: value} if self.parameter and value is not None else None,
+        )
+
+    def legs(self, orbit: Orbit, value: float | None = None, share: Any = 1.0) -> Legs | None:
+        """Each leg, or the given share of it; None if any fails."""
+        count, here = len(orbit.nodes), orbit.present
+        if not (np.isfinite(orbit.points).all() and 0 < orbit.period < np.inf):
+            return None
+        # One member per leg and direction: each present variable, then the parameter.
+        by_start = np.eye(len(here) + 1)[
+            np.append(here, self.parameter is not None or not here.any())
+        ]
+        names = scalar_names(self.dynamics)
+        by_parameter = np.outer(by_start[:, -1], [name == self.parameter for name in names])
+        step, leg = orbit.period / count, np.repeat(np.arange(count), len(by_start))
+        run = push_forward(
+            self.dynamics,
+            replace(self.plan, max_steps=_LEG_STEPS),
+            self.members(orbit.nodes[leg], value),
+            (step * leg, step * (leg + share)),
+            *(np.tile(seeds, (count, 1)) for seeds in (by_start[:, :-1], by_parameter)),
+        )
+        if run.status.any():
+            return None
+        values = run.values.reshape(count, len(by_start), 4, -1)
+        end, start_motion, end_motion = np.moveaxis(values[:, 0, :3][..., here], 1, 0)
+        tangents = values[:, :, 3][..., here].transpose(0, 2, 1)
+        gains = values[:, 0, 0][:, ~here].sum(0)
+        return Legs(
+            end, start_motion, end_motion, tangents[..., : here.sum()], tangents[..., -1], gains
+        )
+
+    def trace(self, start: np.ndarray, period: float) -> Orbit:
+        """A first guess: the trajectory from `start` for one period."""
+        run = run_windows(self.dynamics, self.plan, self.members(start[None], None), 0, 0, period)
+        return Orbit(np.where(np.isneginf(start), -np.inf, run.position[0, :-1]), period)
+
+    def refined(self, orbit: Orbit, value: float | None = None) -> Orbit | None:
+        """The same orbit with twice the legs."""
+        halves = self.legs(orbit, value, 0.5)
+        if halves is None:
+            return None
+        points = np.stack([orbit.points, halves.end], 1).reshape(
+            2 * len(orbit.nodes), orbit.present.sum()
+        )
+        return orbit.moved(points, orbit.period)
+
+    def sizes(self, orbit: Orbit) -> np.ndarray:
+        """What distances along each present variable are relative to."""
+        species, largest = self.dynamics.is_species[orbit.present], abs(orbit.points).max(0)
+        return np.where(species, 1, largest + 1e-6 * largest[~species].max(initial=0) + 1e-12)
+
+    def close(self, orbit: Orbit, free_period: bool) -> tuple[Orbit, Legs] | None:
+        """Newton's method, with legs added until each is well conditioned; None if it fails."""
+        for _ in range(40):
+            legs = self.legs(orbit)
+            if legs is None:
+                return None
+            if not orbit.present.any():
+                return orbit, legs
+            size = self.sizes(orbit)
+            stretch = np.linalg.svd(legs.by_start * size / size[:, None], compute_uv=False)
+            miss = (legs.end - np.roll(orbit.points, -1, 0)) / size
+            closed = abs(miss).max() < 10 * self.plan.rtol * max(1, stretch.max())
+            if len(orbit.nodes) < MOST_LEGS and (
+                stretch.max() > 300 or (closed and stretch.min() < 1e-4)
+            ):
+                if (finer := self.refined(orbit)) is None:
+                    return None
+                orbit = finer
+            elif closed:
+                return orbit, legs
+            else:
+                orbit = self._improved(orbit, legs, miss, size, free_period)
+        return None
+
+    def _improved(
+        self, orbit: Orbit, legs: Legs, miss: np.ndarray, size: np.ndarray, free_period: bool
+    ) -> Orbit:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        matrix, target = matching_matrix(legs, size), -miss.ravel()
+        if free_period:
+            phase = (legs.start_motion / size).reshape(1, -1)
+            longer = (legs.end_motion / size).reshape(-1, 1) * orbit.period / len(miss)
+            matrix = sparse.bmat([[matrix, longer], [phase / (np.linalg.norm(phase) or 1), None]])
+            target = np.append(target, 0)
+        # Slight damping picks the nearest of a family of cycles, as in Lotka and Volterra's model.
+        unit = sparse.identity(len(target))
+        damped = sparse.bmat([[1e-8 * unit, matrix], [matrix.T, -1e-8 * unit]], "csc")
+        step = splu(damped).solve(np.append(target, 0 * target))[len(target) :]
+        step /= max(abs(step).max() / 1.5, 2 * abs(step[-1]) if free_period else 0, 1)
+        points = orbit.points + step[: miss.size].reshape(miss.shape) * size
+        return orbit.moved(points, orbit.period * (np.exp(step[-1]) if free_period else 1))
+
+
+def matching_matrix(legs: Legs, size: np.ndarray, twist: float = 1.0) -> Any:
+    """The derivative of (each leg's end minus the next node) by the nodes, in units of `size`.
+
+    With `twist` -1, the last leg returns to the opposite of the first node.
+    """
+    from scipy import sparse
+
+    count, width = legs.end.shape
+    index = np.arange(count * width).reshape(count, width)
+    rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
+    joins = np.where(index // width == count - 1, -twist, -1.0)
+    values = np.append(legs.by_start * size / size[:, None], joins)
+    places = (np.append(rows, index), np.append(columns, np.roll(index, -1, 0)))
+    return sparse.coo_matrix((values, places), (index.size, index.size))

@@ -1,0 +1,127 @@
+"""A model near a point: rates, Jacobians, and Newton's method for equilibria in a face."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpp.engine.ensemble import Members
+from jaxpp.engine.kernels import Kernel, Lane
+from jaxpp.engine.options import Plan
+from jaxpp.engine.records import Record
+from jaxpp.engine.system import Member, System
+from jaxpp.modeling.dynamics import Dynamics
+
+_LOG_RANGE = (-300.0, 100.0)
+
+
+@dataclass(frozen=True)
+class Invading(System):
+    """The model, with each absent species' position integrating its invasion rate."""
+
+    tracks_absent = True
+
+    def rates(self, t: Any, position: Array, member: Member) -> Array:
+        """`motion` on arrays."""
+        return self.unpack(self.motion(t, self.pack(position), member))
+
+
+class Local(Record):
+    """Where Newton's method ended, and the model there."""
+
+    position: np.ndarray
+    rates: np.ndarray  # per capita for species, so invasion rates for absent ones
+    jacobian: np.ndarray  # of the rates by the position; absent species' rows and columns are 0
+    scale: np.ndarray  # how large the terms of each rate are
+    converged: np.ndarray
+
+
+@Kernel
+def _newton(lane: Lane, own: tuple[Array, Array, Array], iterations: Array) -> Local:
+    system, dynamics = lane.system, lane.system.dynamics
+    assert isinstance(system, Invading)
+    stepper, packed = lane.begin()
+    (t, in_logs, unit), member, species = own, stepper.member, dynamics.is_species
+    present = system.unpack(member.present)
+
+    def linearized(u: Array) -> tuple[Array, Array, Array]:
+        jacobian, rates = jax.jacfwd(lambda u: (system.rates(t, u, member),) * 2, has_aux=True)(u)
+        size = jnp.where(species, 1, abs(u) + 1e-9 * unit)
+        return rates, jnp.where(present & present[:, None], jacobian, 0), size
+
+    def improve(carry: Any) -> Any:
+        u, count, _ = carry
+        rates, jacobian, size = linearized(u)
+        # Scaled rows and columns make the step independent of units; the damping only matters
+        # where the Jacobian is singular, as on a line of equilibria.
+        rows = _or_one(jnp.max(abs(jacobian * size), 1))
+        columns = _or_one(jnp.max(abs(jacobian / rows[:, None]), 0))
+        scaled = jacobian / rows[:, None] / columns
+        normal = scaled.T @ scaled + 1e-14 * jnp.eye(len(u), dtype=u.dtype)
+        step = -jnp.linalg.solve(normal, scaled.T @ (jnp.where(present, rates, 0) / rows)) / columns
+        reach = jnp.max(jnp.where(species, abs(step), 0))
+        # Half the starts step in densities, which is exact for Lotka-Volterra terms.
+        relative = jnp.where(
+            in_logs, step / jnp.maximum(reach / 1.5, 1), jnp.log1p(jnp.clip(step, -0.9, 99))
+        )
+        moved = jnp.where(species, jnp.clip(u + relative, *_LOG_RANGE), u + step)
+        return moved, count + 1, jnp.max(abs(step) / size)
+
+    start = (system.unpack(packed), jnp.zeros((), iterations.dtype), jnp.ones((), t.dtype))
+    u, _, step = lax.while_loop(lambda c: (c[1] < iterations) & (c[2] > 1e-14), improve, start)
+    rates, jacobian, size = linearized(u)
+    if dynamics.equations.per_capita and not dynamics.ratio_dependent:
+        # The floor on densities shows in a small power such as y**0.01; a true zero does not.
+        exact = dynamics.rates(t, jnp.where(present, jnp.exp(u), 0), member.params)
+        rates = jnp.where(jnp.isfinite(exact), exact, rates)
+    nudge = {
+        k: v * (1 + 0.618 * i % 1) * (-1) ** i for i, (k, v) in enumerate(member.params.items())
+    }
+    terms = jax.jvp(
+        lambda p: system.rates(t, u, member._replace(params=p)), (member.params,), (nudge,)
+    )[1]
+    # At a double root the slope vanishes, and only a finite step shows how large the terms are.
+    terms = abs(terms) + abs(system.rates(t, u + 0.1 * size, member) - rates)
+    scale = jnp.sum(abs(jacobian * size), 1) + jnp.where(jnp.isfinite(terms), terms, 0)
+    balanced = jnp.all(~present | (abs(rates) <= 1e-12 * scale))
+    inside = jnp.all(~species | ((u > _LOG_RANGE[0] + 1) & (u < _LOG_RANGE[1] - 1)))
+    converged = balanced & inside & (step < 1e-4) & jnp.all(jnp.isfinite(jacobian))
+    position = jnp.where(present, u, -jnp.inf)
+    return Local.traced(
+        position=position, rates=rates, jacobian=jacobian, scale=scale, converged=converged
+    )
+
+
+def _or_one(size: Array) -> Array:
+    return jnp.where(size > 0, size, 1)
+
+
+def linearize(
+    dynamics: Dynamics,
+    plan: Plan,
+    members: Members,
+    t: Any = 0.0,
+    iterations: int = 0,
+    unit: float = 1.0,
+) -> Local:
+    """The model at the members' positions, after that many Newton steps within their faces."""
+    count = members.size
+    own = (np.full(count, t, float), (np.arange(count) % 2 == 1), np.full(count, unit))
+    return _newton(Invading(dynamics), plan.explicit(), members, own, np.int32(iterations))
+
+
+def typical_rate(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
+    """A rate per member, from which default time spans are made, whatever the unit of time."""
+    alone = np.where(dynamics.is_species, -np.inf, members.position)
+    here, empty = (linearize(dynamics, plan, members.at(at)) for at in (members.position, alone))
+    parts = [abs(local.rates[:, dynamics.is_species]) for local in (here, empty, empty)]
+    rates = np.hstack(
+        [*parts, abs(np.linalg.eigvals(np.nan_to_num(here.jacobian, posinf=0, neginf=0)))]
+    )
+    usable = np.isfinite(rates) & (
+        rates > 1e-9 * np.nan_to_num(rates, posinf=0).max(1, keepdims=True)
+    )
+    return np.ma.median(np.ma.masked_array(rates, ~usable), 1).filled(1.0).astype(float)

@@ -1,0 +1,110 @@
+"""The search for equilibria: Newton's method from many starts in every face."""
+
+import itertools
+
+import numpy as np
+
+from jaxpp.analysis.equilibria.linearization import Local, linearize
+from jaxpp.engine.binding import Bound
+from jaxpp.engine.options import Plan
+from jaxpp.engine.system import to_state
+from jaxpp.modeling.dynamics import Dynamics, Role
+
+
+def faces(dynamics: Dynamics) -> np.ndarray:
+    """Every choice of species that are present; shape (faces, variables)."""
+    choices = [(False, True) if is_one else (True,) for is_one in dynamics.is_species]
+    return np.array(sorted(itertools.product(*choices), key=sum))
+
+
+class RootSearch:
+    """`roots` holds the distinct roots found so far, by face."""
+
+    def __init__(self, bound: Bound, plan: Plan, rng: np.random.Generator) -> None:
+        self.bound, self.plan, self.rng, self.dynamics = bound, plan, rng, bound.dynamics
+        model = self.model = bound.model
+        self.faces, self.species = faces(self.dynamics), self.dynamics.is_species
+        self.signed = np.array([role is Role.SIGNED for role in self.dynamics.roles])
+        self.guess = abs(np.array(model.initial or np.ones(len(self.species))))
+        self.unit = float(min(self.guess.max(), 1) or 1)
+        self.roots: dict[bytes, list[Local]] = {}
+        empty = bound.members(np.where(self.species, -np.inf, self.guess)[None])
+        rare = abs(linearize(self.dynamics, plan, empty).rates[0, self.species])
+        self.intrinsic = float(rare[rare < 1e12].max(initial=0))
+
+    def starts(self, count: int) -> np.ndarray:
+        """Log sizes: at one common scale, at scales of their own, and near what is known."""
+        rng, shape = self.rng, (count, len(self.species))
+        states = [
+            to_state(self.dynamics, root.position)
+            for face in self.roots.values()
+            for root in face[:8]
+        ]
+        known = abs(np.array([self.guess, *states]))
+        columns = [rng.choice(c[c > 0] if c.any() else [1.0], count) for c in known.T]
+        picked = known[rng.integers(len(known), size=count)]
+        near = np.log(np.where(picked > 0, picked, np.transpose(columns)))
+        near += rng.normal(size=shape) * rng.choice([0.1, 0.5, 1.5, 4], (count, 1))
+        common = rng.uniform(-14, 21, (count, 1)) + rng.normal(0, 1.5, shape)
+        style = rng.choice(3, (count, 1), p=[0.7, 0.15, 0.15] if states else [0.3, 0.4, 0.3])
+        logs = np.choose(style, [near, common, rng.uniform(-21, 28, shape)])
+        return np.where(
+            self.species, logs, np.exp(logs) * np.where(self.signed, rng.choice([-1, 1], shape), 1)
+        )
+
+    def widen(self, each: int) -> bool:
+        """One round of starts; whether it found something new."""
+        present = np.repeat(self.faces, each, 0)
+        members = self.bound.members(np.where(present, self.starts(len(present)), -np.inf))
+        local = linearize(self.dynamics, self.plan, members, iterations=70, unit=self.unit)
+        position = np.where(
+            ~self.species & (abs(local.position) < 1e-14 * self.unit), 0, local.position
+        )
+        local.position = position
+        admissible = local.converged & (self.species | self.signed | (position >= 0)).all(1)
+        # Rounding can leave a species at 1e-17 beside an equilibrium of the face below.
+        influence = abs(local.jacobian[:, self.species]).max(1, initial=0)
+        rate = np.maximum(local.scale[:, self.species].max(1, initial=0), self.intrinsic)[:, None]
+        feeds = abs(local.jacobian[:, ~self.species]) > 1e-12 * local.scale[:, ~self.species, None]
+        ghost = (
+            self.species
+            & (abs(local.jacobian).max(1) > 0)
+            & (influence < 1e-12 * rate)
+            & ~feeds.any(1)
+        )
+        rows, new = np.flatnonzero(admissible & ~ghost.any(1)), False
+        for row in rows[
+            np.sort(np.unique(position[rows].astype(np.float32), axis=0, return_index=True)[1])
+        ]:
+            root, face = (
+                local.pick(row),
+                self.roots.setdefault(present[row].tobytes(), []),
+            )
+            if len(face) < 200 and not self.is_known(root, face):
+                face.append(root)
+                new = True
+        return new
+
+    def sizes(self, root: Local) -> np.ndarray:
+        return np.where(self.species, 1, abs(root.position) + 1e-3 * self.unit)
+
+    def is_singular(self, root: Local) -> bool:
+        here = np.isfinite(root.position)
+        matrix = (root.jacobian * self.sizes(root))[np.ix_(here, here)]
+        matrix = (
+            matrix / np.maximum(np.maximum(root.scale[here], abs(matrix).sum(1)), 1e-300)[:, None]
+        )
+        # A rare species has a small column, though the root is well determined.
+        columns = abs(matrix).max(0, initial=0)
+        matrix = matrix / np.where(columns > 0, columns, 1) if here.sum() > 1 else matrix
+        return bool(here.any() and np.linalg.svd(matrix, compute_uv=False)[-1] < 1e-5)
+
+    def is_known(self, root: Local, face: list[Local]) -> bool:
+        here = np.isfinite(root.position)
+        others = np.array([other.position[here] for other in face]).reshape(len(face), here.sum())
+        gap = (
+            (abs(others - root.position[here]) / self.sizes(root)[here])
+            .max(1, initial=0)
+            .min(initial=np.inf)
+        )
+        return bool(gap < 1e-7 or (gap < 1e-3 and self.is_singular(root)))

@@ -1,0 +1,85 @@
+"""An orthonormal frame carried along a trajectory: the continuous QR method.
+
+With A = Q'JQ, the frame turns by the skew matrix that keeps the rest of A upper triangular, and
+the diagonal of A gives the local exponents (Dieci, Russell and Van Vleck 1997). The frame is
+under the solver's error control, so there is no interval between re-orthonormalisations to choose.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.analysis.equilibria.linearization import Invading
+from jaxpp.engine.stepping.arithmetic import once
+from jaxpp.engine.system import Member, State
+
+_LARGEST_UNROLLED = 4
+# An error in the frame dies out and shifts an exponent once, so it matters less than the state's.
+_FRAME_WEIGHT = 0.01
+
+
+def _entries(shape: tuple[int, ...], values: Any) -> np.ndarray:
+    """Traced scalars in a NumPy array, whose matrix algebra then comes out as scalar code."""
+    array = np.empty(shape, object)
+    for index, value in zip(np.ndindex(shape), values):
+        array[index] = value
+    return array
+
+
+@dataclass(frozen=True)
+class Framed(Invading):
+    """`state.extra` is (frame, integrals of the exponents); `member.extra` shifts J's diagonal."""
+
+    count: int
+
+    @property
+    def unrolled(self) -> bool:
+        return self.dynamics.size <= _LARGEST_UNROLLED
+
+    def flat(self, matrix: Any) -> tuple[Array, ...]:
+        return tuple(matrix.ravel()) if self.unrolled else (matrix,)
+
+    def matrix(self, frame: tuple[Array, ...]) -> Any:
+        return _entries((self.dynamics.size, self.count), frame) if self.unrolled else frame[0]
+
+    def first_frame(self, dtype: Any) -> Any:
+        """Directions in general position, so that none starts inside an invariant subspace."""
+        random = np.random.default_rng(0).normal(size=(self.dynamics.size, self.count))
+        frame, zeros = np.linalg.qr(random)[0].astype(dtype), np.zeros(self.count, dtype)
+        return jax.tree.map(jnp.asarray, (self.flat(frame), self.flat(zeros)))
+
+    def field(self, t: Array, state: State, member: Member) -> State:
+        motion, linear = jax.linearize(lambda u: self.motion(t, u, member), state.position)
+        Q, count = self.matrix(state.extra[0]), self.count
+
+        def image(column: Any) -> Any:
+            pushed = zip(linear(self.pack(column)), self.pack(column), member.present, member.extra)
+            return tuple(
+                jnp.where(here, change, 0) + shift * q for change, q, here, shift in pushed
+            )
+
+        xp: Any = np if self.unrolled else jnp
+        JQ: Any
+        if self.unrolled:
+            JQ = _entries(Q.T.shape, [once(entry) for column in Q.T for entry in image(column)]).T
+            A = _entries((count, count), map(once, (Q.T @ JQ).ravel()))
+        else:
+            JQ = jax.vmap(lambda column: self.unpack(image(column)), 1, 1)(Q)
+            A = Q.T @ JQ
+        turn = xp.tril(A, -1) - xp.tril(A, -1).T
+        # 2 - Q'Q stands for the inverse of Q'Q; without it, rounding errors would grow.
+        full = count == self.dynamics.size
+        change = Q @ turn if full else JQ + Q @ (turn - 2 * A + (Q.T @ Q) @ A)
+        return State(motion, (tuple(map(once, self.flat(change))), self.flat(xp.diagonal(A))))
+
+    def extra_errors(self, error: Any, before: Any, after: Any) -> list[Array]:
+        return [_FRAME_WEIGHT * e for e in jax.tree.leaves(error)]
+
+    def tidy(self, state: State) -> State:
+        """One Newton step toward the nearest orthonormal frame."""
+        Q = self.matrix(state.extra[0])
+        return State(state.position, (self.flat(1.5 * Q - 0.5 * Q @ (Q.T @ Q)), state.extra[1]))

@@ -1,0 +1,168 @@
+"""Lyapunov exponents of the densities.
+
+Tangents are carried in log coordinates, where deep troughs cost no accuracy. There a species
+that is absent, dies out or grows for ever has the exponent 0, where its density has its mean
+growth rate. Adding that rate to the Jacobian's diagonal gives the densities' spectrum.
+"""
+
+import functools
+from typing import Any, ClassVar, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.analysis.exponents import windows
+from jaxpp.analysis.exponents.frames import Framed
+from jaxpp.engine.ensemble import Members, make_ensemble
+from jaxpp.engine.jobs import Job, with_stiff_fallback
+from jaxpp.engine.kernels import Kernel, Lane
+from jaxpp.engine.options import Options, Plan, make_plan, whole
+from jaxpp.engine.records import Solved
+from jaxpp.engine.stepping.stepper import Walker
+from jaxpp.engine.system import State
+from jaxpp.errors import InputError
+from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import Params
+from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, estimate_table
+from jaxpp.results.provenance import described, recorded
+
+_BLOCK = 64  # a frame is several times the state's size, and the block must stay in the cache
+
+
+class Spectrum(BatchResult):
+    """`exponents` and `error` have shape `(*batch, k)`, largest first.
+
+    `history` holds the running means, of shape `(*batch, window, k)`.
+    """
+
+    exponents: np.ndarray
+    error: np.ndarray
+    history: np.ndarray
+
+    dims: ClassVar = BATCH_DIMS | {
+        "exponents": ("*batch", "mode"),
+        "error": ("*batch", "mode"),
+        "history": ("*batch", "window", "mode"),
+    }
+
+    def coordinates(self) -> dict[str, Any]:
+        return {name: label for name, label in super().coordinates().items() if name != "species"}
+
+    def summary(self) -> str:
+        title = (
+            f"{self.model.name}: Lyapunov exponents of {counted(self.status.size, 'member')} over "
+            f"t = {self.settings['t']:g}"
+        )
+        ranks = range(1, self.exponents.shape[-1] + 1)
+        return "\n".join(
+            [title, *estimate_table("rank", ranks, self.exponents, self.error), *self.notes()]
+        )
+
+
+class Stretches(Solved):
+    """At the edges of the windows; see `run_windows`."""
+
+    position: np.ndarray
+    integrals: np.ndarray  # of the local exponents
+    steps: np.ndarray
+
+
+class _Exponents(Solved):
+    exponents: np.ndarray
+    error: np.ndarray
+    history: np.ndarray
+
+
+@Kernel
+def _stretching(lane: Lane, own: tuple[Array, Array, Array, Array], _: object) -> Stretches:
+    system, (t0, start, length, shift) = lane.system, own
+    assert isinstance(system, Framed)
+    stepper, position = lane.begin(system.pack(shift))
+    times = windows.edges(start, length)
+
+    def read(walker: Walker) -> Any:
+        values = (system.unpack(walker.state.position), jnp.hstack(walker.state.extra[1]))
+        return [jnp.where(walker.ok, a, jnp.nan) for a in values]
+
+    walker = stepper.start(t0, State(position, system.first_frame(length.dtype)), times[-1])
+    walker, (here, integrals) = stepper.visit(walker, times, windows.WINDOWS + 1, read)
+    return Stretches.traced(
+        position=here, integrals=integrals, status=walker.status.astype(np.int8), steps=walker.steps
+    )
+
+
+def stretching(
+    system: Framed, plan: Plan, members: Members, times: Any, shift: np.ndarray, alone: bool = False
+) -> Stretches:
+    """Positions and the exponents' integrals at the windows' edges; see `run_windows`."""
+
+    def compute(members: Members, plan: Plan, own: Any) -> Stretches:
+        return _stretching(
+            system, plan, members, own, width=1 if alone else _BLOCK if system.unrolled else 16
+        )
+
+    return with_stiff_fallback(compute, members, plan, (*windows.timed(members, *times), shift))
+
+
+def _spectra(
+    dynamics: Dynamics,
+    count: int,
+    transient: float,
+    t: float,
+    alone: bool,
+    members: Members,
+    plan: Plan,
+) -> _Exponents:
+    system, times = Framed(dynamics, count), (0.0, transient, t)
+    run = stretching(system, plan, members, times, np.zeros_like(members.position), alone)
+    rates, rate_error = windows.time_mean(np.where(dynamics.is_species, run.position, 0), t)
+    drifting = np.isneginf(members.position) | (abs(rates) > np.maximum(3 * rate_error, 1e-3 / t))
+    drifting &= np.isfinite(rates)
+    if (again := drifting.any(1)).any():
+        shift = np.where(drifting, rates, 0)[again]
+        run.put(again, stretching(system, plan, members.pick(again), times, shift, alone))
+    exponents, error = windows.time_mean(run.integrals, t)
+    # A shift is as uncertain as its rate, and a species left unshifted may yet be drifting.
+    error = np.hypot(error, np.where(drifting, rate_error, abs(rates)).max(1, keepdims=True))
+    error += 100 * plan.rtol * run.steps[:, None] / (transient + t)
+    order = np.argsort(-exponents, axis=1)
+    return _Exponents(
+        exponents=np.take_along_axis(exponents, order, 1),
+        error=np.take_along_axis(error, order, 1),
+        history=np.take_along_axis(windows.running_mean(run.integrals, t), order[:, None], 2),
+        status=run.status,
+        stiff=run.stiff,
+    )
+
+
+@recorded
+def lyapunov(
+    model: Model,
+    y0: Any = None,
+    t: float | None = None,
+    params: Params | None = None,
+    transient: float | None = None,
+    *,
+    k: int | None = None,
+    **options: Unpack[Options],
+) -> Spectrum:
+    """The `k` largest Lyapunov exponents (all by default), averaged over `t` after `transient`.
+
+    `y0` and `params` are as for `simulate`; `exponents` and `error` have shape `(*batch, k)`. By
+    default `t` is some thousands of the model's typical times, and `transient` a fifth of `t`.
+    """
+    ensemble, plan, size = make_ensemble(model, y0, params), make_plan(options), len(model.species)
+    count = size if k is None else whole(k, "k")
+    if count > size:
+        raise InputError(
+            f"k is {count}, but a model with {size} species has only {size} exponents."
+        )
+    transient, t = windows.spans(ensemble, plan, t, transient, turns=10_000, share=0.2)
+    # A lone member is usually a very long run, which a full block would slow down many times.
+    compute = functools.partial(
+        _spectra, ensemble.dynamics, count, transient, t, ensemble.shape == ()
+    )
+    job = Job(compute, ensemble, plan, 8 * (windows.WINDOWS + 2) * count, heavy=True)
+    return Spectrum(**described(ensemble, plan, t=t, transient=transient), **job.run().arrays())

@@ -1,0 +1,123 @@
+"""A long run cut into equal windows: the raw material of time means and their errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.analysis.equilibria.linearization import Invading, typical_rate
+from jaxpp.engine.ensemble import Ensemble, Members
+from jaxpp.engine.jobs import with_stiff_fallback
+from jaxpp.engine.kernels import Kernel, Lane
+from jaxpp.engine.options import Plan, positive
+from jaxpp.engine.records import Solved
+from jaxpp.engine.stepping.arithmetic import select
+from jaxpp.engine.stepping.stepper import Walker
+from jaxpp.engine.system import Member, State
+from jaxpp.modeling.dynamics import Dynamics
+
+WINDOWS = 32
+
+
+class _Readings(Solved):
+    values: np.ndarray  # (WINDOWS + 1, 3, species): the position, and its highest and lowest
+    steps: np.ndarray
+
+
+class Windows(Solved):
+    """An absent species' position is the integral of its invasion rate."""
+
+    position: np.ndarray  # (members, WINDOWS + 1, species), at the windows' edges
+    high: np.ndarray  # (members, WINDOWS, species)
+    low: np.ndarray
+    steps: np.ndarray
+
+
+@dataclass(frozen=True)
+class Ranging(Invading):
+    """Remembers the highest and the lowest position since the record was last reset."""
+
+    def observe(self, seen: Any, t: Array, state: State, member: Member) -> tuple[Any, Any]:
+        high = tuple(jnp.where(u > peak, u, peak) for peak, u in zip(seen[0], state.position))
+        return (
+            high,
+            tuple(jnp.where(u < low, u, low) for low, u in zip(seen[1], state.position)),
+        ), False
+
+
+def edges(start: Any, length: Any) -> Array:
+    """The times at which the windows meet."""
+    return start + length * (jnp.arange(WINDOWS + 1, dtype=length.dtype) / WINDOWS)
+
+
+@Kernel
+def _windows(lane: Lane, own: tuple[Array, Array, Array], _: object) -> _Readings:
+    t0, start, length = own
+    stepper, position = lane.begin()
+    blank = tuple(tuple(jnp.full_like(u, far) for u in position) for far in (-jnp.inf, jnp.inf))
+    times, unpack = edges(start, length), lane.system.unpack
+
+    def read(walker: Walker) -> Array:
+        values = jnp.stack([unpack(walker.state.position), *map(unpack, walker.pace.seen)])
+        return select(walker.ok, values, jnp.nan)
+
+    def leave(walker: Walker, _: Array) -> Walker:
+        return walker._replace(pace=walker.pace._replace(seen=blank))
+
+    walker = stepper.start(t0, State(position), times[-1], blank)
+    walker, values = stepper.visit(walker, times, WINDOWS + 1, read, leave)
+    return _Readings.traced(values=values, status=walker.status, steps=walker.steps)
+
+
+def timed(members: Members, *times: Any) -> tuple[np.ndarray, ...]:
+    """Times as one value per member."""
+    return tuple(np.broadcast_to(np.asarray(t, float), members.size) for t in times)
+
+
+def run_windows(
+    dynamics: Dynamics, plan: Plan, members: Members, t0: Any, start: Any, length: Any
+) -> Windows:
+    """Integrate from `t0`, and watch from `start` for `length`."""
+
+    def compute(members: Members, plan: Plan, own: Any) -> Windows:
+        run = _windows(Ranging(dynamics), plan, members, own)
+        values = run.values
+        here = values[:, :, 0]
+        high = np.maximum(values[:, 1:, 1], np.maximum(here[:, 1:], here[:, :-1]))
+        low = np.minimum(values[:, 1:, 2], np.minimum(here[:, 1:], here[:, :-1]))
+        return Windows(run.status.astype(np.int8), here, high, low, run.steps)
+
+    return with_stiff_fallback(compute, members, plan, timed(members, t0, start, length))
+
+
+def time_mean(integral: np.ndarray, length: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A mean rate and its error, from its integral at the windows' edges (axis 1).
+
+    The error is the standard error of 16 batch means or, if that is larger, half the difference
+    between the two halves of the run, which shows a transient that has not died away.
+    """
+    length = np.reshape(length, (-1, 1))
+    means = np.diff(integral[:, :: WINDOWS // 16], axis=1) * 16 / length[..., None]
+    drift = abs(means[:, :8].mean(1) - means[:, 8:].mean(1)) / 2
+    return means.mean(1), np.maximum(means.std(1, ddof=1) / 4, drift)
+
+
+def running_mean(integral: np.ndarray, length: float) -> np.ndarray:
+    """The mean rate up to the end of each window."""
+    return (integral[:, 1:] - integral[:, :1]) / (
+        length * np.arange(1, WINDOWS + 1)[:, None] / WINDOWS
+    )
+
+
+def spans(
+    ensemble: Ensemble, plan: Plan, t: Any, transient: Any, turns: float, share: float
+) -> tuple[float, float]:
+    """A run's transient and length: by default `turns` typical times, after a `share` of that."""
+    if t is None:
+        rows = np.unique(np.linspace(0, ensemble.size - 1, 5).astype(int))
+        rates = [typical_rate(ensemble.dynamics, plan, ensemble.take(i, i + 1)) for i in rows]
+        t = float(f"{turns / np.median(rates):.1g}")
+    t = positive(t, "The averaging time t")
+    return (share * t if transient is None else positive(transient, "transient", or_zero=True)), t

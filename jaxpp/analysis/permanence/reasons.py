@@ -1,0 +1,111 @@
+"""The reasons for a verdict, each with its sentence."""
+
+import enum
+from typing import NamedTuple
+
+PERMANENT, NOT_PERMANENT, UNDETERMINED = "permanent", "not permanent", "undetermined"
+
+
+class Reason(enum.Enum):
+    """Each is a verdict and a text, whose gaps `about` fills."""
+
+    ALL_REPLENISHED = (
+        PERMANENT,
+        "Every variable is replenished at zero density, and all runs stayed bounded.",
+    )
+    ALL_INVADED = (
+        PERMANENT,
+        "Wherever some species are missing, one of them can invade, and all runs stayed bounded. "
+        "The closest call is {where}, with {rates}.",
+    )
+    LOOPS_REPEL = (
+        PERMANENT,
+        "Wherever some species are missing, one of them can invade, and all runs stayed bounded. "
+        "Where communities replace each other in a circle, the gains outweigh the losses. The "
+        "closest call is {where}, with {rates}.",
+    )
+    DRAINED = (
+        NOT_PERMANENT,
+        "The equations go on removing {who} at zero density, as a fixed quota does, so a small "
+        "enough population is wiped out in finite time.",
+    )
+    CANNOT_INVADE = (
+        NOT_PERMANENT,
+        "{who} cannot invade {where} ({rates}), so some starts with every species present lose "
+        "{them}.",
+    )
+    UNBOUNDED = (
+        NOT_PERMANENT,
+        "Densities grow without bound from some starts with every species present, and "
+        "permanence needs them to stay bounded.",
+    )
+    LOOP_ATTRACTS = (
+        NOT_PERMANENT,
+        "The communities {who} replace each other in a heteroclinic cycle that attracts: each can "
+        "be invaded, but the losses outweigh the gains, so every round takes the rare species "
+        "lower.",
+    )
+    DIES_OUT = (
+        NOT_PERMANENT,
+        "From some starts with every species present, the density of {who} falls to zero at a "
+        "steady exponential rate.",
+    )
+    VANISHES = (NOT_PERMANENT, "{who} at the equilibrium {where}, which is stable.")
+    MAY_VANISH = (
+        UNDETERMINED,
+        "{who} at the equilibrium {where}. It is unstable, but a variable that is fed by others "
+        "is not a species and has no invasion rate, so the test for permanence does not apply.",
+    )
+    ALL_SIGNED = (
+        UNDETERMINED,
+        "No variable is a species: they pass through zero and change sign, so permanence has no "
+        "meaning here.",
+    )
+    NO_SPECIES = (
+        UNDETERMINED,
+        "No variable is a species, so there are no invasion rates to decide by.",
+    )
+    BOUNDARY_FAILED = (
+        UNDETERMINED,
+        "With only {who} present, trajectories {failed}. The test for permanence needs bounded "
+        "motion on the whole boundary.",
+    )
+    DEPENDS_ON_RATIOS = (
+        UNDETERMINED,
+        "Near {where} the growth rates depend on the ratios of the rare species, and not all "
+        "ratios let them recover.",
+    )
+    LOOP_UNDECIDED = (
+        UNDETERMINED,
+        "Some communities replace each other in a circle (a heteroclinic cycle), and the invasion "
+        "rates do not show that it repels or that it attracts.",
+    )
+    RATE_NEAR_ZERO = (
+        UNDETERMINED,
+        "The deciding rate, that of {who} invading {where}, is {rate}, which cannot be told from "
+        "zero.",
+    )
+    RATE_UNDECIDED = (
+        UNDETERMINED,
+        "The deciding rate, that of {who} invading {where}, is {rate}, which does not settle the "
+        "question.",
+    )
+    INTERIOR_FAILED = (
+        UNDETERMINED,
+        "Every boundary set can be invaded, but some interior trajectories {failed}.",
+    )
+    KEPT_RISING = (
+        UNDETERMINED,
+        "Every boundary set can be invaded, but {who} kept rising to the end of the runs, so the "
+        "densities may be unbounded.",
+    )
+
+    def about(self, **details: str) -> "Finding":
+        verdict, text = self.value
+        return Finding(self, verdict, text.format(**details))
+
+
+class Finding(NamedTuple):
+    reason: Reason
+    verdict: str
+    text: str

@@ -1,0 +1,316 @@
+"""One round of `settle`: run on, then test for an equilibrium, a cycle, a torus or chaos."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxpp.analysis import forcing
+from jaxpp.analysis.equilibria.linearization import linearize
+from jaxpp.analysis.exponents.frames import Framed
+from jaxpp.analysis.exponents.lyapunov import Stretches, stretching
+from jaxpp.analysis.exponents.windows import WINDOWS, Windows, run_windows, time_mean
+from jaxpp.analysis.settling import recurrence
+from jaxpp.analysis.settling import thresholds as limit
+from jaxpp.analysis.settling.ends import Ends, Kind
+from jaxpp.engine.crossings import Events, Marks, find_events
+from jaxpp.engine.ensemble import Members
+from jaxpp.engine.options import Plan
+from jaxpp.engine.status import Status
+from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.simulation.fates import Fate
+
+
+@dataclass
+class Round:
+    dynamics: Dynamics
+    plan: Plan
+    members: Members
+    out: Ends
+    length: np.ndarray
+    drive: np.ndarray  # the period of forcing, or NaN
+    steady: np.ndarray  # no forcing, or none in the long run
+    number: int
+
+    def run(self) -> None:
+        self.wandering, self.unrepeated = np.zeros((2, self.members.size), bool)
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            self.watch()
+            self.find_equilibria(self.open(self.steady))
+            self.find_cycles(
+                self.open(self.steady & (self.amplitude > limit.AT_REST) & ~self.shrinking)
+            )
+            self.find_forced_cycles(self.open(np.isfinite(self.drive)))
+            if self.number:
+                aperiodic = ~self.steady & np.isnan(self.drive) & (self.amplitude > limit.AT_REST)
+                self.find_irregular(self.open(self.unrepeated | aperiodic))
+
+    def open(self, condition: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(
+            condition & (self.out.kind == Kind.UNDETERMINED) & (self.out.status == Status.OK)
+        )
+
+    def here(self, rows: np.ndarray) -> Members:
+        return self.members.pick(rows).at(self.out.position[rows])
+
+    def account(self, rows: np.ndarray, run: Windows | Events | Stretches) -> None:
+        self.out.steps[rows] += run.steps
+        self.out.stiff[rows] |= run.stiff
+        self.out.status[rows] = run.status
+
+    def watch(self) -> None:
+        """Run on, and see which species fade and which hold their peaks."""
+        out, rows, species = self.out, np.arange(self.members.size), self.dynamics.is_species
+        run = run_windows(self.dynamics, self.plan, self.here(rows), out.t, out.t, self.length)
+        self.account(rows, run)
+        self.absent = np.isneginf(self.members.position)
+        out.t += self.length
+        out.position = np.where(self.absent, -np.inf, run.position[:, -1])
+        out.rate, out.rate_error = time_mean(np.where(species, run.position, np.nan), self.length)
+        late = slice(WINDOWS // 2, None)
+        out.low, out.high = run.low[:, late].min(1), run.high[:, late].max(1)
+        peaks = run.high.reshape(len(rows), 4, WINDOWS // 4, -1).max(2)
+        change = np.diff(peaks, axis=1)
+        self.fading = species & ~self.absent & (change[:, 1:] < -limit.FADING).all(1)
+        self.resident = ~self.absent & ~self.fading
+        largest = np.maximum(abs(out.low), abs(out.high))
+        self.size = np.where(
+            species,
+            1,
+            largest
+            + limit.SIZE_OF_THE_LARGEST * np.where(species, 0, largest).max(1, keepdims=True)
+            + 1e-300,
+        )
+        self.swing = np.where(self.resident, (out.high - out.low) / self.size, 0)
+        self.amplitude = self.swing.max(1)
+        # Near a Hopf point a small spiral decays too slowly to show between two returns.
+        last = slice(3 * WINDOWS // 4, None)
+        final = (run.high[:, last].max(1) - run.low[:, last].min(1)) / self.size
+        self.shrinking = (self.amplitude < limit.SMALL_SPIRAL) & (
+            np.where(self.resident, final, 0).max(1) < limit.SHRINKING * self.amplitude
+        )
+        scatter = np.minimum(self.swing, limit.WIDEST_SWING)
+        self.level = (
+            abs(peaks[:, 2:].max(1) - peaks[:, :2].max(1))
+            < (limit.LEVEL + limit.LEVEL_PER_SWING * scatter) * self.size
+        )
+        # Without an attractor to confirm them, fates need a long run with no species in transit.
+        dying = (
+            self.fading
+            & (out.rate < -limit.DYING_ERRORS * out.rate_error)
+            & (change.sum(1) < -limit.DYING_FALL)
+        )
+        holding = (
+            self.resident
+            & self.level
+            & (change[:, -1] > -limit.HOLDING_FALL - limit.HOLDING_FALL_PER_SWING * scatter)
+        )
+        deepening = limit.TROUGH_FALL + limit.TROUGH_FALL_PER_SWING * self.swing
+        holding &= (run.low[:, late].min(1) > run.low[:, : WINDOWS // 2].min(1) - deepening).all(
+            1, keepdims=True, where=self.resident & species
+        )
+        calm = ~(self.resident & species & (change[:, -1] > limit.INVADING)).any(
+            1, keepdims=True
+        ) & (self.number >= limit.FIRST_ROUND_FOR_FATES)
+        choices = [Fate.ABSENT, Fate.DYING, Fate.PERSISTING]
+        out.fate = np.select(
+            [self.absent, dying & calm, holding & calm], choices, Fate.UNDETERMINED
+        ).astype(np.int8)
+
+    def conclude(
+        self, rows: np.ndarray, sure: np.ndarray, kind: Kind, **values: np.ndarray
+    ) -> None:
+        rows = rows[sure]
+        self.out.kind[rows] = kind
+        fate = np.select(
+            [self.absent[rows], self.fading[rows]], [Fate.ABSENT, Fate.DYING], Fate.PERSISTING
+        )
+        self.out.fate[rows] = fate
+        for name, value in values.items():
+            getattr(self.out, name)[rows] = value[sure]
+
+    def find_equilibria(self, rows: np.ndarray) -> None:
+        if not rows.size:
+            return
+        now, resident, fading = self.out.position[rows], self.resident[rows], self.fading[rows]
+        face = self.here(rows).at(np.where(resident, now, -np.inf))
+        root = linearize(
+            self.dynamics, self.plan, face, forcing.FAR_FUTURE, iterations=limit.NEWTON_STEPS
+        )
+        actual = linearize(self.dynamics, self.plan, self.here(rows), self.out.t[rows]).rates
+        size = np.where(
+            self.dynamics.is_species, 1, np.maximum(self.size[rows], limit.SMALLEST_SIZE)
+        )
+        near = np.where(resident, abs(root.position - now) / size, 0).max(1) < limit.NEAR_THE_ROOT
+        jacobian = np.nan_to_num(root.jacobian, posinf=0, neginf=0)
+        scale = np.maximum(
+            abs(np.linalg.eigvals(jacobian)).max(1), limit.FIRST_LENGTH / self.length[rows]
+        )
+        # Absent species get an eigenvalue far to the left, where it decides nothing.
+        diagonal = np.where(
+            resident,
+            0,
+            np.where(
+                fading,
+                actual if self.dynamics.ratio_dependent else root.rates,
+                -limit.OUT_OF_THE_WAY * scale[:, None],
+            ),
+        )
+        full = jacobian + np.nan_to_num(diagonal)[..., None] * np.eye(self.dynamics.size)
+        leading = np.linalg.eigvals(full).real.max(1)
+        agrees = self.dynamics.ratio_dependent | (
+            abs(actual - root.rates) < -limit.RATES_AGREE * root.rates
+        )
+        settled = (agrees & (self.out.rate[rows] < 0)).all(1, where=fading)
+        sure = root.converged & near & settled & (leading < -limit.STABLE * scale)
+        rates = np.where(resident, 0, np.where(fading, diagonal, root.rates))
+        self.conclude(
+            rows,
+            sure,
+            Kind.EQUILIBRIUM,
+            exponent=np.where(self.absent[rows].all(1), np.nan, leading),
+            rate=rates,
+            rate_error=np.zeros_like(now),
+            low=root.position,
+            high=root.position,
+        )
+
+    def find_cycles(self, rows: np.ndarray) -> None:
+        if rows.size:
+            lead = np.arange(self.dynamics.size) == self.swing[rows].argmax(1)[:, None]
+            t = self.out.t[rows]
+            times = (t, t, t + self.length[rows])
+            # A stiff variable's slope is mostly noise, so there the section is a level instead.
+            stiff = self.out.stiff[rows, None]
+            middle = np.where(lead, self.out.low[rows] + self.out.high[rows], 0) / 2
+            marks = Marks(slope=lead & ~stiff, height=lead & stiff, level=middle)
+            run = find_events(
+                self.dynamics,
+                self.plan,
+                self.here(rows),
+                marks,
+                times,
+                limit.RETURNS,
+                limit.RETURNS,
+            )
+            self.account(rows, run)
+            self.judge_returns(rows, run.t, run.position, self.amplitude[rows], np.zeros(len(rows)))
+            self.out.t[rows], self.out.position[rows] = run.t_end, run.end
+
+    def find_forced_cycles(self, rows: np.ndarray) -> None:
+        if rows.size:
+            t, drive = self.out.t[rows], self.drive[rows]
+            run = run_windows(self.dynamics, self.plan, self.here(rows), t, t, WINDOWS * drive)
+            self.account(rows, run)
+            times = t[:, None] + drive[:, None] * np.arange(WINDOWS + 1)
+            self.judge_returns(
+                rows,
+                times,
+                run.position,
+                np.minimum(self.amplitude[rows], limit.FORCED_SWING),
+                np.full(len(rows), np.nan),
+            )
+            # Under forcing the leading exponent is not 0, and shows whether the cycle attracts.
+            cycles = rows[self.out.kind[rows] == Kind.CYCLE]
+            if cycles.size:
+                exponents = self.exponents(cycles, limit.FORCED_PERIODS * self.out.period[cycles])[
+                    0
+                ][:, 0]
+                self.out.exponent[cycles] = exponents
+                self.out.kind[cycles[exponents * self.out.period[cycles] > limit.REPELS]] = (
+                    Kind.UNDETERMINED
+                )
+
+    def judge_returns(
+        self,
+        rows: np.ndarray,
+        t: np.ndarray,
+        position: np.ndarray,
+        amplitude: np.ndarray,
+        exponent: np.ndarray,
+    ) -> None:
+        resident = self.resident[rows][:, None]
+        points = np.where(resident, position / self.size[rows][:, None], 0 * t[..., None])
+        distances = recurrence.gaps(points, limit.RETURNS // 2 - 1)
+        noise = (
+            limit.NOISE_PER_STEP
+            * self.plan.rtol
+            * np.sqrt(self.out.steps[rows].clip(*limit.NOISY_STEPS))
+        )
+        returns = recurrence.least_period(
+            distances, np.maximum(limit.REPEATS * np.minimum(amplitude, 1), noise), limit.CONTRAST
+        )
+        index, last = np.arange(len(rows)), np.isfinite(t).sum(1) - 1
+        period = t[index, last] - t[index, last - returns.clip(0)]
+        gained = (position[index, last] - position[index, last - returns.clip(0)]) / period[:, None]
+        rates = np.where(self.dynamics.is_species, np.where(resident[:, 0], 0, gained), np.nan)
+        sure = (
+            (returns > 0)
+            & (rates < 0).all(1, where=self.fading[rows])
+            & (self.out.status[rows] == Status.OK)
+        )
+        error = np.broadcast_to((limit.CYCLE_RATE_ERROR / period)[:, None], rates.shape)
+        self.conclude(
+            rows,
+            sure,
+            Kind.CYCLE,
+            period=period,
+            returns=returns,
+            rate=rates,
+            rate_error=error,
+            exponent=exponent,
+        )
+        self.unrepeated[rows] = (last >= limit.FEWEST_RETURNS) & (
+            distances[:, :2].min(1) > limit.NOT_CLOSE * np.minimum(amplitude, 1)
+        )
+        # On a torus the returns fill a curve of lasting size, and no short lag comes close.
+        spread = (np.fmax.reduce(points, 1) - np.fmin.reduce(points, 1)).max(1)
+        self.wandering[rows] = (
+            (abs(spread / self.out.spread[rows] - 1) < limit.SAME_SPREAD)
+            & (distances[:, : limit.SHORT_LAGS].min(1) > limit.NOT_CLOSE * spread)
+            & (spread > limit.AT_REST)
+        )
+        self.out.spread[rows] = spread
+
+    def exponents(
+        self, rows: np.ndarray, length: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Stretches]:
+        """The two leading exponents of the species that are present, and their errors."""
+        t, system = self.out.t[rows], Framed(self.dynamics, min(2, self.dynamics.size))
+        away = -(limit.FIRST_LENGTH * limit.GROWTH**self.number / self.length[rows])[:, None]
+        shift = np.where(
+            self.absent[rows], away, np.where(self.fading[rows], self.out.rate[rows], 0)
+        )
+        run = stretching(
+            system, self.plan, self.here(rows), (t, t + limit.ALIGNING * length, length), shift
+        )
+        self.account(rows, run)
+        return *time_mean(run.integrals, length), run
+
+    def find_irregular(self, rows: np.ndarray) -> None:
+        rows = rows[self.level[rows].all(1, where=self.resident[rows])]
+        if not rows.size:
+            return
+        length = self.length[rows] * limit.EXPONENT_ROUNDS
+        exponents, error, run = self.exponents(rows, length)
+        rates, rate_error = time_mean(
+            np.where(self.dynamics.is_species, run.position, np.nan), length
+        )
+        lost = (rates < -limit.LOST_ERRORS * rate_error).all(1, where=self.fading[rows])
+        kept = (abs(rates) < limit.KEPT_ERRORS * rate_error + 1 / length[:, None]).all(
+            1, where=self.resident[rows] & self.dynamics.is_species
+        )
+        # Stretching must go on to the end of the run, or the chaos was only a transient.
+        quarters = np.diff(run.integrals[:, :: WINDOWS // 4, 0], axis=1)
+        chaos = (
+            (exponents[:, 0] > limit.CHAOS_ERRORS * error[:, 0])
+            & (quarters.min(1) > limit.STRETCH_PER_QUARTER)
+            & (quarters.sum(1) > limit.STRETCH_IN_ALL)
+        )
+        flat = abs(exponents) * length[:, None] < limit.NO_STRETCH
+        torus = np.where(self.steady[rows], flat.all(1), flat[:, 0] & np.isfinite(self.drive[rows]))
+        torus &= self.wandering[rows] & (self.number >= limit.FIRST_ROUND_FOR_TORI)
+        self.out.exponent[rows] = exponents[:, 0]
+        for kind, sure in ((Kind.CHAOS, chaos), (Kind.TORUS, torus)):
+            self.conclude(rows, sure & lost & kept, kind, rate=rates, rate_error=rate_error)
+        self.out.t[rows] += (1 + limit.ALIGNING) * length
+        self.out.position[rows] = np.where(self.absent[rows], -np.inf, run.position[:, -1])

@@ -1,0 +1,89 @@
+"""A model with its variational equations, for derivatives by the start and the parameters."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpp.engine.stepping import switches
+from jaxpp.engine.stepping.arithmetic import once
+from jaxpp.engine.system import Member, State, System
+
+
+def relative_errors(error: Any, before: Any, after: Any) -> list[Array]:
+    """Errors of entries that are about 1 in size, or else much larger."""
+    scaled = jax.tree.map(
+        lambda e, a, b: e / (1 + jnp.maximum(abs(a), abs(b))), error, before, after
+    )
+    return jax.tree.leaves(scaled)
+
+
+@dataclass(frozen=True)
+class Sensitive(System):
+    """`inner` plus tangents, which share its error control.
+
+    `state.extra` is (the inner extra, tangents) and `member.extra` is (the inner extra, parameter
+    directions). If `stacked`, tangents and directions have a leading axis; in a batch it is
+    faster, and compiles sooner, to make each direction a member of its own.
+    """
+
+    inner: System
+    stacked: bool = False
+
+    def field(self, t: Array, state: State, member: Member) -> State:
+        (extra, tangents), (inputs, directions) = state.extra, member.extra
+        own = member._replace(extra=inputs)
+
+        def inner(state: State, varied: Any) -> State:
+            return self.inner.field(t, state, own._replace(params={**member.params, **varied}))
+
+        point = (State(state.position, extra), {name: member.params[name] for name in directions})
+        push = functools.partial(jax.jvp, inner, point)
+        push = jax.vmap(push, out_axes=(None, 0)) if self.stacked else push
+        slope, change = push((jax.tree.map(once, tangents), directions))
+        return State(slope.position, (slope.extra, jax.tree.map(once, change)))
+
+    def across(
+        self, state: State, times: tuple[Array, ...], member: Member, jumped: Array
+    ) -> State:
+        """A parameter that delays a jump keeps the old field for that much longer."""
+        (extra, tangents), (inputs, directions) = state.extra, member.extra
+        own = member._replace(extra=inputs)
+        point = self.inner.across(State(state.position, extra), times, own, jumped)
+        before, after = (self.inner.field(t, point, own) for t in times[1:])
+        precision = float(jnp.finfo(times[0].dtype).eps) ** 0.5
+        jump = jax.tree.map(
+            lambda a, b: jnp.where(jumped & (abs(a - b) > precision * abs(a)), a - b, 0),
+            before,
+            after,
+        )
+
+        def moved(tangent: State, direction: Any) -> State:
+            shares = [
+                abs(d / jnp.where(member.params[k] == 0, 1, member.params[k])).max()
+                for k, d in direction.items()
+            ]
+            step = precision / jnp.maximum(
+                jnp.max(jnp.stack([*shares, jnp.zeros_like(times[0])])), 1e-30
+            )
+
+            def switch(sign: Array) -> Array:
+                nudged = {k: member.params[k] + sign * step * d for k, d in direction.items()}
+                return switches.next_switch(
+                    self.dynamics.equations, times[0], {**member.params, **nudged}, jumped
+                )
+
+            earlier, later = jax.vmap(switch)(jnp.array([-1, 1], times[0].dtype))
+            delay = (later - earlier) / (2 * step)
+            return jax.tree.map(
+                lambda v, change: v + jnp.where(change == 0, 0, change * delay), tangent, jump
+            )
+
+        tangents = (jax.vmap(moved) if self.stacked else moved)(tangents, directions)
+        return State(point.position, (point.extra, tangents))
+
+    def extra_errors(self, error: Any, before: Any, after: Any) -> list[Array]:
+        return relative_errors(error, before, after)

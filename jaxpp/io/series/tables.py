@@ -1,0 +1,211 @@
+"""Finding the table in a grid: its header, and its rows among titles, units and notes."""
+
+import re
+from typing import Any, NamedTuple
+
+from jaxpp.errors import InputError
+from jaxpp.fitting.series import names_time, warn, words
+from jaxpp.io.series import cells
+from jaxpp.io.series.grids import Grid, Row
+
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[^()]*[/#%^µ°][^()]*|(x|×) ?\d.*|1,?000s?|-|[dhsgn]|no\.?|(.* )?per .*"
+    r"|(in )?(thousand|million|individual|ind|count|number|animal|cell|pelt|unit"
+    r"|day|year|yr|week|hour|month|min|sec|mg|kg|ml)s?\.?( of .*| pelts)?",
+    re.I,
+)
+_SUMMARIES = ("total", "totals", "sum", "mean", "average", "median", "sd", "min", "max", "summe")
+
+
+class Table(NamedTuple):
+    names: list[str]  # positions, where there is no header
+    rows: list[Row]
+    numeric: list[int]  # the columns that mostly hold numbers or dates
+    separator: str | None
+
+    def column(self, index: int) -> list[str]:
+        return [row.cells[index] for row in self.rows]
+
+
+def _cell(row: Row, index: int) -> str:
+    return row.cells[index] if index < len(row.cells) else ""
+
+
+def _width(row: Row) -> int:
+    return max(i for i, cell in enumerate(row.cells) if cell) + 1
+
+
+def _numeric_columns(rows: list[Row]) -> list[int]:
+    sample = [row for row in rows[:: len(rows) // 500 + 1] if any(map(cells.is_value, row.cells))]
+    columns = (
+        [c for row in sample if not cells.is_missing(c := _cell(row, i))]
+        for i in range(max(map(_width, sample), default=0))
+    )
+    return [
+        i
+        for i, column in enumerate(columns)
+        if column and sum(map(cells.is_value, column)) >= len(column) / 2
+    ]
+
+
+def _pick_header(candidates: list[Row], numeric: list[int]) -> Row | None:
+    """Of the wide rows of text above the data, the one least like a row of units or a title."""
+
+    def rank(row: Row) -> tuple[float, bool, bool, int]:
+        texts = [cell for cell in row.cells if cell]
+        others = [cell for cell in texts if not names_time(cell)]
+        units = sum(bool(_UNIT.fullmatch(cell)) for cell in others) / max(len(others), 1)
+        return (
+            units,
+            not any(map(names_time, texts)),
+            len(set(others)) < len(others),
+            -sum(bool(_cell(row, i)) for i in numeric),
+        )
+
+    best = sorted(candidates, key=rank)
+    if len(best) > 1 and rank(best[0]) == rank(best[1]) and best[0].cells != best[1].cells:
+        raise InputError(
+            f"Lines {best[0].line} and {best[1].line} could both be the header. Settle it "
+            "with header=LINE (--header)."
+        )
+    return best[0] if best else None
+
+
+def find_table(grid: Grid, header: int | None) -> Table:
+    """`header` is the header's line, 0 if there is none, or None to find it."""
+    rows = [row for row in grid.rows if not row.comment]
+    numeric = _numeric_columns([row for row in rows if row.line > (header or 0)])
+    if len(numeric) < 2:
+        raise InputError(
+            "No table was found: it needs a column of times and at least one of numbers. If "
+            "the columns were not told apart, give separator= (--separator)."
+        )
+
+    def is_text(row: Row) -> bool:
+        first = next((cell for i in numeric if (cell := _cell(row, i))), "")
+        return not cells.is_value(first) and not (
+            cells.is_missing(first) and any(cells.is_value(_cell(row, i)) for i in numeric)
+        )
+
+    def is_wide(row: Row) -> bool:
+        return sum(map(bool, row.cells)) >= max(2, len(numeric) - 1)
+
+    def is_title(at: int) -> bool:
+        """A row with a number in it, such as "Version, 2", above a header that is to come."""
+        headed = any(
+            is_text(row) and any(map(names_time, row.cells)) and is_wide(row) for row in rows[:at]
+        )
+        return not headed and any(
+            is_text(row) and is_wide(row) and any(map(names_time, row.cells))
+            for row in rows[at + 1 : at + 4]
+        )
+
+    start = next(
+        (
+            i
+            for i, row in enumerate(rows)
+            if row.line > (header or 0)
+            and not is_text(row)
+            and (header is not None or not is_title(i))
+        ),
+        None,
+    )
+    if start is None:
+        raise InputError("No rows of data were found below the header.")
+    for row in rows[max(start - 1, 0) : start] if header is None else ():
+        if (
+            sum(cells.is_value(_cell(row, i)) for i in numeric) == len(numeric) - 1
+            and _cell(row, numeric[0])[:1].isdigit()
+        ):
+            start -= 1  # a row of data with a slip in its first cell, which must be reported
+    width = max(map(_width, [row for row in rows[start : start + 500] if not is_text(row)]))
+    if header is not None:
+        head = next((row for row in grid.rows if row.line == header), None)
+        if head is None and header:
+            raise InputError(f"header={header} names a line that is empty or does not exist.")
+    else:
+        above = [
+            row
+            for row in rows[:start]
+            if is_text(row)
+            and is_wide(row)
+            and (grid.separator != " " or len(row.cells) in (width, width - 1))
+        ]
+        last = [row for row in grid.rows if row.comment and row.line < rows[start].line][-2:]
+        head = _pick_header(
+            above
+            or [row for row in last if _width(row) == width and any(map(names_time, row.cells))],
+            numeric,
+        )
+        if (
+            head is None
+            and start
+            and any(map(names_time, rows[start - 1].cells))
+            and grid.separator == " "
+        ):
+            head = _spaced_header(rows[start - 1], width)
+    names = [str(i) for i in range(width)] if head is None else list(head.cells)
+    body = _body(rows[start:], head, is_text)
+    if (
+        head is not None
+        and all(len(row.cells) == len(names) + 1 and row.cells[0].isdecimal() for row in body)
+        and [row.cells[0] for row in body] == [str(i + 1) for i in range(len(body))]
+        and all(row.cells[-1] for row in body[:1])
+    ):
+        names.insert(0, "")  # R writes row names without a heading
+    return Table(
+        names,
+        [_fitted(row, len(names), grid.separator) for row in body],
+        [i for i in numeric if i < len(names)],
+        grid.separator,
+    )
+
+
+def _spaced_header(row: Row, width: int) -> Row:
+    """In a table set with spaces, "time (days)" is one name."""
+    names = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", " ".join(row.cells))
+    if len(names) != width:
+        raise InputError(
+            f"Line {row.line} has {len(names)} names for {width} columns. Put names with "
+            "spaces in quotes, or remove the line."
+        )
+    return Row(row.line, names)
+
+
+def _body(rows: list[Row], head: Row | None, is_text: Any) -> list[Row]:
+    """Without repeated headers, and without the notes and totals at the foot."""
+    rows = [row for row in rows if head is None or row.cells != head.cells]
+    while rows and is_text(rows[-1]):
+        last = rows[-1]
+        if (
+            any(map(cells.is_value, last.cells))
+            and len(last.cells) == len(rows[0].cells)
+            and not set(words(last.cells[0])) & set(_SUMMARIES)
+        ):
+            break  # more likely a row of data with a slip in it, which must be reported
+        if not all(map(cells.is_missing, rows.pop().cells)):
+            warn(f"Line {last.line} ({last.cells[0][:40]!r}) is below the table and was left out.")
+    return rows
+
+
+def _fitted(row: Row, width: int, separator: str | None) -> Row:
+    if _width(row) > width and not row.cells[width].startswith("#"):
+        raise InputError(
+            f"Line {row.line} has {_width(row)} cells, and the header {width}. Name every "
+            "column; with decimal commas, separate cells by semicolons."
+        )
+    if len(row.cells) < width and separator == " ":
+        raise InputError(
+            f"Line {row.line} has {len(row.cells)} of {width} cells, so it is unclear which "
+            "is missing. Write NA in its place."
+        )
+    if (
+        len(row.cells) < width
+        and separator is not None
+        and not all(map(cells.is_missing, row.cells))
+    ):
+        warn(
+            f"Line {row.line} has only {len(row.cells)} of {width} cells; the last were taken "
+            "as missing."
+        )
+    return Row(row.line, (row.cells + [""] * width)[:width])

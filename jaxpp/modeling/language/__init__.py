@@ -1,0 +1,1 @@
+"""Expressions and model files: reading them without running them, and writing a model as one."""

@@ -1,0 +1,226 @@
+"""Expressions: parsed by our own small grammar, and never evaluated as Python."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpp.errors import InputError, TooLargeError, UnknownNameError, suggestion
+from jaxpp.modeling.language.operations import COMPARISONS, FUNCTIONS, OPERATORS, Operation
+from jaxpp.modeling.language.tokens import Token, canonical, tokenize
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 40
+
+Values = Mapping[str, Any]
+Node = float | Callable[[Values], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """A parsed expression. Call it with the values of its `names`."""
+
+    text: str
+    names: frozenset[str]
+    node: Node
+
+    def __call__(self, values: Values) -> Any:
+        return _value(self.node, values)
+
+
+def parse(text: str, shapes: Mapping[str, tuple[int, ...]], where: str) -> Expression:
+    """Parse `text`, which may use the names in `shapes`. `where` opens every error message."""
+    try:
+        if len(text) > MAX_LENGTH:
+            raise TooLargeError(f"it has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
+        parser = _Parser(tokenize(text), shapes)
+        node = parser.whole()
+    except InputError as error:
+        shown = text if len(text) <= 120 else text[:117] + "..."
+        raise type(error)(f"{where} = {shown!r}: {str(error).rstrip('.')}.") from None
+    return Expression(text, frozenset(parser.used), node)
+
+
+def _value(node: Node, values: Values) -> Any:
+    return node if isinstance(node, float) else node(values)
+
+
+def _apply(operation: Operation, *nodes: Node) -> Node:
+    if all(isinstance(node, float) for node in nodes):
+        with np.errstate(all="ignore"):
+            return _finite(float(operation(np, *map(np.float64, nodes))))  # type: ignore[arg-type]
+    return lambda values: operation(jnp, *(_value(node, values) for node in nodes))
+
+
+def _finite(number: float) -> float:
+    if not math.isfinite(number):
+        raise InputError("a constant part is too large or undefined; each must be a finite number")
+    return number
+
+
+class _Parser:
+    """Recursive descent with Python's precedence, one method per level."""
+
+    def __init__(self, tokens: list[Token], shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.tokens, self.at, self.depth = tokens, 0, 0
+        self.shapes = shapes
+        self.spellings = {canonical(name): name for name in shapes}
+        self.used: set[str] = set()
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.at]
+
+    def accept(self, *texts: str) -> str | None:
+        if self.next.kind != "operator" or self.next.text not in texts:
+            return None
+        self.at += 1
+        return self.tokens[self.at - 1].text
+
+    def misplaced(self) -> InputError:
+        token, before = self.next, self.tokens[self.at - 1]
+        if token.kind in ("name", "number") or token.text == "(":
+            return InputError(
+                f"an operator is missing at column {token.column}; "
+                f"for a product write {before.text}*{token.text}"
+            )
+        if token.text in (")", "]"):
+            return InputError(f"the bracket at column {token.column} closes nothing")
+        hint = "; decimals take a point" if token.text == "," else ""
+        return InputError(f"{token.text!r} at column {token.column} is out of place{hint}")
+
+    def close(self, opened: Token, bracket: str = ")") -> None:
+        if self.next.kind == "end":
+            raise InputError(
+                f"the bracket at column {opened.column} is never closed: add {bracket}"
+            )
+        if not self.accept(bracket):
+            raise self.misplaced()
+
+    def nested(self, rule: Callable[[], Node]) -> Node:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise TooLargeError(f"it is nested too deeply; the limit is {MAX_DEPTH} levels")
+        node = rule()
+        self.depth -= 1
+        return node
+
+    def whole(self) -> Node:
+        node = self.conditional()
+        if self.next.kind != "end":
+            raise self.misplaced()
+        return node
+
+    def conditional(self) -> Node:
+        node = self.chain(lambda: self.chain(self.negation, "and"), "or")
+        if not self.accept("if"):
+            return node
+        condition = self.nested(self.conditional)
+        if not self.accept("else"):
+            raise InputError("'if' has no 'else'; write: a if condition else b")
+        return _apply(FUNCTIONS["if"][0], condition, node, self.nested(self.conditional))
+
+    def chain(self, operand: Callable[[], Node], *symbols: str) -> Node:
+        """Left to right and in a loop, so that a long sum is not a deep one."""
+        first = operand()
+        rest: list[tuple[Operation, Node]] = []
+        while symbol := self.accept(*symbols):
+            node = operand()
+            if symbol in "/%" and node == 0.0:
+                raise InputError("it divides by zero")
+            if not rest and isinstance(first, float) and isinstance(node, float):
+                first = _apply(OPERATORS[symbol], first, node)
+            else:
+                rest.append((OPERATORS[symbol], node))
+
+        def evaluate(values: Values) -> Any:
+            total = _value(first, values)
+            for operation, node in rest:
+                total = operation(jnp, total, _value(node, values))
+            return total
+
+        return evaluate if rest else first
+
+    def negation(self) -> Node:
+        if self.accept("not"):
+            return _apply(OPERATORS["not"], self.nested(self.negation))
+        left, tests = self.sum(), []
+        while symbol := self.accept(*COMPARISONS):
+            right = self.sum()
+            tests.append(_apply(OPERATORS[symbol], left, right))
+            left = right
+        if len(tests) > 1:
+            return _apply(FUNCTIONS["min"][0], *tests)
+        return tests[0] if tests else left
+
+    def sum(self) -> Node:
+        return self.chain(lambda: self.chain(self.signed, "*", "/", "%"), "+", "-")
+
+    def signed(self) -> Node:
+        if sign := self.accept("-", "+"):
+            node = self.nested(self.signed)
+            return _apply(OPERATORS["negate"], node) if sign == "-" else node
+        base = self.atom()
+        if self.accept("**"):
+            return _apply(OPERATORS["**"], base, self.nested(self.signed))
+        return base
+
+    def atom(self) -> Node:
+        token = self.next
+        if self.accept("("):
+            node = self.nested(self.conditional)
+            self.close(token)
+            return node
+        if token.kind not in ("number", "name") and token.text != "if":
+            place = "at the end" if token.kind == "end" else f"at column {token.column}"
+            raise InputError(f"a number or a name is missing {place}")
+        self.at += 1
+        if token.kind == "number":
+            return _finite(float(token.text))
+        is_value = canonical(token.text) in self.spellings and token.text not in FUNCTIONS
+        return self.call(token) if self.next.text == "(" and not is_value else self.name(token)
+
+    def call(self, token: Token) -> Node:
+        if token.text not in FUNCTIONS:
+            hint = suggestion(token.text, FUNCTIONS)
+            raise UnknownNameError(f"unknown function {token.text!r}. {hint}")
+        opened, self.at = self.next, self.at + 1
+        arguments = [self.nested(self.conditional)]
+        while self.accept(","):
+            arguments.append(self.nested(self.conditional))
+        self.close(opened)
+        operation, count = FUNCTIONS[token.text]
+        if len(arguments) != (count or max(len(arguments), 2)):
+            wanted = count or "2 or more"
+            raise InputError(f"{token.text} takes {wanted} argument(s), not {len(arguments)}")
+        return _apply(operation, *arguments)
+
+    def name(self, token: Token) -> Node:
+        name = self.spellings.get(canonical(token.text))
+        if name is None:
+            if token.text in ("pi", "π"):
+                return math.pi
+            # A bare undefined e is more often a forgotten efficiency than Euler's number.
+            if token.text == "e" and self.next.text == "**":
+                return math.e
+            hint = suggestion(token.text, self.shapes)
+            raise UnknownNameError(f"unknown name {token.text!r}. {hint}")
+        self.used.add(name)
+        index, shape = self.index(), self.shapes[name]
+        if len(index) != len(shape) or any(i >= size for i, size in zip(index, shape)):
+            raise InputError(f"{name} has shape {shape}; give it {len(shape)} indices, from 0")
+        return (lambda values: values[name][index]) if index else (lambda values: values[name])
+
+    def index(self) -> tuple[int, ...]:
+        opened, index = self.next, list[int]()
+        while self.accept("," if index else "["):
+            if not (self.next.text.isascii() and self.next.text.isdigit()):
+                raise InputError(f"the index at column {self.next.column} must be a whole number")
+            index.append(int(self.next.text[:18]))
+            self.at += 1
+        if index:
+            self.close(opened, "]")
+        return tuple(index)

@@ -1,0 +1,160 @@
+"""A model as text: formulas recovered from its traced program, for reports and saved files."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpp.errors import InputError, JaxppError
+from jaxpp.modeling import moves, programs, text
+from jaxpp.modeling.language import files
+from jaxpp.modeling.language.expressions import MAX_LENGTH
+from jaxpp.modeling.model import Model
+
+_LOGIC, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(6)
+_INFIX = {
+    "add": (" + ", _SUM), "sub": (" - ", _SUM), "mul": ("*", _PRODUCT), "div": ("/", _PRODUCT),
+    "pow": ("^", _POWER), "and": (" and ", _LOGIC), "or": (" or ", _LOGIC),
+    "lt": (" < ", _COMPARISON), "le": (" <= ", _COMPARISON), "eq": (" == ", _COMPARISON),
+    "gt": (" > ", _COMPARISON), "ge": (" >= ", _COMPARISON), "ne": (" != ", _COMPARISON),
+}  # fmt: skip
+_MOVES = moves.OF_ONE | moves.OF_SEVERAL
+
+
+class _Formula:
+    def __init__(self, text: str, binding: int = _ATOM) -> None:
+        if len(text) > MAX_LENGTH:
+            raise NotImplementedError
+        self.text, self.binding = text, binding
+
+    def within(self, binding: int) -> str:
+        return self.text if self.binding >= binding else f"({self.text})"
+
+
+def _formula(value: Any) -> _Formula:
+    if isinstance(value, _Formula):
+        return value
+    return _Formula(repr(float(value)).removesuffix(".0"), _SUM if value < 0 else _ATOM)
+
+
+def _infix(name: str, left: Any, right: Any) -> _Formula:
+    symbol, binding = _INFIX[name]
+    first = _formula(left).within(binding + (binding not in (_SUM, _PRODUCT)))
+    return _Formula(first + symbol + _formula(right).within(binding + 1), binding)
+
+
+def _call(name: str, *values: Any) -> _Formula:
+    return _Formula(f"{name}({', '.join(_formula(value).text for value in values)})")
+
+
+def _elementwise(name: str, settings: dict[str, Any]) -> Callable[..., _Formula]:
+    if name in _INFIX:
+        return functools.partial(_infix, name)
+    rules: dict[str, Callable[..., _Formula]] = {
+        "neg": lambda a: _Formula(f"-{a.within(_PRODUCT)}", _SUM),
+        "not": lambda a: _Formula(f"not {a.within(_ATOM)}", _LOGIC),
+        "integer_pow": lambda a: _infix("pow", a, settings["y"]),
+        "square": lambda a: _infix("pow", a, 2),
+        "select_n": lambda choice, no, yes: _call("where", choice, yes, no),
+        "logistic": lambda a: _Formula(f"1/(1 + exp(-{a.within(_PRODUCT)}))", _PRODUCT),
+    }
+    if name == "convert_element_type" and jnp.issubdtype(settings["new_dtype"], jnp.floating):
+        return lambda a: a
+    return rules.get(name, functools.partial(_call, name))
+
+
+def _step(step: Any, values: Sequence[Any]) -> list[Any]:
+    name, settings = step.primitive.name, step.params
+    if name in _MOVES:
+        moved = _MOVES[name](*values, **settings)
+        return [np.asarray(a) for a in (moved if step.primitive.multiple_results else [moved])]
+    if not any(value.dtype == object for value in values):
+        return [np.asarray(value) for value in programs.bind(step, values)]
+    add = np.frompyfunc(functools.partial(_infix, "add"), 2, 1)
+    if name == "reduce_sum" and values[0].size:
+        result = functools.reduce(add.reduce, sorted(settings["axes"], reverse=True), values[0])
+    elif name == "dot_general" and settings["dimension_numbers"][0] == (
+        (values[0].ndim - 1,),
+        (0,),
+    ):
+        if values[1].ndim != 1:
+            raise NotImplementedError
+        result = add.reduce(np.frompyfunc(functools.partial(_infix, "mul"), 2, 1)(*values), -1)
+    else:
+        result = np.frompyfunc(_elementwise(name, settings), len(values), 1)(*values)
+    return [np.asarray(result, object)]
+
+
+def _formulas(function: Callable[..., Any], symbols: Any) -> list[str]:
+    leaves, tree = jax.tree.flatten(symbols)
+    examples = jax.tree.unflatten(tree, [np.ones(leaf.shape) for leaf in leaves])
+    program = jax.make_jaxpr(lambda *a: jnp.asarray(function(*a), float))(*examples)
+    [result] = programs.interpret(program, leaves, _step, np.asarray)
+    return [_formula(entry).text for entry in result.ravel()]
+
+
+def _symbols(name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
+    names = [_Formula(f"{name}{list(index) or ''}") for index in np.ndindex(shape)]
+    return np.array(names, object).reshape(shape)
+
+
+def _tables(model: Model) -> dict[str, Any]:
+    function, time = model.equations.function, _symbols("t")
+    model.equations.require_unchanged()
+    values: dict[str, Any] = {}
+    for name, value in model.params.items():
+        if callable(value):
+            [values[name]] = _formulas(value, [time])
+        else:
+            values[name] = np.asarray(value).tolist()
+    if isinstance(function, files.WrittenEquations):
+        texts = list(function.texts.values())
+    else:
+        state = np.array([_Formula(name) for name in model.species], object)
+        p = {name: _symbols(name, np.shape(value)) for name, value in values.items()}
+        texts = _formulas(function, [time, state, p])
+    tables = {
+        "format_version": files.FORMAT_VERSION,
+        "name": model.name,
+        "description": model.description,
+        "signed": list(model.signed),
+        "parameters": values,
+        "growth" if model.equations.per_capita else "derivatives": dict(zip(model.species, texts)),
+        "initial": dict(zip(model.species, model.initial or ())),
+    }
+    return {key: value for key, value in tables.items() if value}
+
+
+def to_tables(model: Model) -> dict[str, Any] | None:
+    """The content of this model's file, or None if expressions cannot say what it does."""
+    try:
+        tables = _tables(model)
+        # Reading it back sends every recovered function and name through the whitelist.
+        files.check_expressions(tables)
+    except (NotImplementedError, JaxppError, ValueError, TypeError, AttributeError):
+        return None
+    return tables
+
+
+def save_model(model: Model, path: text.PathLike) -> None:
+    """Write a model file that `load_model` and the command line accept."""
+    import tomli_w
+
+    tables = to_tables(model)
+    if tables is None:
+        model.equations.require_unchanged()
+        raise InputError(
+            f"{model.name} uses operations or names that a model file cannot hold. "
+            "Keep it as Python code."
+        )
+    text.write_text(path, tomli_w.dumps(tables))
+
+
+def equation_lines(model: Model) -> list[str]:
+    """One line per equation, or none if the model cannot be written as text."""
+    tables = to_tables(model) or {}
+    growth = [f"{name}' = {name} * ({rate})" for name, rate in tables.get("growth", {}).items()]
+    return growth + [f"{name}' = {rate}" for name, rate in tables.get("derivatives", {}).items()]

@@ -1,0 +1,123 @@
+"""`Report`: what every analysis says of one model."""
+
+import html
+from typing import Any
+
+import numpy as np
+
+from jaxpp.analysis.attractors.basins import Basins
+from jaxpp.analysis.cycles.cycle import Cycle
+from jaxpp.analysis.equilibria.search import Equilibria
+from jaxpp.analysis.exponents.lyapunov import Spectrum
+from jaxpp.analysis.permanence.persistence import Persistence
+from jaxpp.analysis.permanence.reasons import UNDETERMINED
+from jaxpp.modeling.model import Model
+from jaxpp.results.base import Result
+from jaxpp.simulation.result import Simulation
+
+
+class AttractorSpectrum(Result):
+    """The Lyapunov exponents of one attractor. Without any, `method` says why."""
+
+    exponents: np.ndarray | None
+    method: str
+    run: Spectrum | None = None
+
+
+class Theorem(Result):
+    """A `Criterion`, for one value of each parameter."""
+
+    holds: bool
+    margin: float
+    conclusion: str
+    valid: bool
+
+
+class Report(Result):
+    """It prints a summary, shows its page in a notebook, and `pp.save` writes that as .html.
+
+    An analysis that does not apply is None, and `skipped` has the reason under its name.
+    `spectra` are those of the first of `basins.attractors`.
+    """
+
+    model: Model
+    title: str
+    skipped: dict[str, str]
+    persistence: Persistence | None
+    equilibria: Equilibria | None
+    basins: Basins | None
+    cycles: tuple[Cycle, ...]
+    spectra: tuple[AttractorSpectrum, ...]
+    trajectory: Simulation | None
+    criteria: dict[str, Theorem]
+
+    @property
+    def verdict(self) -> str:
+        return self.persistence.verdict if self.persistence else UNDETERMINED
+
+    @property
+    def reason(self) -> str:
+        return self.persistence.reason if self.persistence else self.skipped["persistence"]
+
+    def summary(self) -> str:
+        parts: list[str] = []
+        for name in ("persistence", "equilibria", "cycles", "basins"):
+            if name in self.skipped:
+                parts.append(f"No {name}: {self.skipped[name]}")
+            else:
+                parts += map(str, self.cycles if name == "cycles" else [getattr(self, name)])
+        if held := [name for name, c in self.criteria.items() if c.valid and c.holds]:
+            parts.append(f"Criteria that hold: {', '.join(held)}")
+        return "\n\n".join(parts) + "\n"
+
+    def to_html(self) -> str:
+        """One self-contained page."""
+        from jaxpp.report.sections import page
+
+        return page(self)
+
+    def _repr_html_(self) -> str:
+        # In a frame, the page's style does not reach the notebook.
+        style = "width: 100%; height: 40rem; border: 0; resize: vertical"
+        return f'<iframe sandbox style="{style}" srcdoc="{html.escape(self.to_html())}"></iframe>'
+
+    def facts(self) -> dict[str, Any]:
+        """The main findings, as `jaxpp analyze --json` prints them."""
+        facts = {"model": self.model, "verdict": self.verdict, "reason": self.reason}
+        if self.persistence:
+            facts |= _picked(self.persistence, "typical boundary edges weights forcing")
+        return facts | {
+            "equilibria": [
+                _picked(e, "y kind stable eigenvalues invasion_rates")
+                for e in self.equilibria or ()
+            ],
+            "cycles": [
+                _picked(c, "residents period stable multipliers invasion_rates")
+                for c in self.cycles
+            ],
+            "attractors": _attractors(self.basins, self.spectra) if self.basins else [],
+            "criteria": {
+                name: _picked(c, "holds margin conclusion valid")
+                for name, c in self.criteria.items()
+            },
+            "not_applicable": self.skipped,
+            "backend": self.backend,
+        }
+
+
+def _picked(result: Result, names: str) -> dict[str, Any]:
+    return {name: getattr(result, name) for name in names.split()}
+
+
+def _attractors(basins: Basins, spectra: tuple[AttractorSpectrum, ...]) -> list[dict[str, Any]]:
+    rows = [
+        _picked(a, "kind survivors y period exponent") | {"fraction": share, "interval": interval}
+        for a, share, interval in zip(basins.attractors, basins.fractions, basins.intervals)
+    ]
+    for row, spectrum in zip(rows, spectra):
+        row["spectrum"] = _picked(spectrum, "exponents method")
+        if spectrum.exponents is None:
+            row["spectrum"] = {"skipped": spectrum.method}
+        elif spectrum.run:
+            row["spectrum"]["error"] = spectrum.run.error
+    return rows

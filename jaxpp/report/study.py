@@ -1,0 +1,153 @@
+"""`analyze`: every analysis of one model, with the reason for each that does not apply."""
+
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxpp.analysis.attractors.basins import Attractor, Basins, basins
+from jaxpp.analysis.cycles.cycle import Cycle, same_cycle
+from jaxpp.analysis.equilibria.linearization import typical_rate
+from jaxpp.analysis.equilibria.search import Equilibrium, equilibria_of
+from jaxpp.analysis.exponents.lyapunov import lyapunov
+from jaxpp.analysis.permanence.boundary import scattered
+from jaxpp.analysis.permanence.persistence import persistence_of
+from jaxpp.criteria.catalogue import compile_formulas, criteria
+from jaxpp.engine.binding import Bound, bind
+from jaxpp.engine.blocks import NARROW_BLOCK
+from jaxpp.engine.ensemble import single_model
+from jaxpp.engine.options import Plan, exact_plan, whole
+from jaxpp.engine.system import to_position, to_state
+from jaxpp.engine.threads import WORKERS, outcome
+from jaxpp.errors import JaxppError, NotCompilableError, TooLargeError, WorkerError
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import Params
+from jaxpp.report.result import AttractorSpectrum, Report, Theorem
+from jaxpp.results.provenance import recorded
+from jaxpp.simulation.result import Simulation
+from jaxpp.simulation.simulate import simulate
+
+MAX_STARTS = 10**6
+_EFFORT = 150_000
+_MOST_SPECTRA = 12
+_Found = TypeVar("_Found")
+
+
+@recorded
+def analyze(
+    model: Model,
+    *,
+    params: Params | None = None,
+    starts: int = 256,
+    seed: int = 0,
+    title: str | None = None,
+    backend: str | None = "auto",
+    executor: Any = None,
+) -> Report:
+    """The verdict on permanence, equilibria, cycles, basins, spectra, a trajectory and theorems.
+
+    The basins are those of `starts` starts, which `executor` runs if it is given. A model without
+    a start of its own starts at 1.
+    """
+    model, plan = (
+        single_model(model, params),
+        exact_plan({"backend": backend, "executor": executor}),
+    )
+    if whole(starts, "starts") > MAX_STARTS:
+        raise TooLargeError(f"starts is {starts:,}; the limit is {MAX_STARTS:,}.")
+    started = model if model.initial else model.with_initial(np.ones(len(model.species)))
+    study = _Study(bind(started), plan, int(starts), whole(seed, "seed", 0))
+    return study.report(model.name if title is None else str(title))
+
+
+@dataclass
+class _Study:
+    bound: Bound
+    plan: Plan
+    starts: int
+    seed: int
+    skipped: dict[str, str] = field(default_factory=dict)
+
+    def report(self, title: str) -> Report:
+        bound, plan, model = self.bound, self.plan, self.bound.model
+        formulas = WORKERS.submit(lambda: compile_formulas(model))  # XLA takes a core of its own
+        found = self.attempt("equilibria", lambda: equilibria_of(bound, plan))
+        points = list(found or ())
+        verdict = self.attempt("persistence", lambda: persistence_of(bound, plan, self.seed))
+        ends = self.attempt("basins", lambda: self.basins(points))
+        attractors = ends.attractors if ends else ()
+        cycles = [*(a.cycle for a in attractors if a.cycle), *(verdict.cycles if verdict else ())]
+        stiff = bool(ends and ends.stiff.any())
+        spectra = self.attempt(
+            "spectra", lambda: [self.spectrum(a, points, stiff) for a in attractors[:_MOST_SPECTRA]]
+        )
+        trajectory = self.attempt("trajectory", lambda: self.trajectory(attractors))
+        self.attempt("criteria", lambda: outcome(formulas))
+        theorems = {} if "criteria" in self.skipped else self.attempt("criteria", self.theorems)
+        return Report(
+            model, title, self.skipped, verdict, found, ends, _distinct(cycles),
+            tuple(spectra or ()), trajectory, theorems or {},
+        )  # fmt: skip
+
+    def attempt(self, section: str, analysis: Callable[[], _Found]) -> _Found | None:
+        if sys.stderr.isatty():
+            print(f"working on: {section}", file=sys.stderr)
+        try:
+            return analysis()
+        except (NotCompilableError, WorkerError):
+            raise  # these are not facts about the model
+        except JaxppError as error:
+            self.skipped[section] = str(error)
+            return None
+
+    def basins(self, points: list[Equilibrium]) -> Basins:
+        """From the model's own start and starts at the scale of its equilibria; few if stiff."""
+        model, dynamics, backend = self.bound.model, self.bound.dynamics, self.plan.backend
+        trial = simulate(model, t=2000 * self.time_scale(), max_steps=10_000, backend=backend)
+        count = min(self.starts, NARROW_BLOCK) if trial.stiff else self.starts
+        present = np.ones((count, dynamics.size), bool)
+        y0 = to_state(dynamics, scattered(self.bound, points, present, self.seed))
+        if (np.array(model.initial)[dynamics.is_species] > 0).all():
+            y0[0] = model.initial
+        return basins(model, y0, effort=_EFFORT, backend=backend, executor=self.plan.executor)
+
+    def time_scale(self) -> float:
+        dynamics = self.bound.dynamics
+        start = self.bound.members(to_position(dynamics, np.array([self.bound.model.initial])))
+        return 1 / typical_rate(dynamics, self.plan, start)[0]
+
+    def spectrum(
+        self, attractor: Attractor, points: list[Equilibrium], stiff: bool
+    ) -> AttractorSpectrum:
+        """Exact from eigenvalues or multipliers where the attractor has them, else from a run."""
+        for point in points if attractor.kind == "equilibrium" else ():
+            if np.allclose(point.y, attractor.y, 1e-4, 1e-9):
+                return AttractorSpectrum(point.eigenvalues.real, "eigenvalues")
+        if cycle := attractor.cycle:
+            exponents = cycle.log_multipliers.real / cycle.period
+            return AttractorSpectrum(np.where(abs(exponents) < 1e-8, 0, exponents), "multipliers")
+        if stiff:
+            why = "Left out, as it is slow for a stiff model; use pp.lyapunov."
+            return AttractorSpectrum(None, why)
+        count = min(self.bound.dynamics.size, 6)
+        run = lyapunov(self.bound.model, attractor.y, k=count, backend=self.plan.backend)
+        return AttractorSpectrum(run.exponents, f"a run of t = {run.settings['t']:g}", run)
+
+    def trajectory(self, attractors: Sequence[Attractor]) -> Simulation:
+        periods = [12 * a.period for a in attractors if a.period]
+        chaos = [15 / a.exponent for a in attractors if a.kind == "chaos"]
+        length = float(f"{max([*periods, *chaos] or [200 * self.time_scale()]):.1g}")
+        return simulate(self.bound.model, t=np.linspace(0, length, 4001), backend=self.plan.backend)
+
+    def theorems(self) -> dict[str, Theorem]:
+        return {
+            name: Theorem(bool(c.holds), float(c.margin), c.conclusion, c.valid)
+            for name, c in criteria(self.bound.model, backend=self.plan.backend).items()
+        }
+
+
+def _distinct(cycles: list[Cycle]) -> tuple[Cycle, ...]:
+    cycles = [cycle for cycle in cycles if cycle.residents]
+    return tuple(c for i, c in enumerate(cycles) if not any(same_cycle(c, o) for o in cycles[:i]))

@@ -1,0 +1,1 @@
+"""Trajectories: `solve` for one member, `simulate` and `summarize` for many, and the store."""

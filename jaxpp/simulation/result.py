@@ -1,0 +1,143 @@
+"""`Simulation`: the result of `simulate`."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxpp.engine.status import Status, count_statuses
+from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, solver_notes, table
+from jaxpp.simulation.fates import Fate
+
+_VALUES_AT_ONCE = 2**21
+
+
+class Simulation(BatchResult):
+    """Trajectories of a batch of members.
+
+    Attributes:
+        t: the save times, as given.
+        y, log_y: shape `(*batch, *shape(t), species)`. `log_y` stays right where `y` rounds to 0.
+        y0: the starts, shape `(*batch, species)`.
+        status: a `Status` per member; `ok` is true where it is OK.
+        fate: a `Fate` per member and species, from the last three quarters of the run.
+        growth_rate: the mean per-capita rate over the second half, shape `(*batch, species)`.
+        first_below: with `threshold=`, when each species first fell below it; infinite if never.
+
+    In a result from a large store, the big arrays are Zarr arrays that are read as they are sliced.
+    """
+
+    t: np.ndarray
+    y: np.ndarray
+    log_y: np.ndarray
+    y0: np.ndarray
+    steps: np.ndarray
+    fate: np.ndarray
+    growth_rate: np.ndarray
+    first_below: np.ndarray | None = None
+
+    dims: ClassVar = BATCH_DIMS | {
+        "y": ("*batch", "*time", "species"),
+        "log_y": ("*batch", "*time", "species"),
+        "y0": ("*batch", "species"),
+        "steps": ("*batch",),
+        "fate": ("*batch", "species"),
+        "growth_rate": ("*batch", "species"),
+        "first_below": ("*batch", "species"),
+    }
+
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        time = ("t",) if self.t.ndim == 1 else tuple(f"t_{axis}" for axis in range(self.t.ndim))
+        return super().axes() | {"*time": time}
+
+    def coordinates(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        return super().coordinates() | {"t": (self.axes()["*time"], self.t)}
+
+    def pieces(self, *names: str, most: int | None = None) -> Iterator[list[np.ndarray]]:
+        """The named arrays, some members at a time, with the batch and the times flattened."""
+        batch = self.status.shape
+        step = max(_VALUES_AT_ONCE // math.prod(self.y.shape[1:]), 1)
+        cuts: list[Any] = [slice(i, i + step) for i in range(0, batch[0], step)] if batch else [...]
+        for rows in cuts[:: -(-len(cuts) // (most or len(cuts)))]:
+            arrays = [np.asarray(getattr(self, name)[rows]) for name in names]
+            yield [
+                a.reshape(-1, self.t.size, a.shape[-1]) if "*time" in self.dims[name]
+                else a.reshape(-1, *a.shape[len(batch) :])
+                for name, a in zip(names, arrays)
+            ]  # fmt: skip
+
+    def statistics(self) -> dict[str, Any]:
+        """Counts, and each species' range at the last time, as plain numbers."""
+        size = len(self.species)
+        statuses, stiff, fates = np.zeros(len(Status), int), 0, np.zeros((len(Fate), size), int)
+        low, high, rates = np.full((2, size), np.nan), np.full((2, size), np.nan), np.zeros(size)
+        for y, log_y, status, redone, fate, rate in self.pieces(
+            "y", "log_y", "status", "stiff", "fate", "growth_rate"
+        ):
+            statuses, stiff = statuses + count_statuses(status), stiff + int(redone.sum())
+            ends = np.stack([y[:, -1].T, log_y[:, -1].T])
+            low, high = (
+                np.fmin(low, np.fmin.reduce(ends, -1)),
+                np.fmax(high, np.fmax.reduce(ends, -1)),
+            )
+            fates += [(fate == kind).sum(0) for kind in Fate]
+            rates += np.where(fate == Fate.DYING, rate, 0).sum(0)
+        species = {
+            name: {
+                "min": low[0, i], "max": high[0, i], "log_min": low[1, i], "log_max": high[1, i],
+                **{kind.name.lower(): int(fates[kind, i]) for kind in Fate},
+                "dying_rate": rates[i] / fates[Fate.DYING, i] if fates[Fate.DYING, i] else None,
+            }
+            for i, name in enumerate(self.species)
+        }  # fmt: skip
+        return {
+            "model": self.model.name,
+            "members": int(statuses.sum()),
+            "t_end": float(self.t.max()),
+            "status": {status.name: int(statuses[status]) for status in Status},
+            "stiff": stiff,
+            "species": species,
+        }
+
+    def summary(self) -> str:
+        facts = self.statistics()
+        rows = [
+            (name, _shown(s["min"], s["log_min"]), _shown(s["max"], s["log_max"]),
+             _trend(s, facts["members"]) if name in self.settings["densities"] else "")
+            for name, s in facts["species"].items()
+        ]  # fmt: skip
+        return "\n".join([
+            f"{self.model.name}: {counted(facts['members'], 'member')} at t = {facts['t_end']:g}",
+            *table(("species", "lowest", "highest", "trend in this run"), rows),
+            *solver_notes(np.array(list(facts["status"].values())), facts["stiff"]),
+        ])  # fmt: skip
+
+
+def _shown(value: float, logarithm: float) -> str:
+    if np.isfinite(logarithm) and logarithm < -80:
+        exponent, mantissa = divmod(logarithm / math.log(10), 1)
+        return f"{10**mantissa:.2f}e{exponent:.0f}"
+    return f"{value:.7g}"
+
+
+def _trend(counts: dict[str, Any], members: int) -> str:
+    words = {
+        "dying": "dying out",
+        "persisting": "holding",
+        "undetermined": "undetermined",
+        "absent": "absent",
+    }
+    parts = []
+    for kind, word in words.items():
+        if counts[kind]:
+            share = (
+                ""
+                if members == 1
+                else " in all"
+                if counts[kind] == members
+                else f" in {counts[kind]:,}"
+            )
+            rate = f" (growth rate {counts['dying_rate']:.4g})" if kind == "dying" else ""
+            parts.append(word + share + rate)
+    return ", ".join(parts)

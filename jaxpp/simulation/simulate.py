@@ -1,0 +1,125 @@
+"""`simulate`: trajectories of a whole batch."""
+
+from collections.abc import Iterator
+from typing import Any, Unpack
+
+import numpy as np
+
+from jaxpp.engine.ensemble import Ensemble, make_ensemble
+from jaxpp.engine.jobs import Job, Span
+from jaxpp.engine.memory import require_memory
+from jaxpp.engine.options import Options, Plan, make_plan
+from jaxpp.errors import InputError
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import Params, finite_numbers
+from jaxpp.modeling.text import PathLike, as_path
+from jaxpp.results.provenance import described, recorded
+from jaxpp.simulation.result import Simulation
+from jaxpp.simulation.store import RESUME, Store, identity
+from jaxpp.simulation.times import checked_start, checked_times
+from jaxpp.simulation.trajectories import Paths, Trajectories
+
+
+class Run:
+    """A simulation that has been checked but not started."""
+
+    def __init__(self, ensemble: Ensemble, plan: Plan, t: Any, t0: Any, threshold: Any) -> None:
+        self.ensemble, self.t0, model = ensemble, checked_start(t0), ensemble.model
+        self.times, self.dtype = checked_times(model, t, self.t0), plan.dtype
+        self.levels = None if threshold is None else _levels(model, threshold)
+        compute = Trajectories(ensemble.dynamics, self.times.ravel(), self.t0, self.levels)
+        member_bytes = (2 * self.times.size + 4) * len(model.species) * plan.dtype.itemsize
+        self.job = Job(compute, ensemble, plan, member_bytes)
+        densities = [n for n, yes in zip(model.species, ensemble.dynamics.is_non_negative) if yes]
+        levels = {} if self.levels is None else {"threshold": self.levels.tolist()}
+        self.fields = described(ensemble, plan, t0=self.t0, densities=densities, **levels)
+
+    def _with_starts(self, paths: Paths, starts: np.ndarray) -> Paths:
+        paths.y[..., self.times.ravel() == self.t0, :] = starts[..., None, :]
+        paths.y0 = starts
+        return paths
+
+    def chunks(self, spans: list[Span]) -> Iterator[tuple[Span, Paths]]:
+        for span, paths in self.job.results(spans):
+            yield span, self._with_starts(paths, self.ensemble.starts(*span))
+
+    def _result(self, paths: Paths) -> Simulation:
+        shape = (*self.ensemble.shape, *self.times.shape, -1)
+        paths.y, paths.log_y = paths.y.reshape(shape), paths.log_y.reshape(shape)
+        return Simulation(**self.fields, t=self.times, **paths.arrays())
+
+    def in_memory(self) -> Simulation:
+        ensemble = self.ensemble
+        require_memory(
+            self.job.member_bytes * ensemble.size,
+            f"The result ({ensemble.size:,} members at {self.times.size:,} times)",
+            "Save fewer times, write to disk with store= (--store), or use pp.summarize.",
+        )
+        starts = np.array(ensemble.starts(0, ensemble.size)).reshape(*ensemble.shape, -1)
+        return self._result(self._with_starts(self.job.run(), starts))
+
+    def _blank(self) -> Simulation:
+        """A result of the right shapes that takes no memory."""
+        size = (len(self.ensemble.model.species),)
+        layout: dict[str, Any] = {
+            **dict.fromkeys(("y", "log_y"), (self.dtype, self.times.shape + size)),
+            **dict.fromkeys(("y0", "growth_rate"), (float, size)),
+            **({} if self.levels is None else {"first_below": (float, size)}),
+            "fate": (np.int8, size),
+            "status": (np.int8, ()),
+            "stiff": (bool, ()),
+            "steps": (int, ()),
+        }
+        batch = self.ensemble.shape
+        arrays: dict[str, Any] = {
+            k: np.broadcast_to(np.zeros((), t), batch + tail) for k, (t, tail) in layout.items()
+        }
+        return Simulation(**self.fields, t=self.times, **arrays)
+
+    def on_disk(self, path: PathLike) -> Simulation:
+        run = identity(self.ensemble, self.times, self.fields["settings"])
+        try:
+            store = Store.for_run(as_path(path), self._blank(), run, self.job.chunk)
+            if (todo := store.missing()) or not store.attrs["complete"]:
+                store.fill(todo, self.chunks(list(todo)))
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(f"Finished chunks are kept in {path}. {RESUME}")
+            raise
+        return store.result()
+
+
+def _levels(model: Model, threshold: Any) -> np.ndarray:
+    levels = finite_numbers(model.ordered(threshold), "threshold")
+    if levels.shape not in ((), (len(model.species),)) or (levels <= 0).any():
+        raise InputError("threshold must be one positive density, or one for each species.")
+    return np.full(len(model.species), levels)
+
+
+@recorded
+def simulate(
+    model: Model,
+    y0: Any = None,
+    t: Any = None,
+    params: Params | None = None,
+    *,
+    t0: float = 0.0,
+    threshold: Any = None,
+    store: PathLike | None = None,
+    **options: Unpack[Options],
+) -> Simulation:
+    """Integrate a batch of members from `t0` and return them at the times `t`.
+
+    Args:
+        y0: starts of shape `(*batch, species)`; by default `model.initial`.
+        t: one time or an array of increasing times. They do not affect the steps taken.
+        params: values per member, by name; they broadcast against the batch of `y0`.
+        threshold: a density, or one per species; `first_below` then says when each fell below it.
+        store: a Zarr store to stream the result to. The same call resumes an unfinished one.
+        options: see `Options`; `rtol` (default 1e-8) is the one most often needed.
+
+    Returns:
+        A `Simulation` whose `y` and `log_y` have shape `(*batch, *shape(t), species)`. A member
+        that fails has its own `status` and NaN from then on; the others finish.
+    """
+    run = Run(make_ensemble(model, y0, params), make_plan(options), t, t0, threshold)
+    return run.in_memory() if store is None else run.on_disk(store)

@@ -1,0 +1,264 @@
+"""A simulation as a Zarr store that is written chunk by chunk and can be resumed.
+
+Chunks are uncompressed and each file is renamed into place, so a chunk is done exactly when all
+its files are there at their full size. No separate record can disagree with the data.
+"""
+
+import contextlib
+import hashlib
+import json
+import math
+import secrets
+import shutil
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpp.engine import backends
+from jaxpp.engine.ensemble import Ensemble
+from jaxpp.engine.jobs import Span
+from jaxpp.engine.records import Record
+from jaxpp.engine.status import Status
+from jaxpp.errors import DamagedFileError, FileError, InputError, TooLargeError
+from jaxpp.modeling.parameters import compact
+from jaxpp.results import documents
+from jaxpp.simulation.fates import Fate
+from jaxpp.simulation.result import Simulation
+
+_LOADED_BYTES = 2**26  # larger arrays stay on disk, and are read as they are sliced
+RESUME = "Run the same call again to resume it."
+
+
+def _digest(array: np.ndarray) -> str:
+    return hashlib.sha256(np.ascontiguousarray(compact(array)).data).hexdigest() + str(array.shape)
+
+
+def identity(ensemble: Ensemble, times: np.ndarray, settings: dict[str, Any]) -> dict[str, Any]:
+    """All that decides the numbers in a store, and nothing about how the work was divided."""
+    model = ensemble.model
+    written = documents.describe_model(model)
+    equations = {key: written.get(key) for key in ("growth", "derivatives", "signed")}
+    facts = {
+        "model": [
+            model.species,
+            equations if "species" not in written else model.equations.fingerprint,
+        ],
+        "parameters": [
+            {k: v for k, v in written.get("parameters", {}).items() if k not in ensemble.varied},
+            {k: _digest(v) for k, v in ensemble.varied.items()},
+        ],
+        "starts": ensemble.recipe.record() if ensemble.recipe else _digest(np.asarray(ensemble.y0)),
+        "times": _digest(times.reshape(*times.shape, 1)),
+    }
+    return json.loads(json.dumps(facts | {k: v for k, v in settings.items() if k != "cloud"}))
+
+
+def _chunk_shape(batch: tuple[int, ...], members: int) -> list[int]:
+    """At most that many members, adjacent in the flattened batch."""
+    shape = []
+    for size in reversed(batch):
+        shape.append(min(size, max(members, 1)))
+        members //= size
+    return shape[::-1]
+
+
+class Store:
+    """An existing store, complete or not."""
+
+    def __init__(self, path: Path) -> None:
+        import zarr
+
+        self.path = path
+        try:
+            self.group = zarr.open_group(path, mode="r", use_consolidated=False)
+            self.attrs: dict[str, Any] = dict(self.group.attrs)
+            documents.check_version(self.attrs["format_version"])
+            self.document = json.loads(self.attrs["jaxpp"])
+            names = [
+                entry["variable"]
+                for entry in self.document["layout"].values()
+                if "variable" in entry
+            ]
+            self.arrays: dict[str, Any] = {name: self.group[name] for name in names}
+        except InputError:
+            raise
+        except (OSError, LookupError, ValueError, TypeError):
+            raise DamagedFileError(
+                f"{path} is not a store that jaxpp wrote, or is damaged. It was left as it "
+                "is; choose another path."
+            ) from None
+        self.batch, self.chunk = self.arrays["status"].shape, self.arrays["status"].chunks
+
+    @classmethod
+    def for_run(cls, path: Path, blank: Simulation, run: dict[str, Any], members: int) -> "Store":
+        """The store of this very run: the one at `path`, or a new one. Any other is refused."""
+        with _writing(path):
+            if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+                _create(path, blank, run, members)
+        store = cls(path)
+        stored = json.loads(store.attrs["run"])
+        if differing := sorted(
+            key for key in run.keys() | stored.keys() if run.get(key) != stored.get(key)
+        ):
+            raise InputError(
+                f"{path} holds another run: it differs in {', '.join(differing)}. It was "
+                "left as it "
+                "is. Choose another path, or delete it yourself."
+            )
+        return store
+
+    def missing(self) -> dict[Span, tuple[int, ...]]:
+        """The chunks that are still to do, with their places in the grid of chunks."""
+        sizes = {name: math.prod(a.chunks) * a.dtype.itemsize for name, a in self.arrays.items()}
+        todo = {}
+        for index in np.ndindex(
+            *(-(-size // chunk) for size, chunk in zip(self.batch, self.chunk))
+        ):
+            files = {name: self._file(name, index) for name in self.arrays}
+            if not all(
+                file.is_file() and file.stat().st_size == sizes[name]
+                for name, file in files.items()
+            ):
+                cells = self._cells(index)
+                first = (
+                    int(np.ravel_multi_index([c.start for c in cells], self.batch)) if cells else 0
+                )
+                todo[first, first + math.prod(c.stop - c.start for c in cells)] = index
+        return todo
+
+    def _file(self, name: str, index: tuple[int, ...]) -> Path:
+        place = index + (0,) * (self.arrays[name].ndim - len(index))
+        return self.path.joinpath(name, "c", *map(str, place))
+
+    def _cells(self, index: tuple[int, ...]) -> tuple[slice, ...]:
+        return tuple(
+            slice(i * chunk, min((i + 1) * chunk, size))
+            for i, chunk, size in zip(index, self.chunk, self.batch)
+        )
+
+    def fill(
+        self, todo: dict[Span, tuple[int, ...]], results: Iterator[tuple[Span, Record]]
+    ) -> None:
+        """Write the chunks as they come, and mark the store complete after the last."""
+        import zarr
+
+        with _writing(self.path):
+            group = zarr.open_group(self.path, mode="r+", use_consolidated=False)
+            for leftover in self.path.rglob("*.partial"):
+                leftover.unlink(missing_ok=True)
+            # The status goes last: until then, readers such as xarray see the members as PENDING.
+            targets: dict[str, Any] = {
+                name: group[name].with_config({"write_empty_chunks": True})  # type: ignore[union-attr]
+                for name in sorted(self.arrays, key=lambda name: name == "status")
+            }
+        # A run may be resumed on another back end. Chunks without a record are XLA's.
+        begun = sum(stop - start for start, stop in todo) < math.prod(self.batch)
+        earlier = set(self.attrs.get("backend", "xla").split("+") if begun else ())
+        # One chunk is written while the next is computed.
+        with ThreadPoolExecutor(1) as writer, backends.watching() as used:
+            pending = writer.submit(lambda: None)
+            for span, arrays in results:
+                pending.result()
+                label = backends.label(used | earlier)
+                if label and label != self.attrs.get("backend"):
+                    with _writing(self.path):
+                        group.attrs["backend"] = self.attrs["backend"] = label
+                pending = writer.submit(self._write, targets, todo[span], arrays)
+            pending.result()
+        with _writing(self.path), warnings.catch_warnings(action="ignore", category=UserWarning):
+            group.attrs["complete"] = True
+            zarr.consolidate_metadata(self.path)
+
+    def _write(self, targets: dict[str, Any], index: tuple[int, ...], arrays: Record) -> None:
+        cells = self._cells(index)
+        for name, target in targets.items():
+            shape = (*(c.stop - c.start for c in cells), *target.shape[len(cells) :])
+            with _writing(self.path):
+                self._file(name, index).unlink(missing_ok=True)
+                target[cells or ...] = getattr(arrays, name).reshape(shape)
+
+    def result(self) -> Simulation:
+        if todo := self.missing():
+            members = sum(stop - start for start, stop in todo)
+            raise InputError(
+                f"The store is incomplete: {members:,} of {math.prod(self.batch):,} members "
+                f"are missing. {RESUME}"
+            )
+
+        def fetch(entry: Any) -> Any:
+            array = self.arrays[entry["variable"]]
+            return np.asarray(array[...]) if array.nbytes <= _LOADED_BYTES else array
+
+        return documents.from_document(self.document, fetch).ran_on(self.attrs.get("backend"))
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise FileError(
+            f"{path} cannot be written: {error.strerror or error}. Finished chunks are kept. "
+            f"Mend the cause. {RESUME}"
+        ) from None
+
+
+def _create(path: Path, blank: Simulation, run: dict[str, Any], members: int) -> None:
+    """Made aside and renamed, so that a kill cannot leave a store that cannot be resumed."""
+    import zarr
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    needed, free = (
+        sum(a.nbytes for _, a in blank.variables().values()),
+        shutil.disk_usage(path.parent).free,
+    )
+    if needed > free:
+        raise TooLargeError(
+            f"The store needs {needed / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB "
+            "free. Save fewer times, or use pp.summarize."
+        )
+    document, labels = (
+        documents.to_document(blank, documents.keep_variables(blank)),
+        blank.coordinates(),
+    )
+    attributes = documents.headline(document) | {
+        "jaxpp": json.dumps(document),
+        "run": json.dumps(run),
+        "complete": False,
+    }
+    if extra := [name for name, (dims, _) in labels.items() if dims != (name,)]:
+        attributes["coordinates"] = " ".join(extra)
+    scratch, chunk = (
+        path.with_name(f".{secrets.token_hex(6)}.part"),
+        _chunk_shape(blank.status.shape, members),
+    )
+    try:
+        group = zarr.create_group(scratch, attributes=attributes)
+        for name, (dims, values) in labels.items():
+            dtype = str if values.dtype.kind == "U" else values.dtype
+            group.create_array(name, shape=values.shape, dtype=dtype, dimension_names=dims)[...] = (
+                values
+            )
+        for name, (dims, values) in blank.variables().items():
+            fill = (
+                np.nan
+                if values.dtype.kind == "f"
+                else {"status": Status.PENDING, "fate": Fate.UNDETERMINED}.get(name, 0)
+            )
+            chunks = (*chunk, *values.shape[len(chunk) :])
+            group.create_array(
+                name,
+                shape=values.shape,
+                dtype=values.dtype,
+                chunks=chunks,
+                compressors=None,
+                fill_value=values.dtype.type(fill),
+                dimension_names=dims,
+            )
+        scratch.replace(path)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)

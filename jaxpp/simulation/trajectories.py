@@ -1,0 +1,169 @@
+"""The kernel of `simulate`: members at the save times, with their fates."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.engine import native
+from jaxpp.engine.crossings import first_below
+from jaxpp.engine.ensemble import Members
+from jaxpp.engine.kernels import Kernel, Lane
+from jaxpp.engine.options import Plan
+from jaxpp.engine.records import Record, Solved
+from jaxpp.engine.stepping.arithmetic import select
+from jaxpp.engine.stepping.stepper import Walker
+from jaxpp.engine.system import State, to_position, to_state
+from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.simulation import fates
+
+# Save times per launch. Longer lists resume the same compiled code, so their length is free.
+# XLA pays for rows that stay empty.
+_SAVES, _XLA_SAVES = 128, 12
+
+
+class _Stretch(Record):
+    """What one launch gives."""
+
+    floats: np.ndarray  # these two hold the walker, for the next launch
+    others: np.ndarray
+    here: np.ndarray  # (saves, species)
+    peaks: np.ndarray
+    status: np.ndarray
+    steps: np.ndarray
+
+
+class Paths(Solved):
+    """The arrays of a `Simulation`."""
+
+    y: np.ndarray
+    log_y: np.ndarray
+    steps: np.ndarray
+    fate: np.ndarray
+    growth_rate: np.ndarray
+    first_below: np.ndarray | None = None
+    y0: np.ndarray | None = None
+
+
+def _flat(walker: Walker) -> tuple[Array, Array]:
+    """A walker as two arrays, because every argument of a launch costs time."""
+    leaves = jax.tree.leaves(walker)
+    floats = [a.ravel() for a in leaves if jnp.issubdtype(a.dtype, jnp.floating)]
+    others = [a.ravel().astype(int) for a in leaves if not jnp.issubdtype(a.dtype, jnp.floating)]
+    return jnp.concatenate([a.astype(walker.t.dtype) for a in floats]), jnp.concatenate(others)
+
+
+def _restored(like: Walker, floats: Array, others: Array) -> Walker:
+    used = {True: 0, False: 0}
+
+    def leaf(a: Array) -> Array:
+        real = bool(jnp.issubdtype(a.dtype, jnp.floating))
+        used[real] += a.size
+        part = (floats if real else others)[used[real] - a.size : used[real]]
+        return part.reshape(a.shape).astype(a.dtype)
+
+    return jax.tree.map(leaf, like)
+
+
+@Kernel
+def _trajectory(lane: Lane, carried: tuple[Array, Array], shared: tuple[Array, ...]) -> _Stretch:
+    times, resets, (t0, horizon), (count, fresh) = shared
+    stepper, position = lane.begin()
+    lowest = tuple(jnp.full_like(u, -jnp.inf) for u in position)
+    walker = stepper.start(t0, State(position), horizon, lowest)
+    walker = select(fresh == 1, walker, _restored(walker, *carried))
+
+    def read(walker: Walker) -> tuple[Array, Array]:
+        here = lane.system.located(walker.state.position, stepper.member)
+        return select(walker.ok, (here, lane.system.unpack(walker.pace.seen)), (jnp.nan, jnp.nan))
+
+    def leave(walker: Walker, row: Array) -> Walker:
+        seen = select(resets[row], lowest, walker.pace.seen)
+        return walker._replace(pace=walker.pace._replace(seen=seen))
+
+    walker, (here, peaks) = stepper.visit(walker, times, count, read, leave)
+    floats, others = _flat(walker)
+    return _Stretch.traced(
+        floats=floats,
+        others=others,
+        here=here,
+        peaks=peaks,
+        status=walker.status,
+        steps=walker.steps,
+    )
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """The `compute` of a simulation."""
+
+    dynamics: Dynamics
+    times: np.ndarray
+    t0: float
+    levels: np.ndarray | None = None  # thresholds, if first passages are wanted
+
+    def _readings(self, members: Members, plan: Plan) -> tuple[np.ndarray, np.ndarray, _Stretch]:
+        """Positions at the save times, readings at the quarters' ends, and the last launch."""
+        quarters = self.t0 + (self.times[-1] - self.t0) * np.array([0.25, 0.5, 0.75, 1])
+        quarters[-1] = self.times[-1]
+        stops, places = np.unique(np.append(self.times, quarters), return_inverse=True)
+        saves = _SAVES if native.is_wanted(self.dynamics, plan) else _XLA_SAVES
+        times = stops.take(np.arange(len(stops) + saves), mode="clip")
+        resets, clock = np.zeros(len(times), bool), np.array([self.t0, stops[-1]])
+        resets[places[-4:]] = True
+        (count, species), system = members.position.shape, fates.PeakTracking(self.dynamics)
+        saved = np.empty((count, len(self.times), species), plan.dtype)
+        # NumPy is quickest with the longer of the two axes side by side in memory.
+        judged = np.empty((2, 4, count, species), plan.dtype)
+        if species < 16:
+            judged = judged.reshape(2, 4, species, count).swapaxes(2, 3)
+        blanks = (np.zeros(3 * species + 5, plan.dtype), np.zeros(5, int))
+        carried = tuple(np.broadcast_to(a, (count, len(a))) for a in blanks)
+        for first in range(0, len(stops), saves):
+            part, rows = slice(first, first + saves), min(len(stops) - first, saves)
+            shared = (times[part], resets[part], clock, np.array([rows, first == 0]))
+            kept = dict(here=rows, peaks=rows)
+            run = _trajectory(system, plan, members, carried, shared, rows=kept)
+            carried = run.floats, run.others
+            low, high = np.searchsorted(places[:-4], (first, first + rows))
+            wanted = run.here.take(places[low:high] - first, 1)
+            if high - low == len(self.times):
+                saved = wanted
+            else:
+                saved[:, low:high] = wanted
+            for quarter, row in enumerate(places[-4:] - first):
+                if 0 <= row < rows:
+                    judged[0, quarter], judged[1, quarter] = (
+                        run.here[:, row],
+                        run.peaks[:, row],
+                    )
+        return saved, judged, run
+
+    def __call__(self, members: Members, plan: Plan) -> Paths:
+        position, quarters, ending = self._readings(members, plan)
+        ends, peaks = self._logs(quarters)
+        fate, rate = fates.judge(ends, peaks, self.times[-1] - self.t0)
+        fate[:, ~self.dynamics.is_non_negative] = fates.Fate.UNDETERMINED
+        result = Paths(
+            y=to_state(self.dynamics, position),
+            log_y=self._logs(position),
+            status=ending.status.astype(np.int8),
+            steps=ending.steps,
+            fate=fate,
+            growth_rate=rate,
+        )
+        if self.levels is not None:
+            level = to_position(self.dynamics, self.levels)
+            result.first_below = first_below(
+                self.dynamics, plan, members, level, self.t0, self.times[-1]
+            )
+        return result
+
+    def _logs(self, position: np.ndarray) -> np.ndarray:
+        if self.dynamics.is_species.all():
+            return position
+        with np.errstate(divide="ignore", invalid="ignore"):
+            plain = np.log(to_state(self.dynamics, position))
+        return np.where(self.dynamics.is_species, position, plain)

@@ -1,0 +1,53 @@
+"""Every kind of result prints, draws, and comes back from a file."""
+
+import numpy as np
+import pytest
+
+import jaxpp as pp
+from jaxpp.plots.dispatch import _PICTURES
+from jaxpp.results import documents
+from tests.support import DATA
+
+MODEL, K = pp.models.rosenzweig_macarthur, [0.5, 1, 3]
+STARTS = pp.cloud([0.5, 0.5], [2, 2], n=4)
+SERIES = pp.Series([0, 1, 2, 3], [[1, 0.5], [1.5, 0.55], [1.9, np.nan], [2, 0.7]], MODEL.species)
+MAKERS = {
+    "Summary": lambda: pp.summarize(MODEL, STARTS, [0, 5], threshold=0.6),
+    "Equilibria": lambda: pp.equilibria(MODEL),
+    "Cycle": lambda: pp.limit_cycle(MODEL),
+    "Spectrum": lambda: pp.lyapunov(MODEL, t=100, params={"K": K}),
+    "InvasionRates": lambda: pp.invasion_rates(MODEL, [1, 0], 50),
+    "Persistence": lambda: pp.persistence(MODEL),
+    "OrbitDiagram": lambda: pp.orbit_diagram(MODEL, "K", K, sweep="both"),
+    "Regimes": lambda: pp.regimes(MODEL, pp.grid(K=K, m=[0.1, 0.2])),
+    "Basins": lambda: pp.basins(MODEL.with_params(K=1), STARTS),
+    "Continuation": lambda: pp.continuation(MODEL, "K", (2.2, 2.4)),
+    "BifurcationCurves": lambda: pp.bifurcation_curves(MODEL, {"K": (2, 3), "m": (0.19, 0.21)}),
+    "Series": lambda: SERIES,
+    "Fit": lambda: pp.fit(MODEL, SERIES, free=["r"]),
+}
+
+
+@pytest.mark.parametrize("name", MAKERS)
+def test_saved_loaded_and_drawn(name, tmp_path):
+    result = MAKERS[name]()
+    for suffix in ["json", "nc"] + ["csv"] * bool(result.dims):
+        again = pp.load(pp.save(result, tmp_path / f"result.{suffix}"))
+        assert documents.plain(again) == documents.plain(result) and str(again) == str(result)
+    assert again.to_xarray().identical(result.to_xarray()) and again._repr_html_().startswith(
+        "<pre"
+    )
+    for kind in _PICTURES[name]:
+        pp.plot(again, kind).canvas.draw()
+
+
+@pytest.mark.parametrize("name", MAKERS)
+def test_results_of_every_released_format_open(name):
+    paths = list((DATA / "formats").glob(f"*/{name}.json"))
+    assert paths and all(
+        type(pp.load(path)).__name__ == name and str(pp.load(path)) for path in paths
+    )
+
+
+def test_model_files_of_every_released_format_open():
+    assert pp.load(DATA / "formats" / "1" / "model.toml").derivatives(0, [3, 0]).tolist() == [0, 0]
