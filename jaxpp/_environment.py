@@ -29,7 +29,7 @@ def configure() -> None:
 
 @contextlib.contextmanager
 def without_collecting() -> Iterator[None]:
-    """For imports and tracing, which make many objects and little garbage."""
+    """For imports, tracing and reading tables, which make many objects and little garbage."""
     was_on = gc.isenabled()
     gc.disable()
     try:

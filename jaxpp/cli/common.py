@@ -1,10 +1,12 @@
 """What the commands share: their options, finding the model, and writing output."""
 
 import contextlib
+import hashlib
 import json
 import os
 import re
 import tempfile
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxpp.errors import FileError, InputError, UnknownNameError
+from jaxpp.modeling.text import is_device
 
 if TYPE_CHECKING:
     from jaxpp.modeling.model import Model
@@ -159,7 +162,32 @@ def output_stem(folder: Path, *parts: str | None) -> Path:
         raise FileError(
             f"Cannot write to {folder}: {error.strerror}. Choose another --out."
         ) from None
-    return folder / "-".join(re.sub(r"\W+", "_", part)[:50] for part in parts if part)
+    name = "-".join(_file_safe(part) for part in parts if part) or "model"
+    entries = os.listdir(folder)
+    is_new = not any(entry.startswith(f"{name}.") for entry in entries)
+    if is_device(name) or (is_new and any(_differs_in_case(name, entry) for entry in entries)):
+        name += f"-{_mark(name)}"
+    return folder / name
+
+
+def _mark(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:6]
+
+
+def _file_safe(part: str) -> str:
+    """Where more than a space, a hyphen or a dot is lost, a mark keeps such names apart."""
+    safe = re.sub(r"\W+", "_", part)[:50].encode()[:64].decode(errors="ignore")
+    return safe if safe == re.sub(r"[ .-]", "_", part) else f"{safe}_{_mark(part)}"
+
+
+def _differs_in_case(stem: str, entry: str) -> bool:
+    """Whether a file of this stem could be taken for `entry` on a disk that ignores case."""
+
+    def has_stem(name: str, stem: str) -> bool:
+        return name.startswith((f"{stem}.", f"{stem}-"))
+
+    folded = (unicodedata.normalize("NFKC", text).casefold() for text in (entry, stem))
+    return has_stem(*folded) and not has_stem(entry, stem)
 
 
 def save_figure(figure: Any, path: Path) -> Path:

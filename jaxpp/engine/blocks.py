@@ -11,12 +11,14 @@ import numpy as np
 
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
+from jaxpp.engine.quotas import cores, machine_memory
 from jaxpp.engine.stepping import solvers
-from jaxpp.engine.threads import WORKERS, cores, outcome
+from jaxpp.engine.threads import WORKERS, outcome
 from jaxpp.errors import InputError
 
 CPU_BLOCK = 64
 NARROW_BLOCK = 16  # for implicit solvers, whose members are costly
+_CACHED_NUMBERS = 2**20  # in a block of a model so large that a wider one gains nothing
 _ACCELERATOR_BLOCKS = (2**10, 2**14, 2**18)
 
 
@@ -51,15 +53,26 @@ def devices_for(choice: Any) -> list[Any]:
         ) from None
 
 
-def block_size(device: Any, plan: Plan, members: Members, width: int | None) -> int:
-    """On a CPU, what fits the cache, whatever the batch; elsewhere, what fits the memory."""
+def block_size(
+    device: Any, plan: Plan, members: Members, width: int | None, weight: int = 0
+) -> int:
+    """On a CPU, what fits the cache, whatever the batch; and anywhere, what fits the memory.
+
+    `weight` is how many numbers the model computes in one call.
+    """
     species = members.position.shape[1]
+    member_bytes = 2 * 8 * (256 * species + 32 * species**2 + 8 * weight)
     if device.platform == "cpu":
-        if not solvers.is_explicit(plan.solver):
-            return min(width or NARROW_BLOCK, NARROW_BLOCK)
-        return width or CPU_BLOCK
+        usual = CPU_BLOCK if solvers.is_explicit(plan.solver) else NARROW_BLOCK
+        # Only implicit solvers and tangents, which narrow the block, hold matrices.
+        needs = (
+            member_bytes if width or usual == NARROW_BLOCK else 2 * 8 * (256 * species + 8 * weight)
+        )
+        room = machine_memory() // (needs * (plan.threads or cores()))
+        fitting = max(min(room, _CACHED_NUMBERS // max(weight, 1)), 1)
+        return min(width or usual, usual, 2 ** (fitting.bit_length() - 1))
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    fitting = max(memory // (2 * 8 * (256 * species + 32 * species**2)), 1)
+    fitting = max(memory // member_bytes, 1)
     wanted = next((b for b in _ACCELERATOR_BLOCKS if b >= members.size), _ACCELERATOR_BLOCKS[-1])
     return min(wanted, 2 ** (fitting.bit_length() - 1))
 
@@ -70,10 +83,11 @@ def map_blocks(
     members: Members,
     own: Any = (),
     width: int | None = None,
+    weight: int = 0,
 ) -> Any:
     """`work(block, own)` over blocks of one size. Where memory runs out, the size is halved."""
     devices = devices_for(plan.device)
-    size = block_size(devices[0], plan, members, width)
+    size = block_size(devices[0], plan, members, width, weight)
     threads = plan.threads or max(cores() if devices[0].platform == "cpu" else 1, len(devices))
     members, own = in_precision((members, own), plan.dtype)
     while True:

@@ -1,7 +1,6 @@
 """A batched computation as chunks of members, done here or by an executor's workers."""
 
-import concurrent.futures
-import itertools
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
@@ -9,23 +8,23 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
-from jaxpp.engine import backends
+from jaxpp.engine import remote
 from jaxpp.engine.blocks import devices_for
 from jaxpp.engine.ensemble import Ensemble, Members
-from jaxpp.engine.memory import require_memory
 from jaxpp.engine.options import Plan
 from jaxpp.engine.progress import progress_bar
+from jaxpp.engine.quotas import cores, machine_memory, require_memory
 from jaxpp.engine.records import Solved, fields_of
+from jaxpp.engine.remote import Span
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping import solvers
-from jaxpp.engine.threads import cores
-from jaxpp.errors import JaxppError, WorkerError
 
 Made = TypeVar("Made", bound=Solved | dict[str, Any])
-Span = tuple[int, int]
 
 _CHUNK_BYTES = 2**25
-_BLOCK = 128  # a chunk is a multiple of this many members
+_TASKS = 4096  # enough to keep a thousand workers busy
+_SMALLEST_TASK = 16
+_BLOCK = 128  # members
 
 
 def with_stiff_fallback(
@@ -56,15 +55,24 @@ class Job(Generic[Made]):
     heavy: bool = False  # long runs: smaller chunks keep workers and the progress bar moving
 
     @property
-    def chunk(self) -> int:
-        if self.plan.chunk:
-            return self.plan.chunk
+    def _largest_chunk(self) -> int:
         on_cpu = devices_for(self.plan.device)[0].platform == "cpu"
         blocks = 2**13 if not on_cpu else cores() * (16 if self.heavy else 256)
         affordable = _CHUNK_BYTES * (1 if on_cpu else 16) // max(self.member_bytes * _BLOCK, 1)
-        if self.plan.executor is not None:
-            blocks = min(blocks, self.ensemble.size // (32 * _BLOCK))
-        return _BLOCK * max(min(blocks, max(affordable, cores())), 1)
+        room = machine_memory() // max(16 * self.member_bytes, 1)  # a chunk is copied a few times
+        return max(min(_BLOCK * min(blocks, max(affordable, cores())), room), 1)
+
+    def chunk_of(self, smallest: int) -> int:
+        """Members per unit of work; for an executor, as few as `smallest`."""
+        if self.plan.chunk or self.plan.executor is None:
+            return self.plan.chunk or self._largest_chunk
+        return min(
+            smallest * max(self.ensemble.size // (_TASKS * smallest), 1), self._largest_chunk
+        )
+
+    @property
+    def chunk(self) -> int:
+        return self.chunk_of(_SMALLEST_TASK)
 
     def spans(self, chunk: int | None = None) -> list[Span]:
         """The first and past-the-last member of each chunk."""
@@ -104,55 +112,6 @@ class Job(Generic[Made]):
             yield span, with_stiff_fallback(self.compute, self.ensemble.take(*span), self.plan)
 
     def _remote(self, spans: Sequence[Span]) -> Iterator[tuple[Span, Made]]:
-        import cloudpickle
-
-        executor = self.plan.executor
-        workers = getattr(executor, "_max_workers", None) or cores()
-        if hasattr(executor, "get_executor"):  # a Dask client
-            workers = max(sum(executor.nthreads().values()), workers)
-            executor = executor.get_executor(pure=False)
-        # The executor owns the parallelism, so by default each task keeps to one thread.
-        plan = replace(self.plan, executor=None, progress=None, threads=self.plan.threads or 1)
-        # By value, so that models defined in a notebook reach a plain process pool too.
-        task = cloudpickle.dumps((self.compute, plan))
-        waiting, running = iter(spans), dict[Any, Span]()
-        try:
-            while True:
-                for span in itertools.islice(waiting, 3 * workers - len(running)):
-                    running[executor.submit(_work, task, self.ensemble.take(*span))] = span
-                if not running:
-                    return
-                for future in concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done:
-                    arrays, used = _outcome(future)
-                    backends.note(used)
-                    yield running.pop(future), arrays
-        finally:
-            for future in running:
-                future.cancel()
-
-
-def _outcome(future: Any) -> tuple[Any, set[str]]:
-    try:
-        return future.result()
-    except JaxppError:
-        raise
-    except Exception as error:
-        raise WorkerError(
-            f"A worker failed ({type(error).__name__}: {str(error)[:200]}). Every worker "
-            "needs this "
-            "version of jaxpp. With store=, finished chunks are kept, and the same call resumes."
-        ) from error
-
-
-def _work(task: bytes, members: Members) -> tuple[Any, set[str]]:
-    """Runs on a worker. `task` comes from the calling process, never from a file."""
-    import cloudpickle
-
-    if task not in _UNPACKED:
-        _UNPACKED.clear()
-    compute, plan = _UNPACKED.get(task) or _UNPACKED.setdefault(task, cloudpickle.loads(task))
-    with backends.watching() as used:
-        return with_stiff_fallback(compute, members, plan), used
-
-
-_UNPACKED: dict[bytes, tuple[Callable[..., Any], Plan]] = {}
+        compute = functools.partial(with_stiff_fallback, self.compute)
+        largest = self.plan.chunk or self._largest_chunk
+        return remote.results(compute, self.ensemble, self.plan, spans, largest)

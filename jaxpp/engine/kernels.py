@@ -114,7 +114,7 @@ class Kernel(Generic[Made]):
                 fields_of(result)[name] = np.asarray(fields_of(result)[name])[:, :count]
             return result
 
-        return map_blocks(work, plan, members, own, width)
+        return map_blocks(work, plan, members, own, width, system.dynamics.equations.weight)
 
     def _native(
         self, system: System, plan: Plan, each: Any, common: Any

@@ -14,8 +14,9 @@ from jaxpp.compiler import building
 from jaxpp.compiler.executable import NO_GROUP, Launch, Port
 from jaxpp.engine.blocks import devices_for
 from jaxpp.engine.options import Plan
+from jaxpp.engine.quotas import cores, machine_memory
 from jaxpp.engine.records import fields_of
-from jaxpp.engine.threads import WORKERS, cores, outcome
+from jaxpp.engine.threads import WORKERS, outcome
 from jaxpp.errors import NotCompilableError
 from jaxpp.modeling.dynamics import Dynamics
 
@@ -54,6 +55,7 @@ class Code:
         self.executable, self.structure = built
         self.tree = jax.tree.structure(built.structure)
         self.seconds_per_group = _BRIEF
+        self.room = max(machine_memory() // (4 * self.executable.layout.workspace), 1)  # threads
 
     def __call__(
         self, members: int, inputs: Sequence[np.ndarray], rows: dict[str, int], threads: int | None
@@ -61,7 +63,7 @@ class Code:
         places = {fields_of(self.structure)[name]: count for name, count in rows.items()}
         launch, start = Launch(self.executable, members, inputs, places), time.perf_counter()
         expected = self.seconds_per_group * launch.groups
-        threads = min(threads or cores(), launch.groups) if expected > _WORTH_HELP else 1
+        threads = min(threads or cores(), launch.groups, self.room) if expected > _WORTH_HELP else 1
         joins = expected < _BRIEF
         try:
             helpers = [WORKERS.submit(launch.work) for _ in range(threads - joins)]

@@ -9,11 +9,6 @@ from concurrent.futures import Future
 from typing import Any
 
 
-def cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def outcome(future: Future) -> Any:
     """The result. A wait without an end can miss Ctrl-C, and on Windows always does."""
     while not future.done():

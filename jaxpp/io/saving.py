@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxpp.errors import DamagedFileError, FileError, InputError, JaxppError, MissingFileError
-from jaxpp.io import netcdf, tidy
+from jaxpp.io import netcdf, tidy, tidy_reader
 from jaxpp.modeling.language.files import load_model
 from jaxpp.modeling.language.writing import save_model
 from jaxpp.modeling.model import Model
@@ -27,7 +27,7 @@ def _read_json(path: Path) -> Any:
 _FORMATS = {
     ".nc": (netcdf.write, netcdf.read),
     ".json": (_write_json, _read_json),
-    ".csv": (tidy.write, tidy.read),
+    ".csv": (tidy.write, tidy_reader.read),
 }
 
 

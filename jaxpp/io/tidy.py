@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import InputError, TooLargeError
-from jaxpp.results import documents
+from jaxpp.io import labels
 from jaxpp.results.base import Result
 
+DESCRIPTION = "jaxpp"  # the last column
+PIECE = "jaxpp_piece"  # numbers the pieces of a long description, so that rows can be sorted
 MAX_ROWS = 50_000_000
-_ROWS_AT_ONCE = 50_000
+ROWS_AT_ONCE = 50_000
 _CELL = 30_000  # spreadsheets cut longer cells
 
 
@@ -45,7 +47,7 @@ def _columns(result: Result) -> tuple[dict[str, int], dict[str, Any]]:
 def write(result: Result, path: Path) -> None:
     sizes, columns = _columns(result)
     rows = math.prod(sizes.values())
-    document = documents.to_document(result, documents.keep_variables(result))
+    document = labels.described(result)
     document["table"] = {"sizes": sizes, "dims": {k: dims for k, (dims, _) in columns.items()}}
     # The description rides in the first cells of a last column, so the file stays plain CSV.
     text = json.dumps(document)
@@ -53,9 +55,9 @@ def write(result: Result, path: Path) -> None:
     notes = [f"|{text[i : i + length]}" for i in range(0, len(text), length)]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow([*map(as_text, columns), "jaxpp"])
-        for start in range(0, rows, _ROWS_AT_ONCE):
-            numbers = np.arange(start, min(start + _ROWS_AT_ONCE, rows))
+        writer.writerow([*map(as_text, columns), *[PIECE] * (len(notes) > 1), DESCRIPTION])
+        for start in range(0, rows, ROWS_AT_ONCE):
+            numbers = np.arange(start, min(start + ROWS_AT_ONCE, rows))
             index = dict(zip(sizes, np.unravel_index(numbers, tuple(sizes.values()))))
             cells = []
             for dims, values in columns.values():
@@ -64,38 +66,7 @@ def write(result: Result, path: Path) -> None:
                 ).tolist()
                 cells.append(list(map(as_text, column)) if values.dtype.kind == "U" else column)
             part = notes[start : start + len(numbers)]
-            writer.writerows(zip(*cells, part + [""] * (len(numbers) - len(part))))
-
-
-def read(path: Path) -> Any:
-    limit = csv.field_size_limit(2**31 - 1)
-    try:
-        with path.open(newline="", encoding="utf-8-sig") as file:
-            columns = {
-                name: cells for name, *cells in zip(*filter(None, csv.reader(file)), strict=True)
-            }
-    finally:
-        csv.field_size_limit(limit)
-    document = json.loads("".join(cell[1:] for cell in columns["jaxpp"]))
-    sizes, all_dims = document["table"]["sizes"], document["table"]["dims"]
-    if not all(_varies_only_along(all_dims[k], sizes, columns[k]) for k in sizes):
-        raise InputError("Its rows were reordered or edited. Load the file as it was saved.")
-
-    def fetch(entry: Any) -> np.ndarray:
-        cells, dims = columns[entry["variable"]], all_dims[entry["variable"]]
-        if entry["dtype"] == "str":
-            cells = [cell.removeprefix("'") for cell in cells]
-        whole = np.array(cells).reshape(tuple(sizes.values()))
-        values = whole[tuple(slice(None) if dim in dims else 0 for dim in sizes)]
-        values = np.transpose(values, [[d for d in sizes if d in dims].index(d) for d in dims])
-        if entry["dtype"].startswith("complex"):
-            return values.astype(complex)
-        return documents.as_array(values == "True" if entry["dtype"] == "bool" else values, entry)
-
-    return documents.from_document(document, fetch)
-
-
-def _varies_only_along(dims: list[str], sizes: dict[str, int], cells: list[str]) -> bool:
-    whole = np.array(cells).reshape(tuple(sizes.values()))
-    first = whole[tuple(slice(None) if dim in dims else slice(1) for dim in sizes)]
-    return bool((whole == first).all())
+            blanks = [""] * (len(numbers) - len(part))
+            if len(notes) > 1:
+                cells.append(numbers[: len(part)].tolist() + blanks)
+            writer.writerows(zip(*cells, part + blanks))

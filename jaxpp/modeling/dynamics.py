@@ -20,6 +20,7 @@ from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
 
 PROBES = 64
+_NUMBERS_AT_ONCE = 2**24
 
 
 class Role(enum.Enum):
@@ -90,7 +91,16 @@ def _values_and_own_slopes(equations: Equations, t: Array, x: Array, p: Params) 
         return [jnp.sum(jnp.where(direction > 0, values, 0)) for values in pair]
 
     directions = jnp.eye(x.shape[-1], dtype=x.dtype)
-    return jax.vmap(lambda t, x, p: jax.vmap(one, (None, 0, None, 0))(t, x, p, directions))(t, x, p)
+    if PROBES * equations.size * equations.weight < _NUMBERS_AT_ONCE:
+        return jax.vmap(jax.vmap(one, (None, 0, None, 0)), (0, 0, 0, None))(t, x, p, directions)
+
+    def probe(at: Any) -> Any:
+        batch = max(_NUMBERS_AT_ONCE // (64 * equations.weight), 1)
+        return jax.lax.map(
+            lambda a: one(at[0], a[0], at[2], a[1]), (at[1], directions), batch_size=batch
+        )
+
+    return jax.lax.map(probe, (t, x, p))
 
 
 def _depends_on_ratios(equations: Equations, x: np.ndarray, t: np.ndarray, p: Params) -> bool:

@@ -198,6 +198,16 @@ class Equations:
         program = str(id(self)) if self.closes_over_tracers else self._traced.lower().as_text()
         return hashlib.sha256(f"{self.per_capita}{self.shapes}{program}".encode()).hexdigest()
 
+    @property
+    def is_opaque(self) -> bool:
+        """Whether the program holds something that cannot be looked into, such as a callback."""
+        return self._digest.is_opaque
+
+    @cached_property
+    def weight(self) -> int:
+        """About how many numbers one call computes."""
+        return sum(v.aval.size for step in self.jaxpr.jaxpr.eqns for v in step.outvars)
+
     @cached_property
     def depends_on_time(self) -> bool:
         """Whether t reaches the result."""

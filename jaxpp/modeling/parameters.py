@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpp.errors import InputError
-from jaxpp.modeling.language.expressions import Expression, parse
+from jaxpp.modeling.language.expressions import MOST_IN_SCALARS, Expression, parse
+from jaxpp.modeling.language.layers import Layers
 
 Params = Mapping[str, Any]
 Rule = Expression | Callable[[Any], Any]
@@ -94,7 +95,16 @@ def split(params: Params) -> tuple[dict[str, Any], dict[str, Rule]]:
 
 def values_at(t: Any, constants: Params, rules: Mapping[str, Rule]) -> dict[str, Any]:
     """Every parameter's value at time `t`."""
-    values = dict(constants)
-    for name, rule in rules.items():
-        values[name] = rule({**values, "t": t}) if isinstance(rule, Expression) else rule(t)
-    return values
+    values = {**constants, "t": t}
+    values |= {name: rule(t) for name, rule in rules.items() if not isinstance(rule, Expression)}
+    written = {name: rule for name, rule in rules.items() if isinstance(rule, Expression)}
+    if sum(rule.tokens for rule in written.values()) > MOST_IN_SCALARS:
+        nodes, shapes = (
+            {k: rule.node for k, rule in written.items()},
+            {k: np.shape(v) for k, v in values.items()},
+        )
+        values |= zip(written, jnp.unstack(Layers(list(nodes.values()), shapes, (), nodes)(values)))
+    else:
+        for name, rule in written.items():
+            values[name] = rule(values)
+    return dict(constants) | {name: values[name] for name in rules}

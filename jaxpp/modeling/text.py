@@ -25,6 +25,11 @@ def as_path(path: PathLike) -> Path:
     return Path(path).expanduser()
 
 
+def is_device(name: str) -> bool:
+    """Whether Windows takes a file of this name, in any folder, for a device."""
+    return bool(re.fullmatch(r"con|prn|aux|nul|(com|lpt)[0-9¹²³]", name, re.I))
+
+
 def read_bytes(path: PathLike, limit: int) -> bytes:
     """A file's content, refused at once if it is longer than `limit` bytes."""
     try:
@@ -42,17 +47,24 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 def decode(content: bytes, path: PathLike, encoding: str | None = None) -> str:
     """Text with LF line ends and no byte-order mark."""
     try:
-        name = encoding or _encoding(content)
+        name = encoding or encoding_of(content)
         text = content.decode(name, "replace" if name == "utf-8" and not encoding else "strict")
     except (UnicodeError, LookupError) as error:
         raise InputError(f"{path} cannot be decoded ({error}). Save it as UTF-8.") from None
     text = text.rstrip("\x1a\0")
     if re.search(r"[\x00-\x08]", text):
         raise InputError(f"{path} is not a text file. Save it as plain text in UTF-8.")
-    return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", ""))
+    return re.sub(r"(?<!\r)\r++\n", "\n", text.replace("\ufeff", "")).replace("\r", "\n")
 
 
-def _encoding(content: bytes) -> str:
+def _foreign_lines(content: bytes) -> list[bytes]:
+    """All of a small file, and of a large one enough of the lines that tell its encoding."""
+    if len(content) < 100_000:
+        return [content]
+    return [line[:5000] for line in content.splitlines() if not line.isascii()][:500]
+
+
+def encoding_of(content: bytes) -> str:
     for mark, name in _MARKS:
         if content.startswith(mark):
             return name
@@ -61,7 +73,7 @@ def _encoding(content: bytes) -> str:
         if zeros.count(0) > len(head) / 4:
             return name
     trial = content.decode("utf-8", "replace")
-    if 2 * trial.count("\ufffd") <= len(re.findall(r"[^\x00-\x7f]", trial)):
+    if 2 * trial.count("\ufffd") <= len(trial) - len(trial.encode("ascii", "ignore")):
         return "utf-8"  # but for a stray byte at most, which then shows as a replacement mark
     # Lone accented letters among ASCII are Western; detection needs whole words to be reliable.
     if not re.search(rb"[\x80-\xff]{3}", content):
@@ -70,7 +82,7 @@ def _encoding(content: bytes) -> str:
             return "cp1252"
     import charset_normalizer
 
-    best = charset_normalizer.from_bytes(content).best()
+    best = charset_normalizer.from_bytes(b"\n".join(_foreign_lines(content))).best()
     return best.encoding if best else "latin-1"
 
 

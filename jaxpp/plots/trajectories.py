@@ -14,6 +14,7 @@ from jaxpp.simulation.summaries import Summary
 
 _MOST_MEMBERS = 20_000
 _MOST_LINES = 12
+_DECADES_APART = 6
 
 
 def _sample(run: Simulation, most: int = _MOST_MEMBERS) -> tuple[np.ndarray, np.ndarray]:
@@ -119,6 +120,17 @@ def end_cloud(run: Simulation, ax: Any = None, species: Any = None, log: bool | 
     return ax.figure
 
 
+def _living_beside_the_dying(run: Simulation, shown: list[str]) -> list[str]:
+    """The species that one axis would flatten into a line, as others fall by many decades."""
+    logs = _sample(run, 200)[1][..., style.indices(run.species, shown)]
+    if np.isnan(logs).all((0, 1)).any():  # a variable that is no density
+        return []
+    lowest = np.where(np.isfinite(logs), logs, np.inf).min(1)
+    depth = np.median(lowest, 0) / np.log(10)
+    sunk = depth < depth[np.isfinite(depth)].max(initial=-np.inf) - _DECADES_APART
+    return [name for name, low in zip(shown, sunk) if not low] if sunk.any() else []
+
+
 def overview(run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None) -> Any:
     """Time series, beside the end cloud of a large batch or the orbits of a small one."""
     shown = [run.species[i] for i in style.indices(run.species, species)]
@@ -129,7 +141,16 @@ def overview(run: Simulation, ax: Any = None, species: Any = None, log: bool | N
     if ax is not None or len(shown) == 1:
         return time_series(run, ax, species, log)
     figure = style.new_figure(10.5, 4.3)
-    time_series(run, figure.add_subplot(121), species, log)
+    if log is None and (living := _living_beside_the_dying(run, shown)):
+        above = figure.add_subplot(221)
+        time_series(run, above, living)
+        above.set(xlabel="")
+        above.tick_params(labelbottom=False)
+        below = figure.add_subplot(223, sharex=above)
+        time_series(run, below, [name for name in shown if name not in living], True)
+        below.set_title("on a logarithmic scale of its own", fontsize="medium")
+    else:
+        time_series(run, figure.add_subplot(121), species, log)
     second(
         run, figure.add_subplot(122, projection="3d" if len(shown) > 2 else None), shown[:3], log
     )

@@ -163,6 +163,11 @@ def from_document(document: Mapping[str, Any], fetch: Callable[[Any], Any] | Non
     return decode(document["data"], "")
 
 
+def outline(document: Mapping[str, Any]) -> Any:
+    """The result with blanks for the arrays that are kept elsewhere. It tells their labels."""
+    return from_document(document, lambda e: np.broadcast_to(np.zeros((), e["dtype"]), e["shape"]))
+
+
 def keep_variables(result: Result) -> Keeper:
     """Keeps the result's own arrays under their names."""
     names = {f"/{name}": name for name in result.variables()}

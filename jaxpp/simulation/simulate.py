@@ -7,17 +7,20 @@ import numpy as np
 
 from jaxpp.engine.ensemble import Ensemble, make_ensemble
 from jaxpp.engine.jobs import Job, Span
-from jaxpp.engine.memory import require_memory
 from jaxpp.engine.options import Options, Plan, make_plan
+from jaxpp.engine.quotas import require_memory
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, finite_numbers
 from jaxpp.modeling.text import PathLike, as_path
 from jaxpp.results.provenance import described, recorded
+from jaxpp.simulation.identity import identity
 from jaxpp.simulation.result import Simulation
-from jaxpp.simulation.store import RESUME, Store, identity
+from jaxpp.simulation.store import RESUME, Store
 from jaxpp.simulation.times import checked_start, checked_times
 from jaxpp.simulation.trajectories import Paths, Trajectories
+
+_SMALLEST_STORED = 128  # members in a chunk, since each chunk is several files
 
 
 class Run:
@@ -77,11 +80,10 @@ class Run:
         return Simulation(**self.fields, t=self.times, **arrays)
 
     def on_disk(self, path: PathLike) -> Simulation:
-        run = identity(self.ensemble, self.times, self.fields["settings"])
+        run = identity(self.ensemble, self.job.plan, self.times, self.fields["settings"])
         try:
-            store = Store.for_run(as_path(path), self._blank(), run, self.job.chunk)
-            if (todo := store.missing()) or not store.attrs["complete"]:
-                store.fill(todo, self.chunks(list(todo)))
+            chunk = self.job.chunk_of(_SMALLEST_STORED)
+            store = Store.for_run(as_path(path), self._blank(), run, chunk).finished(self.chunks)
         except KeyboardInterrupt as interrupt:
             interrupt.add_note(f"Finished chunks are kept in {path}. {RESUME}")
             raise

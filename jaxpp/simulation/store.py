@@ -5,13 +5,13 @@ its files are there at their full size. No separate record can disagree with the
 """
 
 import contextlib
-import hashlib
 import json
 import math
 import secrets
 import shutil
+import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -19,42 +19,19 @@ from typing import Any
 import numpy as np
 
 from jaxpp.engine import backends
-from jaxpp.engine.ensemble import Ensemble
 from jaxpp.engine.jobs import Span
 from jaxpp.engine.records import Record
 from jaxpp.engine.status import Status
 from jaxpp.errors import DamagedFileError, FileError, InputError, TooLargeError
-from jaxpp.modeling.parameters import compact
+from jaxpp.modeling.text import is_device, replacing
 from jaxpp.results import documents
+from jaxpp.simulation import disk
 from jaxpp.simulation.fates import Fate
+from jaxpp.simulation.identity import Identity
 from jaxpp.simulation.result import Simulation
 
 _LOADED_BYTES = 2**26  # larger arrays stay on disk, and are read as they are sliced
 RESUME = "Run the same call again to resume it."
-
-
-def _digest(array: np.ndarray) -> str:
-    return hashlib.sha256(np.ascontiguousarray(compact(array)).data).hexdigest() + str(array.shape)
-
-
-def identity(ensemble: Ensemble, times: np.ndarray, settings: dict[str, Any]) -> dict[str, Any]:
-    """All that decides the numbers in a store, and nothing about how the work was divided."""
-    model = ensemble.model
-    written = documents.describe_model(model)
-    equations = {key: written.get(key) for key in ("growth", "derivatives", "signed")}
-    facts = {
-        "model": [
-            model.species,
-            equations if "species" not in written else model.equations.fingerprint,
-        ],
-        "parameters": [
-            {k: v for k, v in written.get("parameters", {}).items() if k not in ensemble.varied},
-            {k: _digest(v) for k, v in ensemble.varied.items()},
-        ],
-        "starts": ensemble.recipe.record() if ensemble.recipe else _digest(np.asarray(ensemble.y0)),
-        "times": _digest(times.reshape(*times.shape, 1)),
-    }
-    return json.loads(json.dumps(facts | {k: v for k, v in settings.items() if k != "cloud"}))
 
 
 def _chunk_shape(batch: tuple[int, ...], members: int) -> list[int]:
@@ -64,6 +41,13 @@ def _chunk_shape(batch: tuple[int, ...], members: int) -> list[int]:
         shape.append(min(size, max(members, 1)))
         members //= size
     return shape[::-1]
+
+
+def _size(file: Path) -> int | None:
+    try:
+        return file.stat().st_size
+    except OSError:
+        return None
 
 
 class Store:
@@ -94,21 +78,13 @@ class Store:
         self.batch, self.chunk = self.arrays["status"].shape, self.arrays["status"].chunks
 
     @classmethod
-    def for_run(cls, path: Path, blank: Simulation, run: dict[str, Any], members: int) -> "Store":
+    def for_run(cls, path: Path, blank: Simulation, run: Identity, members: int) -> "Store":
         """The store of this very run: the one at `path`, or a new one. Any other is refused."""
         with _writing(path):
             if not path.exists() or (path.is_dir() and not any(path.iterdir())):
                 _create(path, blank, run, members)
         store = cls(path)
-        stored = json.loads(store.attrs["run"])
-        if differing := sorted(
-            key for key in run.keys() | stored.keys() if run.get(key) != stored.get(key)
-        ):
-            raise InputError(
-                f"{path} holds another run: it differs in {', '.join(differing)}. It was "
-                "left as it "
-                "is. Choose another path, or delete it yourself."
-            )
+        run.require(path, store.attrs, documents.outline(store.document).params)
         return store
 
     def missing(self) -> dict[Span, tuple[int, ...]]:
@@ -119,10 +95,7 @@ class Store:
             *(-(-size // chunk) for size, chunk in zip(self.batch, self.chunk))
         ):
             files = {name: self._file(name, index) for name in self.arrays}
-            if not all(
-                file.is_file() and file.stat().st_size == sizes[name]
-                for name, file in files.items()
-            ):
+            if any(_size(file) != sizes[name] for name, file in files.items()):
                 cells = self._cells(index)
                 first = (
                     int(np.ravel_multi_index([c.start for c in cells], self.batch)) if cells else 0
@@ -140,7 +113,19 @@ class Store:
             for i, chunk, size in zip(index, self.chunk, self.batch)
         )
 
-    def fill(
+    def finished(self, compute: Callable[[list[Span]], Iterator[tuple[Span, Record]]]) -> "Store":
+        """The store with its missing chunks computed. Another writer meanwhile is refused."""
+        if self.attrs["complete"] and not self.missing():
+            return self
+        with contextlib.ExitStack() as stack:
+            with _writing(self.path):
+                stack.enter_context(disk.sole_writer(self.path, self.path / "status" / "zarr.json"))
+            store = Store(self.path)  # as the last writer left it
+            todo = store.missing()
+            store._fill(todo, compute(list(todo)))
+        return store
+
+    def _fill(
         self, todo: dict[Span, tuple[int, ...]], results: Iterator[tuple[Span, Record]]
     ) -> None:
         """Write the chunks as they come, and mark the store complete after the last."""
@@ -148,12 +133,12 @@ class Store:
 
         with _writing(self.path):
             group = zarr.open_group(self.path, mode="r+", use_consolidated=False)
-            for leftover in self.path.rglob("*.partial"):
+            for leftover in self.path.rglob("*.part*"):
                 leftover.unlink(missing_ok=True)
-            # The status goes last: until then, readers such as xarray see the members as PENDING.
             targets: dict[str, Any] = {
                 name: group[name].with_config({"write_empty_chunks": True})  # type: ignore[union-attr]
-                for name in sorted(self.arrays, key=lambda name: name == "status")
+                for name in self.arrays
+                if name != "status"
             }
         # A run may be resumed on another back end. Chunks without a record are XLA's.
         begun = sum(stop - start for start, stop in todo) < math.prod(self.batch)
@@ -167,19 +152,31 @@ class Store:
                 if label and label != self.attrs.get("backend"):
                     with _writing(self.path):
                         group.attrs["backend"] = self.attrs["backend"] = label
+                        disk.sync([self.path / "zarr.json"], self.path)
                 pending = writer.submit(self._write, targets, todo[span], arrays)
             pending.result()
         with _writing(self.path), warnings.catch_warnings(action="ignore", category=UserWarning):
             group.attrs["complete"] = True
             zarr.consolidate_metadata(self.path)
+            disk.sync([self.path / "zarr.json"], self.path)
 
     def _write(self, targets: dict[str, Any], index: tuple[int, ...], arrays: Record) -> None:
-        cells = self._cells(index)
-        for name, target in targets.items():
-            shape = (*(c.stop - c.start for c in cells), *target.shape[len(cells) :])
-            with _writing(self.path):
+        """The status goes last, once the rest is on the disk. Until then the members are PENDING."""
+        cells, last = self._cells(index), self._file("status", index)
+        shape = tuple(c.stop - c.start for c in cells)
+        status = np.full(self.chunk, Status.PENDING, np.int8)
+        status[tuple(map(slice, shape))] = arrays.arrays()["status"].reshape(shape)
+        with _writing(self.path):
+            last.unlink(missing_ok=True)
+            for name, target in targets.items():
                 self._file(name, index).unlink(missing_ok=True)
-                target[cells or ...] = getattr(arrays, name).reshape(shape)
+                target[cells or ...] = getattr(arrays, name).reshape(
+                    shape + target.shape[len(cells) :]
+                )
+            disk.sync([self._file(name, index) for name in targets], self.path)
+            with replacing(last) as scratch:
+                scratch.write_bytes(status.tobytes())
+            disk.sync([last], self.path)
 
     def result(self) -> Simulation:
         if todo := self.missing():
@@ -200,6 +197,8 @@ class Store:
 def _writing(path: Path) -> Iterator[None]:
     try:
         yield
+    except disk.InUseError:
+        raise
     except OSError as error:
         raise FileError(
             f"{path} cannot be written: {error.strerror or error}. Finished chunks are kept. "
@@ -207,7 +206,19 @@ def _writing(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _create(path: Path, blank: Simulation, run: dict[str, Any], members: int) -> None:
+def _folder_names(ours: Iterable[str], labels: Iterable[str]) -> dict[str, str]:
+    """A name for each label's folder. Parameters such as K and k must not share one on any disk."""
+    taken, names = set(ours), {}
+    for label in sorted(labels, key=lambda label: label not in ("t", "species")):
+        name = label if len(label.encode()) < 200 else label[:40]
+        while (key := unicodedata.normalize("NFKC", name).casefold()) in taken or is_device(name):
+            name += "_"
+        taken.add(key)
+        names[label] = name
+    return names
+
+
+def _create(path: Path, blank: Simulation, run: Identity, members: int) -> None:
     """Made aside and renamed, so that a kill cannot leave a store that cannot be resumed."""
     import zarr
 
@@ -225,9 +236,16 @@ def _create(path: Path, blank: Simulation, run: dict[str, Any], members: int) ->
         documents.to_document(blank, documents.keep_variables(blank)),
         blank.coordinates(),
     )
+    names = _folder_names(blank.variables(), labels)
+
+    def renamed(dims: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(names.get(dim, dim) for dim in dims)
+
+    labels = {names[name]: (renamed(dims), values) for name, (dims, values) in labels.items()}
     attributes = documents.headline(document) | {
         "jaxpp": json.dumps(document),
-        "run": json.dumps(run),
+        "run": json.dumps(run.run),
+        "details": json.dumps(run.details),
         "complete": False,
     }
     if extra := [name for name, (dims, _) in labels.items() if dims != (name,)]:
@@ -257,8 +275,14 @@ def _create(path: Path, blank: Simulation, run: dict[str, Any], members: int) ->
                 chunks=chunks,
                 compressors=None,
                 fill_value=values.dtype.type(fill),
-                dimension_names=dims,
+                dimension_names=renamed(dims),
             )
-        scratch.replace(path)
+        disk.sync(filter(Path.is_file, scratch.rglob("*")), scratch)
+        try:
+            scratch.replace(path)
+        except OSError:
+            if not (path / "zarr.json").exists():  # or else another process has just made it
+                raise
+        disk.sync([path / "zarr.json"], path.parent)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

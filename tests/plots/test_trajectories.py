@@ -18,7 +18,8 @@ def test_every_kind_draws_densities_beyond_the_range_of_a_float(kind, n):
     figure.canvas.draw()
     assert any(
         "10^{-1" in label.get_text()
-        for label in figure.axes[0].get_yticklabels() + figure.axes[0].get_xticklabels()
+        for label in figure.axes[kind == "overview"].get_yticklabels()
+        + figure.axes[0].get_xticklabels()
     )
 
 
@@ -39,3 +40,11 @@ def test_names_are_not_read_as_mathematics():
     figure = pp.plot(pp.simulate(model, [1, 2], np.arange(20)))
     figure.canvas.draw()
     assert len(figure.axes[0].get_legend().texts) == 2
+
+
+def test_the_living_are_not_flattened_by_the_dying():
+    run = pp.simulate(pp.models.nonautonomous_two_prey, t=range(101))
+    living, dying, _ = pp.plot(run).axes
+    assert [line.get_label() for line in living.lines] == ["x2", "x3"]
+    assert living.get_yscale() == "linear" and dying.get_ylim()[0] < 1e-50
+    assert len(pp.plot(run, log=True).axes) == 2

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -50,6 +51,8 @@ _NUMBER = {
     )
     for mark, other in ((".", ","), (",", "."))
 }
+_PLAIN = re.compile(r"[-+]?\d++(?:\.\d*+)?(?:[eE][-+]?\d++)?", re.A)  # as most numbers are
+_LONGEST_DATE = 60
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _CLOCK = re.compile(
     r"[T ]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(Z|UTC|[-+]\d\d:?\d\d)?$", re.I
@@ -79,7 +82,10 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(_plain(cell)) for pattern in _NUMBER.values())
+    if _PLAIN.fullmatch(cell):
+        return True
+    text = _plain(cell)
+    return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
 
 
 def is_date(cell: str) -> bool:
@@ -91,6 +97,8 @@ def is_value(cell: str) -> bool:
 
 
 def read_number(cell: str, decimal: str) -> float | None:
+    if _PLAIN.fullmatch(cell) and (decimal == "." or "." not in cell):
+        return float(cell)
     text = _plain(cell)
     if not _NUMBER[decimal].fullmatch(text):
         return None
@@ -100,7 +108,7 @@ def read_number(cell: str, decimal: str) -> float | None:
 def decimal_mark(cells: Iterable[str], separator: str | None) -> str:
     """The mark that all the numbers agree with. "1,234" alone could have either."""
     doubtful = None
-    for cell in cells:
+    for cell in (cell for cell in cells if "." in cell or "," in cell):
         readings = {mark: read_number(cell, mark) for mark in _NUMBER}
         if len(possible := [mark for mark, value in readings.items() if value is not None]) == 1:
             return possible[0]
@@ -120,6 +128,8 @@ def _part(text: str) -> int:
 
 def read_date(cell: str, order: str) -> datetime.datetime | None:
     """The date in that order of year, month and day, if it can be read so."""
+    if len(cell) > _LONGEST_DATE:
+        return None
     clock = _CLOCK.search(cell)
     match = _DATE.fullmatch(cell[: clock.start()] if clock else cell)
     if match is None:
@@ -155,10 +165,13 @@ def read_date(cell: str, order: str) -> datetime.datetime | None:
 
 def read_dates(cells: list[str], lines: list[int], order: str | None) -> list[datetime.datetime]:
     """A column of dates, in the one order that fits them all."""
-    readings = {o: [read_date(cell, o) for cell in cells] for o in ([order] if order else ORDERS)}
-    whole = {o: [d for d in dates if d] for o, dates in readings.items() if all(dates)}
+    readings = {
+        o: list(filter(None, itertools.takewhile(bool, (read_date(cell, o) for cell in cells))))
+        for o in ([order] if order else ORDERS)
+    }
+    whole = {o: dates for o, dates in readings.items() if len(dates) == len(cells)}
     if not whole:
-        row = max(dates.index(None) for dates in readings.values())
+        row = max(map(len, readings.values()))
         raise InputError(
             f"Line {lines[row]}: {cells[row]!r} is not a date like the others. Correct it."
         )

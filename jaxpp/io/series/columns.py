@@ -18,6 +18,7 @@ class Columns:
             (c for i in table.numeric for c in table.column(i)), table.separator
         )
         self.filtered: set[int] = set()
+        self.numeric = set(table.numeric)
 
     def is_missing(self, cell: str) -> bool:
         return cells.is_missing(cell) or cell in self.missing
@@ -66,11 +67,12 @@ class Columns:
 
     def labels(self, index: int) -> list[str]:
         """A column of text, with each label in the spelling that it first has."""
-        first: dict[str, str] = {}
-        return [first.setdefault(cells.label_key(c), c) for c in self.table.column(index)]
+        column, first = self.table.column(index), dict[str, str]()
+        spelling = {c: first.setdefault(cells.label_key(c), c) for c in dict.fromkeys(column)}
+        return [spelling[cell] for cell in column]
 
     def is_dates(self, index: int) -> bool:
         return (
-            sum(map(cells.is_date, self.table.column(index)[:20]))
+            sum(cells.is_date(row.cells[index]) for row in self.table.rows[:20])
             > min(len(self.table.rows), 20) / 2
         )

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.errors import InputError
+from jaxpp.errors import InputError, TooLargeError
 from jaxpp.fitting.series import find_column, names_time, warn, words
 from jaxpp.io.series import cells
 from jaxpp.io.series.columns import Columns
 
+_MOST_VALUES = 20_000_000
 _LABELS = frozenset({
     "figure", "fig", "id", "index", "row", "rep", "replicate", "plot", "site", "block",
     "treatment", "experiment", "run", "trial", "paper", "table", "unnamed",
@@ -27,7 +28,7 @@ def _measured(columns: Columns, skip: set[int]) -> list[int]:
         index = not name and i == 0
         if i in skip | columns.filtered or label or index or names_time(name):
             continue
-        if i in columns.table.numeric and not columns.is_dates(i):
+        if i in columns.numeric and not columns.is_dates(i):
             found.append(i)
         elif (
             name
@@ -48,17 +49,17 @@ def read_values(
         i
         for i in range(len(columns.names))
         if i not in clock
+        and (i not in columns.numeric or set(words(columns.names[i])) & _LABELS)
         and len(set(columns.labels(i))) > 1
-        and (i not in columns.table.numeric or set(words(columns.names[i])) & _LABELS)
     ]
-    repeated = len(set(t)) < len(t)
+    repeated = len(np.unique(t)) < len(t)
     if (
         key is None
         and len(
             keys := [
                 i
                 for i in varying
-                if set(words(columns.names[i])) & _KEYS and i not in columns.table.numeric
+                if set(words(columns.names[i])) & _KEYS and i not in columns.numeric
             ]
         )
         == 1
@@ -79,7 +80,7 @@ def read_values(
         [columns.names[i] or str(i) for i in chosen],
     )
     groups = columns.labels(key) if key is not None else [""] * len(t)
-    if len(set(zip(t, groups))) < len(t) and repeats is None:
+    if repeated and repeats is None and len(set(zip(t.tolist(), groups))) < len(t):
         raise _repeat_error(columns, t, groups, [i for i in varying if i != key])
     if key is not None:
         if len(chosen) > 1:
@@ -89,11 +90,11 @@ def read_values(
                 f"{columns.names[key]} with where=."
             )
         names = list(dict.fromkeys(groups))
-        y = np.where(np.array(groups)[:, None] == names, y, np.nan)
+        t, y = _spread(t, y[:, 0], groups, names, by_time=repeats != "keep")
         if wanted is not None and not picked:
             order = [find_column(names, c) for c in wanted]
             y, names = y[:, order], [names[i] for i in order]
-    if repeats == "mean" or (key is not None and repeats is None):
+    elif repeats == "mean":
         t, y = _by_time(t, y)
     if len(set(names)) < len(names):
         raise InputError(
@@ -146,6 +147,24 @@ def _positions(names: list[str], wanted: Any) -> list[int] | None:
         return None if wanted is None else [find_column(names, column) for column in wanted]
     except KeyError:
         return None
+
+
+def _spread(
+    t: np.ndarray, values: np.ndarray, groups: list[str], names: list[str], by_time: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Long format as a column for each name, with a row for each time or for each line."""
+    times, rows = np.unique(t, return_inverse=True) if by_time else (t, np.arange(len(t)))
+    if len(times) * len(names) > _MOST_VALUES:
+        raise TooLargeError(
+            f"With a column for each of {len(names):,} names, the table would have more than "
+            f"{_MOST_VALUES:,} cells. Keep some of them with where= (--where)."
+        )
+    column = {name: i for i, name in enumerate(names)}
+    places, size = rows * len(names) + [column[g] for g in groups], len(times) * len(names)
+    sums, counts = (
+        np.bincount(places, w, size) for w in (np.nan_to_num(values), np.isfinite(values))
+    )
+    return times, np.where(counts > 0, sums / np.maximum(counts, 1), np.nan).reshape(len(times), -1)
 
 
 def _by_time(t: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxpp._environment import without_collecting
 from jaxpp.errors import FileError, JaxppError, unknown
 from jaxpp.fitting.series import Series
 from jaxpp.io.series import cells
@@ -14,6 +15,7 @@ from jaxpp.io.series.tables import find_table
 from jaxpp.modeling.text import PathLike
 
 
+@without_collecting()
 def read_series(
     path: PathLike,
     time: Any = None,

@@ -1,12 +1,14 @@
 """Finding the table in a grid: its header, and its rows among titles, units and notes."""
 
+import collections
 import re
 from typing import Any, NamedTuple
 
 from jaxpp.errors import InputError
 from jaxpp.fitting.series import names_time, warn, words
 from jaxpp.io.series import cells
-from jaxpp.io.series.grids import Grid, Row
+from jaxpp.io.series.grids import Grid
+from jaxpp.io.series.rows import Row, within_limit
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[^()]*[/#%^µ°][^()]*|(x|×) ?\d.*|1,?000s?|-|[dhsgn]|no\.?|(.* )?per .*"
@@ -14,6 +16,8 @@ _UNIT = re.compile(
     r"|day|year|yr|week|hour|month|min|sec|mg|kg|ml)s?\.?( of .*| pelts)?",
     re.I,
 )
+_MOST_ABOVE = 500  # rows of text between the header and the data
+_MOST_WARNINGS = 5
 _SUMMARIES = ("total", "totals", "sum", "mean", "average", "median", "sd", "min", "max", "summe")
 
 
@@ -32,27 +36,27 @@ def _cell(row: Row, index: int) -> str:
 
 
 def _width(row: Row) -> int:
-    return max(i for i, cell in enumerate(row.cells) if cell) + 1
+    width = len(row.cells)
+    while not row.cells[width - 1]:
+        width -= 1
+    return width
 
 
 def _numeric_columns(rows: list[Row]) -> list[int]:
     sample = [row for row in rows[:: len(rows) // 500 + 1] if any(map(cells.is_value, row.cells))]
-    columns = (
-        [c for row in sample if not cells.is_missing(c := _cell(row, i))]
-        for i in range(max(map(_width, sample), default=0))
-    )
-    return [
-        i
-        for i, column in enumerate(columns)
-        if column and sum(map(cells.is_value, column)) >= len(column) / 2
-    ]
+    filled, values = collections.Counter[int](), collections.Counter[int]()
+    for row in sample:
+        present = [i for i, cell in enumerate(row.cells) if not cells.is_missing(cell)]
+        filled.update(present)
+        values.update(i for i in present if cells.is_value(row.cells[i]))
+    return sorted(i for i, count in filled.items() if values[i] >= count / 2)
 
 
 def _pick_header(candidates: list[Row], numeric: list[int]) -> Row | None:
     """Of the wide rows of text above the data, the one least like a row of units or a title."""
 
     def rank(row: Row) -> tuple[float, bool, bool, int]:
-        texts = [cell for cell in row.cells if cell]
+        texts = [cell[:200] for cell in row.cells if cell]
         others = [cell for cell in texts if not names_time(cell)]
         units = sum(bool(_UNIT.fullmatch(cell)) for cell in others) / max(len(others), 1)
         return (
@@ -62,7 +66,7 @@ def _pick_header(candidates: list[Row], numeric: list[int]) -> Row | None:
             -sum(bool(_cell(row, i)) for i in numeric),
         )
 
-    best = sorted(candidates, key=rank)
+    best = sorted(candidates[-_MOST_ABOVE:], key=rank)
     if len(best) > 1 and rank(best[0]) == rank(best[1]) and best[0].cells != best[1].cells:
         raise InputError(
             f"Lines {best[0].line} and {best[1].line} could both be the header. Settle it "
@@ -153,12 +157,30 @@ def find_table(grid: Grid, header: int | None) -> Table:
         and all(row.cells[-1] for row in body[:1])
     ):
         names.insert(0, "")  # R writes row names without a heading
+    within_limit(len(body) * len(names) // 2)  # short rows are filled up
+    short = [
+        row for row in body if len(row.cells) < len(names) and grid.separator not in (None, " ")
+    ]
+    _warn_of(
+        [
+            f"Line {row.line} has only {len(row.cells)} of {len(names)} cells; the last were taken as missing."
+            for row in short
+            if not all(map(cells.is_missing, row.cells))
+        ]
+    )
     return Table(
         names,
         [_fitted(row, len(names), grid.separator) for row in body],
         [i for i in numeric if i < len(names)],
         grid.separator,
     )
+
+
+def _warn_of(lines: list[str]) -> None:
+    for message in lines[:_MOST_WARNINGS]:
+        warn(message)
+    if len(lines) > _MOST_WARNINGS:
+        warn(f"The same goes for {len(lines) - _MOST_WARNINGS:,} more lines.")
 
 
 def _spaced_header(row: Row, width: int) -> Row:
@@ -175,6 +197,7 @@ def _spaced_header(row: Row, width: int) -> Row:
 def _body(rows: list[Row], head: Row | None, is_text: Any) -> list[Row]:
     """Without repeated headers, and without the notes and totals at the foot."""
     rows = [row for row in rows if head is None or row.cells != head.cells]
+    notes = []
     while rows and is_text(rows[-1]):
         last = rows[-1]
         if (
@@ -184,11 +207,16 @@ def _body(rows: list[Row], head: Row | None, is_text: Any) -> list[Row]:
         ):
             break  # more likely a row of data with a slip in it, which must be reported
         if not all(map(cells.is_missing, rows.pop().cells)):
-            warn(f"Line {last.line} ({last.cells[0][:40]!r}) is below the table and was left out.")
+            notes.append(
+                f"Line {last.line} ({last.cells[0][:40]!r}) is below the table and was left out."
+            )
+    _warn_of(notes)
     return rows
 
 
 def _fitted(row: Row, width: int, separator: str | None) -> Row:
+    if len(row.cells) == width:
+        return row
     if _width(row) > width and not row.cells[width].startswith("#"):
         raise InputError(
             f"Line {row.line} has {_width(row)} cells, and the header {width}. Name every "
@@ -198,14 +226,5 @@ def _fitted(row: Row, width: int, separator: str | None) -> Row:
         raise InputError(
             f"Line {row.line} has {len(row.cells)} of {width} cells, so it is unclear which "
             "is missing. Write NA in its place."
-        )
-    if (
-        len(row.cells) < width
-        and separator is not None
-        and not all(map(cells.is_missing, row.cells))
-    ):
-        warn(
-            f"Line {row.line} has only {len(row.cells)} of {width} cells; the last were taken "
-            "as missing."
         )
     return Row(row.line, (row.cells + [""] * width)[:width])

@@ -1,22 +1,23 @@
 """Expressions: parsed by our own small grammar, and never evaluated as Python."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpp.errors import InputError, TooLargeError, UnknownNameError, suggestion
 from jaxpp.modeling.language.operations import COMPARISONS, FUNCTIONS, OPERATORS, Operation
 from jaxpp.modeling.language.tokens import Token, canonical, tokenize
+from jaxpp.modeling.language.trees import Call, Chain, Name, Node, Values, value_of
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40
 
-Values = Mapping[str, Any]
-Node = float | Callable[[Values], Any]
+# Expressions with more tokens than this, in all, are evaluated in `Layers`.
+MOST_IN_SCALARS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +27,10 @@ class Expression:
     text: str
     names: frozenset[str]
     node: Node
+    tokens: int
 
     def __call__(self, values: Values) -> Any:
-        return _value(self.node, values)
+        return value_of(self.node, values, {})
 
 
 def parse(text: str, shapes: Mapping[str, tuple[int, ...]], where: str) -> Expression:
@@ -41,18 +43,19 @@ def parse(text: str, shapes: Mapping[str, tuple[int, ...]], where: str) -> Expre
     except InputError as error:
         shown = text if len(text) <= 120 else text[:117] + "..."
         raise type(error)(f"{where} = {shown!r}: {str(error).rstrip('.')}.") from None
-    return Expression(text, frozenset(parser.used), node)
+    return Expression(text, frozenset(parser.used), node, len(parser.tokens))
 
 
-def _value(node: Node, values: Values) -> Any:
-    return node if isinstance(node, float) else node(values)
+@functools.lru_cache(maxsize=2)
+def _spellings(names: tuple[str, ...]) -> dict[str, str]:
+    return {canonical(name): name for name in names}
 
 
 def _apply(operation: Operation, *nodes: Node) -> Node:
     if all(isinstance(node, float) for node in nodes):
         with np.errstate(all="ignore"):
             return _finite(float(operation(np, *map(np.float64, nodes))))  # type: ignore[arg-type]
-    return lambda values: operation(jnp, *(_value(node, values) for node in nodes))
+    return Call(operation, nodes)
 
 
 def _finite(number: float) -> float:
@@ -67,8 +70,11 @@ class _Parser:
     def __init__(self, tokens: list[Token], shapes: Mapping[str, tuple[int, ...]]) -> None:
         self.tokens, self.at, self.depth = tokens, 0, 0
         self.shapes = shapes
-        self.spellings = {canonical(name): name for name in shapes}
         self.used: set[str] = set()
+
+    def spelling(self, text: str) -> str | None:
+        """The known name that `text` stands for."""
+        return text if text in self.shapes else _spellings(tuple(self.shapes)).get(canonical(text))
 
     @property
     def next(self) -> Token:
@@ -124,9 +130,8 @@ class _Parser:
         return _apply(FUNCTIONS["if"][0], condition, node, self.nested(self.conditional))
 
     def chain(self, operand: Callable[[], Node], *symbols: str) -> Node:
-        """Left to right and in a loop, so that a long sum is not a deep one."""
         first = operand()
-        rest: list[tuple[Operation, Node]] = []
+        rest: list[tuple[str, Node]] = []
         while symbol := self.accept(*symbols):
             node = operand()
             if symbol in "/%" and node == 0.0:
@@ -134,15 +139,8 @@ class _Parser:
             if not rest and isinstance(first, float) and isinstance(node, float):
                 first = _apply(OPERATORS[symbol], first, node)
             else:
-                rest.append((OPERATORS[symbol], node))
-
-        def evaluate(values: Values) -> Any:
-            total = _value(first, values)
-            for operation, node in rest:
-                total = operation(jnp, total, _value(node, values))
-            return total
-
-        return evaluate if rest else first
+                rest.append((symbol, node))
+        return Chain(first, tuple(rest)) if rest else first
 
     def negation(self) -> Node:
         if self.accept("not"):
@@ -180,7 +178,7 @@ class _Parser:
         self.at += 1
         if token.kind == "number":
             return _finite(float(token.text))
-        is_value = canonical(token.text) in self.spellings and token.text not in FUNCTIONS
+        is_value = token.text not in FUNCTIONS and self.spelling(token.text)
         return self.call(token) if self.next.text == "(" and not is_value else self.name(token)
 
     def call(self, token: Token) -> Node:
@@ -199,7 +197,7 @@ class _Parser:
         return _apply(operation, *arguments)
 
     def name(self, token: Token) -> Node:
-        name = self.spellings.get(canonical(token.text))
+        name = self.spelling(token.text)
         if name is None:
             if token.text in ("pi", "π"):
                 return math.pi
@@ -212,7 +210,7 @@ class _Parser:
         index, shape = self.index(), self.shapes[name]
         if len(index) != len(shape) or any(i >= size for i, size in zip(index, shape)):
             raise InputError(f"{name} has shape {shape}; give it {len(shape)} indices, from 0")
-        return (lambda values: values[name][index]) if index else (lambda values: values[name])
+        return Name(name, index)
 
     def index(self) -> tuple[int, ...]:
         opened, index = self.next, list[int]()

@@ -1,5 +1,6 @@
 """Model files: TOML with [parameters], [growth] or [derivatives], and [initial]."""
 
+import functools
 import re
 import tomllib
 from collections.abc import Mapping
@@ -9,7 +10,8 @@ import numpy as np
 
 from jaxpp.errors import InputError, JaxppError, TooLargeError, unknown
 from jaxpp.modeling import parameters, text
-from jaxpp.modeling.language.expressions import parse
+from jaxpp.modeling.language.expressions import MOST_IN_SCALARS, parse
+from jaxpp.modeling.language.layers import Layers
 from jaxpp.modeling.language.tokens import KEYWORDS, NAME, canonical
 from jaxpp.modeling.model import MAX_SPECIES, Model
 
@@ -31,7 +33,13 @@ class WrittenEquations:
     def __reduce__(self) -> tuple[Any, ...]:
         return WrittenEquations, (self.texts, self.shapes, self.table)
 
-    def __call__(self, t: Any, x: Any, p: parameters.Params) -> list[Any]:
+    @functools.cached_property
+    def _layers(self) -> Layers:
+        return Layers([e.node for e in self.expressions], self.shapes, list(self.texts))
+
+    def __call__(self, t: Any, x: Any, p: parameters.Params) -> Any:
+        if sum(expression.tokens for expression in self.expressions) > MOST_IN_SCALARS:
+            return self._layers({**p, "t": t}, x)
         values = {**p, **dict(zip(self.texts, x)), "t": t}
         return [expression(values) for expression in self.expressions]
 

@@ -26,9 +26,13 @@ def _truth(function: Callable[..., Any]) -> Operation:
     return lambda xp, *values: xp.where(function(*values), 1.0, 0.0)
 
 
+def is_small_whole(exponent: Any) -> bool:
+    """Whether a power is taken by multiplying, which a negative base needs for its derivative."""
+    return isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64
+
+
 def _power(xp: Any, base: Any, exponent: Any) -> Any:
-    whole = isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64
-    return base ** int(exponent) if whole else xp.power(base, exponent)
+    return base ** int(exponent) if is_small_whole(exponent) else xp.power(base, exponent)
 
 
 def _choose(xp: Any, condition: Any, then: Any, otherwise: Any) -> Any:

@@ -135,3 +135,9 @@ def test_weights_along_paths_never_contradict_what_permanence_requires():
             )
             assert (run.log_y.min(2).max(1) > -40).all()
     assert decided > 3
+
+
+def test_a_verdict_derives_the_models_structure_once(monkeypatch):
+    dynamics, calls = pp.Model.dynamics, []
+    monkeypatch.setattr(pp.Model, "dynamics", lambda *a: calls.append(a) or dynamics(*a))
+    assert pp.persistence(pp.models.rosenzweig_macarthur).verdict == "permanent" and len(calls) == 1

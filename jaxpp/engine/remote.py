@@ -1,0 +1,117 @@
+"""Chunks of members on an executor's workers, however many there are and whenever they come."""
+
+import collections
+import concurrent.futures
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from jaxpp.engine import backends
+from jaxpp.engine.ensemble import Ensemble, Members
+from jaxpp.engine.options import Plan
+from jaxpp.engine.quotas import cores
+from jaxpp.engine.records import fields_of
+from jaxpp.errors import JaxppError, WorkerError
+
+Span = tuple[int, int]
+Compute = Callable[[Members, Plan], Any]
+
+_TASKS_PER_WORKER = 3  # so that none waits for its next
+_TASK_SECONDS = 0.3  # a task costs a scheduler some milliseconds, whatever its size
+_RECOUNT_SECONDS = 0.5
+_FEWEST_FOR_DASK = 16  # an adaptive cluster starts workers only for tasks that it can see
+
+
+class _Done(NamedTuple):
+    result: Any
+    used: set[str]
+    seconds: float
+
+
+class _Pool:
+    """Any executor, with the number of its workers just now."""
+
+    def __init__(self, executor: Any) -> None:
+        is_client = hasattr(executor, "get_executor")
+        self.executor = executor.get_executor(pure=False) if is_client else executor
+        self.client: Any = executor if is_client else getattr(executor, "_client", None)
+        self.running: dict[concurrent.futures.Future, list[Span]] = {}
+        self.counted, self.count = -_RECOUNT_SECONDS, 0
+
+    def workers(self) -> int:
+        if time.monotonic() > self.counted + _RECOUNT_SECONDS:
+            self.counted = time.monotonic()
+            if hasattr(self.client, "nthreads"):
+                self.count = max(sum(self.client.nthreads().values()), _FEWEST_FOR_DASK)
+            else:  # one that does not say is given more for as long as it starts them all
+                busy = sum(future.running() for future in self.running)
+                self.count = getattr(self.executor, "_max_workers", None) or max(busy, cores())
+        return self.count
+
+
+def results(
+    compute: Compute, ensemble: Ensemble, plan: Plan, spans: Sequence[Span], largest: int
+) -> Iterator[tuple[Span, Any]]:
+    """Each chunk's result, in any order. Quick chunks share a task, of up to `largest` members."""
+    import cloudpickle
+
+    pool, waiting, size = _Pool(plan.executor), collections.deque(spans), 0.0
+    # The executor owns the parallelism, so by default each task keeps to one thread.
+    plan = replace(plan, executor=None, progress=None, threads=plan.threads or 1)
+    # By value, so that models defined in a notebook reach a plain process pool too.
+    task = cloudpickle.dumps((compute, plan))
+    try:
+        while waiting or pool.running:
+            while waiting and len(pool.running) < _TASKS_PER_WORKER * pool.workers():
+                fair = (ensemble.size - waiting[0][0]) / (_TASKS_PER_WORKER * pool.workers())
+                bundle = _adjacent(waiting, min(size, fair, largest))
+                members = ensemble.take(bundle[0][0], bundle[-1][1])
+                pool.running[pool.executor.submit(_work, task, members)] = bundle
+            finished, _ = concurrent.futures.wait(pool.running, _RECOUNT_SECONDS, "FIRST_COMPLETED")
+            for future in finished:
+                done, bundle = _outcome(future), pool.running.pop(future)
+                size = (bundle[-1][1] - bundle[0][0]) * _TASK_SECONDS / max(done.seconds, 1e-6)
+                backends.note(done.used)
+                for start, stop in bundle:
+                    rows = slice(start - bundle[0][0], stop - bundle[0][0])
+                    parts = {k: v[rows] for k, v in fields_of(done.result).items() if v is not None}
+                    yield (start, stop), type(done.result)(**parts)
+    finally:
+        for future in pool.running:
+            future.cancel()
+
+
+def _adjacent(waiting: collections.deque[Span], members: float) -> list[Span]:
+    bundle = [waiting.popleft()]
+    while waiting and waiting[0][0] == bundle[-1][1] and waiting[0][1] - bundle[0][0] <= members:
+        bundle.append(waiting.popleft())
+    return bundle
+
+
+def _outcome(future: concurrent.futures.Future) -> _Done:
+    try:
+        return future.result()
+    except JaxppError:
+        raise
+    except Exception as error:
+        raise WorkerError(
+            f"A worker failed ({type(error).__name__}: {str(error)[:200]}). Every worker needs "
+            "this version of jaxpp. With store=, finished chunks are kept, and the same call "
+            "resumes."
+        ) from error
+
+
+def _work(task: bytes, members: Members) -> _Done:
+    """Runs on a worker. `task` comes from the calling process, never from a file."""
+    import cloudpickle
+
+    if task not in _UNPACKED:
+        _UNPACKED.clear()
+    compute, plan = _UNPACKED.get(task) or _UNPACKED.setdefault(task, cloudpickle.loads(task))
+    start = time.perf_counter()
+    with backends.watching() as used:
+        return _Done(compute(members, plan), used, time.perf_counter() - start)
+
+
+_UNPACKED: dict[bytes, tuple[Compute, Plan]] = {}
