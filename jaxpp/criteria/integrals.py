@@ -67,7 +67,7 @@ def traced_mean(model: Model, p: Params, plane: Plane) -> Array:
     times = (jnp.zeros(()), jnp.zeros(()), jnp.where(plane.has_cycle, _LONGEST_LAP, 0.0))
 
     def lap(start: Array, marks: Marks) -> tuple[Array, Array]:
-        lane = Lane(Marked(dynamics), plan.solver, start, dict(p), accuracy)
+        lane = Lane(Marked(dynamics), plan.solver, start, p, accuracy)
         [event] = member_events.function(lane, (times, marks), (jnp.zeros(1), jnp.int32(1))).events
         return event[1], event[2:]
 

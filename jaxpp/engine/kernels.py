@@ -18,6 +18,8 @@ from jaxpp.engine.stepping import solvers
 from jaxpp.engine.stepping.stepper import Accuracy, Stepper
 from jaxpp.engine.system import System, Vector
 from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.packed import MOST_LOOSE, Packed
+from jaxpp.modeling.parameters import Params
 
 Made = TypeVar("Made")
 
@@ -33,7 +35,7 @@ class Lane(NamedTuple):
     system: System
     solver: Any
     position: Array
-    params: dict[str, Array]
+    params: Params
     accuracy: Accuracy
 
     def begin(self, extra: Any = None) -> tuple[Stepper, Vector]:
@@ -74,7 +76,10 @@ class Kernel(Generic[Made]):
 
     def _member(self, system: System, solver: Any, each: Any, common: Any) -> Any:
         (position, scalars, arrays, own), (fixed, accuracy, shared) = each, common
-        params = {**dict(zip(scalar_names(system.dynamics), scalars)), **arrays, **fixed}
+        names = tuple(scalar_names(system.dynamics))
+        params: Params = Packed(names, scalars, arrays | fixed)
+        if len(names) <= MOST_LOOSE:
+            params = {**dict(zip(names, scalars)), **arrays, **fixed}
         return self.function(Lane(system, solver, position, params, accuracy), own, shared)
 
     def launch(self, system: System, plan: Plan, members: Members, own: Any, shared: Any) -> Any:

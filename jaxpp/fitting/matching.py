@@ -34,7 +34,7 @@ def _rates(lane: Lane, own: tuple[Array, Array, dict[str, Array]], _: object) ->
         return system.unpack(system.motion(t, packed, member))
 
     def at(point: Any) -> Any:
-        return jax.jvp(lambda p: motion(point[0], point[1], p), (lane.params,), (direction,))
+        return jax.jvp(lambda p: motion(point[0], point[1], p), (dict(lane.params),), (direction,))
 
     rates, slopes = jax.lax.map(at, (times, positions))
     return _Motion.traced(rates=rates, slopes=slopes)

@@ -1,4 +1,4 @@
-"""Loading a saved CSV file, also after a spreadsheet, R or pandas has sorted it or saved it again."""
+"""Loading a saved CSV file, also after a spreadsheet, R or pandas has sorted or re-saved it."""
 
 import contextlib
 import csv
@@ -42,7 +42,8 @@ class _Table:
 
     def parts(self) -> Iterator[Columns]:
         with self._lines() as lines:
-            rows = filter(any, csv.reader(lines, delimiter=self.separator))
+            reader = csv.reader(lines, delimiter=self.separator)
+            rows = (row for row in reader if any(map(str.strip, row)))
             names = [name.strip() for name in next(rows, [])]
             if DESCRIPTION not in names:
                 raise ValueError(f"it has no column {DESCRIPTION!r}")

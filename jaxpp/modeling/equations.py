@@ -17,6 +17,7 @@ from jax.extend import core
 
 from jaxpp._version import __version__
 from jaxpp.errors import InputError, JaxppError, unknown
+from jaxpp.modeling import packed
 from jaxpp.modeling.digests import Digest
 from jaxpp.modeling.parameters import Params, Rule, is_traced, values_at
 
@@ -93,7 +94,8 @@ class Equations:
 
     def __call__(self, t: Any, x: Array, constants: Params) -> Array:
         """Growth rates or derivatives, as the model was given; shape `(species,)`."""
-        return self._jitted(jnp.asarray(t, x.dtype), x, dict(constants))
+        given = constants if isinstance(constants, packed.Packed) else dict(constants)
+        return self._jitted(jnp.asarray(t, x.dtype), x, given)
 
     def evaluate(self, t: Array, x: Array, constants: Params) -> Array:
         """The same as a call, but it runs the user's function again."""
@@ -114,7 +116,11 @@ class Equations:
             if self.closes_over_tracers or x.shape != (self.size,):
                 return self.evaluate(t, x, constants)
             program = self._program(x.dtype)
+            if isinstance(constants, packed.Packed):
+                return packed.evaluate(program, [t, x, *map(constants.lazily, self.shapes)])
             values = [t, x, *(jnp.asarray(constants[name], x.dtype) for name in self.shapes)]
+            if len(self.rules) > packed.MOST_LOOSE:
+                return packed.evaluate(program, values)
             return jax.core.eval_jaxpr(program.jaxpr, program.consts, *values)[0]
 
         return jax.jit(equations)

@@ -161,7 +161,7 @@ class Store:
             disk.sync([self.path / "zarr.json"], self.path)
 
     def _write(self, targets: dict[str, Any], index: tuple[int, ...], arrays: Record) -> None:
-        """The status goes last, once the rest is on the disk. Until then the members are PENDING."""
+        """The status goes last, once the rest is on the disk. Until then it reads PENDING."""
         cells, last = self._cells(index), self._file("status", index)
         shape = tuple(c.stop - c.start for c in cells)
         status = np.full(self.chunk, Status.PENDING, np.int8)

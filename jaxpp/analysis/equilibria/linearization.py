@@ -81,7 +81,7 @@ def _newton(lane: Lane, own: tuple[Array, Array, Array], iterations: Array) -> L
         k: v * (1 + 0.618 * i % 1) * (-1) ** i for i, (k, v) in enumerate(member.params.items())
     }
     terms = jax.jvp(
-        lambda p: system.rates(t, u, member._replace(params=p)), (member.params,), (nudge,)
+        lambda p: system.rates(t, u, member._replace(params=p)), (dict(member.params),), (nudge,)
     )[1]
     # At a double root the slope vanishes, and only a finite step shows how large the terms are.
     terms = abs(terms) + abs(system.rates(t, u + 0.1 * size, member) - rates)

@@ -80,7 +80,7 @@ def _separator(lines: list[str]) -> str:
 
 
 def _from_text(content: str, separator: str | None) -> Grid:
-    within_limit(content.count("\n") + max(map(content.count, ",;\t|")))
+    within_limit(content.count("\n"))
     lines = content.split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
         separator, lines[0] = separator or declared[1], ""
@@ -93,6 +93,8 @@ def _from_text(content: str, separator: str | None) -> Grid:
         raise InputError(f"separator must be one character, not {separator!r}.")
     if separator == " ":
         within_limit(sum(len(line.split(None, MAX_CELLS)) for line in lines if '"' not in line))
+    else:
+        within_limit(content.count("\n") + content.count(separator))
     rows = [Row(line, list(map(clean, row))) for line, row in _split(lines, separator)]
     rows += [
         Row(i, list(map(clean, _split([line.replace('"', "")], separator)[0][1])), True)

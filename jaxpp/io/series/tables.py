@@ -163,7 +163,8 @@ def find_table(grid: Grid, header: int | None) -> Table:
     ]
     _warn_of(
         [
-            f"Line {row.line} has only {len(row.cells)} of {len(names)} cells; the last were taken as missing."
+            f"Line {row.line} has only {len(row.cells)} of {len(names)} cells; the last were "
+            "taken as missing."
             for row in short
             if not all(map(cells.is_missing, row.cells))
         ]

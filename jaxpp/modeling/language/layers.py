@@ -38,7 +38,7 @@ def _remainders(xp: Any, first: Array, *divisors: Array) -> Array:
 
 
 class Layers:
-    """The values of `outputs`. A name in `defined` stands for that expression; those come in order."""
+    """The values of `outputs`. `defined` names expressions, each before its first use."""
 
     def __init__(
         self,

@@ -97,5 +97,5 @@ def test_a_swollen_workbook_is_refused_before_it_is_parsed(
                 name, content.replace(end, filling + end) if name.endswith(part) else content
             )
     monkeypatch.delattr(openpyxl, "load_workbook")
-    with pytest.raises(pp.JaxppError, match="limit|too large"):
+    with pytest.raises(pp.JaxppError, match=r"limit|too large"):
         pp.read_series(tmp_path / "b.xlsx")

@@ -12,6 +12,7 @@ import jaxpp as pp
 from jaxpp.modeling.language import files
 from jaxpp.modeling.language.expressions import parse
 from jaxpp.modeling.language.layers import Layers
+from jaxpp.modeling.packed import Packed
 from tests.support import written
 
 SHAPES = {"x": (), "y": (), "t": (), "a": (), "A": (2, 2)}
@@ -88,3 +89,17 @@ def test_a_chain_of_comparisons_computes_its_middle_once():
     for _ in range(30):
         text = f"(0<{text}<2)"
     assert written("derivatives", x=f"{text} - x").derivatives(0, [0.25]) == 0.75
+
+
+def test_hundreds_of_parameters_travel_as_one_vector():
+    params = {f"p{i}": i / 100 for i in range(300)} | {"A": [1.0, 2.0], "season": "t < 1"}
+    sums = ["+".join(f"p{j}*1" for j in range(i, 300, 2)) for i in (0, 1)]
+    rates = {f"x{i}": f"{total} - A[{i}]*x{i}" for i, total in enumerate(sums)}
+    model, ends = written(params=params, **rates), np.array([223.5, 225 / 2])
+    run = pp.simulate(model, t=3, params={"p1": [0.01, 2.01]})
+    np.testing.assert_allclose(run.y, [ends, ends + np.array([0, 1])], rtol=1e-7)
+    np.testing.assert_allclose(pp.equilibria(model)[-1].y, ends)
+    names = tuple(name for name, shape in model.equations.shapes.items() if not shape)
+    vector = Packed(names, np.ones(300), {"A": np.ones(2)})
+    [call] = jax.make_jaxpr(model.equations)(0.0, np.ones(2), vector).eqns[-1:]
+    assert len(call.params["jaxpr"].eqns) < 200
