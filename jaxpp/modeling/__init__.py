@@ -1,1 +1,4 @@
-"""What a model is: equations, parameters, expressions and model files."""
+"""What a model is: equations, parameters, and what is learnt from its traced program.
+
+`language` holds expressions and model files.
+"""
