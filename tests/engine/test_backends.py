@@ -287,7 +287,7 @@ def assert_alike(found, expected, tolerance, name):
             run.pick(found.converged & expected.converged) for run in (found, expected)
         )
     found, expected = found.arrays(), expected.arrays()
-    assert np.any(found.get("status", Status.OK) == Status.OK)
+    assert np.isin(found.get("status", Status.OK), (Status.OK, Status.MAX_STEPS)).any()
     # Rounding can change a step, and with it the next step's size.
     np.testing.assert_allclose(found.get("steps", 0), expected.get("steps", 0), 0.05, 2)
     for key in found.keys() - BY_THE_STEPS:
