@@ -20,7 +20,7 @@ Compute = Callable[[Members, Plan], Any]
 _TASKS_PER_WORKER = 3  # so that none waits for its next
 _TASK_SECONDS = 0.3  # a task costs a scheduler some milliseconds, whatever its size
 _RECOUNT_SECONDS = 0.5
-_FEWEST_FOR_DASK = 16  # an adaptive cluster starts workers only for tasks that it can see
+_EXPECTED_WORKERS = 16  # while there is none: an adaptive cluster starts them for waiting tasks
 
 
 class _Done(NamedTuple):
@@ -43,7 +43,7 @@ class _Pool:
         if time.monotonic() > self.counted + _RECOUNT_SECONDS:
             self.counted = time.monotonic()
             if hasattr(self.client, "nthreads"):
-                self.count = max(sum(self.client.nthreads().values()), _FEWEST_FOR_DASK)
+                self.count = sum(self.client.nthreads().values()) or _EXPECTED_WORKERS
             else:  # one that does not say is given more for as long as it starts them all
                 busy = sum(future.running() for future in self.running)
                 self.count = getattr(self.executor, "_max_workers", None) or max(busy, cores())
