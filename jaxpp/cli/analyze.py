@@ -28,6 +28,7 @@ def analyze(
         report = pp.analyze(
             model, starts=starts, seed=seed, title=title, backend=backend, executor=executor
         )
+    facts = report.facts()
     files = [pp.save(report, stem.with_suffix(".html"))]
-    files.append(common.save_facts(report.facts(), stem.with_suffix(".json")))
-    common.report(str(report), report.facts(), files, as_json)
+    files.append(common.save_facts(facts, stem.with_suffix(".json")))
+    common.report(str(report), facts, files, as_json)

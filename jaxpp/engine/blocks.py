@@ -61,13 +61,12 @@ def block_size(
     `weight` is how many numbers the model computes in one call.
     """
     species = members.position.shape[1]
-    member_bytes = 2 * 8 * (256 * species + 32 * species**2 + 8 * weight)
+    vector_bytes = 2 * 8 * (256 * species + 8 * weight)
+    member_bytes = vector_bytes + 2 * 8 * 32 * species**2
     if device.platform == "cpu":
         usual = CPU_BLOCK if solvers.is_explicit(plan.solver) else NARROW_BLOCK
         # Only implicit solvers and tangents, which narrow the block, hold matrices.
-        needs = (
-            member_bytes if width or usual == NARROW_BLOCK else 2 * 8 * (256 * species + 8 * weight)
-        )
+        needs = member_bytes if width or usual == NARROW_BLOCK else vector_bytes
         room = machine_memory() // (needs * (plan.threads or cores()))
         fitting = max(min(room, _CACHED_NUMBERS // max(weight, 1)), 1)
         return min(width or usual, usual, 2 ** (fitting.bit_length() - 1))

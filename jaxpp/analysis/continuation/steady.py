@@ -10,24 +10,19 @@ from jaxpp.analysis.continuation.arclength import Curve, Point
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.records import Axis, passes_through
 from jaxpp.analysis.equilibria.linearization import linearize
+from jaxpp.engine.binding import Bound
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.options import Plan
-from jaxpp.modeling.dynamics import Dynamics, Role
-from jaxpp.modeling.model import Model
+from jaxpp.modeling.dynamics import Role
 
 
 @dataclass(frozen=True)
-class Setting:
+class Setting(Bound):
     """A model with the parameters that vary."""
 
-    model: Model
-    dynamics: Dynamics
     plan: Plan
     axes: tuple[Axis, ...]
     size: np.ndarray  # of each variable: 1 for a logarithm
-
-    def names(self, chosen: np.ndarray) -> tuple[str, ...]:
-        return tuple(name for name, yes in zip(self.model.species, chosen) if yes)
 
 
 class Spectral(NamedTuple):
