@@ -34,11 +34,11 @@ from jaxpp.fitting.fit import fit as fit
 from jaxpp.fitting.fit import log_likelihood as log_likelihood
 from jaxpp.fitting.result import Fit as Fit
 from jaxpp.fitting.series import Series as Series
+from jaxpp.io.model_files import load_model as load_model
 from jaxpp.io.saving import load as load
 from jaxpp.io.saving import save as save
 from jaxpp.io.series.reader import read_series as read_series
 from jaxpp.modeling import responses as responses
-from jaxpp.modeling.language.files import load_model as load_model
 from jaxpp.modeling.language.writing import save_model as save_model
 from jaxpp.modeling.model import Model as Model
 from jaxpp.modeling.model import Scenario as Scenario

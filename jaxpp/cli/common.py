@@ -123,7 +123,7 @@ def find_model(
     """The model that MODEL, --scenario and --set describe."""
     use_disk_cache()
     from jaxpp import models
-    from jaxpp.modeling.language.files import load_model
+    from jaxpp.io.model_files import load_model
 
     try:
         model = models.get(name)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpp.engine.coordinates import true_logs
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.jobs import with_stiff_fallback
 from jaxpp.engine.kernels import Kernel, Lane
@@ -16,7 +17,7 @@ from jaxpp.engine.records import Solved
 from jaxpp.engine.stepping.arithmetic import select, total
 from jaxpp.engine.stepping.stepper import Stepper, Walker
 from jaxpp.engine.system import Member, State, System, Vector
-from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.dynamics import Dynamics, Role
 
 _SECANT_STEPS = 3
 _NOISE = 20  # in tolerances: smaller wiggles about an equilibrium are the solver's own
@@ -63,8 +64,13 @@ class Marked(System):
     """Pauses when a mark has fallen through zero. `member.extra` is (marks, noise, from)."""
 
     tracks_absent = True
+    by_density: bool = False  # levels are true logarithms, also for the variables of a group
 
     def marks(self, position: Vector, motion: Vector, member: Member) -> Vector:
+        if self.by_density:
+            # An empty stage has no logarithm, and is below any level.
+            logs = zip(self.true_logs(position, member), member.extra[0].level)
+            position = tuple(jnp.where(u == -jnp.inf, level - 50, u) for u, level in logs)
         terms = zip(motion, position, *member.extra[0])
         return tuple(slope * du + height * (u - level) for du, u, slope, height, level in terms)
 
@@ -177,11 +183,13 @@ def find_events(
     times: Any,
     keep: int,
     most: int = 2**31 - 1,
+    by_density: bool = False,
 ) -> Events:
     """The last `keep` events of each member, stopping after `most`. `times` is (t0, from, to)."""
 
     def compute(members: Members, plan: Plan, own: Any) -> _Ring:
-        return member_events(Marked(dynamics), plan, members, own, (np.zeros(keep), np.int32(most)))
+        system = Marked(dynamics, by_density and bool(dynamics.groups))
+        return member_events(system, plan, members, own, (np.zeros(keep), np.int32(most)))
 
     clock = tuple(np.broadcast_to(np.asarray(t, float), members.size) for t in times)
     spread = jax.tree.map(
@@ -194,22 +202,30 @@ def find_events(
 
 
 def first_below(
-    dynamics: Dynamics, plan: Plan, members: Members, level: np.ndarray, t0: float, end: float
+    dynamics: Dynamics, plan: Plan, members: Members, levels: np.ndarray, t0: float, end: float
 ) -> np.ndarray:
-    """When each position first falls below its level: infinite if never, NaN after a failure."""
-    size = dynamics.size
-    times = np.where(members.position < level, float(t0), np.inf)
+    """When each variable first falls below its level: infinite if never, NaN after a failure."""
+    size, level = dynamics.size, np.append(levels, np.ones(dynamics.size - len(levels)))
+    level = np.where(dynamics.is_log | dynamics.having(Role.GROUPED), np.log(level), level)
+    level[len(levels) :] = -1e300  # for the groups' totals
+    with np.errstate(all="ignore"):
+        start = np.array(members.position)
+        start[:, : len(levels)] = true_logs(np, dynamics, members.position)
+    times = np.where(start < level, float(t0), np.inf)
+    times[:, len(levels) :] = t0
     rows = np.flatnonzero(np.isinf(times).any(1))
     while rows.size:  # a species that crosses often can fill the record; then go again without it
         # A start right on the level must be clearly above it for a fall to count.
-        lowered = np.minimum(level, members.position[rows] - 2 * _NOISE * plan.rtol)
+        lowered = np.minimum(level, start[rows] - 2 * _NOISE * plan.rtol)
         marks = Marks(
             height=np.isinf(times[rows]), level=np.where(np.isinf(times[rows]), lowered, 0)
         )
-        run = find_events(dynamics, plan, members.pick(rows), marks, (t0, t0, end), size, size)
+        run = find_events(
+            dynamics, plan, members.pick(rows), marks, (t0, t0, end), size, size, True
+        )
         own = np.where(run.mark[..., None] == np.arange(size), run.t[..., None], np.inf).min(1)
         times[rows] = np.minimum(
             times[rows], np.where(np.isinf(own) & (run.status > 0)[:, None], np.nan, own)
         )
         rows = rows[np.isfinite(run.t[:, -1]) & np.isinf(times[rows]).any(1)]
-    return times
+    return times[:, : len(levels)]

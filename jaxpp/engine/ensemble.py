@@ -8,12 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpp.engine.sampling import Cloud, recipe_of
-from jaxpp.engine.system import to_position
+from jaxpp.engine.coordinates import to_position
+from jaxpp.engine.sampling import Cloud, in_order, recipe_of
 from jaxpp.errors import InputError, unknown
+from jaxpp.modeling import domains, labels
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_rule, is_traced
+
+START = "the start"  # among `Members.arrays`, if the ensemble keeps its starts
+_MOST_CHECKED = 2**20  # starts; any later one outside the domain fails with its status
 
 
 class Members(NamedTuple):
@@ -61,6 +65,7 @@ class Ensemble:
     y0: np.ndarray | Cloud
     varied: dict[str, np.ndarray]
     recipe: Cloud | None
+    keeps_starts: bool = False
 
     @property
     def size(self) -> int:
@@ -81,9 +86,62 @@ class Ensemble:
 
     def take(self, start: int, stop: int) -> Members:
         """A stretch of members, counted through the flattened batch."""
+        starts = self.starts(start, stop)
+        position = to_position(self.dynamics, starts)
+        members = members_of(self.model, position, self._values(start, stop))
+        if self.keeps_starts:
+            members.arrays[START] = starts
+        return members
+
+    def _values(self, start: int, stop: int) -> dict[str, np.ndarray]:
         shapes = self.model.equations.shapes
-        varied = {k: self._rows(v, len(shapes[k]), start, stop) for k, v in self.varied.items()}
-        return members_of(self.model, to_position(self.dynamics, self.starts(start, stop)), varied)
+        return {k: self._rows(v, len(shapes[k]), start, stop) for k, v in self.varied.items()}
+
+    def require_inside(self, t0: float) -> None:
+        """Refuse a start outside the model's domain."""
+        if self.model.conditions:
+            count = min(self.size, _MOST_CHECKED)
+            require_inside(
+                self.model, t0, self.starts(0, count), self._values(0, count), self.shape
+            )
+
+
+def require_inside(
+    model: Model, t0: float, starts: np.ndarray, own: Params, shape: tuple[int, ...] = ()
+) -> None:
+    """For `starts` of shape (members, species), with their `own` parameter values."""
+    if model.conditions is None:
+        return
+    holds = domains.conditions(model.conditions, t0, starts, model.constants, own, 0.0)
+    if not holds.all():
+        row, part = np.argwhere(~holds)[0]
+        member = [int(i) for i in np.unravel_index(row, shape)] if shape else ""
+        state = ", ".join(f"{name} = {value:g}" for name, value in zip(model.species, starts[row]))
+        condition = model.domain[part] if isinstance(model.domain[part], str) else "a condition"
+        raise InputError(
+            f"The start{member} ({state}) is outside the model's domain: {condition} does not "
+            "hold there. Choose a start inside it."
+        )
+
+
+def _by_labels(model: Model, y0: Any, params: Any) -> tuple[Any, Any]:
+    """Labelled starts and parameter values as plain arrays, whose members correspond."""
+    if not isinstance(params := labels.by_name(params), Mapping | None):
+        return y0, params
+    given, arrays = dict(params or {}), dict[str, tuple[Any, int]]()
+    if labels.is_labelled(y0):
+        arrays["the start y0"] = labels.by_species(y0, model.species, "The start y0"), 1
+    for name, value in given.items():
+        what, rank = f"Parameter {name!r}", len(model.equations.shapes.get(name, ()))
+        if not (rank or labels.shares_rows(value, y0)) and (table := labels.as_table(value, what)):
+            given[name] = table
+        elif labels.is_labelled(value):
+            array = labels.entries(value, model.species, what)
+            if rank == 1 and "species" in array.dims:
+                array = array.transpose(..., "species")
+            arrays[name] = array, min(rank, array.ndim)
+    plain = labels.aligned(arrays)
+    return plain.pop("the start y0", y0), given | plain
 
 
 def split_overrides(model: Model, params: Any) -> tuple[Model, dict[str, Any]]:
@@ -91,7 +149,7 @@ def split_overrides(model: Model, params: Any) -> tuple[Model, dict[str, Any]]:
     checked_model(model)
     if params is None:
         return model, {}
-    if not isinstance(params, Mapping):
+    if not isinstance(params := _by_labels(model, None, params)[1], Mapping):
         raise InputError(
             "params must be a dict by name, such as {'r': values} or pp.grid(r=values)."
         )
@@ -140,7 +198,7 @@ def start_of(model: Model, y0: Any) -> Any:
             f"{model.name} has no initial state. Give y0, one value for each of "
             f"{', '.join(model.species)}."
         )
-    return model.initial if y0 is None else model.ordered(y0)
+    return model.initial if y0 is None else model.ordered(in_order(y0, model.species))
 
 
 def check_shape(model: Model, shape: tuple[int, ...]) -> None:
@@ -152,8 +210,9 @@ def check_shape(model: Model, shape: tuple[int, ...]) -> None:
         )
 
 
-def make_ensemble(model: Model, y0: Any, params: Any) -> Ensemble:
+def make_ensemble(model: Model, y0: Any, params: Any, t0: float = 0.0) -> Ensemble:
     """Check and broadcast the arguments that every batched call takes."""
+    y0, params = _by_labels(checked_model(model), y0, params)
     model, varied = split_overrides(model, params)
     y0 = start_of(model, y0)
     if is_traced((y0, varied, model.constants)):
@@ -180,4 +239,6 @@ def make_ensemble(model: Model, y0: Any, params: Any) -> Ensemble:
         y0 = np.asarray(y0)
     dynamics = model.dynamics(varied)
     model.check_states(np.array(y0.low) if isinstance(y0, Cloud) else compact(y0), dynamics, "y0")
-    return Ensemble(model, dynamics, shape, y0, varied, recipe)
+    ensemble = Ensemble(model, dynamics, shape, y0, varied, recipe)
+    ensemble.require_inside(t0)
+    return ensemble

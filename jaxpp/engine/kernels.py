@@ -17,6 +17,7 @@ from jaxpp.engine.records import fields_of
 from jaxpp.engine.stepping import solvers
 from jaxpp.engine.stepping.stepper import Accuracy, Stepper
 from jaxpp.engine.system import System, Vector
+from jaxpp.engine.totals import with_levels
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.packed import MOST_LOOSE, Packed
 from jaxpp.modeling.parameters import Params
@@ -103,6 +104,7 @@ class Kernel(Generic[Made]):
         `width` is the size of XLA's blocks. If the function returns a `Record`, `rows` may say
         how much of the first axis of a field is wanted.
         """
+        members = with_levels(system.dynamics, members)
         if native.is_wanted(system.dynamics, plan):
             each, common = (*members[:3], own), (members.fixed, plan.accuracy, shared)
             code, inputs = self._native(system, plan, each, common)

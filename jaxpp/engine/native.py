@@ -35,7 +35,7 @@ def is_wanted(dynamics: Dynamics, plan: Plan) -> bool:
     if plan.backend == "xla":
         return False
     if devices_for(plan.device)[0].platform == "cpu":
-        return plan.backend == "llvm" or dynamics.size <= MOST_SPECIES
+        return plan.backend == "llvm" or dynamics.equations.size <= MOST_SPECIES
     if plan.backend == "llvm":
         raise refusal("code for a GPU")
     return False

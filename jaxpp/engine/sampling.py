@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from jaxpp.engine.options import whole
 from jaxpp.engine.quotas import require_memory
 from jaxpp.errors import InputError, TooLargeError, unknown
+from jaxpp.modeling import labels
 from jaxpp.modeling.parameters import finite_numbers
 
 METHODS = ("uniform", "log-uniform", "sobol", "log-sobol")
@@ -26,6 +27,7 @@ class Cloud(np.lib.mixins.NDArrayOperatorsMixin):
     n: int
     seed: int
     method: str
+    names: tuple[str, ...] = ()  # of its columns, if its box was labelled
 
     ndim = 2
     dtype = np.dtype(float)
@@ -40,7 +42,8 @@ class Cloud(np.lib.mixins.NDArrayOperatorsMixin):
 
     def record(self) -> dict[str, Any]:
         """The arguments of `cloud` that give this one."""
-        return asdict(self) | {"low": list(self.low), "high": list(self.high)}
+        box = {"low": list(self.low), "high": list(self.high)}
+        return box | {"n": self.n, "seed": self.seed, "method": self.method}
 
     def draw(self, start: int, stop: int) -> np.ndarray:
         """Members `start` to `stop`, of shape `(stop - start, species)`."""
@@ -81,6 +84,12 @@ class DrawnCloud(np.ndarray):
 
     recipe: Cloud | None = None
 
+    def __getitem__(self, index: Any) -> Any:
+        part = super().__getitem__(index)
+        if self.recipe and self.recipe.names and self.ndim == 2 and not isinstance(index, tuple):
+            part.recipe = self.recipe  # some of its members still have their labels
+        return part
+
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else np.asarray(array)
 
@@ -91,6 +100,12 @@ def cloud(low: Any, high: Any, n: int = 1000, seed: int = 0, method: str = "unif
     `method` is "uniform", "log-uniform", "sobol" or "log-sobol". Member i does not depend on `n`.
     Beyond a million members the result is an array-like that is drawn only as it is used.
     """
+    names = labels.names_of(low) or labels.names_of(high)
+    if names:
+        low, high = (
+            labels.by_species(a, names, "The box") if labels.is_labelled(a) else a
+            for a in (low, high)
+        )
     low, high = finite_numbers(low, "low"), finite_numbers(high, "high")
     sizes = {array.size for array in (low, high) if array.ndim}
     if max(low.ndim, high.ndim) > 1 or len(sizes) > 1 or 0 in sizes:
@@ -110,7 +125,7 @@ def cloud(low: Any, high: Any, n: int = 1000, seed: int = 0, method: str = "unif
             f"{MAX_MEMBERS:,}. Use fewer members."
         )
     recipe = Cloud(
-        tuple(low.tolist()), tuple(high.tolist()), int(n), whole(seed, "seed", 0), method
+        tuple(low.tolist()), tuple(high.tolist()), int(n), whole(seed, "seed", 0), method, names
     )
     if recipe.n > LARGEST_DRAWN:
         return recipe
@@ -125,6 +140,18 @@ def recipe_of(y0: Any) -> Cloud | None:
         return y0
     recipe = y0.recipe if isinstance(y0, DrawnCloud) else None
     return recipe if recipe is not None and np.array_equal(y0, recipe) else None
+
+
+def in_order(y0: Any, species: tuple[str, ...]) -> Any:
+    """A cloud from a labelled box, with its columns in the order of `species`. Others pass."""
+    recipe = y0 if isinstance(y0, Cloud) else y0.recipe if isinstance(y0, DrawnCloud) else None
+    if recipe is None or recipe.names in ((), species):
+        return y0
+    order = labels.places(recipe.names, species, "the cloud")
+    if isinstance(y0, DrawnCloud):
+        return np.asarray(y0)[..., order]
+    low, high = (tuple(ends[i] for i in order) for ends in (recipe.low, recipe.high))
+    return replace(recipe, low=low, high=high, names=species)
 
 
 def grid(**axes: Any) -> dict[str, np.ndarray]:

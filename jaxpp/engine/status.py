@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     STIFF = 5
     INVALID_INPUT = 6
     PENDING = 7
+    LEFT_DOMAIN = 8
 
     @property
     def meaning(self) -> str:
@@ -30,6 +31,7 @@ _MEANINGS = {
     Status.STEP_TOO_SMALL: "stalled at a singularity or a discontinuity of the equations",
     Status.MAX_STEPS: "used up max_steps",
     Status.STIFF: "turned out too stiff for an explicit solver",
+    Status.LEFT_DOMAIN: "left the domain in which the model means anything",
     Status.PENDING: "have not been computed yet",
     Status.INVALID_INPUT: "had a negative or NaN density, or times out of order",
 }
@@ -40,7 +42,7 @@ def failure_lines(counts: np.ndarray) -> list[str]:
     return [
         f"{counts[status]:,} of {counts.sum():,} failed: they {status.meaning} ({status.name})"
         for status in Status
-        if status and counts[status]
+        if 0 < status < len(counts) and counts[status]
     ]
 
 

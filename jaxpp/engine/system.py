@@ -1,6 +1,5 @@
 """The equations that the solver sees: log densities, plus whatever an analysis adds."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,15 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpp.engine import groups
+from jaxpp.engine.coordinates import true_logs
 from jaxpp.engine.stepping import arithmetic
 from jaxpp.engine.stepping.arithmetic import once, total
-from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling import domains
+from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.modeling.parameters import Params
 
 # Up to this many variables the state is a tuple of scalars, which vmap turns into one contiguous
 # vector per species. Beyond it, it is a tuple of one array, which compiles in constant time.
 LARGEST_UNROLLED = 8
+FAINTEST = 1e-12  # of its start, or of its group: a density below it has an absolute tolerance
 _WIDEST_GAP = 60.0
+_SLACK = 1e-6  # by this share, the solver's error may take a member past the edge of its domain
 
 Vector = tuple[Array, ...]
 
@@ -33,7 +37,7 @@ class Member(NamedTuple):
 
 
 class State(NamedTuple):
-    """`position` holds the logs of species and the plain values of other variables."""
+    """`position` is as `coordinates` describes it."""
 
     position: Vector
     extra: Any = None
@@ -47,6 +51,8 @@ class System:
 
     # If true, an absent species' position moves from 0 at its invasion rate, instead of resting.
     tracks_absent = False
+    # If true, nothing is kept from crossing 0 or a trait's extreme, so that roots there are simple.
+    is_exact = False
 
     def pack(self, array: Any) -> Vector:
         """An array of shape (species,) in the state's layout."""
@@ -60,18 +66,28 @@ class System:
         """Choose entry by entry, at trace time where possible."""
         return tuple(
             a if np.all(species) else b if not np.any(species) else jnp.where(species, a, b)
-            for species, a, b in zip(self.pack(self.dynamics.is_species), if_species, otherwise)
+            for species, a, b in zip(self.pack(self.dynamics.is_log), if_species, otherwise)
         )
 
     def member(self, position: Array, params: Params, share: Any) -> tuple[Vector, Member]:
         """The start of a solve. An absent species is given as -inf; `share` is atol / rtol."""
-        present = position != -jnp.inf
-        size = jax.lax.stop_gradient(jnp.max(jnp.where(self.dynamics.is_species, 0, abs(position))))
+        dynamics, present = self.dynamics, position != -jnp.inf
+        grouped = dynamics.having(Role.GROUPED)
+        size = jax.lax.stop_gradient(
+            jnp.max(jnp.where(dynamics.is_log | grouped, 0, abs(position)))
+        )
         # Densities keep their relative accuracy in deep troughs; signed values must cross zero.
-        usual = np.where(self.dynamics.is_non_negative, 1e-12, 1e-3).astype(position.dtype)
-        floor = jnp.where(share > 0, share, usual * jnp.where(size > 0, jnp.minimum(size, 1), 1))
-        lowest = self.dynamics.log_floor(position.dtype)
+        usual = np.where(dynamics.having(Role.DRAINED, Role.SIGNED), 1e-3, FAINTEST)
+        floor = usual.astype(position.dtype) * jnp.where(size > 0, jnp.minimum(size, 1), 1)
+        floor = jnp.where(share > 0, share, floor)
+        floor = jnp.where(grouped, FAINTEST, floor) if dynamics.in_shares else floor
+        lowest = dynamics.log_floor(position.dtype)
         ceiling = jnp.where(present, arithmetic.OVERFLOW, lowest).astype(position.dtype)
+        for i, top in () if self.is_exact else dynamics.tops:
+            # Rounding must not leave a trait on its extreme, from which it could never return.
+            below = np.log(top) - 8 * float(jnp.finfo(position.dtype).eps) * (1 + abs(np.log(top)))
+            kept = jnp.where(position[i] == np.log(top), position[i], below)
+            ceiling = jnp.where(present & dynamics.mask([i]), kept, ceiling).astype(position.dtype)
         member = Member(params, self.pack(present), self.pack(once(ceiling)), self.pack(floor))
         return self.pack(jnp.where(present, position, 0)), member
 
@@ -81,19 +97,68 @@ class System:
 
     def densities(self, position: Vector, member: Member) -> Array:
         """The model's state, with absent and extremely rare species at a tiny positive floor."""
-        floor = self.dynamics.log_floor(position[0].dtype)
-        logs = _narrowed(position, member) if self.dynamics.ratio_dependent else position
+        dynamics = self.dynamics
+        if dynamics.groups:
+            return self._stopped(self._seen(position, member).x)
+        floor, logs = dynamics.log_floor(position[0].dtype), position
+        if dynamics.ratio_dependent:
+            here = self.unpack(member.present)
+            logs = self.pack(groups.narrowed(self.unpack(logs), here, dynamics.is_log, _WIDEST_GAP))
         raised = (jnp.where(u < floor, floor, u) for u in logs)
         kept = (jnp.where(u > top, top, u) for u, top in zip(raised, member.ceiling))
-        return self.unpack(self.by_role(tuple(map(arithmetic.exp, kept)), position))
+        if dynamics.ratio_dependent:
+            kept = (jnp.where(here, u, floor) for u, here in zip(tuple(kept), member.present))
+        return self._stopped(self.unpack(self.by_role(tuple(map(arithmetic.exp, kept)), position)))
+
+    def _seen(self, position: Vector, member: Member) -> groups.Seen:
+        parts = map(self.unpack, (position, member.present, member.ceiling))
+        return groups.seen(self.dynamics, *parts, exact=self.is_exact)  # type: ignore[misc]
+
+    def _stopped(self, x: Array) -> Array:
+        if self.is_exact or not self.dynamics.guarded:
+            return x
+        return jnp.where(self.dynamics.mask(self.dynamics.guarded)[: len(x)] & (x < 0), 0, x)
 
     def motion(self, t: Array, position: Vector, member: Member) -> Vector:
         """The time derivative of the position."""
-        rates = self.dynamics.rates(t, self.densities(position, member), member.params)
+        if self.dynamics.groups:
+            seen = self._seen(position, member)
+            rates = self.dynamics.rates(t, self._stopped(seen.x), member.params)
+            rates = groups.motion(self.dynamics, seen, rates, self.unpack(position))
+        else:
+            rates = self.dynamics.rates(t, self.densities(position, member), member.params)
         return tuple(
             once(rate if self.tracks_absent else jnp.where(here, rate, 0))
             for rate, here in zip(self.pack(rates), member.present)
         )
+
+    def true_logs(self, position: Vector, member: Member) -> Vector:
+        """The position, with the logarithm of each variable of a group in its place."""
+        if not self.dynamics.groups:
+            return position
+        logs = true_logs(jnp, self.dynamics, self.located(position, member))
+        return self.pack(jnp.concatenate([logs, self.unpack(position)[len(logs) :]]))
+
+    @property
+    def can_leave(self) -> bool:
+        dynamics = self.dynamics
+        return bool(
+            dynamics.domain or (dynamics.unsure and dynamics.groups and not dynamics.in_shares)
+        )
+
+    def is_outside(self, t: Array, position: Vector, member: Member) -> Array:
+        """Whether the member has left the domain, or the densities that its coordinates can hold."""
+        dynamics, outside = self.dynamics, jnp.array(False)
+        if dynamics.domain:
+            slack = max(_SLACK, 1e3 * float(jnp.finfo(t.dtype).eps))
+            x = self.densities(position, member)
+            holds = domains.holds(dynamics.domain, t, x, member.params, slack)
+            outside = ~jnp.all(holds) & jnp.all(jnp.isfinite(x))
+        if dynamics.unsure and dynamics.groups and not dynamics.in_shares:
+            seen = self._seen(position, member)
+            counted = dynamics.having(Role.GROUPED) & self.unpack(member.present)
+            outside |= jnp.any(counted & (seen.x < -seen.size))
+        return outside
 
     def field(self, t: Array, state: State, member: Member) -> State:
         """The time derivative of the whole state."""
@@ -104,7 +169,10 @@ class System:
         sizes = map(lambda a, b, f: f + jnp.maximum(abs(a), abs(b)), before, after, member.floor)
         ones = tuple(map(jnp.ones_like, before))
         if self.tracks_absent:  # the integral of an invasion rate can become enormous
-            ones = tuple(jnp.where(on, 1, 1 + abs(u)) for on, u in zip(member.present, after))
+            # In a group, though, the differences between those integrals are its shares.
+            exact = self.pack(self.dynamics.having(Role.GROUPED))
+            strict = [on | k if np.any(k) else on for on, k in zip(member.present, exact)]
+            ones = tuple(jnp.where(on, 1, 1 + abs(u)) for on, u in zip(strict, after))
         return self.by_role(ones, tuple(sizes))
 
     def squared_error(self, error: State, before: State, after: State, member: Member) -> Array:
@@ -138,35 +206,3 @@ class System:
 
 def _or_absent(present: Array, value: Array) -> Array:
     return jnp.where(present, value, -jnp.inf)
-
-
-def _narrowed(logs: Vector, member: Member) -> Vector:
-    """Shrink the huge gaps between log densities, so that ratios outlive the floor."""
-    levels = [jnp.where(here, jnp.minimum(u, 0), -1e30) for u, here in zip(logs, member.present)]
-    gaps = []
-    for j, level in enumerate(levels):
-        above = (
-            jnp.where((u >= level) if k < j else (u > level), u, 0) for k, u in enumerate(levels)
-        )
-        gaps.append(jnp.minimum(functools.reduce(jnp.minimum, above) - level, _WIDEST_GAP))
-    return tuple(
-        jnp.where(u > -_WIDEST_GAP, u, -sum(jnp.where(v >= u, g, 0) for v, g in zip(levels, gaps)))
-        for u in logs
-    )
-
-
-def to_position(dynamics: Dynamics, y: np.ndarray) -> np.ndarray:
-    """States of shape (..., species) in the solver's coordinates, with -inf for absent species."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return (
-            np.log(y) if dynamics.is_species.all() else np.where(dynamics.is_species, np.log(y), y)
-        )
-
-
-def to_state(dynamics: Dynamics, position: np.ndarray) -> np.ndarray:
-    """The inverse of `to_position`."""
-    with np.errstate(over="ignore"):
-        if dynamics.is_species.all():
-            return np.exp(position)
-        plain = np.where(dynamics.is_non_negative, np.maximum(position, 0), position)
-        return np.where(dynamics.is_species, np.exp(position), plain)

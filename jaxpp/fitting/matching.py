@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpp.engine.coordinates import to_position
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.records import Record
-from jaxpp.engine.system import System, to_position
+from jaxpp.engine.system import System
 from jaxpp.fitting import marquardt
 from jaxpp.fitting.problem import Linear, Problem
 

@@ -13,6 +13,7 @@ from jaxpp.fitting.observations import Observations
 from jaxpp.fitting.problem import Problem
 from jaxpp.fitting.unknowns import free_names, make_unknowns
 from jaxpp.modeling.model import Model
+from jaxpp.modeling.tables import warn_if_past
 
 MAX_UNKNOWNS = 200
 FIT_RTOL = 1e-10
@@ -41,7 +42,9 @@ def make_problem(
     free = free_names(model, settings["free"], list(settings["params"] or ()))
     # A free parameter may take any value, so a term that is switched off now may not stay off.
     moved = {name: np.multiply.outer([1, 1.37], model.constants[name]) + 0.013 for name in free}
-    dynamics = model.dynamics(moved | treatments)
+    # Counts are never so rare that a group's own coordinates would gain anything.
+    dynamics = model.dynamics(moved | treatments).plain()
+    warn_if_past(model.tables, data.t.min(), data.t.max())
     unknowns = make_unknowns(model, dynamics, data, free, settings["bounds"], settings["y0"])
     count = int((~unknowns.fixed).sum())
     if count > MAX_UNKNOWNS:

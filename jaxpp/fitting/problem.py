@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpp.engine.coordinates import to_position, to_state
 from jaxpp.engine.ensemble import Members, members_of
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record
 from jaxpp.engine.stepping.sensitivities import Sensitive
-from jaxpp.engine.system import State, System, to_position, to_state
+from jaxpp.engine.system import State, System
 from jaxpp.fitting.noise import Noise
 from jaxpp.fitting.observations import Observations
 from jaxpp.fitting.unknowns import Unknowns

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxpp.errors import DamagedFileError, FileError, InputError, JaxppError, MissingFileError
 from jaxpp.io import netcdf, tidy, tidy_reader
-from jaxpp.modeling.language.files import load_model
+from jaxpp.io.model_files import load_model
 from jaxpp.modeling.language.writing import save_model
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.text import PathLike, as_path, replacing, write_text

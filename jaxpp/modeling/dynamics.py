@@ -1,57 +1,139 @@
-"""What kind of variable each one is, and the per-capita rates of those that are species.
+"""What kind of variable each one is, and the rates at which they change.
 
-A variable of a `derivatives=` model is a species where its zero face is invariant. That can
-depend on parameter values (immigration may be 0), so it is found by probing the faces.
+`structure` derives a `Dynamics` from a model's program.
 """
 
 import enum
-import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.modeling import sampled
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
 
-PROBES = 64
-_NUMBERS_AT_ONCE = 2**24
+# Among a kernel's parameters; no user's name has a space.
+WEIGHTS, LEVELS = "conserved weights", "conserved levels"
 
 
 class Role(enum.Enum):
     """How a variable behaves at zero."""
 
     SPECIES = "species"  # zero stays zero
+    GROUPED = "grouped"  # zero stays zero only if the rest of its group is zero too
     SUPPLIED = "supplied"  # flows in at zero, so it never turns negative
     DRAINED = "drained"  # a density that can be pushed below zero, as by a fixed quota
     SIGNED = "signed"  # not a density
 
 
+class Group(NamedTuple):
+    """Several variables whose common zero is invariant. The others are in smaller groups."""
+
+    members: tuple[int, ...]
+    own: tuple[int, ...]
+
+
+class Level(NamedTuple):
+    """Conserved totals at fixed values, to which any other state returns at the rate `pull`."""
+
+    weights: np.ndarray  # (totals, variables)
+    values: np.ndarray
+    pull: float
+
+
+def _not_compiled(**default: Any) -> Any:
+    return field(compare=False, repr=False, **default)
+
+
 @dataclass(frozen=True)
 class Dynamics:
-    """Equations and roles: all that a kernel is compiled for."""
+    """Equations and structure. A kernel is compiled for the fields that are compared."""
 
     equations: Equations
     roles: tuple[Role, ...]
-    cancelling: tuple[int, ...] = ()  # species whose f/x loses its digits, as in 1 - exp(-x)
+    cancelling: tuple[tuple[int, ...], ...] = ()  # sets whose rates lose digits, as 1 - exp(-x)
     ratio_dependent: bool = False  # ratios of vanishing densities still matter
+    groups: tuple[Group, ...] = ()  # the smallest first
+    guarded: tuple[int, ...] = ()  # drained variables that stop at 0
+    unsure: bool = False  # some densities are not proven to stay positive
+    tops: tuple[tuple[int, float], ...] = ()  # traits' upper extremes, where they are invariant
+    domain: Equations | None = None
+    held: int = 0  # the number of totals in `level`
+    in_shares: bool = False  # then the groups' log totals follow the variables; see engine.groups
+
+    populations: dict[str, tuple[int, ...]] = _not_compiled(default_factory=dict)
+    traits: dict[int, tuple[float, float]] = _not_compiled(default_factory=dict)  # with extremes
+    replenished: tuple[int, ...] = _not_compiled(default=())  # their inflow never stops
+    unread: tuple[int, ...] = _not_compiled(default=())  # their roles could not be read
+    safe: "Dynamics | None" = _not_compiled(default=None)  # if unsure: with nothing assumed
+    level: Level | None = _not_compiled(default=None)
 
     @property
     def size(self) -> int:
         return len(self.roles)
 
+    def mask(self, variables: Any) -> np.ndarray:
+        return np.isin(np.arange(self.size), list(variables))
+
+    def having(self, *roles: Role) -> np.ndarray:
+        return np.array([role in roles for role in self.roles])
+
     @property
     def is_species(self) -> np.ndarray:
-        return np.array([role is Role.SPECIES for role in self.roles])
+        return self.having(Role.SPECIES)
+
+    @property
+    def is_log(self) -> np.ndarray:
+        """Whether the solver's coordinate is a logarithm."""
+        return self.is_species if self.in_shares else self.having(Role.SPECIES, Role.GROUPED)
 
     @property
     def is_non_negative(self) -> np.ndarray:
-        return np.array([role in (Role.SPECIES, Role.SUPPLIED) for role in self.roles])
+        kept = self.having(Role.SPECIES, Role.GROUPED, Role.SUPPLIED)
+        return kept | self.mask(self.guarded) if self.guarded else kept
+
+    @property
+    def is_density(self) -> np.ndarray:
+        """Whether a variable has a fate."""
+        return self.is_non_negative & ~self.mask(self.traits)
+
+    @cached_property
+    def sets(self) -> tuple[tuple[int, ...], ...]:
+        """Those that can be absent: each species, then each group."""
+        species = np.flatnonzero(self.is_species[: self.equations.size]).tolist()
+        return (*((i,) for i in species), *(group.members for group in self.groups))
+
+    def whole(self, chosen: np.ndarray) -> np.ndarray:
+        """The chosen variables, of shape (..., variables), that make up whole sets."""
+        kept = chosen & self.is_species
+        for members, _ in self.groups:
+            kept[..., members] |= chosen[..., members].all(-1, keepdims=True)
+        return kept
+
+    def missing(self, absent: np.ndarray) -> dict[str, list[int]]:
+        """The populations whose variables are all absent."""
+        return {k: list(v) for k, v in self.populations.items() if absent[list(v)].all()}
+
+    def plain(self) -> "Dynamics":
+        """With the groups' variables integrated as they are, and nothing assumed."""
+        if self.safe or not self.groups:
+            return self.safe or self
+        roles = tuple(Role.SUPPLIED if role is Role.GROUPED else role for role in self.roles)
+        single = tuple(members for members in self.cancelling if len(members) == 1)
+        return replace(self, roles=roles, groups=(), cancelling=single)
+
+    def shared_out(self) -> "Dynamics":
+        """With each group integrated as its log total and its shares."""
+        if not self.groups or self.in_shares:
+            return self
+        return replace(self, roles=self.roles + (Role.SPECIES,) * len(self.groups), in_shares=True)
+
+    def on(self, level: Level | None) -> "Dynamics":
+        return replace(self, level=level, held=len(level.weights) if level else 0)
 
     def log_floor(self, dtype: Any) -> float:
         """Rarer species are evaluated at this log density, where slopes and f/x are finite."""
@@ -60,116 +142,33 @@ class Dynamics:
 
     def rates(self, t: Any, x: Array, p: Params) -> Array:
         """Per-capita rates of species, which must be positive, and derivatives of the rest."""
-        result = self.equations(t, x, p)
-        if self.equations.per_capita or not self.is_species.any():
-            return result
-        result = result / (x if self.is_species.all() else jnp.where(self.is_species, x, 1))
-        for i in self.cancelling:
-            result = result.at[i].set(self._rate_near_zero(i, t, x, p, result[i]))
-        return result
+        result, species = self.equations(t, x, p), self.is_species[: len(x)]
+        for members in self.cancelling:
+            result = self._near_zero(members, t, x, p, result)
+        if species.any() and not self.equations.per_capita:
+            result = result / (x if species.all() else jnp.where(species, x, 1))
+        return result - self._pull(x, p) if self.held else result
 
-    def _rate_near_zero(self, i: int, t: Any, x: Array, p: Params, quotient: Array) -> Array:
-        """f/x is the mean slope of f on [0, x]: Simpson's rule where that slope is straight."""
-        low, middle, high = (
-            _own_slope(self.equations, i, t, x.at[i].multiply(share), p) for share in (0, 0.5, 1)
-        )
+    def _near_zero(self, members: Any, t: Any, x: Array, p: Params, direct: Array) -> Array:
+        """f is the mean of its slope on the way from 0: Simpson's rule, where that is straight."""
+        inside = self.mask(members)[: len(x)]
+        along = jnp.where(inside, x, 0)
+
+        def slope(share: float) -> Array:
+            point = jnp.where(inside, share * x, x)
+            return jax.jvp(lambda x: self.equations(t, x, p), (point,), (along,))[1]
+
+        low, middle, high = map(slope, (1e-30, 0.5, 1))
         straight = jnp.abs(low - 2 * middle + high) <= 1e-3 * jnp.abs(high - low)
-        return jnp.where(straight | (x[i] < 1e-12), (low + 4 * middle + high) / 6, quotient)
+        small = inside & (straight | (jnp.sum(along) < 1e-12))
+        return jnp.where(small, (low + 4 * middle + high) / 6, direct)
 
-
-def _own_slope(equations: Equations, i: int, t: Any, x: Array, p: Params) -> Array:
-    direction = jnp.zeros_like(x).at[i].set(1)
-    return jax.jvp(lambda x: equations(t, x, p), (x,), (direction,))[1][i]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _values_and_own_slopes(equations: Equations, t: Array, x: Array, p: Params) -> Any:
-    """`x` has shape (probe, variable, species); variable i is judged at x[:, i]."""
-
-    def one(t: Array, x: Array, p: Params, direction: Array) -> Any:
-        pair = jax.jvp(lambda x: equations(t, x, p), (x,), (direction,))
-        return [jnp.sum(jnp.where(direction > 0, values, 0)) for values in pair]
-
-    directions = jnp.eye(x.shape[-1], dtype=x.dtype)
-    if PROBES * equations.size * equations.weight < _NUMBERS_AT_ONCE:
-        return jax.vmap(jax.vmap(one, (None, 0, None, 0)), (0, 0, 0, None))(t, x, p, directions)
-
-    def probe(at: Any) -> Any:
-        batch = max(_NUMBERS_AT_ONCE // (64 * equations.weight), 1)
-        return jax.lax.map(
-            lambda a: one(at[0], a[0], at[2], a[1]), (at[1], directions), batch_size=batch
-        )
-
-    return jax.lax.map(probe, (t, x, p))
-
-
-def _depends_on_ratios(equations: Equations, x: np.ndarray, t: np.ndarray, p: Params) -> bool:
-    def at(points: np.ndarray) -> np.ndarray:
-        values = sampled.at_points(
-            equations.jaxpr, [t, points, *map(p.__getitem__, equations.shapes)]
-        )
-        if values is None:
-            values = _probe(equations, t, np.repeat(points[:, None], equations.size, 1), p)[0]
-        return values if equations.per_capita else values / points
-
-    rare, rarer, shuffled = at(x * 1e-30), at(x * 1e-60), at(np.roll(x, 1, 0) * 1e-60)
-    same = np.isclose(rare, rarer, rtol=1e-9, atol=1e-9).all()
-    return bool(same and not np.allclose(rarer, shuffled, rtol=1e-6, atol=1e-6))
-
-
-def _probe(equations: Equations, t: np.ndarray, x: np.ndarray, p: Params) -> list[np.ndarray]:
-    with jax.core.eval_context():
-        return [np.asarray(a, float) for a in _values_and_own_slopes(equations, t, x, p)]
-
-
-def classify(equations: Equations, samples: Params, signed: Sequence[bool]) -> Dynamics:
-    """Probe the faces. `samples` has each constant's values in use, or None if it may be any."""
-    size, rng = equations.size, np.random.default_rng(0)
-    if equations.closes_over_tracers:
-        return Dynamics(equations, (Role.SPECIES if equations.per_capita else Role.SIGNED,) * size)
-    p = {
-        name: rng.uniform(0.5, 1.5, (PROBES, *shape))
-        if samples[name] is None
-        else np.resize(samples[name], (PROBES, *shape))
-        for name, shape in equations.shapes.items()
-    }
-    t, x = 10 ** rng.uniform(-2, 3.5, PROBES), 10 ** rng.uniform(-3, 4, (PROBES, size))
-    if equations.per_capita:
-        roles, cancelling = [Role.SPECIES] * size, list[int]()
-    else:
-        roles, cancelling = _roles(equations, t, x, p, np.array(signed), rng)
-    with np.errstate(all="ignore"):
-        ratios = 1 < size <= 8 and set(roles) == {Role.SPECIES} and jax.enable_x64.value
-        ratios = ratios and _depends_on_ratios(equations, x, t, p)
-    return Dynamics(equations, tuple(roles), tuple(cancelling), bool(ratios))
-
-
-def _roles(
-    equations: Equations,
-    t: np.ndarray,
-    x: np.ndarray,
-    p: Params,
-    signed: np.ndarray,
-    rng: np.random.Generator,
-) -> tuple[list[Role], list[int]]:
-    own = np.eye(equations.size, dtype=bool)
-    signs = rng.choice([-1.0, 1.0], x.shape)
-    tiny = 1e-100 if jax.enable_x64.value else 1e-18
-    for _ in range(equations.size + 1):  # a signed variable can make its dependants signed
-        others = np.where(signed, signs * x, x)[:, None]
-        flow = _probe(equations, t, np.where(own, 0.0, others), p)[0]
-        near, slope = _probe(equations, t, np.where(own, tiny, others), p)
-        flow = np.where(np.isfinite(flow), flow, np.where(np.abs(near) < 1e9 * tiny, 0, near))
-        inward, outward = (np.asarray(side.any(0)) for side in (flow > 0, flow < 0))
-        if (signed >= (inward & outward)).all():
-            break
-        signed = signed | (inward & outward)
-    roles = [
-        Role.SIGNED if both else Role.DRAINED if out else Role.SUPPLIED if into else Role.SPECIES
-        for both, into, out in zip(signed, inward, outward)
-    ]
-    if Role.DRAINED in roles:  # an inflow may turn once its source is negative
-        roles = [Role.DRAINED if role is Role.SUPPLIED else role for role in roles]
-    with np.errstate(all="ignore"):
-        lost = (np.abs(near / tiny - slope) > 1e-4 * np.abs(slope)) & (np.abs(slope) < 1e15)
-    return roles, [i for i, role in enumerate(roles) if role is Role.SPECIES and lost[:, i].any()]
+    def _pull(self, x: Array, p: Params) -> Array:
+        """What takes the totals to their levels. It is 0 on them, and keeps every face."""
+        weights, levels, rate = p[WEIGHTS], p[LEVELS][:-1], p[LEVELS][-1]
+        sizes = jnp.where(self.is_non_negative, abs(x), 1)
+        response = (weights * sizes) @ weights.T
+        response += jnp.diag(1e-12 * jnp.diag(response) + 1e-100)
+        miss = weights @ x - levels
+        push = miss / response[0] if self.held == 1 else jnp.linalg.solve(response, miss)
+        return rate * (push @ weights) * jnp.where(self.is_species, 1, sizes)

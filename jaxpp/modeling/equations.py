@@ -20,6 +20,7 @@ from jaxpp.errors import InputError, JaxppError, unknown
 from jaxpp.modeling import packed
 from jaxpp.modeling.digests import Digest
 from jaxpp.modeling.parameters import Params, Rule, is_traced, values_at
+from jaxpp.modeling.tables import Table
 
 RightHandSide = Callable[[Any, Any, Any], Any]
 _CHANGED = (
@@ -63,7 +64,8 @@ class Equations:
 
     The function is traced once, and that program is what runs, whatever then happens to its
     globals. Two instances are equal when their programs are, so a model that is built again, or
-    sent to a worker, reuses compiled code. `origin` is for a copy in another process.
+    sent to a worker, reuses compiled code. `origin` is for a copy in another process. `outputs` is
+    for a function that gives something else than a value per species, such as the definitions.
     """
 
     def __init__(
@@ -74,7 +76,9 @@ class Equations:
         shapes: Mapping[str, tuple[int, ...]],
         rules: Mapping[str, Rule],
         origin: tuple[str, str, str] | None = None,
+        outputs: int | None = None,
     ) -> None:
+        self.outputs = outputs or size
         self.function, self.per_capita, self.size = function, per_capita, size
         self.shapes, self.rules = dict(sorted(shapes.items())), dict(rules)
         self._origin, self._token = origin, origin[0] if origin else secrets.token_hex(16)
@@ -90,7 +94,18 @@ class Equations:
             self.shapes,
             self.rules,
             origin,
+            self.outputs,
         )
+
+    def beside(self, function: RightHandSide, outputs: int) -> "Equations":
+        """Another function of the same time, state and parameters."""
+        return Equations(function, False, self.size, self.shapes, self.rules, None, outputs)
+
+    @property
+    def tables(self) -> list[Table]:
+        """Those that drive the equations."""
+        found = [rule for rule in self.rules.values() if isinstance(rule, Table)]
+        return found if found and self.depends_on_time else []
 
     def __call__(self, t: Any, x: Array, constants: Params) -> Array:
         """Growth rates or derivatives, as the model was given; shape `(species,)`."""
@@ -103,7 +118,7 @@ class Equations:
         if isinstance(result, list | tuple) and all(jnp.ndim(r) == 0 for r in result):
             result = jnp.stack([jnp.asarray(r, x.dtype) for r in result])
         result = jnp.atleast_1d(jnp.asarray(result, x.dtype))
-        if result.shape != (self.size,):
+        if result.shape != (self.outputs,):
             raise InputError(
                 f"The model's function returns shape {result.shape}, but the model has "
                 f"{self.size} species. Return one value per species, shape ({self.size},)."
@@ -115,7 +130,7 @@ class Equations:
         def equations(t: Array, x: Array, constants: Params) -> Array:
             if self.closes_over_tracers or x.shape != (self.size,):
                 return self.evaluate(t, x, constants)
-            program = self._program(x.dtype)
+            program = self.program(x.dtype)
             if isinstance(constants, packed.Packed):
                 return packed.evaluate(program, [t, x, *map(constants.lazily, self.shapes)])
             values = [t, x, *(jnp.asarray(constants[name], x.dtype) for name in self.shapes)]
@@ -125,7 +140,8 @@ class Equations:
 
         return jax.jit(equations)
 
-    def _program(self, dtype: Any) -> Any:
+    def program(self, dtype: Any) -> Any:
+        """`jaxpr`, for another precision."""
         if (key := (dtype, jax.enable_x64.value)) == self._precision:
             return self.jaxpr
         if key not in self._programs:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.modeling import programs
+from jaxpp.modeling import programs, tables
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
 
@@ -101,7 +101,8 @@ class _Bounds:
 
 def _run(program: Any, inputs: Sequence[Any]) -> tuple[list[Any], list[Array]]:
     rule = _Bounds()
-    return programs.interpret(program, inputs, rule, lambda value: value), rule.switches
+    # A table is straight between its knots, and those are stepped to without a search.
+    return programs.interpret(program, inputs, rule, lambda v: v, [tables.LOOK_UP]), rule.switches
 
 
 def switches_between(equations: Equations, start: Array, end: Array, p: Params) -> list[Array]:

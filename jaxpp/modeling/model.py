@@ -1,7 +1,6 @@
 """`Model`: equations, species, parameter values and a starting state."""
 
 import copy
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
@@ -11,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpp.errors import InputError, TooLargeError, unknown
-from jaxpp.modeling import parameters
-from jaxpp.modeling.dynamics import PROBES, Dynamics, classify
+from jaxpp.errors import InputError, unknown
+from jaxpp.modeling import declarations, description, labels, parameters
+from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations, LostEquations, RightHandSide
 from jaxpp.modeling.language.expressions import Expression
+from jaxpp.modeling.language.formulas import Formula, Formulas
 from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_traced
-
-MAX_SPECIES = 500
+from jaxpp.modeling.structure.derive import Declared, conserved_totals, derive
+from jaxpp.modeling.tables import Table
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,17 @@ class Model:
         growth: per-capita rates, so that `x[i]' = x[i] * growth(t, x, p)[i]`.
         derivatives: the whole right-hand side. A variable is a species if zero stays zero.
         species: the variables' names.
-        params: numbers, arrays, functions of `t`, or expressions in `t` and other parameters.
+        params: numbers, arrays, series over time, functions of `t`, or expressions in `t` and
+            other parameters.
         initial: the default start, a sequence or a dict by species.
         signed: variables of a `derivatives` model that are not densities and may be negative.
+        traits: variables that are no populations, though 0 may be invariant.
+        domain: conditions that hold wherever the model means anything.
+        definitions: named values, which later ones and the equations find in `p`. These and the
+            conditions are expressions, or functions of `(t, x, p)`.
+        tables: measured drivers by name, each `{"t": ..., "values": ...}` or a series. They are
+            parameters like any other.
+        groups: populations of several variables, by name. They override those that are derived.
     """
 
     species: tuple[str, ...]
@@ -52,8 +60,14 @@ class Model:
     name: str
     description: str
     signed: tuple[str, ...]
+    traits: tuple[str, ...]
+    domain: tuple[Formula, ...]
     example: Scenario
     equations: Equations
+    readout: Equations | None  # gives the definitions' values
+    conditions: Equations | None  # gives the truth of each part of the domain
+    declared_groups: dict[str, tuple[str, ...]]
+    _definitions: dict[str, Formula]
     _params: dict[str, Any]
     _scenarios: dict[str, Scenario]
     _found: dict[Any, Any]
@@ -70,38 +84,71 @@ class Model:
         description: str = "",
         signed: Sequence[str] = (),
         scenarios: Mapping[str, Scenario] | None = None,
+        traits: Sequence[str] = (),
+        domain: Formula | Sequence[Formula] = (),
+        definitions: Mapping[str, Formula] | None = None,
+        tables: Mapping[str, Any] | None = None,
+        groups: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         function = growth if derivatives is None else derivatives
         if not callable(function) or (growth is not None and derivatives is not None):
             raise InputError("Give exactly one of growth= and derivatives=, a function (t, x, p).")
-        vars(self).update(species=_checked_species(species), name=name, description=description)
-        for variable in signed:
-            self.index(variable)
+        names = declarations.species(species)
+        vars(self).update(species=names, name=name, description=description)
         if signed and growth is not None:
             raise InputError("signed= needs derivatives=: in a growth model all are densities.")
+        values = declarations.with_tables(_by_name(params), tables)
         vars(self).update(
-            signed=tuple(signed),
+            signed=declarations.variables(signed, names, "signed"),
+            traits=declarations.variables(traits, names, "traits"),
+            domain=declarations.conditions(domain),
+            _definitions=declarations.definitions(definitions, [*names, *values]),
             example=Scenario(),
             _scenarios=dict(scenarios or {}),
             initial=self._checked_initial(initial),
         )
-        self._set_params(_by_name(params), function, growth is not None)
+        vars(self)["declared_groups"] = declarations.groups(groups, names, self.traits)
+        values = {key: parameters.checked(key, value, names) for key, value in values.items()}
         if isinstance(function, LostEquations):
+            self._set_params(values, function, growth is not None)
             return
-        self.equations.jaxpr  # noqa: B018  (a faulty function should fail here, not at first use)
-        if self.initial is not None and min(self.initial) < 0:
-            self.check_states(np.array(self.initial), self.dynamics(), "initial")
+        if self._definitions and not isinstance(function, Formulas):
+            function = self._formulas(function, "", values)
+        self._set_params(values, function, growth is not None)
+        for program in filter(None, (self.equations, self.readout, self.conditions)):
+            program.jaxpr  # noqa: B018  (a faulty function should fail here, not at first use)
+        negative = not is_traced(self.initial) and min(self.initial or [0]) < 0
+        if negative or self.declared_groups:
+            self.check_states(
+                np.array(self.initial if negative else [0]), self.dynamics(), "initial"
+            )
+
+    def _formulas(self, outputs: Any, table: str, values: Params) -> Formulas:
+        shapes = {k: () if parameters.is_rule(v) else np.shape(v) for k, v in values.items()}
+        return Formulas(outputs, table, self.species, shapes, self._definitions)
 
     def _set_params(self, params: Params, function: RightHandSide, per_capita: bool) -> None:
-        values = {name: parameters.checked(name, value) for name, value in params.items()}
+        values = {k: parameters.checked(k, value, self.species) for k, value in params.items()}
         constants, rules = parameters.split(values)
         shapes = tuple((name, np.shape(value)) for name, value in constants.items())
         sources = tuple((name, values[name]) for name in rules)
         known = vars(self).setdefault("_found", {})
         key = (shapes, tuple((name, s if isinstance(s, str) else id(s)) for name, s in sources))
         if key not in known:
-            known[key] = Equations(function, per_capita, len(self.species), dict(shapes), rules)
-        vars(self).update(_params=values | constants, equations=known[key])
+            equations = Equations(function, per_capita, len(self.species), dict(shapes), rules)
+            named = {name: name for name in self._definitions}
+            listed = {str(number): part for number, part in enumerate(self.domain, 1)}
+            known[key] = (
+                equations,
+                *(
+                    equations.beside(self._formulas(outputs, table, values), len(outputs))
+                    if outputs and not isinstance(function, LostEquations)
+                    else None
+                    for outputs, table in ((named, "definitions"), (listed, "domain"))
+                ),
+            )
+        vars(self).update(zip(("equations", "readout", "conditions"), known[key]))
+        vars(self)["_params"] = values | constants
 
     def _checked_initial(self, initial: Any) -> Any:
         if initial is None:
@@ -146,6 +193,26 @@ class Model:
         return MappingProxyType(self._scenarios)
 
     @property
+    def definitions(self) -> Mapping[str, Formula]:
+        """Each as it was given, read-only."""
+        return MappingProxyType(self._definitions)
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        """The parameters that are tables, each with its `t` and `values`."""
+        return {name: value for name, value in self._params.items() if isinstance(value, Table)}
+
+    @property
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        """The populations of several variables, derived or declared, by name."""
+        return {name: tuple(members) for name, members in self.structure()["groups"].items()}
+
+    @property
+    def variants(self) -> dict[Any, "Model"]:
+        """Where `modeling.variants` keeps what it has built."""
+        return self._found.setdefault("variants", {})
+
+    @property
     def autonomous(self) -> bool:
         """Whether the equations are free of t."""
         return not self.equations.depends_on_time
@@ -157,7 +224,9 @@ class Model:
         return self.species.index(species)
 
     def ordered(self, state: Any) -> Any:
-        """A state given as a dict by species, put in order. Other forms pass through."""
+        """A state given as a dict by species or with labels, put in order. Others pass through."""
+        if labels.is_labelled(state):
+            return np.asarray(labels.by_species(state, self.species, "The state"))
         if not isinstance(state, Mapping):
             return state
         for species in state:
@@ -181,6 +250,7 @@ class Model:
         used = {name for rule in rules if isinstance(rule, Expression) for name in rule.names}
         for name in changes.keys() - self._params.keys() - used:
             raise unknown("parameter", name, self._params)
+        declarations.definitions(self._definitions, list(changes))
         model.equations.jaxpr  # noqa: B018
         return model
 
@@ -203,38 +273,55 @@ class Model:
 
     def derivatives(self, t: Any, x: Any) -> jax.Array:
         """dx/dt at one time and one state of shape `(species,)`."""
-        x = jnp.asarray(x, float)
+        x = jnp.asarray(self.ordered(x), float)
         result = self.equations(t, x, self.constants)
         return x * result if self.equations.per_capita else result
 
-    def dynamics(self, varied: Params | None = None) -> Dynamics:
-        """The variables' roles, valid for this model's constants and all values in `varied`."""
-        if self.equations.per_capita and not is_traced(self.constants):
-            varied = None  # the roles are fixed, and probing a sweep would only cost time
-        samples: dict[str, Any] = {}
+    def _ranges(self, varied: Params | None) -> tuple[tuple[str, bytes, bytes], ...]:
+        """Each constant's lowest and highest entries. A traced one is taken to be positive."""
+        ranges = []
         for name, value in (self.constants | dict(varied or {})).items():
-            if is_traced(value):
-                samples[name] = None
-                continue
             shape = self.equations.shapes[name]
-            rows = (np.asarray(value) if shape else compact(np.asarray(value))).reshape(-1, *shape)
-            size = np.abs(rows).reshape(len(rows), -1).sum(1)
-            spread = np.linspace(0, len(rows) - 1, min(len(rows), PROBES)).astype(int)
-            # The largest value decides whether a term such as immigration is ever switched on.
-            samples[name] = (
-                rows[spread] if len(rows) <= PROBES else _with_largest(rows, size, spread)
-            )
-        negative = [not is_traced(v) and v < 0 for v in self.initial or [0] * len(self.species)]
-        frozen = tuple(
-            (k, None if v is None else (v.shape, v.tobytes())) for k, v in samples.items()
+            if is_traced(value):
+                low, high = np.full(shape, 1e-30), np.full(shape, np.inf)
+            elif np.shape(value) == shape:
+                low = high = np.asarray(value, float)
+            else:
+                rows = compact(np.asarray(value, float))
+                batch = tuple(range(rows.ndim - len(shape)))
+                low, high = (np.broadcast_to(a, shape) for a in (rows.min(batch), rows.max(batch)))
+            ranges.append((name, low.tobytes(), high.tobytes()))
+        return tuple(ranges)
+
+    def dynamics(self, varied: Params | None = None) -> Dynamics:
+        """The model's structure, valid for its constants and for all values in `varied`."""
+        if self.equations.per_capita and not self.traits:
+            varied = None  # the roles are fixed, and reading a sweep would only cost time
+        has_start = not is_traced(self.initial) and (self.traits or not self.equations.per_capita)
+        declared = Declared(
+            self.species,
+            tuple(map(self.index, self.signed)),
+            tuple(map(self.index, self.traits)),
+            tuple((k, tuple(sorted(map(self.index, v)))) for k, v in self.declared_groups.items()),
+            self.conditions,
+            self.initial if has_start else None,
         )
-        declared = tuple(species in self.signed for species in self.species)
-        return _classified(self.equations, frozen, declared, tuple(negative))
+        return derive(self.equations, self._ranges(varied), declared)
+
+    def conserved(self, varied: Params | None = None) -> np.ndarray:
+        """The weights of the linear totals that never change; shape `(totals, species)`."""
+        return conserved_totals(self.equations, self._ranges(varied))
+
+    def structure(self) -> dict[str, Any]:
+        """Each variable's role, the groups, the conserved totals, and notes on what is unsure."""
+        if isinstance(self.equations.function, LostEquations):
+            return {"roles": {}, "groups": self.declared_groups, "conserved": [], "notes": []}
+        return description.facts(self.species, self.dynamics(), self.conserved())
 
     def check_states(self, states: np.ndarray, dynamics: Dynamics, what: str) -> None:
         """Refuse a negative density in `states`, of shape `(*batch, species)`."""
         states = np.broadcast_to(states, (*states.shape[:-1], dynamics.size))
-        negative = (states < 0) & dynamics.is_non_negative
+        negative = (states < 0) & (dynamics.safe or dynamics).is_non_negative
         if negative.any():
             *member, variable = (int(i) for i in np.argwhere(negative)[0])
             fix = "" if self.equations.per_capita else ", or list it in signed= if it is not one"
@@ -245,46 +332,20 @@ class Model:
             )
 
     def __repr__(self) -> str:
-        def shown(value: Any) -> str:
-            if parameters.is_rule(value):
-                return value if isinstance(value, str) else "a function of t"
-            return f"{value:g}" if isinstance(value, float) else f"array{np.shape(value)}"
-
-        values = ", ".join(f"{name} = {shown(value)}" for name, value in self._params.items())
-        return f"Model {self.name}: {', '.join(self.species)}\n  {values or 'no parameters'}"
-
-
-def _with_largest(rows: np.ndarray, size: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    return rows[[int(size.argmax()), *spread[1:]]]
-
-
-@functools.lru_cache(maxsize=256)
-def _classified(
-    equations: Equations, samples: Any, declared: tuple[bool, ...], negative: tuple[bool, ...]
-) -> Dynamics:
-    arrays = {k: v and np.frombuffer(v[1]).reshape(v[0]) for k, v in samples}
-    dynamics = classify(equations, arrays, declared)
-    shown_signed = np.array(negative) & ~dynamics.is_non_negative
-    return classify(equations, arrays, shown_signed | declared) if shown_signed.any() else dynamics
+        values = (f"{k} = {description.parameter_text(v)}" for k, v in self._params.items())
+        lines = [", ".join(values) or "no parameters", *description.lines(self.structure())]
+        if self.domain:
+            texts = (part if isinstance(part, str) else "a function" for part in self.domain)
+            lines.append(f"domain: {'; '.join(texts)}")
+        return "\n  ".join([f"Model {self.name}: {', '.join(self.species)}", *lines])
 
 
 def _by_name(params: Any) -> dict[str, Any]:
-    if params is None:
+    if (params := labels.by_name(params)) is None:
         return {}
     if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
         raise InputError("params must be a dict by name, such as {'r': 1.0}.")
     return dict(params)
-
-
-def _checked_species(species: Sequence[str]) -> tuple[str, ...]:
-    names = (species,) if isinstance(species, str) else tuple(species)
-    if not names or not all(isinstance(name, str) and name for name in names):
-        raise InputError("species must be one or more names, such as ('prey', 'predator').")
-    if len(names) > MAX_SPECIES:
-        raise TooLargeError(f"The model has {len(names)} species; the limit is {MAX_SPECIES}.")
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"The species {twice[0]!r} is named twice; give each its own name.")
-    return tuple(map(str, names))
 
 
 def checked_model(model: Any) -> Model:

@@ -1,7 +1,8 @@
 """Parameter values: numbers, arrays, functions of time and expressions."""
 
 import graphlib
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpp.errors import InputError
+from jaxpp.modeling import labels
 from jaxpp.modeling.language.expressions import MOST_IN_SCALARS, Expression, parse
 from jaxpp.modeling.language.layers import Layers
 
@@ -54,10 +56,14 @@ def finite_numbers(value: Any, what: str) -> np.ndarray:
     return array
 
 
-def checked(name: str, value: Any) -> Any:
+def checked(name: str, value: Any, species: Sequence[str] = ()) -> Any:
     """A parameter's value in the form that a model keeps."""
-    if is_rule(value):
-        return value
+    if is_rule(value) or (isinstance(value, float) and math.isfinite(value)):
+        return value if is_rule(value) else float(value)
+    if table := labels.as_table(value, f"Parameter {name!r}"):
+        return table
+    if labels.is_labelled(value):
+        value = labels.entries(value, species, f"Parameter {name!r}")
     if is_traced(value):
         return jnp.asarray(value, float)
     array = np.array(finite_numbers(value, f"Parameter {name!r}"))

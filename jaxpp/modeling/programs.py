@@ -30,8 +30,12 @@ def interpret(
     inputs: Sequence[Any],
     rule: Callable[[Any, list[Any]], list[Any]],
     constant: Callable[[Any], Any],
+    whole: Sequence[str] = (),
 ) -> list[Any]:
-    """Run `program` with `rule(step, values)` for each step, and nested calls inlined."""
+    """Run `program` with `rule(step, values)` for each step.
+
+    Nested calls are inlined, but for those of the functions that `whole` names.
+    """
     known = dict(zip(program.jaxpr.constvars, map(constant, program.consts)))
     known.update(zip(program.jaxpr.invars, inputs))
 
@@ -40,8 +44,9 @@ def interpret(
 
     for step in program.jaxpr.eqns:
         values = [read(variable) for variable in step.invars]
-        if step.primitive.name in _CALLS:
-            results = interpret(step.params[_CALLS[step.primitive.name]], values, rule, constant)
+        if step.primitive.name in _CALLS and step.params.get("name") not in whole:
+            inner = step.params[_CALLS[step.primitive.name]]
+            results = interpret(inner, values, rule, constant, whole)
         else:
             results = rule(step, values)
         known.update(zip(step.outvars, results))

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxpp.errors import InputError, TooLargeError
-from jaxpp.modeling.model import MAX_SPECIES, Model
+from jaxpp.modeling.declarations import MAX_SPECIES
+from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, finite_numbers
 
 

@@ -17,9 +17,9 @@ from jaxpp.analysis.permanence.persistence import persistence_of
 from jaxpp.criteria.catalogue import compile_formulas, criteria
 from jaxpp.engine.binding import Bound, bind
 from jaxpp.engine.blocks import NARROW_BLOCK
+from jaxpp.engine.coordinates import to_position, to_state
 from jaxpp.engine.ensemble import single_model
 from jaxpp.engine.options import Plan, exact_plan, whole
-from jaxpp.engine.system import to_position, to_state
 from jaxpp.engine.threads import WORKERS, outcome
 from jaxpp.errors import JaxppError, NotCompilableError, TooLargeError, WorkerError
 from jaxpp.modeling.model import Model
@@ -109,7 +109,7 @@ class _Study:
         count = min(self.starts, NARROW_BLOCK) if trial.stiff else self.starts
         present = np.ones((count, dynamics.size), bool)
         y0 = to_state(dynamics, scattered(self.bound, points, present, self.seed))
-        if (np.array(model.initial)[dynamics.is_species] > 0).all():
+        if (np.array(model.initial)[dynamics.is_log] > 0).all():
             y0[0] = model.initial
         return basins(model, y0, effort=_EFFORT, backend=backend, executor=self.plan.executor)
 

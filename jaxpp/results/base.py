@@ -94,6 +94,10 @@ class Result:
             if getattr(self, name) is not None
         }
 
+    def path_of(self, variable: str) -> str:
+        """Where one of `variables` stands among the fields."""
+        return f"/{variable}"
+
     def to_xarray(self) -> Any:
         """The arrays as an `xarray.Dataset` with named dimensions."""
         import xarray

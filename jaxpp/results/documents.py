@@ -43,19 +43,25 @@ def as_lists(array: np.ndarray) -> Any:
 def describe_model(model: Model) -> dict[str, Any]:
     """A model's file content, or as much of it as can be written."""
     values = {k: None if callable(v) else np.asarray(v).tolist() for k, v in model.params.items()}
+    declared = {
+        "traits": list(model.traits),
+        "groups": {name: list(members) for name, members in model.declared_groups.items()},
+    }
     return writing.to_tables(model) or {
         "name": model.name,
         "species": list(model.species),
         "parameters": values,
         "initial": model.initial and list(model.initial),
-    }
+    } | {key: value for key, value in declared.items() if value}
 
 
 def _restore_model(data: Mapping[str, Any]) -> Model:
     if "species" not in data:
         return files.from_tables(data)
     params = {k: LostEquations() if v is None else v for k, v in data["parameters"].items()}
-    names = {key: data[key] for key in ("name", "species", "initial")}
+    names = {
+        key: data[key] for key in ("name", "species", "initial", "traits", "groups") if key in data
+    }
     return Model(LostEquations(), params=params, **names)
 
 
@@ -170,7 +176,7 @@ def outline(document: Mapping[str, Any]) -> Any:
 
 def keep_variables(result: Result) -> Keeper:
     """Keeps the result's own arrays under their names."""
-    names = {f"/{name}": name for name in result.variables()}
+    names = {result.path_of(name): name for name in result.variables()}
     return lambda path, _: names.get(path)
 
 

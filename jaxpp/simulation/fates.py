@@ -10,6 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxpp.engine.system import Member, State, System
+from jaxpp.modeling.dynamics import Dynamics
+
+_VANISHED = 14  # a fall by this many e-folds, to where nothing is resolved, is no passing dip
 
 
 class Fate(enum.IntEnum):
@@ -26,14 +29,17 @@ class PeakTracking(System):
     """Remembers the highest position since the record was last reset."""
 
     def observe(self, seen: Any, t: Array, state: State, member: Member) -> tuple[Any, Any]:
-        return tuple(jnp.where(u > peak, u, peak) for peak, u in zip(seen, state.position)), False
+        logs = self.true_logs(state.position, member)
+        return tuple(jnp.where(u > peak, u, peak) for peak, u in zip(seen, logs)), False
 
 
-def judge(ends: np.ndarray, peaks: np.ndarray, span: float) -> tuple[np.ndarray, np.ndarray]:
+def judge(
+    ends: np.ndarray, peaks: np.ndarray, span: float, ignored: Any = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Fates and late growth rates, from log densities at the ends of the quarters and in them.
 
     Both inputs have shape (4, members, species). Peaks are used because a cycle's troughs say
-    nothing about survival.
+    nothing about survival. The community counts as settled whatever the `ignored` do.
     """
     with np.errstate(invalid="ignore", divide="ignore"):
         peaks = np.maximum(peaks[1:], np.maximum(ends[:-1], ends[1:]))
@@ -44,10 +50,30 @@ def judge(ends: np.ndarray, peaks: np.ndarray, span: float) -> tuple[np.ndarray,
         level = (abs(late) < 0.05) | ((abs(late) < 0.5) & (early * late < 0))
         holding = level & returned & ((late > -1e-3) | (late > 0.5 * early) | (early > 0))
         absent = ends[3] == -np.inf
-        settled = functools.reduce(np.logical_and, (falling | level | absent).T)[:, None]
+        settled = functools.reduce(np.logical_and, (falling | level | absent | ignored).T)[:, None]
         fate = np.full_like(late, Fate.UNDETERMINED, np.int8)
         fate[holding] = Fate.PERSISTING
         fate[falling & settled] = Fate.DYING
         fate[absent] = Fate.ABSENT
         fate[np.isnan(ends[3]) | (~absent & (span == 0))] = Fate.UNDETERMINED
         return fate, (ends[3] - ends[1]) / (span / 2)
+
+
+def with_vanished(
+    fate: np.ndarray, dynamics: Dynamics, start: np.ndarray, peaks: np.ndarray, unseen: np.ndarray
+) -> np.ndarray:
+    """The fates, with those of densities that have sunk below what the solver resolves.
+
+    That happens only where the coordinate is no logarithm. `start` and `peaks` are logarithms, and
+    `unseen` says for each quarter whether a variable stayed that low throughout.
+    """
+    highest = np.fmax(start, np.fmax.reduce(peaks))
+    with np.errstate(invalid="ignore"):
+        fallen = (peaks[3] < highest - _VANISHED) & ~dynamics.mask(dynamics.replenished)[
+            : len(fate.T)
+        ]
+    # A pulse may yet come again, unless the variable has been low for as long as it was not.
+    fate = np.where(
+        unseen[3], np.where(fallen & unseen[2:].all(0), Fate.DYING, Fate.UNDETERMINED), fate
+    )
+    return np.where(unseen[3] & np.isneginf(highest), Fate.ABSENT, fate).astype(np.int8)

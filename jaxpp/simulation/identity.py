@@ -45,6 +45,10 @@ def _digest(array: np.ndarray) -> str:
     return hashlib.sha256(np.ascontiguousarray(compact(array)).data).hexdigest() + str(array.shape)
 
 
+def _text_digest(data: Any) -> str:
+    return hashlib.sha256(json.dumps(data).encode()).hexdigest()
+
+
 def _samples(model: Model, times: np.ndarray) -> list[str]:
     """A callback cannot be read, so it is known by what it gives."""
     rng = np.random.default_rng(0)
@@ -59,10 +63,14 @@ def identity(
     model = ensemble.model
     written = documents.describe_model(model)
     equations = {key: written.get(key) for key in ("growth", "derivatives", "signed")}
+    more = ("definitions", "tables", "domain", "traits", "groups")
+    equations |= {key: _text_digest(written[key]) for key in more if key in written}
+    whole = [program.fingerprint for program in (model.readout, model.conditions) if program]
     run = {
         "model": [
             model.species,
             equations if "species" not in written else model.equations.fingerprint,
+            *whole * ("species" in written),
         ],
         "parameters": [
             {k: v for k, v in written.get("parameters", {}).items() if k not in ensemble.varied},
@@ -74,7 +82,7 @@ def identity(
     details = {
         "starts": None if ensemble.recipe else compact(np.asarray(ensemble.y0)).shape,
         "model": _samples(model, times) if model.equations.is_opaque else None,
-        "roles": [role.value for role in ensemble.dynamics.roles],
+        "roles": [role.value for role in ensemble.dynamics.plain().roles],
         "solver": repr(plan.solver) if plan.chosen_solver else None,
     }
     return Identity(json.loads(json.dumps(run)), json.loads(json.dumps(details)), ensemble.varied)

@@ -1,12 +1,16 @@
 """`Simulation`: the result of `simulate`."""
 
 import math
+import re
+import zlib
 from collections.abc import Iterator
+from dataclasses import field
 from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxpp.engine.status import Status, count_statuses
+from jaxpp.modeling.text import is_device
 from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, solver_notes, table
 from jaxpp.simulation.fates import Fate
 
@@ -24,6 +28,7 @@ class Simulation(BatchResult):
         fate: a `Fate` per member and species, from the last three quarters of the run.
         growth_rate: the mean per-capita rate over the second half, shape `(*batch, species)`.
         first_below: with `threshold=`, when each species first fell below it; infinite if never.
+        definitions: the values of the model's definitions by name, each `(*batch, *shape(t))`.
 
     In a result from a large store, the big arrays are Zarr arrays that are read as they are sliced.
     """
@@ -36,6 +41,7 @@ class Simulation(BatchResult):
     fate: np.ndarray
     growth_rate: np.ndarray
     first_below: np.ndarray | None = None
+    definitions: dict[str, np.ndarray] = field(default_factory=dict)
 
     dims: ClassVar = BATCH_DIMS | {
         "y": ("*batch", "*time", "species"),
@@ -53,6 +59,23 @@ class Simulation(BatchResult):
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], Any]]:
         return super().coordinates() | {"t": (self.axes()["*time"], self.t)}
+
+    def variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        own = super().variables()
+        return own | {
+            definition_label(k): (own["y"][0][:-1], v) for k, v in self.definitions.items()
+        }
+
+    def path_of(self, variable: str) -> str:
+        names = {definition_label(name): name for name in self.definitions}
+        return f"/definitions/{names[variable]}" if variable in names else f"/{variable}"
+
+    def _label(self, name: str) -> str:
+        return (
+            f"param_{name}"
+            if name in map(definition_label, self.definitions)
+            else super()._label(name)
+        )
 
     def pieces(self, *names: str, most: int | None = None) -> Iterator[list[np.ndarray]]:
         """The named arrays, some members at a time, with the batch and the times flattened."""
@@ -94,7 +117,7 @@ class Simulation(BatchResult):
         return {
             "model": self.model.name,
             "members": int(statuses.sum()),
-            "t_end": float(self.t.max()),
+            "t_end": float(self.t.flat[-1]),
             "status": {status.name: int(statuses[status]) for status in Status},
             "stiff": stiff,
             "species": species,
@@ -112,6 +135,20 @@ class Simulation(BatchResult):
             *table(("species", "lowest", "highest", "trend in this run"), rows),
             *solver_notes(np.array(list(facts["status"].values())), facts["stiff"]),
         ])  # fmt: skip
+
+
+def definition_label(name: str) -> str:
+    """A definition's name among the arrays of a dataset, a table or a store.
+
+    A store has a folder for each, and some disks ignore case: so those that are not plain
+    lower-case names get a mark, as do those that the result has taken.
+    """
+    taken = {*Simulation.dims, "t", "time", "species", "jaxpp", "jaxpp_piece", "complex"}
+    if name in taken or is_device(name) or re.fullmatch(r"(member|t|param|defined)(_.*)?", name):
+        return f"defined_{name}"
+    if name.isascii() and name == name.lower() and len(name) < 100:
+        return name
+    return f"{name[:40]}_{zlib.crc32(name.encode()) % 65536:04x}"
 
 
 def _shown(value: float, logarithm: float) -> str:

@@ -5,20 +5,22 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxpp.engine.ensemble import Ensemble, make_ensemble
-from jaxpp.engine.jobs import Job, Span
+from jaxpp.engine.ensemble import make_ensemble
+from jaxpp.engine.jobs import Span
 from jaxpp.engine.options import Options, Plan, make_plan
 from jaxpp.engine.quotas import require_memory
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, finite_numbers
+from jaxpp.modeling.tables import warn_if_past
 from jaxpp.modeling.text import PathLike, as_path
 from jaxpp.results.provenance import described, recorded
+from jaxpp.simulation.clocks import clocked_job
 from jaxpp.simulation.identity import identity
-from jaxpp.simulation.result import Simulation
+from jaxpp.simulation.result import Simulation, definition_label
 from jaxpp.simulation.store import RESUME, Store
 from jaxpp.simulation.times import checked_start, checked_times
-from jaxpp.simulation.trajectories import Paths, Trajectories
+from jaxpp.simulation.trajectories import Paths
 
 _SMALLEST_STORED = 128  # members in a chunk, since each chunk is several files
 
@@ -26,14 +28,22 @@ _SMALLEST_STORED = 128  # members in a chunk, since each chunk is several files
 class Run:
     """A simulation that has been checked but not started."""
 
-    def __init__(self, ensemble: Ensemble, plan: Plan, t: Any, t0: Any, threshold: Any) -> None:
-        self.ensemble, self.t0, model = ensemble, checked_start(t0), ensemble.model
-        self.times, self.dtype = checked_times(model, t, self.t0), plan.dtype
+    def __init__(
+        self, model: Model, y0: Any, t: Any, params: Any, t0: Any, threshold: Any, plan: Plan
+    ) -> None:
+        self.t0, self.dtype = checked_start(t0), plan.dtype
+        ensemble = self.ensemble = make_ensemble(model, y0, params, self.t0)
+        model = ensemble.model
+        self.times = checked_times(model, t, self.t0)
         self.levels = None if threshold is None else _levels(model, threshold)
-        compute = Trajectories(ensemble.dynamics, self.times.ravel(), self.t0, self.levels)
-        member_bytes = (2 * self.times.size + 4) * len(model.species) * plan.dtype.itemsize
-        self.job = Job(compute, ensemble, plan, member_bytes)
-        densities = [n for n, yes in zip(model.species, ensemble.dynamics.is_non_negative) if yes]
+        warn_if_past(model.tables, self.t0, self.times.flat[-1])
+        columns = (2 * self.times.size + 4) * len(model.species)
+        columns += self.times.size * len(model.definitions)
+        self.job = clocked_job(
+            ensemble, plan, self.times.ravel(), self.t0, self.levels, columns * plan.dtype.itemsize
+        )
+        kept = ensemble.dynamics.is_density
+        densities = [name for name, yes in zip(model.species, kept) if yes]
         levels = {} if self.levels is None else {"threshold": self.levels.tolist()}
         self.fields = described(ensemble, plan, t0=self.t0, densities=densities, **levels)
 
@@ -46,10 +56,25 @@ class Run:
         for span, paths in self.job.results(spans):
             yield span, self._with_starts(paths, self.ensemble.starts(*span))
 
+    def _arrays(self, spans: list[Span]) -> Iterator[tuple[Span, dict[str, np.ndarray]]]:
+        """The chunks, by the names of a `Simulation`'s variables."""
+        for span, paths in self.chunks(spans):
+            named = {definition_label(k): v for k, v in self._definitions(paths).items()}
+            yield span, paths.arrays() | named
+
+    def _definitions(self, paths: Paths) -> dict[str, np.ndarray]:
+        """Taken out of `paths`."""
+        values, paths.defined = paths.defined, None
+        if values is None:
+            return {}
+        shape = (*values.shape[:-2], *self.times.shape)
+        names = enumerate(self.ensemble.model.definitions)
+        return {name: values[..., i].reshape(shape) for i, name in names}
+
     def _result(self, paths: Paths) -> Simulation:
-        shape = (*self.ensemble.shape, *self.times.shape, -1)
+        shape, defined = (*self.ensemble.shape, *self.times.shape, -1), self._definitions(paths)
         paths.y, paths.log_y = paths.y.reshape(shape), paths.log_y.reshape(shape)
-        return Simulation(**self.fields, t=self.times, **paths.arrays())
+        return Simulation(**self.fields, t=self.times, **paths.arrays(), definitions=defined)
 
     def in_memory(self) -> Simulation:
         ensemble = self.ensemble
@@ -77,13 +102,15 @@ class Run:
         arrays: dict[str, Any] = {
             k: np.broadcast_to(np.zeros((), t), batch + tail) for k, (t, tail) in layout.items()
         }
-        return Simulation(**self.fields, t=self.times, **arrays)
+        blank = np.broadcast_to(np.zeros((), self.dtype), batch + self.times.shape)
+        defined = dict.fromkeys(self.ensemble.model.definitions, blank)
+        return Simulation(**self.fields, t=self.times, **arrays, definitions=defined)
 
     def on_disk(self, path: PathLike) -> Simulation:
         run = identity(self.ensemble, self.job.plan, self.times, self.fields["settings"])
         try:
             chunk = self.job.chunk_of(_SMALLEST_STORED)
-            store = Store.for_run(as_path(path), self._blank(), run, chunk).finished(self.chunks)
+            store = Store.for_run(as_path(path), self._blank(), run, chunk).finished(self._arrays)
         except KeyboardInterrupt as interrupt:
             interrupt.add_note(f"Finished chunks are kept in {path}. {RESUME}")
             raise
@@ -113,7 +140,8 @@ def simulate(
 
     Args:
         y0: starts of shape `(*batch, species)`; by default `model.initial`.
-        t: one time or an array of increasing times. They do not affect the steps taken.
+        t: one time, or times that lead away from `t0`, forward or backward. They do not affect
+            the steps taken.
         params: values per member, by name; they broadcast against the batch of `y0`.
         threshold: a density, or one per species; `first_below` then says when each fell below it.
         store: a Zarr store to stream the result to. The same call resumes an unfinished one.
@@ -123,5 +151,5 @@ def simulate(
         A `Simulation` whose `y` and `log_y` have shape `(*batch, *shape(t), species)`. A member
         that fails has its own `status` and NaN from then on; the others finish.
     """
-    run = Run(make_ensemble(model, y0, params), make_plan(options), t, t0, threshold)
+    run = Run(model, y0, t, params, t0, threshold, make_plan(options))
     return run.in_memory() if store is None else run.on_disk(store)

@@ -1,7 +1,7 @@
 """`solve`: one member, as a pure function for the caller's jit, vmap, grad and jacfwd."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 import jax
@@ -13,29 +13,36 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxpp.engine import compiled
 from jaxpp.engine.blocks import devices_for
-from jaxpp.engine.ensemble import check_shape, split_overrides, start_of
+from jaxpp.engine.ensemble import check_shape, require_inside, split_overrides, start_of
+from jaxpp.engine.groups import layout_of
 from jaxpp.engine.options import Options, make_plan
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.sensitivities import Sensitive
 from jaxpp.engine.stepping.stepper import Accuracy, Stepper
 from jaxpp.engine.system import Member, State, System
 from jaxpp.errors import InputError
-from jaxpp.modeling.closures import with_closure_as_parameters
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, finite_numbers, is_traced
-from jaxpp.simulation.times import checked_start, checked_times
+from jaxpp.modeling.tables import warn_if_past
+from jaxpp.modeling.variants import reversed_in_time, with_closure_as_parameters
+from jaxpp.simulation.clocks import is_timeless
+from jaxpp.simulation.times import checked_start, checked_times, direction
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Solution:
-    """One trajectory, as a pytree. `y` and `log_y` have shape `(*shape(t), species)`."""
+    """One trajectory, as a pytree. `y` and `log_y` have shape `(*shape(t), species)`.
+
+    `definitions` has the values of the model's definitions by name, each shaped like `t`.
+    """
 
     t: Array
     y: Array
     log_y: Array
     status: Array
+    definitions: dict[str, Array] = field(default_factory=dict)
 
     @property
     def ok(self) -> Array:
@@ -45,7 +52,7 @@ class Solution:
         if is_traced(self) or np.ndim(self.status):
             return f"Solution with y of shape {np.shape(self.y)}"
         end = np.reshape(self.y, (-1, self.y.shape[-1]))[-1]
-        return f"Solution: {Status(int(self.status)).meaning}; y = {end} at t = {np.max(self.t):g}"
+        return f"Solution: {Status(int(self.status)).meaning}; y = {end} at t = {np.ravel(self.t)[-1]:g}"
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -121,33 +128,81 @@ def _flow_derivative(system: System, solver: Any, primals: Any, tangents: Any) -
     return (states, reached, status), (change, *still)
 
 
+def _position(dynamics: Dynamics, y0: Array, logs: Array) -> Array:
+    """`coordinates.to_position`, in JAX. `logs` is right even where y0 is too small to hold."""
+    scaled = layout_of(dynamics).scaled if dynamics.groups else dynamics.is_species
+    usable = scaled & (y0 > 0)
+    logs = jnp.where(usable, jnp.log(jnp.where(usable, y0, 1)), logs)
+    own = jnp.where(dynamics.is_species[: len(y0)], logs, y0)
+    if not dynamics.groups:
+        return own
+    layout = layout_of(dynamics)
+    # Any scale will do, so the shares carry the whole derivative: that of an empty stage too.
+    totals = layout.totals(jnp, jax.lax.stop_gradient(logs))
+    scales = layout.scales(jnp, totals)
+    finite = jnp.where(scales > -jnp.inf, scales, 0)
+    tiny = finite < 2 * dynamics.log_floor(y0.dtype)
+    shares = jnp.where(tiny, jnp.exp(logs - finite), y0 * jnp.exp(-jnp.where(tiny, 0, finite)))
+    shares = jnp.where(scales > -jnp.inf, shares, -jnp.inf)
+    return jnp.concatenate([jnp.where(layout.grouped, shares, own), totals])
+
+
+def _states(dynamics: Dynamics, here: Array, present: Array) -> tuple[Array, Array]:
+    """y and log_y from positions of shape (times, variables), with no NaN in their gradients."""
+    size = dynamics.equations.size
+    species, own, present = dynamics.is_species[:size], here[:, :size], present[:size]
+    scales = jnp.where(species, own, 0)
+    if dynamics.groups:
+        scales += layout_of(dynamics).scales(jnp, here[:, size:])
+    shares = jnp.where(present, jnp.where(species, 1, own), 0)
+    shares = jnp.where(dynamics.is_non_negative[:size] & (shares < 0), 0, shares)
+    logs = scales + jnp.log(jnp.where(shares > 0, shares, 1))
+    logs = jnp.where(shares > 0, logs, jnp.where(shares == 0, -jnp.inf, jnp.nan))
+    return shares * jnp.exp(scales), logs
+
+
 def _solve(
-    dynamics: Dynamics, solver: Any, y0: Array, t: Array, t0: Array, p: Params, accuracy: Accuracy
+    dynamics: Dynamics,
+    solver: Any,
+    start: tuple[Array, Array],
+    t: Array,
+    t0: Array,
+    p: Params,
+    accuracy: Accuracy,
 ) -> Solution:
-    system, species = System(dynamics), dynamics.is_species
-    logs = jnp.where(y0 == 0, -jnp.inf, jnp.log(jnp.where(species & (y0 > 0), y0, 1)))
-    position, member = system.member(jnp.where(species, logs, y0), p, accuracy.atol / accuracy.rtol)
-    times = t.ravel()
+    system, y0, times = System(dynamics), start[0], t.ravel()
+    position, member = system.member(_position(dynamics, *start), p, accuracy.atol / accuracy.rtol)
     # Under jit bad input cannot raise, so it becomes a status.
-    valid = jnp.all(jnp.isfinite(y0) & ((y0 >= 0) | ~dynamics.is_non_negative))
+    valid = jnp.all(jnp.isfinite(y0) & ((y0 >= 0) | ~dynamics.is_non_negative[: len(y0)]))
     valid &= jnp.all(jnp.diff(times, prepend=t0) >= 0) & jnp.isfinite(times[-1])
+    if dynamics.domain:
+        valid &= ~system.is_outside(t0, position, member)
     times = jnp.where(valid, times, t0)
+    if is_timeless(dynamics):
+        times, t0 = times - t0, jnp.zeros_like(t0)
     states, reached, status = _flow(system, solver, State(position), member, t0, times, accuracy)
     here, present = jax.vmap(system.unpack)(states.position), system.unpack(member.present)
-    plain = jnp.where(dynamics.is_non_negative & (here < 0), 0, here)
-    y = jnp.where(species, jnp.where(present, jnp.exp(jnp.where(species, here, 0)), 0), plain)
-    logs = jnp.where(species, here, jnp.log(jnp.where(~species & (y > 0), y, 1)))
-    log_y = jnp.where(
-        jnp.where(species, present, y > 0), logs, jnp.where(y == 0, -jnp.inf, jnp.nan)
-    )
     # NaN is written last, so that no cotangent passes through it.
     y, log_y = (
-        jnp.where(valid & reached[:, None], a, jnp.nan).reshape(*t.shape, -1) for a in (y, log_y)
+        jnp.where(valid & reached[:, None], a, jnp.nan).reshape(*t.shape, -1)
+        for a in _states(dynamics, here, present)
     )
     return Solution(t, y, log_y, jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT)))
 
 
 _compiled_solve = compiled.jit(_solve, static_argnums=(0, 1))
+
+
+def _with_definitions(model: Model, solution: Solution) -> Solution:
+    if (readout := model.readout) is None:
+        return solution
+    y = solution.y.reshape(-1, readout.size)
+    failed = jnp.isnan(y).any(1, keepdims=True)
+    values = jax.vmap(lambda t, x: readout(t, x, model.constants))(
+        solution.t.ravel(), jnp.where(failed, 1, y)
+    )
+    columns = jnp.where(failed, jnp.nan, values).T.reshape(-1, *solution.t.shape)
+    return replace(solution, definitions=dict(zip(model.definitions, columns)))
 
 
 def solve(
@@ -159,7 +214,7 @@ def solve(
     t0: Any = 0.0,
     **options: Unpack[Options],
 ) -> Solution:
-    """Integrate one member; `y0` has shape `(species,)`.
+    """Integrate one member, forward or backward from `t0`; `y0` has shape `(species,)`.
 
     Derivatives by `y0`, `params`, `t` and `t0` are available in any mode and order. They come from
     the variational equations, under the same error control as the state, at a cost in proportion
@@ -178,15 +233,35 @@ def solve(
         )
     if varied or y0.ndim > 1:
         raise InputError("solve takes one member. For a batch use pp.simulate, or jax.vmap.")
-    model = with_closure_as_parameters(model)
-    dynamics = model.dynamics()
-    if not is_traced(y0):
-        model.check_states(np.atleast_1d(y0), dynamics, "y0")
+    forward = with_closure_as_parameters(model)
     if not is_traced((t, t0)):
-        t = checked_times(model, t, checked_start(t0))
-    arguments = [jnp.asarray(a, plan.dtype) for a in (y0.reshape(-1), t, t0)]
-    constants = {name: jnp.asarray(value, plan.dtype) for name, value in model.constants.items()}
+        t = checked_times(model, t, t0 := checked_start(t0))
+        warn_if_past(model.tables, t0, t.flat[-1])
+    logs: Any = np.full(y0.size, -np.inf)
+    if not is_traced(y0):
+        model.check_states(np.atleast_1d(y0), forward.dynamics(), "y0")
+        if not is_traced((t0, forward.constants)):
+            require_inside(forward, t0, y0.reshape(1, -1), {})
+        with np.errstate(divide="ignore"):
+            logs = np.log(abs(y0.reshape(-1)))
+    arguments = [jnp.asarray(a, plan.dtype) for a in (y0.reshape(-1), logs, t, t0)]
     if plan.device is not None:
         arguments = jax.device_put(arguments, devices_for(plan.device)[0])
-    compiled.make_room((dynamics, plan.solver, arguments[1].shape))
-    return _compiled_solve(dynamics, plan.solver, *arguments, constants, plan.accuracy)
+    y0, logs, times, start = arguments
+
+    def toward(sign: int) -> Solution:
+        oriented = forward if sign > 0 else reversed_in_time(forward)
+        dynamics = oriented.dynamics()
+        dynamics = dynamics.safe or dynamics.shared_out()
+        constants = {name: jnp.asarray(a, plan.dtype) for name, a in oriented.constants.items()}
+        compiled.make_room((dynamics, plan.solver, times.shape))
+        clock = (times, start) if sign > 0 else (-times, -start)
+        found = _compiled_solve(dynamics, plan.solver, (y0, logs), *clock, constants, plan.accuracy)
+        return replace(found, t=times)
+
+    known = jax.tree.map(lambda a: a.to_concrete_value() if is_traced(a) else a, (t, t0))
+    if len(jax.tree.leaves(known)) == len(jax.tree.leaves((t, t0))):
+        return _with_definitions(model, toward(direction(np.asarray(known[0]), float(known[1]))))
+    # Under jit the direction is not known until the code runs, so both are compiled.
+    backward = times.ravel()[-1] < start
+    return _with_definitions(model, jax.lax.cond(backward, lambda: toward(-1), lambda: toward(1)))

@@ -20,7 +20,6 @@ import numpy as np
 
 from jaxpp.engine import backends
 from jaxpp.engine.jobs import Span
-from jaxpp.engine.records import Record
 from jaxpp.engine.status import Status
 from jaxpp.errors import DamagedFileError, FileError, InputError, TooLargeError
 from jaxpp.modeling.text import is_device, replacing
@@ -31,6 +30,7 @@ from jaxpp.simulation.identity import Identity
 from jaxpp.simulation.result import Simulation
 
 _LOADED_BYTES = 2**26  # larger arrays stay on disk, and are read as they are sliced
+Arrays = dict[str, np.ndarray]
 RESUME = "Run the same call again to resume it."
 
 
@@ -113,7 +113,7 @@ class Store:
             for i, chunk, size in zip(index, self.chunk, self.batch)
         )
 
-    def finished(self, compute: Callable[[list[Span]], Iterator[tuple[Span, Record]]]) -> "Store":
+    def finished(self, compute: Callable[[list[Span]], Iterator[tuple[Span, Arrays]]]) -> "Store":
         """The store with its missing chunks computed. Another writer meanwhile is refused."""
         if self.attrs["complete"] and not self.missing():
             return self
@@ -126,7 +126,7 @@ class Store:
         return store
 
     def _fill(
-        self, todo: dict[Span, tuple[int, ...]], results: Iterator[tuple[Span, Record]]
+        self, todo: dict[Span, tuple[int, ...]], results: Iterator[tuple[Span, Arrays]]
     ) -> None:
         """Write the chunks as they come, and mark the store complete after the last."""
         import zarr
@@ -160,19 +160,17 @@ class Store:
             zarr.consolidate_metadata(self.path)
             disk.sync([self.path / "zarr.json"], self.path)
 
-    def _write(self, targets: dict[str, Any], index: tuple[int, ...], arrays: Record) -> None:
+    def _write(self, targets: dict[str, Any], index: tuple[int, ...], arrays: Arrays) -> None:
         """The status goes last, once the rest is on the disk. Until then it reads PENDING."""
         cells, last = self._cells(index), self._file("status", index)
         shape = tuple(c.stop - c.start for c in cells)
         status = np.full(self.chunk, Status.PENDING, np.int8)
-        status[tuple(map(slice, shape))] = arrays.arrays()["status"].reshape(shape)
+        status[tuple(map(slice, shape))] = arrays["status"].reshape(shape)
         with _writing(self.path):
             last.unlink(missing_ok=True)
             for name, target in targets.items():
                 self._file(name, index).unlink(missing_ok=True)
-                target[cells or ...] = getattr(arrays, name).reshape(
-                    shape + target.shape[len(cells) :]
-                )
+                target[cells or ...] = arrays[name].reshape(shape + target.shape[len(cells) :])
             disk.sync([self._file(name, index) for name in targets], self.path)
             with replacing(last) as scratch:
                 scratch.write_bytes(status.tobytes())

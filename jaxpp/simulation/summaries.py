@@ -4,7 +4,6 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
-from jaxpp.engine.ensemble import make_ensemble
 from jaxpp.engine.options import Options, make_plan
 from jaxpp.engine.status import Status, count_statuses
 from jaxpp.errors import InputError
@@ -14,6 +13,7 @@ from jaxpp.results.base import Result, counted, numbers, solver_notes, table
 from jaxpp.results.provenance import recorded
 from jaxpp.simulation.fates import Fate
 from jaxpp.simulation.simulate import Run
+from jaxpp.simulation.times import direction
 
 _FINEST = 2.0**-14
 _MOST_BINS = 2**21
@@ -133,10 +133,10 @@ def summarize(
     levels = np.array(finite_numbers(quantiles, "quantiles"), ndmin=1)
     if levels.ndim != 1 or not levels.size or ((levels < 0) | (levels > 1)).any():
         raise InputError("quantiles must be a list of numbers from 0 to 1.")
-    run = Run(make_ensemble(model, y0, params), make_plan(options), t, t0, threshold)
+    run = Run(model, y0, t, params, t0, threshold, make_plan(options))
     times, logs, size = run.times.ravel(), run.ensemble.dynamics.is_non_negative, run.ensemble.size
     values, waits = _Histograms(times.size * len(logs)), _Histograms(len(logs))
-    statuses, stiff = np.zeros(len(Status), int), 0
+    statuses, stiff, sign = np.zeros(len(Status), int), 0, direction(times, run.t0)
     fates, above = np.zeros((len(Fate), len(logs))), np.zeros((times.size, len(logs)))
     for _, part in run.chunks(run.job.spans()):
         values.add(
@@ -149,8 +149,9 @@ def summarize(
         fates += [(part.fate == fate).sum(0) for fate in Fate]
         if part.first_below is not None:
             with np.errstate(divide="ignore"):
-                waits.add(np.log(part.first_below - run.t0))
-            above += (~(part.first_below[:, None] <= times[:, None]) & ~np.isnan(part.y)).sum(0)
+                waits.add(np.log(abs(part.first_below - run.t0)))
+            fallen = abs(part.first_below[:, None] - run.t0) <= abs(times[:, None] - run.t0)
+            above += (~fallen & ~np.isnan(part.y)).sum(0)
     binned = values.quantiles(levels).reshape(len(levels), times.size, -1)
     with np.errstate(all="ignore"):
         y = np.where(logs, np.exp(binned), _LINEAR_BELOW * np.sinh(binned))
@@ -158,7 +159,7 @@ def summarize(
     passages: tuple[Any, Any] = (
         (None, None)
         if threshold is None
-        else (above / size, run.t0 + np.exp(waits.quantiles(levels)))
+        else (above / size, run.t0 + sign * np.exp(waits.quantiles(levels)))
     )
     shares = fates[[Fate.PERSISTING, Fate.DYING]] / size
     return Summary(

@@ -18,20 +18,27 @@ def checked_start(t0: Any) -> float:
 
 
 def checked_times(model: Model, t: Any, t0: float) -> np.ndarray:
-    """Save times of any shape, in order. By default, 201 of them over the model's example."""
+    """Save times of any shape, leading away from t0. By default, 201 of them over the model's example."""
     if t is None:
         return t0 + np.linspace(0, model.example.t_end, 201)
     times = np.array(finite_numbers(t, "The times t"))
     flat = times.ravel()
     if not flat.size:
         raise InputError("The times t are empty. Give at least one time.")
-    if (back := np.flatnonzero(np.diff(flat) < 0)).size:
+    sign = direction(flat, t0)
+    if (back := np.flatnonzero(sign * np.diff(flat) < 0)).size:
+        fix = "Sort them" + ", or pass an earlier t0" * (sign < 0)
         raise InputError(
-            f"The times t must be in increasing order, but {flat[back[0] + 1]:g} follows "
-            f"{flat[back[0]]:g}. Sort them."
+            f"The times t must be in {'increasing' if sign > 0 else 'decreasing'} order, away from "
+            f"t0 = {t0:g}, but {flat[back[0] + 1]:g} follows {flat[back[0]]:g}. {fix}."
         )
-    if flat[0] < t0:
+    if sign * flat[0] < sign * t0:
         raise InputError(
             f"The times t begin at {flat[0]:g}, before the start t0 = {t0:g}. Pass an earlier t0."
         )
     return times
+
+
+def direction(times: np.ndarray, t0: float) -> int:
+    """-1 if the times run backward from t0, and 1 otherwise."""
+    return -1 if np.max(times) <= t0 > np.min(times) else 1

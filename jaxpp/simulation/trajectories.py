@@ -1,6 +1,7 @@
 """The kernel of `simulate`: members at the save times, with their fates."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxpp.engine import native
+from jaxpp.engine.coordinates import to_logs, to_state
 from jaxpp.engine.crossings import first_below
 from jaxpp.engine.ensemble import Members
+from jaxpp.engine.groups import layout_of
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record, Solved
 from jaxpp.engine.stepping.arithmetic import select
 from jaxpp.engine.stepping.stepper import Walker
-from jaxpp.engine.system import State, to_position, to_state
-from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.engine.system import FAINTEST, State
+from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.simulation import fates
 
 # Save times per launch. Longer lists resume the same compiled code, so their length is free.
@@ -45,6 +48,7 @@ class Paths(Solved):
     growth_rate: np.ndarray
     first_below: np.ndarray | None = None
     y0: np.ndarray | None = None
+    defined: np.ndarray | None = None  # (members, times, definitions)
 
 
 def _flat(walker: Walker) -> tuple[Array, Array]:
@@ -143,27 +147,55 @@ class Trajectories:
 
     def __call__(self, members: Members, plan: Plan) -> Paths:
         position, quarters, ending = self._readings(members, plan)
-        ends, peaks = self._logs(quarters)
-        fate, rate = fates.judge(ends, peaks, self.times[-1] - self.t0)
-        fate[:, ~self.dynamics.is_non_negative] = fates.Fate.UNDETERMINED
+        fate, rate = self._fates(members.position, *quarters, plan)
         result = Paths(
             y=to_state(self.dynamics, position),
-            log_y=self._logs(position),
+            log_y=to_logs(self.dynamics, position),
             status=ending.status.astype(np.int8),
             steps=ending.steps,
             fate=fate,
             growth_rate=rate,
         )
         if self.levels is not None:
-            level = to_position(self.dynamics, self.levels)
             result.first_below = first_below(
-                self.dynamics, plan, members, level, self.t0, self.times[-1]
+                self.dynamics, plan, members, self.levels, self.t0, self.times[-1]
             )
         return result
 
-    def _logs(self, position: np.ndarray) -> np.ndarray:
-        if self.dynamics.is_species.all():
-            return position
-        with np.errstate(divide="ignore", invalid="ignore"):
-            plain = np.log(to_state(self.dynamics, position))
-        return np.where(self.dynamics.is_species, position, plain)
+    def _fates(
+        self, start: np.ndarray, ends: np.ndarray, peaks: np.ndarray, plan: Plan
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From the positions at the quarters' ends, and the peaks that `PeakTracking` saw."""
+        dynamics, span = self.dynamics, self.times[-1] - self.t0
+        size = dynamics.equations.size
+        if dynamics.is_species.all():
+            fate, rate = fates.judge(ends, peaks, span)
+        else:
+            logs, scaled = to_logs(dynamics, ends), dynamics.is_log | dynamics.having(Role.GROUPED)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                tops = np.where(scaled, peaks, np.log(np.maximum(peaks, 0)))[..., :size]
+                tops = np.fmax(tops, logs)
+                unseen = tops <= self._faintest(start, peaks, ends, plan)
+            unseen &= ~dynamics.is_species[:size] & ~np.isnan(logs)
+            # A stage that is empty between its seasons has not left.
+            known = np.where(np.isneginf(logs) & np.isfinite(tops), tops - 50, logs)
+            fate, rate = fates.judge(known, tops, span, unseen[3])
+            if span:
+                fate = fates.with_vanished(fate, dynamics, to_logs(dynamics, start), tops, unseen)
+        fate[:, ~dynamics.is_density[:size]] = fates.Fate.UNDETERMINED
+        return fate, rate
+
+    def _faintest(self, start: np.ndarray, peaks: np.ndarray, ends: np.ndarray, plan: Plan) -> Any:
+        """The logarithm of the least value that the error control holds to three digits."""
+        dynamics, size = self.dynamics, self.dynamics.equations.size
+        plain = ~dynamics.is_log & ~dynamics.having(Role.GROUPED)
+        unit = abs(np.where(plain, start, 0)).max(1, keepdims=True)
+        least = 1e3 * plan.rtol * FAINTEST
+        level = np.log(
+            1e3 * plan.atol if plan.atol else least * np.where(unit > 0, unit.clip(0, 1), 1)
+        )
+        if not dynamics.groups:
+            return level
+        layout = layout_of(dynamics)
+        scales = layout.scales(np, np.fmax(peaks, ends)[..., size:])
+        return np.where(layout.grouped, np.log(least) + scales, level)

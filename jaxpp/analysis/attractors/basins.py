@@ -12,10 +12,10 @@ from jaxpp.analysis.cycles.shooting import Shooter
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind, alike
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
 from jaxpp.engine.binding import Bound
+from jaxpp.engine.coordinates import to_state
 from jaxpp.engine.ensemble import make_ensemble, single_model
 from jaxpp.engine.options import Options, exact_plan
 from jaxpp.engine.status import Status
-from jaxpp.engine.system import to_state
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 from jaxpp.results.base import BATCH_DIMS, BatchResult, Result, counted, numbers, table
@@ -153,7 +153,7 @@ def _grouped(shooter: Shooter, ends: Ends) -> tuple[np.ndarray, list[Attractor],
         resident = end.fate == Fate.PERSISTING
         kin = waiting & (ends.kind == end.kind) & (alive == resident).all(1)
         same = kin.copy()
-        same[kin] = alike(ends.pick(kin), end, resident, dynamics.is_species)
+        same[kin] = alike(ends.pick(kin), end, resident, dynamics.is_log)
         cycle = (
             settled_cycle(shooter, end, drive)
             if end.kind == Kind.CYCLE and (drive or model.autonomous)

@@ -11,6 +11,7 @@ from jaxpp.analysis.equilibria.linearization import linearize
 from jaxpp.analysis.exponents import windows
 from jaxpp.analysis.settling import recurrence
 from jaxpp.analysis.settling import thresholds as limit
+from jaxpp.engine.coordinates import to_position, to_state
 from jaxpp.engine.crossings import Events, Marks, find_events
 from jaxpp.engine.ensemble import Ensemble, Members, make_ensemble
 from jaxpp.engine.jobs import Job
@@ -18,7 +19,6 @@ from jaxpp.engine.options import Options, Plan, exact_plan, positive, whole
 from jaxpp.engine.progress import progress_bar
 from jaxpp.engine.records import Solved
 from jaxpp.engine.status import Status
-from jaxpp.engine.system import to_position, to_state
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model, checked_model
@@ -143,7 +143,7 @@ class _Recorder:
         """Everything stands still, but for species that have become very rare and still fall."""
         if self.dynamics.equations.depends_on_time:
             return np.zeros(ends.size, bool)
-        species = self.dynamics.is_species
+        species = self.dynamics.is_log
         change = linearize(self.dynamics, plan, ends).rates * self.t
         with np.errstate(invalid="ignore"):
             gone = np.isneginf(start) | (
@@ -161,7 +161,7 @@ class _Recorder:
         self, points: np.ndarray, events: np.ndarray, absent: np.ndarray, plan: Plan
     ) -> np.ndarray:
         """Returns per period, judged on the whole state: two maxima of one height may differ."""
-        species, found = self.dynamics.is_species, np.isfinite(points[..., :1])
+        species, found = self.dynamics.is_log, np.isfinite(points[..., :1])
         later = np.arange(points.shape[1])[:, None] >= found.sum(1, keepdims=True) / 2
         peaks = [np.fmax.reduce(np.where(half, points, np.nan), 1) for half in (~later, later)]
         ignored = absent | (species & (peaks[1] < peaks[0] - limit.PEAKS_FALL))
@@ -198,7 +198,7 @@ def _marks(ensemble: Ensemble, section: Any) -> Marks | None:
     index, dynamics = ensemble.model.index(section[0]), ensemble.dynamics
     level = (
         positive(section[1], "The section's level")
-        if dynamics.is_species[index]
+        if dynamics.is_log[index]
         else finite_numbers(section[1], "The level")
     )
     crossing = np.arange(dynamics.size) == index
@@ -209,7 +209,7 @@ def _marks(ensemble: Ensemble, section: Any) -> Marks | None:
 
 def _swept(recorder: _Recorder, ensemble: Ensemble, plan: Plan, order: np.ndarray) -> _Sections:
     """Each value starts where the last one ended, nudged to leave what has turned unstable."""
-    results, rng, species = {}, np.random.default_rng(0), recorder.dynamics.is_species
+    results, rng, species = {}, np.random.default_rng(0), recorder.dynamics.is_log
     first = position = ensemble.take(order[0], order[0] + 1).position
     with progress_bar(plan.progress, len(order)) as report:
         for index in order:

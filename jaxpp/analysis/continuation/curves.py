@@ -18,8 +18,8 @@ from jaxpp.analysis.continuation.steady_branches import (
     sampled_equilibria,
 )
 from jaxpp.analysis.equilibria.search import require_autonomous, require_few_species
+from jaxpp.engine.coordinates import to_position, to_state
 from jaxpp.engine.options import exact_plan
-from jaxpp.engine.system import to_position, to_state
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.results.base import Result, counted, table

@@ -13,7 +13,7 @@ from jaxpp.analysis.continuation.steady import Setting
 from jaxpp.analysis.continuation.steady_branches import Hopf, same_place
 from jaxpp.analysis.cycles.cycle import Cycle
 from jaxpp.analysis.cycles.shooting import LEGS, Shooter
-from jaxpp.engine.system import to_position, to_state
+from jaxpp.engine.coordinates import to_position, to_state
 
 _RTOL = 1e-10
 MOST_BRANCHES = 40
@@ -77,7 +77,7 @@ class CycleBranches:
 
     def from_cycle(self, cycle: Cycle, unit: float) -> None:
         nodes = to_position(self.setting.dynamics, cycle.y[:-1])
-        nodes = np.where(self.setting.dynamics.is_species, cycle.log_y[:-1], nodes)
+        nodes = np.where(self.setting.dynamics.is_log, cycle.log_y[:-1], nodes)
         present = np.isfinite(nodes[0])
         if present.any():
             curve = self.curve(present)

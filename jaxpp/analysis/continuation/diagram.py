@@ -24,9 +24,9 @@ from jaxpp.analysis.permanence.boundary import scattered
 from jaxpp.analysis.settling.ends import Kind, alike
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.engine.binding import Bound
+from jaxpp.engine.coordinates import to_position
 from jaxpp.engine.ensemble import members_of, single_model
 from jaxpp.engine.options import exact_plan, whole
-from jaxpp.engine.system import to_position
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
@@ -183,7 +183,7 @@ def _attracting_cycles(
             waiting &= ~(
                 (unit == unit[row])
                 & (alive == alive[row]).all(1)
-                & alike(ends, end, alive[row], dynamics.is_species)
+                & alike(ends, end, alive[row], dynamics.is_log)
             )
         waiting[row] = False
         shooter = Shooter(

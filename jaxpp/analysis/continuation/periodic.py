@@ -47,7 +47,7 @@ class PeriodicCurve(Curve):
         self, setting: Setting, shooter: Shooter, present: np.ndarray, forced: bool
     ) -> None:
         self.setting, self.shooter, self.present, self.forced = setting, shooter, present, forced
-        self.species, self.count = setting.dynamics.is_species[present], int(present.sum())
+        self.species, self.count = setting.dynamics.is_log[present], int(present.sum())
         self.axis, self.size = setting.axes[0], setting.size[present]
 
     def nodes(self, z: np.ndarray) -> np.ndarray:

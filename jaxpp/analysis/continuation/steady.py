@@ -69,7 +69,7 @@ class SteadyCurve(Curve):
 
     def __init__(self, setting: Setting, present: np.ndarray) -> None:
         self.setting, self.present, self.parameters = setting, present, len(setting.axes)
-        self.species, self.count = setting.dynamics.is_species[present], int(present.sum())
+        self.species, self.count = setting.dynamics.is_log[present], int(present.sum())
 
     def position(self, z: np.ndarray) -> np.ndarray:
         position = np.full((*z.shape[:-1], len(self.present)), -np.inf)

@@ -12,8 +12,8 @@ from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, passe
 from jaxpp.analysis.continuation.steady import Setting, SteadyCurve
 from jaxpp.analysis.equilibria.search import Equilibrium, equilibria_of
 from jaxpp.engine.binding import bind
+from jaxpp.engine.coordinates import to_position, to_state
 from jaxpp.engine.options import Plan
-from jaxpp.engine.system import to_position, to_state
 from jaxpp.modeling.model import Model
 
 # Where the search for starting points looks: off round numbers, which are often degenerate.
@@ -35,7 +35,7 @@ def make_setting(
         0,
     )
     return Setting(
-        model, dynamics, plan, axes, np.where(dynamics.is_species | (largest == 0), 1, largest)
+        model, dynamics, plan, axes, np.where(dynamics.is_log | (largest == 0), 1, largest)
     )
 
 

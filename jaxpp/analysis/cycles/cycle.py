@@ -11,9 +11,9 @@ from jaxpp.analysis.equilibria.search import rate_list
 from jaxpp.analysis.exponents.windows import WINDOWS, run_windows
 from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.thresholds import RETURNS
+from jaxpp.engine.coordinates import to_state
 from jaxpp.engine.crossings import Marks, find_events
 from jaxpp.engine.ensemble import Members
-from jaxpp.engine.system import to_state
 from jaxpp.modeling.model import Model
 from jaxpp.results.base import Result
 from jaxpp.simulation.fates import Fate
@@ -88,7 +88,7 @@ def returns_of(
     if drive:
         position = run_windows(dynamics, plan, start, 0, 0, WINDOWS * drive).position[0, 1:]
         return drive * np.arange(1, WINDOWS + 1), np.where(np.isneginf(here), here, position)
-    size = np.where(dynamics.is_species, 1, abs(here[~dynamics.is_species]).max(initial=0) or 1)
+    size = np.where(dynamics.is_log, 1, abs(here[~dynamics.is_log]).max(initial=0) or 1)
     motion = np.where(np.isfinite(here), linearize(dynamics, plan, start).rates[0] / size, 0)
     fastest = np.arange(dynamics.size) == abs(motion).argmax()
     marks = Marks(height=-np.sign(motion) * fastest, level=np.nan_to_num(here, neginf=0))
@@ -207,7 +207,7 @@ def describe(shooter: Shooter, orbit: Orbit, legs: Legs, drive: float | None) ->
     nodes = np.vstack([nodes, nodes[:1]])
     y = to_state(shooter.dynamics, nodes)
     with np.errstate(divide="ignore", invalid="ignore"):
-        log_y = np.where(shooter.dynamics.is_species, nodes, np.log(y))
+        log_y = np.where(shooter.dynamics.is_log, nodes, np.log(y))
     absent = [name for name, here in zip(shooter.model.species, orbit.present) if not here]
     return Cycle(
         shooter.model, float(orbit.period), np.linspace(0, orbit.period, len(y)), y, log_y,

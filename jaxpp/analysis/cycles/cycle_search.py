@@ -11,9 +11,9 @@ from jaxpp.analysis.equilibria.linearization import linearize
 from jaxpp.analysis.equilibria.search import Equilibrium, equilibria_of
 from jaxpp.analysis.settling.thresholds import RETURNS
 from jaxpp.engine.binding import bind
+from jaxpp.engine.coordinates import to_position
 from jaxpp.engine.crossings import Marks, find_events
 from jaxpp.engine.options import Plan
-from jaxpp.engine.system import to_position
 
 _RAY = 64
 
@@ -22,7 +22,7 @@ def around(shooter: Shooter, plan: Plan, centre: Equilibrium) -> Iterator[Cycle 
     """The cycles round an equilibrium of a plane: where the return map along a ray changes sign."""
     dynamics, middle = shooter.dynamics, to_position(shooter.dynamics, centre.y)
     first, second = np.flatnonzero(np.isfinite(middle))
-    size = 1 if dynamics.is_species[first] else abs(middle[first]) or 1
+    size = 1 if dynamics.is_log[first] else abs(middle[first]) or 1
     slowest = abs(centre.eigenvalues)[abs(centre.eigenvalues) > centre.tolerance].min(
         initial=np.inf
     )

@@ -10,10 +10,10 @@ from jaxpp.analysis.cycles.shooting import Shooter
 from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
+from jaxpp.engine.coordinates import to_state
 from jaxpp.engine.ensemble import Members, make_ensemble, single_model
 from jaxpp.engine.options import Options, exact_plan, positive
 from jaxpp.engine.status import Status
-from jaxpp.engine.system import to_state
 from jaxpp.errors import InputError, NotFoundError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params

@@ -112,7 +112,7 @@ class Shooter:
 
     def sizes(self, orbit: Orbit) -> np.ndarray:
         """What distances along each present variable are relative to."""
-        species, largest = self.dynamics.is_species[orbit.present], abs(orbit.points).max(0)
+        species, largest = self.dynamics.is_log[orbit.present], abs(orbit.points).max(0)
         return np.where(species, 1, largest + 1e-6 * largest[~species].max(initial=0) + 1e-12)
 
     def close(self, orbit: Orbit, free_period: bool) -> tuple[Orbit, Legs] | None:

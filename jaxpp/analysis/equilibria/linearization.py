@@ -44,7 +44,7 @@ def _newton(lane: Lane, own: tuple[Array, Array, Array], iterations: Array) -> L
     system, dynamics = lane.system, lane.system.dynamics
     assert isinstance(system, Invading)
     stepper, packed = lane.begin()
-    (t, in_logs, unit), member, species = own, stepper.member, dynamics.is_species
+    (t, in_logs, unit), member, species = own, stepper.member, dynamics.is_log
     present = system.unpack(member.present)
 
     def linearized(u: Array) -> tuple[Array, Array, Array]:
@@ -115,9 +115,9 @@ def linearize(
 
 def typical_rate(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
     """A rate per member, from which default time spans are made, whatever the unit of time."""
-    alone = np.where(dynamics.is_species, -np.inf, members.position)
+    alone = np.where(dynamics.is_log, -np.inf, members.position)
     here, empty = (linearize(dynamics, plan, members.at(at)) for at in (members.position, alone))
-    parts = [abs(local.rates[:, dynamics.is_species]) for local in (here, empty, empty)]
+    parts = [abs(local.rates[:, dynamics.is_log]) for local in (here, empty, empty)]
     rates = np.hstack(
         [*parts, abs(np.linalg.eigvals(np.nan_to_num(here.jacobian, posinf=0, neginf=0)))]
     )

@@ -6,14 +6,14 @@ import numpy as np
 
 from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.engine.binding import Bound
+from jaxpp.engine.coordinates import to_state
 from jaxpp.engine.options import Plan
-from jaxpp.engine.system import to_state
 from jaxpp.modeling.dynamics import Dynamics, Role
 
 
 def faces(dynamics: Dynamics) -> np.ndarray:
     """Every choice of species that are present; shape (faces, variables)."""
-    choices = [(False, True) if is_one else (True,) for is_one in dynamics.is_species]
+    choices = [(False, True) if is_one else (True,) for is_one in dynamics.is_log]
     return np.array(sorted(itertools.product(*choices), key=sum))
 
 
@@ -23,7 +23,7 @@ class RootSearch:
     def __init__(self, bound: Bound, plan: Plan, rng: np.random.Generator) -> None:
         self.bound, self.plan, self.rng, self.dynamics = bound, plan, rng, bound.dynamics
         model = self.model = bound.model
-        self.faces, self.species = faces(self.dynamics), self.dynamics.is_species
+        self.faces, self.species = faces(self.dynamics), self.dynamics.is_log
         self.signed = np.array([role is Role.SIGNED for role in self.dynamics.roles])
         self.guess = abs(np.array(model.initial or np.ones(len(self.species))))
         self.unit = float(min(self.guess.max(), 1) or 1)

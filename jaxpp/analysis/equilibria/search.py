@@ -8,8 +8,8 @@ import numpy as np
 from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.analysis.equilibria.roots import RootSearch
 from jaxpp.engine.binding import Bound, bind
+from jaxpp.engine.coordinates import to_state
 from jaxpp.engine.options import Plan, exact_plan, whole
-from jaxpp.engine.system import to_state
 from jaxpp.errors import InputError, TooLargeError
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params

@@ -51,7 +51,7 @@ class _Means(Solved):
 
 def _means(dynamics: Dynamics, transient: float, t: float, members: Members, plan: Plan) -> _Means:
     run = windows.run_windows(dynamics, plan, members, 0.0, transient, t)
-    position = np.where(dynamics.is_species, run.position, np.nan)
+    position = np.where(dynamics.is_log, run.position, np.nan)
     rates, error = windows.time_mean(position, t)
     # Errors of single steps add up no faster than the steps themselves.
     error += plan.rtol * run.steps[:, None] / (transient + t)

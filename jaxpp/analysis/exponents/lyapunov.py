@@ -117,7 +117,7 @@ def _spectra(
 ) -> _Exponents:
     system, times = Framed(dynamics, count), (0.0, transient, t)
     run = stretching(system, plan, members, times, np.zeros_like(members.position), alone)
-    rates, rate_error = windows.time_mean(np.where(dynamics.is_species, run.position, 0), t)
+    rates, rate_error = windows.time_mean(np.where(dynamics.is_log, run.position, 0), t)
     drifting = np.isneginf(members.position) | (abs(rates) > np.maximum(3 * rate_error, 1e-3 / t))
     drifting &= np.isfinite(rates)
     if (again := drifting.any(1)).any():

@@ -14,9 +14,9 @@ from jaxpp.analysis.equilibria.roots import faces
 from jaxpp.analysis.equilibria.search import Equilibrium, rate_list, rates_by_direction
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind, alike
 from jaxpp.engine.binding import Bound
+from jaxpp.engine.coordinates import to_position, to_state
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
-from jaxpp.engine.system import to_position, to_state
 from jaxpp.modeling.dynamics import Role
 from jaxpp.results.base import Result, numbers
 from jaxpp.simulation.fates import Fate
@@ -86,7 +86,7 @@ def scattered(
     y *= np.where(signed, rng.choice([-1, 1], y.shape), 1)
     by_face: dict[bytes, list[np.ndarray]] = {}
     for point in points:
-        by_face.setdefault(((point.y != 0) | ~dynamics.is_species).tobytes(), []).append(point.y)
+        by_face.setdefault(((point.y != 0) | ~dynamics.is_log).tobytes(), []).append(point.y)
     for row in range(0, len(y), 4):
         if near := by_face.get(present[row].tobytes()):
             y[row] = (
@@ -193,7 +193,7 @@ class Boundary:
                 continue
             like = seen.setdefault((absent.tobytes(), int(end.kind)), [])
             if len(like) < _MOST_PER_FACE and not any(
-                alike(end, other, ~absent, self.dynamics.is_species) for other in like
+                alike(end, other, ~absent, self.dynamics.is_log) for other in like
             ):
                 like.append(end)
                 self.add_attractor(end, absent)
@@ -222,7 +222,7 @@ class Boundary:
         """Variables that end at a record high, far above every equilibrium and the start."""
         known = [self.model.initial or np.ones(self.dynamics.size), *(p.y for p in self.points)]
         vast = to_state(self.dynamics, ends.position) > 100 * abs(np.array(known)).max()
-        size = np.where(self.dynamics.is_species, 1, abs(ends.high))
+        size = np.where(self.dynamics.is_log, 1, abs(ends.high))
         return vast & (ends.position >= ends.high) & (ends.high - ends.low > 0.2 * size)
 
     def add_unsettled(self, ends: list[Ends], loops: list[set[str]]) -> None:

@@ -119,7 +119,7 @@ def persistence_of(given: Bound, plan: Plan, seed: int) -> Persistence:
         return at_once(early)
     points = list(equilibria_of(bound, plan, seed=seed)) if bound.model.autonomous else []
     found = Boundary(bound, plan, period, points)
-    if not found.dynamics.is_species.any() and (early := vanishing_inflow(found)):
+    if not found.dynamics.is_log.any() and (early := vanishing_inflow(found)):
         return at_once(early)
     found.add_equilibria()
     if period:
@@ -137,7 +137,7 @@ def persistence_of(given: Bound, plan: Plan, seed: int) -> Persistence:
     found.add_unsettled(unsettled, loops)
 
     sets = sorted(found.sets, key=lambda s: len(s.residents))
-    weights = graph.weights(sets, bound.names(found.dynamics.is_species))
+    weights = graph.weights(sets, bound.names(found.dynamics.is_log))
     reason, verdict, text = decide(found, sets, interior, weights is not None)
     typical = typical_outcomes(interior, deep=reason is Reason.LOOP_ATTRACTS)
     text += _FORCING_NOTES.get(kind, "")

@@ -12,8 +12,8 @@ from jaxpp.analysis.permanence.boundary import DEEP, Boundary, BoundarySet, list
 from jaxpp.analysis.permanence.reasons import Finding, Reason
 from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.engine.binding import Bound
+from jaxpp.engine.coordinates import to_position
 from jaxpp.engine.status import Status
-from jaxpp.engine.system import to_position
 from jaxpp.modeling.dynamics import Role
 from jaxpp.results.base import numbers
 from jaxpp.simulation.fates import Fate
@@ -51,7 +51,7 @@ def _rates(s: BoundarySet) -> str:
 
 
 def decide(found: Boundary, sets: list[BoundarySet], interior: Ends, weighted: bool) -> Finding:
-    species = found.bound.names(found.dynamics.is_species)
+    species = found.bound.names(found.dynamics.is_log)
     exact = [s for s in sets if s.kind not in ("undetermined", "singular")]
     if closed := [s for s in exact if all(r < -s.errors[n] for n, r in s.invasion_rates.items())]:
         worst = max(closed, key=lambda s: (len(s.residents), -_best_rate(s)))
@@ -80,7 +80,7 @@ def decide(found: Boundary, sets: list[BoundarySet], interior: Ends, weighted: b
 def vanishing_inflow(found: Boundary) -> Finding | None:
     """Variables that feed each other, such as life stages, can vanish together."""
     supplied = np.array([role is Role.SUPPLIED for role in found.dynamics.roles])
-    if supplied.any() and not found.model.autonomous and not found.dynamics.is_species.any():
+    if supplied.any() and not found.model.autonomous and not found.dynamics.is_log.any():
         return Reason.NO_SPECIES.about()
     for point in sorted(found.points, key=lambda e: not e.stable):
         if names := found.bound.names(supplied & (point.y == 0)):
@@ -132,7 +132,7 @@ def _attracts(found: Boundary, loop: Sequence[BoundarySet], species: Sequence[st
     starts = found.bound.members(np.where(np.isneginf(points), -depths, points))
     plan = replace(found.plan, max_steps=2_000_000, chosen_solver=True)
     run = run_windows(found.dynamics, plan, starts, 0, 0, 100 * depth / slowest)
-    rarest = run.position[:, 1:, found.dynamics.is_species].min(2)
+    rarest = run.position[:, 1:, found.dynamics.is_log].min(2)
     shallowest = rarest.reshape(len(rarest), 4, -1).max(2)
     # Where the rates prove attraction, staying deep confirms it. Otherwise the sinking must show.
     if graph.weights(loop, species, sign=-1):

@@ -59,7 +59,7 @@ class Round:
 
     def watch(self) -> None:
         """Run on, and see which species fade and which hold their peaks."""
-        out, rows, species = self.out, np.arange(self.members.size), self.dynamics.is_species
+        out, rows, species = self.out, np.arange(self.members.size), self.dynamics.is_log
         run = run_windows(self.dynamics, self.plan, self.here(rows), out.t, out.t, self.length)
         self.account(rows, run)
         self.absent = np.isneginf(self.members.position)
@@ -137,9 +137,7 @@ class Round:
             self.dynamics, self.plan, face, forcing.FAR_FUTURE, iterations=limit.NEWTON_STEPS
         )
         actual = linearize(self.dynamics, self.plan, self.here(rows), self.out.t[rows]).rates
-        size = np.where(
-            self.dynamics.is_species, 1, np.maximum(self.size[rows], limit.SMALLEST_SIZE)
-        )
+        size = np.where(self.dynamics.is_log, 1, np.maximum(self.size[rows], limit.SMALLEST_SIZE))
         near = np.where(resident, abs(root.position - now) / size, 0).max(1) < limit.NEAR_THE_ROOT
         jacobian = np.nan_to_num(root.jacobian, posinf=0, neginf=0)
         scale = np.maximum(
@@ -242,7 +240,7 @@ class Round:
         index, last = np.arange(len(rows)), np.isfinite(t).sum(1) - 1
         period = t[index, last] - t[index, last - returns.clip(0)]
         gained = (position[index, last] - position[index, last - returns.clip(0)]) / period[:, None]
-        rates = np.where(self.dynamics.is_species, np.where(resident[:, 0], 0, gained), np.nan)
+        rates = np.where(self.dynamics.is_log, np.where(resident[:, 0], 0, gained), np.nan)
         sure = (
             (returns > 0)
             & (rates < 0).all(1, where=self.fading[rows])
@@ -292,12 +290,10 @@ class Round:
             return
         length = self.length[rows] * limit.EXPONENT_ROUNDS
         exponents, error, run = self.exponents(rows, length)
-        rates, rate_error = time_mean(
-            np.where(self.dynamics.is_species, run.position, np.nan), length
-        )
+        rates, rate_error = time_mean(np.where(self.dynamics.is_log, run.position, np.nan), length)
         lost = (rates < -limit.LOST_ERRORS * rate_error).all(1, where=self.fading[rows])
         kept = (abs(rates) < limit.KEPT_ERRORS * rate_error + 1 / length[:, None]).all(
-            1, where=self.resident[rows] & self.dynamics.is_species
+            1, where=self.resident[rows] & self.dynamics.is_log
         )
         # Stretching must go on to the end of the run, or the chaos was only a transient.
         quarters = np.diff(run.integrals[:, :: WINDOWS // 4, 0], axis=1)

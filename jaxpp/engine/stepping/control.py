@@ -73,6 +73,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         left, paused = pace.steps_left - 1, pace.paused if pause is False else keep & pause
         near = ~self.land & (t + dt >= self.goal)
         ended = landed | near | paused | (left <= 0) | (dt < shortest_step(t))
+        if self.system.can_leave:
+            ended |= keep & self.system.is_outside(t1, y1_candidate.position, args)
         pace = Pace(dt, log_error, left, paused, select(keep, seen, pace.seen))
         result = diffrax.RESULTS.where(ended, _ENDED, diffrax.RESULTS.successful)
         return keep, t, jnp.minimum(t + dt, self.goal), False, pace, result

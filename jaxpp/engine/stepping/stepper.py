@@ -166,7 +166,7 @@ class Stepper:
         )
         change = jnp.where(counted, unpack(walker.slope.position) * outward / scales * pace.dt, 0)
         largest = float(jnp.finfo(dtype).max) * 1e-8
-        limit = np.where(system.dynamics.is_species, np.log(largest), largest).astype(dtype)
+        limit = np.where(system.dynamics.is_log, np.log(largest), largest).astype(dtype)
         huge = jnp.any(counted & (unpack(here) * outward > limit))
 
         stalled = pace.dt < shortest_step(walker.t)
@@ -190,6 +190,8 @@ class Stepper:
             ),
             (at_pace & stiff, Status.STIFF),
         ]
+        if system.can_leave:
+            verdicts.insert(0, (system.is_outside(walker.t, here, self.member), Status.LEFT_DOMAIN))
         status = walker.status
         for holds, verdict in reversed(verdicts):
             status = jnp.where(holds, jnp.int32(verdict), status)

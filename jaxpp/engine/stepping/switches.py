@@ -1,7 +1,10 @@
 """Finding the next moment at which the forcing jumps, bends or turns steep."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpp.modeling.equations import Equations
@@ -13,6 +16,10 @@ _MOST_TRIALS = 400
 
 def has_switches(equations: Equations, p: Params) -> bool:
     """Whether the forcing can switch at all; most models skip the search."""
+    return bool(equations.tables) or _needs_search(equations, p)
+
+
+def _needs_search(equations: Equations, p: Params) -> bool:
     return bool(jax.eval_shape(lambda t, p: switches_between(equations, t, t, p), 0.0, p))
 
 
@@ -23,15 +30,20 @@ def margin(t: Array) -> Array:
 
 def next_switch(equations: Equations, t: Array, p: Params, needed: Array) -> Array:
     """Widen a stretch while interval arithmetic proves it clear, and halve it when not."""
+    knot = functools.reduce(jnp.minimum, (a.next_knot(t) for a in equations.tables), np.inf)
 
     def searching(search: tuple[Array, Array, Array]) -> Array:
         clear, width, trials = search
-        return needed & (width > margin(clear) / 4) & (trials < _MOST_TRIALS) & (width < 1e30)
+        going = needed & (width > margin(clear) / 4) & (trials < _MOST_TRIALS) & (width < 1e30)
+        return going & (clear < knot) if equations.tables else going
 
     def trial(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         clear, width, trials = search
-        found = jnp.any(jnp.stack(switches_between(equations, clear, clear + width, p)))
-        return jnp.where(found, clear, clear + width), width * jnp.where(found, 0.25, 2), trials + 1
+        end = jnp.minimum(clear + width, knot) if equations.tables else clear + width
+        found = jnp.any(jnp.stack(switches_between(equations, clear, end, p)))
+        return jnp.where(found, clear, end), width * jnp.where(found, 0.25, 2), trials + 1
 
+    if equations.tables and not _needs_search(equations, p):
+        return jnp.where(knot < np.inf, knot - margin(knot), knot)
     clear, _, _ = lax.while_loop(searching, trial, (t, 2**20 * margin(t) + 1e-2, jnp.array(0)))
     return clear - margin(clear)

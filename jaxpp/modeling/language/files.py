@@ -1,56 +1,93 @@
-"""Model files: TOML with [parameters], [growth] or [derivatives], and [initial]."""
+"""Model files: TOML with [parameters], [growth] or [derivatives], and what else a model has."""
 
-import functools
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxpp.errors import InputError, JaxppError, TooLargeError, unknown
-from jaxpp.modeling import parameters, text
-from jaxpp.modeling.language.expressions import MOST_IN_SCALARS, parse
-from jaxpp.modeling.language.layers import Layers
+from jaxpp.modeling import declarations, parameters, text
+from jaxpp.modeling.declarations import MAX_DEFINITIONS, MAX_SPECIES
+from jaxpp.modeling.language.expressions import parse
+from jaxpp.modeling.language.formulas import Formulas
 from jaxpp.modeling.language.tokens import KEYWORDS, NAME, canonical
-from jaxpp.modeling.model import MAX_SPECIES, Model
+from jaxpp.modeling.model import Model
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
+MAX_BYTES_WITH_TABLES = 32_000_000
 MAX_PARAMETERS = 5000
-_TABLES = ("parameters", "growth", "derivatives", "initial")
-_ENTRIES = ("name", "description", "signed", "format_version", *_TABLES)
+_LIMITS = {
+    "parameters": MAX_PARAMETERS,
+    "growth": MAX_SPECIES,
+    "derivatives": MAX_SPECIES,
+    "definitions": MAX_DEFINITIONS,
+    "groups": MAX_SPECIES,
+    "tables": 100,
+    "domain": MAX_SPECIES,
+}
+_ENTRIES: dict[str, Any] = {
+    **dict.fromkeys(("name", "description"), str),
+    **dict.fromkeys((*_LIMITS, "initial"), dict),
+    **dict.fromkeys(("signed", "traits"), list),
+    "domain": list | str,
+    "format_version": int,
+}
+_READING = (
+    "time", "where", "repeats", "dates", "decimal", "separator", "header", "sheet", "encoding",
+    "missing",
+)  # fmt: skip
 
 
-class WrittenEquations:
-    """A right-hand side given as one expression per species."""
-
-    def __init__(self, texts: Mapping[str, str], shapes: Mapping[str, Any], table: str) -> None:
-        self.texts, self.shapes, self.table = dict(texts), dict(shapes), table
-        names = {**dict.fromkeys(texts, ()), **shapes, "t": ()}
-        self.expressions = [parse(e, names, f"[{table}] {name}") for name, e in texts.items()]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return WrittenEquations, (self.texts, self.shapes, self.table)
-
-    @functools.cached_property
-    def _layers(self) -> Layers:
-        return Layers([e.node for e in self.expressions], self.shapes, list(self.texts))
-
-    def __call__(self, t: Any, x: Any, p: parameters.Params) -> Any:
-        if sum(expression.tokens for expression in self.expressions) > MOST_IN_SCALARS:
-            return self._layers({**p, "t": t}, x)
-        values = {**p, **dict(zip(self.texts, x)), "t": t}
-        return [expression(values) for expression in self.expressions]
-
-
-def load_model(path: text.PathLike) -> Model:
-    """Read a model file. Its expressions go through a whitelist and never run as Python."""
-    content = text.decode(text.read_bytes(path, MAX_BYTES), path)
+def read_model(path: text.PathLike, read_series: Callable[..., Any]) -> Model:
+    """The model in a file. `read_series` reads the files that its tables name."""
+    content = text.read_bytes(path, MAX_BYTES_WITH_TABLES)
+    rows = re.finditer(rb"\[[-+\d\s.,eE]*+\]", content) if b"[tables" in content else ()
+    if len(content) - sum(row.end() - row.start() for row in rows) > MAX_BYTES:
+        raise TooLargeError(f"{path} is larger than the limit of {MAX_BYTES / 1e6:g} MB.")
+    written, source = text.decode(content, path), text.as_path(path)
     try:
-        return from_tables({"name": text.as_path(path).stem} | _read_toml(content))
+        tables = {"name": source.stem} | _read_toml(written)
+        _check_entries(tables)
+        for name, entry in tables.get("tables", {}).items():
+            if isinstance(entry, dict) and "file" in entry:
+                tables["tables"][name] = _series_in(entry, source.parent, read_series, name)
+        return from_tables(tables)
     except JaxppError as error:
         raise type(error)(f"{path}: {error}") from None
+
+
+def _series_in(entry: dict[str, Any], folder: Path, read: Callable[..., Any], name: str) -> Any:
+    for key in entry.keys() - {"file", "column", *_READING}:
+        raise unknown(f"entry of the table {name},", key, ["file", "column", *_READING])
+    try:
+        source = (folder / entry["file"]).resolve()
+    except (TypeError, ValueError, OSError, RuntimeError):
+        raise InputError(f"[tables] {name}: file must be a path in double quotes.") from None
+    # A model file may come from anyone, and must not read what else is on the disk.
+    if not source.is_relative_to(folder.resolve()) or (source.exists() and not source.is_file()):
+        raise InputError(
+            f"[tables] {name}: {entry['file']!r} must be a file in or below the model file's "
+            "folder. Move it there."
+        )
+    options = {key: entry[key] for key in _READING if key in entry}
+    try:
+        series = read(source, columns=entry.get("column"), **options)
+    except JaxppError:
+        raise
+    except (TypeError, AttributeError, ValueError):
+        raise InputError(
+            f"[tables] {name}: give column and the options as pp.read_series takes them."
+        ) from None
+    if len(series.names) > 1:
+        raise InputError(
+            f"[tables] {name}: {entry['file']} has the columns {', '.join(series.names)}. Choose "
+            'one with column = "NAME".'
+        )
+    return series
 
 
 def _read_toml(content: str) -> dict[str, Any]:
@@ -86,31 +123,25 @@ def _as_toml(line: str) -> str:
 def from_tables(tables: Mapping[str, Any]) -> Model:
     """The model that a parsed file describes."""
     function, given = check_expressions(tables)
-    table, texts = function.table, function.texts
     initial = tables.get("initial") or None
     if initial:
         initial = {
             name: parse(value, {}, f"[initial] {name}")({}) if isinstance(value, str) else value
             for name, value in initial.items()
         }
-    form: dict[str, Any] = {table: function}
-    return Model(
-        **form,
-        species=tuple(texts),
-        params=given,
-        initial=initial,
-        name=tables.get("name", "model"),
-        description=tables.get("description", ""),
-        signed=tables.get("signed", ()),
-    )
+    same = ("name", "description", "signed", "traits", "domain", "definitions", "groups")
+    entries: dict[str, Any] = {key: tables[key] for key in same if key in tables}
+    entries[function.table] = function
+    return Model(**entries, species=function.species, params=given, initial=initial)
 
 
-def check_expressions(tables: Mapping[str, Any]) -> tuple[WrittenEquations, dict[str, Any]]:
+def check_expressions(tables: Mapping[str, Any]) -> tuple[Formulas, dict[str, Any]]:
     """A parsed file's right-hand side and parameters, with every name and expression checked."""
     _check_entries(tables)
     given = {name: _parameter(name, v) for name, v in tables.get("parameters", {}).items()}
-    table, texts = _equation_texts(tables)
-    _check_names([*texts, *given])
+    given = declarations.with_tables(given, tables.get("tables"))
+    (table, texts), defined = _equation_texts(tables), tables.get("definitions", {})
+    _check_names([*texts, *given, *defined])
     for name in tables.get("initial", ()):
         if name not in texts:
             raise InputError(
@@ -118,13 +149,21 @@ def check_expressions(tables: Mapping[str, Any]) -> tuple[WrittenEquations, dict
                 f"correct the name: the equations are for {', '.join(texts)}."
             )
     parameters.split(given)
-    shapes = {name: np.shape(value) for name, value in given.items()}
-    return WrittenEquations(texts, shapes, table), given
+    shapes = {name: () if callable(value) else np.shape(value) for name, value in given.items()}
+    if domain := declarations.conditions(tables.get("domain", ())):
+        Formulas(dict(zip(map(str, range(1, 10**6)), domain)), "domain", [*texts], shapes, defined)
+    return Formulas(texts, table, list(texts), shapes, defined), given
 
 
 def _parameter(name: str, value: Any) -> Any:
     if isinstance(value, bool):
         raise InputError(f"[parameters] {name} must be a number; write 1 or 0.")
+    if (
+        name in ("traits", "domain", "signed")
+        and isinstance(value, list)
+        and str in map(type, value)
+    ):
+        raise InputError(f"{name} stands under [parameters]. Move it above the first table.")
     return parameters.checked(name, value)
 
 
@@ -134,15 +173,11 @@ def _check_entries(tables: Mapping[str, Any]) -> None:
     for key, value in tables.items():
         if key not in _ENTRIES:
             raise unknown("top-level entry", key, _ENTRIES)
-        kind: Any = (
-            dict if key in _TABLES else {"signed": list, "format_version": int}.get(key, str)
-        )
-        if not isinstance(value, kind):
-            wanted = {dict: f"a table, [{key}]", list: "a list of names"}.get(kind, "in quotes")
-            raise InputError(f"{key} must be {wanted}.")
-    for key, limit in zip(_TABLES, (MAX_PARAMETERS, MAX_SPECIES, MAX_SPECIES)):
-        if len(tables.get(key, ())) > limit:
-            raise TooLargeError(f"[{key}] has {len(tables[key])} entries; the limit is {limit}.")
+        if not isinstance(value, _ENTRIES[key]):
+            wanted = {dict: f"a table, [{key}]", list: "a list of names", str: "in quotes"}
+            raise InputError(f"{key} must be {wanted.get(_ENTRIES[key], 'a list of conditions')}.")
+        if key in _LIMITS and not isinstance(value, str) and len(value) > _LIMITS[key]:
+            raise TooLargeError(f"[{key}] has {len(value)} entries; the limit is {_LIMITS[key]}.")
 
 
 def _equation_texts(tables: Mapping[str, Any]) -> tuple[str, dict[str, str]]:
@@ -168,5 +203,5 @@ def _check_names(names: list[str]) -> None:
         if name in ("t", *KEYWORDS):
             raise InputError(f"The name {name!r} is reserved (t is the time). Choose another.")
         if canonical(name) in seen:
-            raise InputError(f"{name!r} names two species or parameters. Rename one.")
+            raise InputError(f"{name!r} names two species, parameters or definitions. Rename one.")
         seen.add(canonical(name))

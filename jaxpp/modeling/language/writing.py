@@ -12,6 +12,7 @@ from jaxpp.errors import InputError, JaxppError
 from jaxpp.modeling import moves, programs, text
 from jaxpp.modeling.language import files
 from jaxpp.modeling.language.expressions import MAX_LENGTH
+from jaxpp.modeling.language.formulas import Formulas
 from jaxpp.modeling.model import Model
 
 _LOGIC, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(6)
@@ -103,27 +104,36 @@ def _symbols(name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
 
 def _tables(model: Model) -> dict[str, Any]:
     function, time = model.equations.function, _symbols("t")
-    model.equations.require_unchanged()
+    for program in filter(None, (model.equations, model.conditions)):
+        program.require_unchanged()
     values: dict[str, Any] = {}
     for name, value in model.params.items():
-        if callable(value):
-            [values[name]] = _formulas(value, [time])
-        else:
+        if not callable(value):
             values[name] = np.asarray(value).tolist()
-    if isinstance(function, files.WrittenEquations):
-        texts = list(function.texts.values())
-    else:
-        state = np.array([_Formula(name) for name in model.species], object)
-        p = {name: _symbols(name, np.shape(value)) for name, value in values.items()}
-        texts = _formulas(function, [time, state, p])
+        elif name not in model.tables:
+            [values[name]] = _formulas(value, [time])
+    state = np.array([_Formula(name) for name in model.species], object)
+    names = (*model.params, *model.definitions)
+    p = {name: _symbols(name, np.shape(values.get(name, 0))) for name in names}
+
+    def written(formula: Any) -> list[str]:
+        return _formulas(formula, [time, state, p]) if callable(formula) else [str(formula)]
+
+    outputs = function.outputs if isinstance(function, Formulas) else function
+    texts = written(outputs) if callable(outputs) else list(outputs.values())
     tables = {
         "format_version": files.FORMAT_VERSION,
         "name": model.name,
         "description": model.description,
         "signed": list(model.signed),
+        "traits": list(model.traits),
+        "domain": [condition for part in model.domain for condition in written(part)],
         "parameters": values,
+        "definitions": {name: written(part)[0] for name, part in model.definitions.items()},
         "growth" if model.equations.per_capita else "derivatives": dict(zip(model.species, texts)),
+        "groups": {name: list(members) for name, members in model.declared_groups.items()},
         "initial": dict(zip(model.species, model.initial or ())),
+        "tables": {name: table.record() for name, table in model.tables.items()},
     }
     return {key: value for key, value in tables.items() if value}
 
@@ -154,7 +164,9 @@ def save_model(model: Model, path: text.PathLike) -> None:
 
 
 def equation_lines(model: Model) -> list[str]:
-    """One line per equation, or none if the model cannot be written as text."""
+    """One line per definition and equation, or none if the model cannot be written as text."""
     tables = to_tables(model) or {}
     growth = [f"{name}' = {name} * ({rate})" for name, rate in tables.get("growth", {}).items()]
-    return growth + [f"{name}' = {rate}" for name, rate in tables.get("derivatives", {}).items()]
+    whole = [f"{name}' = {rate}" for name, rate in tables.get("derivatives", {}).items()]
+    defined = [f"{name} = {value}" for name, value in tables.get("definitions", {}).items()]
+    return defined + growth + whole

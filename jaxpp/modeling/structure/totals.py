@@ -1,0 +1,123 @@
+"""Linear conserved totals: weights with which the derivatives cancel, term by term."""
+
+import itertools
+import math
+
+import numpy as np
+
+from jaxpp.modeling.structure.graph import Node, below
+from jaxpp.modeling.structure.limits import Limits
+
+MOST_VARIABLES = 64
+_MOST_TERMS = 400  # a longer product is left as one factor
+_MOST_CHOICES = 5000
+_ROUNDING = 1e-12
+
+Term = tuple[tuple[int, float], ...]  # the numbers of nodes, with their powers
+Polynomial = dict[Term, float]
+
+
+def _times(a: Polynomial, b: Polynomial) -> Polynomial:
+    result: Polynomial = {}
+    for (left, u), (right, v) in itertools.product(a.items(), b.items()):
+        powers = dict(left)
+        for factor, power in right:
+            powers[factor] = powers.get(factor, 0) + power
+        term = tuple(sorted(pair for pair in powers.items() if pair[1]))
+        result[term] = result.get(term, 0.0) + u * v
+    return result
+
+
+def _added(parts: list[Polynomial]) -> Polynomial:
+    terms: dict[Term, list[float]] = {}
+    for term, factor in itertools.chain.from_iterable(part.items() for part in parts):
+        terms.setdefault(term, []).append(factor)
+    return {t: sum(f) for t, f in terms.items() if abs(sum(f)) > _ROUNDING * max(map(abs, f))}
+
+
+class _Expansions:
+    """Nodes as sums of products. Other operations are factors, known by their arguments' sums."""
+
+    def __init__(self, limits: Limits) -> None:
+        self.limits, self.known, self.factors = (
+            limits,
+            dict[Node, Polynomial](),
+            dict[object, int](),
+        )
+
+    def of(self, root: Node) -> Polynomial:
+        for node in below([root], self.known.__contains__):
+            self.known[node] = self._expanded(node, [self.known[part] for part in node.arguments])
+        return self.known[root]
+
+    def _factor(self, label: object, parts: list[Polynomial], power: float = 1) -> Polynomial:
+        key = (label, *(frozenset((t, f"{f:.12e}") for t, f in part.items()) for part in parts))
+        return {((self.factors.setdefault(key, len(self.factors)), power),): 1.0}
+
+    def _inverse(self, a: Polynomial) -> Polynomial:
+        if len(a) == 1:
+            [(term, factor)] = a.items()
+            return {tuple((number, -power) for number, power in term): 1 / factor}
+        size = a[min(a)] if a else 1.0
+        return _times({(): 1 / size}, self._factor("sum", [_times(a, {(): 1 / size})], -1))
+
+    def _expanded(self, node: Node, parts: list[Polynomial]) -> Polynomial:
+        if not node.support and (limit := self.limits.of(node)).low == limit.high:
+            return {(): limit.low} if limit.low else {}
+        if node.operation == "sum":
+            return _added(parts)
+        if node.operation == "neg":
+            return _times(parts[0], {(): -1.0})
+        if node.operation == "div":
+            return _times(parts[0], self._inverse(parts[1]))
+        if node.operation == "pow" and parts[1] in ({(): 2.0}, {(): 3.0}) and len(parts[0]) < 8:
+            square = _times(parts[0], parts[0])
+            return square if parts[1][()] == 2 else _times(square, parts[0])
+        if node.operation == "mul" and len(parts[0]) * len(parts[1]) <= _MOST_TERMS:
+            return _added([_times(*parts)])
+        return self._factor((node.operation, node.data), parts)
+
+
+def conserved(outputs: tuple[Node, ...], limits: Limits) -> np.ndarray:
+    """Weights of shape (totals, variables) that hold for every value in the limits' ranges."""
+    size = len(outputs)
+    if size > MOST_VARIABLES:
+        return np.zeros((0, size))
+    sums = list(map(_Expansions(limits).of, outputs))
+    terms = list(dict.fromkeys(term for one in sums for term in one))
+    matrix = np.array([[one.get(term, 0.0) for one in sums] for term in terms]).reshape(-1, size)
+    if not np.isfinite(matrix).all():
+        return np.zeros((0, size))
+    units = np.ones(size)
+    for _ in range(8):  # a small leak, or a variable's unit, must not pass for rounding
+        matrix = matrix / np.maximum(abs(matrix).max(1, keepdims=True), 1e-300)
+        largest = np.where(matrix.any(0), abs(matrix).max(0, initial=0), 1)
+        matrix, units = matrix / largest, units / largest
+    _, values, vectors = np.linalg.svd(np.linalg.qr(np.vstack([matrix, np.zeros(size)]), "r"))
+    basis = vectors[(values > 100 * _ROUNDING).sum() :]
+    found = _simplest(basis) * units
+    return found / np.array([row[np.flatnonzero(row)[0]] for row in found]).reshape(-1, 1)
+
+
+def _simplest(basis: np.ndarray) -> np.ndarray:
+    """The same space from totals of few variables, and with weights of one sign if possible."""
+    count, size = basis.shape
+    if not count:
+        return basis
+    used = np.flatnonzero(abs(basis).max(0) > 1e-9)
+    if math.comb(len(used), count - 1) > _MOST_CHOICES:
+        from scipy.linalg import qr
+
+        rows = list(np.linalg.solve(basis[:, qr(basis, pivoting=True)[2][:count]], basis))
+    else:
+        rows = [
+            np.linalg.svd(np.vstack([basis[:, list(zeros)].T, np.zeros(count)]))[2][-1] @ basis
+            for zeros in itertools.combinations(used, count - 1)
+        ]
+    rows = [np.where(abs(row) > 1e-9 * abs(row).max(), row, 0) for row in rows]
+    rows.sort(key=lambda r: (r.min() < 0 < r.max(), np.count_nonzero(r), (r == 0).tolist()))
+    kept = np.zeros((0, size))
+    for row in rows:
+        if len(kept) < count and np.linalg.matrix_rank(np.vstack([kept, row]), 1e-7) > len(kept):
+            kept = np.vstack([kept, row])
+    return kept

@@ -1,0 +1,123 @@
+"""Models made from another: on another clock, averaged over time, or freed of traced values."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.equations import Equations, RightHandSide
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import Params, is_traced
+
+Rewrite = Callable[[Equations], RightHandSide]
+
+
+def _rewritten(
+    model: Model, function: RightHandSide, rewrite: Rewrite, params: Params, **changes: Any
+) -> Model:
+    """The model with another right-hand side. `rewrite` does the same for its domain."""
+    entries: dict[str, Any] = {
+        "growth" if model.equations.per_capita else "derivatives": function,
+        "domain": [rewrite(model.conditions)] if model.conditions else [],
+        "groups": model.declared_groups,
+        **{key: getattr(model, key) for key in ("species", "signed", "traits", "name", "initial")},
+    }
+    return Model(**entries | changes, params=params)
+
+
+def _own(equations: Equations, p: Params) -> Params:
+    return {name: p[name] for name in equations.shapes}
+
+
+def _remembered(model: Model, key: Any, build: Callable[[Params], Model]) -> Model:
+    """Tracing is slow, so a variant is built once for all values of the constants."""
+    known, key = model.variants, (model.equations, key)
+    if key not in known:
+        with jax.core.eval_context():
+            known[key] = build(
+                {k: np.ones(np.shape(v)) if is_traced(v) else v for k, v in model.constants.items()}
+            )
+    return known[key].with_params(model.constants).with_initial(model.initial)
+
+
+def reversed_in_time(model: Model) -> Model:
+    """The model on a clock that shows -t. Its structure is its own: what fed a stage drains it."""
+
+    def rewrite(equations: Equations, sign: int = 1) -> RightHandSide:
+        return lambda t, x, p: sign * equations(-t, x, _own(equations, p))
+
+    def build(constants: Params) -> Model:
+        knots = {name: table.retimed(0, -1) for name, table in model.tables.items()}
+        function = rewrite(model.equations, -1)
+        return _rewritten(model, function, rewrite, {**constants, **knots}, groups={}, initial=None)
+
+    return _remembered(model, "reversed", build)
+
+
+def started_at(dynamics: Dynamics, origin: float) -> Dynamics:
+    """The same dynamics on a clock that shows t - origin."""
+
+    def shifted(old: Equations) -> Equations:
+        knots = {f"table {i}": table.retimed(origin, 1) for i, table in enumerate(old.tables)}
+
+        def function(t: Any, x: Array, p: Params) -> Array:
+            return old(origin + t, x, _own(old, p))
+
+        return Equations(function, old.per_capita, old.size, old.shapes, knots, None, old.outputs)
+
+    domain = dynamics.domain and shifted(dynamics.domain)
+    return replace(dynamics, equations=shifted(dynamics.equations), domain=domain)
+
+
+def averaged(model: Model, times: tuple[float, ...]) -> Model:
+    """The autonomous model whose rates are this one's mean over `times`."""
+
+    def rewrite(equations: Equations) -> RightHandSide:
+        def rates(t: Any, x: Array, p: Params) -> Array:
+            if len(times) == 1:
+                return equations(times[0], x, _own(equations, p))
+            return jax.vmap(lambda t: equations(t, x, _own(equations, p)))(jnp.array(times)).mean(0)
+
+        return rates
+
+    build = functools.partial(_rewritten, model, rewrite(model.equations), rewrite, initial=None)
+    return _remembered(model, ("averaged", times), build)
+
+
+def with_closure_as_parameters(model: Model) -> Model:
+    """For a model that was built inside the caller's jit or grad, and closes over its values.
+
+    In the result they are parameters, so they get derivatives.
+    """
+    hidden: dict[str, Any] = {}
+
+    def rewrite(equations: Equations) -> RightHandSide:
+        state = jnp.ones(equations.size)
+        closed = jax.make_jaxpr(equations.evaluate)(jnp.zeros(()), state, model.constants)
+        program, names = closed.jaxpr, list(equations.shapes)
+        sources: list[Any] = []
+        for value in closed.consts:
+            sources.append(f"closure {len(hidden)}" if is_traced(value) else value)
+            if is_traced(value):
+                hidden[sources[-1]] = value
+
+        def function(t: Any, x: Any, p: Mapping[str, Any]) -> Any:
+            values = [p[source] if isinstance(source, str) else source for source in sources]
+            typed = [jnp.asarray(v, slot.aval.dtype) for v, slot in zip(values, program.constvars)]
+            inputs = (jnp.asarray(a, float) for a in (t, x, *(p[name] for name in names)))
+            return jax.core.eval_jaxpr(program, typed, *inputs)[0]
+
+        return function
+
+    if not any(e and e.closes_over_tracers for e in (model.equations, model.conditions)):
+        return model
+    function = rewrite(model.equations)
+    domain = model.conditions and rewrite(model.conditions)
+    params = model.constants | hidden | model.tables
+    return _rewritten(model, function, lambda _: domain or function, params)

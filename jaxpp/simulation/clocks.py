@@ -1,0 +1,84 @@
+"""A simulation's job, on the clock that suits it.
+
+The solver only runs forward, and its shortest step grows with the time. So a run may be made in
+the time since its start, or in the negative of that, and translated back.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxpp.engine.ensemble import Ensemble, Members
+from jaxpp.engine.forms import job_of
+from jaxpp.engine.jobs import Job
+from jaxpp.engine.options import Plan
+from jaxpp.engine.status import Status
+from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.equations import Equations
+from jaxpp.modeling.variants import reversed_in_time, started_at
+from jaxpp.simulation import definitions
+from jaxpp.simulation.fates import Fate
+from jaxpp.simulation.times import direction
+from jaxpp.simulation.trajectories import Paths, Trajectories
+
+_FIRST_STEPS = 200  # a member that stalls within these has not left its start
+_STALLED = (Status.DIVERGED, Status.STEP_TOO_SMALL, Status.NON_FINITE)
+
+
+def is_timeless(dynamics: Dynamics) -> bool:
+    return not any(part and part.depends_on_time for part in (dynamics.equations, dynamics.domain))
+
+
+@dataclass(frozen=True)
+class _Clocked:
+    """`dynamics` are those of the model on a clock that shows `sign * t`."""
+
+    times: np.ndarray
+    t0: float
+    sign: int
+    levels: np.ndarray | None
+    readout: Equations | None
+    dynamics: Dynamics
+
+    def __call__(self, members: Members, plan: Plan) -> Paths:
+        start = self.sign * self.t0
+        paths = self._from(start if is_timeless(self.dynamics) else 0, self.dynamics, members, plan)
+        if start and not is_timeless(self.dynamics):
+            early = np.isin(paths.status, _STALLED) & (paths.steps < _FIRST_STEPS)
+            if early.any():
+                finer = started_at(self.dynamics, start)
+                again = self._from(start, finer, members.pick(early), plan)
+                for name in again.arrays().keys() - {"stiff"}:
+                    getattr(paths, name)[early] = getattr(again, name)
+        if self.sign < 0:  # fates are about the future
+            paths.fate[paths.fate != Fate.ABSENT] = Fate.UNDETERMINED
+            paths.growth_rate = -paths.growth_rate
+        if self.readout:
+            paths.defined = definitions.values_along(
+                self.readout, plan, members, self.times, paths.y
+            )
+        return paths
+
+    def _from(self, origin: float, dynamics: Dynamics, members: Members, plan: Plan) -> Paths:
+        times, t0 = self.sign * self.times - origin, self.sign * self.t0 - origin
+        paths = Trajectories(dynamics, times, t0, self.levels)(members, plan)
+        if (first := paths.first_below) is not None:
+            paths.first_below = np.where(np.isinf(first), first, self.sign * (first + origin))
+        return paths
+
+
+def clocked_job(
+    ensemble: Ensemble,
+    plan: Plan,
+    times: np.ndarray,
+    t0: float,
+    levels: np.ndarray | None,
+    member_bytes: int,
+) -> Job[Paths]:
+    sign, readout = direction(times, t0), ensemble.model.readout
+    if sign < 0:
+        model = reversed_in_time(ensemble.model)
+        ensemble = replace(ensemble, model=model, dynamics=model.dynamics(ensemble.varied))
+    make = functools.partial(_Clocked, times, t0, sign, levels, readout)
+    return job_of(make, ensemble, plan, member_bytes, in_shares=True)
