@@ -1,6 +1,5 @@
 """How a model depends on time: not at all, periodically, less and less, or otherwise."""
 
-import functools
 from typing import Any
 
 import jax
@@ -17,7 +16,6 @@ from jaxpp.engine.system import System
 from jaxpp.modeling import programs
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations
-from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 
 FAR_FUTURE = 1e15
@@ -86,7 +84,7 @@ def periods(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
 
     Candidates come from the sines and remainders in the equations, and are checked numerically.
     """
-    if not dynamics.equations.depends_on_time:
+    if not dynamics.equations.depends_on_time or dynamics.equations.tables:
         return np.full(members.size, np.nan)
     frequencies = _sampled(
         System(dynamics), plan.explicit(), members, np.ones((members.size, _SAMPLES))
@@ -122,26 +120,3 @@ def forcing_of(bound: Bound, plan: Plan) -> tuple[str, float | None]:
     if np.isfinite(period := periods(*one)[0]):
         return "periodic", float(period)
     return ("convergent" if converges(*one)[0] else "aperiodic"), None
-
-
-def averaged(model: Model, times: tuple[float, ...]) -> Model:
-    """The autonomous model whose rates are this one's mean over `times`."""
-    return (
-        _averaged(model.equations, model.species, model.signed, model.name, times)
-        .with_params(model.constants)
-        .with_initial(model.initial)
-    )
-
-
-@functools.lru_cache(maxsize=32)
-def _averaged(
-    equations: Equations, species: Any, signed: Any, name: str, times: tuple[float, ...]
-) -> Model:
-    def rates(t: Any, x: Array, p: Params) -> Array:
-        if len(times) == 1:
-            return equations(times[0], x, p)
-        return jax.vmap(lambda t: equations(t, x, p))(jnp.array(times)).mean(0)
-
-    form: dict[str, Any] = {"growth" if equations.per_capita else "derivatives": rates}
-    params = {key: np.ones(shape) for key, shape in equations.shapes.items()}
-    return Model(**form, species=species, signed=signed, name=name, params=params)

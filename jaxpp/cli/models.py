@@ -46,9 +46,10 @@ def models(
                 "name": model.name,
                 "description": model.description,
                 "species": model.species,
-                "parameters": model.params,
+                "parameters": {**model.params, **{k: v.record() for k, v in model.tables.items()}},
                 "initial": model.initial,
                 "scenarios": list(model.scenarios),
+                "structure": model.structure(),
             }
         )
         if out is not None:

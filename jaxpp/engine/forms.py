@@ -4,6 +4,7 @@ A batch's structure holds for all its parameter values. A member without immigra
 dispersal, has more species than that, and is as exact as it would be alone.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -82,6 +83,15 @@ def _forms(ensemble: Ensemble) -> tuple[list[tuple[str, float]], dict[Any, Dynam
         for pattern in itertools.product((False, True), repeat=len(switches))
     }
     return (switches, forms) if len(set(forms.values())) > 1 else ([], {(): ensemble.dynamics})
+
+
+def by_form(compute: Callable[..., Any], *settings: Any) -> Callable[[Dynamics], Compute]:
+    """The `make` of `job_of`, for a `compute(dynamics, *settings, members, plan)`."""
+    return functools.partial(_with_settings, compute, settings)
+
+
+def _with_settings(compute: Callable[..., Any], settings: Any, dynamics: Dynamics) -> Compute:
+    return functools.partial(compute, dynamics, *settings)
 
 
 def job_of(

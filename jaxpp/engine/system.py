@@ -111,8 +111,8 @@ class System:
         return self._stopped(self.unpack(self.by_role(tuple(map(arithmetic.exp, kept)), position)))
 
     def _seen(self, position: Vector, member: Member) -> groups.Seen:
-        parts = map(self.unpack, (position, member.present, member.ceiling))
-        return groups.seen(self.dynamics, *parts, exact=self.is_exact)  # type: ignore[misc]
+        here, present, ceiling = map(self.unpack, (position, member.present, member.ceiling))
+        return groups.seen(self.dynamics, here, present, ceiling, self.is_exact)
 
     def _stopped(self, x: Array) -> Array:
         if self.is_exact or not self.dynamics.guarded:
@@ -147,7 +147,7 @@ class System:
         )
 
     def is_outside(self, t: Array, position: Vector, member: Member) -> Array:
-        """Whether the member has left the domain, or the densities that its coordinates can hold."""
+        """Whether the member has left the domain, or the states that its coordinates can hold."""
         dynamics, outside = self.dynamics, jnp.array(False)
         if dynamics.domain:
             slack = max(_SLACK, 1e3 * float(jnp.finfo(t.dtype).eps))

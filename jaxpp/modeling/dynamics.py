@@ -18,6 +18,7 @@ from jaxpp.modeling.parameters import Params
 
 # Among a kernel's parameters; no user's name has a space.
 WEIGHTS, LEVELS = "conserved weights", "conserved levels"
+_NOT_COMPILED: Any = {"compare": False, "repr": False}
 
 
 class Role(enum.Enum):
@@ -45,10 +46,6 @@ class Level(NamedTuple):
     pull: float
 
 
-def _not_compiled(**default: Any) -> Any:
-    return field(compare=False, repr=False, **default)
-
-
 @dataclass(frozen=True)
 class Dynamics:
     """Equations and structure. A kernel is compiled for the fields that are compared."""
@@ -65,12 +62,12 @@ class Dynamics:
     held: int = 0  # the number of totals in `level`
     in_shares: bool = False  # then the groups' log totals follow the variables; see engine.groups
 
-    populations: dict[str, tuple[int, ...]] = _not_compiled(default_factory=dict)
-    traits: dict[int, tuple[float, float]] = _not_compiled(default_factory=dict)  # with extremes
-    replenished: tuple[int, ...] = _not_compiled(default=())  # their inflow never stops
-    unread: tuple[int, ...] = _not_compiled(default=())  # their roles could not be read
-    safe: "Dynamics | None" = _not_compiled(default=None)  # if unsure: with nothing assumed
-    level: Level | None = _not_compiled(default=None)
+    populations: dict[str, tuple[int, ...]] = field(default_factory=dict, **_NOT_COMPILED)
+    traits: dict[int, tuple[float, float]] = field(default_factory=dict, **_NOT_COMPILED)
+    replenished: tuple[int, ...] = field(default=(), **_NOT_COMPILED)  # their inflow never stops
+    unread: tuple[int, ...] = field(default=(), **_NOT_COMPILED)  # their roles could not be read
+    safe: "Dynamics | None" = field(default=None, **_NOT_COMPILED)  # if unsure: nothing assumed
+    level: Level | None = field(default=None, **_NOT_COMPILED)
 
     @property
     def size(self) -> int:
@@ -131,6 +128,13 @@ class Dynamics:
         if not self.groups or self.in_shares:
             return self
         return replace(self, roles=self.roles + (Role.SPECIES,) * len(self.groups), in_shares=True)
+
+    def forms(self, starts: np.ndarray) -> list["Dynamics"]:
+        """Those to try in turn: the safe one follows if this is not proven."""
+        if not self.safe:
+            return [self]
+        safe = self.safe.on(self.level)
+        return [safe] if ((starts < 0) & self.is_non_negative).any() else [self, safe]
 
     def on(self, level: Level | None) -> "Dynamics":
         return replace(self, level=level, held=len(level.weights) if level else 0)

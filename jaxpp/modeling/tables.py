@@ -16,6 +16,10 @@ MAX_ROWS = 500_000
 LOOK_UP = "table_value"  # the name by which a traced program shows a table
 
 
+class TableWarning(JaxppWarning):
+    """A call goes past the end of a table."""
+
+
 def _rows_up_to(t: Array, knots: Array) -> Array:
     """How many of the knots are at or before t, by bisection."""
 
@@ -100,6 +104,6 @@ def warn_if_past(params: Mapping[str, Any], start: float, end: float) -> None:
         warnings.warn(
             f"This call covers {span}, and so goes past the end of the table {', '.join(short)}. "
             "A table keeps its first value before it begins, and its last after it ends.",
-            JaxppWarning,
+            TableWarning,
             stacklevel=4,
         )

@@ -28,7 +28,7 @@ def invasion_graph(result: Persistence, ax: Any = None) -> Any:
     for height, level in enumerate(levels):
         for x, community in zip((np.arange(len(level)) + 0.5) / len(level), level):
             sets = [s for s in result.boundary if s.residents == community]
-            closed = [all(r < -s.errors[n] for n, r in s.invasion_rates.items()) for s in sets]
+            closed = [s.is_closed for s in sets]
             ranked = [s for _, s in sorted(zip(closed, sets), key=lambda pair: not pair[0])]
             lines = [
                 f"{s.kind}:{gap}" + ", ".join(f"{n} {r:+.3g}" for n, r in s.invasion_rates.items())

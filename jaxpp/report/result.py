@@ -85,8 +85,11 @@ class Report(Result):
         """The main findings, as `jaxpp analyze --json` prints them."""
         facts = {"model": self.model, "verdict": self.verdict, "reason": self.reason}
         if self.persistence:
-            facts |= _picked(self.persistence, "typical boundary edges weights forcing")
+            facts |= _picked(
+                self.persistence, "typical boundary edges weights forcing witness totals"
+            )
         return facts | {
+            "structure": self.model.structure(),
             "equilibria": [
                 _picked(e, "y kind stable eigenvalues invasion_rates")
                 for e in self.equilibria or ()

@@ -8,6 +8,7 @@ import numpy as np
 from jaxpp._version import __version__
 from jaxpp.analysis.attractors.basins import LABEL_NAMES
 from jaxpp.analysis.equilibria.search import rate_list
+from jaxpp.modeling import description
 from jaxpp.modeling.language.writing import equation_lines
 from jaxpp.plots.dispatch import plot
 from jaxpp.report.page import Html, document, note, picture, table, tag
@@ -22,7 +23,7 @@ def _complex(values: np.ndarray) -> str:
 
 def _value(value: Any) -> str:
     if callable(value):
-        return "a function of t"
+        return description.parameter_text(value)
     return f"{value:.10g}" if isinstance(value, float) else str(np.asarray(value).tolist())
 
 
@@ -33,18 +34,27 @@ def _model(report: Report) -> Iterator[Html]:
     yield note(f"{'; '.join(values) or 'No parameters'}. Start: {numbers(model.initial)}.")
 
 
+def _structure(report: Report) -> Iterator[Html]:
+    yield tag("pre", "\n".join(description.lines(report.model.structure())) or "It was not saved.")
+    yield note(
+        "This is read from the equations. The verdict is about species, which stay at 0 once they "
+        "are there, and groups, which do so together; not about supplied variables or traits."
+    )
+
+
 def _verdict(report: Report) -> Iterator[Html]:
     result = report.persistence
     assert result is not None
-    parts = (tag("strong", result.verdict.capitalize()), result.reason, result.coexistence)
+    verdict = result.verdict.capitalize() + f" with {result.totals}" * bool(result.totals)
+    parts = (tag("strong", verdict), result.reason, result.evidence, result.coexistence)
     yield tag(
         "div",
         *(tag("p", part) for part in parts if part),
         class_=f"verdict {result.verdict.replace(' ', '-')}",
     )
     yield note(
-        "Permanent means that every species recovers from any rarity, from every positive start. "
-        "This is numerical evidence: a boundary set that the search missed could change it."
+        "Permanent means that every population recovers from any rarity, from every positive "
+        "start. This is numerical evidence: a boundary set that the search missed could change it."
     )
 
 
@@ -174,6 +184,7 @@ def _criteria(report: Report) -> Iterator[Html]:
 
 _SECTIONS = (
     ("Equations", None, _model),
+    ("Structure", None, _structure),
     ("Verdict", "persistence", _verdict),
     ("Equilibria", "equilibria", _equilibria),
     ("Cycles", "cycles", _cycles),

@@ -1,6 +1,7 @@
 """`analyze`: every analysis of one model, with the reason for each that does not apply."""
 
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -9,11 +10,12 @@ import numpy as np
 
 from jaxpp.analysis.attractors.basins import Attractor, Basins, basins
 from jaxpp.analysis.cycles.cycle import Cycle, same_cycle
+from jaxpp.analysis.equilibria.levels import on_level
 from jaxpp.analysis.equilibria.linearization import typical_rate
 from jaxpp.analysis.equilibria.search import Equilibrium, equilibria_of
 from jaxpp.analysis.exponents.lyapunov import lyapunov
-from jaxpp.analysis.permanence.boundary import scattered
 from jaxpp.analysis.permanence.persistence import persistence_of
+from jaxpp.analysis.permanence.starts import are_admissible, scattered
 from jaxpp.criteria.catalogue import compile_formulas, criteria
 from jaxpp.engine.binding import Bound, bind
 from jaxpp.engine.blocks import NARROW_BLOCK
@@ -24,6 +26,7 @@ from jaxpp.engine.threads import WORKERS, outcome
 from jaxpp.errors import JaxppError, NotCompilableError, TooLargeError, WorkerError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.tables import TableWarning, warn_if_past
 from jaxpp.report.result import AttractorSpectrum, Report, Theorem
 from jaxpp.results.provenance import recorded
 from jaxpp.simulation.result import Simulation
@@ -40,6 +43,7 @@ def analyze(
     model: Model,
     *,
     params: Params | None = None,
+    totals_from: Any = None,
     starts: int = 256,
     seed: int = 0,
     title: str | None = None,
@@ -49,7 +53,7 @@ def analyze(
     """The verdict on permanence, equilibria, cycles, basins, spectra, a trajectory and theorems.
 
     The basins are those of `starts` starts, which `executor` runs if it is given. A model without
-    a start of its own starts at 1.
+    a start of its own starts at 1. Conserved totals are those of `totals_from`, or of the start.
     """
     model, plan = (
         single_model(model, params),
@@ -58,14 +62,23 @@ def analyze(
     if whole(starts, "starts") > MAX_STARTS:
         raise TooLargeError(f"starts is {starts:,}; the limit is {MAX_STARTS:,}.")
     started = model if model.initial else model.with_initial(np.ones(len(model.species)))
-    study = _Study(bind(started), plan, int(starts), whole(seed, "seed", 0))
-    return study.report(model.name if title is None else str(title))
+    study = _Study(
+        on_level(bind(started), plan, totals_from),
+        plan,
+        totals_from,
+        int(starts),
+        whole(seed, "seed", 0),
+    )
+    warn_if_past(model.tables, 0.0, np.inf)
+    with warnings.catch_warnings(action="ignore", category=TableWarning):  # once is enough
+        return study.report(model.name if title is None else str(title))
 
 
 @dataclass
 class _Study:
     bound: Bound
     plan: Plan
+    totals_from: Any
     starts: int
     seed: int
     skipped: dict[str, str] = field(default_factory=dict)
@@ -75,7 +88,9 @@ class _Study:
         formulas = WORKERS.submit(lambda: compile_formulas(model))  # XLA takes a core of its own
         found = self.attempt("equilibria", lambda: equilibria_of(bound, plan))
         points = list(found or ())
-        verdict = self.attempt("persistence", lambda: persistence_of(bound, plan, self.seed))
+        verdict = self.attempt(
+            "persistence", lambda: persistence_of(bound, plan, self.seed, self.totals_from)
+        )
         ends = self.attempt("basins", lambda: self.basins(points))
         attractors = ends.attractors if ends else ()
         cycles = [*(a.cycle for a in attractors if a.cycle), *(verdict.cycles if verdict else ())]
@@ -109,8 +124,9 @@ class _Study:
         count = min(self.starts, NARROW_BLOCK) if trial.stiff else self.starts
         present = np.ones((count, dynamics.size), bool)
         y0 = to_state(dynamics, scattered(self.bound, points, present, self.seed))
-        if (np.array(model.initial)[dynamics.is_log] > 0).all():
-            y0[0] = model.initial
+        own = np.array([model.initial])
+        if (own[0, dynamics.is_log] > 0).all() and are_admissible(self.bound, own)[0]:
+            y0 = np.vstack([own, y0[1:]])
         return basins(model, y0, effort=_EFFORT, backend=backend, executor=self.plan.executor)
 
     def time_scale(self) -> float:

@@ -52,7 +52,8 @@ class Solution:
         if is_traced(self) or np.ndim(self.status):
             return f"Solution with y of shape {np.shape(self.y)}"
         end = np.reshape(self.y, (-1, self.y.shape[-1]))[-1]
-        return f"Solution: {Status(int(self.status)).meaning}; y = {end} at t = {np.ravel(self.t)[-1]:g}"
+        outcome = Status(int(self.status)).meaning
+        return f"Solution: {outcome}; y = {end} at t = {np.ravel(self.t)[-1]:g}"
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -18,7 +18,7 @@ def checked_start(t0: Any) -> float:
 
 
 def checked_times(model: Model, t: Any, t0: float) -> np.ndarray:
-    """Save times of any shape, leading away from t0. By default, 201 of them over the model's example."""
+    """Save times of any shape, leading away from t0. By default, 201 over the model's example."""
     if t is None:
         return t0 + np.linspace(0, model.example.t_end, 201)
     times = np.array(finite_numbers(t, "The times t"))

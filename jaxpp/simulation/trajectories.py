@@ -147,7 +147,7 @@ class Trajectories:
 
     def __call__(self, members: Members, plan: Plan) -> Paths:
         position, quarters, ending = self._readings(members, plan)
-        fate, rate = self._fates(members.position, *quarters, plan)
+        fate, rate = self._fates(members.position, quarters[0], quarters[1], plan)
         result = Paths(
             y=to_state(self.dynamics, position),
             log_y=to_logs(self.dynamics, position),

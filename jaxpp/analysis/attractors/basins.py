@@ -1,29 +1,39 @@
 """Basins of attraction: the attractors that a cloud reaches, and the share of each."""
 
+import functools
 from dataclasses import replace
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
 from jaxpp.analysis import forcing
-from jaxpp.analysis.attractors.regimes import settle_all
+from jaxpp.analysis.attractors.regimes import settle_on_levels
 from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, same_cycle, settled_cycle
 from jaxpp.analysis.cycles.shooting import Shooter
+from jaxpp.analysis.equilibria import levels
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind, alike
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
 from jaxpp.engine.binding import Bound
 from jaxpp.engine.coordinates import to_state
 from jaxpp.engine.ensemble import make_ensemble, single_model
-from jaxpp.engine.options import Options, exact_plan
+from jaxpp.engine.jobs import Job
+from jaxpp.engine.options import Options, Plan, exact_plan, whole
 from jaxpp.engine.status import Status
+from jaxpp.engine.totals import is_on
+from jaxpp.modeling.dynamics import Level
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.tables import warn_if_past
 from jaxpp.results.base import BATCH_DIMS, BatchResult, Result, counted, numbers, table
 from jaxpp.results.provenance import described, recorded
 from jaxpp.simulation.fates import Fate
 
 UNSETTLED, DIVERGED, FAILED = -1, -2, -3
 LABEL_NAMES = {UNSETTLED: "unsettled", DIVERGED: "diverged", FAILED: "failed"}
+_FAMILIES = (
+    "The starts differ in their conserved totals, so each row stands for a family of attractors, "
+    "and shows one of them."
+)
 
 
 class Attractor(Result):
@@ -114,10 +124,17 @@ def basins(
     A start in a face finds the attractors of that face. `effort` is as for `regimes`.
     """
     ensemble, plan = make_ensemble(single_model(model, params), y0, None), exact_plan(options)
-    batch = settle_all(ensemble, plan, effort)
+    warn_if_past(ensemble.model.tables, 0.0, np.inf)
+    starts, weights = np.array(ensemble.starts(0, ensemble.size)), ensemble.model.conserved()
+    for dynamics in ensemble.dynamics.forms(starts):
+        compute = functools.partial(settle_on_levels, dynamics, weights, whole(effort, "effort"))
+        members = replace(ensemble, dynamics=dynamics)
+        batch = Job(compute, members, plan, 60 * dynamics.size + 50, heavy=True).run()
+        if not (batch.status == Status.LEFT_DOMAIN).any():
+            break
     ends = batch.map(lambda a: a.reshape(ensemble.size, *a.shape[len(ensemble.shape) :]))
-    shooter = Shooter(ensemble.model, ensemble.dynamics, replace(plan, rtol=CYCLE_RTOL))
-    labels, attractors, remarks = _grouped(shooter, ends)
+    bound, fine = Bound(ensemble.model, dynamics), replace(plan, rtol=CYCLE_RTOL)
+    labels, attractors, remarks = _grouped(bound, fine, ends, starts)
     counts = np.bincount(labels[labels >= 0], minlength=len(attractors))
     order = np.argsort(-counts, kind="stable")
     labels[labels >= 0] = np.argsort(order)[labels[labels >= 0]]
@@ -129,13 +146,16 @@ def basins(
         labels=labels.reshape(ensemble.shape),
         fractions=counts[order] / ensemble.size,
         intervals=wilson(counts[order] / ensemble.size, ensemble.size),
-        y0=np.array(ensemble.starts(0, ensemble.size)).reshape(*ensemble.shape, -1),
+        y0=starts.reshape(*ensemble.shape, -1),
         remarks=remarks,
     )
 
 
-def _grouped(shooter: Shooter, ends: Ends) -> tuple[np.ndarray, list[Attractor], tuple[str, ...]]:
-    model, dynamics = shooter.model, shooter.dynamics
+def _grouped(
+    bound: Bound, plan: Plan, ends: Ends, starts: np.ndarray
+) -> tuple[np.ndarray, list[Attractor], tuple[str, ...]]:
+    model, dynamics, weights = bound.model, bound.dynamics, bound.model.conserved()
+    one_level = is_on(Level(weights, weights @ starts[0], 0.0), starts).all()
     labels = np.select(
         [ends.status == Status.DIVERGED, ends.status != Status.OK],
         [DIVERGED, FAILED],
@@ -145,15 +165,18 @@ def _grouped(shooter: Shooter, ends: Ends) -> tuple[np.ndarray, list[Attractor],
         (labels == UNSETTLED) & (ends.kind != Kind.UNDETERMINED),
         ends.fate == Fate.PERSISTING,
     )
-    drive = forcing.forcing_of(Bound(model, dynamics), shooter.plan)[1]
+    drive = forcing.forcing_of(bound, plan)[1]
     attractors: list[Attractor] = []
-    remarks = set()
+    remarks = set() if one_level else {_FAMILIES}
     while waiting.any():
-        end = ends.pick(waiting.argmax())
+        end = ends.pick(row := waiting.argmax())
+        held = levels.through(bound, plan, starts[row], weights) if len(weights) else bound
+        shooter = Shooter(model, held.dynamics, plan)
         resident = end.fate == Fate.PERSISTING
         kin = waiting & (ends.kind == end.kind) & (alive == resident).all(1)
         same = kin.copy()
-        same[kin] = alike(ends.pick(kin), end, resident, dynamics.is_log)
+        if one_level:
+            same[kin] = alike(ends.pick(kin), end, resident, dynamics.is_log)
         cycle = (
             settled_cycle(shooter, end, drive)
             if end.kind == Kind.CYCLE and (drive or model.autonomous)
@@ -174,15 +197,15 @@ def _grouped(shooter: Shooter, ends: Ends) -> tuple[np.ndarray, list[Attractor],
                 continue
         labels[same], waiting = len(attractors), waiting & ~same
         low, high = (
-            to_state(dynamics, np.where(resident, bound, -np.inf))
-            for bound in (ends.low[same].min(0), ends.high[same].max(0))
+            to_state(dynamics, np.where(resident, edge, -np.inf))
+            for edge in (ends.low[same].min(0), ends.high[same].max(0))
         )
         y = to_state(
             dynamics,
             np.where(resident, end.low if end.kind == Kind.EQUILIBRIUM else end.position, -np.inf),
         )
         period = cycle.period if cycle else float(end.period) if end.kind == Kind.CYCLE else None
-        survivors = tuple(name for name, yes in zip(model.species, resident) if yes)
+        survivors = bound.names(end.fates(dynamics) == Fate.PERSISTING)
         exponent = float(np.mean(ends.exponent[same]))
         attractors.append(
             Attractor(

@@ -1,20 +1,24 @@
 """Regime maps: who survives, and on what kind of attractor, over a grid of parameters."""
 
-import functools
+import itertools
 from collections import Counter
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
+from jaxpp.analysis.equilibria import levels
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
-from jaxpp.engine.ensemble import Ensemble, make_ensemble
-from jaxpp.engine.jobs import Job
+from jaxpp.engine.ensemble import Members, make_ensemble
+from jaxpp.engine.forms import by_form, job_of
 from jaxpp.engine.options import Options, Plan, exact_plan, whole
+from jaxpp.engine.records import Solved
 from jaxpp.engine.status import Status
+from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.tables import warn_if_past
 from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, table
 from jaxpp.results.provenance import described, recorded
 from jaxpp.simulation.fates import Fate
@@ -26,7 +30,7 @@ class Regimes(BatchResult):
     Attributes:
         kind: "equilibrium", "cycle", "torus", "chaos" or "undetermined"; shape `batch`.
         survivors: true for species that persist, shape `(*batch, species)`. False may also mean
-            unknown: `fate` tells the two apart.
+            unknown: `fate` tells the two apart. A trait has no fate.
         growth_rate: long-run per-capita rates, negative for the species that are lost.
         exponent: the leading Lyapunov exponent. `period` is NaN except on cycles.
     """
@@ -45,17 +49,17 @@ class Regimes(BatchResult):
 
     def labels(self) -> np.ndarray:
         """Each point's regime in words, such as "x, y: cycle"; shape `batch`."""
+        counted = [name not in self.model.traits for name in self.species]
+        names = tuple(itertools.compress(self.species, counted))
         keys = np.column_stack(
             [
                 np.searchsorted(np.sort(KIND_NAMES), self.kind.ravel()),
                 self.status.ravel(),
-                self.fate.reshape(self.status.size, -1),
+                self.fate.reshape(self.status.size, -1)[:, counted],
             ]
         )
         _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        words = [
-            regime_label(self.species, self.kind.flat[i], keys[i, 1], keys[i, 2:]) for i in first
-        ]
+        words = [regime_label(names, self.kind.flat[i], keys[i, 1], keys[i, 2:]) for i in first]
         return np.array(words)[inverse].reshape(self.status.shape)
 
     def summary(self) -> str:
@@ -69,17 +73,39 @@ class Regimes(BatchResult):
 
 def regime_label(species: tuple[str, ...], kind: str, status: int, fate: np.ndarray) -> str:
     if status:
-        return "diverged" if status == Status.DIVERGED else "failed"
+        words: dict[int, str] = {Status.DIVERGED: "diverged", Status.LEFT_DOMAIN: "left the domain"}
+        return words.get(int(status), "failed")
     if (fate == Fate.UNDETERMINED).any():
         return "undetermined"
     names = [name for name, one in zip(species, fate) if one == Fate.PERSISTING]
     return f"{', '.join(names)}: {kind}" if names else "none survive"
 
 
-def settle_all(ensemble: Ensemble, plan: Plan, effort: int) -> Ends:
-    """`settle` for a whole ensemble, on whatever the plan provides."""
-    compute = functools.partial(settle, ensemble.dynamics, whole(effort, "effort"))
-    return Job(compute, ensemble, plan, 48 * ensemble.dynamics.size + 50, heavy=True).run()
+class _Regimes(Solved):
+    kind: np.ndarray
+    fate: np.ndarray
+    rate: np.ndarray
+    exponent: np.ndarray
+    period: np.ndarray
+
+
+def settle_on_levels(
+    dynamics: Dynamics, weights: np.ndarray, effort: int, members: Members, plan: Plan
+) -> Ends:
+    """`settle`, with each member's conserved totals held where they start."""
+    dynamics, members = levels.on_their_own(dynamics, plan, members, weights)
+    return settle(dynamics, effort, members, plan)
+
+
+def _regimes(
+    dynamics: Dynamics, weights: np.ndarray, effort: int, members: Members, plan: Plan
+) -> _Regimes:
+    ends = settle_on_levels(dynamics, weights, effort, members, plan)
+    rate = np.where(dynamics.mask(dynamics.traits), np.nan, ends.rate)
+    fate = ends.fates(dynamics)
+    return _Regimes(
+        ends.status, ends.kind, fate, rate, ends.exponent, ends.period, stiff=ends.stiff
+    )
 
 
 @recorded
@@ -97,17 +123,17 @@ def regimes(
     is "undetermined", as happens right next to a bifurcation.
     """
     ensemble, plan = make_ensemble(model, y0, params), exact_plan(options)
-    ends = settle_all(ensemble, plan, effort)
-    ok = (ends.status == Status.OK)[..., None]
-    fate = np.where(ok, ends.fate, Fate.UNDETERMINED).astype(np.int8)
+    warn_if_past(ensemble.model.tables, 0.0, np.inf)
+    make = by_form(_regimes, ensemble.model.conserved(ensemble.varied), whole(effort, "effort"))
+    ends = job_of(make, ensemble, plan, 60 * ensemble.dynamics.size + 50, heavy=True).run()
     return Regimes(
         **described(ensemble, plan, effort=effort),
         status=ends.status,
         stiff=ends.stiff,
         exponent=ends.exponent,
         kind=np.asarray(KIND_NAMES[ends.kind]),
-        survivors=fate == Fate.PERSISTING,
-        fate=fate,
+        survivors=ends.fate == Fate.PERSISTING,
+        fate=ends.fate,
         growth_rate=ends.rate,
         period=np.where(ends.kind == Kind.CYCLE, ends.period, np.nan),
     )

@@ -45,6 +45,10 @@ class Curve(abc.ABC):
     def ending(self, points: list[Point]) -> Ending | None:
         """Why the curve ends at the last point, if it does."""
 
+    def refusal(self, point: Point) -> Ending | None:
+        """Why the point is no state of the model, if it is none."""
+        return None
+
     def prepared(self, point: Point) -> tuple[Point, float]:
         """The point to step from, perhaps on a new mesh, and the longest step allowed from it."""
         return point, self.longest_step
@@ -100,7 +104,9 @@ def _locate(curve: Curve, base: Point, end: Point, name: tuple[str, str | None])
     known = {0.0: base, reach: end}
 
     def test(step: float) -> float:
-        point = known.get(step) or correct(curve, base, step)
+        # Right on a branch point Newton's method is singular, and a hair beside it is not.
+        beside = (correct(curve, base, step + share * reach) for share in (0, 1e-9, -1e-7))
+        point = known.get(step) or next(filter(None, beside), None)
         if point is None:
             raise _LostError
         known[step] = point
@@ -115,6 +121,18 @@ def _locate(curve: Curve, base: Point, end: Point, name: tuple[str, str | None])
         or abs(best.tests[name]) < 1e-7
         else None
     )
+
+
+def _last_admitted(curve: Curve, base: Point, step: float) -> Point:
+    """By bisection, where the curve is refused within a step."""
+    inside, outside, last = 0.0, step, base
+    for _ in range(14):
+        point = correct(curve, base, middle := (inside + outside) / 2)
+        if point and not curve.refusal(point):
+            inside, last = middle, point
+        else:
+            outside = middle
+    return last
 
 
 def _step(curve: Curve, base: Point, step: float) -> tuple[Point | None, bool]:
@@ -174,9 +192,11 @@ def follow(
             ):
                 continue
             if before * after < 0 and (event := _locate(curve, base, point, name)):
-                events.append((name, event))
+                events += [] if curve.refusal(event) else [(name, event)]
             elif 0 < after / before < 1:  # do not jump over a dip through zero and back
                 step = min(step, max(1.37 * taken * after / (before - after), 0.02 * longest))
+        if refusal := curve.refusal(point):
+            return [*points, _last_admitted(curve, base, taken)], events, refusal
         points.append(point)
         if len(events) > curve.most_events:
             return points, events, Ending.MANY_EVENTS

@@ -7,17 +7,20 @@ import numpy as np
 
 from jaxpp.analysis.continuation import steady
 from jaxpp.analysis.continuation.arclength import Point, correct, follow_both_ways
-from jaxpp.analysis.continuation.diagram import MAX_SPECIES
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.records import Bifurcation, checked_axis, passes_through
 from jaxpp.analysis.continuation.steady import Setting, SteadyCurve
 from jaxpp.analysis.continuation.steady_branches import (
+    MAX_SPECIES,
     SAMPLES,
     SteadyBranches,
     make_setting,
+    over_spans,
     sampled_equilibria,
 )
-from jaxpp.analysis.equilibria.search import require_autonomous, require_few_species
+from jaxpp.analysis.equilibria.faces import require_few_variables
+from jaxpp.analysis.equilibria.search import require_autonomous
+from jaxpp.engine.binding import Bound
 from jaxpp.engine.coordinates import to_position, to_state
 from jaxpp.engine.options import exact_plan
 from jaxpp.errors import InputError
@@ -73,10 +76,11 @@ class _CriticalCurve(SteadyCurve):
 
     def evaluate(self, z: np.ndarray, near: Point) -> Any:
         steps = np.diag(1e-7 / self.weights(z))
-        rates, jacobians = self.local(np.vstack([z, z + steps, z - steps]))
+        local, jacobians = self.local(np.vstack([z, z + steps, z - steps]))
+        rates = local.rates
         if not (np.isfinite(jacobians).all() and np.isfinite(rates).all()):
             return None
-        details = list(map(self.spectral, rates, jacobians))
+        details = [self.spectral(local.pick(row), one) for row, one in enumerate(jacobians)]
         values = np.column_stack([rates[:, self.present], [self.critical(d) for d in details]])
         forward, backward = np.split(values[1:], 2)
         return values[0], (forward - backward).T / (2 * np.diag(steps)), details[0]
@@ -104,11 +108,12 @@ class _CriticalCurve(SteadyCurve):
 
 @recorded
 def bifurcation_curves(
-    model: Model, spans: Mapping[str, Any], *, backend: str | None = "auto"
+    model: Model, spans: Mapping[str, Any], *, totals_from: Any = None, backend: str | None = "auto"
 ) -> BifurcationCurves:
     """The curves of equilibria's bifurcations over two `spans`, each `name: (low, high)`.
 
     They are started from what continuation finds along three lines in each direction.
+    `totals_from` is as for `continuation`.
     """
     if not isinstance(spans, Mapping) or len(spans) != 2:
         raise InputError(
@@ -119,19 +124,20 @@ def bifurcation_curves(
         model.with_params({axis.name: axis.value(SAMPLES[0]) for axis in axes}),
         exact_plan({"backend": backend}),
     )
-    require_few_species(base, MAX_SPECIES, "continuation")
+    require_few_variables(base, MAX_SPECIES, "continuation")
     require_autonomous(base, "the continuation of equilibria")
+    dynamics = over_spans(base, plan, axes, totals_from)
     seeds: list[tuple[Bifurcation, np.ndarray, int]] = []
     for free, (axis, other) in enumerate((axes, axes[::-1])):
         for unit in SAMPLES[:3]:
-            sliced = base.with_params({other.name: other.value(unit)})
+            sliced = Bound(base.with_params({other.name: other.value(unit)}), dynamics)
             found = sampled_equilibria(sliced, plan, axis, SAMPLES[:3])
             setting = make_setting(
                 sliced, plan, (axis,), [p.y for some in found.values() for p in some]
             )
             points = SteadyBranches(setting).explore(found).bifurcations
             seeds += [(b, np.roll([axis.unit(b.value), unit], free), -1 - free) for b in points]
-    setting = make_setting(base, plan, axes, [seed[0].y for seed in seeds])
+    setting = make_setting(Bound(base, dynamics), plan, axes, [seed[0].y for seed in seeds])
     curves, traces = [], list[tuple[Any, np.ndarray]]()
     for seed, units, fixed in seeds:
         position = to_position(setting.dynamics, seed.y)

@@ -11,9 +11,9 @@ from jaxpp.analysis.continuation.periodic import PeriodicCurve
 from jaxpp.analysis.continuation.records import Bifurcation, Branch, passes_through
 from jaxpp.analysis.continuation.steady import Setting
 from jaxpp.analysis.continuation.steady_branches import Hopf, same_place
-from jaxpp.analysis.cycles.cycle import Cycle
+from jaxpp.analysis.cycles.cycle import Cycle, nodes_of
 from jaxpp.analysis.cycles.shooting import LEGS, Shooter
-from jaxpp.engine.coordinates import to_position, to_state
+from jaxpp.engine.coordinates import to_state
 
 _RTOL = 1e-10
 MOST_BRANCHES = 40
@@ -76,8 +76,7 @@ class CycleBranches:
         )
 
     def from_cycle(self, cycle: Cycle, unit: float) -> None:
-        nodes = to_position(self.setting.dynamics, cycle.y[:-1])
-        nodes = np.where(self.setting.dynamics.is_log, cycle.log_y[:-1], nodes)
+        nodes = nodes_of(self.setting.dynamics, cycle)
         present = np.isfinite(nodes[0])
         if present.any():
             curve = self.curve(present)
@@ -111,7 +110,7 @@ class CycleBranches:
         )  # type: ignore[operator]
         stable = np.array(
             [
-                (abs(p.detail.multipliers()[0]) < 1).all() and (p.detail.legs.gains < 0).all()
+                (abs(p.detail.multipliers()[0]) < 1).all() and all(g < 0 for _, g in curve.gains(p))
                 for p in points
             ]
         )
@@ -120,7 +119,7 @@ class CycleBranches:
             Branch(
                 "cycle",
                 setting.model.species,
-                setting.names(curve.present),
+                setting.residents(curve.present),
                 axis.value(unit),
                 y,
                 low,
@@ -184,7 +183,7 @@ class CycleBranches:
             axis.name,
             value,
             y,
-            setting.names(curve.present),
+            setting.residents(curve.present),
             len(self.branches),
             invader,
             orbit.period,

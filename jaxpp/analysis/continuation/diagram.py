@@ -11,22 +11,26 @@ from jaxpp.analysis.continuation.endings import USUAL
 from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, checked_axis
 from jaxpp.analysis.continuation.steady import Setting
 from jaxpp.analysis.continuation.steady_branches import (
+    MAX_SPECIES,
     SAMPLES,
     SteadyBranches,
     make_setting,
+    over_spans,
     sampled_equilibria,
 )
 from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, settled_cycle
 from jaxpp.analysis.cycles.shooting import Shooter
-from jaxpp.analysis.equilibria.roots import faces
-from jaxpp.analysis.equilibria.search import Equilibrium, require_few_species
-from jaxpp.analysis.permanence.boundary import scattered
+from jaxpp.analysis.equilibria.faces import faces, require_few_variables
+from jaxpp.analysis.equilibria.levels import level_text
+from jaxpp.analysis.equilibria.search import Equilibrium
+from jaxpp.analysis.permanence.starts import scattered
 from jaxpp.analysis.settling.ends import Kind, alike
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.engine.binding import Bound
 from jaxpp.engine.coordinates import to_position
 from jaxpp.engine.ensemble import members_of, single_model
 from jaxpp.engine.options import exact_plan, whole
+from jaxpp.engine.totals import is_on
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
@@ -34,7 +38,6 @@ from jaxpp.results.base import Result, counted, table
 from jaxpp.results.provenance import recorded
 from jaxpp.simulation.fates import Fate
 
-MAX_SPECIES = 8
 _EFFORT = 60_000
 
 
@@ -74,6 +77,7 @@ def continuation(
     span: Any,
     *,
     params: Params | None = None,
+    totals_from: Any = None,
     cycles: bool = True,
     doublings: int = 3,
     start: Cycle | None = None,
@@ -84,16 +88,18 @@ def continuation(
     Equilibria are sought at several values, in all faces. Cycles come from Hopf points, from period
     doublings (`doublings` deep), from the attractors at several values including the model's own,
     and from `start`, a result of `limit_cycle`. Under periodic forcing there are only cycles.
+    `totals_from` is a state that fixes the conserved totals; by default the model's start.
     """
     model = single_model(model, params)
     axis, plan = checked_axis(model, parameter, span), exact_plan({"backend": backend})
-    require_few_species(model, MAX_SPECIES, "continuation")
+    require_few_variables(model, MAX_SPECIES, "continuation")
     own = model.constants.get(parameter)
     model = model.with_params({parameter: axis.value(SAMPLES[0])})
-    drive = _drive(model, axis, plan)
-    found = {} if drive else sampled_equilibria(model, plan, axis)
+    bound = Bound(model, over_spans(model, plan, (axis,), totals_from))
+    drive = _drive(bound, axis, plan)
+    found = {} if drive else sampled_equilibria(bound, plan, axis)
     points = [point for some in found.values() for point in some]
-    setting = make_setting(model, plan, (axis,), [point.y for point in points])
+    setting = make_setting(bound, plan, (axis,), [point.y for point in points])
     steady = SteadyBranches(setting).explore(found)
     periodic = CycleBranches(
         setting, bool(drive), whole(doublings, "doublings", 0), steady.branches, steady.bifurcations
@@ -127,6 +133,10 @@ def continuation(
     ]
     if any(not point.isolated for point in points):
         remarks.append("Lines of equilibria are not followed.")
+    if any(point.kind == "singular" for point in points):
+        remarks.append("Singular equilibria, which have no Jacobian, are not followed.")
+    if totals := level_text(bound):
+        remarks.append(f"All of this holds for {totals}.")
     in_order = tuple(sorted(steady.bifurcations, key=lambda b: b.value))
     return Continuation(
         model.with_params({parameter: own}) if own is not None else model,
@@ -138,12 +148,12 @@ def continuation(
     )
 
 
-def _drive(model: Model, axis: Axis, plan: Any) -> float | None:
-    if model.autonomous:
+def _drive(bound: Bound, axis: Axis, plan: Any) -> float | None:
+    if (model := bound.model).autonomous:
         return None
     values = {axis.name: axis.value(np.array(SAMPLES))}
     members = members_of(model, np.zeros((len(SAMPLES), len(model.species))), values)
-    periods = forcing.periods(model.dynamics(values), plan, members)
+    periods = forcing.periods(bound.dynamics, plan, members)
     if not np.allclose(periods, periods[0], rtol=1e-12):
         raise InputError(
             f"{model.name} depends on time without one fixed period, so it has no branches to "
@@ -168,7 +178,7 @@ def _attracting_cycles(
         np.repeat(every[every.sum(1) > (0 if drive else 1)], 2, 0),
         0,
     )
-    if model.initial:
+    if model.initial and is_on(dynamics.level, np.array(model.initial)):
         starts = np.vstack([starts, to_position(dynamics, np.array(model.initial))])
     if not len(starts):
         return

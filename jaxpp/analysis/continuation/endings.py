@@ -12,6 +12,7 @@ class Ending(enum.StrEnum):
     SHRINKS = "shrinks to an equilibrium at a Hopf point"
     HALVES = "joins the cycle of half its period"
     NEGATIVE = "turns negative"
+    LEAVES_DOMAIN = "leaves the domain"
     OUT_OF_RANGE = "leaves the range of densities"
     ENDLESS = "has a period that grows without bound"
     NO_FREQUENCY = "ends where its frequency vanishes"
@@ -28,5 +29,6 @@ USUAL = frozenset(
     {
         Ending.END_OF_SPAN, Ending.MEETS_FACE, Ending.CLOSES, Ending.BORN_AT_HOPF,
         Ending.BORN_AT_DOUBLING, Ending.SHRINKS, Ending.HALVES, Ending.NEGATIVE,
+        Ending.LEAVES_DOMAIN,
     }
 )  # fmt: skip

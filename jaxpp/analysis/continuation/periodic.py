@@ -13,6 +13,7 @@ from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.steady import Setting, signed_product
 from jaxpp.analysis.cycles import floquet
 from jaxpp.analysis.cycles.shooting import Legs, Orbit, Shooter, matching_matrix
+from jaxpp.analysis.equilibria import invaders
 
 _MOST_LEGS = 512
 _SMALL = 2e-3
@@ -49,6 +50,7 @@ class PeriodicCurve(Curve):
         self.setting, self.shooter, self.present, self.forced = setting, shooter, present, forced
         self.species, self.count = setting.dynamics.is_log[present], int(present.sum())
         self.axis, self.size = setting.axes[0], setting.size[present]
+        self.entrants = invaders.entrants(setting.dynamics, setting.model.species, ~present)
 
     def nodes(self, z: np.ndarray) -> np.ndarray:
         return z[:-2].reshape(-1, self.count)
@@ -114,8 +116,14 @@ class PeriodicCurve(Curve):
             ("period_doubling", None): signed_product((mu + 1) / (1 + abs(mu))),
             ("torus", None): signed_product((products - 1) / (1 + abs(products))),
         }
-        gains = zip(self.setting.names(~self.present), point.detail.legs.gains)
-        return tests | {("cycle_transcritical", name): gain for name, gain in gains}
+        return tests | {("cycle_transcritical", name): gain for name, gain in self.gains(point)}
+
+    def gains(self, point: Point) -> list[tuple[str, float]]:
+        """The log growth in one period of whatever is absent, by name."""
+        return [
+            (name, float(floquet.of_the_rare(point.detail.legs, group.own)[0].real))
+            for name, group in self.entrants.items()
+        ]
 
     def features(self, point: Point) -> np.ndarray:
         """What identifies a cycle whatever its phase and mesh."""

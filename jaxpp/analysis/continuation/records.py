@@ -65,7 +65,7 @@ class Bifurcation(Result):
         kind: "fold", "transcritical", "pitchfork" or "hopf" on equilibria; "cycle_fold",
             "period_doubling", "torus" or "cycle_transcritical" on cycles.
         value: of the parameter. `y` is the state there, or a point of the cycle.
-        branch: its index in `branches`. `invader` is the species whose rate changes sign.
+        branch: its index in `branches`. `invader` is the species or group whose rate changes sign.
         period: of the cycle, or of the cycle that a Hopf point gives birth to.
         criticality: of a Hopf point, "supercritical", "subcritical" or "degenerate", by the sign
             of `lyapunov_coefficient`.

@@ -9,11 +9,12 @@ import numpy as np
 from jaxpp.analysis.continuation.arclength import Curve, Point
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.records import Axis, passes_through
-from jaxpp.analysis.equilibria.linearization import linearize
+from jaxpp.analysis.equilibria import invaders
+from jaxpp.analysis.equilibria.linearization import Local, linearize
+from jaxpp.analysis.equilibria.roots import is_feasible
 from jaxpp.engine.binding import Bound
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.options import Plan
-from jaxpp.modeling.dynamics import Role
 
 
 @dataclass(frozen=True)
@@ -24,11 +25,15 @@ class Setting(Bound):
     axes: tuple[Axis, ...]
     size: np.ndarray  # of each variable: 1 for a logarithm
 
+    def residents(self, present: np.ndarray) -> tuple[str, ...]:
+        return invaders.residents(self.dynamics, self.model.species, present)
+
 
 class Spectral(NamedTuple):
     eigenvalues: np.ndarray  # within the face
-    invasion: np.ndarray  # of the absent species
+    invasion: np.ndarray  # of the curve's `entrants`
     jacobian: np.ndarray
+    local: Local
 
 
 def signed_product(factors: Any) -> float:
@@ -70,14 +75,15 @@ class SteadyCurve(Curve):
     def __init__(self, setting: Setting, present: np.ndarray) -> None:
         self.setting, self.present, self.parameters = setting, present, len(setting.axes)
         self.species, self.count = setting.dynamics.is_log[present], int(present.sum())
+        self.entrants = invaders.entrants(setting.dynamics, setting.model.species, ~present)
 
     def position(self, z: np.ndarray) -> np.ndarray:
         position = np.full((*z.shape[:-1], len(self.present)), -np.inf)
         position[..., self.present] = z[..., : self.count]
         return position
 
-    def local(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """All rates, and the Jacobians within the face, at each row of z."""
+    def local(self, z: np.ndarray) -> tuple[Local, np.ndarray]:
+        """The model, and its Jacobians within the face, at each row of z."""
         setting = self.setting
         values = {
             axis.name: axis.value(z[:, self.count + i]) for i, axis in enumerate(setting.axes)
@@ -85,21 +91,29 @@ class SteadyCurve(Curve):
         local = linearize(
             setting.dynamics, setting.plan, members_of(setting.model, self.position(z), values)
         )
-        return local.rates, local.jacobian[:, self.present][..., self.present]
+        return local, local.jacobian[:, self.present][..., self.present]
 
-    def spectral(self, rates: np.ndarray, jacobian: np.ndarray) -> Spectral:
-        return Spectral(np.linalg.eigvals(jacobian).astype(complex), rates[~self.present], jacobian)
+    def spectral(self, local: Local, jacobian: np.ndarray) -> Spectral:
+        """A group's rate is that of its own variables: those inside it have their own tests."""
+        invasion = [
+            local.rates[own[0]]
+            if local.block is None or own == members
+            else invaders.leading(local.block, own)
+            for members, own in self.entrants.values()
+        ]
+        eigenvalues = np.linalg.eigvals(jacobian).astype(complex)
+        return Spectral(eigenvalues, np.array(invasion), jacobian, local)
 
     def evaluate(self, z: np.ndarray, near: Point) -> Any:
         # The other lanes of a block are free, so the parameter's slope is a central difference.
         shift = np.eye(1, len(z), len(z) - 1)[0] * 1e-6
         rows = np.array([z, z + shift * (z[-1] < 1), z - shift * (z[-1] > 0)])
-        rates, jacobians = self.local(rows)
-        slope = (rates[1] - rates[2])[self.present] / (rows[1, -1] - rows[2, -1])
+        local, jacobians = self.local(rows)
+        slope = (local.rates[1] - local.rates[2])[self.present] / (rows[1, -1] - rows[2, -1])
         matrix = np.column_stack([jacobians[0], slope])
         if not np.isfinite(matrix).all():
             return None
-        return rates[0, self.present], matrix, self.spectral(rates[0], jacobians[0])
+        return local.rates[0, self.present], matrix, self.spectral(local.pick(0), jacobians[0])
 
     def weights(self, z: np.ndarray) -> np.ndarray:
         size = np.where(
@@ -112,10 +126,7 @@ class SteadyCurve(Curve):
             ("fold", None): signed_product(detail.eigenvalues),
             ("hopf", None): signed_product(pair_sums(detail.eigenvalues)),
         }
-        return tests | {
-            ("transcritical", n): r
-            for n, r in zip(self.setting.names(~self.present), detail.invasion)
-        }
+        return tests | {("transcritical", n): r for n, r in zip(self.entrants, detail.invasion)}
 
     def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
         return self.spectral_tests(point.detail) | {("turn", None): point.tangent[-1]}
@@ -125,13 +136,16 @@ class SteadyCurve(Curve):
             point.z[: self.count] / self.setting.size[self.present], point.z[self.count :]
         )
 
+    def refusal(self, point: Point) -> Ending | None:
+        if point.detail.local.outside:
+            return Ending.LEAVES_DOMAIN
+        dynamics, position = self.setting.dynamics, self.position(point.z)
+        if is_feasible(dynamics, position, 1e-9 * self.setting.size):
+            return None
+        return Ending.LEAVES_DOMAIN if dynamics.traits else Ending.NEGATIVE
+
     def ending(self, points: list[Point]) -> Ending | None:
         z, size = points[-1].z[: self.count], self.setting.size[self.present]
-        bounded = np.array([role is not Role.SIGNED for role in self.setting.dynamics.roles])[
-            self.present
-        ]
-        if (~self.species & bounded & (z < -1e-9 * size)).any():
-            return Ending.NEGATIVE
         if (abs(z) > np.where(self.species, 250, 1e8 * size)).any():
             return Ending.OUT_OF_RANGE
         if returns_to_start([self.features(p) for p in (points[0], *points[-2:])], points):
@@ -140,6 +154,19 @@ class SteadyCurve(Curve):
             len(points) > 3 and max(abs(p.tangent[self.count :]).max() for p in points[-3:]) < 3e-7
         )
         return at_a_face(points, lambda p: p.z[: self.count][self.species]) if still else None
+
+    def branching(self, point: Point) -> tuple[np.ndarray, bool]:
+        """Where an eigenvalue is 0: its eigenvector, and whether the quadratic term vanishes.
+
+        If it does, the branch that crosses here turns back at once, which makes a pitchfork.
+        """
+        size, h = self.setting.size[self.present], 1e-3
+        left, _, right = np.linalg.svd(point.detail.jacobian * size / size[:, None])
+        p, q = left[:, -1], np.append(right[-1] * size, np.zeros(self.parameters))
+        jacobians = self.local(point.z + np.outer([-h, 0, h], q))[1] * size / size[:, None]
+        before, here, after = jacobians @ right[-1]
+        quadratic, cubic = (after - before) / (2 * h), (after - 2 * here + before) / h**2
+        return q, bool(abs(p @ quadratic) < 1e-3 * max(abs(quadratic).max(), abs(cubic).max()))
 
     def first_lyapunov_coefficient(
         self, point: Point, frequency: float

@@ -10,21 +10,42 @@ from jaxpp.analysis.continuation.arclength import Point, correct, follow_both_wa
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, passes_through
 from jaxpp.analysis.continuation.steady import Setting, SteadyCurve
+from jaxpp.analysis.equilibria.faces import require_few_faces
+from jaxpp.analysis.equilibria.levels import fixed_totals
 from jaxpp.analysis.equilibria.search import Equilibrium, equilibria_of
-from jaxpp.engine.binding import bind
-from jaxpp.engine.coordinates import to_position, to_state
+from jaxpp.engine.binding import Bound
+from jaxpp.engine.coordinates import from_logs, to_logs, to_position, to_state
 from jaxpp.engine.options import Plan
+from jaxpp.errors import InputError
+from jaxpp.modeling.description import total_text
+from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model
 
+MAX_SPECIES = 8
+_MOST_EXITS = 2000
 # Where the search for starting points looks: off round numbers, which are often degenerate.
 SAMPLES = (0.5137, 0.0013, 0.9987, 0.2591, 0.7483, 0.1277, 0.3821, 0.6311, 0.8713)
 
 
+def over_spans(model: Model, plan: Plan, axes: tuple[Axis, ...], totals_from: Any) -> Dynamics:
+    """The structure that holds for all values of the parameters, on one level set."""
+    varied = {axis.name: axis.value(np.array(SAMPLES)) for axis in axes}
+    dynamics, weights = model.dynamics(varied), model.conserved(varied)
+    require_few_faces(model, dynamics, MAX_SPECIES, "continuation")
+    if len(here := model.conserved()) > len(weights):
+        raise InputError(
+            f"The weights of the conserved total {total_text(model.species, here[-1])} depend on "
+            f"{' or '.join(varied)}, so no level set serves the whole span. Use the total to "
+            "remove one variable from the model."
+        )
+    return fixed_totals(model, dynamics, plan, totals_from, weights)
+
+
 def make_setting(
-    model: Model, plan: Plan, axes: tuple[Axis, ...], states: list[np.ndarray]
+    bound: Bound, plan: Plan, axes: tuple[Axis, ...], states: list[np.ndarray]
 ) -> Setting:
     """`states` show how large the variables that are not species get."""
-    dynamics = model.dynamics({axis.name: axis.value(np.array(SAMPLES)) for axis in axes})
+    model, dynamics = bound.model, bound.dynamics
     largest = np.median(
         abs(
             np.array(
@@ -40,11 +61,12 @@ def make_setting(
 
 
 def sampled_equilibria(
-    model: Model, plan: Plan, axis: Axis, units: Any = SAMPLES
+    bound: Bound, plan: Plan, axis: Axis, units: Any = SAMPLES
 ) -> dict[float, list[Equilibrium]]:
+    models = {unit: bound.model.with_params({axis.name: axis.value(unit)}) for unit in units}
     return {
-        unit: list(equilibria_of(bind(model, {axis.name: axis.value(unit)}), plan, starts=64))
-        for unit in units
+        unit: list(equilibria_of(Bound(model, bound.dynamics), plan, starts=64))
+        for unit, model in models.items()
     }
 
 
@@ -65,31 +87,57 @@ class SteadyBranches:
     bifurcations: list[Bifurcation] = field(default_factory=list)
     hopfs: list[Hopf] = field(default_factory=list)
     traces: list[tuple[bytes, np.ndarray]] = field(default_factory=list)
-    entries: list[tuple[np.ndarray, int, float]] = field(
-        default_factory=list
-    )  # position, invader, unit
+    exits: list[tuple[SteadyCurve, Point, str | None]] = field(default_factory=list)
 
     def explore(self, found: dict[float, list[Equilibrium]]) -> "SteadyBranches":
-        """Follow every sampled equilibrium, then every branch that leaves a face."""
+        """Follow every sampled equilibrium, then every branch that leaves a branch point."""
         for unit, points in found.items():
             for point in points:
                 if point.isolated and point.kind != "singular":
                     self.start(to_position(self.setting.dynamics, point.y), unit)
-        while self.entries:
-            position, invader, unit = self.entries.pop()
-            logs = [trace[:, :-1].max() for _, trace in self.traces if trace.shape[1] > 1]
-            for depth in (5, 9, 14):
-                position[invader] = min(max(logs, default=0), 0) - depth
-                if self.start(position.copy(), unit, np.isfinite(position)[:invader].sum()):
-                    break
+        for _ in range(_MOST_EXITS):
+            if self.exits:
+                curve, at, invader = self.exits.pop()
+                if invader:
+                    self.enter(curve, at, invader)
+                else:
+                    self.switch(curve, at)
         return self
+
+    def enter(self, curve: SteadyCurve, point: Point, invader: str) -> None:
+        """Start the branch on which the invader is rare, in the proportions that it grows in."""
+        dynamics, local = self.setting.dynamics, point.detail.local
+        stay = ~curve.present & ~dynamics.mask(curve.entrants[invader].own)
+        new = ~curve.present & ~dynamics.whole(stay)
+        shares = np.ones(1)
+        if local.block is not None:
+            shares = abs(np.linalg.svd(local.block[np.ix_(new, new)])[2][-1]) + 1e-9
+        logs = to_logs(dynamics, local.position)
+        position = np.where(dynamics.is_log, logs, local.position)
+        fixed = int((curve.present | new)[: np.flatnonzero(new)[shares.argmax()]].sum())
+        largest = max(
+            (trace[:, :-1].max() for _, trace in self.traces if trace.shape[1] > 1), default=0
+        )
+        for depth in (5, 9, 14):
+            position[new] = min(largest, 0) - depth + np.log(shares)
+            if self.start(from_logs(dynamics, position), point.z[-1], fixed):
+                break
+
+    def switch(self, curve: SteadyCurve, point: Point) -> None:
+        """Start the branch that crosses here, by a step across the one that is known."""
+        weights, across = curve.weights(point.z), curve.branching(point)[0]
+        across = across - point.tangent * (across @ (weights**2 * point.tangent))
+        if (length := np.linalg.norm(weights * across)) > 0:
+            beside = correct(curve, Point(point.z, across / length), 5e-3)
+            if beside and 0 <= beside.z[-1] <= 1:
+                self.start(curve.position(beside.z), beside.z[-1])
 
     def start(self, position: np.ndarray, unit: float, fixed: int = -1) -> bool:
         """Follow the branch through a point unless it is known; false if there is none there."""
         present = np.isfinite(position)
         curve, z = SteadyCurve(self.setting, present), np.append(position[present], unit)
         point = correct(curve, Point(z, np.eye(1, len(z), fixed % len(z))[0]), 0, fixed)
-        if point is None or not 0 <= point.z[-1] <= 1:
+        if point is None or not 0 <= point.z[-1] <= 1 or curve.refusal(point):
             return False
         near = [trace for face, trace in self.traces if face == present.tobytes()]
         if not any(
@@ -114,21 +162,21 @@ class SteadyBranches:
             turning = any(
                 np.linalg.norm(curve.weights(point.z) * (point.z - turn.z)) < 1e-5 for turn in turns
             )
-            if kind == "fold" and not turning:
-                kind = "transcritical"  # another branch crosses this one, away from any face
+            if kind == "fold" and not turning:  # another branch crosses, away from any face
+                kind = "pitchfork" if curve.branching(point)[1] else "transcritical"
             if kind != "turn":
                 self.bifurcation(curve, point, kind, invader)
         z = np.array([p.z for p in points])
         y = to_state(setting.dynamics, curve.position(z))
         stable = np.array(
-            [max([*p.detail.eigenvalues.real, *p.detail.invasion]) < 0 for p in points]
+            [max([*p.detail.eigenvalues.real, *p.detail.invasion], default=-1) < 0 for p in points]
         )
         values, no_period = setting.axes[0].value(z[:, -1]), np.full(len(z), np.nan)
         self.branches.append(
             Branch(
                 "equilibrium",
                 setting.model.species,
-                setting.names(present),
+                setting.residents(present),
                 values,
                 y,
                 y,
@@ -140,6 +188,7 @@ class SteadyBranches:
         )
         self.mark_pitchforks(
             curve,
+            np.median([abs(p.detail.eigenvalues).max(initial=0) for p in points]),
             [
                 t
                 for t in turns
@@ -147,13 +196,11 @@ class SteadyBranches:
             ],
         )
 
-    def mark_pitchforks(self, curve: SteadyCurve, turns: list[Point]) -> None:
+    def mark_pitchforks(self, curve: SteadyCurve, rate: Any, turns: list[Point]) -> None:
         """A branch that turns with no eigenvalue changing sign is a pitchfork's side branch."""
         for turn in turns:
-            if (
-                not curve.species.all()
-                and abs(turn.detail.eigenvalues).min() < 1e-5 * abs(turn.detail.eigenvalues).max()
-            ):
+            singular = abs(turn.detail.eigenvalues).min() < 1e-5 * rate
+            if singular and curve.branching(turn)[1]:
                 self.bifurcation(curve, turn, "pitchfork", None)
 
     def bifurcation(self, curve: SteadyCurve, point: Point, kind: str, invader: str | None) -> None:
@@ -172,15 +219,13 @@ class SteadyBranches:
                 lyapunov_coefficient=coefficient,
             )
             self.hopfs.append(Hopf(curve.present, point, frequency, vector))
-        if invader:
-            self.entries.append((position.copy(), setting.model.index(invader), point.z[-1]))
         y = to_state(setting.dynamics, position)
         new = Bifurcation(
             kind,
             axis.name,
             float(axis.value(point.z[-1])),
             y,
-            setting.names(curve.present),
+            setting.residents(curve.present),
             len(self.branches),
             invader,
             **extra,
@@ -190,6 +235,8 @@ class SteadyBranches:
             for b in self.bifurcations
             if same_place(b, new, axis) and np.allclose(b.y, y, 1e-3, 1e-3 * setting.size.min())
         ]
+        if invader or (kind in ("transcritical", "pitchfork") and not twins):
+            self.exits.append((curve, point, invader))
         if kind == "pitchfork":
             self.bifurcations = [b for b in self.bifurcations if b not in twins]
         if kind == "pitchfork" or not any(b.kind in (kind, "pitchfork") for b in twins):

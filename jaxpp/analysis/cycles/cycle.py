@@ -6,14 +6,17 @@ import numpy as np
 
 from jaxpp.analysis.cycles import floquet
 from jaxpp.analysis.cycles.shooting import Legs, Orbit, Shooter
+from jaxpp.analysis.equilibria import invaders
 from jaxpp.analysis.equilibria.linearization import linearize, typical_rate
 from jaxpp.analysis.equilibria.search import rate_list
 from jaxpp.analysis.exponents.windows import WINDOWS, run_windows
 from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.thresholds import RETURNS
-from jaxpp.engine.coordinates import to_state
+from jaxpp.engine.coordinates import from_logs, to_logs, to_state
 from jaxpp.engine.crossings import Marks, find_events
 from jaxpp.engine.ensemble import Members
+from jaxpp.engine.totals import without_pull
+from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model
 from jaxpp.results.base import Result
 from jaxpp.simulation.fates import Fate
@@ -33,9 +36,10 @@ class Cycle(Result):
         t, y, log_y: once round, the last point repeating the first; `y` has shape `(points,
             species)`.
         multipliers: shape `(species,)`, complex, largest first, with the trivial 1 if unforced.
+            There is one fewer for each conserved total.
         log_multipliers: their complex logarithms, which keep their digits at any size.
         stable: whether all but the trivial multiplier lie clearly inside the unit circle.
-        invasion_rates: each absent species' mean growth rate over one period, by name.
+        invasion_rates: the mean growth rate of each absent species or group, by name.
         accuracy: how far the computed trivial multiplier is from 1 (forced: how well it closes).
     """
 
@@ -51,11 +55,15 @@ class Cycle(Result):
     leading_in_its_face: float  # the log of the largest non-trivial multiplier among the residents
     invasion_rates: dict[str, float]
     accuracy: float
+    present: tuple[str, ...] | None = None  # older files lack it; read `residents`
 
     dims: ClassVar = {"y": ("t", "species"), "log_y": ("t", "species"), "multipliers": ("mode",)}
 
     @property
     def residents(self) -> tuple[str, ...]:
+        """The variables that are present, but for traits."""
+        if self.present is not None:
+            return self.present
         return tuple(name for name in self.model.species if name not in self.invasion_rates)
 
     @property
@@ -195,8 +203,10 @@ def describe(shooter: Shooter, orbit: Orbit, legs: Legs, drive: float | None) ->
         trivial, accuracy = [np.log(complex(one))], abs(one - 1)
     if not accuracy < 1e-4:
         return None
-    inner = floquet.log_eigenvalues(factors)
-    logs = np.concatenate([inner, legs.gains])
+    dynamics = shooter.dynamics
+    inner = without_pull(dynamics.level, floquet.log_eigenvalues(factors), orbit.period)
+    outer, gains = _invasions(dynamics, legs, ~orbit.present)
+    logs = np.concatenate([inner, outer])
     leading = logs.real.max(initial=-np.inf)
     logs = np.concatenate([logs, trivial])
     logs = logs[np.lexsort((-logs.imag, -logs.real))]
@@ -205,16 +215,36 @@ def describe(shooter: Shooter, orbit: Orbit, legs: Legs, drive: float | None) ->
         fine = shooter.refined(fine)
     nodes = (fine or orbit).nodes
     nodes = np.vstack([nodes, nodes[:1]])
-    y = to_state(shooter.dynamics, nodes)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        log_y = np.where(shooter.dynamics.is_log, nodes, np.log(y))
-    absent = [name for name, here in zip(shooter.model.species, orbit.present) if not here]
+    y, log_y = to_state(dynamics, nodes), to_logs(dynamics, nodes)
     return Cycle(
         shooter.model, float(orbit.period), np.linspace(0, orbit.period, len(y)), y, log_y,
         floquet.from_logs(logs), logs, bool(leading < -NEUTRAL), bool(abs(leading) <= NEUTRAL),
         float(inner.real.max(initial=-np.inf)),
-        dict(zip(absent, (legs.gains / orbit.period).tolist())), accuracy,
+        invaders.by_population(dynamics, ~orbit.present, gains / orbit.period), accuracy,
+        invaders.residents(dynamics, shooter.model.species, orbit.present),
     )  # fmt: skip
+
+
+def _invasions(dynamics: Dynamics, legs: Legs, absent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log multipliers of all that is absent, and at each variable that of its population."""
+    gains = legs.gains.sum(0)
+    logs, by_group = [gains[absent & dynamics.is_species]], np.full(len(dynamics.groups), np.inf)
+    left = absent & ~dynamics.is_species
+    for index, (members, own) in enumerate(dynamics.groups):
+        if absent[list(members)].all():
+            inner = [i for i in members if i not in own]
+            by_group[index] = gains[inner].max(initial=floquet.of_the_rare(legs, own)[0].real)
+            logs.append(
+                floquet.of_the_rare(legs, new) if (new := [i for i in own if left[i]]) else []
+            )
+            left[list(own)] = False
+            gains[list(own)] = invaders.at_variables(dynamics, by_group)[list(own)]
+    return np.concatenate(logs), gains
+
+
+def nodes_of(dynamics: Dynamics, cycle: Cycle) -> np.ndarray:
+    """Its points as positions, which stay right in troughs where the densities round to 0."""
+    return from_logs(dynamics, np.where(dynamics.is_log, cycle.log_y, cycle.y)[:-1])
 
 
 def same_cycle(a: Cycle, b: Cycle) -> bool:

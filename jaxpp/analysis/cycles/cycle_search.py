@@ -1,19 +1,20 @@
 """Cycles that no trajectory settles on: between basins, inside chaos, or under forcing."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from jaxpp.analysis import forcing
 from jaxpp.analysis.cycles.cycle import Cycle, cycle_from, returns_of
 from jaxpp.analysis.cycles.shooting import LEGS, Orbit, Shooter
 from jaxpp.analysis.equilibria.linearization import linearize
 from jaxpp.analysis.equilibria.search import Equilibrium, equilibria_of
 from jaxpp.analysis.settling.thresholds import RETURNS
-from jaxpp.engine.binding import bind
+from jaxpp.engine.binding import Bound
 from jaxpp.engine.coordinates import to_position
 from jaxpp.engine.crossings import Marks, find_events
 from jaxpp.engine.options import Plan
+from jaxpp.modeling.variants import averaged
 
 _RAY = 64
 
@@ -68,10 +69,16 @@ def embedded(shooter: Shooter, position: np.ndarray) -> Iterator[Cycle | None]:
             )
 
 
-def forced(shooter: Shooter, period: float) -> Iterator[Cycle | None]:
+def averaged_equilibria(bound: Bound, plan: Plan, period: float) -> list[Equilibrium]:
+    """Those of the model whose rates are the means of this one's over a period."""
+    mean = averaged(bound.model, tuple((period * (np.arange(24) + 0.5) / 24).tolist()))
+    dynamics = replace(bound.dynamics, equations=mean.equations, domain=mean.conditions)
+    return list(equilibria_of(Bound(mean, dynamics), plan))
+
+
+def forced(shooter: Shooter, period: float, points: list[Equilibrium]) -> Iterator[Cycle | None]:
     """Responses to periodic forcing, stable or not, from the equilibria of the averaged model."""
-    phases: Sequence[float] = (period * (np.arange(24) + 0.5) / 24).tolist()
-    for point in equilibria_of(bind(forcing.averaged(shooter.model, tuple(phases))), shooter.plan):
+    for point in points:
         if point.invasion_rates:
             nodes = np.tile(to_position(shooter.dynamics, point.y), (LEGS, 1))
             yield cycle_from(shooter, Orbit(nodes, period), period)

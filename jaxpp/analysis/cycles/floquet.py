@@ -1,6 +1,7 @@
 """Floquet multipliers from the legs' Jacobians, accurate even where they span 150 decades."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -57,6 +58,20 @@ def across_the_flow(legs: Legs, size: np.ndarray) -> tuple[np.ndarray, float]:
         np.roll(bases, -1, 0).transpose(0, 2, 1) @ (legs.by_start * size / size[:, None]) @ bases
     )
     return turned[:, 1:, 1:], float(turned[:, 0, 0].prod())
+
+
+def of_the_rare(legs: Legs, members: Sequence[int]) -> np.ndarray:
+    """The log multipliers of some variables that are absent, the largest first.
+
+    A rare group is linear, so the derivatives of its logarithms along a leg give its whole map.
+    """
+    gains = legs.gains[:, members]
+    if len(members) == 1 and not legs.by_rare[:, members[0], members[0]].any():
+        return gains.sum(0).astype(complex)  # a species, which needs no tangent
+    largest = gains.max(1, keepdims=True)
+    maps = np.exp(gains - largest)[..., None] * legs.by_rare[:, members][..., members]
+    logs = log_eigenvalues(maps) + largest.sum()
+    return logs[np.argsort(-np.nan_to_num(logs.real, nan=-np.inf))]
 
 
 def from_logs(logs: np.ndarray) -> np.ndarray:

@@ -7,10 +7,12 @@ import numpy as np
 from jaxpp.analysis import forcing
 from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, cycle_through, settled_cycle
 from jaxpp.analysis.cycles.shooting import Shooter
+from jaxpp.analysis.equilibria import levels
 from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
-from jaxpp.engine.coordinates import to_state
+from jaxpp.engine.binding import Bound
+from jaxpp.engine.coordinates import to_position, to_state
 from jaxpp.engine.ensemble import Members, make_ensemble, single_model
 from jaxpp.engine.options import Options, exact_plan, positive
 from jaxpp.engine.status import Status
@@ -33,21 +35,29 @@ def limit_cycle(
     """The cycle, stable or not, that `y0` of shape `(species,)` lies on; else the one it nears.
 
     `period` is the period of a forced model's forcing; it is found from the equations if it is
-    left out. Where there is no cycle, the `JaxppError` says what was found instead.
+    left out. Where there is no cycle, the `JaxppError` says what was found instead. Conserved
+    totals keep the values that they have at `y0`.
     """
     ensemble = make_ensemble(single_model(model, params), y0, None)
     if ensemble.shape:
         raise InputError(
             "limit_cycle takes one start, of shape (species,). For many, use pp.basins."
         )
-    model, start, plan = ensemble.model, ensemble.take(0, 1), exact_plan(options, CYCLE_RTOL)
-    shooter = Shooter(model, ensemble.dynamics, plan)
-    drive = _drive(shooter, start, None if period is None else positive(period, "period"))
-    if cycle := cycle_through(shooter, start, drive):
-        return cycle
-    end = settle(
-        ensemble.dynamics, 2 * DEFAULT_EFFORT, start, exact_plan({**options, "rtol": 1e-9}), drive
-    )
+    model, plan = ensemble.model, exact_plan(options, CYCLE_RTOL)
+    period = None if period is None else positive(period, "period")
+    bound, state = Bound(model, ensemble.dynamics), ensemble.starts(0, 1)
+    if len(weights := model.conserved()):
+        bound = levels.through(bound, plan, state[0], weights)
+    for dynamics in bound.dynamics.forms(state):
+        start = bound.members(to_position(dynamics, state))
+        shooter = Shooter(model, dynamics, plan)
+        drive = _drive(shooter, start, period)
+        if cycle := cycle_through(shooter, start, drive):
+            return cycle
+        rough = exact_plan({**options, "rtol": 1e-9})
+        end = settle(dynamics, 2 * DEFAULT_EFFORT, start, rough, drive)
+        if end.status[0] != Status.LEFT_DOMAIN:
+            break
     one = end.pick(0)
     if one.status == Status.OK and one.kind in (Kind.CYCLE, Kind.UNDETERMINED):
         cycle = settled_cycle(shooter, one, drive)

@@ -10,7 +10,7 @@ from jaxpp.analysis.exponents.windows import WINDOWS, run_windows
 from jaxpp.engine.ensemble import Members, members_of
 from jaxpp.engine.kernels import scalar_names
 from jaxpp.engine.options import Plan
-from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.modeling.model import Model
 
 LEGS = WINDOWS
@@ -26,7 +26,8 @@ class Legs(NamedTuple):
     end_motion: np.ndarray
     by_start: np.ndarray  # (legs, present, present)
     by_parameter: np.ndarray
-    gains: np.ndarray  # (absent,): each absent species' log growth over all legs
+    gains: np.ndarray  # (legs, variables): the log growth of those that are absent
+    by_rare: np.ndarray  # (legs, variables, variables): its derivatives, for absent groups
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,10 @@ class Shooter:
         count, here = len(orbit.nodes), orbit.present
         if not (np.isfinite(orbit.points).all() and 0 < orbit.period < np.inf):
             return None
-        # One member per leg and direction: each present variable, then the parameter.
+        # One member per leg and direction: each present or grouped variable, then the parameter.
+        seeded = here | self.dynamics.having(Role.GROUPED)
         by_start = np.eye(len(here) + 1)[
-            np.append(here, self.parameter is not None or not here.any())
+            np.append(seeded, self.parameter is not None or not seeded.any())
         ]
         names = scalar_names(self.dynamics)
         by_parameter = np.outer(by_start[:, -1], [name == self.parameter for name in names])
@@ -89,11 +91,10 @@ class Shooter:
             return None
         values = run.values.reshape(count, len(by_start), 4, -1)
         end, start_motion, end_motion = np.moveaxis(values[:, 0, :3][..., here], 1, 0)
-        tangents = values[:, :, 3][..., here].transpose(0, 2, 1)
-        gains = values[:, 0, 0][:, ~here].sum(0)
-        return Legs(
-            end, start_motion, end_motion, tangents[..., : here.sum()], tangents[..., -1], gains
-        )
+        tangents = np.zeros((count, len(here), len(here)))
+        tangents[..., seeded] = values[:, : seeded.sum(), 3].transpose(0, 2, 1)
+        inner, by_value = tangents[:, here][..., here], values[:, -1, 3][:, here]
+        return Legs(end, start_motion, end_motion, inner, by_value, values[:, 0, 0], tangents)
 
     def trace(self, start: np.ndarray, period: float) -> Orbit:
         """A first guess: the trajectory from `start` for one period."""

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpp.analysis.equilibria import invaders
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record
 from jaxpp.engine.system import Member, System
-from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.dynamics import LEVELS, Dynamics
 
 _LOG_RANGE = (-300.0, 100.0)
 
@@ -29,14 +30,21 @@ class Invading(System):
         return self.unpack(self.motion(t, self.pack(position), member))
 
 
+@dataclass(frozen=True)
+class _Exact(Invading):
+    is_exact = True
+
+
 class Local(Record):
     """Where Newton's method ended, and the model there."""
 
     position: np.ndarray
-    rates: np.ndarray  # per capita for species, so invasion rates for absent ones
+    rates: np.ndarray  # per capita for species; invasion rates for those that are absent
     jacobian: np.ndarray  # of the rates by the position; absent species' rows and columns are 0
     scale: np.ndarray  # how large the terms of each rate are
     converged: np.ndarray
+    outside: np.ndarray  # the model's domain
+    block: np.ndarray | None = None  # with groups: the Jacobian of the densities themselves
 
 
 @Kernel
@@ -89,10 +97,18 @@ def _newton(lane: Lane, own: tuple[Array, Array, Array], iterations: Array) -> L
     balanced = jnp.all(~present | (abs(rates) <= 1e-12 * scale))
     inside = jnp.all(~species | ((u > _LOG_RANGE[0] + 1) & (u < _LOG_RANGE[1] - 1)))
     converged = balanced & inside & (step < 1e-4) & jnp.all(jnp.isfinite(jacobian))
-    position = jnp.where(present, u, -jnp.inf)
-    return Local.traced(
-        position=position, rates=rates, jacobian=jacobian, scale=scale, converged=converged
+    local = Local.traced(
+        position=jnp.where(present, u, -jnp.inf),
+        rates=rates,
+        jacobian=jacobian,
+        scale=scale,
+        converged=converged,
+        outside=system.is_outside(t, system.pack(u), member),
     )
+    if dynamics.groups:
+        x = system.densities(system.pack(u), member)
+        local.block = jax.jacfwd(lambda x: dynamics.equations(t, x, member.params))(x)  # type: ignore[assignment]
+    return local
 
 
 def _or_one(size: Array) -> Array:
@@ -110,17 +126,26 @@ def linearize(
     """The model at the members' positions, after that many Newton steps within their faces."""
     count = members.size
     own = (np.full(count, t, float), (np.arange(count) % 2 == 1), np.full(count, unit))
-    return _newton(Invading(dynamics), plan.explicit(), members, own, np.int32(iterations))
+    local = _newton(_Exact(dynamics), plan.explicit(), members, own, np.int32(iterations))
+    if local.block is not None:
+        absent = np.isneginf(local.position) & (local.converged | (not iterations))[:, None]
+        local.rates = invaders.with_groups(dynamics, local.rates, local.block, absent)
+    return local
 
 
 def typical_rate(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
     """A rate per member, from which default time spans are made, whatever the unit of time."""
+    if dynamics.level:  # the pull toward the level is no rate of the model's
+        dynamics = dynamics.on(dynamics.level._replace(pull=0.0))
+        if LEVELS in members.arrays:
+            unpulled = members.arrays[LEVELS] * np.append(np.ones(dynamics.held), 0)
+            members = members._replace(arrays=members.arrays | {LEVELS: unpulled})
     alone = np.where(dynamics.is_log, -np.inf, members.position)
     here, empty = (linearize(dynamics, plan, members.at(at)) for at in (members.position, alone))
-    parts = [abs(local.rates[:, dynamics.is_log]) for local in (here, empty, empty)]
-    rates = np.hstack(
-        [*parts, abs(np.linalg.eigvals(np.nan_to_num(here.jacobian, posinf=0, neginf=0)))]
-    )
+    rare = abs(empty.rates[:, dynamics.is_log])
+    jacobian = here.jacobian if here.block is None else here.block
+    eigenvalues = np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))
+    rates = np.hstack([abs(here.rates[:, dynamics.is_species]), rare, rare, abs(eigenvalues)])
     usable = np.isfinite(rates) & (
         rates > 1e-9 * np.nan_to_num(rates, posinf=0).max(1, keepdims=True)
     )

@@ -1,20 +1,26 @@
 """The search for equilibria: Newton's method from many starts in every face."""
 
-import itertools
+from typing import Any
 
 import numpy as np
 
+from jaxpp.analysis.equilibria.faces import faces
 from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.engine.binding import Bound
-from jaxpp.engine.coordinates import to_state
+from jaxpp.engine.coordinates import from_logs, is_negative, to_state
 from jaxpp.engine.options import Plan
+from jaxpp.engine.totals import is_on
 from jaxpp.modeling.dynamics import Dynamics, Role
 
 
-def faces(dynamics: Dynamics) -> np.ndarray:
-    """Every choice of species that are present; shape (faces, variables)."""
-    choices = [(False, True) if is_one else (True,) for is_one in dynamics.is_log]
-    return np.array(sorted(itertools.product(*choices), key=sum))
+def is_feasible(dynamics: Dynamics, position: np.ndarray, slack: Any) -> np.ndarray:
+    """Whether no density is below `-slack`, and each trait is between its extremes."""
+    free = dynamics.is_log | dynamics.having(Role.SIGNED)
+    feasible = (free | (position >= -slack)).all(-1) & ~is_negative(dynamics, position)
+    for i, (low, high) in dynamics.traits.items():
+        value = to_state(dynamics, position)[..., i]
+        feasible &= (value >= low - 1e-6 * abs(low)) & (value <= high + 1e-6 * abs(high))
+    return feasible
 
 
 class RootSearch:
@@ -24,7 +30,9 @@ class RootSearch:
         self.bound, self.plan, self.rng, self.dynamics = bound, plan, rng, bound.dynamics
         model = self.model = bound.model
         self.faces, self.species = faces(self.dynamics), self.dynamics.is_log
-        self.signed = np.array([role is Role.SIGNED for role in self.dynamics.roles])
+        self.signed = self.dynamics.having(Role.SIGNED)
+        self.sets = np.array([self.dynamics.mask(own) for own in self.dynamics.sets], bool)
+        self.sets = self.sets.reshape(-1, self.dynamics.size)
         self.guess = abs(np.array(model.initial or np.ones(len(self.species))))
         self.unit = float(min(self.guess.max(), 1) or 1)
         self.roots: dict[bytes, list[Local]] = {}
@@ -47,7 +55,10 @@ class RootSearch:
         near += rng.normal(size=shape) * rng.choice([0.1, 0.5, 1.5, 4], (count, 1))
         common = rng.uniform(-14, 21, (count, 1)) + rng.normal(0, 1.5, shape)
         style = rng.choice(3, (count, 1), p=[0.7, 0.15, 0.15] if states else [0.3, 0.4, 0.3])
-        logs = np.choose(style, [near, common, rng.uniform(-21, 28, shape)])
+        apart = rng.uniform(-21, 28, shape)
+        for _, own in self.dynamics.groups:  # the parts of a population are of like size
+            apart[:, own] = apart[:, own[:1]] + rng.normal(0, 1.5, (count, len(own)))
+        logs = np.choose(style, [near, common, apart])
         return np.where(
             self.species, logs, np.exp(logs) * np.where(self.signed, rng.choice([-1, 1], shape), 1)
         )
@@ -55,24 +66,12 @@ class RootSearch:
     def widen(self, each: int) -> bool:
         """One round of starts; whether it found something new."""
         present = np.repeat(self.faces, each, 0)
-        members = self.bound.members(np.where(present, self.starts(len(present)), -np.inf))
+        starts = from_logs(self.dynamics, np.where(present, self.starts(len(present)), -np.inf))
+        members = self.bound.members(starts)
         local = linearize(self.dynamics, self.plan, members, iterations=70, unit=self.unit)
-        position = np.where(
-            ~self.species & (abs(local.position) < 1e-14 * self.unit), 0, local.position
-        )
-        local.position = position
-        admissible = local.converged & (self.species | self.signed | (position >= 0)).all(1)
-        # Rounding can leave a species at 1e-17 beside an equilibrium of the face below.
-        influence = abs(local.jacobian[:, self.species]).max(1, initial=0)
-        rate = np.maximum(local.scale[:, self.species].max(1, initial=0), self.intrinsic)[:, None]
-        feeds = abs(local.jacobian[:, ~self.species]) > 1e-12 * local.scale[:, ~self.species, None]
-        ghost = (
-            self.species
-            & (abs(local.jacobian).max(1) > 0)
-            & (influence < 1e-12 * rate)
-            & ~feeds.any(1)
-        )
-        rows, new = np.flatnonzero(admissible & ~ghost.any(1)), False
+        position = local.position = self.rounded(local.position)
+        rows, new = np.flatnonzero(local.converged), False
+        rows = rows[self.are_feasible(local.pick(rows)) & ~self.are_ghosts(local.pick(rows))]
         for row in rows[
             np.sort(np.unique(position[rows].astype(np.float32), axis=0, return_index=True)[1])
         ]:
@@ -84,6 +83,25 @@ class RootSearch:
                 face.append(root)
                 new = True
         return new
+
+    def rounded(self, position: np.ndarray) -> np.ndarray:
+        """With what is 0, or at a trait's extreme, exactly there."""
+        position = np.where(~self.species & (abs(position) < 1e-14 * self.unit), 0, position)
+        for i, top in self.dynamics.tops:
+            position[abs(position[:, i] - np.log(top)) < 1e-12, i] = np.log(top)
+        return position
+
+    def are_feasible(self, roots: Local) -> np.ndarray:
+        on_level = is_on(self.dynamics.level, to_state(self.dynamics, roots.position))
+        return is_feasible(self.dynamics, roots.position, 0.0) & ~roots.outside & on_level
+
+    def are_ghosts(self, roots: Local) -> np.ndarray:
+        """Rounding can leave a population at 1e-17 beside an equilibrium of the face below."""
+        species, columns = self.species, abs(roots.jacobian @ self.sets.T)
+        rate = np.maximum(roots.scale[:, species].max(1, initial=0), self.intrinsic)[:, None]
+        faint = columns[:, species].max(1, initial=0) < 1e-12 * rate
+        feeds = (columns[:, ~species] > 1e-12 * roots.scale[:, ~species, None]).any(1)
+        return ((columns.max(1, initial=0) > 0) & faint & ~feeds).any(1)
 
     def sizes(self, root: Local) -> np.ndarray:
         return np.where(self.species, 1, abs(root.position) + 1e-3 * self.unit)

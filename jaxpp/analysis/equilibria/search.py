@@ -1,16 +1,20 @@
 """All non-negative equilibria, with their eigenvalues, types and invasion rates."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxpp.analysis.equilibria import invaders, levels
+from jaxpp.analysis.equilibria.faces import require_few_faces, require_few_variables
 from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.analysis.equilibria.roots import RootSearch
 from jaxpp.engine.binding import Bound, bind
-from jaxpp.engine.coordinates import to_state
+from jaxpp.engine.coordinates import from_logs, to_state
 from jaxpp.engine.options import Plan, exact_plan, whole
-from jaxpp.errors import InputError, TooLargeError
+from jaxpp.engine.totals import without_pull
+from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
 from jaxpp.results.base import Result, counted, numbers, table
@@ -18,6 +22,18 @@ from jaxpp.results.provenance import recorded
 
 MAX_SPECIES = 12
 _ROUNDS = 4
+_LEVELS = (
+    1,
+    3,
+    0.3,
+    10,
+    0.1,
+    100,
+    0.01,
+    1e4,
+    1e-4,
+    0,
+)  # of the start, to trace lines of equilibria
 
 
 class Equilibrium(Result):
@@ -25,12 +41,13 @@ class Equilibrium(Result):
 
     Attributes:
         y: the state, shape `(species,)`; absent species are exactly 0.
-        eigenvalues: shape `(species,)`, complex, largest real part first.
+        eigenvalues: shape `(species,)`, complex, largest real part first. On a level set there is
+            one fewer for each conserved total.
         stable: whether every eigenvalue has a real part that is clearly negative.
         kind: "stable node", "stable focus", "saddle", "saddle focus", "unstable node", "unstable
             focus", "non-hyperbolic", "line of equilibria", or "singular" where there is no
             Jacobian.
-        invasion_rates: the growth rate of each absent species, by name.
+        invasion_rates: the growth rate of each absent species or group, by name.
         continuum: more points of a line of equilibria, shape `(points, species)`.
         tolerance: rates and real parts smaller than this cannot be told from zero.
     """
@@ -43,9 +60,13 @@ class Equilibrium(Result):
     invasion_rates: dict[str, float]
     continuum: np.ndarray
     tolerance: float
+    present: tuple[str, ...] | None = None  # older files lack it; read `residents`
 
     @property
     def residents(self) -> tuple[str, ...]:
+        """The variables that are present, but for traits."""
+        if self.present is not None:
+            return self.present
         return tuple(name for name in self.species if name not in self.invasion_rates)
 
     @property
@@ -71,6 +92,7 @@ class Equilibria(Result, Sequence):
 
     model: Model
     items: tuple[Equilibrium, ...]
+    totals: str = ""  # the conserved totals that were fixed
 
     dims: ClassVar = {
         "y": ("equilibrium", "species"),
@@ -87,13 +109,24 @@ class Equilibria(Result, Sequence):
 
     def variables(self) -> dict[str, Any]:
         sizes = {"y": float, "eigenvalues": complex, "stable": bool, "kind": str}
+        count = len(self.model.species)
+        lengths = {
+            "equilibrium": len(self),
+            "species": count,
+            "mode": max((len(e.eigenvalues) for e in self), default=count),
+        }
+
+        def entry(point: Equilibrium, name: str) -> Any:
+            value = getattr(point, name)
+            if name != "eigenvalues":
+                return value
+            return np.pad(value, (0, lengths["mode"] - len(value)), constant_values=np.nan)
+
+        arrays: dict[str, Any] = {
+            name: np.array([entry(e, name) for e in self], t) for name, t in sizes.items()
+        }
         return {
-            name: (
-                dims,
-                np.array([getattr(e, name) for e in self], sizes[name]).reshape(
-                    len(self), *[len(self.model.species)] * (len(dims) - 1)
-                ),
-            )
+            name: (dims, arrays[name].reshape([lengths[dim] for dim in dims]))
             for name, dims in self.dims.items()
         }
 
@@ -101,22 +134,13 @@ class Equilibria(Result, Sequence):
         rows = [(numbers(e.y), e.kind, e.rates_in_words) for e in self]
         header = (f"({', '.join(self.model.species)})", "type", "invasion rates")
         title = f"{self.model.name}: {counted(len(self), 'equilibrium', 'equilibria')}"
+        title += f" with {self.totals}" * bool(self.totals)
         return "\n".join([title, *table(header, rows)])
 
 
 def rate_list(rates: dict[str, float]) -> str:
     """As in "x +0.5, z -0.02"."""
     return ", ".join(f"{name} {rate:+.4g}" for name, rate in rates.items())
-
-
-def require_few_species(model: Model, limit: int, name: str) -> None:
-    """Refuse at once where the faces are too many to visit."""
-    if len(model.species) > limit:
-        raise TooLargeError(
-            f"{name} visits all 2^n combinations of species, so its limit is {limit} species; this "
-            f"model has {len(model.species)}. Use pp.simulate or pp.basins on a cloud to see who "
-            "survives, and pp.invasion_rates to test one community."
-        )
 
 
 def require_autonomous(model: Model, name: str) -> None:
@@ -135,6 +159,7 @@ def equilibria(
     model: Model,
     *,
     params: Params | None = None,
+    totals_from: Any = None,
     starts: int | None = None,
     seed: int = 0,
     backend: str | None = "auto",
@@ -143,25 +168,68 @@ def equilibria(
 
     Starts span densities from 1e-9 to 1e12, and later rounds search around what was found.
     `starts` is the number per face and round. Signed variables may be negative.
+
+    A conserved total makes every equilibrium part of a line. `totals_from` is a state: only the
+    equilibria with its totals are then given, and their stability is that at fixed totals.
     """
-    require_few_species(checked_model(model), MAX_SPECIES, "equilibria")  # before any work
+    require_few_variables(checked_model(model), MAX_SPECIES, "equilibria")  # before any work
     each = None if starts is None else whole(starts, "starts")
     plan, seed = exact_plan({"backend": backend}), whole(seed, "seed", 0)
-    return equilibria_of(bind(model, params), plan, each, seed)
+    bound = bind(model, params)
+    if totals_from is not None:
+        bound = levels.on_level(bound, plan, totals_from)
+    return equilibria_of(bound, plan, each, seed)
 
 
 def equilibria_of(bound: Bound, plan: Plan, starts: int | None = None, seed: int = 0) -> Equilibria:
     model = bound.model
-    require_few_species(model, MAX_SPECIES, "equilibria")
+    require_few_faces(model, bound.dynamics, MAX_SPECIES, "equilibria")
     require_autonomous(model, "the search for equilibria")
-    search = RootSearch(bound, plan, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    if not bound.dynamics.level and len(model.conserved()):
+        found = _lines(bound, plan, starts or 64, rng)
+    else:
+        search = _searched(bound, plan, starts, rng)
+        found = [e for face in search.roots.values() for e in _described(search, face)]
+    found.sort(key=lambda e: (len(e.residents), tuple(e.y == 0), tuple(e.y)))
+    return Equilibria(model, tuple(found), levels.level_text(bound))
+
+
+def _searched(bound: Bound, plan: Plan, starts: int | None, rng: np.random.Generator) -> RootSearch:
+    search = RootSearch(bound, plan, rng)
     each = starts or int(np.clip(2**13 // len(search.faces), 16, 512))
     for round_ in range(_ROUNDS):
         if not search.widen(each) and round_:
             break
-    found = [e for face in search.roots.values() for e in _described(search, face)]
-    found.sort(key=lambda e: (len(e.residents), tuple(e.y == 0), tuple(e.y)))
-    return Equilibria(model, tuple(found))
+    return search
+
+
+def _lines(bound: Bound, plan: Plan, starts: int, rng: np.random.Generator) -> list[Equilibrium]:
+    """One for each face, from the equilibria on several level sets."""
+    weights, by_face = bound.model.conserved(), dict[bytes, list[Equilibrium]]()
+    start = np.array(bound.model.initial or np.ones(bound.dynamics.size))
+    for factor in _LEVELS:
+        state = start if factor == 1 else factor * (abs(start) + abs(start).mean() * rng.random())
+        search = _searched(levels.through(bound, plan, state, weights), plan, starts, rng)
+        for face, roots in search.roots.items():
+            by_face.setdefault(face, []).extend(_equilibrium(search, root, []) for root in roots)
+    lines: list[Equilibrium] = []
+    for face, points in by_face.items():
+        if not weights[:, np.frombuffer(face, bool)].any():  # the totals are 0 in this face
+            lines += {point.y.astype(np.float32).tobytes(): point for point in points}.values()
+        elif points:
+            values = points[0].eigenvalues
+            values = np.append(values, np.zeros(len(start) - len(values)))
+            lines.append(
+                replace(
+                    points[0],
+                    eigenvalues=_largest_first(values),
+                    stable=False,
+                    kind="line of equilibria",
+                    continuum=np.array([point.y for point in points]),
+                )
+            )
+    return lines
 
 
 def _described(search: RootSearch, face: list[Local]) -> Iterator[Equilibrium]:
@@ -177,8 +245,8 @@ def _described(search: RootSearch, face: list[Local]) -> Iterator[Equilibrium]:
 
 
 def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibrium:
-    here = np.isfinite(root.position)
-    inner = np.linalg.eigvals(root.jacobian[np.ix_(here, here)])
+    dynamics, names, here = search.dynamics, search.model.species, np.isfinite(root.position)
+    inner = without_pull(dynamics.level, np.linalg.eigvals(root.jacobian[np.ix_(here, here)]))
     largest = max(
         abs(inner).max(initial=0),
         (root.scale / search.sizes(root))[here & (search.species | (root.position != 0))].max(
@@ -189,39 +257,67 @@ def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibr
     # A multiple root is found only to the square root of the precision.
     tolerance = largest * (1e-6 if search.is_singular(root) else 1e-12)
     rates = np.where(abs(root.rates) < 1e-14 * largest, 0.0, root.rates)
-    values = np.concatenate([inner, rates[~here]]).astype(complex)
-    values = values[np.lexsort((-values.imag, -values.real))]
+    outer = rates[~here & dynamics.is_species]
+    if root.block is not None:
+        stages = np.ix_(*[~here & ~dynamics.is_species] * 2)
+        block = np.nan_to_num(root.block[stages], posinf=0, neginf=0)
+        outer = np.append(outer, np.linalg.eigvals(block))
+    values = _largest_first(np.concatenate([inner, outer]))
     kind = "line of equilibria" if line else _kind(values, tolerance)
-    if not np.isfinite(values).all() or _depends_on_direction(search, root):
+    finite = np.isfinite(values).all() and np.isfinite(rates).all()
+    if not finite or depends_on_direction(search.bound, search.plan, root.position, largest):
         kind = "singular"
     return Equilibrium(
-        search.model.species,
-        to_state(search.dynamics, root.position),
+        names,
+        to_state(dynamics, root.position),
         values,
         kind in ("stable node", "stable focus"),
         kind,
-        {name: float(rate) for name, rate, on in zip(search.model.species, rates, here) if not on},
-        to_state(search.dynamics, np.array([r.position for r in line]).reshape(-1, len(here))),
+        invaders.by_population(dynamics, ~here, rates),
+        to_state(dynamics, np.array([r.position for r in line]).reshape(-1, len(here))),
         float(tolerance),
+        invaders.residents(dynamics, names, here),
     )
 
 
-def _depends_on_direction(search: RootSearch, root: Local) -> bool:
-    if not search.dynamics.ratio_dependent:
+def _largest_first(values: np.ndarray) -> np.ndarray:
+    values = values.astype(complex)
+    return values[np.lexsort((-values.imag, -values.real))]
+
+
+def depends_on_direction(bound: Bound, plan: Plan, position: np.ndarray, rate: float) -> bool:
+    """Whether the ratios of the absent variables matter, by more than a trace of `rate`."""
+    dynamics = bound.dynamics
+    if not dynamics.ratio_dependent:
         return False
-    rates = rates_by_direction(search.bound, search.plan, root.position)
-    return bool(np.ptp(rates, axis=0).max() > 1e-6 * max(search.intrinsic, 1e-300))
+    local = _by_direction(bound, plan, position)
+    values = local.rates[:, np.isfinite(position) | dynamics.is_species]
+    if local.block is not None:
+        stages = np.isneginf(position) & ~dynamics.is_species
+        values = np.hstack([values, local.block[:, stages][..., stages].reshape(len(values), -1)])
+    return bool(np.ptp(values, axis=0).max(initial=0) > 1e-6 * max(rate, 1e-300))
+
+
+def _by_direction(bound: Bound, plan: Plan, position: np.ndarray) -> Local:
+    rng = np.random.default_rng(0)
+    rare = -200 + rng.uniform(-1, 1, (256, len(position))) * rng.choice([1, 3, 30], (256, 1))
+    rare = from_logs(bound.dynamics, rare)
+    members = bound.members(np.where(np.isfinite(position), position, rare))
+    return linearize(bound.dynamics, plan, members)
 
 
 def rates_by_direction(bound: Bound, plan: Plan, position: np.ndarray) -> np.ndarray:
     """Growth rates next to a point, with the absent species rare in many different ratios."""
-    rng = np.random.default_rng(0)
-    rare = -200 + rng.uniform(-1, 1, (256, len(position))) * rng.choice([1, 3, 30], (256, 1))
-    members = bound.members(np.where(np.isfinite(position), position, rare))
-    return linearize(bound.dynamics, plan, members).rates
+    local = _by_direction(bound, plan, position)
+    if local.block is None:
+        return local.rates
+    absent = np.broadcast_to(np.isneginf(position), local.rates.shape)
+    return invaders.with_groups(bound.dynamics, local.rates, local.block, absent)
 
 
 def _kind(eigenvalues: np.ndarray, tolerance: float) -> str:
+    if not eigenvalues.size:  # the totals leave no freedom
+        return "stable node"
     if (abs(eigenvalues.real) <= tolerance).any():
         return "non-hyperbolic"
     spirals = (abs(eigenvalues.imag) > 1e-6 * abs(eigenvalues)).any()

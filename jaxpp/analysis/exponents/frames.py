@@ -16,6 +16,7 @@ from jax import Array
 from jaxpp.analysis.equilibria.linearization import Invading
 from jaxpp.engine.stepping.arithmetic import once
 from jaxpp.engine.system import Member, State
+from jaxpp.modeling.dynamics import Role
 
 _LARGEST_UNROLLED = 4
 # An error in the frame dies out and shifts an exponent once, so it matters less than the state's.
@@ -56,8 +57,14 @@ class Framed(Invading):
         motion, linear = jax.linearize(lambda u: self.motion(t, u, member), state.position)
         Q, count = self.matrix(state.extra[0]), self.count
 
+        # The shares of an absent group still move, and give its lower exponents.
+        grouped = self.pack(self.dynamics.having(Role.GROUPED))
+        moving = [
+            on | shares if np.any(shares) else on for on, shares in zip(member.present, grouped)
+        ]
+
         def image(column: Any) -> Any:
-            pushed = zip(linear(self.pack(column)), self.pack(column), member.present, member.extra)
+            pushed = zip(linear(self.pack(column)), self.pack(column), moving, member.extra)
             return tuple(
                 jnp.where(here, change, 0) + shift * q for change, q, here, shift in pushed
             )

@@ -1,13 +1,13 @@
 """Invasion rates: the time means of per-capita growth along a trajectory."""
 
-import functools
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
 from jaxpp.analysis.exponents import windows
 from jaxpp.engine.ensemble import Members, make_ensemble
-from jaxpp.engine.jobs import Job
+from jaxpp.engine.forms import by_form, job_of
+from jaxpp.engine.groups import log_sum
 from jaxpp.engine.options import Options, Plan, make_plan
 from jaxpp.engine.records import Solved
 from jaxpp.modeling.dynamics import Dynamics
@@ -18,9 +18,10 @@ from jaxpp.results.provenance import described, recorded
 
 
 class InvasionRates(BatchResult):
-    """`rates` and `error` have shape `(*batch, species)`; NaN for a variable that is no species.
+    """`rates` and `error` have shape `(*batch, species)`; NaN for a variable of no population.
 
-    A resident that persists has the rate 0, within the error. `history` holds the running means.
+    Each variable holds the rate of the smallest group that it is in. A resident that persists has
+    the rate 0, within the error. `history` holds the running means.
     """
 
     rates: np.ndarray
@@ -49,9 +50,19 @@ class _Means(Solved):
     history: np.ndarray
 
 
+def _of_populations(dynamics: Dynamics, position: np.ndarray, absent: np.ndarray) -> np.ndarray:
+    """At each variable, the log total of the smallest population that it is in; else NaN."""
+    logs = np.full_like(position, np.nan)
+    for own in map(list, sorted(dynamics.populations.values(), key=len, reverse=True)):
+        counted = ~absent[:, None, own] | absent[:, None, own].all(-1, keepdims=True)
+        parts = np.where(counted, position[..., own], -np.inf)
+        logs[..., own] = parts if len(own) == 1 else log_sum(np, parts, -1)[..., None]
+    return logs
+
+
 def _means(dynamics: Dynamics, transient: float, t: float, members: Members, plan: Plan) -> _Means:
     run = windows.run_windows(dynamics, plan, members, 0.0, transient, t)
-    position = np.where(dynamics.is_log, run.position, np.nan)
+    position = _of_populations(dynamics, run.position, np.isneginf(members.position))
     rates, error = windows.time_mean(position, t)
     # Errors of single steps add up no faster than the steps themselves.
     error += plan.rtol * run.steps[:, None] / (transient + t)
@@ -70,14 +81,14 @@ def invasion_rates(
 ) -> InvasionRates:
     """Each species' mean per-capita growth rate over the time `t` after `transient`.
 
-    Give a species the start 0 to learn whether it can invade the others: it can if its rate is
-    positive by more than a few errors. `y0` and `params` are as for `simulate`. By default `t`
-    is some thousands of the model's typical times, and `transient` is a quarter of `t`.
+    Give a species, or a whole group, the start 0 to learn whether it can invade the others: it can
+    if its rate is positive by more than a few errors. `y0` and `params` are as for `simulate`. By
+    default `t` is some thousands of the model's typical times, and `transient` is a quarter of `t`.
     """
     ensemble, plan = make_ensemble(model, y0, params), make_plan(options)
     transient, t = windows.spans(ensemble, plan, t, transient, turns=4000, share=0.25)
-    compute = functools.partial(_means, ensemble.dynamics, transient, t)
-    job = Job(compute, ensemble, plan, 8 * (windows.WINDOWS + 2) * len(model.species), heavy=True)
+    make = by_form(_means, transient, t)
+    job = job_of(make, ensemble, plan, 8 * (windows.WINDOWS + 2) * len(model.species), heavy=True)
     return InvasionRates(
         **described(ensemble, plan, t=t, transient=transient), **job.run().arrays()
     )

@@ -5,7 +5,6 @@ that is absent, dies out or grows for ever has the exponent 0, where its density
 growth rate. Adding that rate to the Jacobian's diagonal gives the densities' spectrum.
 """
 
-import functools
 from typing import Any, ClassVar, Unpack
 
 import jax.numpy as jnp
@@ -15,7 +14,8 @@ from jax import Array
 from jaxpp.analysis.exponents import windows
 from jaxpp.analysis.exponents.frames import Framed
 from jaxpp.engine.ensemble import Members, make_ensemble
-from jaxpp.engine.jobs import Job, with_stiff_fallback
+from jaxpp.engine.forms import by_form, job_of
+from jaxpp.engine.jobs import with_stiff_fallback
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Options, Plan, make_plan, whole
 from jaxpp.engine.records import Solved
@@ -161,8 +161,6 @@ def lyapunov(
         )
     transient, t = windows.spans(ensemble, plan, t, transient, turns=10_000, share=0.2)
     # A lone member is usually a very long run, which a full block would slow down many times.
-    compute = functools.partial(
-        _spectra, ensemble.dynamics, count, transient, t, ensemble.shape == ()
-    )
-    job = Job(compute, ensemble, plan, 8 * (windows.WINDOWS + 2) * count, heavy=True)
+    make = by_form(_spectra, count, transient, t, ensemble.shape == ())
+    job = job_of(make, ensemble, plan, 8 * (windows.WINDOWS + 2) * count, heavy=True)
     return Spectrum(**described(ensemble, plan, t=t, transient=transient), **job.run().arrays())

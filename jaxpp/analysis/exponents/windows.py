@@ -17,6 +17,7 @@ from jaxpp.engine.stepping.arithmetic import select
 from jaxpp.engine.stepping.stepper import Walker
 from jaxpp.engine.system import Member, State
 from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.tables import warn_if_past
 
 WINDOWS = 32
 
@@ -120,4 +121,6 @@ def spans(
         rates = [typical_rate(ensemble.dynamics, plan, ensemble.take(i, i + 1)) for i in rows]
         t = float(f"{turns / np.median(rates):.1g}")
     t = positive(t, "The averaging time t")
-    return (share * t if transient is None else positive(transient, "transient", or_zero=True)), t
+    transient = share * t if transient is None else positive(transient, "transient", or_zero=True)
+    warn_if_past(ensemble.model.tables, 0.0, transient + t)
+    return transient, t

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxpp.analysis.permanence import itineraries
-from jaxpp.analysis.permanence.boundary import BoundarySet
+from jaxpp.analysis.permanence.sets import BoundarySet
 
 Community = tuple[str, ...]
 
@@ -20,6 +20,8 @@ def weights(
     """
     from scipy.optimize import linprog
 
+    if sign > 0:  # a group grows more slowly than a borrowed rate says, while its core is rare
+        species = [name for name in species if not any(name in s.borrowed for s in sets)]
     rates = np.array(
         [[sign * s.invasion_rates.get(n, 0) - s.errors.get(n, 0) for n in species] for s in sets]
     )
@@ -42,9 +44,9 @@ def weights(
 
 
 def _may_lead(source: BoundarySet, target: BoundarySet) -> bool:
-    """The species that are gained can invade the source, and those that are lost cannot return."""
-    gained = [n for n in target.residents if n not in source.residents]
-    lost = [n for n in source.residents if n not in target.residents]
+    """Those that are gained can invade the source, and those that are lost cannot return."""
+    gained = source.invasion_rates.keys() - target.invasion_rates.keys()
+    lost = target.invasion_rates.keys() - source.invasion_rates.keys() - set(target.borrowed)
     return all(source.invasion_rates[n] >= -source.errors[n] for n in gained) and all(
         target.invasion_rates[n] <= target.errors[n] for n in lost
     )

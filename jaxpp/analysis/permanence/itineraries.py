@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxpp.analysis.permanence.boundary import BoundarySet
+from jaxpp.analysis.permanence.sets import BoundarySet
 
 Path = tuple[int, ...]
 _LONGEST = 9
@@ -70,7 +70,7 @@ def repels(
     from scipy.sparse.csgraph import connected_components
 
     if len({s.residents for s in sets}) < len(sets) or any(
-        s.kind not in ("equilibrium", "cycle") for s in sets
+        s.kind not in ("equilibrium", "cycle") or s.borrowed for s in sets
     ):
         return False  # depths change at known rates only if each community is one simple set
     onward = [[j for j, b in enumerate(sets) if a is not b and may_lead(a, b)] for a in sets]

@@ -1,34 +1,41 @@
-"""The permanence verdict: does every species persist, from every positive start?"""
+"""The permanence verdict: does every population persist, from every positive start?"""
 
 import textwrap
-from typing import Unpack
+from typing import Any, Unpack
 
+import jax
 import numpy as np
 
 from jaxpp.analysis import forcing
 from jaxpp.analysis.cycles import cycle_search
 from jaxpp.analysis.cycles.cycle import Cycle
-from jaxpp.analysis.equilibria.search import equilibria_of, rate_list, require_few_species
+from jaxpp.analysis.equilibria import levels
+from jaxpp.analysis.equilibria.faces import require_few_faces, require_few_variables
+from jaxpp.analysis.equilibria.search import equilibria_of, rate_list
 from jaxpp.analysis.permanence import invasion_graph as graph
-from jaxpp.analysis.permanence.boundary import Boundary, BoundarySet, listing, scattered
+from jaxpp.analysis.permanence import verdicts
+from jaxpp.analysis.permanence.boundary import Boundary
 from jaxpp.analysis.permanence.reasons import PERMANENT, Finding, Reason
-from jaxpp.analysis.permanence.verdicts import (
-    by_roles,
-    decide,
-    typical_outcomes,
-    vanishing_inflow,
-)
+from jaxpp.analysis.permanence.sets import BoundarySet, listing
+from jaxpp.analysis.permanence.starts import scattered
+from jaxpp.analysis.permanence.trials import Trials
+from jaxpp.analysis.settling.ends import Ends
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
 from jaxpp.engine.binding import Bound, bind
+from jaxpp.engine.coordinates import to_position, to_state
 from jaxpp.engine.options import Options, Plan, exact_plan, whole
+from jaxpp.modeling.description import total_text
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
-from jaxpp.results.base import Result, table
+from jaxpp.modeling.tables import warn_if_past
+from jaxpp.modeling.variants import averaged
+from jaxpp.results.base import Result, numbers, table
 from jaxpp.results.provenance import recorded
 
 MAX_SPECIES = 8
 _TYPICAL = 32
+_MOST_DOUBTED = 64
 _FORCING_NOTES = {
     "convergent": " These are the rates of the constant system that the forcing tends to.",
     "aperiodic": " The forcing has no period, so the rates are long time means on attractors only.",
@@ -42,9 +49,12 @@ class Persistence(Result):
         verdict: "permanent", "not permanent" or "undetermined"; `reason` says why.
         boundary: each `BoundarySet` found; `cycles` has the boundary's cycles in full.
         edges: the invasion graph, as pairs of communities.
-        weights: Hofbauer's weights by species, if one set of them serves the whole boundary.
-        typical: of some interior starts, how many "coexist", "lose species", "diverge" or stay
-            "undetermined". They can all coexist in a model that is not permanent.
+        weights: Hofbauer's weights by population, if one set of them serves the whole boundary.
+        typical: of some interior starts, how many "coexist", "lose species", "diverge", "leave the
+            domain" or stay "undetermined". They can all coexist in a model that is not permanent.
+        witness: for "not permanent", a start at t = 0 from which a run has lost a population.
+            None where the starts that lose one fill no region, or no run could show it.
+        totals: the conserved totals for which the verdict holds.
     """
 
     model: Model
@@ -56,6 +66,8 @@ class Persistence(Result):
     weights: dict[str, float] | None
     typical: dict[str, int]
     forcing: str
+    witness: np.ndarray | None = None
+    totals: str = ""
 
     @property
     def coexistence(self) -> str:
@@ -64,6 +76,7 @@ class Persistence(Result):
             "coexist": "keep every species",
             "lose species": "lose a species",
             "diverge": "grow without bound",
+            "leave the domain": "leave the domain",
             "undetermined": "did not settle",
         }
         parts = [f"{count} {words[name]}" for name, count in self.typical.items() if count]
@@ -73,17 +86,27 @@ class Persistence(Result):
             else ""
         )
 
+    @property
+    def evidence(self) -> str:
+        """A sentence on the witness, if there is one."""
+        if self.witness is None:
+            return ""
+        return f"A run from {numbers(self.witness, 4)} confirms the loss."
+
     def summary(self) -> str:
         rows = dict.fromkeys(
             (", ".join(s.residents) or "none", s.kind, rate_list(s.invasion_rates))
             for s in self.boundary
         )
         text = textwrap.wrap(
-            f"{self.reason} {self.coexistence}", 96, initial_indent="  ", subsequent_indent="  "
+            " ".join(filter(None, [self.reason, self.evidence, self.coexistence])),
+            96,
+            initial_indent="  ",
+            subsequent_indent="  ",
         )
         return "\n".join(
             [
-                f"{self.model.name}: {self.verdict}",
+                f"{self.model.name}: {self.verdict}" + f" with {self.totals}" * bool(self.totals),
                 *text,
                 *(table(("residents", "kind", "invasion rates"), rows) if rows else []),
             ]
@@ -92,56 +115,91 @@ class Persistence(Result):
 
 @recorded
 def persistence(
-    model: Model, *, params: Params | None = None, seed: int = 0, **options: Unpack[Options]
+    model: Model,
+    *,
+    params: Params | None = None,
+    totals_from: Any = None,
+    seed: int = 0,
+    **options: Unpack[Options],
 ) -> Persistence:
-    """Whether the model is permanent: bounded, with every species recovering from any rarity.
+    """Whether the model is permanent: bounded, with every population recovering from any rarity.
 
-    It finds the sets on which some species are absent, stable or not, and the invasion rates on
-    each. A set that no absent species can invade refutes permanence. Weights that make the rates
-    add up to above zero, on each component of the invasion graph, support it. A set that the
-    search misses can make "permanent" wrong, so this is evidence and not proof.
+    It finds the sets on which some populations are absent, stable or not, and the invasion rates
+    on each. A set that none of them can invade refutes permanence. Weights that make the rates add
+    up to above zero, on each component of the invasion graph, support it. Either verdict is then
+    checked by runs of the model. A set that the search misses can make "permanent" wrong, so this
+    is evidence and not proof.
+
+    `totals_from` is a state that fixes the conserved totals; by default the model's start.
     """
-    require_few_species(checked_model(model), MAX_SPECIES, "persistence")  # before any work
-    return persistence_of(bind(model, params), exact_plan(options), whole(seed, "seed", 0))
+    require_few_variables(checked_model(model), MAX_SPECIES, "persistence")  # before any work
+    plan, seed = exact_plan(options), whole(seed, "seed", 0)
+    return persistence_of(bind(model, params), plan, seed, totals_from)
 
 
-def persistence_of(given: Bound, plan: Plan, seed: int) -> Persistence:
-    require_few_species(given.model, MAX_SPECIES, "persistence")
+def persistence_of(given: Bound, plan: Plan, seed: int, totals_from: Any = None) -> Persistence:
+    model = given.model
+    require_few_faces(model, given.dynamics, MAX_SPECIES, "persistence")
+    warn_if_past(model.tables, 0.0, np.inf)
     kind, period = forcing.forcing_of(given, plan)
-    bound = given
-    if kind == "convergent":
-        bound = bind(forcing.averaged(given.model, (forcing.FAR_FUTURE,)))
+    bound = bind(averaged(model, (forcing.FAR_FUTURE,))) if kind == "convergent" else given
 
     def at_once(finding: Finding) -> Persistence:
-        return Persistence(given.model, finding.verdict, finding.text, (), (), (), None, {}, kind)
+        _, verdict, text, witness = finding
+        return Persistence(model, verdict, text, (), (), (), None, {}, kind, witness)
 
-    if early := by_roles(bound):
-        return at_once(early)
-    points = list(equilibria_of(bound, plan, seed=seed)) if bound.model.autonomous else []
-    found = Boundary(bound, plan, period, points)
-    if not found.dynamics.is_log.any() and (early := vanishing_inflow(found)):
-        return at_once(early)
-    found.add_equilibria()
+    if len(totals := bound.model.conserved()) > len(model.conserved()):
+        return at_once(Reason.TOTALS_DRIFT.about(what=total_text(model.species, totals[-1])))
+    bound = levels.on_level(bound, plan, totals_from)
     if period:
-        found.add_cycles(cycle_search.forced(found.shooter, period))
-    inside = scattered(bound, points, np.ones((_TYPICAL, bound.dynamics.size), bool), seed)
-    starts = bound.members(np.vstack([inside, found.starts(seed)]))
-    ends = settle(found.dynamics, DEFAULT_EFFORT // 2, starts, plan)
-    interior, in_faces = ends.pick(slice(_TYPICAL)), ends.pick(slice(_TYPICAL, None))
-    unsettled = found.add_attractors(in_faces, kind == "aperiodic")
-    loops = [
-        {n for s in c for n in s.residents}
-        for c in graph.components(found.sets)
-        if graph.is_loop(c)
-    ]
-    found.add_unsettled(unsettled, loops)
-
-    sets = sorted(found.sets, key=lambda s: len(s.residents))
-    weights = graph.weights(sets, bound.names(found.dynamics.is_log))
-    reason, verdict, text = decide(found, sets, interior, weights is not None)
-    typical = typical_outcomes(interior, deep=reason is Reason.LOOP_ATTRACTS)
-    text += _FORCING_NOTES.get(kind, "")
+        points = cycle_search.averaged_equilibria(bound, plan, period)
+    else:
+        points = list(equilibria_of(bound, plan, seed=seed)) if bound.model.autonomous else []
+    found = Boundary(bound, plan, period, points)
+    trials, dynamics = Trials(found, given, np.random.default_rng(seed)), bound.dynamics
+    inside = scattered(bound, points, np.ones((_TYPICAL, dynamics.size), bool), seed)
+    if early := verdicts.by_roles(trials, to_state(dynamics, inside)):
+        return at_once(early)
+    interior = _explore(found, inside, kind, seed)
+    reason, verdict, text, witness = _checked(trials, interior, to_state(dynamics, inside), kind)
+    sets = found.sets
     return Persistence(
-        given.model, verdict, text, tuple(sets), tuple(found.cycles),
-        tuple(graph.edges(sets)), weights if verdict == PERMANENT else None, typical, kind,
+        model, verdict, text + _FORCING_NOTES.get(kind, ""), tuple(sets), tuple(found.cycles),
+        tuple(graph.edges(sets)),
+        graph.weights(sets, list(dynamics.populations)) if verdict == PERMANENT else None,
+        verdicts.typical_outcomes(dynamics, interior, deep=reason is Reason.LOOP_ATTRACTS),
+        kind, witness, levels.level_text(bound),
     )  # fmt: skip
+
+
+def _settled(found: Boundary, positions: np.ndarray) -> Ends:
+    return settle(found.dynamics, DEFAULT_EFFORT // 2, found.bound.members(positions), found.plan)
+
+
+def _explore(found: Boundary, inside: np.ndarray, kind: str, seed: int) -> Ends:
+    """Collect the boundary's sets, and return what the positions `inside` settle on."""
+    if found.period:
+        found.add_cycles(cycle_search.forced(found.shooter, found.period, found.points))
+    else:
+        found.add_equilibria()
+    ends = _settled(found, np.vstack([inside, found.starts(seed)]))
+    unsettled = found.add_attractors(ends.pick(slice(len(inside), None)), kind == "aperiodic")
+    loops = filter(graph.is_loop, graph.components(found.sets))
+    found.add_unsettled(unsettled, [{n for s in loop for n in s.residents} for loop in loops])
+    return ends.pick(slice(len(inside)))
+
+
+def _checked(trials: Trials, interior: Ends, starts: np.ndarray, kind: str) -> Finding:
+    """The verdict, which if it is "permanent" has survived runs beside every set."""
+    found, finding = trials.found, verdicts.decide(trials, interior, starts)
+    if finding.verdict != PERMANENT:
+        return finding
+    if len(doubted := trials.doubtful_starts()[:_MOST_DOUBTED]):
+        ends = _settled(found, to_position(found.dynamics, doubted))
+        interior = jax.tree.map(lambda a, b: np.concatenate([a, b]), interior, ends)
+        starts = np.vstack([starts, doubted])
+        found.add_attractors(ends, kind == "aperiodic")  # they may end on a set that was missed
+        finding = verdicts.decide(trials, interior, starts)
+    if finding.verdict == PERMANENT:
+        return verdicts.contradiction(found, interior, starts) or finding
+    return finding

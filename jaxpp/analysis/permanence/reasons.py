@@ -3,6 +3,8 @@
 import enum
 from typing import NamedTuple
 
+import numpy as np
+
 PERMANENT, NOT_PERMANENT, UNDETERMINED = "permanent", "not permanent", "undetermined"
 
 
@@ -50,12 +52,32 @@ class Reason(enum.Enum):
         "From some starts with every species present, the density of {who} falls to zero at a "
         "steady exponential rate.",
     )
-    VANISHES = (NOT_PERMANENT, "{who} at the equilibrium {where}, which is stable.")
-    MAY_VANISH = (
+    LOSS_NOT_SEEN = (
         UNDETERMINED,
-        "{who} at the equilibrium {where}. It is unstable, but a variable that is fed by others "
-        "is not a species and has no invasion rate, so the test for permanence does not apply.",
+        "Two findings contradict each other. {who} should be unable to invade {where} ({rates}), "
+        "which attracts; but in every run that started beside it, there was a recovery.",
     )
+    RECOVERY_NOT_SEEN = (
+        UNDETERMINED,
+        "Two findings contradict each other. Every boundary set that was found can be invaded; but "
+        "the run from {start}, beside one of them, loses {who}.",
+    )
+    UNREAD = (
+        UNDETERMINED,
+        "Every boundary set can be invaded, but the program is opaque for {who}, which may hold a "
+        "population that is lost. Declare the populations with groups.",
+    )
+    TURNS_NEGATIVE = (
+        UNDETERMINED,
+        "The equations can take {who} below zero, so no invasion rate says whether that is lost. "
+        "Correct them, or list what is no population under signed or traits.",
+    )
+    TOTALS_DRIFT = (
+        UNDETERMINED,
+        "The model conserves {what} only once its forcing has died away, and the verdict depends "
+        "on that total. Make the parameters constant, and give totals_from.",
+    )
+    ALL_LEAVE = (UNDETERMINED, "No start with every species present stays in the model's domain.")
     ALL_SIGNED = (
         UNDETERMINED,
         "No variable is a species: they pass through zero and change sign, so permanence has no "
@@ -63,7 +85,7 @@ class Reason(enum.Enum):
     )
     NO_SPECIES = (
         UNDETERMINED,
-        "No variable is a species, so there are no invasion rates to decide by.",
+        "No variable is a species or in a group, so there are no invasion rates to decide by.",
     )
     BOUNDARY_FAILED = (
         UNDETERMINED,
@@ -100,12 +122,13 @@ class Reason(enum.Enum):
         "densities may be unbounded.",
     )
 
-    def about(self, **details: str) -> "Finding":
+    def about(self, witness: np.ndarray | None = None, **details: str) -> "Finding":
         verdict, text = self.value
-        return Finding(self, verdict, text.format(**details))
+        return Finding(self, verdict, text.format(**details), witness)
 
 
 class Finding(NamedTuple):
     reason: Reason
     verdict: str
     text: str
+    witness: np.ndarray | None = None

@@ -1,92 +1,139 @@
 """From the boundary sets and the interior runs to a verdict and its reason."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from jaxpp.analysis.equilibria.search import rate_list
-from jaxpp.analysis.exponents.windows import run_windows
+from jaxpp.analysis.exponents.windows import WINDOWS, run_windows
 from jaxpp.analysis.permanence import invasion_graph as graph
-from jaxpp.analysis.permanence.boundary import DEEP, Boundary, BoundarySet, listing
+from jaxpp.analysis.permanence.boundary import DEEP, Boundary
 from jaxpp.analysis.permanence.reasons import Finding, Reason
+from jaxpp.analysis.permanence.sets import BoundarySet, listing
+from jaxpp.analysis.permanence.trials import Trials
 from jaxpp.analysis.settling.ends import Ends, Kind
-from jaxpp.engine.binding import Bound
+from jaxpp.analysis.settling.thresholds import FIRST_LENGTH
 from jaxpp.engine.coordinates import to_position
 from jaxpp.engine.status import Status
-from jaxpp.modeling.dynamics import Role
+from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.results.base import numbers
 from jaxpp.simulation.fates import Fate
 
+_MOST_TRIED = 8  # closed sets
 
-def by_roles(bound: Bound) -> Finding | None:
-    roles = bound.dynamics.roles
-    if Role.SIGNED in roles and Role.SPECIES not in roles:
+
+def by_roles(trials: Trials, inside: np.ndarray) -> Finding | None:
+    """What follows from the structure alone. `inside` are states with everything present."""
+    found, dynamics = trials.found, trials.found.dynamics
+    drained = dynamics.having(Role.DRAINED) & ~dynamics.mask(dynamics.traits)
+    if Role.SIGNED in dynamics.roles and not dynamics.populations:
         return Reason.ALL_SIGNED.about()
-    if drained := bound.names(np.array([role is Role.DRAINED for role in roles])):
-        return Reason.DRAINED.about(who=" or ".join(drained))
-    return None
+    if drained.any():
+        who = " or ".join(found.bound.names(drained))
+        return Reason.DRAINED.about(trials.of_drained(drained, inside), who=who)
+    if not dynamics.populations and len(dynamics.replenished) < dynamics.is_density.sum():
+        return Reason.NO_SPECIES.about()
+    if who := listing(found.bound.names(_would_be_populations(found))):
+        return Reason.TURNS_NEGATIVE.about(who=who)
+    return None if len(inside) else Reason.ALL_LEAVE.about()
 
 
-def typical_outcomes(ends: Ends, deep: bool = False) -> dict[str, int]:
-    diverged, fine = ends.status == Status.DIVERGED, ends.status == Status.OK
-    lost = (ends.fate == Fate.DYING).any(1)
+def _would_be_populations(found: Boundary) -> np.ndarray:
+    """Variables that were found to be signed, but have no inflow and do not swing through 0."""
+    model, dynamics = found.model, found.dynamics
+    start = np.array(model.initial or found.sizes)
+    declared = np.isin(model.species, (*model.signed, *model.traits))
+    suspect = dynamics.having(Role.SIGNED) & ~declared & (start >= 0)
+    if not suspect.any():
+        return suspect
+    suspect &= np.asarray(model.derivatives(0.37 / found.rate, np.where(suspect, 0, start))) <= 0
+    members = found.bound.members(to_position(dynamics, start[None]))
+    run = run_windows(dynamics, found.plan, members, 0, 0, found.lasting(FIRST_LENGTH))
+    late = slice(WINDOWS // 2, None)
+    swings = (run.low[0, late].min(0) < -1e-6 * start) & (run.high[0, late].max(0) > 1e-6 * start)
+    return suspect & ~swings
+
+
+def lost_populations(dynamics: Dynamics, ends: Ends) -> np.ndarray:
+    """Shape (members, populations)."""
+    dying = (ends.fate == Fate.DYING) & (ends.status == Status.OK)[:, None]
+    lost = [dying[:, list(own)].all(1) for own in dynamics.populations.values()]
+    return np.reshape(lost, (len(lost), len(dying))).T.astype(bool)
+
+
+def typical_outcomes(dynamics: Dynamics, ends: Ends, deep: bool = False) -> dict[str, int]:
+    fine, lost = ends.status == Status.OK, lost_populations(dynamics, ends).any(1)
     if deep:  # on a heteroclinic cycle every species sinks ever lower, each in its turn
-        lost |= (ends.kind == Kind.UNDETERMINED) & (ends.low.min(1) < DEEP)
-    kept = fine & ~lost & (ends.fate == Fate.PERSISTING).all(1)
+        lost |= fine & (ends.kind == Kind.UNDETERMINED) & (ends.low.min(1) < DEEP)
+    holding, kept = ends.fate == Fate.PERSISTING, fine & ~lost
+    for own in dynamics.populations.values():
+        kept &= holding[:, list(own)].any(1)
     counts = {
         "coexist": int(kept.sum()),
-        "lose species": int((fine & lost).sum()),
-        "diverge": int(diverged.sum()),
+        "lose species": int(lost.sum()),
+        "diverge": int((ends.status == Status.DIVERGED).sum()),
     }
+    if left := int((ends.status == Status.LEFT_DOMAIN).sum()):
+        counts["leave the domain"] = left
     return counts | {"undetermined": len(fine) - sum(counts.values())}
-
-
-def _best_rate(s: BoundarySet) -> float:
-    return max(s.invasion_rates.values())
 
 
 def _rates(s: BoundarySet) -> str:
     return f"invasion rate{'s' * (len(s.invasion_rates) > 1)} {rate_list(s.invasion_rates)}"
 
 
-def decide(found: Boundary, sets: list[BoundarySet], interior: Ends, weighted: bool) -> Finding:
-    species = found.bound.names(found.dynamics.is_log)
-    exact = [s for s in sets if s.kind not in ("undetermined", "singular")]
-    if closed := [s for s in exact if all(r < -s.errors[n] for n, r in s.invasion_rates.items())]:
-        worst = max(closed, key=lambda s: (len(s.residents), -_best_rate(s)))
-        return Reason.CANNOT_INVADE.about(
-            who=listing(list(worst.invasion_rates)),
-            where=worst.label,
-            rates=_rates(worst),
-            them="them" if len(worst.errors) > 1 else "it",
-        )
+def _names(found: Boundary, chosen: Any) -> str:
+    return listing([name for name, yes in zip(found.dynamics.populations, chosen) if yes])
+
+
+def _by_closed_sets(trials: Trials) -> Finding | None:
+    """A set that nothing can invade refutes permanence. If it attracts, a run must show that."""
+    anchors = trials.found.anchors
+    closed = [s for s in anchors if s.is_closed and s.kind != "undetermined"]
+    closed.sort(key=lambda s: (not anchors[s].attracts, -len(s.residents), s.best_rate))
+    unconfirmed = []
+    for s in closed[:_MOST_TRIED]:
+        trial, them = trials.of_closed(s), "them" if len(s.errors) > 1 else "it"
+        details = dict(who=listing(list(s.errors)), where=s.label, rates=_rates(s), them=them)
+        if trial.witness is not None:
+            return Reason.CANNOT_INVADE.about(trial.witness, **details)
+        if trial.refuted and anchors[s].attracts:
+            return Reason.LOSS_NOT_SEEN.about(None, **details)
+        if s.kind != "singular":
+            unconfirmed.append(Reason.CANNOT_INVADE.about(None, **details))
+    return next(iter(unconfirmed), None)
+
+
+def decide(trials: Trials, interior: Ends, starts: np.ndarray) -> Finding:
+    """`interior` is what the states `starts`, with everything present, settled on."""
+    found, sets, names = trials.found, trials.found.sets, list(trials.found.dynamics.populations)
+    if finding := _by_closed_sets(trials):
+        return finding
     if (interior.status == Status.DIVERGED).any():
         return Reason.UNBOUNDED.about()
-    stuck = [] if weighted else [c for c in graph.components(sets) if not graph.repels(c, species)]
-    for component in filter(graph.is_loop, stuck):
-        if _attracts(found, component, species):
-            communities = ["+".join(c) for c in dict.fromkeys(s.residents for s in component)]
-            return Reason.LOOP_ATTRACTS.about(who=listing(communities))
-    dying = (interior.fate == Fate.DYING) & (interior.status == Status.OK)[:, None]
-    confirmed = dying[
-        (interior.kind != Kind.UNDETERMINED) | (bool(stuck) and not any(map(graph.is_loop, stuck)))
-    ]
-    if confirmed.any():
-        return Reason.DIES_OUT.about(who=listing(found.bound.names(confirmed.any(0))))
-    return vanishing_inflow(found) or _doubt(found, stuck, interior) or _why_permanent(sets)
-
-
-def vanishing_inflow(found: Boundary) -> Finding | None:
-    """Variables that feed each other, such as life stages, can vanish together."""
-    supplied = np.array([role is Role.SUPPLIED for role in found.dynamics.roles])
-    if supplied.any() and not found.model.autonomous and not found.dynamics.is_log.any():
-        return Reason.NO_SPECIES.about()
-    for point in sorted(found.points, key=lambda e: not e.stable):
-        if names := found.bound.names(supplied & (point.y == 0)):
-            return (Reason.VANISHES if point.stable else Reason.MAY_VANISH).about(
-                who=f"{listing(names)} vanish{'es' * (len(names) == 1)}", where=numbers(point.y, 4)
+    components = [] if graph.weights(sets, names) is not None else graph.components(sets)
+    stuck = [component for component in components if not graph.repels(component, names)]
+    for loop in filter(graph.is_loop, stuck):
+        if (sinking := trials.of_loop(loop)) is not None:
+            communities = ["+".join(c) or "none" for c in dict.fromkeys(s.residents for s in loop)]
+            return Reason.LOOP_ATTRACTS.about(
+                trials.for_the_given(sinking), who=listing(communities)
             )
+    lost = lost_populations(found.dynamics, interior)
+    if not stuck or any(map(graph.is_loop, stuck)):
+        lost &= (interior.kind != Kind.UNDETERMINED)[:, None]
+    if lost.any():
+        witness = trials.for_the_given(starts[lost.any(1)])
+        return Reason.DIES_OUT.about(witness, who=_names(found, lost.any(0)))
+    return _doubt(found, stuck, interior) or _why_permanent(sets)
+
+
+def contradiction(found: Boundary, ends: Ends, starts: np.ndarray) -> Finding | None:
+    """Between "permanent" and what some runs from `starts` came to."""
+    lost = lost_populations(found.dynamics, ends)
+    for start, who in zip(starts[lost.any(1)], lost[lost.any(1)]):
+        return Reason.RECOVERY_NOT_SEEN.about(start=numbers(start, 4), who=_names(found, who))
     return None
 
 
@@ -95,7 +142,7 @@ def _doubt(found: Boundary, stuck: list[list[BoundarySet]], interior: Ends) -> F
         who = listing(residents) or "the environment"
         return Reason.BOUNDARY_FAILED.about(who=who, failed=status.meaning)
     for component in stuck:
-        weakest = min(component, key=_best_rate)
+        weakest = min(component, key=lambda s: s.best_rate)
         if weakest.kind == "singular":
             return Reason.DEPENDS_ON_RATIOS.about(where=weakest.label)
         if graph.is_loop(component) and all(graph.weights([s], list(s.errors)) for s in component):
@@ -106,37 +153,24 @@ def _doubt(found: Boundary, stuck: list[list[BoundarySet]], interior: Ends) -> F
         rate, error = weakest.invasion_rates[name], weakest.errors[name]
         reason = Reason.RATE_NEAR_ZERO if abs(rate) <= error else Reason.RATE_UNDECIDED
         return reason.about(who=name, where=weakest.label, rate=f"{rate:.2g} ± {error:.1g}")
-    if failed := [Status(int(s)) for s in interior.status if s]:
+    if (interior.status == Status.LEFT_DOMAIN).all():
+        return Reason.ALL_LEAVE.about()
+    if failed := [Status(int(s)) for s in interior.status if s and s != Status.LEFT_DOMAIN]:
         return Reason.INTERIOR_FAILED.about(failed=failed[0].meaning)
     rising = (interior.kind == Kind.UNDETERMINED)[:, None] & found.running_away(interior)
     if rising.any():
         return Reason.KEPT_RISING.about(who=listing(found.bound.names(rising.any(0))))
+    if unread := found.bound.names(found.dynamics.mask(found.dynamics.unread)):
+        return Reason.UNREAD.about(who=listing(unread))
     return None
 
 
 def _why_permanent(sets: Sequence[BoundarySet]) -> Finding:
     if not sets:
         return Reason.ALL_REPLENISHED.about()
-    weakest, loops = min(sets, key=_best_rate), any(map(graph.is_loop, graph.components(sets)))
+    weakest, loops = (
+        min(sets, key=lambda s: s.best_rate),
+        any(map(graph.is_loop, graph.components(sets))),
+    )
     reason = Reason.LOOPS_REPEL if loops else Reason.ALL_INVADED
     return reason.about(where=weakest.label, rates=_rates(weakest))
-
-
-def _attracts(found: Boundary, loop: Sequence[BoundarySet], species: Sequence[str]) -> bool:
-    """Whether trajectories that start beside a loop sink toward it, or toward one part of it."""
-    depth, slowest = 100.0, min(map(_best_rate, loop))
-    if slowest <= 0:
-        return False
-    points = to_position(found.dynamics, np.repeat([s.y for s in loop], 8, 0))
-    depths = depth * np.random.default_rng(0).uniform(1, 2, points.shape)
-    starts = found.bound.members(np.where(np.isneginf(points), -depths, points))
-    plan = replace(found.plan, max_steps=2_000_000, chosen_solver=True)
-    run = run_windows(found.dynamics, plan, starts, 0, 0, 100 * depth / slowest)
-    rarest = run.position[:, 1:, found.dynamics.is_log].min(2)
-    shallowest = rarest.reshape(len(rarest), 4, -1).max(2)
-    # Where the rates prove attraction, staying deep confirms it. Otherwise the sinking must show.
-    if graph.weights(loop, species, sign=-1):
-        return bool((shallowest[:, 2:] < -depth / 2).all(1).any())
-    return bool(
-        ((shallowest[:, 3] < -10 * depth) & (shallowest[:, 3] < 1.3 * shallowest[:, 1])).any()
-    )

@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxpp.analysis.settling import thresholds as limit
 from jaxpp.engine.records import Solved
+from jaxpp.engine.status import Status
+from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.simulation.fates import Fate
 
 
@@ -37,6 +39,8 @@ class Ends(Solved):
     rate_error: np.ndarray
     low: np.ndarray  # of the position
     high: np.ndarray
+    top: np.ndarray  # the largest size that a position has had
+    vanished: np.ndarray  # it tends to 0, but no face is reached: it is supplied, or one stage
 
     @classmethod
     def unknown(cls, position: np.ndarray) -> Self:
@@ -51,7 +55,16 @@ class Ends(Solved):
             steps=np.zeros(size, int),
             position=position.astype(float),
             fate=np.full(shape, Fate.UNDETERMINED, np.int8),
+            top=abs(position).astype(float),
+            vanished=np.zeros(shape, bool),
         )
+
+    def fates(self, dynamics: Dynamics) -> np.ndarray:
+        """As users see them. In `fate`, only what leaves for a face is dying."""
+        gone = np.where(self.top > 0, Fate.DYING, Fate.ABSENT)
+        fate = np.where(self.vanished & (self.fate == Fate.PERSISTING), gone, self.fate)
+        known = (self.status == Status.OK)[..., None] & ~dynamics.mask(dynamics.traits)
+        return np.where(known, fate, Fate.UNDETERMINED).astype(np.int8)
 
 
 def alike(many: Ends, one: Ends, resident: np.ndarray, species: np.ndarray) -> np.ndarray:

@@ -30,3 +30,11 @@ def least_period(distances: np.ndarray, tolerance: np.ndarray, contrast: float) 
     gap = distances[np.arange(len(period)), np.maximum(period - 1, 0)]
     with np.errstate(invalid="ignore"):
         return np.where(gap <= contrast * np.where(divisor, distances, np.inf).min(1), period, -1)
+
+
+def drifts(points: np.ndarray, period: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far the returns of one phase move in the earlier and in the later half of a record."""
+    last, period = np.isfinite(points[..., 0]).sum(1) - 1, np.maximum(period, 1)
+    stride = last.clip(0) // (2 * period) * period
+    a, b, c = (points[np.arange(len(points)), last - k * stride] for k in (2, 1, 0))
+    return abs(b - a).max(1), abs(c - b).max(1)

@@ -12,11 +12,12 @@ from jaxpp.analysis.exponents.windows import WINDOWS, Windows, run_windows, time
 from jaxpp.analysis.settling import recurrence
 from jaxpp.analysis.settling import thresholds as limit
 from jaxpp.analysis.settling.ends import Ends, Kind
+from jaxpp.engine.coordinates import to_logs
 from jaxpp.engine.crossings import Events, Marks, find_events
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
-from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.dynamics import LEVELS, Dynamics
 from jaxpp.simulation.fates import Fate
 
 
@@ -44,6 +45,11 @@ class Round:
                 aperiodic = ~self.steady & np.isnan(self.drive) & (self.amplitude > limit.AT_REST)
                 self.find_irregular(self.open(self.unrepeated | aperiodic))
 
+    @property
+    def can_vanish(self) -> np.ndarray:
+        dynamics = self.dynamics
+        return dynamics.is_density & ~dynamics.is_log & ~dynamics.mask(dynamics.replenished)
+
     def open(self, condition: np.ndarray) -> np.ndarray:
         return np.flatnonzero(
             condition & (self.out.kind == Kind.UNDETERMINED) & (self.out.status == Status.OK)
@@ -70,14 +76,21 @@ class Round:
         out.low, out.high = run.low[:, late].min(1), run.high[:, late].max(1)
         peaks = run.high.reshape(len(rows), 4, WINDOWS // 4, -1).max(2)
         change = np.diff(peaks, axis=1)
-        self.fading = species & ~self.absent & (change[:, 1:] < -limit.FADING).all(1)
+        falling = (change[:, 1:] < -limit.FADING).all(1)
+        self.fading = self.dynamics.whole(falling | self.absent) & ~self.absent
         self.resident = ~self.absent & ~self.fading
         largest = np.maximum(abs(out.low), abs(out.high))
+        out.top = np.fmax(out.top, np.maximum(abs(run.low), abs(run.high)).max(1))
+        halved = (peaks[:, 2:] < peaks[:, 1:-1] * np.exp(-limit.FADING)).all(1)
+        out.vanished = self.can_vanish & (
+            peaks[:, -1] <= np.where(halved, limit.SMALLEST_SIZE, limit.VANISHED) * out.top
+        )
         self.size = np.where(
             species,
             1,
             largest
             + limit.SIZE_OF_THE_LARGEST * np.where(species, 0, largest).max(1, keepdims=True)
+            + limit.SMALLEST_SIZE * np.minimum(out.top, 1)
             + 1e-300,
         )
         self.swing = np.where(self.resident, (out.high - out.low) / self.size, 0)
@@ -154,7 +167,7 @@ class Round:
             ),
         )
         full = jacobian + np.nan_to_num(diagonal)[..., None] * np.eye(self.dynamics.size)
-        leading = np.linalg.eigvals(full).real.max(1)
+        leading = self.own_eigenvalues(rows, np.linalg.eigvals(full)).real.max(1)
         agrees = self.dynamics.ratio_dependent | (
             abs(actual - root.rates) < -limit.RATES_AGREE * root.rates
         )
@@ -170,7 +183,20 @@ class Round:
             rate_error=np.zeros_like(now),
             low=root.position,
             high=root.position,
+            vanished=np.where(
+                self.dynamics.is_log,
+                np.isneginf(to_logs(self.dynamics, root.position)),
+                self.can_vanish & (root.position <= limit.VANISHED * self.out.top[rows]),
+            ),
         )
+
+    def own_eigenvalues(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """With those that only return the conserved totals to their levels far to the left."""
+        if not (level := self.dynamics.level):
+            return values
+        own = self.members.arrays.get(LEVELS)
+        pull = level.pull if own is None else own[rows, -1:]
+        return np.where(abs(values + pull) < 1e-6 * pull, -limit.OUT_OF_THE_WAY * pull, values)
 
     def find_cycles(self, rows: np.ndarray) -> None:
         if rows.size:

@@ -36,6 +36,7 @@ INVADING = 1  # a species whose peak rises by this may yet change everyone's fat
 # An equilibrium
 NEWTON_STEPS = 12  # from a start this near, more would only find another root
 SMALLEST_SIZE = 1e-6  # of a variable that rests at 0, whose own size is no measure
+VANISHED = 1e-14  # of the largest that a supplied variable has been; less cannot be told from 0
 NEAR_THE_ROOT = 1e-3  # farther off, the member may be on its way past
 OUT_OF_THE_WAY = 1e3  # an absent species' eigenvalue, in fastest rates, so that it decides nothing
 RATES_AGREE = 0.1  # a fading species must fall at its invasion rate, to within this share
@@ -80,4 +81,6 @@ PEAKS_FALL = 1  # between the record's halves; such a species does not count tow
 DIAGRAM_REPEATS = 1e-4  # in spans; finer than any picture shows
 DIAGRAM_WIDEST_SPAN = 3  # a deep trough must not excuse a wide gap
 DIAGRAM_NOISE = 300  # tolerances; the error of a located extreme
+DIAGRAM_LEAST_SPAN = 30  # of that error; a smaller oscillation cannot be told from a dying spiral
+DIAGRAM_SLOWING = 0.5  # the drift in the later half of the record, to that in the earlier
 DIAGRAM_CONTRAST = 0.02  # looser than `CONTRAST`, as the transient is not run longer

@@ -1,6 +1,7 @@
 """Finding the next moment at which the forcing jumps, bends or turns steep."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,8 @@ def margin(t: Array) -> Array:
 
 def next_switch(equations: Equations, t: Array, p: Params, needed: Array) -> Array:
     """Widen a stretch while interval arithmetic proves it clear, and halve it when not."""
-    knot = functools.reduce(jnp.minimum, (a.next_knot(t) for a in equations.tables), np.inf)
+    knots = [table.next_knot(t) for table in equations.tables]
+    knot: Any = functools.reduce(jnp.minimum, knots) if knots else np.inf
 
     def searching(search: tuple[Array, Array, Array]) -> Array:
         clear, width, trials = search

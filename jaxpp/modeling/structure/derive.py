@@ -105,7 +105,7 @@ def _with_declared(
             continue
         read = not reading.gave_up and not any(reading.outputs[i].opaque for i in own)
         lasting = [i for i in own if read and not reading.vanishes(i, sum(1 << j for j in members))]
-        flows = reading.probes.flows(members, reading.bounds).any(0)
+        flows = np.ravel(reading.probes.flows(members, reading.bounds).any(0))
         if fed := lasting or [i for i, flow in zip(members, flows) if flow]:
             raise InputError(
                 f"The group {name!r} is fed from outside: {declared.names[fed[0]]} changes even "

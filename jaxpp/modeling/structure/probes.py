@@ -59,7 +59,7 @@ class Probes:
             return np.nan_to_num(self.derivatives(x)[:, list(chosen)], nan=0)
 
     def depend_on_ratios(self, logs: np.ndarray) -> bool:
-        """Whether vanishing densities change in proportion to their size, and yet not linearly."""
+        """Whether vanishing densities change in proportion to their size, but not linearly."""
         rare = logs & (
             self.rng.uniform(size=self.x.shape) < np.linspace(0.5, 1.5, _PROBES)[:, None]
         )

@@ -1,0 +1,140 @@
+"""The points of an orbit diagram, and how many of them make a period."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxpp.analysis import forcing
+from jaxpp.analysis.equilibria.linearization import linearize
+from jaxpp.analysis.exponents import windows
+from jaxpp.analysis.settling import recurrence
+from jaxpp.analysis.settling import thresholds as limit
+from jaxpp.engine.coordinates import to_state
+from jaxpp.engine.crossings import Events, Marks, find_events
+from jaxpp.engine.ensemble import Members
+from jaxpp.engine.options import Plan
+from jaxpp.engine.records import Solved
+from jaxpp.engine.status import Status
+from jaxpp.errors import InputError
+from jaxpp.modeling.dynamics import Dynamics
+
+
+class Sections(Solved):
+    points: np.ndarray
+    counts: np.ndarray
+    periods: np.ndarray
+    end: np.ndarray
+
+
+@dataclass(frozen=True)
+class Recorder:
+    marks: Marks | None  # with densities as levels; None for a stroboscopic section
+    period: float | None
+    transient: float
+    t: float
+    keep: int
+    dynamics: Dynamics
+
+    def __call__(self, members: Members, plan: Plan) -> Sections:
+        absent, size = np.isneginf(members.position), self.dynamics.size
+        run: windows.Windows | Events
+        if self.marks is None:
+            run = self.strobed(members, plan)
+            series = [run.position[:, -self.keep :]] * size
+            end = np.where(absent, -np.inf, run.position[:, -1])
+        else:
+            times = (0, self.transient, self.transient + self.t)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                level = np.where(self.dynamics.is_log, np.log(self.marks.level), self.marks.level)
+            marks, most = self.marks._replace(level=level), self.keep * size
+            crossing = not self.marks.slope
+            run = find_events(self.dynamics, plan, members, marks, times, most, by_density=crossing)
+            own = [run.mark == i if self.marks.slope else run.mark >= 0 for i in range(size)]
+            series = [_last(run.position, chosen, self.keep) for chosen in own]
+            end = run.end
+        rest = self.at_rest(members.at(end), plan, members.position)
+        ok = run.status == Status.OK
+        events = run.position
+        counts = np.stack([self.count(points, events, absent, plan) for points in series], 1)
+        counts = np.where(ok[:, None], np.where(rest[:, None] | absent, 0, counts), -1)
+        states = (to_state(self.dynamics, points)[..., i] for i, points in enumerate(series))
+        points, end = np.stack(list(states), -1), to_state(self.dynamics, end)
+        points = np.where((rest | ~ok)[:, None, None] | absent[:, None], np.nan, points)
+        points[:, 0] = np.where(np.isnan(points[:, 0]), end, points[:, 0])
+        lead = np.isfinite(points[:, 1]).argmax(1) if self.keep > 1 else np.zeros(len(ok), int)
+        periods = np.where(
+            rest, 0, np.where(counts.max(1) > 0, counts[np.arange(len(ok)), lead], -1)
+        )
+        return Sections(
+            points=points,
+            counts=counts,
+            periods=periods,
+            end=end,
+            status=run.status,
+            stiff=run.stiff,
+        )
+
+    def strobed(self, members: Members, plan: Plan) -> windows.Windows:
+        period = (
+            np.full(members.size, self.period)
+            if self.period
+            else forcing.periods(self.dynamics, plan, members)
+        )
+        if np.isnan(period).any():
+            raise InputError(
+                "A stroboscopic section needs periodic forcing, and none was found. Give period=."
+            )
+        start = np.ceil(self.transient / period) * period
+        return windows.run_windows(self.dynamics, plan, members, 0, start, windows.WINDOWS * period)
+
+    def at_rest(self, ends: Members, plan: Plan, start: np.ndarray) -> np.ndarray:
+        """All is at an equilibrium that does not repel, but for the very rare that still fall."""
+        dynamics, species, here = self.dynamics, self.dynamics.is_log, ends.position
+        if dynamics.equations.depends_on_time:
+            return np.zeros(ends.size, bool)
+        change = linearize(dynamics, plan, ends).rates * self.t
+        size = np.where(species, 1, abs(here) + 1e-3)
+        with np.errstate(invalid="ignore"):
+            gone = dynamics.whole(
+                np.isneginf(start) | ((change < -1) & (here < start - limit.GONE))
+            )
+            still = (gone | (abs(change) < limit.STILL * plan.rtol * size)).all(1)
+            # A run also stands still for long beside a saddle, and where a fold has just been.
+            face = ends.at(np.where(gone, -np.inf, here))
+            root = linearize(dynamics, plan, face, iterations=limit.NEWTON_STEPS)
+            near = (gone | (abs(root.position - here) < limit.NEAR_THE_ROOT * size)).all(1)
+        values = np.linalg.eigvals(np.nan_to_num(root.jacobian, posinf=0, neginf=0))
+        return still & near & root.converged & (values.real.max(1) <= 1e-7 * abs(values).max(1))
+
+    def count(
+        self, points: np.ndarray, events: np.ndarray, absent: np.ndarray, plan: Plan
+    ) -> np.ndarray:
+        """Returns per period, judged on the whole state: two maxima of one height may differ."""
+        species, found = self.dynamics.is_log, np.isfinite(points[..., :1])
+        later = np.arange(points.shape[1])[:, None] >= found.sum(1, keepdims=True) / 2
+        peaks = [np.fmax.reduce(np.where(half, points, np.nan), 1) for half in (~later, later)]
+        ignored = absent | (species & (peaks[1] < peaks[0] - limit.PEAKS_FALL))
+        size = np.where(species, 1, np.fmax.reduce(abs(events), 1) + 1e-12)
+        span = np.where(
+            ignored, 0, (np.fmax.reduce(events, 1) - np.fmin.reduce(events, 1)) / size
+        ).max(1)
+        scaled = np.where(ignored[:, None] & found, 0, points / size[:, None])
+        noise = limit.DIAGRAM_NOISE * plan.rtol
+        tolerance = limit.DIAGRAM_REPEATS * np.minimum(span, limit.DIAGRAM_WIDEST_SPAN)
+        distances = recurrence.gaps(scaled, max(self.keep // 2, 1))
+        count = recurrence.least_period(
+            distances, np.maximum(tolerance, noise), limit.DIAGRAM_CONTRAST
+        )
+        # Near a bifurcation a transient repeats almost as well as a cycle, but it keeps drifting.
+        earlier, later = recurrence.drifts(scaled, count)
+        confirmed = (later <= noise) | (later <= limit.DIAGRAM_SLOWING * earlier)
+        if self.marks and self.marks.slope and not self.dynamics.equations.depends_on_time:
+            confirmed &= (later <= 1e-3 * span) | (span > limit.DIAGRAM_LEAST_SPAN * noise)
+        return np.where(confirmed, count, -1)
+
+
+def _last(positions: np.ndarray, chosen: np.ndarray, keep: int) -> np.ndarray:
+    """Each member's last `keep` chosen events, moved to the front."""
+    chosen = chosen & (np.cumsum(chosen[:, ::-1], 1)[:, ::-1] <= keep)
+    order = np.argsort(~chosen, axis=1, kind="stable")[:, :keep, None]
+    return np.take_along_axis(np.where(chosen[..., None], positions, np.nan), order, 1)

@@ -1,0 +1,62 @@
+"""`BoundarySet`: an invariant set on which some populations are absent."""
+
+import numpy as np
+
+from jaxpp.analysis.equilibria.search import rate_list
+from jaxpp.results.base import Result, numbers
+
+
+class BoundarySet(Result):
+    """An invariant set on which some populations are absent.
+
+    Attributes:
+        residents: the variables that are present, but for traits.
+        kind: "equilibrium", "cycle", "torus", "chaos", "trajectory" (under aperiodic forcing),
+            "singular" (the rates depend on the direction of approach) or "undetermined".
+        invasion_rates, errors: by absent species or group. A rate within its error counts as zero.
+        y: one point of the set, shape `(species,)`; on a cycle, where its rarest resident is least
+            rare.
+        borrowed: the groups whose rate is only that of a smaller population inside them.
+    """
+
+    residents: tuple[str, ...]
+    kind: str
+    invasion_rates: dict[str, float]
+    errors: dict[str, float]
+    y: np.ndarray
+    period: float | None = None
+    borrowed: tuple[str, ...] = ()
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether nothing that is absent can invade."""
+        return all(rate < -self.errors[name] for name, rate in self.invasion_rates.items())
+
+    @property
+    def best_rate(self) -> float:
+        return max(self.invasion_rates.values())
+
+    @property
+    def label(self) -> str:
+        """The set, as the subject of a sentence."""
+        if not self.residents:
+            return "the empty state"
+        who = listing(self.residents) + (" alone" if len(self.residents) == 1 else "")
+        if self.kind == "equilibrium":
+            return f"the equilibrium of {who} at {numbers(self.y, 4)}"
+        if self.kind == "cycle":
+            return f"the cycle of {who} (period {self.period:.5g})"
+        noun = {
+            "chaos": "chaotic attractor",
+            "undetermined": "unsettled motion",
+            "singular": "singular point",
+        }
+        return f"the {noun.get(self.kind, self.kind)} of {who}"
+
+    def summary(self) -> str:
+        return f"{self.label}: {rate_list(self.invasion_rates)}"
+
+
+def listing(names: tuple[str, ...] | list[str]) -> str:
+    """As in "x, y and z"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
