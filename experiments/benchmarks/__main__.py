@@ -3,7 +3,18 @@
 import argparse
 import importlib
 
-CASES = ("cloud", "startup", "spectra", "orbits", "analyses", "fitting", "web", "workers", "large")
+CASES = (
+    "cloud",
+    "startup",
+    "spectra",
+    "orbits",
+    "analyses",
+    "verdicts",
+    "fitting",
+    "web",
+    "workers",
+    "large",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

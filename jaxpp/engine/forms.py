@@ -40,7 +40,7 @@ class _ByForm:
         has = np.array([members.scalars[:, column] == value for column, value in self.switches])
         result = None
         for pattern, dynamics in self.forms.items():
-            chosen = (pattern == has.T).all(1) if pattern else np.ones(members.size, bool)
+            chosen = np.equal(has.T, pattern).all(1) if pattern else np.ones(members.size, bool)
             if dynamics.safe:
                 doubted = ((starts < 0) & dynamics.is_non_negative).any(1)
                 result = self._into(result, dynamics, chosen & ~doubted, members, starts, plan)

@@ -36,7 +36,8 @@ def with_stiff_fallback(
     stiff = arrays["status"] == Status.STIFF
     arrays["stiff"] = stiff | arrays.get("stiff", False)
     if stiff.any():
-        again = replace(plan, solver=solvers.implicit(), chosen_solver=True)
+        most = plan.max_implicit_steps or plan.max_steps
+        again = replace(plan, solver=solvers.implicit(), chosen_solver=True, max_steps=most)
         own = jax.tree.map(lambda values: values[stiff], own)
         for name, values in fields_of(compute(members.pick(stiff), again, *own)).items():
             if name != "stiff" and values is not None:

@@ -52,6 +52,7 @@ class Plan:
     progress: Any
     chosen_solver: bool = False
     backend: str = "auto"
+    max_implicit_steps: int | None = None  # in place of `max_steps`, for members that are redone
 
     @functools.cached_property
     def accuracy(self) -> Accuracy:

@@ -15,12 +15,14 @@ def multipliers(cycle: Cycle, ax: Any = None) -> Any:
     ax, edge = style.axes(ax), 1.6
     angle = np.linspace(0, 2 * np.pi, 200)
     ax.plot(np.cos(angle), np.sin(angle), color="0.5", lw=1)
+    if np.isnan(cycle.multipliers).all():
+        ax.text(0, 0, "unknown", ha="center")
     for rank, (value, log) in enumerate(zip(cycle.multipliers, cycle.log_multipliers)):
         far, place = log.real > np.log(edge), np.exp(min(log.real, np.log(edge)) + 1j * log.imag)
         ax.plot(
             place.real, place.imag, "D" if far else "o", color=style.colour(int(log.real > 1e-6))
         )
-        if not value.imag:
+        if not value.imag and not np.isnan(value):
             offset = (0, (8, -15, 20)[rank % 3])
             ax.annotate(
                 f"{value.real:.3g}",

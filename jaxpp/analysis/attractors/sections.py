@@ -55,7 +55,9 @@ class Recorder:
         rest = self.at_rest(members.at(end), plan, members.position)
         ok = run.status == Status.OK
         events = run.position
-        counts = np.stack([self.count(points, events, absent, plan) for points in series], 1)
+        judged = [self.count(points, events, absent, plan) for points in series]
+        counts, confirmed = (np.stack(parts, 1) for parts in zip(*judged))
+        counts = np.where(confirmed.any(1, keepdims=True), counts, -1)  # any section shows it
         counts = np.where(ok[:, None], np.where(rest[:, None] | absent, 0, counts), -1)
         states = (to_state(self.dynamics, points)[..., i] for i, points in enumerate(series))
         points, end = np.stack(list(states), -1), to_state(self.dynamics, end)
@@ -108,8 +110,11 @@ class Recorder:
 
     def count(
         self, points: np.ndarray, events: np.ndarray, absent: np.ndarray, plan: Plan
-    ) -> np.ndarray:
-        """Returns per period, judged on the whole state: two maxima of one height may differ."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Returns per period, and whether they have converged.
+
+        They are judged on the whole state, as two maxima of one height may differ.
+        """
         species, found = self.dynamics.is_log, np.isfinite(points[..., :1])
         later = np.arange(points.shape[1])[:, None] >= found.sum(1, keepdims=True) / 2
         peaks = [np.fmax.reduce(np.where(half, points, np.nan), 1) for half in (~later, later)]
@@ -126,11 +131,16 @@ class Recorder:
             distances, np.maximum(tolerance, noise), limit.DIAGRAM_CONTRAST
         )
         # Near a bifurcation a transient repeats almost as well as a cycle, but it keeps drifting.
+        # What is left of that drift must be small beside what sets this period apart.
         earlier, later = recurrence.drifts(scaled, count)
-        confirmed = (later <= noise) | (later <= limit.DIAGRAM_SLOWING * earlier)
-        if self.marks and self.marks.slope and not self.dynamics.equations.depends_on_time:
-            confirmed &= (later <= 1e-3 * span) | (span > limit.DIAGRAM_LEAST_SPAN * noise)
-        return np.where(confirmed, count, -1)
+        apart = np.minimum(span, recurrence.at_divisors(distances, count))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            left = np.where(later < earlier, later**2 / (earlier - later), np.inf)
+        confirmed = (left <= limit.DIAGRAM_DRIFT * apart) | (
+            later <= np.minimum(noise, 1e-3 * apart)
+        )
+        confirmed |= (later <= noise) & self.dynamics.equations.depends_on_time & (count == 1)
+        return count, confirmed & (count > 0)
 
 
 def _last(positions: np.ndarray, chosen: np.ndarray, keep: int) -> np.ndarray:

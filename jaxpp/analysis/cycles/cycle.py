@@ -41,6 +41,8 @@ class Cycle(Result):
         stable: whether all but the trivial multiplier lie clearly inside the unit circle.
         invasion_rates: the mean growth rate of each absent species or group, by name.
         accuracy: how far the computed trivial multiplier is from 1 (forced: how well it closes).
+            A slow-fast cycle that cannot be closed has NaN multipliers, and here the relative
+            scatter of its period.
     """
 
     model: Model
@@ -75,6 +77,11 @@ class Cycle(Result):
 
     def summary(self) -> str:
         shown = ", ".join(f"{m if m.imag else m.real:.6g}" for m in self.multipliers)
+        if np.isnan(self.multipliers).all():
+            shown = (
+                f"unknown; it was only simulated, and its period scatters by {self.accuracy:.1g}"
+            )
+            shown += " of itself"
         lines = [
             (
                 f"{self.stability} cycle of {', '.join(self.residents) or 'no species'}, period "

@@ -1,5 +1,6 @@
 """`limit_cycle`: the cycle that a start lies on or nears, or else what it does instead."""
 
+from jaxpp.analysis.cycles.relaxation import relaxation_cycle
 from typing import Any, Unpack
 
 import numpy as np
@@ -60,8 +61,10 @@ def limit_cycle(
             break
     one = end.pick(0)
     if one.status == Status.OK and one.kind in (Kind.CYCLE, Kind.UNDETERMINED):
-        cycle = settled_cycle(shooter, one, drive)
+        cycle = None if np.isnan(one.position).any() else settled_cycle(shooter, one, drive)
         if cycle and (one.kind == Kind.CYCLE or cycle.stable):
+            return cycle
+        if not drive and (cycle := relaxation_cycle(shooter, start, one)):
             return cycle
     raise NotFoundError(f"No cycle was found from this start: {_instead(shooter, one)}.")
 
@@ -96,7 +99,14 @@ def _instead(shooter: Shooter, end: Ends) -> str:
         return f"it settles on a chaotic attractor, with leading exponent {end.exponent:.2g}"
     if end.kind == Kind.TORUS:
         return "it settles on a torus (quasi-periodic motion)"
+    if end.kind == Kind.CYCLE:
+        return f"it repeats after about {end.period:.6g}, but the search gave up on closing that"
+    if np.isnan(end.position).any():
+        return f"the search gave up after {end.steps:,} steps, so there may yet be one"
     state = numbers(to_state(shooter.dynamics, end.position), 4)
     if np.nanmax(end.high - end.low, where=np.isfinite(end.position), initial=0) < 1e-6:
         return f"it rests on the equilibrium {state}"
-    return f"by t = {end.t:.3g} it was at {state}, and had not settled on anything"
+    return (
+        f"the search gave up at t = {end.t:.3g}, where it was at {state} and had not settled on "
+        "anything"
+    )

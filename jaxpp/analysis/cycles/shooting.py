@@ -15,6 +15,7 @@ from jaxpp.modeling.model import Model
 
 LEGS = WINDOWS
 MOST_LEGS = 1024
+_PATIENCE = 8  # Newton steps without a smaller miss
 _LEG_STEPS = 50_000  # a leg that needs more has left the orbit
 
 
@@ -118,6 +119,7 @@ class Shooter:
 
     def close(self, orbit: Orbit, free_period: bool) -> tuple[Orbit, Legs] | None:
         """Newton's method, with legs added until each is well conditioned; None if it fails."""
+        misses: list[float] = []
         for _ in range(40):
             legs = self.legs(orbit)
             if legs is None:
@@ -136,7 +138,10 @@ class Shooter:
                 orbit = finer
             elif closed:
                 return orbit, legs
+            elif len(misses) - np.argmin([*misses, abs(miss).max()]) > _PATIENCE:
+                return None
             else:
+                misses.append(abs(miss).max())
                 orbit = self._improved(orbit, legs, miss, size, free_period)
         return None
 

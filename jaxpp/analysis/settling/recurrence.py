@@ -23,13 +23,18 @@ def least_period(distances: np.ndarray, tolerance: np.ndarray, contrast: float) 
     An alternation that is slowly dying away also nearly repeats after two returns, so the gap at
     the period must be far smaller than at each of its divisors.
     """
-    lags = np.arange(1, distances.shape[1] + 1)
     close = distances <= np.reshape(tolerance, (-1, 1))
     period = np.where(close.any(1), close.argmax(1) + 1, -1)
-    divisor = (period[:, None] % lags == 0) & (lags < period[:, None])
     gap = distances[np.arange(len(period)), np.maximum(period - 1, 0)]
     with np.errstate(invalid="ignore"):
-        return np.where(gap <= contrast * np.where(divisor, distances, np.inf).min(1), period, -1)
+        return np.where(gap <= contrast * at_divisors(distances, period), period, -1)
+
+
+def at_divisors(distances: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """The least gap at a divisor of each period; infinite if it has none."""
+    lags = np.arange(1, distances.shape[1] + 1)
+    divisor = (period[:, None] % lags == 0) & (lags < period[:, None])
+    return np.where(divisor, distances, np.inf).min(1)
 
 
 def drifts(points: np.ndarray, period: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """One round of `settle`: run on, then test for an equilibrium, a cycle, a torus or chaos."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Round:
     number: int
 
     def run(self) -> None:
-        self.wandering, self.unrepeated = np.zeros((2, self.members.size), bool)
+        self.wandering, self.unrepeated, self.slow = np.zeros((3, self.members.size), bool)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             self.watch()
             self.find_equilibria(self.open(self.steady))
@@ -43,7 +43,7 @@ class Round:
             self.find_forced_cycles(self.open(np.isfinite(self.drive)))
             if self.number:
                 aperiodic = ~self.steady & np.isnan(self.drive) & (self.amplitude > limit.AT_REST)
-                self.find_irregular(self.open(self.unrepeated | aperiodic))
+                self.find_irregular(self.open((self.unrepeated & ~self.slow) | aperiodic))
 
     @property
     def can_vanish(self) -> np.ndarray:
@@ -199,26 +199,38 @@ class Round:
         return np.where(abs(values + pull) < 1e-6 * pull, -limit.OUT_OF_THE_WAY * pull, values)
 
     def find_cycles(self, rows: np.ndarray) -> None:
-        if rows.size:
-            lead = np.arange(self.dynamics.size) == self.swing[rows].argmax(1)[:, None]
-            t = self.out.t[rows]
-            times = (t, t, t + self.length[rows])
-            # A stiff variable's slope is mostly noise, so there the section is a level instead.
-            stiff = self.out.stiff[rows, None]
-            middle = np.where(lead, self.out.low[rows] + self.out.high[rows], 0) / 2
-            marks = Marks(slope=lead & ~stiff, height=lead & stiff, level=middle)
-            run = find_events(
-                self.dynamics,
-                self.plan,
-                self.here(rows),
-                marks,
-                times,
-                limit.RETURNS,
-                limit.RETURNS,
-            )
-            self.account(rows, run)
-            self.judge_returns(rows, run.t, run.position, self.amplitude[rows], np.zeros(len(rows)))
-            self.out.t[rows], self.out.position[rows] = run.t_end, run.end
+        """The section is at the maxima of the widest swing, or else at a level.
+
+        The slope of a stiff variable is mostly noise, and so is that on the long plateau of a
+        slow-fast cycle. One that is neither stiff nor wide shows only by taking long.
+        """
+        by_level = (self.amplitude[rows] > limit.SLOW_FAST) | self.out.stiff[rows]
+        self.cross_section(rows, by_level)
+        again = np.intersect1d(rows[~by_level], self.open(self.steady))
+        if self.number >= limit.FIRST_ROUND_FOR_LEVELS and again.size:
+            kept = [a.copy() for a in (self.unrepeated, self.wandering, self.out.spread)]
+            self.cross_section(again, np.ones(len(again), bool))
+            self.unrepeated, self.wandering, self.out.spread = kept
+
+    def cross_section(self, rows: np.ndarray, by_level: np.ndarray) -> None:
+        if not rows.size:
+            return
+        out, t, amplitude = self.out, self.out.t[rows], self.amplitude[rows]
+        lead = np.arange(self.dynamics.size) == self.swing[rows].argmax(1)[:, None]
+        low, high = (np.where(lead, edge[rows], 0) for edge in (out.low, out.high))
+        wide = amplitude[:, None] > limit.SLOW_FAST
+        level = np.where(wide, high - limit.SLOW_FAST / 4, (low + high) / 2)
+        marks = Marks(lead & ~by_level[:, None], lead & by_level[:, None], level)
+        times, most = (t, t, t + self.length[rows]), limit.RETURNS
+        run = find_events(self.dynamics, self.plan, self.here(rows), marks, times, most, most)
+        self.account(rows, run)
+        self.judge_returns(rows, run.t, run.position, amplitude, np.zeros(len(rows)))
+        out.t[rows], out.position[rows] = run.t_end, run.end
+        shortest, longest = (ends.reduce(np.diff(run.t), 1) for ends in (np.fmin, np.fmax))
+        typical = self.length[rows] / (limit.FIRST_LENGTH * limit.GROWTH**self.number)
+        self.slow[rows] |= (shortest > limit.SLOW_PERIOD * typical) & (
+            longest < (1 + limit.SLOW_SCATTER) * shortest
+        )
 
     def find_forced_cycles(self, rows: np.ndarray) -> None:
         if rows.size:
@@ -304,8 +316,10 @@ class Round:
         shift = np.where(
             self.absent[rows], away, np.where(self.fading[rows], self.out.rate[rows], 0)
         )
+        # With a frame an implicit solver is very slow, so only known stiffness calls for it.
+        plan = self.plan if self.out.stiff[rows].any() else replace(self.plan, chosen_solver=True)
         run = stretching(
-            system, self.plan, self.here(rows), (t, t + limit.ALIGNING * length, length), shift
+            system, plan, self.here(rows), (t, t + limit.ALIGNING * length, length), shift
         )
         self.account(rows, run)
         return *time_mean(run.integrals, length), run

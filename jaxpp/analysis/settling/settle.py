@@ -34,7 +34,11 @@ def settle(
         steady = np.isnan(drive) & forcing.converges(dynamics, plan, members)
         length = np.where(np.isnan(drive), length, np.ceil(length / drive / 4) * 4 * drive)
     rows, capped = np.arange(size), plan.max_steps is None
-    plan = replace(plan, max_steps=max(2 * effort, limit.FEWEST_STEPS)) if capped else plan
+    if capped:
+        most, implicit = (
+            max(2 * effort // n, limit.FEWEST_STEPS) for n in (1, limit.IMPLICIT_SHARE)
+        )
+        plan = replace(plan, max_steps=most, max_implicit_steps=implicit)
     for number in range(limit.MOST_ROUNDS):
         part = out.pick(rows)
         lengths = length[rows] * limit.GROWTH**number

@@ -7,6 +7,7 @@ variable's is relative to its own size. A peak is the highest value in a quarter
 # How long to run
 DEFAULT_EFFORT = 400_000  # solver steps per member; enough for all but the edge of a bifurcation
 FEWEST_STEPS = 50_000  # allowed in one launch, so that a small effort still ends its first round
+IMPLICIT_SHARE = 8  # an implicit solver gets this many times fewer, as each takes far longer
 FIRST_LENGTH = 250.0  # typical times: some dozens of turns of an ordinary cycle
 GROWTH = 4  # of each round's length, so that the earlier rounds together cost a third of the last
 MOST_ROUNDS = 9  # bounds the time of a member whose steps are long and so cost no effort
@@ -43,6 +44,8 @@ RATES_AGREE = 0.1  # a fading species must fall at its invasion rate, to within 
 STABLE = 1e-9  # the leading eigenvalue, in fastest rates; nearer to 0, rounding sets its sign
 
 # A cycle
+FIRST_ROUND_FOR_LEVELS = 2  # from then on, a level is tried as a section where maxima fail
+SLOW_FAST = 20  # a wider swing may have a plateau for its peak
 REPEATS = 1e-5  # the gap after one period, in swings; a slow spiral's gap is wider
 NOISE_PER_STEP = 3  # in tolerances; errors add up like a random walk,
 NOISY_STEPS = (100, 2000)  # over about one period's steps
@@ -54,6 +57,8 @@ CYCLE_RATE_ERROR = 1e-4  # of a rate times the period, from returns that are not
 
 # A torus or chaos
 FEWEST_RETURNS = 16  # with fewer, a failure to repeat says nothing
+SLOW_PERIOD = 1000  # typical times; a longer cycle may amplify rounding, which feigns chaos
+SLOW_SCATTER = 0.005  # of the times between its returns
 SAME_SPREAD = 0.05  # a torus's section keeps its size from round to round; a spiral's shrinks
 SHORT_LAGS = 8  # returns; if one of these comes close, a doubling cycle is the likelier
 NOT_CLOSE = 1e-3  # a gap, in swings or spreads; a nearer return may be a cycle that is yet to close
@@ -81,6 +86,5 @@ PEAKS_FALL = 1  # between the record's halves; such a species does not count tow
 DIAGRAM_REPEATS = 1e-4  # in spans; finer than any picture shows
 DIAGRAM_WIDEST_SPAN = 3  # a deep trough must not excuse a wide gap
 DIAGRAM_NOISE = 300  # tolerances; the error of a located extreme
-DIAGRAM_LEAST_SPAN = 30  # of that error; a smaller oscillation cannot be told from a dying spiral
-DIAGRAM_SLOWING = 0.5  # the drift in the later half of the record, to that in the earlier
+DIAGRAM_DRIFT = 0.05  # of the span, or of the gap at a divisor; a dying spiral has a sixth or more
 DIAGRAM_CONTRAST = 0.02  # looser than `CONTRAST`, as the transient is not run longer

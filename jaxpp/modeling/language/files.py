@@ -50,7 +50,7 @@ def read_model(path: text.PathLike, read_series: Callable[..., Any]) -> Model:
         raise TooLargeError(f"{path} is larger than the limit of {MAX_BYTES / 1e6:g} MB.")
     written, source = text.decode(content, path), text.as_path(path)
     try:
-        tables = {"name": source.stem} | _read_toml(written)
+        tables: dict[str, Any] = {"name": source.stem} | _read_toml(written)
         _check_entries(tables)
         for name, entry in tables.get("tables", {}).items():
             if isinstance(entry, dict) and "file" in entry:

@@ -192,7 +192,7 @@ class _Builder:
         is_data = [np.dtype(v.aval.dtype).kind == "f" for v in step.invars]
         if any(value.dtype == object for value, data in zip(values, is_data) if not data):
             raise NotImplementedError
-        pool, numbered = [], []
+        pool, numbered = list[Any](), []
         for value, variable, data in zip(values, step.invars, is_data):
             places = len(pool) + np.arange(value.size).reshape(value.shape)
             numbered.append((places if data else value).astype(variable.aval.dtype))

@@ -76,7 +76,7 @@ class Probes:
         return bool((same & ~adds.all(1)).any())
 
     def turn_negative(self, start: np.ndarray, densities: np.ndarray) -> bool:
-        """Whether a run from `start` takes any of `densities` below 0, at a few parameter values."""
+        """Whether a run from `start` takes any of `densities` below 0, for a few parameters."""
         from scipy.integrate import LSODA
 
         varies = any((low != high).any() for low, high in self.ranges.values())

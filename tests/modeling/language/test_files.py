@@ -40,7 +40,7 @@ def test_encodings_and_line_ends(tmp_path, encoding, ending):
         ("y = 3", "y = -3", "negative"),
         ("y = 3", "", "no value for y"),
         ("α = 2", "α = nan", "finite"),
-        ("α = 2", "α = 2\nx = 1", "two species or parameters"),
+        ("α = 2", "α = 2\nx = 1", "two species, parameters or"),
         ("α = 2", "α = 2\nt = 1", "reserved"),
         ("α = 2", 'α = "α + 1"', "circle"),
         ("# Räuber", "format_version = 2", "Upgrade"),

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxpp as pp
-from jaxpp.modeling.language import files
+from jaxpp.modeling.language import formulas
 from jaxpp.modeling.language.expressions import parse
 from jaxpp.modeling.language.layers import Layers
 from jaxpp.modeling.packed import Packed
@@ -77,7 +77,7 @@ def test_500_species():
 
 
 def test_a_pulse_in_a_large_file_is_not_stepped_over(monkeypatch):
-    monkeypatch.setattr(files, "MOST_IN_SCALARS", 0)
+    monkeypatch.setattr(formulas, "MOST_IN_SCALARS", 0)
     monkeypatch.setattr("jaxpp.modeling.parameters.MOST_IN_SCALARS", 0)
     params = {"start": 400, "pulse": "1e4*(start < t < start + 1e-4)"}
     model = written(params=params, x="0*x - pulse", y="x*0 - 2e4*(t % 300 < 1e-4)*(t > 1)")

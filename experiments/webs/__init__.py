@@ -1,0 +1,1 @@
+"""Seeded random food webs, and verdicts on them from long runs that do not use jaxpp."""
