@@ -68,7 +68,7 @@ def random_web(seed: int) -> Web:
     for k, own in enumerate(names):
         web.populations.append([name for here in own.values() for name in here])
         web.terms |= {name: [] for name in web.populations[-1]}
-        web.populations += [[here[1] for here in own.values()]] * int(k == host)
+        web.populations += [[here[-1] for here in own.values()]] * int(k == host)
     for k, own in enumerate(names):
         adults = {p: here if k == host else here[-1:] for p, here in own.items()}
         _add_life_cycle(web, own, k == host, rng)

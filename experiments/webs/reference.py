@@ -54,7 +54,8 @@ void run(const double *p, double t, double end, double *logs, double *low, doubl
     }
     h *= fmin(3, fmax(.2, .85*pow(error, -.2)));
   }
-  for (int i = 0; i < N; i++) logs[i] = logl(x[i]), low[i] = logl(least[i]), high[i] = logl(most[i]);
+  for (int i = 0; i < N; i++)
+    logs[i] = logl(x[i]), low[i] = logl(least[i]), high[i] = logl(most[i]);
 }
 """
 

@@ -35,7 +35,11 @@ def _is_a_closed_saddle(reference: Reference, params: Any, names: Any, one: Any)
         return False
     start, turn = np.where(absent, -300, np.log(np.maximum(one.y, 1e-300))), one.period or 5.0
     # Under forcing, the phase of the point is not known.
-    for t0 in np.linspace(0, turn, 512, endpoint=False) if "pace1" in params else [0.0]:
+    for t0 in (
+        np.linspace(0, turn, 512, endpoint=False)
+        if any(k.startswith("pace") for k in params)
+        else [0.0]
+    ):
         end = reference.run(params, start, t0, t0 + turn)[0]
         if abs(end - start)[~absent].max(initial=0) < 1e-4:
             logs, gains = start, []

@@ -9,6 +9,7 @@ method and shooting work as they do for species. They take log(x + CUSHION * sca
 """
 
 import functools
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -23,48 +24,75 @@ CUSHION = 2.0**-20
 _OUTERMOST, _PER_NESTING, _WIDEST_GAP, _NARROWER_GAP = 0.58, 0.145, 0.174, 0.116
 
 
+def _padded(rows: Sequence[Iterable[int]], blank: int) -> np.ndarray:
+    lists = [sorted(row) for row in rows]
+    width = max(1, *map(len, lists))
+    return np.array([row + [blank] * (width - len(row)) for row in lists])
+
+
+def _taken(xp: Any, values: Any, places: np.ndarray, blank: Any) -> Any:
+    """Entries of the last axis, and `blank` for the places past its end."""
+    count = values.shape[-1]
+    picked = values[..., np.minimum(places, count - 1)]
+    return xp.where(places < count, picked, blank) if places.max() >= count else picked
+
+
+class _Sets:
+    """Sets of variables as lists of places, so that work grows with their sizes alone."""
+
+    def __init__(self, sets: Sequence[Iterable[int]], size: int) -> None:
+        sets = [set(one) for one in sets]
+        self.places = _padded(sets, size)
+        homes = [[k for k, one in enumerate(sets) if i in one] for i in range(size)]
+        self.homes = _padded(homes, len(sets))
+
+    def gather(self, xp: Any, values: Any, blank: Any) -> Any:
+        """From shape (..., variables) to (..., sets, members)."""
+        return _taken(xp, values, self.places, blank)
+
+    def spread(self, xp: Any, values: Any, blank: Any) -> Any:
+        """From shape (..., sets) to (..., variables, the sets that each is in)."""
+        return _taken(xp, values, self.homes, blank)
+
+
 class _Layer(NamedTuple):
     """The sets that are nested equally deep."""
 
-    members: np.ndarray  # (sets, variables)
-    parents: np.ndarray  # the same for the group that holds each; all false for none
+    members: _Sets
+    parents: _Sets  # the group that holds each; empty for none
     floor: np.ndarray
 
 
 class Layout:
-    """`members` and `own` have shape (groups, variables); see `Group`."""
+    """`members` and `own` are those of each `Group`."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.size = size = dynamics.equations.size
-        self.members, self.own = (
-            np.array([dynamics.mask(group[k])[:size] for group in dynamics.groups]) for k in (0, 1)
-        )
-        self.grouped, self.species = (
-            dynamics.having(Role.GROUPED)[:size],
-            dynamics.is_species[:size],
-        )
+        self.members, self.own = (_Sets([g[k] for g in dynamics.groups], size) for k in (0, 1))
+        self.single = self.own.homes.shape[1] == 1  # no variable has two groups of its own
+        self.grouped = dynamics.having(Role.GROUPED)[:size]
+        self.species = dynamics.is_species[:size]
         self.scaled = self.grouped | self.species
         sets = list(map(frozenset, dynamics.sets))
         self.overlap = any(a & b and not (a <= b or b <= a) for a in sets for b in sets)
         self.layers = [] if self.overlap else _layers(sets, size)
+        # Variables that are never far apart in size.
+        together = [] if self.overlap else [group.own for group in dynamics.groups]
+        alone = np.flatnonzero(self.scaled if self.overlap else self.species)
+        self.units = _Sets([*together, *alone[:, None].tolist()], size)
 
     def scales(self, xp: Any, totals: Any) -> Any:
         """Each variable's log scale, from the log totals along the last axis; else 0."""
-        inverse = xp.where(self.own, -totals[..., None], -np.inf)
-        if self.own.sum(0).max() == 1:
-            return -xp.where(self.grouped, inverse.max(-2), 0)
-        return -xp.where(self.grouped, log_sum(xp, inverse, -2), 0)
+        if self.single:
+            return self.own.spread(xp, totals, 0)[..., 0]
+        return -xp.where(self.grouped, log_sum(xp, self.own.spread(xp, -totals, -np.inf), -1), 0)
 
     def totals(self, xp: Any, logs: Any) -> Any:
         """Each group's log total, from the logarithms along the last axis."""
-        return log_sum(xp, xp.where(self.members, logs[..., None, :], -np.inf), -1)
+        return log_sum(xp, self.members.gather(xp, logs[..., : self.size], -np.inf), -1)
 
     def sums(self, values: Array) -> Array:
-        return jnp.where(self.members, values, 0).sum(1)
-
-    def of_own(self, values: Array) -> Array:
-        """For each variable, the sum of `values`, (groups, variables), over its groups."""
-        return jnp.where(self.own, values, 0).sum(0)
+        return self.members.gather(jnp, values, 0).sum(1)
 
 
 @functools.lru_cache(maxsize=256)
@@ -73,16 +101,13 @@ def layout_of(dynamics: Dynamics) -> Layout:
 
 
 def _layers(sets: list[frozenset[int]], size: int) -> list[_Layer]:
-    def masks(chosen: list[frozenset[int]]) -> np.ndarray:
-        return np.array([np.isin(np.arange(size), list(one)) for one in chosen])
-
     outer = {one: [other for other in sets if one < other] for one in sets}
     layers = []
     for depth in range(max(map(len, outer.values())) + 1):
         here = [one for one in sets if len(outer[one]) == depth]
         parents = [min(outer[one], key=len, default=frozenset()) for one in here]
         floor = [max(_OUTERMOST + _PER_NESTING * depth, len(one) == 1) for one in here]
-        layers.append(_Layer(masks(here), masks(parents), np.minimum(floor, 1.9)))
+        layers.append(_Layer(_Sets(here, size), _Sets(parents, size), np.minimum(floor, 1.9)))
     return layers
 
 
@@ -95,12 +120,13 @@ def log_sum(xp: Any, logs: Any, axis: int) -> Any:
 def _lifted(layout: Layout, logs: Array, present: Array, lowest: float) -> Array:
     """Raise each set that is too rare as a whole, the outer ones first, so that ratios stay."""
     for members, parents, floor in layout.layers:
-        top = jnp.where(members, logs, -jnp.inf).max(1)
+        top = members.gather(jnp, logs, -jnp.inf).max(1)
         # An absent set's coordinates follow its invasion, and say nothing about its size.
-        hidden = ~(members & present).any(1) & (~parents.any(1) | (parents & present).any(1))
+        hidden = ~members.gather(jnp, present, False).any(1)
+        hidden &= (parents.places[:, 0] == layout.size) | parents.gather(jnp, present, False).any(1)
         wanted = (floor * lowest).astype(logs.dtype)
         shift = jnp.where(hidden | (top < wanted), wanted - top, 0)
-        logs = logs + jnp.where(members, shift[:, None], 0).sum(0)
+        logs = logs + members.spread(jnp, shift, 0)[:, 0]
     return logs
 
 
@@ -124,7 +150,13 @@ def _sizes(dynamics: Dynamics, logs: Array, present: Array, ceiling: Array) -> A
     layout, lowest = layout_of(dynamics), dynamics.log_floor(logs.dtype)
     if layout.overlap or dynamics.ratio_dependent:
         gap = _WIDEST_GAP if len(dynamics.sets) <= 4 else _NARROWER_GAP
-        logs = narrowed(logs, present, layout.scaled, -gap * lowest)
+        units = layout.units
+        tops, here = (
+            units.gather(jnp, logs, -jnp.inf).max(1),
+            units.gather(jnp, present, True)[:, 0],
+        )
+        moved = narrowed(tops, here, np.ones(len(tops), bool), -gap * lowest)
+        logs = (logs - units.spread(jnp, tops, 0)[:, 0]) + units.spread(jnp, moved, 0)[:, 0]
     else:
         logs = _lifted(layout, logs, present, lowest)
     top = jnp.where(present, ceiling, 0)
@@ -138,7 +170,7 @@ class Seen(NamedTuple):
 
     x: Array
     size: Array  # what each scaled variable's coordinate is relative to
-    weights: Array  # (groups, variables): the part that each group has in each scale
+    weights: Array  # the part that each of a variable's groups has in its scale
     totals: Array
     cushion: Array
 
@@ -146,22 +178,23 @@ class Seen(NamedTuple):
 def seen(dynamics: Dynamics, position: Array, present: Array, ceiling: Array, exact: bool) -> Seen:
     """Unless `exact`, a density that rounding has taken below 0 is seen as 0."""
     layout, count = layout_of(dynamics), dynamics.equations.size
-    own, here, single = position[:count], present[:count], layout.own.sum(0).max() == 1
+    own, here, weights = position[:count], present[:count], jnp.ones((), position.dtype)
     if dynamics.in_shares:
         scales = layout.scales(jnp, position[count:])
         size = _sizes(dynamics, jnp.where(layout.grouped, scales, own), here, ceiling[:count])
         x = jnp.where(layout.grouped & here, own * size, jnp.where(layout.scaled, size, own))
-        weights = layout.own if single else jnp.exp(scales - position[count:, None])
-        return Seen(x, size, jnp.asarray(weights, x.dtype), layout.sums(x), jnp.zeros_like(x))
+        if not layout.single:
+            weights = jnp.exp(scales[:, None] - layout.own.spread(jnp, position[count:], jnp.inf))
+        return Seen(x, size, weights, layout.sums(x), jnp.zeros_like(x))
     size = _sizes(dynamics, own, here, ceiling)
     totals = layout.sums(size)
-    if single:
-        scale, weights = layout.of_own(totals[:, None]), jnp.asarray(layout.own, size.dtype)
-    else:
-        least = lax.stop_gradient(jnp.where(layout.own, totals[:, None], jnp.inf).min(0))
-        parts = jnp.where(layout.grouped, least, totals[:, None]) / totals[:, None]
-        whole = jnp.where(layout.grouped, layout.of_own(parts), 1)
-        scale, weights = jnp.where(layout.grouped, least, 0) / whole, parts / whole
+    scale = layout.own.spread(jnp, totals, 0)[:, 0]
+    if not layout.single:
+        each = layout.own.spread(jnp, totals, jnp.inf)
+        least = lax.stop_gradient(jnp.where(layout.grouped, each.min(1), 0))
+        parts = least[:, None] / layout.own.spread(jnp, totals, 1) * (each < jnp.inf)
+        whole = jnp.where(layout.grouped, parts.sum(1), 1)
+        scale, weights = least / whole, parts / whole[:, None]
     x = jnp.where(layout.scaled, size - CUSHION * scale, own)
     if not (exact or dynamics.unsure):
         x = x - lax.stop_gradient(jnp.where(layout.grouped & (x < 0), x, 0))
@@ -175,7 +208,7 @@ def motion(dynamics: Dynamics, state: Seen, rates: Array, position: Array) -> Ar
     growth = layout.sums(slopes) / state.totals
 
     def of_scales(growth: Array) -> Array:
-        return layout.of_own(state.weights * growth[:, None])
+        return (state.weights * layout.own.spread(jnp, growth, 0)).sum(1)
 
     if dynamics.in_shares:
         shares = slopes / state.size - position[: layout.size] * of_scales(growth)

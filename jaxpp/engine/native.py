@@ -21,6 +21,7 @@ from jaxpp.errors import NotCompilableError
 from jaxpp.modeling.dynamics import Dynamics
 
 MOST_SPECIES = 12  # beyond this, writing every entry out compiles slower than XLA's loops do
+MOST_WITH_GROUPS = 24  # their equations are sparse
 _MOST_KEPT = 256
 # Waking a thread costs about as much as this many seconds of work.
 _WORTH_HELP = 3e-4
@@ -35,7 +36,8 @@ def is_wanted(dynamics: Dynamics, plan: Plan) -> bool:
     if plan.backend == "xla":
         return False
     if devices_for(plan.device)[0].platform == "cpu":
-        return plan.backend == "llvm" or dynamics.equations.size <= MOST_SPECIES
+        most = MOST_WITH_GROUPS if dynamics.groups else MOST_SPECIES
+        return plan.backend == "llvm" or dynamics.equations.size <= most
     if plan.backend == "llvm":
         raise refusal("code for a GPU")
     return False

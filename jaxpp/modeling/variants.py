@@ -16,6 +16,7 @@ from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, is_traced
 
 Rewrite = Callable[[Equations], RightHandSide]
+_PERIOD = "the period"
 
 
 def _rewritten(
@@ -75,19 +76,35 @@ def started_at(dynamics: Dynamics, origin: float) -> Dynamics:
     return replace(dynamics, equations=shifted(dynamics.equations), domain=domain)
 
 
-def averaged(model: Model, times: tuple[float, ...]) -> Model:
-    """The autonomous model whose rates are this one's mean over `times`."""
+def frozen_at(model: Model, time: float) -> Model:
+    """The autonomous model whose rates are this one's at one time."""
+
+    def rewrite(equations: Equations) -> RightHandSide:
+        return lambda t, x, p: equations(time, x, _own(equations, p))
+
+    build = functools.partial(_rewritten, model, rewrite(model.equations), rewrite, initial=None)
+    return _remembered(model, ("frozen", time), build)
+
+
+def averaged(model: Model, period: float, phases: int) -> Model:
+    """The autonomous model whose rates are this one's mean at some phases of a period."""
 
     def rewrite(equations: Equations) -> RightHandSide:
         def rates(t: Any, x: Array, p: Params) -> Array:
-            if len(times) == 1:
-                return equations(times[0], x, _own(equations, p))
-            return jax.vmap(lambda t: equations(t, x, _own(equations, p)))(jnp.array(times)).mean(0)
+            def add(phase: Array, total: Array) -> Array:
+                time = p[_PERIOD] * (phase + 0.5) / phases
+                return total + equations(time, x, _own(equations, p)) / phases
+
+            return jax.lax.fori_loop(0, phases, add, jnp.zeros(equations.outputs, x.dtype))
 
         return rates
 
-    build = functools.partial(_rewritten, model, rewrite(model.equations), rewrite, initial=None)
-    return _remembered(model, ("averaged", times), build)
+    def build(constants: Params) -> Model:
+        function, params = rewrite(model.equations), {**constants, _PERIOD: 1.0}
+        return _rewritten(model, function, rewrite, params, groups={}, initial=None)
+
+    mean = _remembered(model, ("averaged", phases), build)
+    return mean.with_params({_PERIOD: period})
 
 
 def with_closure_as_parameters(model: Model) -> Model:

@@ -187,8 +187,8 @@ def _least(shooter: Shooter, orbit: Orbit, legs: Legs, drive: float | None) -> t
         if drive and round(orbit.period / drive) % turns:
             continue
         node, share = divmod(count / turns, 1)
-        part = shooter.legs(orbit, share=share) if share else None
-        point = orbit.points[int(node)] if part is None else part.end[int(node)]
+        part = shooter.part_way(orbit, share) if share else None
+        point = orbit.points[int(node)] if part is None else part[int(node)]
         if (abs(point - orbit.points[0]) / shooter.sizes(orbit)).max(initial=0) < 1e-7:
             shorter = shooter.close(shooter.trace(orbit.nodes[0], orbit.period / turns), not drive)
             if shorter:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpp.analysis.cycles.cycle import Cycle, cycle_from, returns_of
 from jaxpp.analysis.cycles.shooting import LEGS, Orbit, Shooter
+from jaxpp.analysis.equilibria.faces import faces
 from jaxpp.analysis.equilibria.linearization import linearize
 from jaxpp.analysis.equilibria.search import Equilibrium, equilibria_of
 from jaxpp.analysis.settling.thresholds import RETURNS
@@ -17,6 +18,8 @@ from jaxpp.engine.options import Plan
 from jaxpp.modeling.variants import averaged
 
 _RAY = 64
+_GUESSES = 2048  # starts in all faces; the attracting cycles are also found by simulation
+_TURN_STEPS = 20_000  # a start that has not come round by then has come to rest
 
 
 def around(shooter: Shooter, plan: Plan, centre: Equilibrium) -> Iterator[Cycle | None]:
@@ -39,6 +42,7 @@ def around(shooter: Shooter, plan: Plan, centre: Equilibrium) -> Iterator[Cycle 
 
     if np.isinf(slowest):
         return
+    plan = replace(plan, max_steps=_TURN_STEPS, chosen_solver=True)
     reach = np.geomspace(1e-3, 6, _RAY)
     moved = displacement(reach)[0]
     clear = abs(moved) > 1e-6
@@ -71,9 +75,10 @@ def embedded(shooter: Shooter, position: np.ndarray) -> Iterator[Cycle | None]:
 
 def averaged_equilibria(bound: Bound, plan: Plan, period: float) -> list[Equilibrium]:
     """Those of the model whose rates are the means of this one's over a period."""
-    mean = averaged(bound.model, tuple((period * (np.arange(24) + 0.5) / 24).tolist()))
+    mean = averaged(bound.model, period, 24 if bound.dynamics.size <= 8 else 8)
     dynamics = replace(bound.dynamics, equations=mean.equations, domain=mean.conditions)
-    return list(equilibria_of(Bound(mean, dynamics), plan))
+    starts = int(np.clip(_GUESSES // len(faces(dynamics)), 8, 256))
+    return list(equilibria_of(Bound(mean, dynamics), plan, starts))
 
 
 def forced(shooter: Shooter, period: float, points: list[Equilibrium]) -> Iterator[Cycle | None]:

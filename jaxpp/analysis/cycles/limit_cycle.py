@@ -1,12 +1,12 @@
 """`limit_cycle`: the cycle that a start lies on or nears, or else what it does instead."""
 
-from jaxpp.analysis.cycles.relaxation import relaxation_cycle
 from typing import Any, Unpack
 
 import numpy as np
 
 from jaxpp.analysis import forcing
 from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, cycle_through, settled_cycle
+from jaxpp.analysis.cycles.relaxation import relaxation_cycle
 from jaxpp.analysis.cycles.shooting import Shooter
 from jaxpp.analysis.equilibria import levels
 from jaxpp.analysis.settling.ends import Ends, Kind

@@ -68,29 +68,39 @@ class Shooter:
             {self.parameter: value} if self.parameter and value is not None else None,
         )
 
-    def legs(self, orbit: Orbit, value: float | None = None, share: Any = 1.0) -> Legs | None:
-        """Each leg, or the given share of it; None if any fails."""
-        count, here = len(orbit.nodes), orbit.present
+    def _pushed(
+        self, orbit: Orbit, value: float | None, share: float, seeds: np.ndarray
+    ) -> np.ndarray | None:
+        """`Leg.values` for each leg and each of the `seeds`, whose last column is the parameter."""
+        count, names = len(orbit.nodes), scalar_names(self.dynamics)
         if not (np.isfinite(orbit.points).all() and 0 < orbit.period < np.inf):
             return None
-        # One member per leg and direction: each present or grouped variable, then the parameter.
-        seeded = here | self.dynamics.having(Role.GROUPED)
-        by_start = np.eye(len(here) + 1)[
-            np.append(seeded, self.parameter is not None or not seeded.any())
-        ]
-        names = scalar_names(self.dynamics)
-        by_parameter = np.outer(by_start[:, -1], [name == self.parameter for name in names])
-        step, leg = orbit.period / count, np.repeat(np.arange(count), len(by_start))
+        by_parameter = np.outer(seeds[:, -1], [name == self.parameter for name in names])
+        step, leg = orbit.period / count, np.repeat(np.arange(count), len(seeds))
         run = push_forward(
             self.dynamics,
             replace(self.plan, max_steps=_LEG_STEPS),
             self.members(orbit.nodes[leg], value),
             (step * leg, step * (leg + share)),
-            *(np.tile(seeds, (count, 1)) for seeds in (by_start[:, :-1], by_parameter)),
+            *(np.tile(one, (count, 1)) for one in (seeds[:, :-1], by_parameter)),
         )
-        if run.status.any():
+        return None if run.status.any() else run.values.reshape(count, len(seeds), 4, -1)
+
+    def part_way(self, orbit: Orbit, share: float, value: float | None = None) -> np.ndarray | None:
+        """The points after a share of each leg."""
+        values = self._pushed(orbit, value, share, np.zeros((1, self.dynamics.size + 1)))
+        return None if values is None else values[:, 0, 0][:, orbit.present]
+
+    def legs(self, orbit: Orbit, value: float | None = None) -> Legs | None:
+        """None if any fails."""
+        count, here = len(orbit.nodes), orbit.present
+        # One member per leg and direction: each present or grouped variable, then the parameter.
+        seeded = here | self.dynamics.having(Role.GROUPED)
+        by_start = np.eye(len(here) + 1)[
+            np.append(seeded, self.parameter is not None or not seeded.any())
+        ]
+        if (values := self._pushed(orbit, value, 1.0, by_start)) is None:
             return None
-        values = run.values.reshape(count, len(by_start), 4, -1)
         end, start_motion, end_motion = np.moveaxis(values[:, 0, :3][..., here], 1, 0)
         tangents = np.zeros((count, len(here), len(here)))
         tangents[..., seeded] = values[:, : seeded.sum(), 3].transpose(0, 2, 1)
@@ -104,10 +114,10 @@ class Shooter:
 
     def refined(self, orbit: Orbit, value: float | None = None) -> Orbit | None:
         """The same orbit with twice the legs."""
-        halves = self.legs(orbit, value, 0.5)
+        halves = self.part_way(orbit, 0.5, value)
         if halves is None:
             return None
-        points = np.stack([orbit.points, halves.end], 1).reshape(
+        points = np.stack([orbit.points, halves], 1).reshape(
             2 * len(orbit.nodes), orbit.present.sum()
         )
         return orbit.moved(points, orbit.period)

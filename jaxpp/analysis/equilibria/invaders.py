@@ -22,7 +22,7 @@ def leading(block: np.ndarray, members: Sequence[int]) -> np.ndarray:
 
 def at_variables(dynamics: Dynamics, by_group: np.ndarray) -> np.ndarray:
     """From shape (..., groups). A variable of several groups is as rare as the rarest of them."""
-    return np.where(layout_of(dynamics).own, by_group[..., None], np.inf).min(-2)
+    return layout_of(dynamics).own.spread(np, by_group, np.inf).min(-1)
 
 
 def with_groups(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpp.analysis.equilibria import invaders
+from jaxpp.analysis.equilibria.matrices import jacobian_of, least_squares
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
@@ -56,20 +57,18 @@ def _newton(lane: Lane, own: tuple[Array, Array, Array], iterations: Array) -> L
     present = system.unpack(member.present)
 
     def linearized(u: Array) -> tuple[Array, Array, Array]:
-        jacobian, rates = jax.jacfwd(lambda u: (system.rates(t, u, member),) * 2, has_aux=True)(u)
+        jacobian, rates = jacobian_of(lambda u: system.rates(t, u, member), u)
         size = jnp.where(species, 1, abs(u) + 1e-9 * unit)
         return rates, jnp.where(present & present[:, None], jacobian, 0), size
 
     def improve(carry: Any) -> Any:
         u, count, _ = carry
         rates, jacobian, size = linearized(u)
-        # Scaled rows and columns make the step independent of units; the damping only matters
-        # where the Jacobian is singular, as on a line of equilibria.
+        # Scaled rows and columns make the step independent of units.
         rows = _or_one(jnp.max(abs(jacobian * size), 1))
         columns = _or_one(jnp.max(abs(jacobian / rows[:, None]), 0))
         scaled = jacobian / rows[:, None] / columns
-        normal = scaled.T @ scaled + 1e-14 * jnp.eye(len(u), dtype=u.dtype)
-        step = -jnp.linalg.solve(normal, scaled.T @ (jnp.where(present, rates, 0) / rows)) / columns
+        step = -least_squares(scaled, jnp.where(present, rates, 0) / rows) / columns
         reach = jnp.max(jnp.where(species, abs(step), 0))
         # Half the starts step in densities, which is exact for Lotka-Volterra terms.
         relative = jnp.where(
@@ -107,7 +106,7 @@ def _newton(lane: Lane, own: tuple[Array, Array, Array], iterations: Array) -> L
     )
     if dynamics.groups:
         x = system.densities(system.pack(u), member)
-        local.block = jax.jacfwd(lambda x: dynamics.equations(t, x, member.params))(x)  # type: ignore[assignment]
+        local.block = jacobian_of(lambda x: dynamics.equations(t, x, member.params), x)[0]  # type: ignore[assignment]
     return local
 
 

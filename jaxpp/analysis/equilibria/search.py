@@ -197,7 +197,10 @@ def equilibria_of(bound: Bound, plan: Plan, starts: int | None = None, seed: int
 
 def _searched(bound: Bound, plan: Plan, starts: int | None, rng: np.random.Generator) -> RootSearch:
     search = RootSearch(bound, plan, rng)
-    each = starts or int(np.clip(2**13 // len(search.faces), 16, 512))
+    large = bound.dynamics.size > MAX_SPECIES  # a Newton step is costly then
+    each = starts or int(
+        np.clip((2**11 if large else 2**13) // len(search.faces), 16 - 8 * large, 512)
+    )
     for round_ in range(_ROUNDS):
         if not search.widen(each) and round_:
             break

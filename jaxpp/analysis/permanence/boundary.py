@@ -25,7 +25,8 @@ from jaxpp.simulation.fates import Fate
 
 _MOST_PER_FACE = 12
 _SIGMAS = 3
-_RATIOS_LENGTH = 1000  # typical times for the ratios of the rare to settle
+_SUNK, _SAME_PEAKS = -10, 0.2  # log densities; the first is relative to the usual size
+_RATIOS_LENGTH = 300  # typical times for the ratios of the rare to settle
 _COLLAPSE = 1e12  # typical rates; as a predator's whose carrying capacity is an absent prey
 DEEP = -200  # a log density that only a heteroclinic cycle reaches and comes back from
 
@@ -35,6 +36,7 @@ class Anchor(NamedTuple):
 
     position: np.ndarray
     attracts: bool  # within its face
+    in_transit: bool = False  # the rates may be those of one stay on a heteroclinic cycle
 
 
 @dataclass
@@ -71,7 +73,10 @@ class Boundary:
     def starts(self, seed: int) -> np.ndarray:
         """Starts in every face; a face of one species needs few."""
         every = faces(self.dynamics)[:-1]
-        each = np.where(every.sum(1) > 1, 24 if len(every) < 32 else 8, 8)
+        each = np.where(
+            every.sum(1) > 1, 24 if len(every) < 32 and self.dynamics.size <= 8 else 8, 8
+        )
+        each //= 2 if len(every) * self.dynamics.size > 1000 and not self.model.autonomous else 1
         starts = scattered(self.bound, self.points, np.repeat(every, each, 0), seed)
         if not len(starts):
             return starts
@@ -180,6 +185,21 @@ class Boundary:
                 self.add_attractor(end, absent)
         return unsettled
 
+    def unlike(self, ends: Ends, rows: np.ndarray) -> list[int]:
+        """Of runs that are on their way, a few for each face and each range that they are in."""
+        kept: dict[bytes, list[int]] = {}
+        for row in rows.tolist():
+            end = ends.pick(row)
+            sunk = self.dynamics.is_log & (end.high < np.log(self.sizes) + _SUNK)
+            absent = end.fate == Fate.ABSENT
+            gone = absent | self.dynamics.whole(absent | (sunk & (end.rate < 0)))
+            like = kept.setdefault(np.append(absent, gone).tobytes(), [])
+            size = np.where(self.dynamics.is_log, 1, self.sizes)
+            same = [abs(ends.high[o] - end.high)[~gone] < _SAME_PEAKS * size[~gone] for o in like]
+            if len(like) < _MOST_PER_FACE and sum(map(np.all, same)) < 2:
+                like.append(row)
+        return [row for like in kept.values() for row in like]
+
     def add_attractor(self, end: Ends, absent: np.ndarray) -> None:
         position, kind = np.where(absent, -np.inf, end.position), str(KIND_NAMES[end.kind])
         if end.kind == Kind.EQUILIBRIUM:  # a second chance for one that the search missed
@@ -191,6 +211,8 @@ class Boundary:
             ):
                 error = 1e-9 * np.fmax(abs(end.exponent), self.rate)
                 self.add(kind, Anchor(end.low, True), end.rate, error)
+        elif end.kind == Kind.CYCLE and self.is_on_a_forced_cycle(position):
+            return
         elif end.kind != Kind.CYCLE or not self.add_cycles(
             [settled_cycle(self.shooter, end, self.period)]
         ):
@@ -200,6 +222,15 @@ class Boundary:
             self.add(kind if end.kind else "trajectory", anchor, end.rate, errors, period=period)
             if end.kind == Kind.CHAOS and self.model.autonomous:
                 self.add_cycles(cycle_search.embedded(self.shooter, position))
+
+    def is_on_a_forced_cycle(self, position: np.ndarray) -> bool:
+        """One that is known. Runs end at the phase 0, where the anchors are."""
+        here, size = np.isfinite(position), np.where(self.dynamics.is_log, 1, self.sizes)
+        return bool(self.period) and any(
+            (np.isfinite(known.position) == here).all()
+            and (abs(known.position[here] - position[here]) < 1e-4 * size[here]).all()
+            for known in self.anchors.values()
+        )
 
     def running_away(self, ends: Ends) -> np.ndarray:
         """Variables that end at a record high, far above every equilibrium and the start."""
@@ -239,9 +270,9 @@ class Boundary:
             elif (
                 sum(s.kind == "undetermined" and s.residents == residents for s in self.anchors) < 3
             ):
-                self.add(
-                    "undetermined", Anchor(end.position, False), end.rate, _SIGMAS * end.rate_error
-                )
+                depths = (end.low - np.log(self.sizes))[~absent & self.dynamics.is_log]
+                anchor = Anchor(end.position, False, not (depths > 4 * _SUNK).all())
+                self.add("undetermined", anchor, end.rate, _SIGMAS * end.rate_error)
 
 
 def _extremes(rates: np.ndarray) -> list[tuple[int, np.ndarray]]:

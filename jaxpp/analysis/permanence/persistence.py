@@ -19,23 +19,25 @@ from jaxpp.analysis.permanence.reasons import PERMANENT, Finding, Reason
 from jaxpp.analysis.permanence.sets import BoundarySet, listing
 from jaxpp.analysis.permanence.starts import scattered
 from jaxpp.analysis.permanence.trials import Trials
-from jaxpp.analysis.settling.ends import Ends
+from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
 from jaxpp.engine.binding import Bound, bind
 from jaxpp.engine.coordinates import to_position, to_state
 from jaxpp.engine.options import Options, Plan, exact_plan, whole
+from jaxpp.engine.status import Status
 from jaxpp.modeling.description import total_text
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.tables import warn_if_past
-from jaxpp.modeling.variants import averaged
+from jaxpp.modeling.variants import frozen_at
 from jaxpp.results.base import Result, numbers, table
 from jaxpp.results.provenance import recorded
 
 MAX_SPECIES = 8
 _TYPICAL = 32
-_MOST_DOUBTED = 64
+_MOST_DOUBTED = 32
+_FIRST_EFFORT = 20_000  # steps
 _FORCING_NOTES = {
     "convergent": " These are the rates of the constant system that the forcing tends to.",
     "aperiodic": " The forcing has no period, so the rates are long time means on attractors only.",
@@ -142,7 +144,7 @@ def persistence_of(given: Bound, plan: Plan, seed: int, totals_from: Any = None)
     require_few_faces(model, given.dynamics, MAX_SPECIES, "persistence")
     warn_if_past(model.tables, 0.0, np.inf)
     kind, period = forcing.forcing_of(given, plan)
-    bound = bind(averaged(model, (forcing.FAR_FUTURE,))) if kind == "convergent" else given
+    bound = bind(frozen_at(model, forcing.FAR_FUTURE)) if kind == "convergent" else given
 
     def at_once(finding: Finding) -> Persistence:
         _, verdict, text, witness = finding
@@ -172,8 +174,8 @@ def persistence_of(given: Bound, plan: Plan, seed: int, totals_from: Any = None)
     )  # fmt: skip
 
 
-def _settled(found: Boundary, positions: np.ndarray) -> Ends:
-    return settle(found.dynamics, DEFAULT_EFFORT // 2, found.bound.members(positions), found.plan)
+def _settled(found: Boundary, positions: np.ndarray, effort: int = DEFAULT_EFFORT // 2) -> Ends:
+    return settle(found.dynamics, effort, found.bound.members(positions), found.plan)
 
 
 def _explore(found: Boundary, inside: np.ndarray, kind: str, seed: int) -> Ends:
@@ -182,11 +184,24 @@ def _explore(found: Boundary, inside: np.ndarray, kind: str, seed: int) -> Ends:
         found.add_cycles(cycle_search.forced(found.shooter, found.period, found.points))
     else:
         found.add_equilibria()
-    ends = _settled(found, np.vstack([inside, found.starts(seed)]))
-    unsettled = found.add_attractors(ends.pick(slice(len(inside), None)), kind == "aperiodic")
+    ends, starts = _settled(found, inside), found.starts(seed)
+    unsettled = _in_faces(found, starts, kind == "aperiodic") if len(starts) else []
     loops = filter(graph.is_loop, graph.components(found.sets))
     found.add_unsettled(unsettled, [{n for s in loop for n in s.residents} for loop in loops])
-    return ends.pick(slice(len(inside)))
+    return ends
+
+
+def _in_faces(found: Boundary, starts: np.ndarray, aperiodic: bool) -> list[Ends]:
+    """Add the faces' attractors, and return the runs that settled on none.
+
+    Most starts of a face go the same way, so after a short run only a few of each kind go on.
+    """
+    ends = _settled(found, starts, _FIRST_EFFORT)
+    waiting = (ends.kind == Kind.UNDETERMINED) & (ends.status == Status.OK)
+    found.add_attractors(ends.pick(~waiting), aperiodic)
+    if not (rows := found.unlike(ends, np.flatnonzero(waiting))):
+        return []
+    return found.add_attractors(_settled(found, starts[rows]), aperiodic)
 
 
 def _checked(trials: Trials, interior: Ends, starts: np.ndarray, kind: str) -> Finding:

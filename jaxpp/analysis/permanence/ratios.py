@@ -14,7 +14,7 @@ from jaxpp.engine.coordinates import from_logs
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
 
-_RUNS = 32
+_RUNS = 16
 _DEPTH = 1e6  # so far down that nothing surfaces
 _SIGMAS = 3
 

@@ -78,7 +78,8 @@ class Trials:
         ]
         if not len(y := self.admitted(states)):
             return Trial(None)
-        length = found.lasting(np.clip(60 * found.rate / rate, _SHORTEST, _LONGEST))
+        shortest = _SHORTEST * (4 if s.kind == "undetermined" else 1)
+        length = found.lasting(np.clip(60 * found.rate / rate, shortest, _LONGEST))
         # A slow decline counts only where the run cannot be passing a saddle.
         fall = min(_CLEAR_FALL, 0.25 * rate * length) if found.anchors[s].attracts else _CLEAR_FALL
         peaks, _ = self.peaks(found.bound, y, length)

@@ -90,7 +90,7 @@ def _names(found: Boundary, chosen: Any) -> str:
 def _by_closed_sets(trials: Trials) -> Finding | None:
     """A set that nothing can invade refutes permanence. If it attracts, a run must show that."""
     anchors = trials.found.anchors
-    closed = [s for s in anchors if s.is_closed and s.kind != "undetermined"]
+    closed = [s for s in anchors if s.is_closed and not anchors[s].in_transit]
     closed.sort(key=lambda s: (not anchors[s].attracts, -len(s.residents), s.best_rate))
     unconfirmed = []
     for s in closed[:_MOST_TRIED]:
@@ -100,7 +100,7 @@ def _by_closed_sets(trials: Trials) -> Finding | None:
             return Reason.CANNOT_INVADE.about(trial.witness, **details)
         if trial.refuted and anchors[s].attracts:
             return Reason.LOSS_NOT_SEEN.about(None, **details)
-        if s.kind != "singular":
+        if s.kind not in ("singular", "undetermined"):
             unconfirmed.append(Reason.CANNOT_INVADE.about(None, **details))
     return next(iter(unconfirmed), None)
 

@@ -86,6 +86,8 @@ class _Builder:
     def __call__(self, step: Any, values: list[np.ndarray]) -> list[np.ndarray]:
         name, several = step.primitive.name, step.primitive.multiple_results
         if name in _MOVES:
+            if any(value.dtype == object for value in values):
+                values = list(map(self.of, values))
             moved = _MOVES[name](*values, **step.params)
             return [np.asarray(a) for a in (moved if several else [moved])]
         try:
