@@ -1,4 +1,4 @@
-"""Verdicts on 1,000 random models, each checked by independent runs: 125 webs, 8 draws of each."""
+"""Verdicts on 1,000 random models, each checked by independent runs: 100 webs, 10 draws of each."""
 
 from collections import Counter
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from experiments.webs.trial import RIGHT, trials
 
-WEBS, DRAWS = 125, 8
+WEBS, DRAWS = 100, 10
 
 
 def main() -> None:

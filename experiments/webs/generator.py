@@ -52,7 +52,7 @@ def random_web(seed: int) -> Web:
     patches = "ab" if rng.random() < 0.3 else "a"
     season = "1"
     if rng.random() < 0.3:
-        swing, pace = web.parameter("swing", 0.2, 0.9), web.parameter("pace", 0.3, 3)
+        swing, pace = web.parameter("swing", 0.2, 0.9), web.parameter("pace", 0.15, 1.5)
         season = f"(1 + {swing}*sin({pace}*t))"
         web.features.add("seasons")
     producers, host = 1 + int(count > 2 and rng.random() < 0.5), rng.integers(count) if sick else -1

@@ -62,6 +62,11 @@ class Boundary:
     def sets(self) -> list[BoundarySet]:
         return sorted(self.anchors, key=lambda s: len(s.residents))
 
+    @property
+    def has_a_trap(self) -> bool:
+        """Whether an attractor that nothing invades is known, so the verdict needs no long runs."""
+        return any(s.is_closed and anchor.attracts for s, anchor in self.anchors.items())
+
     def lasting(self, typical_times: float) -> float:
         """So long, in whole periods of the forcing for each quarter."""
         length, unit = typical_times / self.rate, 32 * (self.period or 0)

@@ -37,7 +37,7 @@ from jaxpp.results.provenance import recorded
 MAX_SPECIES = 8
 _TYPICAL = 32
 _MOST_DOUBTED = 32
-_FIRST_EFFORT = 20_000  # steps
+_FIRST_EFFORT, _EFFORT_IF_DECIDED = 20_000, 60_000  # steps
 _FORCING_NOTES = {
     "convergent": " These are the rates of the constant system that the forcing tends to.",
     "aperiodic": " The forcing has no period, so the rates are long time means on attractors only.",
@@ -174,7 +174,8 @@ def persistence_of(given: Bound, plan: Plan, seed: int, totals_from: Any = None)
     )  # fmt: skip
 
 
-def _settled(found: Boundary, positions: np.ndarray, effort: int = DEFAULT_EFFORT // 2) -> Ends:
+def _settled(found: Boundary, positions: np.ndarray) -> Ends:
+    effort = _EFFORT_IF_DECIDED if found.has_a_trap else DEFAULT_EFFORT // 2
     return settle(found.dynamics, effort, found.bound.members(positions), found.plan)
 
 
@@ -184,11 +185,11 @@ def _explore(found: Boundary, inside: np.ndarray, kind: str, seed: int) -> Ends:
         found.add_cycles(cycle_search.forced(found.shooter, found.period, found.points))
     else:
         found.add_equilibria()
-    ends, starts = _settled(found, inside), found.starts(seed)
+    starts = found.starts(seed)
     unsettled = _in_faces(found, starts, kind == "aperiodic") if len(starts) else []
     loops = filter(graph.is_loop, graph.components(found.sets))
     found.add_unsettled(unsettled, [{n for s in loop for n in s.residents} for loop in loops])
-    return ends
+    return _settled(found, inside)
 
 
 def _in_faces(found: Boundary, starts: np.ndarray, aperiodic: bool) -> list[Ends]:
@@ -196,11 +197,14 @@ def _in_faces(found: Boundary, starts: np.ndarray, aperiodic: bool) -> list[Ends
 
     Most starts of a face go the same way, so after a short run only a few of each kind go on.
     """
-    ends = _settled(found, starts, _FIRST_EFFORT)
+    members = found.bound.members(starts)
+    ends = settle(found.dynamics, _FIRST_EFFORT, members, found.plan, irregular=False)
     waiting = (ends.kind == Kind.UNDETERMINED) & (ends.status == Status.OK)
     found.add_attractors(ends.pick(~waiting), aperiodic)
     if not (rows := found.unlike(ends, np.flatnonzero(waiting))):
         return []
+    if found.has_a_trap and found.period:  # naming tori takes long, and would change nothing
+        return found.add_attractors(ends.pick(np.array(rows)), aperiodic)
     return found.add_attractors(_settled(found, starts[rows]), aperiodic)
 
 

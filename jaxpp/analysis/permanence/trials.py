@@ -22,7 +22,7 @@ from jaxpp.modeling.dynamics import Role
 _WITNESS_DEPTHS = (3, 7, 14, 28, 70)
 _WITNESS_SPREADS = (0, 3, 12, 12, 12, 12)  # of the depths within one start
 _BESIDE = ((7, 0), (16, 5))  # depth and spread, for "permanent"
-_SHORTEST, _LONGEST = 1000, 20_000
+_SHORTEST, _LONGEST = 500, 20_000
 _CLEAR_FALL = 10  # over half a run
 _DOUBTFUL_FALL = 0.5
 _LOOP_DEPTH = 100.0
@@ -78,7 +78,7 @@ class Trials:
         ]
         if not len(y := self.admitted(states)):
             return Trial(None)
-        shortest = _SHORTEST * (4 if s.kind == "undetermined" else 1)
+        shortest = _SHORTEST * (8 if s.kind == "undetermined" else 1)
         length = found.lasting(np.clip(60 * found.rate / rate, shortest, _LONGEST))
         # A slow decline counts only where the run cannot be passing a saddle.
         fall = min(_CLEAR_FALL, 0.25 * rate * length) if found.anchors[s].attracts else _CLEAR_FALL

@@ -32,7 +32,7 @@ class Round:
     steady: np.ndarray  # no forcing, or none in the long run
     number: int
 
-    def run(self) -> None:
+    def run(self, irregular: bool) -> None:
         self.wandering, self.unrepeated, self.slow = np.zeros((3, self.members.size), bool)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             self.watch()
@@ -41,7 +41,7 @@ class Round:
                 self.open(self.steady & (self.amplitude > limit.AT_REST) & ~self.shrinking)
             )
             self.find_forced_cycles(self.open(np.isfinite(self.drive)))
-            if self.number:
+            if self.number and irregular:
                 aperiodic = ~self.steady & np.isnan(self.drive) & (self.amplitude > limit.AT_REST)
                 self.find_irregular(self.open((self.unrepeated & ~self.slow) | aperiodic))
 

@@ -23,9 +23,17 @@ from jaxpp.simulation.fates import Fate
 
 
 def settle(
-    dynamics: Dynamics, effort: int, members: Members, plan: Plan, period: float | None = None
+    dynamics: Dynamics,
+    effort: int,
+    members: Members,
+    plan: Plan,
+    period: float | None = None,
+    irregular: bool = True,
 ) -> Ends:
-    """What each member settles on. `period` is that of the forcing, if the caller knows it."""
+    """What each member settles on. `period` is that of the forcing, if the caller knows it.
+
+    Unless `irregular`, tori and chaos are not looked for.
+    """
     size, out = members.size, Ends.unknown(members.position)
     length = limit.FIRST_LENGTH / typical_rate(dynamics, plan, members)
     drive = np.full(size, period) if period else forcing.periods(dynamics, plan, members)
@@ -44,7 +52,7 @@ def settle(
         lengths = length[rows] * limit.GROWTH**number
         Round(
             dynamics, plan, members.pick(rows), part, lengths, drive[rows], steady[rows], number
-        ).run()
+        ).run(irregular)
         out.put(rows, part)
         unclear = (part.kind == Kind.UNDETERMINED) & (part.status == Status.OK)
         # Under aperiodic forcing there is no kind to find, only fates.
