@@ -52,12 +52,18 @@ def scenarios(key, quick=None):
     return pytest.mark.parametrize(("model", "expected"), cases)
 
 
-def written(table="growth", params=None, initial=None, **equations):
+@functools.cache
+def structured(name):
+    return pp.load_model(DATA / "structured" / f"{name}.toml")
+
+
+def written(table="growth", params=None, initial=None, entries=None, **equations):
     """A model from expressions, as a file would give it."""
     from jaxpp.modeling.language.files import from_tables
 
     start = dict(zip(equations, initial or [1.0] * len(equations)))
-    return from_tables({table: equations, "parameters": params or {}, "initial": start})
+    tables = {table: equations, "parameters": params or {}, "initial": start}
+    return from_tables(tables | (entries or {}))
 
 
 @contextlib.contextmanager

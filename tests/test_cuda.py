@@ -10,7 +10,7 @@ import pytest
 import jaxpp as pp
 from jaxpp.engine import native
 from jaxpp.engine.kernels import Kernel
-from tests.support import written
+from tests.support import structured, written
 
 MODEL = pp.models.rosenzweig_macarthur
 SEASONAL = MODEL.with_params(m="0.2 + (t % 1 < 0.1)")
@@ -19,6 +19,8 @@ CALLS = [
     lambda: pp.simulate(SEASONAL, t=1, dtype="float32"),
     lambda: pp.simulate(MODEL, t=1, solver=diffrax.Kvaerno5()),
     lambda: pp.simulate(pp.models.generalized_lotka_volterra(20), t=1),
+    lambda: pp.simulate(structured("warming_pond"), t=1),
+    lambda: pp.equilibria(structured("stage_predator")),
     lambda: pp.limit_cycle(MODEL),
     lambda: pp.lyapunov(MODEL, t=1),
     lambda: pp.orbit_diagram(SEASONAL, "K", [3], t=1, section="stroboscopic"),

@@ -12,8 +12,8 @@ import numpy as np
 from experiments.webs.generator import Web
 
 LOST, RECOVERED, UNCLEAR = "lost", "recovered", "unclear"
-_RARE, _GONE = -70.0, -2500.0  # log densities
-_FIRST, _DOUBLINGS = 1000.0, 8
+_RARE, _GONE, _STEEP = -70.0, -2500.0, 10.0  # log densities
+_FIRST, _DOUBLINGS = 500.0, 9
 
 # Cash and Karp's pair, with a purely relative error. It records each variable's extremes.
 _SOLVER = """
@@ -97,7 +97,8 @@ class Reference:
             t0 = t
             troughs.append(self.totals(low))
             peaks.append(self.totals(high))
-            if low.min() < _GONE:
+            sinking = len(peaks) > 2 and (np.diff(peaks[-3:], axis=0) < -_STEEP).all(0).any()
+            if low.min() < _GONE or sinking:
                 return LOST
             if len(peaks) > 1 and ((peaks[-1] > -12) & (troughs[-1] > troughs[-2] - 1)).all():
                 return RECOVERED

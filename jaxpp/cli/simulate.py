@@ -24,7 +24,9 @@ def simulate(
         str | None, typer.Option(metavar="LOW:HIGH", help="Range of every species in the cloud.")
     ] = None,
     seed: Annotated[int, typer.Option(help="Seed of the cloud.")] = 0,
-    t_end: Annotated[float | None, typer.Option("--t-end", "-T", help="The last time.")] = None,
+    t_end: Annotated[
+        float | None, typer.Option("--t-end", "-T", help="The last time; below 0 to run backward.")
+    ] = None,
     saves: Annotated[int | None, typer.Option(help="Number of save times.")] = None,
     rtol: common.Tolerance = None,
     float32: Annotated[bool, typer.Option("--float32", help="Single precision.")] = False,
@@ -49,7 +51,8 @@ def simulate(
     model = common.find_model(name, scenario, settings)
     count = whole(model.example.members if members is None else members, "--members")
     y0 = starts(model, 1000 if box and members is None and count == 1 else count, box, seed)
-    end = positive(model.example.t_end if t_end is None else t_end, "--t-end")
+    end = model.example.t_end if t_end is None else t_end
+    span = positive(abs(end), "The size of --t-end")
     if saves is None:
         affordable = _SAVED_VALUES // (np.prod(y0.shape) * 100) * 100
         saves = (
@@ -57,7 +60,7 @@ def simulate(
                 np.clip(
                     affordable or _SAVED_VALUES // np.prod(y0.shape),
                     1,
-                    max(1000, min(10 * end, 1e5)),
+                    max(1000, min(10 * span, 1e5)),
                 )
             )
             + 1
@@ -85,6 +88,9 @@ def simulate(
             raise
     files = [store or pp.save(run, stem.with_suffix(".nc"))]
     files.append(common.save_figure(pp.plot(run), stem.with_suffix(".png")))
+    if run.definitions:
+        figure = pp.plot(run, "definitions")
+        files.append(common.save_figure(figure, Path(f"{stem}-definitions.png")))
     common.report(
         "" if as_json else str(run),
         run.statistics() | {"backend": run.backend} if as_json else {},

@@ -1,6 +1,8 @@
 """Measured drivers: linear between their rows, and constant outside them."""
 
 import math
+import sys
+import traceback
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -89,6 +91,13 @@ class Table:
         return f"a table of {len(self.t):,} rows from t = {self.t[0]:g} to {self.t[-1]:g}"
 
 
+def _callers_level() -> int:
+    """The first frame outside jaxpp, so that each line of a user's program warns once."""
+    frames = enumerate(traceback.walk_stack(sys._getframe(1)), 1)
+    theirs = (n for n, (f, _) in frames if not f.f_globals.get("__name__", "").startswith("jaxpp."))
+    return next(theirs, 1)
+
+
 def warn_if_past(params: Mapping[str, Any], start: float, end: float) -> None:
     """One warning for all the tables that do not cover the times from `start` to `end`."""
     start, end = sorted((start, end))
@@ -105,5 +114,5 @@ def warn_if_past(params: Mapping[str, Any], start: float, end: float) -> None:
             f"This call covers {span}, and so goes past the end of the table {', '.join(short)}. "
             "A table keeps its first value before it begins, and its last after it ends.",
             TableWarning,
-            stacklevel=4,
+            stacklevel=_callers_level(),
         )

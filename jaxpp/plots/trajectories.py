@@ -14,12 +14,27 @@ from jaxpp.simulation.summaries import Summary
 
 _MOST_MEMBERS = 20_000
 _MOST_LINES = 12
+_MOST_PANELS = 8
 _DECADES_APART = 6
 
 
-def _sample(run: Simulation, most: int = _MOST_MEMBERS) -> tuple[np.ndarray, np.ndarray]:
-    """y and log_y of evenly spread members, shaped (members, times, species)."""
+def _names(run: Simulation, species: Any) -> tuple[str, ...]:
+    """What can be drawn. The definitions join the variables if any is asked for."""
+    asked = [species] if isinstance(species, str) else () if species is None else species
+    return (*run.species, *run.definitions) if set(asked) & set(run.definitions) else run.species
+
+
+def _sample(
+    run: Simulation, most: int = _MOST_MEMBERS, species: Any = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """y and log_y of evenly spread members, shaped (members, times, names)."""
     pieces = list(run.pieces("y", "log_y", most=4))
+    if _names(run, species) != run.species:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pieces = [
+                [np.dstack([y, values]), np.dstack([log_y, np.log(values)])]
+                for (y, log_y), [values] in zip(pieces, run.pieces("definitions", most=4))
+            ]
     stride = -(-sum(len(y) for y, _ in pieces) // most)
     parts = [[a[::stride] for a in piece] for piece in pieces]
     y, log_y = (np.concatenate(arrays) for arrays in zip(*parts))
@@ -40,8 +55,9 @@ def time_series(
     run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None
 ) -> Any:
     """Each member as a line or, for many, the median within the 25-75% and 5-95% bands."""
-    ax, shown, t = style.axes(ax), style.indices(run.species, species), run.t.ravel()
-    y, log_y = (a[..., shown] for a in _sample(run))
+    names = _names(run, species)
+    ax, shown, t = style.axes(ax), style.indices(names, species), run.t.ravel()
+    y, log_y = (a[..., shown] for a in _sample(run, species=species))
     banded, marker = len(y) > _MOST_LINES, "o" if len(t) < 12 else None
     members = math.prod(run.status.shape)
     if banded:
@@ -53,7 +69,7 @@ def time_series(
         )
     values = style.scaled(ax, "y", y, log_y, log)
     for column, i in enumerate(shown):
-        look = {"color": style.colour(i), "label": style.literal(run.species[i])}
+        look = {"color": style.colour(i), "label": style.literal(names[i])}
         lines = values[..., column]
         if banded:
             for low, high in ((0, 4), (1, 3)):
@@ -65,8 +81,8 @@ def time_series(
             marker=marker,
             **look,
         )
-    label = "density" if len(run.settings["densities"]) == len(run.species) else "value"
-    ax.set(xlabel="time", ylabel=style.literal(run.species[shown[0]]) if len(shown) == 1 else label)
+    label = "density" if len(run.settings["densities"]) == len(names) else "value"
+    ax.set(xlabel="time", ylabel=style.literal(names[shown[0]]) if len(shown) == 1 else label)
     if banded:
         ax.set_title(f"median, 25-75% and 5-95% of {members:,} members", fontsize="medium")
     if len(shown) > 1:
@@ -77,11 +93,12 @@ def time_series(
 def _in_space(
     run: Simulation, ax: Any, species: Any, log: Any, y: Any, log_y: Any
 ) -> tuple[Any, list[Any]]:
-    shown = style.indices(run.species, species, 3 if ax is None or ax.name == "3d" else 2)
+    names = _names(run, species)
+    shown = style.indices(names, species, 3 if ax is None or ax.name == "3d" else 2)
     if len(shown) not in (2, 3):
         raise InputError("This picture needs two or three species; try kind='time'.")
     ax, values = style.axes(ax, three=len(shown) == 3), []
-    style.name_axes(ax, [run.species[i] for i in shown])
+    style.name_axes(ax, [names[i] for i in shown])
     for which, i in zip("xyz", shown):
         values.append(style.scaled(ax, which, y[..., i], log_y[..., i], log))
         _widen_if_flat(ax, which, values[-1])
@@ -99,7 +116,7 @@ def phase_portrait(
     run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None, members: int = 40
 ) -> Any:
     """Orbits in the space of two or three species, from a circle to a dot."""
-    ax, values = _in_space(run, ax, species, log, *_sample(run, members))
+    ax, values = _in_space(run, ax, species, log, *_sample(run, members, species))
     count = len(values[0])
     for i, orbit in enumerate(zip(*values)):
         tint = style.colour(i if count <= 4 else 0)
@@ -112,17 +129,19 @@ def phase_portrait(
 
 def end_cloud(run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None) -> Any:
     """Every member at the last time."""
-    ax, values = _in_space(run, ax, species, log, *(a[:, -1] for a in _sample(run)))
+    ax, values = _in_space(
+        run, ax, species, log, *(a[:, -1] for a in _sample(run, species=species))
+    )
     ax.plot(*values, ".", color=style.colour(0), ms=4, alpha=0.5, rasterized=True)
     members = math.prod(run.status.shape)
     part = f"{len(values[0]):,} of " * (len(values[0]) < members)
-    ax.set_title(f"{part}{counted(members, 'member')} at t = {run.t.max():g}", fontsize="medium")
+    ax.set_title(f"{part}{counted(members, 'member')} at t = {run.t.flat[-1]:g}", fontsize="medium")
     return ax.figure
 
 
 def _living_beside_the_dying(run: Simulation, shown: list[str]) -> list[str]:
     """The species that one axis would flatten into a line, as others fall by many decades."""
-    logs = _sample(run, 200)[1][..., style.indices(run.species, shown)]
+    logs = _sample(run, 200, shown)[1][..., style.indices(_names(run, shown), shown)]
     if np.isnan(logs).all((0, 1)).any():  # a variable that is no density
         return []
     lowest = np.where(np.isfinite(logs), logs, np.inf).min(1)
@@ -133,7 +152,8 @@ def _living_beside_the_dying(run: Simulation, shown: list[str]) -> list[str]:
 
 def overview(run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None) -> Any:
     """Time series, beside the end cloud of a large batch or the orbits of a small one."""
-    shown = [run.species[i] for i in style.indices(run.species, species)]
+    names = _names(run, species)
+    shown = [names[i] for i in style.indices(names, species)]
     many = math.prod(run.status.shape) > _MOST_LINES
     second = end_cloud if many or run.t.size < 12 else phase_portrait
     if len(shown) > 1 and (run.t.size == 1 or getattr(ax, "name", "") == "3d"):
@@ -156,6 +176,20 @@ def overview(run: Simulation, ax: Any = None, species: Any = None, log: bool | N
     )
     figure.suptitle(style.literal(run.model.name))
     return figure
+
+
+def definitions(run: Simulation, ax: Any = None, log: bool | None = None) -> Any:
+    """A panel for each of the first definitions; into given axes, all of them together."""
+    if not (names := list(run.definitions)):
+        raise InputError(f"{run.model.name} has no definitions to draw; add some to the model.")
+    if ax is not None:
+        return time_series(run, ax, names, log)
+    panels = style.panels(min(len(names), _MOST_PANELS), height=1.7)
+    for panel, name in zip(panels, names):
+        time_series(run, panel, [name], log)
+        panel.set(title=panel.get_title() * (panel is panels[0]))
+        panel.label_outer()
+    return panels[0].figure
 
 
 def summary_bands(

@@ -83,12 +83,17 @@ class Simulation(BatchResult):
         step = max(_VALUES_AT_ONCE // math.prod(self.y.shape[1:]), 1)
         cuts: list[Any] = [slice(i, i + step) for i in range(0, batch[0], step)] if batch else [...]
         for rows in cuts[:: -(-len(cuts) // (most or len(cuts)))]:
-            arrays = [np.asarray(getattr(self, name)[rows]) for name in names]
+            arrays = [self._part(name, rows) for name in names]
             yield [
-                a.reshape(-1, self.t.size, a.shape[-1]) if "*time" in self.dims[name]
+                a.reshape(-1, self.t.size, a.shape[-1]) if "*time" in self.dims.get(name, ["*time"])
                 else a.reshape(-1, *a.shape[len(batch) :])
                 for name, a in zip(names, arrays)
             ]  # fmt: skip
+
+    def _part(self, name: str, rows: Any) -> np.ndarray:
+        if name == "definitions":
+            return np.stack([np.asarray(one[rows]) for one in self.definitions.values()], -1)
+        return np.asarray(getattr(self, name)[rows])
 
     def statistics(self) -> dict[str, Any]:
         """Counts, and each species' range at the last time, as plain numbers."""

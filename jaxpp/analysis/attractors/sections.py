@@ -139,6 +139,7 @@ class Recorder:
         confirmed = (left <= limit.DIAGRAM_DRIFT * apart) | (
             later <= np.minimum(noise, 1e-3 * apart)
         )
+        confirmed &= span > limit.DIAGRAM_LEAST_SPAN * noise
         confirmed |= (later <= noise) & self.dynamics.equations.depends_on_time & (count == 1)
         return count, confirmed & (count > 0)
 

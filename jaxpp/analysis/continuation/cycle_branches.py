@@ -34,12 +34,13 @@ class CycleBranches:
     flips: list[tuple[int, float, PeriodicCurve, Point]] = field(default_factory=list)
     work: int = 0
 
+    @property
+    def shooter(self) -> Shooter:
+        setting, plan = self.setting, replace(self.setting.plan, rtol=_RTOL)
+        return Shooter(setting.model, setting.dynamics, plan, setting.axes[0].name)
+
     def curve(self, present: np.ndarray) -> PeriodicCurve:
-        setting = self.setting
-        shooter = Shooter(
-            setting.model, setting.dynamics, replace(setting.plan, rtol=_RTOL), setting.axes[0].name
-        )
-        return PeriodicCurve(setting, shooter, present, self.forced)
+        return PeriodicCurve(self.setting, self.shooter, present, self.forced)
 
     def is_known(self, curve: PeriodicCurve, point: Point) -> bool:
         features = curve.features(point)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpp.analysis import forcing
 from jaxpp.analysis.continuation.cycle_branches import MOST_BRANCHES, CycleBranches
+from jaxpp.analysis.continuation.empty_state import empty_branch
 from jaxpp.analysis.continuation.endings import USUAL
 from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, checked_axis
 from jaxpp.analysis.continuation.steady import Setting
@@ -104,6 +105,16 @@ def continuation(
     periodic = CycleBranches(
         setting, bool(drive), whole(doublings, "doublings", 0), steady.branches, steady.bifurcations
     )
+    dynamics = setting.dynamics
+    if (
+        cycles
+        and drive
+        and dynamics.is_log.all()
+        and not (dynamics.level or dynamics.ratio_dependent)
+    ):
+        branch, crossings = empty_branch(setting, periodic.shooter, drive, len(steady.branches))
+        steady.branches.append(branch)
+        steady.bifurcations.extend(crossings)
     if cycles:
         for hopf in steady.hopfs:
             periodic.from_hopf(hopf)

@@ -18,6 +18,7 @@ from jaxpp.engine.system import Member, System
 from jaxpp.modeling.dynamics import LEVELS, Dynamics
 
 _LOG_RANGE = (-300.0, 100.0)
+_ARTEFACT = 1e20  # such a rate comes from the floor under an absent species, as in 1/sqrt(x)
 
 
 @dataclass(frozen=True)
@@ -145,7 +146,6 @@ def typical_rate(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray
     jacobian = here.jacobian if here.block is None else here.block
     eigenvalues = np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))
     rates = np.hstack([abs(here.rates[:, dynamics.is_species]), rare, rare, abs(eigenvalues)])
-    usable = np.isfinite(rates) & (
-        rates > 1e-9 * np.nan_to_num(rates, posinf=0).max(1, keepdims=True)
-    )
+    rates = np.where(rates < _ARTEFACT, rates, 0)
+    usable = rates > 1e-9 * rates.max(1, keepdims=True)
     return np.ma.median(np.ma.masked_array(rates, ~usable), 1).filled(1.0).astype(float)

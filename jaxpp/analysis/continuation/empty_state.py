@@ -1,0 +1,41 @@
+"""The branch on which nothing is present, under periodic forcing. It needs no continuation."""
+
+import numpy as np
+
+from jaxpp.analysis.continuation.endings import Ending
+from jaxpp.analysis.continuation.records import Bifurcation, Branch
+from jaxpp.analysis.continuation.steady import Setting
+from jaxpp.analysis.cycles import floquet
+from jaxpp.analysis.cycles.shooting import LEGS, Orbit, Shooter
+from jaxpp.analysis.equilibria import invaders
+
+_VALUES = 65
+
+
+def empty_branch(
+    setting: Setting, shooter: Shooter, period: float, index: int
+) -> tuple[Branch, list[Bifurcation]]:
+    """And the values at which a population's growth over one period changes sign."""
+    from scipy.optimize import brentq
+
+    axis, names, size = setting.axes[0], setting.model.species, setting.dynamics.size
+    entrants = invaders.entrants(setting.dynamics, names, np.ones(size, bool))
+    orbit = Orbit(np.full((LEGS, size), -np.inf), period)
+
+    def gains(value: float) -> np.ndarray:
+        if (legs := shooter.legs(orbit, value)) is None:
+            return np.full(len(entrants), np.nan)
+        return np.array([floquet.of_the_rare(legs, g.own)[0].real for g in entrants.values()])
+
+    values, found = axis.value(np.linspace(0, 1, _VALUES)), []
+    table = np.array(list(map(gains, values)))
+    changes = ((table[:-1] < 0) & (table[1:] >= 0)) | ((table[:-1] >= 0) & (table[1:] < 0))
+    for row, column in np.argwhere(changes):
+        value = brentq(lambda v, column=column: gains(v)[column], *values[row : row + 2])
+        invader, y = list(entrants)[column], np.zeros(size)
+        found.append(
+            Bifurcation("cycle_transcritical", axis.name, value, y, (), index, invader, period)
+        )
+    zeros, ends = np.zeros((_VALUES, size)), (Ending.END_OF_SPAN.value,) * 2
+    stable, periods = (table < 0).all(1), np.full(_VALUES, period)
+    return Branch("cycle", names, (), values, zeros, zeros, zeros, stable, periods, ends), found
