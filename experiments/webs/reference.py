@@ -97,8 +97,10 @@ class Reference:
             t0 = t
             troughs.append(self.totals(low))
             peaks.append(self.totals(high))
-            sinking = len(peaks) > 2 and (np.diff(peaks[-3:], axis=0) < -_STEEP).all(0).any()
-            if low.min() < _GONE or sinking:
+            # One that is still on its way back may yet rescue those that sink.
+            sinking = (np.diff(peaks[-3:], axis=0) < -_STEEP).all(0) & (len(peaks) > 2)
+            holding = (peaks[-1] > -12) & (abs(peaks[-1] - peaks[-2:][0]) < 1)
+            if low.min() < _GONE or (sinking.any() and (sinking | holding).all()):
                 return LOST
             if len(peaks) > 1 and ((peaks[-1] > -12) & (troughs[-1] > troughs[-2] - 1)).all():
                 return RECOVERED
