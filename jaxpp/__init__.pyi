@@ -39,6 +39,7 @@ from jaxpp.io.saving import load as load
 from jaxpp.io.saving import save as save
 from jaxpp.io.series.reader import read_series as read_series
 from jaxpp.modeling import responses as responses
+from jaxpp.modeling.events import Event as Event
 from jaxpp.modeling.language.writing import save_model as save_model
 from jaxpp.modeling.model import Model as Model
 from jaxpp.modeling.model import Scenario as Scenario

@@ -60,7 +60,7 @@ run = pp.simulate(model, t=np.linspace(0, 300, 601))
 figure = pp.plot(run, "time")
 
 # %% [markdown]
-# The predator's invasion rate is the leading eigenvalue of its 4 x 4 block where the prey are alone.
+# The predator's invasion rate is the top eigenvalue of its 4 x 4 block where the prey are alone.
 # If adults move more, they waste more time in the poor patch, and the predator is lost.
 
 # %%

@@ -52,15 +52,49 @@ def _phases(equations: Equations, t: Array, p: Params) -> Array:
 class _Samples(Record):
     rates: np.ndarray  # at some times, at a few fixed states
     frequencies: np.ndarray  # those in the equations
+    pulses: np.ndarray  # those of the periodic events; NaN for one that does not repeat from 0 on
+    last: np.ndarray  # the time of the last event that does not go on for ever
 
 
 @Kernel
 def _sampled(lane: Lane, times: Array, _: object) -> _Samples:
-    equations, one = lane.system.dynamics.equations, jnp.ones(())
-    states = np.exp(np.random.default_rng(0).normal(0, 1.5, (_SAMPLES, equations.size)))
-    rates = jax.lax.map(lambda at: equations(at[0], at[1], lane.params), (times, states))
-    _, slopes = jax.jvp(lambda t: _phases(equations, t, lane.params), (0.37 * one,), (one,))
-    return _Samples.traced(rates=rates, frequencies=abs(slopes))
+    dynamics, p, one = lane.system.dynamics, lane.params, jnp.ones(())
+    parts = [dynamics.equations, *(jump.values for jump in dynamics.jumps if jump.values)]
+    conditions = [jump.condition for jump in dynamics.jumps if jump.condition]
+
+    def everything(at: tuple[Array, Array]) -> Array:
+        return jnp.hstack([*(part(*at, p) for part in parts), *(c(*at, p)[1] for c in conditions)])
+
+    def phases(t: Array) -> Array:
+        return jnp.hstack(
+            [_phases(part, t, p) for part in (*parts, *(c.program for c in conditions))]
+        )
+
+    states = np.exp(np.random.default_rng(0).normal(0, 1.5, (_SAMPLES, dynamics.equations.size)))
+    pulses, last = [0 * one], 0 * one
+    for jump in (jump for jump in dynamics.jumps if jump.times):
+        schedule = jump.schedule(p, one.dtype)
+        from_the_start = jump.endless and schedule[1] <= schedule[0] * (1 + 1e-12)
+        pulses.append(jnp.where(from_the_start, 1 / schedule[0], jnp.nan))
+        last = jnp.maximum(last, schedule.max())
+    return _Samples.traced(
+        rates=jax.lax.map(everything, (times, states)),
+        frequencies=abs(jax.jvp(phases, (0.37 * one,), (one,))[1]),
+        pulses=jnp.stack(pulses),
+        last=last,
+    )
+
+
+def _schedules(dynamics: Dynamics, plan: Plan, members: Members) -> _Samples:
+    return _sampled(System(dynamics), plan.explicit(), members, np.ones((members.size, _SAMPLES)))
+
+
+def last_change(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
+    """The time at which each member's tables and listed events are over, and its pulses begun."""
+    last = max((table.t[-1] for table in dynamics.equations.tables), default=0.0)
+    if not any(jump.times for jump in dynamics.jumps):
+        return np.full(members.size, last)
+    return np.maximum(_schedules(dynamics, plan, members).last, last)
 
 
 def _agree(dynamics: Dynamics, plan: Plan, members: Members, first: Any, second: Any) -> np.ndarray:
@@ -76,19 +110,22 @@ def _agree(dynamics: Dynamics, plan: Plan, members: Members, first: Any, second:
 def repeats(dynamics: Dynamics, plan: Plan, members: Members, period: np.ndarray) -> np.ndarray:
     """Whether each member's equations are the same one `period` later."""
     t = period[:, None] * np.geomspace(0.0137, 211.3, _SAMPLES)
-    return _agree(dynamics, plan, members, t, t + period[:, None])
+    same = _agree(dynamics, plan, members, t, t + period[:, None])
+    if not dynamics.jumps:
+        return same
+    turns = _schedules(dynamics, plan, members).pulses * period[:, None]
+    return same & (abs(turns - np.rint(turns)) < 1e-9).all(1)
 
 
 def periods(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
     """Each member's period of forcing, or NaN.
 
-    Candidates come from the sines and remainders in the equations, and are checked numerically.
+    Candidates come from the events, sines and remainders, and are checked numerically.
     """
-    if not dynamics.equations.depends_on_time or dynamics.equations.tables:
+    if not dynamics.depends_on_time or dynamics.equations.tables:
         return np.full(members.size, np.nan)
-    frequencies = _sampled(
-        System(dynamics), plan.explicit(), members, np.ones((members.size, _SAMPLES))
-    ).frequencies
+    sampled = _schedules(dynamics, plan, members)
+    frequencies = np.hstack([sampled.frequencies, sampled.pulses])
     slowest = np.where(frequencies > 0, frequencies, np.inf).min(1)
     found = np.full(members.size, np.nan)
     # A floor may only count the steps of a longer pattern, so its multiples are tried as well.
@@ -108,6 +145,8 @@ def periods(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
 
 def converges(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
     """Whether each member's equations tend to constant ones."""
+    if any(jump.endless for jump in dynamics.jumps):
+        return np.zeros(members.size, bool)
     late = np.geomspace(FAR_FUTURE / 731, FAR_FUTURE * 1.7, _SAMPLES)
     return _agree(dynamics, plan, members, late, FAR_FUTURE)
 

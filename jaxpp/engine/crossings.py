@@ -60,10 +60,14 @@ class _Seen(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Marked(System):
+class _Tracking(System):
+    tracks_absent = True
+
+
+@dataclass(frozen=True)
+class Marked(_Tracking):
     """Pauses when a mark has fallen through zero. `member.extra` is (marks, noise, from)."""
 
-    tracks_absent = True
     by_density: bool = False  # levels are true logarithms, also for the variables of a group
 
     def marks(self, position: Vector, motion: Vector, member: Member) -> Vector:
@@ -191,14 +195,55 @@ def find_events(
         system = Marked(dynamics, by_density and bool(dynamics.groups))
         return member_events(system, plan, members, own, (np.zeros(keep), np.int32(most)))
 
-    clock = tuple(np.broadcast_to(np.asarray(t, float), members.size) for t in times)
     spread = jax.tree.map(
         lambda a: np.broadcast_to(np.asarray(a, float), members.position.shape), marks
     )
-    run = with_stiff_fallback(compute, members, plan, (clock, spread))
+    return _in_order(with_stiff_fallback(compute, members, plan, (_each(times, members), spread)))
+
+
+def _each(times: Any, members: Members) -> tuple[np.ndarray, ...]:
+    return tuple(np.broadcast_to(np.asarray(t, float), members.size) for t in times)
+
+
+def _in_order(run: _Ring) -> Events:
     events = np.take_along_axis(run.events, np.argsort(run.events[..., 1], 1)[..., None], 1)
     mark, t, position = events[..., 0], events[..., 1], events[..., 2:]
     return Events(run.status, mark, t, position, run.end, run.t_end, run.steps, stiff=run.stiff)
+
+
+@Kernel
+def _after_jumps(lane: Lane, own: tuple[Array, Array, Array], ring: Array) -> _Ring:
+    (t0, start, end), system = own, lane.system
+    stepper, position = lane.begin()
+
+    def turn(carry: tuple[Array, Walker, Array]) -> tuple[Array, Walker, Array]:
+        count, walker, events = carry
+        moved = stepper.segment(walker, end)
+        acted = moved.course.counts > walker.course.counts
+        found = jnp.any(acted) & moved.ok & (moved.t > start)
+        which = jnp.argmax(acted).astype(t0.dtype)
+        event = jnp.hstack([which, moved.t, system.unpack(moved.state.position)])
+        row = jnp.minimum(count, len(ring) - 1)
+        kept = jnp.where(found, event, lax.dynamic_index_in_dim(events, row, keepdims=False))
+        return count + found, moved, lax.dynamic_update_index_in_dim(events, kept, row, 0)
+
+    empty = jnp.full((len(ring), 2 + system.dynamics.size), jnp.nan, t0.dtype)
+    first = (jnp.int32(0), stepper.start(t0, State(position), end), empty)
+    _, walker, events = lax.while_loop(
+        lambda c: c[1].ok & (c[1].t < end) & (c[0] < len(ring)), turn, first
+    )
+    last = jnp.where(walker.ok, system.located(walker.state.position, stepper.member), jnp.nan)
+    status = walker.status.astype(np.int8)
+    return _Ring.traced(events=events, end=last, t_end=walker.t, status=status, steps=walker.steps)
+
+
+def find_jumps(dynamics: Dynamics, plan: Plan, members: Members, times: Any, keep: int) -> Events:
+    """The positions just after each member's first `keep` events. `times` is (t0, from, to)."""
+
+    def compute(members: Members, plan: Plan, own: Any) -> _Ring:
+        return _after_jumps(_Tracking(dynamics), plan, members, own, np.zeros(keep))
+
+    return _in_order(with_stiff_fallback(compute, members, plan, _each(times, members)))
 
 
 def first_below(

@@ -125,8 +125,8 @@ def _lifted(layout: Layout, logs: Array, present: Array, lowest: float) -> Array
         hidden = ~members.gather(jnp, present, False).any(1)
         hidden &= (parents.places[:, 0] == layout.size) | parents.gather(jnp, present, False).any(1)
         wanted = (floor * lowest).astype(logs.dtype)
-        shift = jnp.where(hidden | (top < wanted), wanted - top, 0)
-        logs = logs + members.spread(jnp, shift, 0)[:, 0]
+        old, new = (jnp.where(hidden | (top < wanted), level, 0) for level in (top, wanted))
+        logs = (logs - members.spread(jnp, old, 0)[:, 0]) + members.spread(jnp, new, 0)[:, 0]
     return logs
 
 

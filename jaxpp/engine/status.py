@@ -17,6 +17,8 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 6
     PENDING = 7
     LEFT_DOMAIN = 8
+    NEGATIVE_DENSITY = 9
+    EVENTS_PILE_UP = 10
 
     @property
     def meaning(self) -> str:
@@ -32,6 +34,8 @@ _MEANINGS = {
     Status.MAX_STEPS: "used up max_steps",
     Status.STIFF: "turned out too stiff for an explicit solver",
     Status.LEFT_DOMAIN: "left the domain in which the model means anything",
+    Status.NEGATIVE_DENSITY: "met an event that would make a density negative",
+    Status.EVENTS_PILE_UP: "met events or switches that pile up without end",
     Status.PENDING: "have not been computed yet",
     Status.INVALID_INPUT: "had a negative or NaN density, or times out of order",
 }

@@ -20,10 +20,22 @@ from jaxpp.modeling.parameters import Params
 # vector per species. Beyond it, it is a tuple of one array, which compiles in constant time.
 LARGEST_UNROLLED = 8
 FAINTEST = 1e-12  # of its start, or of its group: a density below it has an absolute tolerance
+GONE = -1e12  # the logarithm of a population that has been removed
 _WIDEST_GAP = 60.0
+_PULL = 3.0  # times the jump in the rates at a threshold
 _SLACK = 1e-6  # by this share, the solver's error may take a member past the edge of its domain
 
 Vector = tuple[Array, ...]
+
+
+class Sides(NamedTuple):
+    """The truth at which each comparison is held: first the equations', then the events'.
+
+    Where `a` and `b` differ, the state slides along that threshold, between those two sides.
+    """
+
+    a: Array
+    b: Array
 
 
 class Member(NamedTuple):
@@ -34,6 +46,16 @@ class Member(NamedTuple):
     ceiling: Vector  # on the log density that the model sees; the lowest for an absent species
     floor: Vector  # below this size, a variable that is not a species has an absolute tolerance
     extra: Any = None  # an analysis's own inputs
+    sides: Sides | None = None  # these change between segments
+
+
+class Slide(NamedTuple):
+    """Filippov's motion. Each push is how fast that side moves the state toward side b."""
+
+    motion: Vector
+    push_a: Array
+    push_b: Array
+    pull: Array  # the rate at which the state returns to the threshold
 
 
 class State(NamedTuple):
@@ -93,13 +115,16 @@ class System:
 
     def located(self, position: Vector, member: Member) -> Array:
         """The position as an array, with -inf for absent species."""
-        return self.unpack(tuple(map(_or_absent, member.present, position)))
+        here = self.unpack(tuple(map(_or_absent, member.present, position)))
+        if not self.dynamics.can_remove:
+            return here
+        return jnp.where(self.dynamics.is_log & (here < GONE / 2), -jnp.inf, here)
 
     def densities(self, position: Vector, member: Member) -> Array:
         """The model's state, with absent and extremely rare species at a tiny positive floor."""
         dynamics = self.dynamics
         if dynamics.groups:
-            return self._stopped(self._seen(position, member).x)
+            return self._stopped(self.seen(position, member).x)
         floor, logs = dynamics.log_floor(position[0].dtype), position
         if dynamics.ratio_dependent:
             here = self.unpack(member.present)
@@ -110,7 +135,7 @@ class System:
             kept = (jnp.where(here, u, floor) for u, here in zip(tuple(kept), member.present))
         return self._stopped(self.unpack(self.by_role(tuple(map(arithmetic.exp, kept)), position)))
 
-    def _seen(self, position: Vector, member: Member) -> groups.Seen:
+    def seen(self, position: Vector, member: Member) -> groups.Seen:
         here, present, ceiling = map(self.unpack, (position, member.present, member.ceiling))
         return groups.seen(self.dynamics, here, present, ceiling, self.is_exact)
 
@@ -121,16 +146,52 @@ class System:
 
     def motion(self, t: Array, position: Vector, member: Member) -> Vector:
         """The time derivative of the position."""
-        if self.dynamics.groups:
-            seen = self._seen(position, member)
-            rates = self.dynamics.rates(t, self._stopped(seen.x), member.params)
-            rates = groups.motion(self.dynamics, seen, rates, self.unpack(position))
+        if member.sides is None or not self.dynamics.switches:
+            return self.on_side(t, position, member, None)
+        return self.sliding(t, position, member).motion
+
+    def on_side(self, t: Array, position: Vector, member: Member, sides: Array | None) -> Vector:
+        """The motion with the equations' comparisons held at `sides`."""
+        dynamics = self.dynamics
+        if dynamics.groups:
+            seen = self.seen(position, member)
+            rates = dynamics.rates(t, self._stopped(seen.x), member.params, sides)
+            rates = groups.motion(dynamics, seen, rates, self.unpack(position))
         else:
-            rates = self.dynamics.rates(t, self.densities(position, member), member.params)
+            rates = dynamics.rates(t, self.densities(position, member), member.params, sides)
+        if dynamics.ending:
+            gone = dynamics.mask(dynamics.ending) & (self.unpack(position) < GONE / 2)
+            rates = jnp.where(gone, 0, rates)
         return tuple(
             once(rate if self.tracks_absent else jnp.where(here, rate, 0))
             for rate, here in zip(self.pack(rates), member.present)
         )
+
+    def sliding(self, t: Array, position: Vector, member: Member) -> Slide:
+        switches, sides = self.dynamics.switches, member.sides
+        assert switches is not None and sides is not None
+        a, b = (side[: len(switches)] for side in sides)
+        first = np.arange(len(a)) == jnp.argmax(a != b) if len(a) > 1 else True
+
+        def gap(t: Array, position: Vector) -> Array:
+            gaps = switches(t, self.densities(position, member), member.params, a)[1]
+            return jnp.sum(jnp.where(first & (a != b), jnp.where(b, gaps, -gaps), 0))
+
+        on_a, on_b = (self.on_side(t, position, member, side) for side in (a, b))
+        (off, push_a), (_, push_b) = (
+            jax.jvp(gap, (t, position), (jnp.ones_like(t), motion)) for motion in (on_a, on_b)
+        )
+        # A pull toward the threshold undoes drift, and makes the direction across it contract.
+        apart = abs(self.unpack(on_b) - self.unpack(on_a)) / (
+            1 + abs(self.unpack(position)) * ~self.dynamics.is_log
+        )
+        pull = jax.lax.stop_gradient(
+            _PULL * jnp.max(jnp.where(self.unpack(member.present), apart, 0))
+        )
+        slides = jnp.any(a != b) & (push_a != push_b)
+        share = (push_a + pull * off) / jnp.where(slides, push_a - push_b, 1)
+        motion = tuple(jnp.where(slides, f + share * (g - f), f) for f, g in zip(on_a, on_b))
+        return Slide(motion, push_a, push_b, pull)
 
     def true_logs(self, position: Vector, member: Member) -> Vector:
         """The position, with the logarithm of each variable of a group in its place."""
@@ -155,7 +216,7 @@ class System:
             holds = domains.holds(dynamics.domain, t, x, member.params, slack)
             outside = ~jnp.all(holds) & jnp.all(jnp.isfinite(x))
         if dynamics.unsure and dynamics.groups and not dynamics.in_shares:
-            seen = self._seen(position, member)
+            seen = self.seen(position, member)
             counted = dynamics.having(Role.GROUPED) & self.unpack(member.present)
             outside |= jnp.any(counted & (seen.x < -seen.size))
         return outside
@@ -198,6 +259,11 @@ class System:
     ) -> State:
         """The state after a switch; `times` are well before, just before and just after it."""
         return state
+
+    def jumped(self, state: State, member: Member, jump: Any) -> tuple[State, Any]:
+        """The state after a moment. `jump(system, position, member)` gives (position, facts)."""
+        position, facts = jump(self, state.position, member)
+        return State(position, state.extra), facts
 
     def tidy(self, state: State) -> State:
         """Called every few thousand steps, to remove numerical drift."""

@@ -14,7 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxpp.modeling.equations import Equations
+from jaxpp.modeling.events import Jump
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.thresholds import Thresholds
 
 # Among a kernel's parameters; no user's name has a space.
 WEIGHTS, LEVELS = "conserved weights", "conserved levels"
@@ -59,6 +61,9 @@ class Dynamics:
     unsure: bool = False  # some densities are not proven to stay positive
     tops: tuple[tuple[int, float], ...] = ()  # traits' upper extremes, where they are invariant
     domain: Equations | None = None
+    jumps: tuple[Jump, ...] = ()
+    switches: Thresholds | None = None  # the equations' comparisons of the state
+    ending: tuple[int, ...] = ()  # species that can reach 0 in finite time
     held: int = 0  # the number of totals in `level`
     in_shares: bool = False  # then the groups' log totals follow the variables; see engine.groups
 
@@ -72,6 +77,20 @@ class Dynamics:
     @property
     def size(self) -> int:
         return len(self.roles)
+
+    @property
+    def is_hybrid(self) -> bool:
+        """Whether the motion has moments at which the state or its equations jump."""
+        return bool(self.jumps or self.switches)
+
+    @property
+    def can_remove(self) -> bool:
+        """Whether a population that is present can become absent."""
+        return bool(self.jumps or self.ending)
+
+    @property
+    def depends_on_time(self) -> bool:
+        return self.equations.depends_on_time or any(jump.depends_on_time for jump in self.jumps)
 
     def mask(self, variables: Any) -> np.ndarray:
         return np.isin(np.arange(self.size), list(variables))
@@ -142,25 +161,40 @@ class Dynamics:
     def log_floor(self, dtype: Any) -> float:
         """Rarer species are evaluated at this log density, where slopes and f/x are finite."""
         lowest = 0.975 * float(np.log(np.finfo(dtype).tiny))
-        return lowest if self.equations.per_capita else lowest / 2
+        divides = self.groups or self.jumps or not self.equations.per_capita
+        return lowest / 2 if divides else lowest
 
-    def rates(self, t: Any, x: Array, p: Params) -> Array:
-        """Per-capita rates of species, which must be positive, and derivatives of the rest."""
-        result, species = self.equations(t, x, p), self.is_species[: len(x)]
+    def _given(self, t: Any, x: Array, p: Params, sides: Array | None) -> Array:
+        if sides is None or self.switches is None:
+            return self.equations(t, x, p)
+        return self.switches(t, x, p, sides)[0]
+
+    def derivatives(self, t: Any, x: Array, p: Params) -> Array:
+        result = self.equations(t, x, p)
+        return result * x if self.equations.per_capita else result
+
+    def rates(self, t: Any, x: Array, p: Params, sides: Array | None = None) -> Array:
+        """Per-capita rates of species, which must be positive, and derivatives of the rest.
+
+        `sides` holds each of the `switches` at true or false.
+        """
+        result, species = self._given(t, x, p, sides), self.is_species[: len(x)]
+        if self.equations.per_capita and not species.all():
+            result = result * jnp.where(species, 1, x)
         for members in self.cancelling:
-            result = self._near_zero(members, t, x, p, result)
+            result = self._near_zero(members, lambda x: self._given(t, x, p, sides), x, result)
         if species.any() and not self.equations.per_capita:
             result = result / (x if species.all() else jnp.where(species, x, 1))
         return result - self._pull(x, p) if self.held else result
 
-    def _near_zero(self, members: Any, t: Any, x: Array, p: Params, direct: Array) -> Array:
+    def _near_zero(self, members: Any, function: Any, x: Array, direct: Array) -> Array:
         """f is the mean of its slope on the way from 0: Simpson's rule, where that is straight."""
         inside = self.mask(members)[: len(x)]
         along = jnp.where(inside, x, 0)
 
         def slope(share: float) -> Array:
             point = jnp.where(inside, share * x, x)
-            return jax.jvp(lambda x: self.equations(t, x, p), (point,), (along,))[1]
+            return jax.jvp(function, (point,), (along,))[1]
 
         low, middle, high = map(slope, (1e-30, 0.5, 1))
         straight = jnp.abs(low - 2 * middle + high) <= 1e-3 * jnp.abs(high - low)

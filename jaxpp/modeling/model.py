@@ -1,6 +1,7 @@
 """`Model`: equations, species, parameter values and a starting state."""
 
 import copy
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
@@ -12,13 +13,16 @@ import numpy as np
 
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling import declarations, description, labels, parameters
+from jaxpp.modeling import events as event_rules
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations, LostEquations, RightHandSide
+from jaxpp.modeling.events import Event, Jump
 from jaxpp.modeling.language.expressions import Expression
 from jaxpp.modeling.language.formulas import Formula, Formulas
 from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_traced
 from jaxpp.modeling.structure.derive import Declared, conserved_totals, derive
 from jaxpp.modeling.tables import Table
+from jaxpp.modeling.thresholds import thresholds_of
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class Model:
         tables: measured drivers by name, each `{"t": ..., "values": ...}` or a series. They are
             parameters like any other.
         groups: populations of several variables, by name. They override those that are derived.
+        events: a list of `Event`. Those that fall together act in this order.
     """
 
     species: tuple[str, ...]
@@ -62,6 +67,8 @@ class Model:
     signed: tuple[str, ...]
     traits: tuple[str, ...]
     domain: tuple[Formula, ...]
+    events: tuple[Event, ...]
+    jumps: tuple[Jump, ...]  # the events' programs
     example: Scenario
     equations: Equations
     readout: Equations | None  # gives the definitions' values
@@ -89,6 +96,7 @@ class Model:
         definitions: Mapping[str, Formula] | None = None,
         tables: Mapping[str, Any] | None = None,
         groups: Mapping[str, Sequence[str]] | None = None,
+        events: Sequence[Event] = (),
     ) -> None:
         function = growth if derivatives is None else derivatives
         if not callable(function) or (growth is not None and derivatives is not None):
@@ -103,6 +111,7 @@ class Model:
             traits=declarations.variables(traits, names, "traits"),
             domain=declarations.conditions(domain),
             _definitions=declarations.definitions(definitions, [*names, *values]),
+            events=event_rules.checked(events, names),
             example=Scenario(),
             _scenarios=dict(scenarios or {}),
             initial=self._checked_initial(initial),
@@ -147,7 +156,15 @@ class Model:
                     for outputs, table in ((named, "definitions"), (listed, "domain"))
                 ),
             )
+        if (key, "jumps") not in known:
+            parse = functools.partial(self._formulas, values=values)
+            known[key, "jumps"] = tuple(
+                event_rules.compiled(event, number, known[key][0], self.species, parse)
+                for number, event in enumerate(self.events, 1)
+            )
         vars(self).update(zip(("equations", "readout", "conditions"), known[key]))
+        vars(self)["jumps"] = known[key, "jumps"]
+        event_rules.require_periods(self.jumps, constants)
         vars(self)["_params"] = values | constants
 
     def _checked_initial(self, initial: Any) -> Any:
@@ -214,8 +231,8 @@ class Model:
 
     @property
     def autonomous(self) -> bool:
-        """Whether the equations are free of t."""
-        return not self.equations.depends_on_time
+        """Whether the equations and the events are free of t."""
+        return not any(part.depends_on_time for part in (self.equations, *self.jumps))
 
     def index(self, species: str) -> int:
         """A species' position in the state."""
@@ -295,9 +312,11 @@ class Model:
 
     def dynamics(self, varied: Params | None = None) -> Dynamics:
         """The model's structure, valid for its constants and for all values in `varied`."""
-        if self.equations.per_capita and not self.traits:
+        equations = self.equations
+        fixed = equations.per_capita and not (self.traits or self.jumps)
+        if fixed and (equations.closes_over_tracers or not thresholds_of(equations)):
             varied = None  # the roles are fixed, and reading a sweep would only cost time
-        has_start = not is_traced(self.initial) and (self.traits or not self.equations.per_capita)
+        has_start = not is_traced(self.initial) and not fixed
         declared = Declared(
             self.species,
             tuple(map(self.index, self.signed)),
@@ -305,12 +324,13 @@ class Model:
             tuple((k, tuple(sorted(map(self.index, v)))) for k, v in self.declared_groups.items()),
             self.conditions,
             self.initial if has_start else None,
+            self.jumps,
         )
         return derive(self.equations, self._ranges(varied), declared)
 
     def conserved(self, varied: Params | None = None) -> np.ndarray:
         """The weights of the linear totals that never change; shape `(totals, species)`."""
-        return conserved_totals(self.equations, self._ranges(varied))
+        return conserved_totals(self.equations, self._ranges(varied), self.jumps)
 
     def structure(self) -> dict[str, Any]:
         """Each variable's role, the groups, the conserved totals, and notes on what is unsure."""
@@ -337,6 +357,7 @@ class Model:
         if self.domain:
             texts = (part if isinstance(part, str) else "a function" for part in self.domain)
             lines.append(f"domain: {'; '.join(texts)}")
+        lines += [f"event {number}: {event}" for number, event in enumerate(self.events, 1)]
         return "\n  ".join([f"Model {self.name}: {', '.join(self.species)}", *lines])
 
 

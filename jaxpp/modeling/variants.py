@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpp.errors import InputError
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations, RightHandSide
+from jaxpp.modeling.events import Event, Jump
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, is_traced
 
@@ -49,6 +51,8 @@ def _remembered(model: Model, key: Any, build: Callable[[Params], Model]) -> Mod
 
 def reversed_in_time(model: Model) -> Model:
     """The model on a clock that shows -t. Its structure is its own: what fed a stage drains it."""
+    if model.events:
+        raise InputError("A model with events cannot run backward. Give times after t0.")
 
     def rewrite(equations: Equations, sign: int = 1) -> RightHandSide:
         return lambda t, x, p: sign * equations(-t, x, _own(equations, p))
@@ -77,12 +81,25 @@ def started_at(dynamics: Dynamics, origin: float) -> Dynamics:
 
 
 def frozen_at(model: Model, time: float) -> Model:
-    """The autonomous model whose rates are this one's at one time."""
+    """The autonomous model with this one's rates at a time when its timed events are over."""
 
     def rewrite(equations: Equations) -> RightHandSide:
         return lambda t, x, p: equations(time, x, _own(equations, p))
 
-    build = functools.partial(_rewritten, model, rewrite(model.equations), rewrite, initial=None)
+    def lasting(event: Event, jump: Jump) -> Event:
+        def entry(i: int) -> RightHandSide:
+            return lambda t, x, p: jump.applied(time, x, _own(model.equations, p))[i]
+
+        assert jump.condition is not None
+        values, when = (
+            {model.species[i]: entry(i) for i in jump.targets},
+            rewrite(jump.condition.program),
+        )
+        return Event(when=lambda t, x, p: when(t, x, p)[0], set=values, stop=event.stop)
+
+    events = [lasting(*pair) for pair in zip(model.events, model.jumps) if pair[1].condition]
+    function = rewrite(model.equations)
+    build = functools.partial(_rewritten, model, function, rewrite, initial=None, events=events)
     return _remembered(model, ("frozen", time), build)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpp.errors import InputError
 from jaxpp.plots import style
+from jaxpp.plots.jumps import with_jumps
 from jaxpp.results.base import counted, numbers
 from jaxpp.simulation.result import Simulation
 from jaxpp.simulation.summaries import Summary
@@ -55,7 +56,7 @@ def time_series(
     run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None
 ) -> Any:
     """Each member as a line or, for many, the median within the 25-75% and 5-95% bands."""
-    names = _names(run, species)
+    names, run = _names(run, species), with_jumps(run)
     ax, shown, t = style.axes(ax), style.indices(names, species), run.t.ravel()
     y, log_y = (a[..., shown] for a in _sample(run, species=species))
     banded, marker = len(y) > _MOST_LINES, "o" if len(t) < 12 else None
@@ -116,7 +117,7 @@ def phase_portrait(
     run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None, members: int = 40
 ) -> Any:
     """Orbits in the space of two or three species, from a circle to a dot."""
-    ax, values = _in_space(run, ax, species, log, *_sample(run, members, species))
+    ax, values = _in_space(run, ax, species, log, *_sample(with_jumps(run), members, species))
     count = len(values[0])
     for i, orbit in enumerate(zip(*values)):
         tint = style.colour(i if count <= 4 else 0)

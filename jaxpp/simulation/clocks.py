@@ -27,7 +27,7 @@ _STALLED = (Status.DIVERGED, Status.STEP_TOO_SMALL, Status.NON_FINITE)
 
 
 def is_timeless(dynamics: Dynamics) -> bool:
-    return not any(part and part.depends_on_time for part in (dynamics.equations, dynamics.domain))
+    return not any(part and part.depends_on_time for part in (dynamics, dynamics.domain))
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class _Clocked:
     def __call__(self, members: Members, plan: Plan) -> Paths:
         start = self.sign * self.t0
         paths = self._from(start if is_timeless(self.dynamics) else 0, self.dynamics, members, plan)
-        if start and not is_timeless(self.dynamics):
+        if start and not (is_timeless(self.dynamics) or self.dynamics.is_hybrid):
             early = np.isin(paths.status, _STALLED) & (paths.steps < _FIRST_STEPS)
             if early.any():
                 finer = started_at(self.dynamics, start)
@@ -65,6 +65,8 @@ class _Clocked:
         paths = Trajectories(dynamics, times, t0, self.levels)(members, plan)
         if (first := paths.first_below) is not None:
             paths.first_below = np.where(np.isinf(first), first, self.sign * (first + origin))
+        if paths.event_times is not None:
+            paths.event_times += origin
         return paths
 
 

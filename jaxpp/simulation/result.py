@@ -5,7 +5,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,17 @@ from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, solver_notes, t
 from jaxpp.simulation.fates import Fate
 
 _VALUES_AT_ONCE = 2**21
+
+
+class EventRecord(NamedTuple):
+    """How often each of the model's events acted, and when.
+
+    `counts` has shape `(*batch, events)`. `times` has the first 64 of each, padded with NaN, in
+    shape `(*batch, events, 64)`.
+    """
+
+    counts: np.ndarray
+    times: np.ndarray
 
 
 class Simulation(BatchResult):
@@ -29,6 +40,7 @@ class Simulation(BatchResult):
         growth_rate: the mean per-capita rate over the second half, shape `(*batch, species)`.
         first_below: with `threshold=`, when each species first fell below it; infinite if never.
         definitions: the values of the model's definitions by name, each `(*batch, *shape(t))`.
+        events: an `EventRecord`, or None for a model without events.
 
     In a result from a large store, the big arrays are Zarr arrays that are read as they are sliced.
     """
@@ -42,6 +54,8 @@ class Simulation(BatchResult):
     growth_rate: np.ndarray
     first_below: np.ndarray | None = None
     definitions: dict[str, np.ndarray] = field(default_factory=dict)
+    event_counts: np.ndarray | None = None
+    event_times: np.ndarray | None = None
 
     dims: ClassVar = BATCH_DIMS | {
         "y": ("*batch", "*time", "species"),
@@ -51,7 +65,15 @@ class Simulation(BatchResult):
         "fate": ("*batch", "species"),
         "growth_rate": ("*batch", "species"),
         "first_below": ("*batch", "species"),
+        "event_counts": ("*batch", "event"),
+        "event_times": ("*batch", "event", "occurrence"),
     }
+
+    @property
+    def events(self) -> EventRecord | None:
+        if self.event_counts is None or self.event_times is None:
+            return None
+        return EventRecord(self.event_counts, self.event_times)
 
     def axes(self) -> dict[str, tuple[str, ...]]:
         time = ("t",) if self.t.ndim == 1 else tuple(f"t_{axis}" for axis in range(self.t.ndim))
@@ -149,6 +171,7 @@ def definition_label(name: str) -> str:
     lower-case names get a mark, as do those that the result has taken.
     """
     taken = {*Simulation.dims, "t", "time", "species", "jaxpp", "jaxpp_piece", "complex"}
+    taken |= {"event", "occurrence"}
     if name in taken or is_device(name) or re.fullmatch(r"(member|t|param|defined)(_.*)?", name):
         return f"defined_{name}"
     if name.isascii() and name == name.lower() and len(name) < 100:

@@ -9,6 +9,7 @@ from jaxpp.engine.ensemble import make_ensemble
 from jaxpp.engine.jobs import Span
 from jaxpp.engine.options import Options, Plan, make_plan
 from jaxpp.engine.quotas import require_memory
+from jaxpp.engine.stepping.course import LOGGED
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, finite_numbers
@@ -38,7 +39,7 @@ class Run:
         self.levels = None if threshold is None else _levels(model, threshold)
         warn_if_past(model.tables, self.t0, self.times.flat[-1])
         columns = (2 * self.times.size + 4) * len(model.species)
-        columns += self.times.size * len(model.definitions)
+        columns += self.times.size * len(model.definitions) + LOGGED * len(model.events)
         self.job = clocked_job(
             ensemble, plan, self.times.ravel(), self.t0, self.levels, columns * plan.dtype.itemsize
         )
@@ -98,6 +99,11 @@ class Run:
             "stiff": (bool, ()),
             "steps": (int, ()),
         }
+        if events := len(self.ensemble.model.events):
+            layout |= {
+                "event_counts": (np.int32, (events,)),
+                "event_times": (float, (events, LOGGED)),
+            }
         batch = self.ensemble.shape
         arrays: dict[str, Any] = {
             k: np.broadcast_to(np.zeros((), t), batch + tail) for k, (t, tail) in layout.items()

@@ -19,7 +19,7 @@ from jaxpp.engine.options import Options, make_plan
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.sensitivities import Sensitive
 from jaxpp.engine.stepping.stepper import Accuracy, Stepper
-from jaxpp.engine.system import Member, State, System
+from jaxpp.engine.system import GONE, Member, State, System
 from jaxpp.errors import InputError
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model
@@ -65,15 +65,21 @@ def _flow(
     t0: Array,
     t: Array,
     accuracy: Accuracy,
-) -> tuple[State, Array, Array]:
-    """The state at each time (0 where it was not reached), which were reached, and the status."""
+) -> tuple[State, Array, Array, Any]:
+    """The state at each time (0 where it was not reached), which were reached, and the status.
+
+    The last is the slopes, where the state alone does not give them: in a slide, or after a stop.
+    """
     stepper = Stepper(system, solver, member, accuracy)
 
     def read(walker: Any) -> Any:
-        return jax.tree.map(lambda a: jnp.where(walker.ok, a, 0), walker.state), walker.ok
+        parts = (walker.state, walker.slope if system.dynamics.is_hybrid else None)
+        return jax.tree.map(lambda a: jnp.where(walker.ok, a, 0), parts), walker.ok
 
-    walker, (states, reached) = stepper.visit(stepper.start(t0, state, t[-1]), t, len(t), read)
-    return states, reached, walker.status
+    walker, ((states, slopes), reached) = stepper.visit(
+        stepper.start(t0, state, t[-1]), t, len(t), read
+    )
+    return states, reached, walker.status, slopes
 
 
 @functools.partial(_flow.defjvp, symbolic_zeros=True)
@@ -110,7 +116,7 @@ def _flow_derivative(system: System, solver: Any, primals: Any, tangents: Any) -
     seeds, directions = jax.vmap(unravel)(jnp.diag(size))
     if seeds is None:
         seeds = jax.tree.map(lambda a: jnp.zeros((flat.size, *a.shape), a.dtype), state)
-    states, reached, status = _flow(
+    states, reached, status, known = _flow(
         Sensitive(system.dynamics, system, stacked=True),
         solver,
         State(state.position, (state.extra, seeds)),
@@ -121,12 +127,13 @@ def _flow_derivative(system: System, solver: Any, primals: Any, tangents: Any) -
     weights = jnp.concatenate([a.ravel() for a in jax.tree.leaves(changes)]) / size
     change = jax.tree.map(lambda j: jnp.tensordot(j, weights, (1, 0)), jacobian)
     states = State(states.position, extra)
+    known = known and State(known.position, known.extra[0])
     if moves(d_t):
-        slopes = jax.vmap(system.field, (0, 0, None))(t, states, member)
+        slopes = known or jax.vmap(system.field, (0, 0, None))(t, states, member)
         slopes = jax.tree.map(lambda k: jnp.where(reached, k.T, 0), slopes)
         change = jax.tree.map(lambda c, k: c + (k * d_t).T, change, slopes)
     still = [np.zeros(a.shape, jax.dtypes.float0) for a in (reached, status)]
-    return (states, reached, status), (change, *still)
+    return (states, reached, status, known), (change, *still, jax.tree.map(jnp.zeros_like, known))
 
 
 def _position(dynamics: Dynamics, y0: Array, logs: Array) -> Array:
@@ -155,6 +162,9 @@ def _states(dynamics: Dynamics, here: Array, present: Array) -> tuple[Array, Arr
     scales = jnp.where(species, own, 0)
     if dynamics.groups:
         scales += layout_of(dynamics).scales(jnp, here[:, size:])
+    if dynamics.can_remove:
+        present = present & (scales > GONE / 2)
+        scales = jnp.where(present, scales, 0)
     shares = jnp.where(present, jnp.where(species, 1, own), 0)
     shares = jnp.where(dynamics.is_non_negative[:size] & (shares < 0), 0, shares)
     logs = scales + jnp.log(jnp.where(shares > 0, shares, 1))
@@ -181,7 +191,7 @@ def _solve(
     times = jnp.where(valid, times, t0)
     if is_timeless(dynamics):
         times, t0 = times - t0, jnp.zeros_like(t0)
-    states, reached, status = _flow(system, solver, State(position), member, t0, times, accuracy)
+    states, reached, status, _ = _flow(system, solver, State(position), member, t0, times, accuracy)
     here, present = jax.vmap(system.unpack)(states.position), system.unpack(member.present)
     # NaN is written last, so that no cotangent passes through it.
     y, log_y = (
@@ -263,6 +273,8 @@ def solve(
     known = jax.tree.map(lambda a: a.to_concrete_value() if is_traced(a) else a, (t, t0))
     if len(jax.tree.leaves(known)) == len(jax.tree.leaves((t, t0))):
         return _with_definitions(model, toward(direction(np.asarray(known[0]), float(known[1]))))
+    if model.events:  # times that lead backward then give a status
+        return _with_definitions(model, toward(1))
     # Under jit the direction is not known until the code runs, so both are compiled.
     backward = times.ravel()[-1] < start
     return _with_definitions(model, jax.lax.cond(backward, lambda: toward(-1), lambda: toward(1)))

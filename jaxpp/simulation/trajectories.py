@@ -16,6 +16,7 @@ from jaxpp.engine.groups import layout_of
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record, Solved
+from jaxpp.engine.stepping import course
 from jaxpp.engine.stepping.arithmetic import select
 from jaxpp.engine.stepping.stepper import Walker
 from jaxpp.engine.system import FAINTEST, State
@@ -36,6 +37,9 @@ class _Stretch(Record):
     peaks: np.ndarray
     status: np.ndarray
     steps: np.ndarray
+    counts: np.ndarray | None = None  # of the events
+    log: np.ndarray | None = None
+    stopped: np.ndarray | None = None
 
 
 class Paths(Solved):
@@ -48,6 +52,8 @@ class Paths(Solved):
     growth_rate: np.ndarray
     first_below: np.ndarray | None = None
     y0: np.ndarray | None = None
+    event_counts: np.ndarray | None = None
+    event_times: np.ndarray | None = None
     defined: np.ndarray | None = None  # (members, times, definitions)
 
 
@@ -76,7 +82,7 @@ def _trajectory(lane: Lane, carried: tuple[Array, Array], shared: tuple[Array, .
     times, resets, (t0, horizon), (count, fresh) = shared
     stepper, position = lane.begin()
     lowest = tuple(jnp.full_like(u, -jnp.inf) for u in position)
-    walker = stepper.start(t0, State(position), horizon, lowest)
+    walker = stepper.start(t0, State(position), horizon, lowest, logs=True)
     walker = select(fresh == 1, walker, _restored(walker, *carried))
 
     def read(walker: Walker) -> tuple[Array, Array]:
@@ -88,7 +94,13 @@ def _trajectory(lane: Lane, carried: tuple[Array, Array], shared: tuple[Array, .
         return walker._replace(pace=walker.pace._replace(seen=seen))
 
     walker, (here, peaks) = stepper.visit(walker, times, count, read, leave)
-    floats, others = _flat(walker)
+    floats, others = (jnp.pad(a, (0, len(b) - len(a))) for a, b in zip(_flat(walker), carried))
+    way = walker.course
+    events = (
+        dict(counts=way.counts, log=way.log, stopped=way.stopped)
+        if lane.system.dynamics.jumps
+        else {}
+    )
     return _Stretch.traced(
         floats=floats,
         others=others,
@@ -96,6 +108,7 @@ def _trajectory(lane: Lane, carried: tuple[Array, Array], shared: tuple[Array, .
         peaks=peaks,
         status=walker.status,
         steps=walker.steps,
+        **events,
     )
 
 
@@ -123,7 +136,9 @@ class Trajectories:
         judged = np.empty((2, 4, count, species), plan.dtype)
         if species < 16:
             judged = judged.reshape(2, 4, species, count).swapaxes(2, 3)
-        blanks = (np.zeros(3 * species + 5, plan.dtype), np.zeros(5, int))
+        more = course.room(self.dynamics)
+        whole = max(more - course.LOGGED * len(self.dynamics.jumps), 0)
+        blanks = (np.zeros(3 * species + 5 + more, plan.dtype), np.zeros(5 + whole, int))
         carried = tuple(np.broadcast_to(a, (count, len(a))) for a in blanks)
         for first in range(0, len(stops), saves):
             part, rows = slice(first, first + saves), min(len(stops) - first, saves)
@@ -156,6 +171,12 @@ class Trajectories:
             fate=fate,
             growth_rate=rate,
         )
+        if ending.log is not None:
+            result.event_counts = ending.counts
+            result.event_times = ending.log.reshape(members.size, -1, course.LOGGED).astype(float)
+            fate[np.asarray(ending.stopped)[:, None] & (fate != fates.Fate.ABSENT)] = (
+                fates.Fate.UNDETERMINED
+            )
         if self.levels is not None:
             result.first_below = first_below(
                 self.dynamics, plan, members, self.levels, self.t0, self.times[-1]
@@ -182,6 +203,10 @@ class Trajectories:
             fate, rate = fates.judge(known, tops, span, unseen[3])
             if span:
                 fate = fates.with_vanished(fate, dynamics, to_logs(dynamics, start), tops, unseen)
+        if dynamics.can_remove:
+            fate[(fate == fates.Fate.ABSENT) & np.isfinite(to_logs(dynamics, start))] = (
+                fates.Fate.DYING
+            )
         fate[:, ~dynamics.is_density[:size]] = fates.Fate.UNDETERMINED
         return fate, rate
 

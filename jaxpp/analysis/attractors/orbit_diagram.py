@@ -23,7 +23,7 @@ from jaxpp.modeling.parameters import finite_numbers
 from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, table
 from jaxpp.results.provenance import described, recorded
 
-SECTIONS = ("maxima", "minima", "stroboscopic")
+SECTIONS = ("maxima", "minima", "stroboscopic", "events")
 SWEEPS = ("up", "down", "both")
 
 
@@ -78,6 +78,10 @@ def _marks(ensemble: Ensemble, section: Any) -> Marks | None:
     if isinstance(section, str):
         if section not in SECTIONS:
             raise unknown("section", section, SECTIONS)
+        if section in SECTIONS[:2] and ensemble.dynamics.jumps:
+            raise InputError(f"{section} are not located across events. Use section='events'.")
+        if section == "events" and not ensemble.dynamics.jumps:
+            raise InputError("The model has no events to take as a section. Use section='maxima'.")
         return {"maxima": Marks(1.0, level=1.0), "minima": Marks(-1.0, level=1.0)}.get(section)
     if not isinstance(section, tuple | list) or len(section) != 2:
         raise InputError(
@@ -128,7 +132,7 @@ def orbit_diagram(
     t: float | None = None,
     transient: float | None = None,
     *,
-    section: Any = "maxima",
+    section: Any = None,
     period: float | None = None,
     sweep: str | None = None,
     keep: int = 64,
@@ -139,7 +143,9 @@ def orbit_diagram(
     Args:
         values: shape `(values,)`. Every one starts from `y0`, unless `sweep` is given.
         section: "maxima", "minima", `(species, level)` for the states at which that species rises
-            through the level, or "stroboscopic" for one state per `period` of the forcing.
+            through the level, or "stroboscopic" for one state per `period` of the forcing, or
+            "events" for the state just after each. The default is "maxima", or for a model with
+            events "events".
         sweep: "up", "down" or "both": start each value from the last one's attractor.
     """
     values = np.array(finite_numbers(values, "values"), ndmin=1)
@@ -157,8 +163,16 @@ def orbit_diagram(
         raise InputError("orbit_diagram takes one start, or one for each value.")
     transient, t = windows.spans(ensemble, plan, t, transient, turns=1000, share=2)
     period = None if period is None else positive(period, "period")
+    if section is None:
+        section = "events" if ensemble.dynamics.jumps else "maxima"
     make = functools.partial(
-        Recorder, _marks(ensemble, section), period, transient, t, whole(keep, "keep", 2)
+        Recorder,
+        _marks(ensemble, section),
+        section == "events",
+        period,
+        transient,
+        t,
+        whole(keep, "keep", 2),
     )
     if sweep is None:
         sections = job_of(make, ensemble, plan, 8 * keep * len(model.species), heavy=True).run()

@@ -10,7 +10,7 @@ from jaxpp.analysis.exponents import windows
 from jaxpp.analysis.settling import recurrence
 from jaxpp.analysis.settling import thresholds as limit
 from jaxpp.engine.coordinates import to_state
-from jaxpp.engine.crossings import Events, Marks, find_events
+from jaxpp.engine.crossings import Events, Marks, find_events, find_jumps
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Solved
@@ -28,7 +28,8 @@ class Sections(Solved):
 
 @dataclass(frozen=True)
 class Recorder:
-    marks: Marks | None  # with densities as levels; None for a stroboscopic section
+    marks: Marks | None  # with densities as levels; None for a section in time
+    by_events: bool
     period: float | None
     transient: float
     t: float
@@ -38,7 +39,11 @@ class Recorder:
     def __call__(self, members: Members, plan: Plan) -> Sections:
         absent, size = np.isneginf(members.position), self.dynamics.size
         run: windows.Windows | Events
-        if self.marks is None:
+        if self.marks is None and self.by_events:
+            times = (0, self.transient, self.transient + self.t)
+            run = find_jumps(self.dynamics, plan, members, times, self.keep)
+            series, end = [run.position] * size, run.end
+        elif self.marks is None:
             run = self.strobed(members, plan)
             series = [run.position[:, -self.keep :]] * size
             end = np.where(absent, -np.inf, run.position[:, -1])
@@ -52,7 +57,8 @@ class Recorder:
             own = [run.mark == i if self.marks.slope else run.mark >= 0 for i in range(size)]
             series = [_last(run.position, chosen, self.keep) for chosen in own]
             end = run.end
-        rest = self.at_rest(members.at(end), plan, members.position)
+        slides = range(-1, len(self.dynamics.switches or ()))
+        rest = np.any([self.at_rest(members.at(end), plan, members.position, k) for k in slides], 0)
         ok = run.status == Status.OK
         events = run.position
         judged = [self.count(points, events, absent, plan) for points in series]
@@ -89,12 +95,12 @@ class Recorder:
         start = np.ceil(self.transient / period) * period
         return windows.run_windows(self.dynamics, plan, members, 0, start, windows.WINDOWS * period)
 
-    def at_rest(self, ends: Members, plan: Plan, start: np.ndarray) -> np.ndarray:
+    def at_rest(self, ends: Members, plan: Plan, start: np.ndarray, slide: int) -> np.ndarray:
         """All is at an equilibrium that does not repel, but for the very rare that still fall."""
         dynamics, species, here = self.dynamics, self.dynamics.is_log, ends.position
-        if dynamics.equations.depends_on_time:
+        if dynamics.depends_on_time:
             return np.zeros(ends.size, bool)
-        change = linearize(dynamics, plan, ends).rates * self.t
+        change = linearize(dynamics, plan, ends, slide=slide).rates * self.t
         size = np.where(species, 1, abs(here) + 1e-3)
         with np.errstate(invalid="ignore"):
             gone = dynamics.whole(
@@ -103,7 +109,7 @@ class Recorder:
             still = (gone | (abs(change) < limit.STILL * plan.rtol * size)).all(1)
             # A run also stands still for long beside a saddle, and where a fold has just been.
             face = ends.at(np.where(gone, -np.inf, here))
-            root = linearize(dynamics, plan, face, iterations=limit.NEWTON_STEPS)
+            root = linearize(dynamics, plan, face, iterations=limit.NEWTON_STEPS, slide=slide)
             near = (gone | (abs(root.position - here) < limit.NEAR_THE_ROOT * size)).all(1)
         values = np.linalg.eigvals(np.nan_to_num(root.jacobian, posinf=0, neginf=0))
         return still & near & root.converged & (values.real.max(1) <= 1e-7 * abs(values).max(1))
@@ -140,7 +146,8 @@ class Recorder:
             later <= np.minimum(noise, 1e-3 * apart)
         )
         confirmed &= span > limit.DIAGRAM_LEAST_SPAN * noise
-        confirmed |= (later <= noise) & self.dynamics.equations.depends_on_time & (count == 1)
+        pinned = self.dynamics.depends_on_time or self.by_events  # then one point is no spiral
+        confirmed |= (later <= noise) & pinned & (count == 1)
         return count, confirmed & (count > 0)
 
 

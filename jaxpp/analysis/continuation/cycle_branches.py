@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.analysis.continuation.arclength import Point, correct, follow, follow_both_ways
+from jaxpp.analysis.continuation.drives import Drive
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.periodic import PeriodicCurve
 from jaxpp.analysis.continuation.records import Bifurcation, Branch, passes_through
@@ -25,7 +26,7 @@ class CycleBranches:
     """Adds to the lists that the branches of equilibria began."""
 
     setting: Setting
-    forced: bool
+    drive: Drive | None
     doublings: int
     branches: list[Branch]
     bifurcations: list[Bifurcation]
@@ -40,7 +41,7 @@ class CycleBranches:
         return Shooter(setting.model, setting.dynamics, plan, setting.axes[0].name)
 
     def curve(self, present: np.ndarray) -> PeriodicCurve:
-        return PeriodicCurve(self.setting, self.shooter, present, self.forced)
+        return PeriodicCurve(self.setting, self.shooter, present, self.drive)
 
     def is_known(self, curve: PeriodicCurve, point: Point) -> bool:
         features = curve.features(point)
@@ -155,8 +156,9 @@ class CycleBranches:
         """The orbit, with cubics between the nodes so that its extremes vary smoothly."""
         orbit, legs = curve.orbit(point.z), point.detail.legs
         s, h = np.linspace(0, 1, 8, endpoint=False)[:, None, None], orbit.period / len(orbit.nodes)
-        rise = legs.end - orbit.points
+        rise = (legs.end - orbit.points) * (not self.setting.dynamics.jumps)  # none across a jump
         bend = (1 - s) * (h * legs.start_motion - rise) - s * (h * legs.end_motion - rise)
+        bend *= not self.setting.dynamics.jumps
         # Where a leg is far from cubic, the nodes alone are the safer guide.
         points = (
             orbit.points

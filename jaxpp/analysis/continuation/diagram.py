@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.analysis import forcing
 from jaxpp.analysis.continuation.cycle_branches import MOST_BRANCHES, CycleBranches
+from jaxpp.analysis.continuation.drives import Drive, drive_of
 from jaxpp.analysis.continuation.empty_state import empty_branch
 from jaxpp.analysis.continuation.endings import USUAL
-from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, checked_axis
+from jaxpp.analysis.continuation.records import Bifurcation, Branch, checked_axis
 from jaxpp.analysis.continuation.steady import Setting
 from jaxpp.analysis.continuation.steady_branches import (
     MAX_SPECIES,
@@ -88,7 +88,8 @@ def continuation(
 
     Equilibria are sought at several values, in all faces. Cycles come from Hopf points, from period
     doublings (`doublings` deep), from the attractors at several values including the model's own,
-    and from `start`, a result of `limit_cycle`. Under periodic forcing there are only cycles.
+    and from `start`, a result of `limit_cycle`. With seasons or pulses there are only cycles, and
+    their period may be the parameter.
     `totals_from` is a state that fixes the conserved totals; by default the model's start.
     """
     model = single_model(model, params)
@@ -97,13 +98,13 @@ def continuation(
     own = model.constants.get(parameter)
     model = model.with_params({parameter: axis.value(SAMPLES[0])})
     bound = Bound(model, over_spans(model, plan, (axis,), totals_from))
-    drive = _drive(bound, axis, plan)
+    drive = drive_of(bound, axis, plan)
     found = {} if drive else sampled_equilibria(bound, plan, axis)
     points = [point for some in found.values() for point in some]
     setting = make_setting(bound, plan, (axis,), [point.y for point in points])
     steady = SteadyBranches(setting).explore(found)
     periodic = CycleBranches(
-        setting, bool(drive), whole(doublings, "doublings", 0), steady.branches, steady.bifurcations
+        setting, drive, whole(doublings, "doublings", 0), steady.branches, steady.bifurcations
     )
     dynamics = setting.dynamics
     if (
@@ -146,6 +147,8 @@ def continuation(
         remarks.append("Lines of equilibria are not followed.")
     if any(point.kind == "singular" for point in points):
         remarks.append("Singular equilibria, which have no Jacobian, are not followed.")
+    if dynamics.switches:
+        remarks.append("Equilibria that slide along a threshold are not followed.")
     if totals := level_text(bound):
         remarks.append(f"All of this holds for {totals}.")
     in_order = tuple(sorted(steady.bifurcations, key=lambda b: b.value))
@@ -159,25 +162,11 @@ def continuation(
     )
 
 
-def _drive(bound: Bound, axis: Axis, plan: Any) -> float | None:
-    if (model := bound.model).autonomous:
-        return None
-    values = {axis.name: axis.value(np.array(SAMPLES))}
-    members = members_of(model, np.zeros((len(SAMPLES), len(model.species))), values)
-    periods = forcing.periods(bound.dynamics, plan, members)
-    if not np.allclose(periods, periods[0], rtol=1e-12):
-        raise InputError(
-            f"{model.name} depends on time without one fixed period, so it has no branches to "
-            "follow. Use pp.orbit_diagram or pp.regimes, or make the parameters constant."
-        )
-    return float(periods[0])
-
-
 def _attracting_cycles(
     setting: Setting,
     points: list[Equilibrium],
     units: list[float],
-    drive: float | None,
+    drive: Drive | None,
     known: CycleBranches,
 ) -> Any:
     """Cycles that simulation finds in each face at each value, the shortest first."""
@@ -186,7 +175,7 @@ def _attracting_cycles(
     starts = scattered(
         Bound(model, dynamics),
         points,
-        np.repeat(every[every.sum(1) > (0 if drive else 1)], 2, 0),
+        np.repeat(every[every.sum(1) > (0 if drive or dynamics.is_hybrid else 1)], 2, 0),
         0,
     )
     if model.initial and is_on(dynamics.level, np.array(model.initial)):
@@ -212,6 +201,6 @@ def _attracting_cycles(
             dynamics,
             replace(setting.plan, rtol=CYCLE_RTOL),
         )
-        cycle = settled_cycle(shooter, end, drive)
+        cycle = settled_cycle(shooter, end, drive and drive.period(axis.value(unit[row])))
         if cycle and abs(cycle.leading_in_its_face) > 1e-5:
             yield cycle, unit[row]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxpp.analysis.continuation.drives import Drive
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.records import Bifurcation, Branch
 from jaxpp.analysis.continuation.steady import Setting
@@ -13,17 +14,17 @@ _VALUES = 65
 
 
 def empty_branch(
-    setting: Setting, shooter: Shooter, period: float, index: int
+    setting: Setting, shooter: Shooter, drive: Drive, index: int
 ) -> tuple[Branch, list[Bifurcation]]:
     """And the values at which a population's growth over one period changes sign."""
     from scipy.optimize import brentq
 
     axis, names, size = setting.axes[0], setting.model.species, setting.dynamics.size
     entrants = invaders.entrants(setting.dynamics, names, np.ones(size, bool))
-    orbit = Orbit(np.full((LEGS, size), -np.inf), period)
+    nodes = np.full((LEGS, size), -np.inf)
 
     def gains(value: float) -> np.ndarray:
-        if (legs := shooter.legs(orbit, value)) is None:
+        if (legs := shooter.legs(Orbit(nodes, drive.period(value)), value)) is None:
             return np.full(len(entrants), np.nan)
         return np.array([floquet.of_the_rare(legs, g.own)[0].real for g in entrants.values()])
 
@@ -32,10 +33,10 @@ def empty_branch(
     changes = ((table[:-1] < 0) & (table[1:] >= 0)) | ((table[:-1] >= 0) & (table[1:] < 0))
     for row, column in np.argwhere(changes):
         value = brentq(lambda v, column=column: gains(v)[column], *values[row : row + 2])
-        invader, y = list(entrants)[column], np.zeros(size)
+        invader, y, period = list(entrants)[column], np.zeros(size), drive.period(value)
         found.append(
             Bifurcation("cycle_transcritical", axis.name, value, y, (), index, invader, period)
         )
     zeros, ends = np.zeros((_VALUES, size)), (Ending.END_OF_SPAN.value,) * 2
-    stable, periods = (table < 0).all(1), np.full(_VALUES, period)
+    stable, periods = (table < 0).all(1), np.array(list(map(drive.period, values)))
     return Branch("cycle", names, (), values, zeros, zeros, zeros, stable, periods, ends), found

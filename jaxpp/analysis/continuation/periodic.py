@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 
 from jaxpp.analysis.continuation import steady
 from jaxpp.analysis.continuation.arclength import Curve, Point, correct
+from jaxpp.analysis.continuation.drives import Drive
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.steady import Setting, signed_product
 from jaxpp.analysis.cycles import floquet
@@ -45,9 +46,10 @@ class PeriodicCurve(Curve):
     most_events = 14  # near a homoclinic orbit, folds and doublings never end
 
     def __init__(
-        self, setting: Setting, shooter: Shooter, present: np.ndarray, forced: bool
+        self, setting: Setting, shooter: Shooter, present: np.ndarray, drive: Drive | None
     ) -> None:
-        self.setting, self.shooter, self.present, self.forced = setting, shooter, present, forced
+        self.setting, self.shooter, self.present, self.drive = setting, shooter, present, drive
+        self.forced = drive is not None
         self.species, self.count = setting.dynamics.is_log[present], int(present.sum())
         self.axis, self.size = setting.axes[0], setting.size[present]
         self.entrants = invaders.entrants(setting.dynamics, setting.model.species, ~present)
@@ -56,9 +58,11 @@ class PeriodicCurve(Curve):
         return z[:-2].reshape(-1, self.count)
 
     def orbit(self, z: np.ndarray) -> Orbit:
-        return Orbit(np.where(self.present, 0, -np.inf)[None], 1).moved(
-            self.nodes(z), float(np.exp(z[-2]))
-        )
+        period = float(np.exp(z[-2]))
+        if self.drive:  # the last leg must end on the very time of a pulse
+            least = self.drive.period(self.axis.value(z[-1]))
+            period = max(round(period / least), 1) * least if least > 0 else np.nan
+        return Orbit(np.where(self.present, 0, -np.inf)[None], 1).moved(self.nodes(z), period)
 
     def seed(
         self, points: np.ndarray, period: float, unit: float, direction: np.ndarray | None = None
@@ -71,8 +75,15 @@ class PeriodicCurve(Curve):
         return Point(z, tangent / np.linalg.norm(self.weights(z) * tangent))
 
     def evaluate(self, z: np.ndarray, near: Point) -> Any:
-        orbit = self.orbit(z)
-        legs = self.shooter.legs(orbit, self.axis.value(z[-1]))
+        orbit, value, off, tilt = self.orbit(z), self.axis.value(z[-1]), 0.0, 0.0
+        if self.drive and self.drive.power:
+            if value <= 0:
+                return None
+            off, tilt = (
+                z[-2] - np.log(orbit.period),
+                self.drive.power * self.axis.slope(z[-1]) / value,
+            )
+        legs = self.shooter.legs(orbit, value)
         if legs is None:
             return None
         count, last = len(orbit.nodes), len(z) - 2
@@ -84,20 +95,21 @@ class PeriodicCurve(Curve):
             if self.forced
             else np.append(phase / (np.linalg.norm(phase) or 1), 0)
         )
-        values = [
-            matrix.data,
-            legs.end_motion.ravel() * orbit.period / count,
-            legs.by_parameter.ravel() * self.axis.slope(z[-1]),
-            phase,
-        ]
-        rows = [matrix.row, every, every, np.full(last + 1, last)]
-        columns = [matrix.col, np.full(last, last), np.full(last, last + 1), np.arange(last + 1)]
+        longer = legs.end_motion * orbit.period / count
+        by_value = legs.by_parameter * self.axis.slope(z[-1])
+        if tilt:  # each leg then also starts later, and the forcing does not wait for it
+            carried = np.einsum("lij,lj->li", legs.by_start, legs.start_motion)
+            later = (legs.end_motion - carried) * np.arange(count)[:, None] * orbit.period / count
+            longer, by_value = 0 * longer, by_value + tilt * (longer + later)
+        values = [matrix.data, longer.ravel(), by_value.ravel(), np.append(phase, -tilt)]
+        rows = [matrix.row, every, every, np.full(last + 2, last)]
+        columns = [matrix.col, np.full(last, last), np.full(last, last + 1), np.arange(last + 2)]
         jacobian = sparse.coo_matrix(
             (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))),
             (last + 1, last + 2),
         )
         miss = legs.end - np.roll(orbit.points, -1, 0)
-        return np.append(miss, 0), jacobian, Floquet(legs, self.size, self.forced)
+        return np.append(miss, off), jacobian, Floquet(legs, self.size, self.forced)
 
     def weights(self, z: np.ndarray) -> np.ndarray:
         nodes = self.nodes(z)
@@ -178,8 +190,9 @@ class PeriodicCurve(Curve):
         longer = last.z[-2] - min(p.z[-2] for p in points)
         creeping = abs(last.tangent[-1]) < 1e-5 * last.tangent[-2]
         unreliable = last.detail.multipliers()[1] > 1e-3
-        if longer > np.log(40) or (
-            longer > np.log(2) and last.tangent[-2] > 0 and (creeping or unreliable)
+        if not self.forced and (
+            longer > np.log(40)
+            or (longer > np.log(2) and last.tangent[-2] > 0 and (creeping or unreliable))
         ):
             return Ending.ENDLESS
         if steady.returns_to_start([self.features(p) for p in (points[0], *points[-2:])], points):

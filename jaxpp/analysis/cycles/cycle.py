@@ -103,11 +103,11 @@ def returns_of(
     if drive:
         position = run_windows(dynamics, plan, start, 0, 0, WINDOWS * drive).position[0, 1:]
         return drive * np.arange(1, WINDOWS + 1), np.where(np.isneginf(here), here, position)
+    length = length or 3000 / typical_rate(dynamics, plan, start)[0]
     size = np.where(dynamics.is_log, 1, abs(here[~dynamics.is_log]).max(initial=0) or 1)
     motion = np.where(np.isfinite(here), linearize(dynamics, plan, start).rates[0] / size, 0)
     fastest = np.arange(dynamics.size) == abs(motion).argmax()
     marks = Marks(height=-np.sign(motion) * fastest, level=np.nan_to_num(here, neginf=0))
-    length = length or 3000 / typical_rate(dynamics, plan, start)[0]
     run = find_events(dynamics, plan, start, marks, (0, 0, length), RETURNS, RETURNS)
     found = np.isfinite(run.t[0])
     return run.t[0, found], np.where(np.isneginf(here), here, run.position[0, found])
@@ -171,7 +171,13 @@ def settled_cycle(shooter: Shooter, end: Ends, drive: float | None) -> Cycle | N
         position = np.where(np.isneginf(position), position, run.position[0, -1])
     if end.kind != Kind.CYCLE:
         return cycle_through(shooter, shooter.members(position[None], None), drive, reach=0.05)
-    return cycle_from(shooter, shooter.trace(position, float(end.period)), drive)
+    guess = shooter.trace(position, float(end.period))
+    if shooter.dynamics.jumps and not drive:  # the run ended on a jump, where no node may be
+        first = shooter.part_way(guess, 0.37)
+        guess = (
+            guess if first is None else shooter.trace(guess.moved(first, 1).nodes[0], guess.period)
+        )
+    return cycle_from(shooter, guess, drive)
 
 
 def cycle_from(shooter: Shooter, guess: Orbit, drive: float | None) -> Cycle | None:

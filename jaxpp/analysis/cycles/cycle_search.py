@@ -75,8 +75,12 @@ def embedded(shooter: Shooter, position: np.ndarray) -> Iterator[Cycle | None]:
 
 def averaged_equilibria(bound: Bound, plan: Plan, period: float) -> list[Equilibrium]:
     """Those of the model whose rates are the means of this one's over a period."""
+    if bound.dynamics.jumps:
+        return []  # the mean of the flow alone says little
     mean = averaged(bound.model, period, 24 if bound.dynamics.size <= 8 else 8)
-    dynamics = replace(bound.dynamics, equations=mean.equations, domain=mean.conditions)
+    dynamics = replace(
+        bound.dynamics, equations=mean.equations, domain=mean.conditions, switches=None
+    )
     starts = int(np.clip(_GUESSES // len(faces(dynamics)), 8, 256))
     return list(equilibria_of(Bound(mean, dynamics), plan, starts))
 

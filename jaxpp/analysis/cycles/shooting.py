@@ -141,7 +141,8 @@ class Shooter:
             miss = (legs.end - np.roll(orbit.points, -1, 0)) / size
             closed = abs(miss).max() < 10 * self.plan.rtol * max(1, stretch.max())
             if len(orbit.nodes) < MOST_LEGS and (
-                stretch.max() > 300 or (closed and stretch.min() < 1e-4)
+                stretch.max() > 300
+                or (closed and stretch.min() < 1e-4 and not self.dynamics.is_hybrid)
             ):
                 if (finer := self.refined(orbit)) is None:
                     return None

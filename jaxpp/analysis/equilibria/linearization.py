@@ -14,7 +14,8 @@ from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record
-from jaxpp.engine.system import Member, System
+from jaxpp.engine.system import Member, Sides, System
+from jaxpp.errors import InputError
 from jaxpp.modeling.dynamics import LEVELS, Dynamics
 
 _LOG_RANGE = (-300.0, 100.0)
@@ -34,7 +35,20 @@ class Invading(System):
 
 @dataclass(frozen=True)
 class _Exact(Invading):
+    """`member.extra` is the number of the switch that the state slides along, or -1."""
+
     is_exact = True
+
+    def placed(self, t: Any, position: Array, member: Member) -> Member:
+        if not (switches := self.dynamics.switches):
+            return member
+        gaps = switches(t, self.densities(self.pack(position), member), member.params)[1]
+        chosen = jnp.sum(jnp.where(jnp.arange(len(gaps)) == member.extra, gaps, 0))
+        along, truths = (abs(gaps) == abs(chosen)) & (member.extra >= 0), switches.truths(gaps)
+        return member._replace(sides=Sides(truths, truths ^ along))
+
+    def rates(self, t: Any, position: Array, member: Member) -> Array:
+        return super().rates(t, position, self.placed(t, position, member))
 
 
 class Local(Record):
@@ -46,15 +60,17 @@ class Local(Record):
     scale: np.ndarray  # how large the terms of each rate are
     converged: np.ndarray
     outside: np.ndarray  # the model's domain
+    pull: np.ndarray | None = None  # in a slide, the eigenvalue across it, less its sign; else 0
     block: np.ndarray | None = None  # with groups: the Jacobian of the densities themselves
 
 
 @Kernel
-def _newton(lane: Lane, own: tuple[Array, Array, Array], iterations: Array) -> Local:
+def _newton(lane: Lane, own: tuple[Array, ...], iterations: Array) -> Local:
     system, dynamics = lane.system, lane.system.dynamics
-    assert isinstance(system, Invading)
-    stepper, packed = lane.begin()
-    (t, in_logs, unit), member, species = own, stepper.member, dynamics.is_log
+    assert isinstance(system, _Exact)
+    t, in_logs, unit, slide = own
+    stepper, packed = lane.begin(slide)
+    member, species = stepper.member, dynamics.is_log
     present = system.unpack(member.present)
 
     def linearized(u: Array) -> tuple[Array, Array, Array]:
@@ -81,7 +97,11 @@ def _newton(lane: Lane, own: tuple[Array, Array, Array], iterations: Array) -> L
     start = (system.unpack(packed), jnp.zeros((), iterations.dtype), jnp.ones((), t.dtype))
     u, _, step = lax.while_loop(lambda c: (c[1] < iterations) & (c[2] > 1e-14), improve, start)
     rates, jacobian, size = linearized(u)
-    if dynamics.equations.per_capita and not dynamics.ratio_dependent:
+    if (
+        dynamics.equations.per_capita
+        and dynamics.is_species.all()
+        and not (dynamics.ratio_dependent or dynamics.switches)
+    ):
         # The floor on densities shows in a small power such as y**0.01; a true zero does not.
         exact = dynamics.rates(t, jnp.where(present, jnp.exp(u), 0), member.params)
         rates = jnp.where(jnp.isfinite(exact), exact, rates)
@@ -105,9 +125,13 @@ def _newton(lane: Lane, own: tuple[Array, Array, Array], iterations: Array) -> L
         converged=converged,
         outside=system.is_outside(t, system.pack(u), member),
     )
+    if dynamics.switches:
+        _, push_a, push_b, pull = system.sliding(t, system.pack(u), system.placed(t, u, member))
+        local.converged &= (slide < 0) | ((push_a > 0) & (push_b < 0))
+        local.pull = jnp.where(slide < 0, 0, pull)  # type: ignore[assignment]
     if dynamics.groups:
         x = system.densities(system.pack(u), member)
-        local.block = jacobian_of(lambda x: dynamics.equations(t, x, member.params), x)[0]  # type: ignore[assignment]
+        local.block = jacobian_of(lambda x: dynamics.derivatives(t, x, member.params), x)[0]  # type: ignore[assignment]
     return local
 
 
@@ -122,10 +146,19 @@ def linearize(
     t: Any = 0.0,
     iterations: int = 0,
     unit: float = 1.0,
+    slide: Any = -1,
 ) -> Local:
-    """The model at the members' positions, after that many Newton steps within their faces."""
+    """The model at the members' positions, after that many Newton steps within their faces.
+
+    `slide` is the number of a switch to keep to, where both of its sides push toward it.
+    """
     count = members.size
-    own = (np.full(count, t, float), (np.arange(count) % 2 == 1), np.full(count, unit))
+    own = (
+        np.full(count, t, float),
+        (np.arange(count) % 2 == 1),
+        np.full(count, unit),
+        np.full(count, slide, np.int32),
+    )
     local = _newton(_Exact(dynamics), plan.explicit(), members, own, np.int32(iterations))
     if local.block is not None:
         absent = np.isneginf(local.position) & (local.converged | (not iterations))[:, None]
@@ -133,8 +166,17 @@ def linearize(
     return local
 
 
+def require_no_stop(dynamics: Dynamics) -> None:
+    if any(jump.stops for jump in dynamics.jumps):
+        raise InputError(
+            "This analysis is about the long run, which a model with a stop event does not have. "
+            "Use pp.simulate, or leave that event out."
+        )
+
+
 def typical_rate(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
     """A rate per member, from which default time spans are made, whatever the unit of time."""
+    require_no_stop(dynamics)
     if dynamics.level:  # the pull toward the level is no rate of the model's
         dynamics = dynamics.on(dynamics.level._replace(pull=0.0))
         if LEVELS in members.arrays:

@@ -68,7 +68,8 @@ class RootSearch:
         present = np.repeat(self.faces, each, 0)
         starts = from_logs(self.dynamics, np.where(present, self.starts(len(present)), -np.inf))
         members = self.bound.members(starts)
-        local = linearize(self.dynamics, self.plan, members, iterations=70, unit=self.unit)
+        slide = np.arange(members.size) // 2 % (len(self.dynamics.switches or ()) + 1) - 1
+        local = linearize(self.dynamics, self.plan, members, 0.0, 70, self.unit, slide)
         position = local.position = self.rounded(local.position)
         rows, new = np.flatnonzero(local.converged), False
         rows = rows[self.are_feasible(local.pick(rows)) & ~self.are_ghosts(local.pick(rows))]

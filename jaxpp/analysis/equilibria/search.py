@@ -41,8 +41,8 @@ class Equilibrium(Result):
 
     Attributes:
         y: the state, shape `(species,)`; absent species are exactly 0.
-        eigenvalues: shape `(species,)`, complex, largest real part first. On a level set there is
-            one fewer for each conserved total.
+        eigenvalues: shape `(species,)`, complex, largest real part first. There is one fewer for
+            each total that is fixed, and for a threshold that the state slides along.
         stable: whether every eigenvalue has a real part that is clearly negative.
         kind: "stable node", "stable focus", "saddle", "saddle focus", "unstable node", "unstable
             focus", "non-hyperbolic", "line of equilibria", or "singular" where there is no
@@ -149,7 +149,7 @@ def require_autonomous(model: Model, name: str) -> None:
         raise InputError(
             f"{model.name} depends on time, so {name} does not apply. Use "
             "pp.limit_cycle(model, y0, "
-            "period=) for periodic forcing, pp.persistence or pp.invasion_rates for who survives, "
+            "period=) for seasons or pulses, pp.persistence or pp.invasion_rates for who survives, "
             "or make the parameters constant with with_params."
         )
 
@@ -250,6 +250,8 @@ def _described(search: RootSearch, face: list[Local]) -> Iterator[Equilibrium]:
 def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibrium:
     dynamics, names, here = search.dynamics, search.model.species, np.isfinite(root.position)
     inner = without_pull(dynamics.level, np.linalg.eigvals(root.jacobian[np.ix_(here, here)]))
+    if root.pull:  # the state returns to a threshold in finite time, at no rate
+        inner = np.delete(inner, abs(inner + root.pull).argmin())
     largest = max(
         abs(inner).max(initial=0),
         (root.scale / search.sizes(root))[here & (search.species | (root.position != 0))].max(
@@ -319,7 +321,7 @@ def rates_by_direction(bound: Bound, plan: Plan, position: np.ndarray) -> np.nda
 
 
 def _kind(eigenvalues: np.ndarray, tolerance: float) -> str:
-    if not eigenvalues.size:  # the totals leave no freedom
+    if not eigenvalues.size:  # the totals or a slide leave no freedom
         return "stable node"
     if (abs(eigenvalues.real) <= tolerance).any():
         return "non-hyperbolic"

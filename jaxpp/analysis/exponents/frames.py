@@ -83,6 +83,24 @@ class Framed(Invading):
         change = Q @ turn if full else JQ + Q @ (turn - 2 * A + (Q.T @ Q) @ A)
         return State(motion, (tuple(map(once, self.flat(change))), self.flat(xp.diagonal(A))))
 
+    def jumped(self, state: State, member: Member, jump: Any) -> tuple[State, Any]:
+        """The frame is carried through the saltation matrix, and made orthonormal again."""
+        position, linear, facts = jax.linearize(
+            lambda u: jump(self, u, member), state.position, has_aux=True
+        )
+        frame = jnp.stack(state.extra[0]).reshape(self.dynamics.size, self.count)
+        moving = self.unpack(member.present) | self.dynamics.having(Role.GROUPED)
+        columns, gains = list[Array](), list[Array]()
+        for old in frame.T:
+            # A reset or a slide wipes out a direction. What is left of it is then the old one.
+            new = jnp.where(moving, self.unpack(linear(self.pack(old))), old) + 1e-30 * old
+            for done in columns * 2:
+                new = new - done * (done @ new)
+            gains.append(jnp.log(length := jnp.sqrt(new @ new)))
+            columns.append(new / length)
+        integrals = jnp.hstack(state.extra[1]) + jnp.stack(gains)
+        return State(position, (self.flat(jnp.stack(columns, 1)), self.flat(integrals))), facts
+
     def extra_errors(self, error: Any, before: Any, after: Any) -> list[Array]:
         return [_FRAME_WEIGHT * e for e in jax.tree.leaves(error)]
 

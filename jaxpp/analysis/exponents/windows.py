@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.analysis.equilibria.linearization import Invading, typical_rate
+from jaxpp.analysis.equilibria.linearization import Invading, require_no_stop, typical_rate
 from jaxpp.engine.ensemble import Ensemble, Members
 from jaxpp.engine.jobs import with_stiff_fallback
 from jaxpp.engine.kernels import Kernel, Lane
@@ -116,6 +116,7 @@ def spans(
     ensemble: Ensemble, plan: Plan, t: Any, transient: Any, turns: float, share: float
 ) -> tuple[float, float]:
     """A run's transient and length: by default `turns` typical times, after a `share` of that."""
+    require_no_stop(ensemble.dynamics)
     if t is None:
         rows = np.unique(np.linspace(0, ensemble.size - 1, 5).astype(int))
         rates = [typical_rate(ensemble.dynamics, plan, ensemble.take(i, i + 1)) for i in rows]

@@ -144,7 +144,7 @@ class Boundary:
                 self.add_singular(anchor, True, point.tolerance)
             elif point.isolated:
                 self.add("equilibrium", anchor, self.spread(point.invasion_rates), point.tolerance)
-                if (~absent).sum() == 2 and not self.dynamics.level:
+                if (~absent).sum() == 2 and not (self.dynamics.level or self.dynamics.jumps):
                     self.add_cycles(cycle_search.around(self.shooter, self.plan, point))
             else:
                 along = linearize(self.dynamics, self.plan, self.bound.members(position)).rates

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpp.analysis import forcing
 from jaxpp.analysis.equilibria.invaders import log_totals
 from jaxpp.analysis.exponents.windows import run_windows
 from jaxpp.analysis.permanence import invasion_graph as graph
@@ -15,6 +16,7 @@ from jaxpp.analysis.permanence.starts import are_admissible
 from jaxpp.engine.binding import Bound
 from jaxpp.engine.coordinates import to_position, to_state
 from jaxpp.engine.status import Status
+from jaxpp.engine.system import GONE
 from jaxpp.engine.totals import moved_onto
 from jaxpp.modeling.dynamics import Role
 
@@ -94,7 +96,8 @@ class Trials:
         """The first of some witnesses that also holds while the forcing lasts."""
         if self.given.model is self.found.model:
             return y[0]
-        last = max((table.t[-1] for table in self.given.model.tables.values()), default=0)
+        start = self.given.members(to_position(self.given.dynamics, y[:1]))
+        last = forcing.last_change(self.given.dynamics, self.found.plan, start)[0]
         length = 4 * max(last, length or self.found.lasting(_SHORTEST))
         logs = replace(self.given, dynamics=self.given.dynamics.on(None))
         if not logs.dynamics.is_log[self.found.dynamics.is_log].all():
@@ -151,4 +154,4 @@ def _lose(peaks: np.ndarray, fall: float) -> np.ndarray:
     """The runs in which some population falls to the end, and faster than it could be settling."""
     early, late = peaks[:, 2] - peaks[:, 3], peaks[:, 3] - peaks[:, 4]
     steady = (early > 0) & (late > 0.5 * early) & (peaks[:, 4] < peaks[:, 0])
-    return (steady & (early + late > fall)).any(1)
+    return ((steady & (early + late > fall)) | (peaks[:, 4] < GONE / 2)).any(1)

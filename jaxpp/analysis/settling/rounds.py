@@ -13,10 +13,11 @@ from jaxpp.analysis.settling import recurrence
 from jaxpp.analysis.settling import thresholds as limit
 from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.engine.coordinates import to_logs
-from jaxpp.engine.crossings import Events, Marks, find_events
+from jaxpp.engine.crossings import Events, Marks, find_events, find_jumps
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
+from jaxpp.engine.system import GONE
 from jaxpp.modeling.dynamics import LEVELS, Dynamics
 from jaxpp.simulation.fates import Fate
 
@@ -36,7 +37,8 @@ class Round:
         self.wandering, self.unrepeated, self.slow = np.zeros((3, self.members.size), bool)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             self.watch()
-            self.find_equilibria(self.open(self.steady))
+            for slide in range(-1, len(self.dynamics.switches or ())):
+                self.find_equilibria(self.open(self.steady), slide)
             self.find_cycles(
                 self.open(self.steady & (self.amplitude > limit.AT_REST) & ~self.shrinking)
             )
@@ -68,7 +70,8 @@ class Round:
         out, rows, species = self.out, np.arange(self.members.size), self.dynamics.is_log
         run = run_windows(self.dynamics, self.plan, self.here(rows), out.t, out.t, self.length)
         self.account(rows, run)
-        self.absent = np.isneginf(self.members.position)
+        removed = self.dynamics.can_remove & species & (run.position[:, -1] < GONE / 2)
+        self.absent = np.isneginf(self.members.position) | np.isneginf(out.position) | removed
         out.t += self.length
         out.position = np.where(self.absent, -np.inf, run.position[:, -1])
         out.rate, out.rate_error = time_mean(np.where(species, run.position, np.nan), self.length)
@@ -141,15 +144,17 @@ class Round:
         for name, value in values.items():
             getattr(self.out, name)[rows] = value[sure]
 
-    def find_equilibria(self, rows: np.ndarray) -> None:
+    def find_equilibria(self, rows: np.ndarray, slide: int) -> None:
         if not rows.size:
             return
         now, resident, fading = self.out.position[rows], self.resident[rows], self.fading[rows]
         face = self.here(rows).at(np.where(resident, now, -np.inf))
         root = linearize(
-            self.dynamics, self.plan, face, forcing.FAR_FUTURE, iterations=limit.NEWTON_STEPS
+            self.dynamics, self.plan, face, forcing.FAR_FUTURE, limit.NEWTON_STEPS, slide=slide
         )
-        actual = linearize(self.dynamics, self.plan, self.here(rows), self.out.t[rows]).rates
+        actual = linearize(
+            self.dynamics, self.plan, self.here(rows), self.out.t[rows], slide=slide
+        ).rates
         size = np.where(self.dynamics.is_log, 1, np.maximum(self.size[rows], limit.SMALLEST_SIZE))
         near = np.where(resident, abs(root.position - now) / size, 0).max(1) < limit.NEAR_THE_ROOT
         jacobian = np.nan_to_num(root.jacobian, posinf=0, neginf=0)
@@ -204,6 +209,8 @@ class Round:
         The slope of a stiff variable is mostly noise, and so is that on the long plateau of a
         slow-fast cycle. One that is neither stiff nor wide shows only by taking long.
         """
+        if rows.size and any(jump.condition for jump in self.dynamics.jumps):
+            rows = rows[~self.jump_section(rows)]
         by_level = (self.amplitude[rows] > limit.SLOW_FAST) | self.out.stiff[rows]
         self.cross_section(rows, by_level)
         again = np.intersect1d(rows[~by_level], self.open(self.steady))
@@ -211,6 +218,19 @@ class Round:
             kept = [a.copy() for a in (self.unrepeated, self.wandering, self.out.spread)]
             self.cross_section(again, np.ones(len(again), bool))
             self.unrepeated, self.wandering, self.out.spread = kept
+
+    def jump_section(self, rows: np.ndarray) -> np.ndarray:
+        """Events are the natural section. Returns which members keep having them."""
+        out, t = self.out, self.out.t[rows]
+        times = (t, t, t + self.length[rows])
+        run = find_jumps(self.dynamics, self.plan, self.here(rows), times, limit.RETURNS)
+        self.account(rows, run)
+        jumping = np.isfinite(run.t[:, 2])
+        if (some := rows[jumping]).size:
+            amplitude, zeros = self.amplitude[some], np.zeros(len(some))
+            self.judge_returns(some, run.t[jumping], run.position[jumping], amplitude, zeros)
+        out.t[rows], out.position[rows] = run.t_end, run.end
+        return jumping
 
     def cross_section(self, rows: np.ndarray, by_level: np.ndarray) -> None:
         if not rows.size:

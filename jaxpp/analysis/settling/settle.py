@@ -38,7 +38,8 @@ def settle(
     length = limit.FIRST_LENGTH / typical_rate(dynamics, plan, members)
     drive = np.full(size, period) if period else forcing.periods(dynamics, plan, members)
     steady = np.ones(size, bool)
-    if dynamics.equations.depends_on_time:
+    if dynamics.depends_on_time:
+        length = np.maximum(length, 2 * forcing.last_change(dynamics, plan, members))
         steady = np.isnan(drive) & forcing.converges(dynamics, plan, members)
         length = np.where(np.isnan(drive), length, np.ceil(length / drive / 4) * 4 * drive)
     rows, capped = np.arange(size), plan.max_steps is None
@@ -65,4 +66,5 @@ def settle(
         spent = out.status == Status.MAX_STEPS
         out.status[spent], out.fate[spent] = Status.OK, Fate.UNDETERMINED
         out.fate[np.isneginf(members.position)] = Fate.ABSENT
+    out.fate[(out.fate == Fate.ABSENT) & np.isfinite(members.position)] = Fate.DYING  # removed
     return out

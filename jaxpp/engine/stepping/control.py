@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array
 
+from jaxpp.engine.stepping import guards
 from jaxpp.engine.stepping.arithmetic import once, rough_log, select
-from jaxpp.engine.stepping.pace import NOT_FINITE, Pace, shortest_step
+from jaxpp.engine.stepping.pace import LAST_MOMENTS, NOT_FINITE, Pace, shortest_step
 from jaxpp.engine.system import Member, State, System
 
 _ENDED = diffrax.RESULTS.event_occurred
@@ -43,7 +44,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         return self
 
     def init(self, terms: Any, t0: Any, *_: Any) -> Any:  # type: ignore[override]
-        return jnp.minimum(t0 + self.pace.dt, self.goal), self.pace
+        return jnp.minimum(t0 + self.pace.next_step, self.goal), self.pace
 
     def adapt_step_size(
         self,
@@ -66,15 +67,29 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         dt = jnp.minimum(
             h * ((1 + jnp.clip(change, -1.5, 2.3) / 8) ** 8).astype(h.dtype), self.max_dt
         )
+        watch, fired = pace.watch, jnp.array(False)
+        if watch is not None:  # a step that a guard has shortened says little about the next
+            dt = jnp.where(keep & (watch.reach < pace.dt), jnp.maximum(dt, pace.dt), dt)
+            motion = self.system.motion(t1, y1_candidate.position, args)
+            now = guards.with_slopes(self.system, t1, y1_candidate.position, motion, args)
+            times = (t0, t1, self.goal)
+            stands, new, shorter = guards.after_step(watch, *now, times, dt, self.tolerance)
+            again = watch._replace(reach=jnp.where(keep, shorter, watch.reach))
+            keep &= stands
+            watch = select(keep, new, again)
+            fired = jnp.any(watch.fired)
         t = jnp.where(keep, t1, t0)
         landed = t >= self.goal
         dt = once(jnp.where(landed, jnp.maximum(dt, pace.dt), dt))
         seen, pause = self.system.observe(pace.seen, t1, y1_candidate, args)
         left, paused = pace.steps_left - 1, pace.paused if pause is False else keep & pause
-        near = ~self.land & (t + dt >= self.goal)
+        pace = Pace(dt, log_error, left, paused, select(keep, seen, pace.seen), watch)
+        near = ~self.land & (t + pace.next_step >= self.goal)
         ended = landed | near | paused | (left <= 0) | (dt < shortest_step(t))
+        ended = ended if watch is None else ended | fired
+        if self.system.dynamics.ending:
+            ended |= dt < LAST_MOMENTS * shortest_step(t)
         if self.system.can_leave:
             ended |= keep & self.system.is_outside(t1, y1_candidate.position, args)
-        pace = Pace(dt, log_error, left, paused, select(keep, seen, pace.seen))
         result = diffrax.RESULTS.where(ended, _ENDED, diffrax.RESULTS.successful)
-        return keep, t, jnp.minimum(t + dt, self.goal), False, pace, result
+        return keep, t, jnp.minimum(t + pace.next_step, self.goal), False, pace, result

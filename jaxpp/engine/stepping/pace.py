@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+LAST_MOMENTS = 16  # shortest steps; a species that changes within these is at its end
 NOT_FINITE = 100.0  # stands for the logarithm of an error that is infinite or NaN
 
 
@@ -14,6 +15,11 @@ class Pace(NamedTuple):
     steps_left: Array
     paused: Array  # the system asked for it
     seen: Any  # the record kept by `System.observe`
+    watch: Any = None  # a `guards.Watch`, if the model has comparisons to watch
+
+    @property
+    def next_step(self) -> Array:
+        return self.dt if self.watch is None else jnp.minimum(self.dt, self.watch.reach)
 
     @property
     def met_nan(self) -> Array:

@@ -85,5 +85,18 @@ class Sensitive(System):
         tangents = (jax.vmap(moved) if self.stacked else moved)(tangents, directions)
         return State(point.position, (point.extra, tangents))
 
+    def jumped(self, state: State, member: Member, jump: Any) -> tuple[State, Any]:
+        (extra, tangents), (inputs, directions) = state.extra, member.extra
+        own = member._replace(extra=inputs)
+
+        def inner(state: State, varied: Any) -> tuple[State, Any]:
+            return self.inner.jumped(state, own._replace(params={**member.params, **varied}), jump)
+
+        point = (State(state.position, extra), {name: member.params[name] for name in directions})
+        push = functools.partial(jax.jvp, inner, point, has_aux=True)
+        push = jax.vmap(push, out_axes=(None, 0, None)) if self.stacked else push
+        after, change, facts = push((tangents, directions))
+        return State(after.position, (after.extra, change)), facts
+
     def extra_errors(self, error: Any, before: Any, after: Any) -> list[Array]:
         return relative_errors(error, before, after)

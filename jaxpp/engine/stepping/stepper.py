@@ -5,7 +5,7 @@ Between segments a member's health is judged, so the inner loop does nothing but
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpp.engine.status import Status
-from jaxpp.engine.stepping import solvers, switches
+from jaxpp.engine.stepping import course, guards, solvers, switches
 from jaxpp.engine.stepping.arithmetic import select
-from jaxpp.engine.stepping.pace import Pace, shortest_step
-from jaxpp.engine.system import Member, State, System
+from jaxpp.engine.stepping.pace import LAST_MOMENTS, Pace, shortest_step
+from jaxpp.engine.system import GONE, Member, State, System
 
 SEGMENT = 4096
 _STIFF_STEPS = 300_000  # an implicit solver takes about this many explicit steps to compile
@@ -47,6 +47,14 @@ class Walker(NamedTuple):
     horizon: Array  # when the whole job ends, to foresee its cost
     switch: Array  # the forcing is smooth until then
     crawls: Array  # consecutive segments at a hopeless pace
+    course: Any = None  # a `Course`, if the model has events or switches in the state
+
+    @property
+    def halt(self) -> Array:
+        """The next time that the solver must land on."""
+        if self.course is None or not self.course.due.size:
+            return self.switch
+        return jnp.minimum(self.switch, self.course.due.min())
 
     @property
     def ok(self) -> Array:
@@ -76,22 +84,38 @@ class Stepper:
     def slope(self, t: Array, state: State) -> State:
         return _Field(self.system)(t, state, self.member)
 
-    def start(self, t: Array, state: State, horizon: Array, seen: Any = None) -> Walker:
-        """A walker at time `t`. `seen` is the first record for `System.observe`."""
+    def on(self, way: Any) -> "Stepper":
+        """This stepper, with the comparisons held as a `Course` has them."""
+        return self if way is None else replace(self, member=self.member._replace(sides=way.sides))
+
+    def start(
+        self, t: Array, state: State, horizon: Array, seen: Any = None, logs: bool = False
+    ) -> Walker:
+        """A walker at time `t`. `seen` is the first record for `System.observe`.
+
+        If it `logs`, it keeps the times of its events.
+        """
         t, zero = jnp.asarray(t, state.position[0].dtype), jnp.int32(0)
         dt = jnp.minimum(jnp.maximum(1e-4, 100 * shortest_step(t)), self.accuracy.max_dt)
         pace = Pace(dt, jnp.float32(0), zero, jnp.array(False), seen)
         horizon = jnp.asarray(horizon, t.dtype)
         switch = jnp.full_like(t, -jnp.inf if self._has_switches else jnp.inf)
-        return Walker(
-            t, state, self.slope(t, state), pace, zero, jnp.zeros((), int), horizon, switch, zero
-        )
+        way = None
+        if self.system.dynamics.is_hybrid:
+            way = course.begin(self.system, t, state, self.member, logs)
+        slope, steps = self.on(way).slope(t, state), jnp.zeros((), int)
+        if way is not None and way.sides is not None:
+            now = guards.with_slopes(
+                self.system, t, state.position, slope.position, self.on(way).member
+            )
+            pace = pace._replace(watch=guards.begun(*now, t, way.last, 0 * t))
+        return Walker(t, state, slope, pace, zero, steps, horizon, switch, zero, way)
 
     def advance(self, walker: Walker, t: Array, land: Any = True) -> Walker:
         """Go to time `t`; with `land` false, only as far as whole steps stay short of it."""
 
         def on_the_way(w: Walker) -> Array:
-            reach = jnp.where(land, w.t, jnp.minimum(w.t + w.pace.dt, w.switch))
+            reach = jnp.where(land, w.t, jnp.minimum(w.t + w.pace.next_step, w.halt))
             return w.ok & (reach < t) & (w.t < t)
 
         return lax.while_loop(on_the_way, lambda w: self.segment(w, t, land), walker)
@@ -105,22 +129,63 @@ class Stepper:
             switch = jnp.where(stale, jnp.maximum(found, walker.t), switch)
         budget = jnp.clip(self.accuracy.max_steps - walker.steps, 1, steps).astype(jnp.int32)
         pace = walker.pace._replace(steps_left=budget, paused=jnp.array(False))
-        goal = jnp.minimum(t, switch)
-        now, state, slope, pace = self._solve(walker, goal, land | (switch < t), pace)
+        halt, held = walker._replace(switch=switch).halt, self.on(walker.course)
+        now, state, slope, pace = held._solve(walker, jnp.minimum(t, halt), land | (halt < t), pace)
         if self._has_switches:
             jumped = now >= switch
             times = ((walker.t + now) / 2, now, now + 3 * switches.margin(now))
-            state = self.system.across(state, times, self.member, jumped)
+            state = self.system.across(state, times, held.member, jumped)
             now = jnp.where(jumped, times[2], now)
             switch = jnp.where(jumped, -jnp.inf, switch)
         tidied = self.system.tidy(state)
         if slope is None or self._has_switches or tidied is not state:
-            slope = self.slope(now, tidied)
+            slope = held.slope(now, tidied)
         used = walker.steps + (budget - pace.steps_left)
         moved = walker._replace(
             t=now, state=tidied, slope=slope, pace=pace, steps=used, switch=switch
         )
-        return self._judged(moved, (now - walker.t) / budget, t)
+        if self.system.dynamics.ending:
+            moved = held._without_the_ended(moved)
+        if moved.course is None:
+            return self._judged(moved, (now - walker.t) / budget, t)
+        moved = held._through_moment(moved)
+        moved = self.on(moved.course)._judged(moved, (now - walker.t) / budget, t)
+        stopped = moved.course.stopped & moved.ok  # then it is as good as at any later time
+        slope = jax.tree.map(lambda k: jnp.where(stopped, 0, k), moved.slope)
+        return moved._replace(t=jnp.where(stopped, jnp.inf, moved.t), slope=slope)
+
+    def _without_the_ended(self, walker: Walker) -> Walker:
+        """A logarithm that plunges too fast for the clock belongs to a species that reaches 0."""
+        system, pace, dynamics = self.system, walker.pace, self.system.dynamics
+        here, falls = map(system.unpack, (walker.state.position, walker.slope.position))
+        ended = falls * LAST_MOMENTS * shortest_step(walker.t) < -1e-3
+        ended &= dynamics.mask(dynamics.ending) & system.unpack(self.member.present)
+        state = State(system.pack(jnp.where(ended, GONE, here)), walker.state.extra)
+        dt = jnp.where(jnp.any(ended), 10 * LAST_MOMENTS * shortest_step(walker.t), pace.dt)
+        return walker._replace(
+            state=state, slope=self.slope(walker.t, state), pace=pace._replace(dt=dt)
+        )
+
+    def _through_moment(self, walker: Walker) -> Walker:
+        # What the system paused for comes first; the moment is then met by a step of no length.
+        system, pace = self.system, walker.pace
+        t, state, way, happened, status = course.through(
+            system, self.member, walker, walker.slope, ~pace.paused
+        )
+        after = self.on(way)
+        slope = after.slope(t, state)
+        seen = select(happened, system.observe(pace.seen, t, state, after.member)[0], pace.seen)
+        if (watch := pace.watch) is not None:
+            value, rate = guards.with_slopes(
+                system, t, state.position, slope.position, after.member
+            )
+            least = 2 * jnp.sqrt(self.accuracy.rtol) * jnp.minimum(pace.dt, way.spacing)
+            kept = watch._replace(
+                value=value - watch.offset, slope=rate, fired=jnp.zeros_like(watch.fired)
+            )
+            watch = select(happened, guards.begun(value, rate, t, t, least), kept)
+        pace, status = pace._replace(seen=seen, watch=watch), jnp.maximum(walker.status, status)
+        return walker._replace(t=t, state=state, slope=slope, pace=pace, course=way, status=status)
 
     @functools.cached_property
     def _has_switches(self) -> bool:
@@ -195,6 +260,8 @@ class Stepper:
         status = walker.status
         for holds, verdict in reversed(verdicts):
             status = jnp.where(holds, jnp.int32(verdict), status)
+        if walker.course is not None:  # a fault of its events comes first
+            status = jnp.where(walker.ok, status, walker.status)
         return walker._replace(status=status, crawls=crawls)
 
     def _fastest_rate(self, walker: Walker, scales: Array, needed: Array) -> Array:
@@ -229,6 +296,8 @@ class Stepper:
             row, aside = i // 2, i % 2 == 1
             moved = self.advance(main, times[row], aside)
             main = main._replace(status=moved.status)
+            if main.course is not None:  # at the very end, the events of the side step count too
+                main = select(times[row] >= main.horizon, moved, main)
             main = select(aside, leave(main, row) if leave else main, moved)
             write = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
             return main, jax.tree.map(write, readings, read(moved))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import InputError, JaxppError, TooLargeError, unknown
-from jaxpp.modeling import declarations, parameters, text
+from jaxpp.modeling import declarations, events, parameters, text
 from jaxpp.modeling.declarations import MAX_DEFINITIONS, MAX_SPECIES
 from jaxpp.modeling.language.expressions import parse
 from jaxpp.modeling.language.formulas import Formulas
@@ -34,6 +34,7 @@ _ENTRIES: dict[str, Any] = {
     **dict.fromkeys((*_LIMITS, "initial"), dict),
     **dict.fromkeys(("signed", "traits"), list),
     "domain": list | str,
+    "events": list,
     "format_version": int,
 }
 _READING = (
@@ -129,7 +130,7 @@ def from_tables(tables: Mapping[str, Any]) -> Model:
             name: parse(value, {}, f"[initial] {name}")({}) if isinstance(value, str) else value
             for name, value in initial.items()
         }
-    same = ("name", "description", "signed", "traits", "domain", "definitions", "groups")
+    same = ("name", "description", "signed", "traits", "domain", "definitions", "groups", "events")
     entries: dict[str, Any] = {key: tables[key] for key in same if key in tables}
     entries[function.table] = function
     return Model(**entries, species=function.species, params=given, initial=initial)
@@ -152,6 +153,11 @@ def check_expressions(tables: Mapping[str, Any]) -> tuple[Formulas, dict[str, An
     shapes = {name: () if callable(value) else np.shape(value) for name, value in given.items()}
     if domain := declarations.conditions(tables.get("domain", ())):
         Formulas(dict(zip(map(str, range(1, 10**6)), domain)), "domain", [*texts], shapes, defined)
+    for number, event in enumerate(events.checked(tables.get("events"), [*texts]), 1):
+        entries = event.entries()
+        listed = dict(enumerate(entries.pop("at", ()))) | entries.pop("set", {}) | entries
+        written = {str(key): value for key, value in listed.items() if isinstance(value, str)}
+        Formulas(written, f"event {number}", [*texts], shapes, defined)
     return Formulas(texts, table, list(texts), shapes, defined), given
 
 
@@ -175,6 +181,8 @@ def _check_entries(tables: Mapping[str, Any]) -> None:
             raise unknown("top-level entry", key, _ENTRIES)
         if not isinstance(value, _ENTRIES[key]):
             wanted = {dict: f"a table, [{key}]", list: "a list of names", str: "in quotes"}
+            if key == "events":
+                raise InputError("Head each event with [[events]], in double brackets.")
             raise InputError(f"{key} must be {wanted.get(_ENTRIES[key], 'a list of conditions')}.")
         if key in _LIMITS and not isinstance(value, str) and len(value) > _LIMITS[key]:
             raise TooLargeError(f"[{key}] has {len(value)} entries; the limit is {_LIMITS[key]}.")

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpp.errors import InputError, JaxppError
 from jaxpp.modeling import moves, programs, text
+from jaxpp.modeling.events import from_entries
 from jaxpp.modeling.language import files
 from jaxpp.modeling.language.expressions import MAX_LENGTH
 from jaxpp.modeling.language.formulas import Formulas
@@ -104,7 +105,8 @@ def _symbols(name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
 
 def _tables(model: Model) -> dict[str, Any]:
     function, time = model.equations.function, _symbols("t")
-    for program in filter(None, (model.equations, model.conditions)):
+    of_events = [program for jump in model.jumps for program in jump.programs]
+    for program in filter(None, (model.equations, model.conditions, *of_events)):
         program.require_unchanged()
     values: dict[str, Any] = {}
     for name, value in model.params.items():
@@ -119,6 +121,13 @@ def _tables(model: Model) -> dict[str, Any]:
     def written(formula: Any) -> list[str]:
         return _formulas(formula, [time, state, p]) if callable(formula) else [str(formula)]
 
+    def plain(entry: Any) -> Any:
+        if isinstance(entry, dict):
+            return {key: plain(value) for key, value in entry.items()}
+        if isinstance(entry, list):
+            return list(map(plain, entry))
+        return written(entry)[0] if callable(entry) else entry
+
     outputs = function.outputs if isinstance(function, Formulas) else function
     texts = written(outputs) if callable(outputs) else list(outputs.values())
     tables = {
@@ -132,6 +141,7 @@ def _tables(model: Model) -> dict[str, Any]:
         "definitions": {name: written(part)[0] for name, part in model.definitions.items()},
         "growth" if model.equations.per_capita else "derivatives": dict(zip(model.species, texts)),
         "groups": {name: list(members) for name, members in model.declared_groups.items()},
+        "events": [plain(event.entries()) for event in model.events],
         "initial": dict(zip(model.species, model.initial or ())),
         "tables": {name: table.record() for name, table in model.tables.items()},
     }
@@ -169,4 +179,5 @@ def equation_lines(model: Model) -> list[str]:
     growth = [f"{name}' = {name} * ({rate})" for name, rate in tables.get("growth", {}).items()]
     whole = [f"{name}' = {rate}" for name, rate in tables.get("derivatives", {}).items()]
     defined = [f"{name} = {value}" for name, value in tables.get("definitions", {}).items()]
-    return defined + growth + whole
+    events = [str(from_entries(entries)) for entries in tables.get("events", ())]
+    return defined + growth + whole + events

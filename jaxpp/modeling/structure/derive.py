@@ -10,7 +10,8 @@ import numpy as np
 from jaxpp.errors import InputError
 from jaxpp.modeling.dynamics import Dynamics, Group, Role
 from jaxpp.modeling.equations import Equations
-from jaxpp.modeling.structure import totals
+from jaxpp.modeling.events import Jump
+from jaxpp.modeling.structure import hybrid, totals
 from jaxpp.modeling.structure.bounds import bounds_from
 from jaxpp.modeling.structure.graph import graph_of
 from jaxpp.modeling.structure.limits import INF, Limits, Ranges, Span
@@ -29,6 +30,7 @@ class Declared(NamedTuple):
     groups: tuple[tuple[str, tuple[int, ...]], ...]
     domain: Equations | None
     start: tuple[float, ...] | None
+    jumps: tuple[Jump, ...]
 
 
 def _thawed(frozen: Any) -> Ranges:
@@ -36,12 +38,14 @@ def _thawed(frozen: Any) -> Ranges:
 
 
 @functools.lru_cache(maxsize=256)
-def conserved_totals(equations: Equations, frozen: Any) -> np.ndarray:
+def conserved_totals(equations: Equations, frozen: Any, jumps: tuple[Jump, ...]) -> np.ndarray:
     """Their weights, of shape (totals, variables). `frozen` is as for `derive`."""
     if equations.closes_over_tracers or equations.size > totals.MOST_VARIABLES:
         return np.zeros((0, equations.size))
     limits = Limits(_thawed(frozen), [(-INF, INF)] * equations.size)
-    return totals.conserved(graph_of(equations), limits)
+    return totals.conserved(
+        graph_of(hybrid.with_changes(equations, jumps) if jumps else equations), limits
+    )
 
 
 @functools.lru_cache(maxsize=256)
@@ -52,8 +56,11 @@ def derive(equations: Equations, frozen: Any, declared: Declared) -> Dynamics:
         return Dynamics(equations, (Role.SPECIES if equations.per_capita else Role.SIGNED,) * size)
     bounds = bounds_from(declared.domain, probes.ranges, size)
     extremes = _extremes(probes, declared, bounds)
-    if equations.per_capita:
-        return _completed(Dynamics(equations, (Role.SPECIES,) * size), probes, declared, extremes)
+    completed = functools.partial(_completed, probes=probes, extremes=extremes)
+    if equations.per_capita and not declared.jumps:
+        return completed(Dynamics(equations, (Role.SPECIES,) * size), declared=declared)
+    if declared.jumps:
+        probes = Probes(hybrid.with_inflows(equations, declared.jumps), probes.ranges)
     start = np.array(declared.start or [1e-3] * size)
     signed = set(declared.signed)
     if negative := set(np.flatnonzero(start < 0).tolist()):
@@ -69,12 +76,12 @@ def derive(equations: Equations, frozen: Any, declared: Declared) -> Dynamics:
         signed |= refuted
     groups = _with_declared(groups, reading, declared)
     if groups:
-        groups = _without_conserved(groups, conserved_totals(equations, frozen))
-    dynamics = _completed(reading.dynamics(groups), probes, declared, extremes)
+        groups = _without_conserved(groups, conserved_totals(equations, frozen, declared.jumps))
+    dynamics = completed(reading.dynamics(groups), declared=declared)
     if not dynamics.unsure:
         return dynamics
     proven = Reading(probes, bounds, signed, False)
-    safe = _completed(proven.dynamics(()), probes, declared._replace(groups=()), extremes)
+    safe = completed(proven.dynamics(()), declared=declared._replace(groups=()))
     return replace(dynamics, safe=safe)
 
 
@@ -144,8 +151,14 @@ def _completed(
         named.get(members) or "+".join(declared.names[i] for i in members): members
         for members in sorted(kept, key=lambda members: (members[0], -len(members)))
     }
+    dynamics = replace(dynamics, equations=probes.equations)
     return replace(
         dynamics,
+        cancelling=() if probes.equations.per_capita else dynamics.cancelling,
+        jumps=declared.jumps,
+        replenished=dynamics.replenished * all(jump.endless for jump in declared.jumps),
+        switches=hybrid.switches_of(dynamics, probes),
+        ending=hybrid.ending(dynamics, probes),
         ratio_dependent=bool(ratios and probes.depend_on_ratios(logs)),
         domain=declared.domain,
         tops=tuple(tops),

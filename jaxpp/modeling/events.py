@@ -1,0 +1,220 @@
+"""Events: what a model's author writes, and the programs that the solver runs for them."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.errors import InputError, TooLargeError, unknown
+from jaxpp.modeling.equations import Equations, RightHandSide
+from jaxpp.modeling.parameters import Params, is_traced
+from jaxpp.modeling.thresholds import Thresholds, is_fixed, thresholds_of
+
+MAX_EVENTS = 32
+MAX_TIMES = 10_000
+MAX_COMPARISONS = 16
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Event:
+    """A jump of the state, or the end of a run. Give one of `every`, `at` and `when`.
+
+    Each value is a number, an expression, or a JAX function of `(t, x, p)`.
+
+    Args:
+        every: the period T, for events at T, 2T, ... whatever the start of a run. `first` is the
+            time of the first instead, and `until` the time after which there are no more.
+        at: a list of times.
+        when: a condition; the event acts whenever that turns from false to true.
+        set: new values by variable, all computed from the state just before.
+        stop: whether the member ends here, after any `set`. Later saves hold that state.
+    """
+
+    every: Any = None
+    at: Any = None
+    when: Any = None
+    first: Any = None
+    until: Any = None
+    set: Mapping[str, Any] | None = None
+    stop: bool = False
+
+    def __post_init__(self) -> None:
+        if sum(trigger is not None for trigger in (self.every, self.at, self.when)) != 1:
+            raise InputError("An event needs exactly one of every, at and when.")
+        if self.every is None and (self.first is not None or self.until is not None):
+            raise InputError("first and until belong to an event with every. Add a condition.")
+        if not isinstance(self.stop, bool) or not isinstance(self.set, Mapping | None):
+            raise InputError('An event takes stop = true, or a table as in set = { x = "x/2" }.')
+        if not (self.set or self.stop):
+            raise InputError('An event must do something: give it set = { x = "x/2" }, or stop.')
+        values = {name: _formula(value, f"set {name}") for name, value in (self.set or {}).items()}
+        vars(self)["set"] = MappingProxyType(values) if values else None
+        for name in ("every", "first", "until", "when"):
+            if (value := getattr(self, name)) is not None:
+                vars(self)[name] = _formula(value, name)
+        if self.at is not None:
+            listed = [self.at] if isinstance(self.at, str) or not np.iterable(self.at) else self.at
+            if not 0 < len(listed := list(listed)) <= MAX_TIMES:
+                kind = TooLargeError if listed else InputError
+                raise kind(f"An event has {len(listed):,} times; give 1 to {MAX_TIMES:,}.")
+            vars(self)["at"] = tuple(_formula(time, "at") for time in listed)
+
+    def entries(self) -> dict[str, Any]:
+        """What was given, as the keywords that make this event."""
+        given = {f.name: getattr(self, f.name) for f in fields(self)}
+        given |= {"set": self.set and dict(self.set), "at": self.at and list(self.at)}
+        return {k: v for k, v in given.items() if v is not None and v is not False}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_entries, (self.entries(),)
+
+    def __repr__(self) -> str:
+        def text(value: Any) -> str:
+            if isinstance(value, list):
+                return ", ".join(map(text, value[:6])) + ", ..." * (len(value) > 6)
+            return (
+                "a function"
+                if callable(value)
+                else value
+                if isinstance(value, str)
+                else f"{value:g}"
+            )
+
+        given = self.entries()
+        effects = [f"{name} = {text(value)}" for name, value in given.pop("set", {}).items()]
+        effects += ["stop"] * given.pop("stop", False)
+        return f"{' '.join(f'{k} {text(v)}' for k, v in given.items())}: {', '.join(effects)}"
+
+
+def _formula(value: Any, what: str) -> Any:
+    if isinstance(value, str) or callable(value):
+        return value
+    if is_traced(value):
+        raise InputError(f"An event's {what} is traced. Make it a parameter, and give its name.")
+    value = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1e300:
+        raise InputError(
+            f"An event's {what} must be a finite number or an expression, not {str(value)[:60]}."
+        )
+    return float(value)
+
+
+def from_entries(entries: Mapping[str, Any]) -> Event:
+    for key in entries.keys() - (known := [f.name for f in fields(Event)]):
+        raise unknown("entry of an event", key, known)
+    return Event(**entries)
+
+
+def checked(given: Any, species: Sequence[str]) -> tuple[Event, ...]:
+    listed = [given] if isinstance(given, Event) else () if given is None else given
+    if not isinstance(listed, list | tuple) or not all(
+        isinstance(e, Event | Mapping) for e in listed
+    ):
+        raise InputError("events must be a list of pp.Event; in a file, tables headed [[events]].")
+    if len(listed) > MAX_EVENTS:
+        raise TooLargeError(f"There are {len(listed)} events; the limit is {MAX_EVENTS}.")
+    events = tuple(e if isinstance(e, Event) else from_entries(e) for e in listed)
+    for name in (name for event in events for name in event.set or () if name not in species):
+        raise unknown("variable that an event sets,", name, species)
+    return events
+
+
+class Jump(NamedTuple):
+    """An event as traced programs."""
+
+    times: Equations | None  # the listed ones, or the period, the first and the last
+    periodic: bool
+    endless: bool
+    condition: Thresholds | None
+    targets: tuple[int, ...]
+    values: Equations | None
+    stops: bool
+
+    @property
+    def programs(self) -> list[Equations]:
+        return [
+            p for p in (self.times, self.condition and self.condition.program, self.values) if p
+        ]
+
+    @property
+    def depends_on_time(self) -> bool:
+        return bool(self.times) or any(program.depends_on_time for program in self.programs)
+
+    def schedule(self, p: Params, dtype: Any) -> Array:
+        assert self.times is not None
+        return self.times(0.0, jnp.ones(self.times.size, dtype), p)
+
+    def after(self, t: Array, p: Params) -> Array:
+        """Its first time later than t; infinite if there is none."""
+        if self.times is None:
+            return jnp.full_like(t, jnp.inf)
+        times = self.schedule(p, t.dtype)
+        if not self.periodic:
+            return jnp.where(times > t, times, jnp.inf).min()
+        period, first, last = times
+        time = first + jnp.maximum(jnp.floor((t - first) / period) + 1, 0) * period
+        time = jnp.where(period > 0, time, t)  # such events pile up at once
+        return time if self.endless else jnp.where(time <= last + 1e-9 * period, time, jnp.inf)
+
+    def applied(self, t: Any, x: Array, p: Params) -> Array:
+        """The state after it."""
+        new = dict(zip(self.targets, self.values(t, x, p))) if self.values else {}
+        return jnp.stack([new.get(i, x[i]) for i in range(len(x))])
+
+
+Parse = Callable[[Mapping[str, Any], str], RightHandSide]
+
+
+def compiled(event: Event, number: int, equations: Equations, species: Any, parse: Parse) -> Jump:
+    """`parse(formulas, where)` gives the function of some formulas."""
+    where, times, condition, values = f"event {number}", None, None, None
+    if event.when is not None:
+        condition = thresholds_of(equations.beside(parse({"when": event.when}, where), 1), True)
+        if not 0 < len(condition) <= MAX_COMPARISONS:
+            raise InputError(
+                f"The condition of {where} must compare the state or the time, with <, <=, > or "
+                f">=, at most {MAX_COMPARISONS} times. For example: pest > limit."
+            )
+    elif event.at and all(isinstance(time, float) for time in event.at):
+        times = equations.beside(_Listed(event.at), len(event.at))
+    else:
+        first = event.every if event.first is None else event.first
+        listed = {"every": event.every, "first": first, "until": event.until or 0.0}
+        listed = {f"at {i}": time for i, time in enumerate(event.at, 1)} if event.at else listed
+        times = equations.beside(parse(listed, where), len(listed))
+        if not times.closes_over_tracers and not is_fixed(times):
+            raise InputError(
+                f"The times of {where} depend on t or on the state. Use constant parameters, or "
+                "a condition with when."
+            )
+    if event.set:
+        values = equations.beside(parse(event.set, where), len(event.set))
+    targets, periodic = tuple(map(species.index, event.set or ())), event.every is not None
+    jump = Jump(
+        times, periodic, periodic and event.until is None, condition, targets, values, event.stop
+    )
+    if any(program.closes_over_tracers for program in (equations, *jump.programs)):
+        raise InputError("A model with events cannot close over traced values. Use parameters.")
+    return jump
+
+
+class _Listed(NamedTuple):
+    times: tuple[float, ...]
+
+    def __call__(self, *_: Any) -> np.ndarray:
+        return np.array(self.times)
+
+
+def require_periods(jumps: Sequence[Jump], constants: Params) -> None:
+    """Refuse a period that is not positive."""
+    for number, jump in enumerate(jumps, 1):
+        if jump.periodic and not is_traced(constants):
+            period = jump.schedule(constants, float)[0]
+            if not is_traced(period) and not 0 < period < math.inf:
+                raise InputError(f"Event {number} has every = {period:g}; give a positive period.")

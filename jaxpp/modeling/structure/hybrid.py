@@ -1,0 +1,83 @@
+"""What events and thresholds add to a model's structure."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.modeling.dynamics import Dynamics, Role
+from jaxpp.modeling.equations import Equations
+from jaxpp.modeling.events import MAX_COMPARISONS, Jump
+from jaxpp.modeling.structure.probes import Probes
+from jaxpp.modeling.thresholds import Thresholds, thresholds_of
+
+_MOST_WITH_ENDS = 24
+
+
+def _with_terms(
+    equations: Equations, jumps: tuple[Jump, ...], term: Callable[..., Array]
+) -> Equations:
+    def derivatives(t: Any, x: Array, p: Any) -> list[Array]:
+        p = {name: p[name] for name in equations.shapes}
+        total = list(equations(t, x, p) * (x if equations.per_capita else 1))
+        for number, jump in enumerate(jumps):
+            for i, value in zip(jump.targets, jump.values(t, x, p) if jump.values else ()):
+                total[i] = total[i] + term(value, x[i], t + number)
+        return total
+
+    return Equations(derivatives, False, equations.size, equations.shapes, {})
+
+
+@functools.lru_cache(maxsize=64)
+def with_inflows(equations: Equations, jumps: tuple[Jump, ...]) -> Equations:
+    """Equations whose zeros are invariant just where those of the model with its jumps are."""
+    return _with_terms(equations, jumps, lambda new, *_: jnp.maximum(new, 0))
+
+
+@functools.lru_cache(maxsize=64)
+def with_changes(equations: Equations, jumps: tuple[Jump, ...]) -> Equations:
+    """Equations that conserve just what the flow and each of the jumps conserve."""
+    return _with_terms(equations, jumps, lambda new, old, t: jnp.tanh(0.377 * t) * (new - old))
+
+
+def switches_of(dynamics: Dynamics, probes: Probes) -> Thresholds | None:
+    """The comparisons of the state that can flip. A guard such as x > 0 on a density cannot."""
+    found = thresholds_of(dynamics.equations)
+    if not 0 < len(found) <= MAX_COMPARISONS:
+        return None
+    rng = np.random.default_rng(0)
+    x = 10 ** (rng.uniform(-30, 30, (len(probes.x), 1)) + rng.uniform(-4, 4, probes.x.shape))
+    x[:8] = 1e-30
+    free = dynamics.having(Role.SIGNED, Role.DRAINED) & ~dynamics.mask(dynamics.guarded)
+    x *= np.where(free, rng.choice([-1, 1], x.shape), 1)
+    with jax.core.eval_context():
+        gaps = np.asarray(_gaps(found, probes.t, x, probes.p))
+    flips = (gaps > 0).any(0) & (gaps < 0).any(0)
+    return found.keeping(flips | (abs(gaps[:8]) > 1e-20).all(0)) or None
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _gaps(thresholds: Thresholds, t: Array, x: Array, p: Any) -> Array:
+    return jax.vmap(lambda t, x, p: thresholds(t, x, p)[1])(t, x, p)
+
+
+def ending(dynamics: Dynamics, probes: Probes) -> tuple[int, ...]:
+    """The species whose per-capita loss has no bound near 0, so that they can reach it."""
+    if dynamics.size > _MOST_WITH_ENDS:
+        return ()
+
+    def rates(i: int, level: float) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return probes.derivatives(np.where(dynamics.mask([i]), level, probes.x))[:, i] / level
+
+    def ends(i: int) -> bool:
+        return bool(
+            (deep := rates(i, 1e-100)).min() < -1e3
+            and (deep < 30 * rates(i, 1e-50).clip(max=-30)).any()
+        )
+
+    return tuple(filter(ends, np.flatnonzero(dynamics.is_species).tolist()))

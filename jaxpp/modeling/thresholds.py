@@ -1,0 +1,107 @@
+"""The comparisons in a traced program, each held on one side until its flip is located."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.modeling import programs, tables
+from jaxpp.modeling.equations import Equations
+from jaxpp.modeling.parameters import Params
+
+_SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "sign": 1}
+
+
+def _is_comparison(step: Any) -> bool:
+    name = step.primitive.name
+    return name in _SIGNS and jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating)
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """`places` are (the number of a comparison in the program, an entry of its result)."""
+
+    program: Equations
+    places: tuple[tuple[int, int], ...]
+    closed: tuple[bool, ...]  # whether each is true at equality
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def keeping(self, chosen: Sequence[bool]) -> "Thresholds":
+        places, closed = (
+            tuple(a for a, yes in zip(own, chosen) if yes) for own in (self.places, self.closed)
+        )
+        return Thresholds(self.program, places, closed)
+
+    def truths(self, gaps: Array) -> Array:
+        return jnp.where(np.array(self.closed), gaps >= 0, gaps > 0)
+
+    def __call__(
+        self, t: Any, x: Array, p: Params, sides: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The program's result with its comparisons at `sides`, and their gaps.
+
+        A gap is positive where its comparison is true.
+        """
+        values = [jnp.asarray(p[name], x.dtype) for name in self.program.shapes]
+        return _held(self, [jnp.asarray(t, x.dtype), x, *values], sides)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _held(thresholds: Thresholds, inputs: list[Array], sides: Array | None) -> tuple[Array, Array]:
+    gaps: list[Array] = []
+    numbers = iter(range(2**31))
+
+    def rule(step: Any, values: list[Any]) -> list[Any]:
+        results, name = programs.bind(step, values), step.primitive.name
+        if name == "select_n" and len(values) == 3 and sides is not None:
+            # Just past its threshold a branch may have no value, as sqrt(x - c) has none.
+            other = jnp.where(values[0], values[1], values[2])
+            return [jnp.where(results[0] == results[0], results[0], other)]
+        if not _is_comparison(step):
+            return results
+        number, result = next(numbers), jnp.ravel(results[0])
+        gap = values[0] if name == "sign" else _SIGNS[name] * (values[0] - values[1])
+        for entry in (entry for place, entry in thresholds.places if place == number):
+            if sides is not None:
+                side = sides[len(gaps)]
+                held = jnp.where(side, 1, -1).astype(result.dtype) if name == "sign" else side
+                result = jnp.where(np.arange(result.size) == entry, held, result)
+            gaps.append(jnp.ravel(jnp.broadcast_to(gap, jnp.shape(results[0])))[entry])
+        return [result.reshape(jnp.shape(results[0]))]
+
+    program = thresholds.program.program(inputs[1].dtype)
+    [result] = programs.interpret(program, inputs, rule, lambda value: value, [tables.LOOK_UP])
+    return result, jnp.stack(gaps)
+
+
+def _reached(program: Equations, by_time: bool, by_state: bool) -> tuple[bool, Thresholds]:
+    places, closed, numbers = list[tuple[int, int]](), list[bool](), iter(range(2**31))
+
+    def rule(step: Any, reached: list[bool]) -> list[bool]:
+        if _is_comparison(step) and (number := next(numbers)) >= 0 and any(reached):
+            entries = range(step.outvars[0].aval.size)
+            places.extend((number, entry) for entry in entries)
+            closed.extend(step.primitive.name in ("ge", "le") for _ in entries)
+        return [any(reached)] * len(step.outvars)
+
+    inputs = [by_time, by_state, *[False] * len(program.shapes)]
+    [result] = programs.interpret(program.jaxpr, inputs, rule, lambda _: False, [tables.LOOK_UP])
+    return result, Thresholds(program, tuple(places), tuple(closed))
+
+
+@functools.lru_cache(maxsize=256)
+def thresholds_of(program: Equations, in_time: bool = False) -> Thresholds:
+    """The comparisons that the state reaches; if `in_time`, also those that only the time does."""
+    return _reached(program, in_time, True)[1]
+
+
+def is_fixed(program: Equations) -> bool:
+    """Whether the result depends on neither the time nor the state."""
+    return not _reached(program, True, True)[0]

@@ -1,0 +1,28 @@
+"""The states on both sides of each event, so that a picture shows a jump as a jump."""
+
+import warnings
+
+import numpy as np
+
+from jaxpp.errors import JaxppError
+from jaxpp.simulation.result import Simulation
+from jaxpp.simulation.simulate import simulate
+
+_MOST_MEMBERS = 12
+_BESIDE = 1e-5  # of the run's length
+
+
+def with_jumps(run: Simulation) -> Simulation:
+    """A small run made again, with save times beside its events. Any other is returned as it is."""
+    t, record = run.t.ravel(), run.events
+    if record is None or len(t) < 12 or np.prod(run.status.shape) > _MOST_MEMBERS:
+        return run
+    moments = np.unique(np.asarray(record.times))
+    beside = np.add.outer(moments, np.array([-1, 1]) * _BESIDE * (t[-1] - t[0])).ravel()
+    times = np.union1d(t, beside[(beside > t[0]) & (beside < t[-1])])
+    options = {key: run.settings[key] for key in ("t0", "rtol", "atol", "max_dt", "max_steps")}
+    try:
+        with warnings.catch_warnings(action="ignore"):  # the run itself has given them
+            return simulate(run.model, np.asarray(run.y0), times, run.params, **options)
+    except JaxppError:  # its equations were not saved
+        return run
