@@ -57,6 +57,11 @@ def structured(name):
     return pp.load_model(DATA / "structured" / f"{name}.toml")
 
 
+@functools.cache
+def with_events(name):
+    return pp.load_model(DATA / "events" / f"{name}.toml")
+
+
 def written(table="growth", params=None, initial=None, entries=None, **equations):
     """A model from expressions, as a file would give it."""
     from jaxpp.modeling.language.files import from_tables

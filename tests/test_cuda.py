@@ -10,7 +10,7 @@ import pytest
 import jaxpp as pp
 from jaxpp.engine import native
 from jaxpp.engine.kernels import Kernel
-from tests.support import structured, written
+from tests.support import structured, with_events, written
 
 MODEL = pp.models.rosenzweig_macarthur
 SEASONAL = MODEL.with_params(m="0.2 + (t % 1 < 0.1)")
@@ -21,6 +21,8 @@ CALLS = [
     lambda: pp.simulate(pp.models.generalized_lotka_volterra(20), t=1),
     lambda: pp.simulate(structured("warming_pond"), t=1),
     lambda: pp.equilibria(structured("stage_predator")),
+    lambda: pp.limit_cycle(with_events("economic_threshold")),
+    lambda: pp.simulate(with_events("sliding_policy"), t=1),
     lambda: pp.limit_cycle(MODEL),
     lambda: pp.lyapunov(MODEL, t=1),
     lambda: pp.orbit_diagram(SEASONAL, "K", [3], t=1, section="stroboscopic"),

@@ -10,6 +10,7 @@ CASES = (
     "orbits",
     "analyses",
     "verdicts",
+    "events",
     "fitting",
     "web",
     "workers",

@@ -194,7 +194,7 @@ def compiled(event: Event, number: int, equations: Equations, species: Any, pars
                 "a condition with when."
             )
     if event.set:
-        values = equations.beside(parse(event.set, where), len(event.set))
+        values = equations.beside(parse(dict(event.set), where), len(event.set))
     targets, periodic = tuple(map(species.index, event.set or ())), event.every is not None
     jump = Jump(
         times, periodic, periodic and event.until is None, condition, targets, values, event.stop

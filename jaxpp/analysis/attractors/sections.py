@@ -63,7 +63,8 @@ class Recorder:
         events = run.position
         judged = [self.count(points, events, absent, plan) for points in series]
         counts, confirmed = (np.stack(parts, 1) for parts in zip(*judged))
-        counts = np.where(confirmed.any(1, keepdims=True), counts, -1)  # any section shows it
+        confirmed = confirmed.any(1) & ~self.circles_a_sink(members.at(end), plan)
+        counts = np.where(confirmed[:, None], counts, -1)
         counts = np.where(ok[:, None], np.where(rest[:, None] | absent, 0, counts), -1)
         states = (to_state(self.dynamics, points)[..., i] for i, points in enumerate(series))
         points, end = np.stack(list(states), -1), to_state(self.dynamics, end)
@@ -113,6 +114,19 @@ class Recorder:
             near = (gone | (abs(root.position - here) < limit.NEAR_THE_ROOT * size)).all(1)
         values = np.linalg.eigvals(np.nan_to_num(root.jacobian, posinf=0, neginf=0))
         return still & near & root.converged & (values.real.max(1) <= 1e-7 * abs(values).max(1))
+
+    def circles_a_sink(self, ends: Members, plan: Plan) -> np.ndarray:
+        """Right beside a Hopf point, a small spiral dies too slowly to show any drift."""
+        dynamics, here = self.dynamics, ends.position
+        if dynamics.depends_on_time or dynamics.is_hybrid:
+            return np.zeros(ends.size, bool)
+        root = linearize(dynamics, plan, ends, iterations=limit.NEWTON_STEPS)
+        reach = limit.DIAGRAM_SPIRAL * np.where(dynamics.is_log, 1, abs(here))
+        with np.errstate(invalid="ignore"):
+            near = (np.isneginf(here) | (abs(root.position - here) < reach)).all(1)
+        values = np.linalg.eigvals(np.nan_to_num(root.jacobian, posinf=0, neginf=0))
+        damped = (values.real < -1e-12 * abs(values)) | (values.imag == 0)
+        return root.converged & near & damped.all(1) & values.imag.any(1)
 
     def count(
         self, points: np.ndarray, events: np.ndarray, absent: np.ndarray, plan: Plan

@@ -171,7 +171,8 @@ def settled_cycle(shooter: Shooter, end: Ends, drive: float | None) -> Cycle | N
         position = np.where(np.isneginf(position), position, run.position[0, -1])
     if end.kind != Kind.CYCLE:
         return cycle_through(shooter, shooter.members(position[None], None), drive, reach=0.05)
-    guess = shooter.trace(position, float(end.period))
+    period = round(float(end.period) / drive) * drive if drive else float(end.period)
+    guess = shooter.trace(position, period)
     if shooter.dynamics.jumps and not drive:  # the run ended on a jump, where no node may be
         first = shooter.part_way(guess, 0.37)
         guess = (

@@ -250,8 +250,6 @@ def _described(search: RootSearch, face: list[Local]) -> Iterator[Equilibrium]:
 def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibrium:
     dynamics, names, here = search.dynamics, search.model.species, np.isfinite(root.position)
     inner = without_pull(dynamics.level, np.linalg.eigvals(root.jacobian[np.ix_(here, here)]))
-    if root.pull:  # the state returns to a threshold in finite time, at no rate
-        inner = np.delete(inner, abs(inner + root.pull).argmin())
     largest = max(
         abs(inner).max(initial=0),
         (root.scale / search.sizes(root))[here & (search.species | (root.position != 0))].max(
@@ -269,6 +267,8 @@ def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibr
         outer = np.append(outer, np.linalg.eigvals(block))
     values = _largest_first(np.concatenate([inner, outer]))
     kind = "line of equilibria" if line else _kind(values, tolerance)
+    if root.pull:  # the state returns to a threshold in finite time, at no rate
+        values = np.delete(values, abs(values + root.pull).argmin())
     finite = np.isfinite(values).all() and np.isfinite(rates).all()
     if not finite or depends_on_direction(search.bound, search.plan, root.position, largest):
         kind = "singular"
@@ -321,7 +321,7 @@ def rates_by_direction(bound: Bound, plan: Plan, position: np.ndarray) -> np.nda
 
 
 def _kind(eigenvalues: np.ndarray, tolerance: float) -> str:
-    if not eigenvalues.size:  # the totals or a slide leave no freedom
+    if not eigenvalues.size:  # the totals leave no freedom
         return "stable node"
     if (abs(eigenvalues.real) <= tolerance).any():
         return "non-hyperbolic"

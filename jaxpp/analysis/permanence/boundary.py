@@ -242,7 +242,7 @@ class Boundary:
         known = [self.model.initial or np.ones(self.dynamics.size), *(p.y for p in self.points)]
         vast = to_state(self.dynamics, ends.position) > 100 * abs(np.array(known)).max()
         size = np.where(self.dynamics.is_log, 1, abs(ends.high))
-        return vast & (ends.position >= ends.high) & (ends.high - ends.low > 0.2 * size)
+        return vast & (ends.position >= ends.high) & (ends.high > ends.low + 0.2 * size)
 
     def add_unsettled(self, ends: list[Ends], loops: list[set[str]]) -> None:
         """Motion that is not explained by an equilibrium or a heteroclinic loop counts as it is."""

@@ -87,5 +87,6 @@ DIAGRAM_REPEATS = 1e-4  # in spans; finer than any picture shows
 DIAGRAM_WIDEST_SPAN = 3  # a deep trough must not excuse a wide gap
 DIAGRAM_NOISE = 300  # tolerances; the error of a located extreme
 DIAGRAM_LEAST_SPAN = 10  # of that error; the solver can sustain a smaller oscillation by itself
+DIAGRAM_SPIRAL = 0.02  # so near a damped equilibrium, no cycle is believed
 DIAGRAM_DRIFT = 0.05  # of the span, or of the gap at a divisor; a dying spiral has a sixth or more
 DIAGRAM_CONTRAST = 0.02  # looser than `CONTRAST`, as the transient is not run longer

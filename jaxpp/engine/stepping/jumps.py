@@ -158,6 +158,7 @@ class _Flips:
         (a, b), count = member.sides, len(member.sides.a)
         self.gaps, self.were = guards.compared(system, t, position, member, a)
         self.crossed, self.blur = watch.fired[:count], watch.blur[:count]
+        self.on_it = abs(watch.value[:count]) <= self.blur  # and not thrown across it
         if system.dynamics.switches:
             a, b = jnp.where(watch.fired[-1], b, a), jnp.where(watch.fired[-2], a, b)
         self.sides = Sides(a ^ self.crossed, b ^ self.crossed)
@@ -190,8 +191,10 @@ class _Flips:
         system, (a, b) = self.system, self.sides
         member = self.member._replace(sides=self.sides)
         motion = system.motion(self.t, position, member)
-        back = self.crossed & (
-            guards.with_slopes(system, self.t, position, motion, member)[1][: len(a)] > 0
+        back = (
+            self.crossed
+            & self.on_it
+            & (guards.with_slopes(system, self.t, position, motion, member)[1][: len(a)] > 0)
         )
         is_switch = jnp.arange(len(a)) < len(system.dynamics.switches or ())
         slides = back & is_switch & jnp.all(a == b)

@@ -41,7 +41,11 @@ CASES = {
     "Allee": (written(x="(1 - x)*(x - 0.2)"), "not permanent", "empty state"),
     "quota": (written("derivatives", x="x*(1 - x) - 0.1"), "not permanent", "quota"),
     "chemostat": (written("derivatives", s="2 - s - s*x", x="x*(s - 1)"), "permanent", "invade"),
-    "stages": (written("derivatives", j="0.5*a - j", a="j - a - a^2"), "not permanent", "vanish"),
+    "stages": (
+        written("derivatives", j="0.5*a - j", a="j - a - a^2"),
+        "not permanent",
+        "j+a cannot invade",
+    ),
     "Lorenz": (published("lorenz"), "undetermined", "No variable is a species"),
     "seasons": (SEASONS.with_params(a21=0.9), "not permanent", "x2 cannot invade"),
     "seasons at zero": (SEASONS.with_params(a21=0.8), "undetermined", "told from zero"),
