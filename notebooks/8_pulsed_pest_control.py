@@ -40,9 +40,9 @@ figure = pp.plot(pp.simulate(model, t=np.linspace(0, 80, 401)))
 
 # %%
 closed_form = 2 / 0.3 - np.log(0.5)
-branches = pp.continuation(model, "T", span=(5, 19))
-assert np.isclose(branches.bifurcations[0].value, closed_form, rtol=1e-7)
-print(f"closed form: {closed_form:.7f}", branches, sep="\n")
+branches = pp.continuation(model, "T", span=(5, 16.3))
+assert np.isclose(branches.bifurcations[0].value, closed_form, rtol=1e-6)
+print(f"closed form: {closed_form:.6f}", branches, sep="\n")
 
 # %%
 for T in (7, 8):

@@ -159,8 +159,6 @@ class Search:
     def run(self) -> Outcome:
         """The best optimum; but in place of an alias, a slower cycle that fits about as well."""
         found = self.optima()
-        if self.problem.dynamics.jumps:
-            found = self.over_the_cliffs(found)
         outcome = self.concluded(found, _distinct(found, 4))
         # Forcing can set a fast pace for good reason, as seasons do between annual counts.
         if not (outcome.aliased and self.problem.model.autonomous):
@@ -173,16 +171,6 @@ class Search:
         if cost > as_good(final, alias):
             return outcome
         return slower._replace(alias_cost=alias if alias <= as_good(final, cost) else None)
-
-    def over_the_cliffs(self, found: Optima) -> Optima:
-        """The cost jumps where an event passes an observation, and no descent crosses that."""
-        for _ in range(_MOST_ROUNDS):
-            best = found.best(1)
-            near = self.around(best.theta, 2 * self.starts, (0.003, 0.01, 0.03, 0.1))
-            found = _joined(found, descend(self.rough, near, 30, 1e-6))
-            if found.cost.min() > best.cost[0] * (1 - _SAME) - 1e-7 * self.baseline:
-                break
-        return found
 
     def slower_rival(self, found: Optima, alias: np.ndarray) -> Outcome | None:
         if self.matchings:

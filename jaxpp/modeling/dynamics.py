@@ -20,7 +20,6 @@ from jaxpp.modeling.thresholds import Thresholds
 
 # Among a kernel's parameters; no user's name has a space.
 WEIGHTS, LEVELS = "conserved weights", "conserved levels"
-_NOT_COMPILED: Any = {"compare": False, "repr": False}
 
 
 class Role(enum.Enum):
@@ -67,12 +66,14 @@ class Dynamics:
     held: int = 0  # the number of totals in `level`
     in_shares: bool = False  # then the groups' log totals follow the variables; see engine.groups
 
-    populations: dict[str, tuple[int, ...]] = field(default_factory=dict, **_NOT_COMPILED)
-    traits: dict[int, tuple[float, float]] = field(default_factory=dict, **_NOT_COMPILED)
-    replenished: tuple[int, ...] = field(default=(), **_NOT_COMPILED)  # their inflow never stops
-    unread: tuple[int, ...] = field(default=(), **_NOT_COMPILED)  # their roles could not be read
-    safe: "Dynamics | None" = field(default=None, **_NOT_COMPILED)  # if unsure: nothing assumed
-    level: Level | None = field(default=None, **_NOT_COMPILED)
+    populations: dict[str, tuple[int, ...]] = field(default_factory=dict, compare=False, repr=False)
+    traits: dict[int, tuple[float, float]] = field(default_factory=dict, compare=False, repr=False)
+    replenished: tuple[int, ...] = field(
+        default=(), compare=False, repr=False
+    )  # inflow never stops
+    unread: tuple[int, ...] = field(default=(), compare=False, repr=False)  # in opaque code
+    safe: "Dynamics | None" = field(default=None, compare=False, repr=False)  # if unsure
+    level: Level | None = field(default=None, compare=False, repr=False)
 
     @property
     def size(self) -> int:

@@ -98,7 +98,9 @@ def _formula(value: Any, what: str) -> Any:
     if is_traced(value):
         raise InputError(f"An event's {what} is traced. Make it a parameter, and give its name.")
     value = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1e300:
+    if isinstance(value, bool) or not (
+        isinstance(value, numbers.Real) and value < 1e300 and not value < -1e300
+    ):
         raise InputError(
             f"An event's {what} must be a finite number or an expression, not {str(value)[:60]}."
         )
@@ -204,7 +206,8 @@ def compiled(event: Event, number: int, equations: Equations, species: Any, pars
     return jump
 
 
-class _Listed(NamedTuple):
+@dataclass(frozen=True)
+class _Listed:
     times: tuple[float, ...]
 
     def __call__(self, *_: Any) -> np.ndarray:

@@ -232,7 +232,7 @@ class Model:
     @property
     def autonomous(self) -> bool:
         """Whether the equations and the events are free of t."""
-        return not any(part.depends_on_time for part in (self.equations, *self.jumps))
+        return not (self.equations.depends_on_time or any(j.depends_on_time for j in self.jumps))
 
     def index(self, species: str) -> int:
         """A species' position in the state."""

@@ -1,8 +1,8 @@
 """The comparisons in a traced program, each held on one side until its flip is located."""
 
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import jax
@@ -33,10 +33,8 @@ class Thresholds:
     def __len__(self) -> int:
         return len(self.places)
 
-    def keeping(self, chosen: Sequence[bool]) -> "Thresholds":
-        places, closed = (
-            tuple(a for a, yes in zip(own, chosen) if yes) for own in (self.places, self.closed)
-        )
+    def keeping(self, chosen: Any) -> "Thresholds":
+        places, closed = tuple(compress(self.places, chosen)), tuple(compress(self.closed, chosen))
         return Thresholds(self.program, places, closed)
 
     def truths(self, gaps: Array) -> Array:

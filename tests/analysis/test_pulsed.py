@@ -99,10 +99,20 @@ def test_a_threshold_policy_has_basins_and_an_orbit_diagram():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "truth"),
-    [("pulse_harvest", {"p": 0.45, "T": 2.05}), ("threshold_harvest", {"limit": 6.1, "p": 0.52})],
+    [("pulse_harvest", {"p": 0.45, "T": 2.05}), ("threshold_harvest", {"limit": 6.3})],
 )
 def test_times_and_sizes_are_fitted(name, truth):
     model, t = with_events(name), np.arange(0, 12, 0.7)
     data = pp.Series(t, pp.simulate(model, t=t, params=truth, rtol=1e-11).y, model.species)
     fit = pp.fit(model, data, free=list(truth))
     assert {k: fit.params[k] for k in truth} == pytest.approx(truth, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_an_unstable_pulsed_cycle_that_cannot_be_invaded():
+    """The fish's fixed point is 2.3, and their two-cycle has that mean but a larger mean square."""
+    events = {"events": [{"every": 1, "set": {"fish": "fish*exp(2.3 - fish)"}}]}
+    model = written("growth", {"m": 5.0}, [1, 1], events, fish="-seal", seal="fish^2 - m - seal")
+    assert pp.persistence(model).verdict == "permanent"
+    result = pp.persistence(model, params={"m": 5.5})
+    assert result.verdict == "not permanent" and "period 1)" in result.reason

@@ -201,6 +201,6 @@ def _attracting_cycles(
             dynamics,
             replace(setting.plan, rtol=CYCLE_RTOL),
         )
-        cycle = settled_cycle(shooter, end, drive and drive.period(axis.value(unit[row])))
+        cycle = settled_cycle(shooter, end, drive.period(axis.value(unit[row])) if drive else None)
         if cycle and abs(cycle.leading_in_its_face) > 1e-5:
             yield cycle, unit[row]

@@ -38,5 +38,5 @@ def empty_branch(
             Bifurcation("cycle_transcritical", axis.name, value, y, (), index, invader, period)
         )
     zeros, ends = np.zeros((_VALUES, size)), (Ending.END_OF_SPAN.value,) * 2
-    stable, periods = (table < 0).all(1), np.array(list(map(drive.period, values)))
+    stable, periods = table.max(1) < 0, np.array(list(map(drive.period, values)))
     return Branch("cycle", names, (), values, zeros, zeros, zeros, stable, periods, ends), found

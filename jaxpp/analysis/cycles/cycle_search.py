@@ -73,6 +73,18 @@ def embedded(shooter: Shooter, position: np.ndarray) -> Iterator[Cycle | None]:
             )
 
 
+def between_pulses(shooter: Shooter, position: np.ndarray, period: float) -> Iterator[Cycle | None]:
+    """Cycles of one or two pulses amid a longer attractor, from its middle and close returns."""
+    _, points = returns_of(shooter, shooter.members(position[None], None), period)
+    here = np.isfinite(position)
+    if not (here.any() and np.isfinite(points[:, here]).all()):
+        return
+    yield cycle_from(shooter, shooter.trace(points.mean(0), period), period)
+    for lag in (1, 2):
+        closest = abs(points[lag:, here] - points[:-lag, here]).max(1).argmin()
+        yield cycle_from(shooter, shooter.trace(points[closest], lag * period), period)
+
+
 def averaged_equilibria(bound: Bound, plan: Plan, period: float) -> list[Equilibrium]:
     """Those of the model whose rates are the means of this one's over a period."""
     if bound.dynamics.jumps:

@@ -207,6 +207,8 @@ class Boundary:
 
     def add_attractor(self, end: Ends, absent: np.ndarray) -> None:
         position, kind = np.where(absent, -np.inf, end.position), str(KIND_NAMES[end.kind])
+        if self.period and self.dynamics.jumps and not end.period < 1.5 * self.period:
+            self.add_cycles(cycle_search.between_pulses(self.shooter, position, self.period))
         if end.kind == Kind.EQUILIBRIUM:  # a second chance for one that the search missed
             y, atol = to_state(self.dynamics, end.low), 1e-12 * self.sizes
             if not any(
