@@ -170,8 +170,8 @@ class Dynamics:
             return self.equations(t, x, p)
         return self.switches(t, x, p, sides)[0]
 
-    def derivatives(self, t: Any, x: Array, p: Params) -> Array:
-        result = self.equations(t, x, p)
+    def derivatives(self, t: Any, x: Array, p: Params, sides: Array | None = None) -> Array:
+        result = self._given(t, x, p, sides)
         return result * x if self.equations.per_capita else result
 
     def rates(self, t: Any, x: Array, p: Params, sides: Array | None = None) -> Array:

@@ -125,13 +125,20 @@ def _newton(lane: Lane, own: tuple[Array, ...], iterations: Array) -> Local:
         converged=converged,
         outside=system.is_outside(t, system.pack(u), member),
     )
+    mixture: list[tuple[Any, Any]] = [(1.0, None)]  # the sides that act, each with its share
     if dynamics.switches:
-        _, push_a, push_b, pull = system.sliding(t, system.pack(u), system.placed(t, u, member))
+        placed = system.placed(t, u, member)
+        _, push_a, push_b, pull = system.sliding(t, system.pack(u), placed)
         local.converged &= (slide < 0) | ((push_a > 0) & (push_b < 0))
         local.pull = jnp.where(slide < 0, 0, pull)  # type: ignore[assignment]
+        share = jnp.where(slide < 0, 0, push_a / (push_a - push_b))
+        mixture = list(zip((1 - share, share), placed.sides or ()))
+
+    def derivatives(x: Array) -> Any:
+        return sum(part * dynamics.derivatives(t, x, member.params, side) for part, side in mixture)
+
     if dynamics.groups:
-        x = system.densities(system.pack(u), member)
-        local.block = jacobian_of(lambda x: dynamics.derivatives(t, x, member.params), x)[0]  # type: ignore[assignment]
+        local.block = jacobian_of(derivatives, system.densities(system.pack(u), member))[0]  # type: ignore[assignment]
     return local
 
 

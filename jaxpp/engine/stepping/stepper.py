@@ -18,6 +18,7 @@ from jaxpp.engine.stepping import course, guards, solvers, switches
 from jaxpp.engine.stepping.arithmetic import select
 from jaxpp.engine.stepping.pace import LAST_MOMENTS, Pace, shortest_step
 from jaxpp.engine.system import GONE, Member, State, System
+from jaxpp.modeling.dynamics import Role
 
 SEGMENT = 4096
 _STIFF_STEPS = 300_000  # an implicit solver takes about this many explicit steps to compile
@@ -269,6 +270,8 @@ class Stepper:
         system, size = self.system, float(jnp.finfo(scales.dtype).eps) ** 0.4
         here, motion = system.unpack(walker.state.position), system.unpack(walker.slope.position)
         present = system.unpack(self.member.present)
+        if system.dynamics.groups:  # where an absent group is followed, its stages can be stiff
+            present |= system.dynamics.having(Role.GROUPED)
 
         def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             direction = carry[1] / jnp.max(abs(carry[1]))

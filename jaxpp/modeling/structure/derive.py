@@ -129,8 +129,7 @@ def _with_declared(
 def _without_conserved(groups: tuple[Group, ...], weights: np.ndarray) -> tuple[Group, ...]:
     """A set that holds a whole conserved total cannot die out, so it is no population."""
     lasting = [set(np.flatnonzero(row)) for row in weights if row.min() >= 0]
-    dropped = {i for g in groups if any(s <= set(g.members) for s in lasting) for i in g.own}
-    return tuple(group for group in groups if dropped.isdisjoint(group.members))
+    return tuple(g for g in groups if not any(total <= set(g.members) for total in lasting))
 
 
 def _completed(

@@ -49,6 +49,24 @@ CLOSED_FORMS = {
         0.42,
         0.35,
     ),
+    # Hosts and vectors are each conserved at 1, so that number is p^2/2.
+    "Ross and Macdonald": (
+        dict(S="I - p*S*W", I="p*S*W - I", V="2*W - p*V*I", W="p*V*I - 2*W"),
+        1.5,
+        1.3,
+    ),
+    # An adult leaves p/2 others, through stages whose rates span six decades.
+    "stiff stages": (
+        dict(
+            e="p*d*x - 1000*e",
+            l="1000*e - 2*l",
+            c="l - 0.002*c",
+            d="0.001*c - 0.5*d",
+            x="x*(1 - x - d)",
+        ),
+        2.3,
+        0.2,
+    ),
     "release": (dict(pest="pest*(1 - pest - foe)", foe="p + foe*(0.5*pest - 0.4)"), 0.35, 0.45),
     "Leslie and Gower": (dict(x="x*(1 - x) - x*y/(0.5 + x)", y="y*(p - y/x)"), 0.3, -0.1),
 }
@@ -62,7 +80,7 @@ def test_closed_forms(name):
     assert pp.persistence(model).verdict == "permanent"
     result = pp.persistence(model, params={"p": not_permanent})
     assert result.verdict == "not permanent"
-    run = pp.simulate(model, result.witness, 2000, {"p": not_permanent})
+    run = pp.simulate(model, result.witness, 20_000, {"p": not_permanent})
     assert run.log_y.min() < -25
 
 
