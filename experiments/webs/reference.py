@@ -99,10 +99,12 @@ class Reference:
             peaks.append(self.totals(high))
             # One that is still on its way back may yet rescue those that sink.
             sinking = (np.diff(peaks[-3:], axis=0) < -_STEEP).all(0) & (len(peaks) > 2)
+            sinking &= self.totals(logs) < peaks[-1] - _STEEP
             holding = (peaks[-1] > -12) & (abs(peaks[-1] - peaks[-2:][0]) < 1)
             if low.min() < _GONE or (sinking.any() and (sinking | holding).all()):
                 return LOST
-            if len(peaks) > 1 and ((peaks[-1] > -12) & (troughs[-1] > troughs[-2] - 1)).all():
+            slack = min(t / 50_000, 1)  # for the scatter of irregular troughs
+            if len(peaks) > 1 and ((peaks[-1] > -12) & (troughs[-1] > troughs[-2] - slack)).all():
                 return RECOVERED
         falling = (np.diff(peaks[-3:], axis=0) < -1).all(0) & (self.totals(logs) < -30)
         return LOST if falling.any() else UNCLEAR
