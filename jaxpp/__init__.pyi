@@ -13,8 +13,8 @@ from jaxpp.analysis.continuation.diagram import Continuation as Continuation
 from jaxpp.analysis.continuation.diagram import continuation as continuation
 from jaxpp.analysis.cycles.cycle import Cycle as Cycle
 from jaxpp.analysis.cycles.limit_cycle import limit_cycle as limit_cycle
-from jaxpp.analysis.equilibria.search import Equilibria as Equilibria
-from jaxpp.analysis.equilibria.search import Equilibrium as Equilibrium
+from jaxpp.analysis.equilibria.records import Equilibria as Equilibria
+from jaxpp.analysis.equilibria.records import Equilibrium as Equilibrium
 from jaxpp.analysis.equilibria.search import equilibria as equilibria
 from jaxpp.analysis.exponents.invasion import InvasionRates as InvasionRates
 from jaxpp.analysis.exponents.invasion import invasion_rates as invasion_rates

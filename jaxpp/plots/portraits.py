@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpp.analysis.cycles.cycle import Cycle
-from jaxpp.analysis.equilibria.search import Equilibria
+from jaxpp.analysis.equilibria.records import Equilibria
 from jaxpp.modeling.model import Model
 from jaxpp.plots import style
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpp.analysis.attractors.basins import Basins
 from jaxpp.analysis.cycles.cycle import Cycle
-from jaxpp.analysis.equilibria.search import Equilibria
+from jaxpp.analysis.equilibria.records import Equilibria
 from jaxpp.analysis.exponents.lyapunov import Spectrum
 from jaxpp.analysis.permanence.persistence import Persistence
 from jaxpp.analysis.permanence.reasons import UNDETERMINED

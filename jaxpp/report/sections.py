@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpp._version import __version__
 from jaxpp.analysis.attractors.basins import LABEL_NAMES
-from jaxpp.analysis.equilibria.search import rate_list
+from jaxpp.analysis.equilibria.records import rate_list
 from jaxpp.modeling import description
 from jaxpp.modeling.language.writing import equation_lines
 from jaxpp.plots.dispatch import plot

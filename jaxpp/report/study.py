@@ -12,7 +12,8 @@ from jaxpp.analysis.attractors.basins import Attractor, Basins, basins
 from jaxpp.analysis.cycles.cycle import Cycle, same_cycle
 from jaxpp.analysis.equilibria.levels import on_level
 from jaxpp.analysis.equilibria.linearization import typical_rate
-from jaxpp.analysis.equilibria.search import Equilibrium, equilibria_of
+from jaxpp.analysis.equilibria.records import Equilibrium
+from jaxpp.analysis.equilibria.search import equilibria_of
 from jaxpp.analysis.exponents.lyapunov import lyapunov
 from jaxpp.analysis.permanence.persistence import persistence_of
 from jaxpp.analysis.permanence.starts import are_admissible, scattered

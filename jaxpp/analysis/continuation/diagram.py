@@ -23,7 +23,7 @@ from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, settled_cycle
 from jaxpp.analysis.cycles.shooting import Shooter
 from jaxpp.analysis.equilibria.faces import faces, require_few_variables
 from jaxpp.analysis.equilibria.levels import level_text
-from jaxpp.analysis.equilibria.search import Equilibrium
+from jaxpp.analysis.equilibria.records import Equilibrium
 from jaxpp.analysis.permanence.starts import scattered
 from jaxpp.analysis.settling.ends import Kind, alike
 from jaxpp.analysis.settling.settle import settle

@@ -12,7 +12,8 @@ from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, passe
 from jaxpp.analysis.continuation.steady import Setting, SteadyCurve
 from jaxpp.analysis.equilibria.faces import require_few_faces
 from jaxpp.analysis.equilibria.levels import fixed_totals
-from jaxpp.analysis.equilibria.search import Equilibrium, equilibria_of
+from jaxpp.analysis.equilibria.records import Equilibrium
+from jaxpp.analysis.equilibria.search import equilibria_of
 from jaxpp.engine.binding import Bound
 from jaxpp.engine.coordinates import from_logs, to_logs, to_position, to_state
 from jaxpp.engine.options import Plan

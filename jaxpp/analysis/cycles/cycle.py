@@ -8,7 +8,7 @@ from jaxpp.analysis.cycles import floquet
 from jaxpp.analysis.cycles.shooting import Legs, Orbit, Shooter
 from jaxpp.analysis.equilibria import invaders
 from jaxpp.analysis.equilibria.linearization import linearize, typical_rate
-from jaxpp.analysis.equilibria.search import rate_list
+from jaxpp.analysis.equilibria.records import rate_list
 from jaxpp.analysis.exponents.windows import WINDOWS, run_windows
 from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.thresholds import RETURNS

@@ -9,7 +9,8 @@ from jaxpp.analysis.cycles.cycle import Cycle, cycle_from, returns_of
 from jaxpp.analysis.cycles.shooting import LEGS, Orbit, Shooter
 from jaxpp.analysis.equilibria.faces import faces
 from jaxpp.analysis.equilibria.linearization import linearize
-from jaxpp.analysis.equilibria.search import Equilibrium, equilibria_of
+from jaxpp.analysis.equilibria.records import Equilibrium
+from jaxpp.analysis.equilibria.search import equilibria_of
 from jaxpp.analysis.settling.thresholds import RETURNS
 from jaxpp.engine.binding import Bound
 from jaxpp.engine.coordinates import to_position

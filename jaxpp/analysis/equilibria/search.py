@@ -1,14 +1,15 @@
 """All non-negative equilibria, with their eigenvalues, types and invasion rates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from jaxpp.analysis.equilibria import invaders, levels
 from jaxpp.analysis.equilibria.faces import require_few_faces, require_few_variables
 from jaxpp.analysis.equilibria.linearization import Local, linearize
+from jaxpp.analysis.equilibria.records import Equilibria, Equilibrium
 from jaxpp.analysis.equilibria.roots import RootSearch
 from jaxpp.engine.binding import Bound, bind
 from jaxpp.engine.coordinates import from_logs, to_state
@@ -17,7 +18,6 @@ from jaxpp.engine.totals import without_pull
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
-from jaxpp.results.base import Result, counted, numbers, table
 from jaxpp.results.provenance import recorded
 
 MAX_SPECIES = 12
@@ -34,113 +34,6 @@ _LEVELS = (
     1e-4,
     0,
 )  # of the start, to trace lines of equilibria
-
-
-class Equilibrium(Result):
-    """One equilibrium.
-
-    Attributes:
-        y: the state, shape `(species,)`; absent species are exactly 0.
-        eigenvalues: shape `(species,)`, complex, largest real part first. There is one fewer for
-            each total that is fixed, and for a threshold that the state slides along.
-        stable: whether every eigenvalue has a real part that is clearly negative.
-        kind: "stable node", "stable focus", "saddle", "saddle focus", "unstable node", "unstable
-            focus", "non-hyperbolic", "line of equilibria", or "singular" where there is no
-            Jacobian.
-        invasion_rates: the growth rate of each absent species or group, by name.
-        continuum: more points of a line of equilibria, shape `(points, species)`.
-        tolerance: rates and real parts smaller than this cannot be told from zero.
-    """
-
-    species: tuple[str, ...]
-    y: np.ndarray
-    eigenvalues: np.ndarray
-    stable: bool
-    kind: str
-    invasion_rates: dict[str, float]
-    continuum: np.ndarray
-    tolerance: float
-    present: tuple[str, ...] | None = None  # older files lack it; read `residents`
-
-    @property
-    def residents(self) -> tuple[str, ...]:
-        """The variables that are present, but for traits."""
-        if self.present is not None:
-            return self.present
-        return tuple(name for name in self.species if name not in self.invasion_rates)
-
-    @property
-    def hyperbolic(self) -> bool:
-        return self.kind not in ("non-hyperbolic", "line of equilibria", "singular")
-
-    @property
-    def isolated(self) -> bool:
-        return not len(self.continuum)
-
-    @property
-    def rates_in_words(self) -> str:
-        doubtful = self.kind == "singular" and bool(self.invasion_rates)
-        return rate_list(self.invasion_rates) + " (may vary with direction)" * doubtful
-
-    def summary(self) -> str:
-        rates = f"; invasion rates {self.rates_in_words}" if self.invasion_rates else ""
-        return f"{self.kind} at {numbers(self.y)}{rates}"
-
-
-class Equilibria(Result, Sequence):
-    """A sequence of `Equilibrium`, those with the fewest species first."""
-
-    model: Model
-    items: tuple[Equilibrium, ...]
-    totals: str = ""  # the conserved totals that were fixed
-
-    dims: ClassVar = {
-        "y": ("equilibrium", "species"),
-        "eigenvalues": ("equilibrium", "mode"),
-        "stable": ("equilibrium",),
-        "kind": ("equilibrium",),
-    }
-
-    def __len__(self) -> int:
-        return len(self.items)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.items[index]
-
-    def variables(self) -> dict[str, Any]:
-        sizes = {"y": float, "eigenvalues": complex, "stable": bool, "kind": str}
-        count = len(self.model.species)
-        lengths = {
-            "equilibrium": len(self),
-            "species": count,
-            "mode": max((len(e.eigenvalues) for e in self), default=count),
-        }
-
-        def entry(point: Equilibrium, name: str) -> Any:
-            value = getattr(point, name)
-            if name != "eigenvalues":
-                return value
-            return np.pad(value, (0, lengths["mode"] - len(value)), constant_values=np.nan)
-
-        arrays: dict[str, Any] = {
-            name: np.array([entry(e, name) for e in self], t) for name, t in sizes.items()
-        }
-        return {
-            name: (dims, arrays[name].reshape([lengths[dim] for dim in dims]))
-            for name, dims in self.dims.items()
-        }
-
-    def summary(self) -> str:
-        rows = [(numbers(e.y), e.kind, e.rates_in_words) for e in self]
-        header = (f"({', '.join(self.model.species)})", "type", "invasion rates")
-        title = f"{self.model.name}: {counted(len(self), 'equilibrium', 'equilibria')}"
-        title += f" with {self.totals}" * bool(self.totals)
-        return "\n".join([title, *table(header, rows)])
-
-
-def rate_list(rates: dict[str, float]) -> str:
-    """As in "x +0.5, z -0.02"."""
-    return ", ".join(f"{name} {rate:+.4g}" for name, rate in rates.items())
 
 
 def require_autonomous(model: Model, name: str) -> None:

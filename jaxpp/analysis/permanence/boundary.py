@@ -12,7 +12,8 @@ from jaxpp.analysis.cycles.shooting import Shooter
 from jaxpp.analysis.equilibria import invaders
 from jaxpp.analysis.equilibria.faces import faces
 from jaxpp.analysis.equilibria.linearization import linearize, typical_rate
-from jaxpp.analysis.equilibria.search import Equilibrium, depends_on_direction, rates_by_direction
+from jaxpp.analysis.equilibria.records import Equilibrium
+from jaxpp.analysis.equilibria.search import depends_on_direction, rates_by_direction
 from jaxpp.analysis.permanence import ratios
 from jaxpp.analysis.permanence.sets import BoundarySet
 from jaxpp.analysis.permanence.starts import known_sizes, scattered

@@ -11,7 +11,8 @@ from jaxpp.analysis.cycles import cycle_search
 from jaxpp.analysis.cycles.cycle import Cycle
 from jaxpp.analysis.equilibria import levels
 from jaxpp.analysis.equilibria.faces import require_few_faces, require_few_variables
-from jaxpp.analysis.equilibria.search import equilibria_of, rate_list
+from jaxpp.analysis.equilibria.records import rate_list
+from jaxpp.analysis.equilibria.search import equilibria_of
 from jaxpp.analysis.permanence import invasion_graph as graph
 from jaxpp.analysis.permanence import verdicts
 from jaxpp.analysis.permanence.boundary import Boundary

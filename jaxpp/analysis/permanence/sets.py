@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpp.analysis.equilibria.search import rate_list
+from jaxpp.analysis.equilibria.records import rate_list
 from jaxpp.results.base import Result, numbers
 
 

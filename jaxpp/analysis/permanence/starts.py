@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxpp.analysis.equilibria.search import Equilibrium
+from jaxpp.analysis.equilibria.records import Equilibrium
 from jaxpp.engine.binding import Bound
 from jaxpp.engine.coordinates import to_position
 from jaxpp.engine.totals import is_on, moved_onto

@@ -27,7 +27,7 @@ _BESIDE = ((7, 0), (16, 5))  # depth and spread, for "permanent"
 _SHORTEST, _LONGEST = 500, 20_000
 _CLEAR_FALL = 10  # over half a run
 _DOUBTFUL_FALL = 0.5
-_LOOP_DEPTH = 100.0
+_LOOP_DEPTH, _LOOP_RUNS = 100.0, 24
 _MOST_STEPS = 400_000
 
 
@@ -109,7 +109,8 @@ class Trials:
         found, depth = self.found, _LOOP_DEPTH
         if (slowest := min(s.best_rate for s in loop)) <= 0:
             return None
-        y = self.admitted([self.beside(s, depth, depth, False) for s in loop for _ in range(8)])
+        chosen = (loop[run * len(loop) // _LOOP_RUNS] for run in range(_LOOP_RUNS))
+        y = self.admitted([self.beside(s, depth, depth, False) for s in chosen])
         if not len(y):
             return None
         plan = replace(found.plan, max_steps=2_000_000, chosen_solver=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.analysis.equilibria.search import rate_list
+from jaxpp.analysis.equilibria.records import rate_list
 from jaxpp.analysis.exponents.windows import WINDOWS, run_windows
 from jaxpp.analysis.permanence import invasion_graph as graph
 from jaxpp.analysis.permanence.boundary import DEEP, Boundary

@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpp.engine.status import Status
-from jaxpp.engine.stepping import course, guards, solvers, switches
+from jaxpp.engine.stepping import course, guards, moments, solvers, switches
 from jaxpp.engine.stepping.arithmetic import select
-from jaxpp.engine.stepping.pace import LAST_MOMENTS, Pace, shortest_step
-from jaxpp.engine.system import GONE, Member, State, System
+from jaxpp.engine.stepping.pace import Pace, shortest_step
+from jaxpp.engine.system import Member, State, System
 from jaxpp.modeling.dynamics import Role
 
 SEGMENT = 4096
@@ -146,47 +146,14 @@ class Stepper:
             t=now, state=tidied, slope=slope, pace=pace, steps=used, switch=switch
         )
         if self.system.dynamics.ending:
-            moved = held._without_the_ended(moved)
+            moved = moments.without_the_ended(held, moved)
         if moved.course is None:
             return self._judged(moved, (now - walker.t) / budget, t)
-        moved = held._through_moment(moved)
+        moved = moments.through_moment(held, moved)
         moved = self.on(moved.course)._judged(moved, (now - walker.t) / budget, t)
         stopped = moved.course.stopped & moved.ok  # then it is as good as at any later time
         slope = jax.tree.map(lambda k: jnp.where(stopped, 0, k), moved.slope)
         return moved._replace(t=jnp.where(stopped, jnp.inf, moved.t), slope=slope)
-
-    def _without_the_ended(self, walker: Walker) -> Walker:
-        """A logarithm that plunges too fast for the clock belongs to a species that reaches 0."""
-        system, pace, dynamics = self.system, walker.pace, self.system.dynamics
-        here, falls = map(system.unpack, (walker.state.position, walker.slope.position))
-        ended = falls * LAST_MOMENTS * shortest_step(walker.t) < -1e-3
-        ended &= dynamics.mask(dynamics.ending) & system.unpack(self.member.present)
-        state = State(system.pack(jnp.where(ended, GONE, here)), walker.state.extra)
-        dt = jnp.where(jnp.any(ended), 10 * LAST_MOMENTS * shortest_step(walker.t), pace.dt)
-        return walker._replace(
-            state=state, slope=self.slope(walker.t, state), pace=pace._replace(dt=dt)
-        )
-
-    def _through_moment(self, walker: Walker) -> Walker:
-        # What the system paused for comes first; the moment is then met by a step of no length.
-        system, pace = self.system, walker.pace
-        t, state, way, happened, status = course.through(
-            system, self.member, walker, walker.slope, ~pace.paused
-        )
-        after = self.on(way)
-        slope = after.slope(t, state)
-        seen = select(happened, system.observe(pace.seen, t, state, after.member)[0], pace.seen)
-        if (watch := pace.watch) is not None:
-            value, rate = guards.with_slopes(
-                system, t, state.position, slope.position, after.member
-            )
-            least = 2 * jnp.sqrt(self.accuracy.rtol) * jnp.minimum(pace.dt, way.spacing)
-            kept = watch._replace(
-                value=value - watch.offset, slope=rate, fired=jnp.zeros_like(watch.fired)
-            )
-            watch = select(happened, guards.begun(value, rate, t, t, least), kept)
-        pace, status = pace._replace(seen=seen, watch=watch), jnp.maximum(walker.status, status)
-        return walker._replace(t=t, state=state, slope=slope, pace=pace, course=way, status=status)
 
     @functools.cached_property
     def _has_switches(self) -> bool:
