@@ -22,7 +22,7 @@ from jaxpp.engine import native
 from jaxpp.engine.kernels import Kernel
 from jaxpp.engine.status import Status
 from jaxpp.modeling.language import operations
-from tests.support import command_line, python, written
+from tests.support import command_line, python, structured, with_events, written
 
 MODEL, CLOUD = pp.models.lotka_volterra, pp.cloud([0.5, 0.5], [2, 2], n=203)
 
@@ -239,6 +239,9 @@ CALLS = {
         SEASONAL, "K", [3], t=9, section="stroboscopic", **b
     ),
     "equilibria": lambda **b: pp.equilibria(CYCLING, **b),
+    "definitions": lambda **b: pp.simulate(structured("warming_pond"), t=[3, 9], **b),
+    "groups": lambda **b: pp.simulate(structured("sick_prey"), t=[3, 9], **b),
+    "events": lambda **b: pp.orbit_diagram(with_events("threshold_harvest"), "p", [0.5], t=9, **b),
     "persistence": lambda **b: pp.persistence(CYCLING, **b),
     "regimes": lambda **b: pp.regimes(CYCLING, pp.grid(K=[1, 4]), **b),
     "basins": lambda **b: pp.basins(CYCLING, CLOUD, **b),

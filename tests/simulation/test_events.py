@@ -91,6 +91,19 @@ def test_narrow_windows_are_not_stepped_over():
     assert pp.simulate(model, t=35).y[1] == pytest.approx(54)
 
 
+def test_a_threshold_that_drops_below_the_state():
+    model = eventful({"when": "x > where(t > 1, 2, 50)", "set": {"x": "0.1"}}, x="1")
+    assert pp.simulate(model, t=1.5).y[0] == pytest.approx(0.1 * np.exp(0.5))
+
+
+@pytest.mark.slow
+def test_a_kink_needs_no_jump_in_the_derivative():
+    """x = exp(t) until it is c, and then rises at the rate c."""
+    model = written("derivatives", {"c": 2.0}, x="min(x, c)")
+    value, slope = jax.value_and_grad(lambda c: pp.solve(model, t=3.0, params={"c": c}).y[0])(2.0)
+    assert (value, slope) == pytest.approx((2 + 2 * (3 - np.log(2)), 3 - np.log(2)), rel=1e-6)
+
+
 def test_a_fault_stops_its_member_alone():
     quota = eventful({"every": 1, "set": {"x": "x - q"}}, params={"q": 0.1}, x="1 - x")
     run = pp.simulate(quota, t=50, params={"q": [0.1, 0.5]})

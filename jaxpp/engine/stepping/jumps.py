@@ -163,7 +163,10 @@ class _Flips:
             a, b = jnp.where(watch.fired[-1], b, a), jnp.where(watch.fired[-2], a, b)
         self.sides = Sides(a ^ self.crossed, b ^ self.crossed)
         self.pending = [jnp.array(False)] * len(self.were)
-        self.note()
+        if count > 1:  # one comparison may choose the threshold of another
+            self.moved_to(position)
+        else:
+            self.note()
 
     def note(self) -> None:
         """Remember the conditions that have turned true, for as long as they stay so."""
@@ -175,7 +178,7 @@ class _Flips:
         return self.pending[condition]
 
     def moved_to(self, position: Vector) -> None:
-        """A comparison that an event has changed is read anew."""
+        """A comparison whose gap has jumped is read anew."""
         gaps = guards.compared(self.system, self.t, position, self.member, self.sides.a)[0]
         changed, truth = (
             abs(gaps - self.gaps) > self.blur,
