@@ -120,9 +120,12 @@ def log_sum(xp: Any, logs: Any, axis: int) -> Any:
 def _lifted(layout: Layout, logs: Array, present: Array, lowest: float) -> Array:
     """Raise each set that is too rare as a whole, the outer ones first, so that ratios stay."""
     for members, parents, floor in layout.layers:
-        top = members.gather(jnp, logs, -jnp.inf).max(1)
         # An absent set's coordinates follow its invasion, and say nothing about its size.
-        hidden = ~members.gather(jnp, present, False).any(1)
+        here = members.gather(jnp, present, False)
+        hidden = ~here.any(1)
+        top = jnp.where(here | hidden[:, None], members.gather(jnp, logs, -jnp.inf), -jnp.inf).max(
+            1
+        )
         hidden &= (parents.places[:, 0] == layout.size) | parents.gather(jnp, present, False).any(1)
         wanted = (floor * lowest).astype(logs.dtype)
         old, new = (jnp.where(hidden | (top < wanted), level, 0) for level in (top, wanted))

@@ -42,6 +42,13 @@ def test_a_group_is_exact_far_below_the_smallest_float():
     np.testing.assert_allclose(run.log_y[1:], right, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
+def test_a_host_without_its_disease_is_exact_at_any_depth():
+    model = structured("sick_prey").with_params(b=0.1)
+    assert pp.simulate(model, [1e-20, 0, 0], 2e4).log_y[0] == pytest.approx(np.log(1e-20) - 2000)
+    np.testing.assert_allclose(pp.invasion_rates(model, [1, 0, 0], 2e4).rates, [-0.1, -0.7, -0.25])
+
+
 def test_regimes_basins_and_continuation_know_the_group():
     regimes = pp.regimes(STAGES, {"adult_death": [0.7, 0.92]})
     assert list(regimes.labels()) == ["prey, juvenile, adult: equilibrium", "prey: equilibrium"]
