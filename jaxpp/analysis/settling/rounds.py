@@ -189,9 +189,11 @@ class Round(Watching):
         period = t[index, last] - t[index, last - returns.clip(0)]
         gained = (position[index, last] - position[index, last - returns.clip(0)]) / period[:, None]
         rates = np.where(self.dynamics.is_log, np.where(resident[:, 0], 0, gained), np.nan)
+        # One that fell from an overshoot and has levelled off is not lost.
+        still_fading = rates * self.length[rows, None] < -limit.FADING
         sure = (
             (returns > 0)
-            & (rates < 0).all(1, where=self.fading[rows])
+            & still_fading.all(1, where=self.fading[rows])
             & (self.out.status[rows] == Status.OK)
         )
         error = np.broadcast_to((limit.CYCLE_RATE_ERROR / period)[:, None], rates.shape)

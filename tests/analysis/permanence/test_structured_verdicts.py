@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxpp as pp
-from experiments.webs.trial import RIGHT, UNDETERMINED, trials
+from experiments.webs.generator import random_web
+from experiments.webs.trial import RIGHT, UNDETERMINED, model_of, trials
 from jaxpp.analysis.permanence.boundary import Boundary
 from tests.support import structured, written
 
@@ -175,6 +176,13 @@ def test_eight_populations_of_three_stages():
     assert result.verdict == "permanent" and len(result.boundary) == 80
     with pytest.raises(pp.JaxppError, match="24 variables"):
         pp.persistence(_ladders(10))
+
+
+@pytest.mark.slow
+def test_a_fall_from_an_overshoot_is_no_loss():
+    """The reference runs recover from beside every face of this web."""
+    web = random_web(87)
+    assert pp.persistence(model_of(web, web.draw(87_002))).verdict == "permanent"
 
 
 @pytest.mark.slow
