@@ -28,6 +28,7 @@ from jaxpp.engine.options import Options as Options
 from jaxpp.engine.sampling import cloud as cloud
 from jaxpp.engine.sampling import grid as grid
 from jaxpp.engine.status import Status as Status
+from jaxpp.engine.streams import NoisyOptions as NoisyOptions
 from jaxpp.errors import JaxppError as JaxppError
 from jaxpp.errors import JaxppWarning as JaxppWarning
 from jaxpp.fitting.fit import fit as fit
@@ -47,8 +48,12 @@ from jaxpp.models import forms as forms
 from jaxpp.plots.dispatch import plot as plot
 from jaxpp.report.result import Report as Report
 from jaxpp.report.study import analyze as analyze
+from jaxpp.simulation.bias import StepBias as StepBias
+from jaxpp.simulation.bias import step_bias as step_bias
 from jaxpp.simulation.fates import Fate as Fate
 from jaxpp.simulation.result import Simulation as Simulation
+from jaxpp.simulation.risk import Risk as Risk
+from jaxpp.simulation.risk import extinction_risk as extinction_risk
 from jaxpp.simulation.simulate import simulate as simulate
 from jaxpp.simulation.solve import Solution as Solution
 from jaxpp.simulation.solve import solve as solve

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from tests.support import DATA, slow_unless
+from tests.support import DATA, assert_mean, slow_unless
 
 
 def questions(folder, quick):
@@ -37,13 +37,16 @@ def _given(case, *keys):
 def _verdict(model, case, right):
     result = pp.persistence(model, **_given(case, "totals_from"))
     assert result.verdict == right, result
-    if right == "not permanent":
+    if right == "not permanent" and model.noise:
+        run = pp.simulate(model, result.witness, 3000, seed=1, replicates=20)
+        assert (run.log_y < np.log(result.witness) - 15).any(1).mean() > 0.5
+    elif right == "not permanent":
         run = pp.simulate(model, result.witness, 3000)
         assert (result.witness > 0).all() and (run.log_y < np.log(result.witness) - 15).any()
 
 
 def _dying(model, case, right):
-    fate = pp.simulate(model, case["y0"], case["t"]).fate
+    fate = pp.simulate(model, case["y0"], case["t"], seed=1).fate
     assert [name for name, one in zip(model.species, fate) if one == pp.Fate.DYING] == right
 
 
@@ -76,12 +79,14 @@ def _state(model, case, right):
 
 
 def _invasion_rate(model, case, right):
-    rates = pp.invasion_rates(model, case["y0"], case["t"], transient=case["transient"]).rates
+    rates = pp.invasion_rates(
+        model, case["y0"], case["t"], transient=case["transient"], seed=1
+    ).rates
     assert rates[model.index(case["of"].split("+")[0])] == pytest.approx(right, abs=case["atol"])
 
 
 def _exponents(model, case, right):
-    found = pp.lyapunov(model, case["y0"], case["t"], transient=case["transient"]).exponents
+    found = pp.lyapunov(model, case["y0"], case["t"], transient=case["transient"], seed=1).exponents
     np.testing.assert_allclose(found[: len(right)], right, 0, case["atol"])
 
 
@@ -93,10 +98,26 @@ def _gradient(model, case, right):
     assert jax.grad(end)(model.params[case["parameter"]]) == pytest.approx(right, rel=1e-4)
 
 
+def _moments(model, case, right):
+    run = pp.simulate(model, case["y0"], case["t"], seed=1, replicates=case["replicates"])
+    values = run.log_y if case.get("log") else run.y
+    first, second = (values[:, model.index(case.get(key, case["of"]))] for key in ("of", "with"))
+    products = (first - first.mean()) * (second - second.mean())
+    for moment, value in right.items():
+        assert_mean(first if moment == "mean" else products, value)
+
+
+def _risk(model, case, right):
+    risk = pp.extinction_risk(
+        model, case["y0"], case["t"], seed=1, **_given(case, "threshold", "replicates")
+    )
+    assert abs(risk.probability - right)[model.index(case["of"])] < 4 * risk.error.max()
+
+
 _CHECKS = {
     check.__name__[1:]: check
     for check in (
         _verdict, _dying, _equilibria, _bifurcations, _cycle, _state, _invasion_rate, _exponents,
-        _gradient,
+        _gradient, _moments, _risk,
     )
 }  # fmt: skip

@@ -98,3 +98,13 @@ def python(*arguments, **options):
 
 def command_line(*arguments, **options):
     return python("-m", "jaxpp", *arguments, **options)
+
+
+def noisy(name):
+    return pp.load_model(DATA / "noise" / f"{name}.toml")
+
+
+def assert_mean(samples, right):
+    """Within four standard errors."""
+    error = samples.std() / np.sqrt(samples.size)
+    assert abs(samples.mean() - right) <= 4 * error + 1e-9, (samples.mean(), right, error)

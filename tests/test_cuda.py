@@ -10,7 +10,7 @@ import pytest
 import jaxpp as pp
 from jaxpp.engine import native
 from jaxpp.engine.kernels import Kernel
-from tests.support import structured, with_events, written
+from tests.support import noisy, structured, with_events, written
 
 MODEL = pp.models.rosenzweig_macarthur
 SEASONAL = MODEL.with_params(m="0.2 + (t % 1 < 0.1)")
@@ -23,6 +23,7 @@ CALLS = [
     lambda: pp.equilibria(structured("stage_predator")),
     lambda: pp.limit_cycle(with_events("economic_threshold")),
     lambda: pp.simulate(with_events("sliding_policy"), t=1),
+    lambda: pp.simulate(noisy("logistic"), t=1, threshold=0.5, shared_noise=True),
     lambda: pp.limit_cycle(MODEL),
     lambda: pp.lyapunov(MODEL, t=1),
     lambda: pp.orbit_diagram(SEASONAL, "K", [3], t=1, section="stroboscopic"),

@@ -11,6 +11,7 @@ CASES = (
     "analyses",
     "verdicts",
     "events",
+    "noise",
     "fitting",
     "web",
     "workers",

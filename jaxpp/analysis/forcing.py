@@ -59,7 +59,7 @@ class _Samples(Record):
 @Kernel
 def _sampled(lane: Lane, times: Array, _: object) -> _Samples:
     dynamics, p, one = lane.system.dynamics, lane.params, jnp.ones(())
-    parts = [dynamics.equations, *(jump.values for jump in dynamics.jumps if jump.values)]
+    parts = [*dynamics.driven, *(jump.values for jump in dynamics.jumps if jump.values)]
     conditions = [jump.condition for jump in dynamics.jumps if jump.condition]
 
     def everything(at: tuple[Array, Array]) -> Array:
@@ -91,7 +91,7 @@ def _schedules(dynamics: Dynamics, plan: Plan, members: Members) -> _Samples:
 
 def last_change(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
     """The time at which each member's tables and listed events are over, and its pulses begun."""
-    last = max((table.t[-1] for table in dynamics.equations.tables), default=0.0)
+    last = max((table.t[-1] for part in dynamics.driven for table in part.tables), default=0.0)
     if not any(jump.times for jump in dynamics.jumps):
         return np.full(members.size, last)
     return np.maximum(_schedules(dynamics, plan, members).last, last)
@@ -122,7 +122,7 @@ def periods(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
 
     Candidates come from the events, sines and remainders, and are checked numerically.
     """
-    if not dynamics.depends_on_time or dynamics.equations.tables:
+    if not dynamics.depends_on_time or any(part.tables for part in dynamics.driven):
         return np.full(members.size, np.nan)
     sampled = _schedules(dynamics, plan, members)
     frequencies = np.hstack([sampled.frequencies, sampled.pulses])

@@ -42,6 +42,14 @@ Backend = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 ]
+Replicates = Annotated[int | None, typer.Option(help="With noise: paths of each member.")]
+Accuracy = Annotated[
+    float | None, typer.Option(help="With noise: the relative bias that its step may give; 1e-3.")
+]
+Step = Annotated[float | None, typer.Option("--dt", help="With noise: a fixed step.")]
+SharedNoise = Annotated[
+    bool, typer.Option("--shared-noise", help="Give all members the same noise.")
+]
 DEFAULT_FOLDER = Path("results")
 
 

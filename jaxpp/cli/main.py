@@ -10,7 +10,7 @@ from typing import Any
 import typer
 
 from jaxpp._version import __version__
-from jaxpp.cli import analyze, check_device, fit, models, simulate, sweep
+from jaxpp.cli import analyze, check_device, fit, models, risk, simulate, sweep
 from jaxpp.cli.common import is_about_the_cache, printable
 from jaxpp.errors import JaxppError
 
@@ -29,6 +29,7 @@ for command in (
     simulate.simulate,
     analyze.analyze,
     sweep.sweep,
+    risk.risk,
     fit.fit,
     check_device.check_device,
 ):

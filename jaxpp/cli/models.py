@@ -50,6 +50,11 @@ def models(
                 "initial": model.initial,
                 "scenarios": list(model.scenarios),
                 "structure": model.structure(),
+                **(
+                    {"noise": model.noise, "correlations": model.correlations}
+                    if model.noise
+                    else {}
+                ),
             }
         )
         if out is not None:

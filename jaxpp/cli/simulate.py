@@ -23,7 +23,7 @@ def simulate(
     box: Annotated[
         str | None, typer.Option(metavar="LOW:HIGH", help="Range of every species in the cloud.")
     ] = None,
-    seed: Annotated[int, typer.Option(help="Seed of the cloud.")] = 0,
+    seed: Annotated[int, typer.Option(help="Seed of the cloud and of the noise.")] = 0,
     t_end: Annotated[
         float | None, typer.Option("--t-end", "-T", help="The last time; below 0 to run backward.")
     ] = None,
@@ -41,6 +41,10 @@ def simulate(
     out: common.Folder = common.DEFAULT_FOLDER,
     as_json: common.AsJson = False,
     backend: common.Backend = None,
+    replicates: common.Replicates = None,
+    accuracy: common.Accuracy = None,
+    dt: common.Step = None,
+    shared_noise: common.SharedNoise = False,
 ) -> None:
     """Integrate a model from its start or from a cloud of starts; save the result and a figure."""
     import numpy as np
@@ -54,11 +58,12 @@ def simulate(
     end = model.example.t_end if t_end is None else t_end
     span = positive(abs(end), "The size of --t-end")
     if saves is None:
-        affordable = _SAVED_VALUES // (np.prod(y0.shape) * 100) * 100
+        values = np.prod(y0.shape) * whole(1 if replicates is None else replicates, "--replicates")
+        affordable = _SAVED_VALUES // (values * 100) * 100
         saves = (
             int(
                 np.clip(
-                    affordable or _SAVED_VALUES // np.prod(y0.shape),
+                    affordable or _SAVED_VALUES // values,
                     1,
                     max(1000, min(10 * span, 1e5)),
                 )
@@ -77,6 +82,11 @@ def simulate(
             backend=backend,
             executor=executor,
             progress=sys.stderr.isatty(),
+            seed=seed,
+            replicates=replicates,
+            accuracy=accuracy,
+            dt=dt,
+            shared_noise=shared_noise,
         )
         try:
             run = pp.simulate(model, y0, times, threshold=threshold, store=store, **options)
@@ -91,9 +101,13 @@ def simulate(
     if run.definitions:
         figure = pp.plot(run, "definitions")
         files.append(common.save_figure(figure, Path(f"{stem}-definitions.png")))
+    if model.noise:
+        files.append(common.save_figure(pp.plot(run, "density"), Path(f"{stem}-density.png")))
     common.report(
         "" if as_json else str(run),
-        run.statistics() | {"backend": run.backend} if as_json else {},
+        run.statistics() | {"backend": run.backend} | ({"seed": seed} if model.noise else {})
+        if as_json
+        else {},
         files,
         as_json,
     )

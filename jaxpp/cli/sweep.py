@@ -30,19 +30,29 @@ def sweep(
     out: common.Folder = common.DEFAULT_FOLDER,
     as_json: common.AsJson = False,
     backend: common.Backend = None,
+    seed: Annotated[int, typer.Option(min=0, help="Seed of the noise.")] = 0,
+    accuracy: common.Accuracy = None,
+    dt: common.Step = None,
 ) -> None:
-    """One parameter: orbit diagram, leading exponent and branches. Two: a regime map."""
+    """One parameter: orbit diagram, leading exponent and branches. Two: a regime map.
+
+    With noise, both give a map of who survives.
+    """
     import jaxpp as pp
     from jaxpp.engine import backends
+    from jaxpp.engine.streams import streams_from
 
     model = common.find_model(name, scenario, settings)
-    axes = _axes(model, ranges, points)
+    axes = grid_of(model, ranges, points)
     stem = common.output_stem(out, model.name, scenario, *axes)
     with common.workers(scheduler) as executor, backends.watching() as used:
-        run = _along_one if len(axes) == 1 else _over_two
-        results, figure, notes = run(
-            model, axes, branches, {"device": device, "executor": executor, "backend": backend}
-        )
+        options = {"device": device, "executor": executor, "backend": backend}
+        noisy: Any = {"seed": seed, "accuracy": accuracy, "dt": dt}
+        if streams_from(noisy, model.noise is not None):
+            results, figure, notes = _over_a_map(model, axes, False, options | noisy)
+        else:
+            run = _along_one if len(axes) == 1 else _over_a_map
+            results, figure, notes = run(model, axes, branches, options)
     files: list[Path] = [pp.save(result, f"{stem}-{key}.nc") for key, result in results.items()]
     files.append(common.save_figure(figure, stem.with_suffix(".png")))
     shown = [str(result) for key, result in results.items() if key != "exponents"]
@@ -54,7 +64,7 @@ def sweep(
     )
 
 
-def _axes(model: "Model", ranges: list[str], points: int | None) -> dict[str, Any]:
+def grid_of(model: "Model", ranges: list[str], points: int | None) -> dict[str, Any]:
     import numpy as np
 
     from jaxpp.analysis.continuation.records import checked_axis
@@ -112,7 +122,7 @@ def _along_one(model: "Model", axes: dict[str, Any], branches: bool, options: An
     return results, pp.plot(results["exponents"], ax=below), notes
 
 
-def _over_two(model: "Model", axes: dict[str, Any], branches: bool, options: Any) -> Any:
+def _over_a_map(model: "Model", axes: dict[str, Any], branches: bool, options: Any) -> Any:
     import jaxpp as pp
 
     results: dict[str, Any] = {"regimes": pp.regimes(model, pp.grid(**axes), **options)}

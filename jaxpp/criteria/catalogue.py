@@ -94,8 +94,8 @@ def criteria(
     The formulas always run in XLA; `backend` is for the integrals round cycles.
     """
     model, varied = split_overrides(model, params)
-    if model.events:
-        raise InputError("The papers' theorems are about models without events.")
+    if model.events or model.noise:
+        raise InputError("The papers' theorems are about models without events or noise.")
     model, backend = _as_built_in(model), make_plan({"backend": backend}).backend
     if not model.autonomous and model.name != PAPERS[0]:
         raise InputError(

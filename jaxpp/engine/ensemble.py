@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxpp.engine.coordinates import to_position
 from jaxpp.engine.sampling import Cloud, in_order, recipe_of
+from jaxpp.engine.stepping.spacing import STREAM
+from jaxpp.engine.streams import Streams
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling import domains, labels
 from jaxpp.modeling.dynamics import Dynamics
@@ -66,6 +68,7 @@ class Ensemble:
     varied: dict[str, np.ndarray]
     recipe: Cloud | None
     keeps_starts: bool = False
+    streams: Streams | None = None  # of the noise
 
     @property
     def size(self) -> int:
@@ -91,6 +94,8 @@ class Ensemble:
         members = members_of(self.model, position, self._values(start, stop))
         if self.keeps_starts:
             members.arrays[START] = starts
+        if self.streams:
+            members.arrays[STREAM] = self.streams.take(start, stop)
         return members
 
     def _values(self, start: int, stop: int) -> dict[str, np.ndarray]:

@@ -15,6 +15,7 @@ from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import fields_of
 from jaxpp.engine.stepping import solvers
+from jaxpp.engine.stepping.noisy import stepper_for
 from jaxpp.engine.stepping.stepper import Accuracy, Stepper
 from jaxpp.engine.system import System, Vector
 from jaxpp.engine.totals import with_levels
@@ -43,7 +44,7 @@ class Lane(NamedTuple):
         """The member's stepper, and its start in the solver's layout."""
         share = self.accuracy.atol / self.accuracy.rtol
         position, member = self.system.member(self.position, self.params, share)
-        return Stepper(
+        return stepper_for(
             self.system, self.solver, member._replace(extra=extra), self.accuracy
         ), position
 

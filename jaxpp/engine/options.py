@@ -149,7 +149,10 @@ def make_plan(options: Mapping[str, Any], rtol: float = 1e-8) -> Plan:
 
 def exact_plan(options: Mapping[str, Any], rtol: float = 1e-8) -> Plan:
     """A plan for analyses whose decisions rest on differences that float32 cannot resolve."""
-    plan = make_plan(options, rtol)
+    return require_float64(make_plan(options, rtol))
+
+
+def require_float64(plan: Plan) -> Plan:
     if plan.dtype != np.float64:
         raise InputError("This analysis needs float64. Leave out dtype=, and unset JAX_ENABLE_X64.")
     return plan

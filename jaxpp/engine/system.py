@@ -75,6 +75,8 @@ class System:
     tracks_absent = False
     # If true, nothing is kept from crossing 0 or a trait's extreme, so that roots there are simple.
     is_exact = False
+    # If true, `observe` watches for levels, which noise can cross within a kick.
+    has_levels = False
 
     def pack(self, array: Any) -> Vector:
         """An array of shape (species,) in the state's layout."""
@@ -253,6 +255,18 @@ class System:
     def observe(self, seen: Any, t: Array, state: State, member: Member) -> tuple[Any, Any]:
         """Called after each accepted step: the new record, and whether to pause there."""
         return seen, False
+
+    def above_levels(
+        self, seen: Any, position: Vector, motion: Vector, member: Member
+    ) -> tuple[Array, Array]:
+        """With `has_levels`: the height above each, and its rate of change."""
+        raise NotImplementedError
+
+    def bridged(
+        self, seen: Any, t: Array, ends: Any, variance: Array, chances: Array, member: Member
+    ) -> Any:
+        """With `has_levels`: the record after a kick between two positions."""
+        raise NotImplementedError
 
     def across(
         self, state: State, times: tuple[Array, ...], member: Member, jumped: Array

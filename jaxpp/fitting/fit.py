@@ -17,7 +17,7 @@ from jaxpp.fitting.result import Fit
 from jaxpp.fitting.search import Outcome, Search
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
-from jaxpp.results.provenance import recorded
+from jaxpp.results.provenance import quiet_model, recorded
 from jaxpp.simulation.solve import solve
 
 _VAST = np.log(1000)  # an interval that reaches this factor to either side says nothing
@@ -55,7 +55,7 @@ def fit(
         zeros: under lognormal noise, "drop" or the value to put in their place.
         starts: sets the size of each round of the search.
     """
-    kind = Noise.named(noise)
+    kind, model = Noise.named(noise), quiet_model(model, "fit")
     data = line_up(checked_model(model), series, observe, kind, zeros)
     settings = dict(free=free, bounds=bounds, y0=y0, params=params)
     problem = make_problem(model, data, kind, settings, options)
@@ -179,7 +179,7 @@ def log_likelihood(
     `(species,)` or `(series, species)`. `spread` is sigma or the negative binomial's k. The
     function works under jit, vmap and grad, and gives -inf where the solve fails.
     """
-    kind = Noise.named(noise)
+    kind, model = Noise.named(noise), quiet_model(model, "log_likelihood")
     data = line_up(checked_model(model), series, observe, kind, zeros)
     model, treatments = with_treatments(model, params, len(data.t))
     settings: Any = {"max_steps": 20_000 + 100 * data.t.shape[1], **options}

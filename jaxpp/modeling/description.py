@@ -46,12 +46,24 @@ def facts(names: Sequence[str], dynamics: Dynamics, totals: np.ndarray) -> dict[
             f"The inflow of {', '.join(doubted)} is not positive at every state. A member that "
             "turns negative is run again in the safe form, with no logarithms for groups."
         )
+    if reaching := [names[i] for i in dynamics.demographic]:
+        notes.append(f"The noise of {', '.join(reaching)} is demographic: it can lead to 0.")
     return {
         "roles": dict(zip(names, roles)),
         "groups": groups,
         "conserved": [total_text(names, row) for row in totals],
         "notes": notes,
     }
+
+
+def noise_lines(sizes: Any, correlations: Mapping[str, Any]) -> list[str]:
+    def listed(entries: Any) -> str:
+        if callable(entries):
+            return "a function"
+        return "; ".join(f"{k} = {'a function' if callable(v) else v}" for k, v in entries.items())
+
+    parts = {"noise": sizes, "correlations": correlations}
+    return [f"{name}: {listed(entries)}" for name, entries in parts.items() if entries]
 
 
 def lines(structure: Mapping[str, Any]) -> list[str]:

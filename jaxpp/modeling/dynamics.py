@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.events import Jump
+from jaxpp.modeling.noise import Noise
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.thresholds import Thresholds
 
@@ -47,6 +48,16 @@ class Level(NamedTuple):
     pull: float
 
 
+class Diffusion(NamedTuple):
+    """A model's noise, and how it acts on each variable."""
+
+    noise: Noise
+    relative: tuple[int, ...]  # it multiplies these, and is added to the others
+    demographic: tuple[int, ...]  # per head it has no bound near 0, so it can take them there
+    varying: bool  # its size, per head where it is relative, depends on the state
+    totals: tuple[tuple[float, ...], ...]  # conserved totals among whose variables it only moves
+
+
 @dataclass(frozen=True)
 class Dynamics:
     """Equations and structure. A kernel is compiled for the fields that are compared."""
@@ -63,6 +74,7 @@ class Dynamics:
     jumps: tuple[Jump, ...] = ()
     switches: Thresholds | None = None  # the equations' comparisons of the state
     ending: tuple[int, ...] = ()  # species that can reach 0 in finite time
+    diffusion: Diffusion | None = None
     held: int = 0  # the number of totals in `level`
     in_shares: bool = False  # then the groups' log totals follow the variables; see engine.groups
 
@@ -72,6 +84,7 @@ class Dynamics:
         default=(), compare=False, repr=False
     )  # inflow never stops
     unread: tuple[int, ...] = field(default=(), compare=False, repr=False)  # in opaque code
+    noisy: tuple[int, ...] = field(default=(), compare=False, repr=False)  # their noise is not 0
     safe: "Dynamics | None" = field(default=None, compare=False, repr=False)  # if unsure
     level: Level | None = field(default=None, compare=False, repr=False)
 
@@ -87,11 +100,28 @@ class Dynamics:
     @property
     def can_remove(self) -> bool:
         """Whether a population that is present can become absent."""
-        return bool(self.jumps or self.ending)
+        return bool(self.jumps or self.ending or self.demographic)
+
+    @property
+    def demographic(self) -> tuple[int, ...]:
+        return self.diffusion.demographic if self.diffusion else ()
+
+    @property
+    def doomed(self) -> list[int]:
+        """The populations' variables that have demographic noise."""
+        counted = {i for own in self.populations.values() for i in own}
+        return [i for i in self.demographic if i in counted]
+
+    @property
+    def driven(self) -> list[Equations]:
+        """The equations, and the sizes of the noise if those change with time."""
+        sizes = self.diffusion and self.diffusion.noise.sizes
+        return [self.equations, sizes] if sizes and sizes.depends_on_time else [self.equations]
 
     @property
     def depends_on_time(self) -> bool:
-        return self.equations.depends_on_time or any(jump.depends_on_time for jump in self.jumps)
+        parts: list[Equations | Jump] = [*self.driven, *self.jumps]
+        return any(part.depends_on_time for part in parts)
 
     def mask(self, variables: Any) -> np.ndarray:
         return np.isin(np.arange(self.size), list(variables))
@@ -162,7 +192,7 @@ class Dynamics:
     def log_floor(self, dtype: Any) -> float:
         """Rarer species are evaluated at this log density, where slopes and f/x are finite."""
         lowest = 0.975 * float(np.log(np.finfo(dtype).tiny))
-        divides = self.groups or self.jumps or not self.equations.per_capita
+        divides = self.groups or self.jumps or self.diffusion or not self.equations.per_capita
         return lowest / 2 if divides else lowest
 
     def _given(self, t: Any, x: Array, p: Params, sides: Array | None) -> Array:

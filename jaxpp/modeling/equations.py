@@ -231,14 +231,23 @@ class Equations:
         return sum(v.aval.size for step in self.jaxpr.jaxpr.eqns for v in step.outvars)
 
     @cached_property
-    def depends_on_time(self) -> bool:
-        """Whether t reaches the result."""
+    def _reaching(self) -> list[bool]:
+        """For t, x and each constant, whether it reaches the result."""
         program = self.jaxpr.jaxpr
-        reached = {id(program.invars[-2 - len(self.shapes)])}
-        for step in program.eqns:
-            if any(id(variable) in reached for variable in step.invars):
-                reached.update(map(id, step.outvars))
-        return id(program.outvars[0]) in reached
+        needed = {id(program.outvars[0])}
+        for step in reversed(program.eqns):
+            if any(id(variable) in needed for variable in step.outvars):
+                needed.update(map(id, step.invars))
+        return [id(variable) in needed for variable in program.invars[-2 - len(self.shapes) :]]
+
+    @property
+    def depends_on_time(self) -> bool:
+        return self._reaching[0]
+
+    @property
+    def reads(self) -> set[str]:
+        """The constants that reach the result."""
+        return {name for name, yes in zip(self.shapes, self._reaching[2:]) if yes}
 
     def __repr__(self) -> str:
         return f"Equations({self.key})"

@@ -14,15 +14,19 @@ import numpy as np
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling import declarations, description, labels, parameters
 from jaxpp.modeling import events as event_rules
+from jaxpp.modeling import noise as noise_rules
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations, LostEquations, RightHandSide
 from jaxpp.modeling.events import Event, Jump
 from jaxpp.modeling.language.expressions import Expression
 from jaxpp.modeling.language.formulas import Formula, Formulas
+from jaxpp.modeling.noise import Noise
 from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_traced
 from jaxpp.modeling.structure.derive import Declared, conserved_totals, derive
 from jaxpp.modeling.tables import Table
 from jaxpp.modeling.thresholds import thresholds_of
+
+WITHOUT_NOISE = " without its noise"  # ends the name of such a model
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Scenario:
 
 
 class Model:
-    """A system of ordinary differential equations. Immutable.
+    """A system of differential equations, with any events and noise. Immutable.
 
     Give exactly one of `growth` and `derivatives`, a pure JAX function `(t, x, p)` of the time,
     the state of shape `(species,)` and a dict of parameter values at that time.
@@ -58,6 +62,9 @@ class Model:
             parameters like any other.
         groups: populations of several variables, by name. They override those that are derived.
         events: a list of `Event`. Those that fall together act in this order.
+        noise: the size of each variable's Ito noise, by name, or one function for all. With
+            `growth` it is per capita, dx = x (g dt + noise dW); else dx = f dt + noise dW.
+        correlations: of those noises, by pair, as in `{"prey,predator": 0.5}`.
     """
 
     species: tuple[str, ...]
@@ -69,12 +76,15 @@ class Model:
     domain: tuple[Formula, ...]
     events: tuple[Event, ...]
     jumps: tuple[Jump, ...]  # the events' programs
+    noise_programs: Noise | None
     example: Scenario
     equations: Equations
     readout: Equations | None  # gives the definitions' values
     conditions: Equations | None  # gives the truth of each part of the domain
     declared_groups: dict[str, tuple[str, ...]]
     _definitions: dict[str, Formula]
+    _noise: noise_rules.Sizes | None
+    _correlations: dict[str, Formula]
     _params: dict[str, Any]
     _scenarios: dict[str, Scenario]
     _found: dict[Any, Any]
@@ -97,6 +107,8 @@ class Model:
         tables: Mapping[str, Any] | None = None,
         groups: Mapping[str, Sequence[str]] | None = None,
         events: Sequence[Event] = (),
+        noise: Mapping[str, Any] | RightHandSide | None = None,
+        correlations: Mapping[Any, Any] | None = None,
     ) -> None:
         function = growth if derivatives is None else derivatives
         if not callable(function) or (growth is not None and derivatives is not None):
@@ -112,6 +124,10 @@ class Model:
             domain=declarations.conditions(domain),
             _definitions=declarations.definitions(definitions, [*names, *values]),
             events=event_rules.checked(events, names),
+            _noise=(sizes := noise_rules.checked_sizes(noise, names)),
+            _correlations=noise_rules.checked_correlations(
+                correlations, noise_rules.noisy_names(sizes, names)
+            ),
             example=Scenario(),
             _scenarios=dict(scenarios or {}),
             initial=self._checked_initial(initial),
@@ -156,8 +172,14 @@ class Model:
                     for outputs, table in ((named, "definitions"), (listed, "domain"))
                 ),
             )
+        parse = functools.partial(self._formulas, values=values)
+        if self._noise and (key, "noise") not in known:
+            known[key, "noise"] = noise_rules.compiled(
+                self._noise, self._correlations, known[key][0], self.species, parse
+            )
+        vars(self)["noise_programs"] = self._noise and known[key, "noise"]
+        noise_rules.require_correlations(self.noise_programs, self.species, constants)
         if (key, "jumps") not in known:
-            parse = functools.partial(self._formulas, values=values)
             known[key, "jumps"] = tuple(
                 event_rules.compiled(event, number, known[key][0], self.species, parse)
                 for number, event in enumerate(self.events, 1)
@@ -215,6 +237,22 @@ class Model:
         return MappingProxyType(self._definitions)
 
     @property
+    def noise(self) -> Mapping[str, Formula] | RightHandSide | None:
+        """As it was given, read-only; None for a model without noise."""
+        return MappingProxyType(self._noise) if isinstance(self._noise, dict) else self._noise
+
+    @property
+    def correlations(self) -> Mapping[str, Formula]:
+        return MappingProxyType(self._correlations)
+
+    def without_noise(self) -> "Model":
+        """The deterministic part of this model, under a name that says so."""
+        if self._noise is None:
+            return self
+        name = self.name + WITHOUT_NOISE
+        return self._replace(_noise=None, _correlations={}, noise_programs=None, name=name)
+
+    @property
     def tables(self) -> dict[str, Table]:
         """The parameters that are tables, each with its `t` and `values`."""
         return {name: value for name, value in self._params.items() if isinstance(value, Table)}
@@ -231,8 +269,10 @@ class Model:
 
     @property
     def autonomous(self) -> bool:
-        """Whether the equations and the events are free of t."""
-        return not (self.equations.depends_on_time or any(j.depends_on_time for j in self.jumps))
+        """Whether the equations, the events and the noise's sizes are free of t."""
+        noise = self.noise_programs.programs if self.noise_programs else ()
+        parts: list[Equations | Jump] = [self.equations, *self.jumps, *noise]
+        return not any(part.depends_on_time for part in parts)
 
     def index(self, species: str) -> int:
         """A species' position in the state."""
@@ -313,7 +353,7 @@ class Model:
     def dynamics(self, varied: Params | None = None) -> Dynamics:
         """The model's structure, valid for its constants and for all values in `varied`."""
         equations = self.equations
-        fixed = equations.per_capita and not (self.traits or self.jumps)
+        fixed = equations.per_capita and not (self.traits or self.jumps or self._noise)
         if fixed and (equations.closes_over_tracers or not thresholds_of(equations)):
             varied = None  # the roles are fixed, and reading a sweep would only cost time
         has_start = not is_traced(self.initial) and not fixed
@@ -325,12 +365,15 @@ class Model:
             self.conditions,
             self.initial if has_start else None,
             self.jumps,
+            self.noise_programs,
         )
         return derive(self.equations, self._ranges(varied), declared)
 
     def conserved(self, varied: Params | None = None) -> np.ndarray:
         """The weights of the linear totals that never change; shape `(totals, species)`."""
-        return conserved_totals(self.equations, self._ranges(varied), self.jumps)
+        return conserved_totals(
+            self.equations, self._ranges(varied), self.jumps, self.noise_programs
+        )
 
     def structure(self) -> dict[str, Any]:
         """Each variable's role, the groups, the conserved totals, and notes on what is unsure."""
@@ -358,6 +401,7 @@ class Model:
             texts = (part if isinstance(part, str) else "a function" for part in self.domain)
             lines.append(f"domain: {'; '.join(texts)}")
         lines += [f"event {number}: {event}" for number, event in enumerate(self.events, 1)]
+        lines += description.noise_lines(self._noise, self._correlations)
         return "\n  ".join([f"Model {self.name}: {', '.join(self.species)}", *lines])
 
 

@@ -38,9 +38,13 @@ def _own(equations: Equations, p: Params) -> Params:
     return {name: p[name] for name in equations.shapes}
 
 
+def _entry(function: RightHandSide, place: int) -> RightHandSide:
+    return lambda t, x, p: function(t, x, p)[place]
+
+
 def _remembered(model: Model, key: Any, build: Callable[[Params], Model]) -> Model:
     """Tracing is slow, so a variant is built once for all values of the constants."""
-    known, key = model.variants, (model.equations, key)
+    known, key = model.variants, (model.equations, model.noise_programs, key)
     if key not in known:
         with jax.core.eval_context():
             known[key] = build(
@@ -51,8 +55,9 @@ def _remembered(model: Model, key: Any, build: Callable[[Params], Model]) -> Mod
 
 def reversed_in_time(model: Model) -> Model:
     """The model on a clock that shows -t. Its structure is its own: what fed a stage drains it."""
-    if model.events:
-        raise InputError("A model with events cannot run backward. Give times after t0.")
+    if model.events or model.noise:
+        what = "events" if model.events else "noise"
+        raise InputError(f"A model with {what} cannot run backward. Give times after t0.")
 
     def rewrite(equations: Equations, sign: int = 1) -> RightHandSide:
         return lambda t, x, p: sign * equations(-t, x, _own(equations, p))
@@ -99,7 +104,16 @@ def frozen_at(model: Model, time: float) -> Model:
 
     events = [lasting(*pair) for pair in zip(model.events, model.jumps) if pair[1].condition]
     function = rewrite(model.equations)
-    build = functools.partial(_rewritten, model, function, rewrite, initial=None, events=events)
+    changes: dict[str, Any] = {"initial": None, "events": events}
+    if noise := model.noise_programs:
+        names = {model.species[i]: i for i in noise.variables}
+        changes["noise"] = {k: _entry(rewrite(noise.sizes), i) for k, i in names.items()}
+        changes["correlations"] = {
+            key: _entry(rewrite(noise.correlations), i)
+            for i, key in enumerate(model.correlations)
+            if noise.correlations
+        }
+    build = functools.partial(_rewritten, model, function, rewrite, **changes)
     return _remembered(model, ("frozen", time), build)
 
 

@@ -14,7 +14,14 @@ _PICTURES = {
         "phase": "trajectories.phase_portrait",
         "cloud": "trajectories.end_cloud",
         "definitions": "trajectories.definitions",
+        "density": "chances.densities",
     },
+    "Risk": {
+        "curves": "chances.risk_curves",
+        "times": "chances.risk_times",
+        "map": "chances.risk_map",
+    },
+    "StepBias": {"bias": "chances.bias"},
     "Summary": {"time": "trajectories.summary_bands"},
     "Equilibria": {"phase": "portraits.equilibria"},
     "Cycle": {
@@ -39,9 +46,9 @@ _PICTURES = {
 def plot(result: Any, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
     """Draw a result, into `ax` if it is given, and return the Matplotlib figure.
 
-    A simulation has the kinds "overview", "time", "phase", "cloud" and "definitions". It takes
-    `log=`, and `species=`, which may name definitions too. docs/results.md lists the kinds and
-    options of the other results.
+    A simulation has the kinds "overview", "time", "phase", "cloud", "density" and "definitions". It
+    takes `log=`, and `species=`, which may name definitions too. docs/results.md lists the kinds
+    and options of the other results.
     """
     kinds = _PICTURES.get(type(result).__name__)
     if kinds is None:

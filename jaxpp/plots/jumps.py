@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from jaxpp.engine.streams import NOISE_OPTIONS
 from jaxpp.errors import JaxppError
 from jaxpp.simulation.result import Simulation
 from jaxpp.simulation.simulate import simulate
@@ -21,8 +22,13 @@ def with_jumps(run: Simulation) -> Simulation:
     beside = np.add.outer(moments, np.array([-1, 1]) * _BESIDE * (t[-1] - t[0])).ravel()
     times = np.union1d(t, beside[(beside > t[0]) & (beside < t[-1])])
     options = {key: run.settings[key] for key in ("t0", "rtol", "atol", "max_dt", "max_steps")}
+    options |= {key: run.settings[key] for key in NOISE_OPTIONS if run.model.noise}
+    y0, params = np.asarray(run.y0), dict(run.params)
+    if options.get("replicates"):
+        shapes = run.model.equations.shapes
+        y0, params = y0[..., 0, :], {k: v.take(0, -1 - len(shapes[k])) for k, v in params.items()}
     try:
         with warnings.catch_warnings(action="ignore"):  # the run itself has given them
-            return simulate(run.model, np.asarray(run.y0), times, run.params, **options)
+            return simulate(run.model, y0, times, params, **options)
     except JaxppError:  # its equations were not saved
         return run

@@ -17,7 +17,14 @@ _GREYS = {
     "none survive": "0.75",
     "unsettled": "0.7",
 }
-_DEPTH = {"equilibrium": 0.3, "cycle": 0.62, "torus": 0.8, "chaos": 1.0, "undetermined": 0.12}
+_DEPTH = {
+    "equilibrium": 0.3,
+    "cycle": 0.62,
+    "torus": 0.8,
+    "chaos": 1.0,
+    "stationary": 0.6,
+    "undetermined": 0.12,
+}
 _DASHES = {"hopf": "-", "fold": "-.", "transcritical": "--", "pitchfork": "--"}
 
 
@@ -44,20 +51,14 @@ def regime_map(result: Regimes, ax: Any = None, curves: BifurcationCurves | None
     """Survivors and attractors over one or two parameters, with `curves` drawn over them."""
     from matplotlib.colors import ListedColormap
 
-    shape, swept = result.status.shape, result.swept()
-    along = [
-        next((k for k, v in swept.items() if v.size == v.shape[axis] > 1), None)
-        for axis in range(len(shape))
-    ]
-    if len(shape) not in (1, 2) or None in along:
-        raise InputError("A regime map is drawn over a pp.grid of one or two parameters.")
+    shape, along = result.status.shape, style.grid_axes(result, "A regime map")
     ax = style.axes(
         ax
         if ax is not None
         else style.new_figure(8.2, 4.8 if len(shape) == 2 else 2.6).add_subplot()
     )
     names, codes = np.unique(result.labels(), return_inverse=True)
-    colours, (x, *y) = _colours(names.tolist()), (swept[str(name)].ravel() for name in along)
+    colours, (x, *y) = _colours(names.tolist()), along.values()
     cells = codes.reshape(shape).T if y else np.tile(codes, (2, 1))
     ax.pcolormesh(
         x,
@@ -70,14 +71,14 @@ def regime_map(result: Regimes, ax: Any = None, curves: BifurcationCurves | None
     )
     for name, tint in zip(names, colours):
         ax.fill([], [], fc=tint, ec="0.6", lw=0.4, label=style.literal(name))
-    style.name_axes(ax, [str(name) for name in along])
+    style.name_axes(ax, list(along))
     ax.yaxis.set_visible(bool(y))
     if curves is not None:
         if set(curves.parameters) != set(along):
             raise InputError(
                 f"The curves are over {curves.parameters}, but the map is over {tuple(along)}."
             )
-        _curves(curves, ax, curves.parameters[0] != along[0])
+        _curves(curves, ax, curves.parameters[0] != next(iter(along)))
     style.legend_beside(ax, most=24)
     return ax.figure
 

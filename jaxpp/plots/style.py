@@ -59,6 +59,18 @@ def indices(names: Sequence[str], chosen: Any, most: int | None = None) -> list[
     return [names.index(name) for name in chosen]
 
 
+def grid_axes(result: Any, picture: str) -> dict[str, np.ndarray]:
+    """The parameter along each of one or two batch axes, with its values."""
+    shape, swept = result.status.shape, result.swept()
+    along = [
+        next((k for k, v in swept.items() if v.size == v.shape[axis] > 1), "")
+        for axis in range(len(shape))
+    ]
+    if len(shape) not in (1, 2) or "" in along:
+        raise InputError(f"{picture} is drawn over a pp.grid of one or two parameters.")
+    return {name: swept[name].ravel() for name in along}
+
+
 def spans_decades(y: np.ndarray, log_y: np.ndarray, decades: float = 3) -> bool:
     """Whether densities call for a logarithmic axis."""
     logs = log_y[np.isfinite(log_y)]

@@ -19,18 +19,18 @@ _MOST_PANELS = 8
 _DECADES_APART = 6
 
 
-def _names(run: Simulation, species: Any) -> tuple[str, ...]:
+def drawable(run: Simulation, species: Any) -> tuple[str, ...]:
     """What can be drawn. The definitions join the variables if any is asked for."""
     asked = [species] if isinstance(species, str) else () if species is None else species
     return (*run.species, *run.definitions) if set(asked) & set(run.definitions) else run.species
 
 
-def _sample(
+def sample(
     run: Simulation, most: int = _MOST_MEMBERS, species: Any = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """y and log_y of evenly spread members, shaped (members, times, names)."""
     pieces = list(run.pieces("y", "log_y", most=4))
-    if _names(run, species) != run.species:
+    if drawable(run, species) != run.species:
         with np.errstate(divide="ignore", invalid="ignore"):
             pieces = [
                 [np.dstack([y, values]), np.dstack([log_y, np.log(values)])]
@@ -56,9 +56,9 @@ def time_series(
     run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None
 ) -> Any:
     """Each member as a line or, for many, the median within the 25-75% and 5-95% bands."""
-    names, run = _names(run, species), with_jumps(run)
+    names, run = drawable(run, species), with_jumps(run)
     ax, shown, t = style.axes(ax), style.indices(names, species), run.t.ravel()
-    y, log_y = (a[..., shown] for a in _sample(run, species=species))
+    y, log_y = (a[..., shown] for a in sample(run, species=species))
     banded, marker = len(y) > _MOST_LINES, "o" if len(t) < 12 else None
     members = math.prod(run.status.shape)
     if banded:
@@ -85,7 +85,10 @@ def time_series(
     label = "density" if len(run.settings["densities"]) == len(names) else "value"
     ax.set(xlabel="time", ylabel=style.literal(names[shown[0]]) if len(shown) == 1 else label)
     if banded:
-        ax.set_title(f"median, 25-75% and 5-95% of {members:,} members", fontsize="medium")
+        ax.set_title(
+            f"median, 25-75% and 5-95% of {members:,} {'paths' if run.model.noise else 'members'}",
+            fontsize="medium",
+        )
     if len(shown) > 1:
         (style.legend if banded else style.legend_beside)(ax)
     return ax.figure
@@ -94,7 +97,7 @@ def time_series(
 def _in_space(
     run: Simulation, ax: Any, species: Any, log: Any, y: Any, log_y: Any
 ) -> tuple[Any, list[Any]]:
-    names = _names(run, species)
+    names = drawable(run, species)
     shown = style.indices(names, species, 3 if ax is None or ax.name == "3d" else 2)
     if len(shown) not in (2, 3):
         raise InputError("This picture needs two or three species; try kind='time'.")
@@ -117,7 +120,7 @@ def phase_portrait(
     run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None, members: int = 40
 ) -> Any:
     """Orbits in the space of two or three species, from a circle to a dot."""
-    ax, values = _in_space(run, ax, species, log, *_sample(with_jumps(run), members, species))
+    ax, values = _in_space(run, ax, species, log, *sample(with_jumps(run), members, species))
     count = len(values[0])
     for i, orbit in enumerate(zip(*values)):
         tint = style.colour(i if count <= 4 else 0)
@@ -130,9 +133,7 @@ def phase_portrait(
 
 def end_cloud(run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None) -> Any:
     """Every member at the last time."""
-    ax, values = _in_space(
-        run, ax, species, log, *(a[:, -1] for a in _sample(run, species=species))
-    )
+    ax, values = _in_space(run, ax, species, log, *(a[:, -1] for a in sample(run, species=species)))
     ax.plot(*values, ".", color=style.colour(0), ms=4, alpha=0.5, rasterized=True)
     members = math.prod(run.status.shape)
     part = f"{len(values[0]):,} of " * (len(values[0]) < members)
@@ -142,7 +143,7 @@ def end_cloud(run: Simulation, ax: Any = None, species: Any = None, log: bool | 
 
 def _living_beside_the_dying(run: Simulation, shown: list[str]) -> list[str]:
     """The species that one axis would flatten into a line, as others fall by many decades."""
-    logs = _sample(run, 200, shown)[1][..., style.indices(_names(run, shown), shown)]
+    logs = sample(run, 200, shown)[1][..., style.indices(drawable(run, shown), shown)]
     if np.isnan(logs).all((0, 1)).any():  # a variable that is no density
         return []
     lowest = np.where(np.isfinite(logs), logs, np.inf).min(1)
@@ -153,7 +154,7 @@ def _living_beside_the_dying(run: Simulation, shown: list[str]) -> list[str]:
 
 def overview(run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None) -> Any:
     """Time series, beside the end cloud of a large batch or the orbits of a small one."""
-    names = _names(run, species)
+    names = drawable(run, species)
     shown = [names[i] for i in style.indices(names, species)]
     many = math.prod(run.status.shape) > _MOST_LINES
     second = end_cloud if many or run.t.size < 12 else phase_portrait

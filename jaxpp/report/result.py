@@ -38,6 +38,9 @@ class Report(Result):
 
     An analysis that does not apply is None, and `skipped` has the reason under its name.
     `spectra` are those of the first of `basins.attractors`.
+
+    With noise, `persistence` and `trajectory` have it, `without_noise` is the verdict without it,
+    and the other analyses are without it too.
     """
 
     model: Model
@@ -50,6 +53,7 @@ class Report(Result):
     spectra: tuple[AttractorSpectrum, ...]
     trajectory: Simulation | None
     criteria: dict[str, Theorem]
+    without_noise: Persistence | None = None
 
     @property
     def verdict(self) -> str:
@@ -61,7 +65,8 @@ class Report(Result):
 
     def summary(self) -> str:
         parts: list[str] = []
-        for name in ("persistence", "equilibria", "cycles", "basins"):
+        quiet = ["without_noise"] * bool(self.without_noise or "without_noise" in self.skipped)
+        for name in ("persistence", *quiet, "equilibria", "cycles", "basins"):
             if name in self.skipped:
                 parts.append(f"No {name}: {self.skipped[name]}")
             else:
@@ -88,6 +93,8 @@ class Report(Result):
             facts |= _picked(
                 self.persistence, "typical boundary edges weights forcing witness totals"
             )
+        if self.without_noise:
+            facts["without_noise"] = _picked(self.without_noise, "verdict reason boundary")
         return facts | {
             "structure": self.model.structure(),
             "equilibria": [

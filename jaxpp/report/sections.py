@@ -8,6 +8,7 @@ import numpy as np
 from jaxpp._version import __version__
 from jaxpp.analysis.attractors.basins import LABEL_NAMES
 from jaxpp.analysis.equilibria.records import rate_list
+from jaxpp.analysis.permanence.persistence import Persistence
 from jaxpp.modeling import description
 from jaxpp.modeling.language.writing import equation_lines
 from jaxpp.plots.dispatch import plot
@@ -42,20 +43,30 @@ def _structure(report: Report) -> Iterator[Html]:
     )
 
 
-def _verdict(report: Report) -> Iterator[Html]:
-    result = report.persistence
-    assert result is not None
+def _box(result: Persistence, condition: str = "") -> Html:
     verdict = result.verdict.capitalize() + f" with {result.totals}" * bool(result.totals)
-    parts = (tag("strong", verdict), result.reason, result.evidence, result.coexistence)
-    yield tag(
+    parts = (tag("strong", verdict + condition), result.reason, result.evidence, result.coexistence)
+    return tag(
         "div",
         *(tag("p", part) for part in parts if part),
         class_=f"verdict {result.verdict.replace(' ', '-')}",
     )
+
+
+def _verdict(report: Report) -> Iterator[Html]:
+    assert report.persistence is not None
+    yield _box(report.persistence, ", with the noise" * bool(report.model.noise))
+    if report.without_noise:
+        yield _box(report.without_noise, ", without the noise")
     yield note(
         "Permanent means that every population recovers from any rarity, from every positive "
         "start. This is numerical evidence: a boundary set that the search missed could change it."
     )
+    if report.model.noise:
+        yield note(
+            "With noise, a permanent population can still dip very low; pp.extinction_risk says "
+            "how likely that is. The equilibria, cycles and attractors below are without the noise."
+        )
 
 
 def _equilibria(report: Report) -> Iterator[Html]:
@@ -165,7 +176,11 @@ def _attractors(report: Report) -> Iterator[Html]:
 
 def _trajectory(report: Report) -> Iterator[Html]:
     assert report.trajectory is not None
-    yield picture(plot(report.trajectory), "From the model's own start.")
+    if report.model.noise:
+        yield picture(plot(report.trajectory, "time"), "Noisy paths from the model's own start.")
+        yield picture(plot(report.trajectory, "density"), "Where those paths are, late in the run.")
+    else:
+        yield picture(plot(report.trajectory), "From the model's own start.")
     yield from map(note, report.trajectory.notes())
 
 

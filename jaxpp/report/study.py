@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +15,7 @@ from jaxpp.analysis.equilibria.linearization import typical_rate
 from jaxpp.analysis.equilibria.records import Equilibrium
 from jaxpp.analysis.equilibria.search import equilibria_of
 from jaxpp.analysis.exponents.lyapunov import lyapunov
-from jaxpp.analysis.permanence.persistence import persistence_of
+from jaxpp.analysis.permanence.persistence import persistence, persistence_of
 from jaxpp.analysis.permanence.starts import are_admissible, scattered
 from jaxpp.criteria.catalogue import compile_formulas, criteria
 from jaxpp.engine.binding import Bound, bind
@@ -36,6 +36,7 @@ from jaxpp.simulation.simulate import simulate
 MAX_STARTS = 10**6
 _EFFORT = 150_000
 _MOST_SPECTRA = 12
+_PATHS = 400
 _Found = TypeVar("_Found")
 
 
@@ -55,6 +56,8 @@ def analyze(
 
     The basins are those of `starts` starts, which `executor` runs if it is given. A model without
     a start of its own starts at 1. Conserved totals are those of `totals_from`, or of the start.
+
+    For a model with noise, the verdict and the paths are with it, and all else is without it.
     """
     model, plan = (
         single_model(model, params),
@@ -64,7 +67,7 @@ def analyze(
         raise TooLargeError(f"starts is {starts:,}; the limit is {MAX_STARTS:,}.")
     started = model if model.initial else model.with_initial(np.ones(len(model.species)))
     study = _Study(
-        on_level(bind(started), plan, totals_from),
+        on_level(bind(started.without_noise()), plan, totals_from),
         plan,
         totals_from,
         int(starts),
@@ -72,7 +75,8 @@ def analyze(
     )
     warn_if_past(model.tables, 0.0, np.inf)
     with warnings.catch_warnings(action="ignore", category=TableWarning):  # once is enough
-        return study.report(model.name if title is None else str(title))
+        report = study.report(model.name if title is None else str(title))
+        return report if model.noise is None else study.with_noise(report, started)
 
 
 @dataclass
@@ -106,6 +110,26 @@ class _Study:
             model, title, self.skipped, verdict, found, ends, _distinct(cycles),
             tuple(spectra or ()), trajectory, theorems or {},
         )  # fmt: skip
+
+    def with_noise(self, quiet: Report, model: Model) -> Report:
+        """The noisy verdict beside the deterministic one, and paths in place of the trajectory."""
+        if "persistence" in self.skipped:
+            self.skipped["without_noise"] = self.skipped.pop("persistence")
+        self.skipped.pop("trajectory", None)
+        options: Any = {"seed": self.seed, "backend": self.plan.backend}
+        totals = self.totals_from if len(model.conserved()) else None
+        verdict = self.attempt(
+            "persistence", lambda: persistence(model, totals_from=totals, **options)
+        )
+
+        def paths() -> Simulation:
+            end = quiet.trajectory.t[-1] if quiet.trajectory else 200 * self.time_scale()
+            return simulate(model, t=np.linspace(0, end, 257), replicates=_PATHS, **options)
+
+        changes: Any = {"persistence": verdict, "trajectory": self.attempt("trajectory", paths)}
+        return replace(
+            quiet, model=model, skipped=self.skipped, without_noise=quiet.persistence, **changes
+        )
 
     def attempt(self, section: str, analysis: Callable[[], _Found]) -> _Found | None:
         if sys.stderr.isatty():

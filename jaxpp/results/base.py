@@ -1,7 +1,7 @@
 """What all results share: they are immutable, print a summary, and convert to xarray."""
 
 import html
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -124,6 +124,11 @@ class BatchResult(Result):
         """Which members finished; shape `batch`."""
         return np.asarray(self.status) == Status.OK
 
+    @property
+    def seed(self) -> int | None:
+        """That of the noise; for a model without noise, that of the cloud of starts."""
+        return self.settings.get("seed")
+
     def swept(self) -> dict[str, np.ndarray]:
         """The scalar parameters that vary, with length 1 on the batch axes where they do not."""
         shapes, batch = self.model.equations.shapes, self.status.shape
@@ -138,6 +143,7 @@ class BatchResult(Result):
             "t",
             "time",
             "member",
+            *["replicate"] * bool(self.settings.get("replicates")),
         }
         return f"param_{name}" if name in taken or not name.isidentifier() else name
 
@@ -149,6 +155,9 @@ class BatchResult(Result):
             along = [k for k, v in self.swept().items() if v.size == v.shape[axis] > 1]
             if len(along) == 1:
                 names[axis] = self._label(along[0])
+        if self.settings.get("replicates"):
+            names = ["member" if rank == 2 and name == "member_0" else name for name in names]
+            names[-1] = "replicate"
         return {"*batch": tuple(names)}
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], Any]]:
@@ -160,7 +169,8 @@ class BatchResult(Result):
 
     def notes(self) -> list[str]:
         """Lines on failed and on stiff members."""
-        return solver_notes(count_statuses(self.status), int(np.sum(self.stiff)))
+        notes = solver_notes(count_statuses(self.status), int(np.sum(self.stiff)))
+        return notes + noise_notes(self.settings)
 
 
 def _essence(values: np.ndarray) -> np.ndarray:
@@ -179,6 +189,14 @@ def solver_notes(statuses: np.ndarray, stiff: int) -> list[str]:
     """Lines on failed and on stiff members, from their counts."""
     redone = f"{stiff:,} of {statuses.sum():,} were stiff, and were redone with an implicit solver"
     return failure_lines(statuses) + ([redone] if stiff else [])
+
+
+def noise_notes(settings: Mapping[str, Any]) -> list[str]:
+    """A line with what repeats a noisy run."""
+    if "shared_noise" not in settings:
+        return []
+    step = "dt" if settings["dt"] else "accuracy"
+    return [f"noise: seed {settings['seed']}, {step} {settings[step]:g}"]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]], most: int = 24) -> list[str]:

@@ -1,6 +1,7 @@
 """What a result records of how it was made."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -9,6 +10,8 @@ import numpy as np
 from jaxpp.engine.backends import label, watching
 from jaxpp.engine.ensemble import Ensemble
 from jaxpp.engine.options import Plan
+from jaxpp.errors import InputError, JaxppWarning
+from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import compact
 from jaxpp.results.base import Result
 
@@ -21,7 +24,9 @@ def described(ensemble: Ensemble, plan: Plan, **settings: Any) -> dict[str, Any]
     recipe = ensemble.recipe
     cloud = {} if recipe is None else {"cloud": recipe.record(), "seed": recipe.seed}
     params = {k: np.broadcast_to(compact(v).copy(), v.shape) for k, v in ensemble.varied.items()}
-    return dict(model=ensemble.model, params=params, settings=plan.record() | cloud | settings)
+    noise = ensemble.streams.record() if ensemble.streams else {}
+    settings = plan.record() | cloud | noise | settings
+    return dict(model=ensemble.model, params=params, settings=settings)
 
 
 def recorded(call: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:
@@ -34,3 +39,23 @@ def recorded(call: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:
         return result if result.backend else result.ran_on(label(used))
 
     return recording
+
+
+def quiet_model(model: Any, call: str) -> Any:
+    """For a call that works on the deterministic part of a model, and says so."""
+    if not isinstance(model, Model) or model.noise is None:
+        return model
+    warnings.warn(
+        f"{call} uses {model.name} without its noise. Pass model.without_noise() to mean that.",
+        JaxppWarning,
+        stacklevel=4,
+    )
+    return model.without_noise()
+
+
+def require_no_noise(model: Any, call: str, instead: str) -> None:
+    if isinstance(model, Model) and model.noise is not None:
+        raise InputError(
+            f"{call} cannot take a model with noise, whose paths never settle. Use {instead}, "
+            "or pass model.without_noise()."
+        )

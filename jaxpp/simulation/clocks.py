@@ -27,6 +27,8 @@ _STALLED = (Status.DIVERGED, Status.STEP_TOO_SMALL, Status.NON_FINITE)
 
 
 def is_timeless(dynamics: Dynamics) -> bool:
+    if dynamics.diffusion:  # a run that starts later meets later noise
+        return False
     return not any(part and part.depends_on_time for part in (dynamics, dynamics.domain))
 
 
@@ -44,7 +46,9 @@ class _Clocked:
     def __call__(self, members: Members, plan: Plan) -> Paths:
         start = self.sign * self.t0
         paths = self._from(start if is_timeless(self.dynamics) else 0, self.dynamics, members, plan)
-        if start and not (is_timeless(self.dynamics) or self.dynamics.is_hybrid):
+        if start and not (
+            is_timeless(self.dynamics) or self.dynamics.is_hybrid or self.dynamics.diffusion
+        ):
             early = np.isin(paths.status, _STALLED) & (paths.steps < _FIRST_STEPS)
             if early.any():
                 finer = started_at(self.dynamics, start)

@@ -63,10 +63,21 @@ def identity(
     model = ensemble.model
     written = documents.describe_model(model)
     equations = {key: written.get(key) for key in ("growth", "derivatives", "signed")}
-    more = ("definitions", "tables", "domain", "traits", "groups", "events")
+    more = (
+        "definitions",
+        "tables",
+        "domain",
+        "traits",
+        "groups",
+        "events",
+        "noise",
+        "correlations",
+    )
     equations |= {key: _text_digest(written[key]) for key in more if key in written}
     whole = [program.fingerprint for program in (model.readout, model.conditions) if program]
     whole += [program.fingerprint for jump in model.jumps for program in jump.programs]
+    if noise := model.noise_programs:
+        whole += [repr(noise[1:3]), *(program.fingerprint for program in noise.programs)]
     whole += [repr(event) for event in model.events]
     run = {
         "model": [

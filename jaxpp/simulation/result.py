@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxpp.engine.status import Status, count_statuses
 from jaxpp.modeling.text import is_device
-from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, solver_notes, table
+from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, noise_notes, solver_notes, table
 from jaxpp.simulation.fates import Fate
+from jaxpp.simulation.times import time_axes
 
 _VALUES_AT_ONCE = 2**21
 
@@ -76,8 +77,7 @@ class Simulation(BatchResult):
         return EventRecord(self.event_counts, self.event_times)
 
     def axes(self) -> dict[str, tuple[str, ...]]:
-        time = ("t",) if self.t.ndim == 1 else tuple(f"t_{axis}" for axis in range(self.t.ndim))
-        return super().axes() | {"*time": time}
+        return super().axes() | {"*time": time_axes(self.t)}
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], Any]]:
         return super().coordinates() | {"t": (self.axes()["*time"], self.t)}
@@ -161,6 +161,7 @@ class Simulation(BatchResult):
             f"{self.model.name}: {counted(facts['members'], 'member')} at t = {facts['t_end']:g}",
             *table(("species", "lowest", "highest", "trend in this run"), rows),
             *solver_notes(np.array(list(facts["status"].values())), facts["stiff"]),
+            *noise_notes(self.settings),
         ])  # fmt: skip
 
 
@@ -171,7 +172,7 @@ def definition_label(name: str) -> str:
     lower-case names get a mark, as do those that the result has taken.
     """
     taken = {*Simulation.dims, "t", "time", "species", "jaxpp", "jaxpp_piece", "complex"}
-    taken |= {"event", "occurrence"}
+    taken |= {"event", "occurrence", "replicate"}
     if name in taken or is_device(name) or re.fullmatch(r"(member|t|param|defined)(_.*)?", name):
         return f"defined_{name}"
     if name.isascii() and name == name.lower() and len(name) < 100:

@@ -5,11 +5,11 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxpp.engine.ensemble import make_ensemble
 from jaxpp.engine.jobs import Span
-from jaxpp.engine.options import Options, Plan, make_plan
 from jaxpp.engine.quotas import require_memory
+from jaxpp.engine.replicates import prepared
 from jaxpp.engine.stepping.course import LOGGED
+from jaxpp.engine.streams import NoisyOptions
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, finite_numbers
@@ -19,7 +19,7 @@ from jaxpp.results.provenance import described, recorded
 from jaxpp.simulation.clocks import clocked_job
 from jaxpp.simulation.identity import identity
 from jaxpp.simulation.result import Simulation, definition_label
-from jaxpp.simulation.store import RESUME, Store
+from jaxpp.simulation.store import RESUME, Store, seed_in
 from jaxpp.simulation.times import checked_start, checked_times
 from jaxpp.simulation.trajectories import Paths
 
@@ -30,11 +30,11 @@ class Run:
     """A simulation that has been checked but not started."""
 
     def __init__(
-        self, model: Model, y0: Any, t: Any, params: Any, t0: Any, threshold: Any, plan: Plan
+        self, model: Model, y0: Any, t: Any, params: Any, t0: Any, threshold: Any, options: Any
     ) -> None:
-        self.t0, self.dtype = checked_start(t0), plan.dtype
-        ensemble = self.ensemble = make_ensemble(model, y0, params, self.t0)
-        model = ensemble.model
+        self.t0 = checked_start(t0)
+        ensemble, plan = prepared(model, y0, params, options, self.t0)
+        self.ensemble, self.dtype, model = ensemble, plan.dtype, ensemble.model
         self.times = checked_times(model, t, self.t0)
         self.levels = None if threshold is None else _levels(model, threshold)
         warn_if_past(model.tables, self.t0, self.times.flat[-1])
@@ -140,7 +140,7 @@ def simulate(
     t0: float = 0.0,
     threshold: Any = None,
     store: PathLike | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[NoisyOptions],
 ) -> Simulation:
     """Integrate a batch of members from `t0` and return them at the times `t`.
 
@@ -151,11 +151,14 @@ def simulate(
         params: values per member, by name; they broadcast against the batch of `y0`.
         threshold: a density, or one per species; `first_below` then says when each fell below it.
         store: a Zarr store to stream the result to. The same call resumes an unfinished one.
-        options: see `Options`; `rtol` (default 1e-8) is the one most often needed.
+        options: see `Options`; `rtol` (default 1e-8) is the one most often needed. For a
+            model with noise, see `NoisyOptions`: `seed`, and `replicates`, which adds a batch axis.
 
     Returns:
         A `Simulation` whose `y` and `log_y` have shape `(*batch, *shape(t), species)`. A member
         that fails has its own `status` and NaN from then on; the others finish.
     """
-    run = Run(model, y0, t, params, t0, threshold, make_plan(options))
+    if store is not None and options.get("seed") is None:
+        options["seed"] = seed_in(as_path(store))
+    run = Run(model, y0, t, params, t0, threshold, options)
     return run.in_memory() if store is None else run.on_disk(store)

@@ -1,6 +1,7 @@
 """`solve`: one member, as a pure function for the caller's jit, vmap, grad and jacfwd."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
@@ -15,10 +16,14 @@ from jaxpp.engine import compiled
 from jaxpp.engine.blocks import devices_for
 from jaxpp.engine.ensemble import check_shape, require_inside, split_overrides, start_of
 from jaxpp.engine.groups import layout_of
-from jaxpp.engine.options import Options, make_plan
+from jaxpp.engine.replicates import plan_and_streams
 from jaxpp.engine.status import Status
+from jaxpp.engine.stepping import guards
+from jaxpp.engine.stepping.noisy import stepper_for
 from jaxpp.engine.stepping.sensitivities import Sensitive
-from jaxpp.engine.stepping.stepper import Accuracy, Stepper
+from jaxpp.engine.stepping.spacing import STREAM
+from jaxpp.engine.stepping.stepper import Accuracy
+from jaxpp.engine.streams import PathOptions, Streams
 from jaxpp.engine.system import GONE, Member, State, System
 from jaxpp.errors import InputError
 from jaxpp.modeling.dynamics import Dynamics
@@ -70,7 +75,7 @@ def _flow(
 
     The last is the slopes, where the state alone does not give them: in a slide, or after a stop.
     """
-    stepper = Stepper(system, solver, member, accuracy)
+    stepper = stepper_for(system, solver, member, accuracy)
 
     def read(walker: Any) -> Any:
         parts = (walker.state, walker.slope if system.dynamics.is_hybrid else None)
@@ -99,6 +104,8 @@ def _flow_derivative(system: System, solver: Any, primals: Any, tangents: Any) -
         return tangent if moves(tangent) else jnp.zeros(tangent.shape, tangent.dtype)
 
     names = [name for name, tangent in d_member.params.items() if moves(tangent)]
+    if system.dynamics.diffusion:
+        _require_smooth(system.dynamics, names, moves(d_t0) or moves(d_t))
     d_start = None
     if moves(d_t0) or any(map(moves, jax.tree.leaves(d_state))) or not names:
         slope = jax.tree.map(
@@ -134,6 +141,40 @@ def _flow_derivative(system: System, solver: Any, primals: Any, tangents: Any) -
         change = jax.tree.map(lambda c, k: c + (k * d_t).T, change, slopes)
     still = [np.zeros(a.shape, jax.dtypes.float0) for a in (reached, status)]
     return (states, reached, status, known), (change, *still, jax.tree.map(jnp.zeros_like, known))
+
+
+def _require_smooth(dynamics: Dynamics, names: list[str], by_time: bool) -> None:
+    """A noisy path has no derivative by anything that moves a time."""
+    timing = {name for jump in dynamics.jumps if jump.times for name in jump.times.reads}
+    causes = ["t or t0"] * by_time + [
+        f"{name}, which times an event" for name in names if name in timing
+    ]
+    causes += ["anything, where it crosses a threshold"] * bool(guards.watched(dynamics))
+    if causes:
+        raise InputError(
+            f"A noisy path has no derivative by {causes[0]}. Compare the means of many paths "
+            "instead, with pp.simulate and shared_noise=True."
+        )
+
+
+def _stream(streams: Streams | None, key: Any, options: Mapping[str, Any]) -> dict[str, Array]:
+    """The noise's stream, as an entry of the parameters."""
+    for name in (name for name in ("replicates", "shared_noise") if options.get(name)):
+        raise InputError(
+            f"solve makes one path, so it has no {name}. Use pp.simulate, or jax.vmap."
+        )
+    if streams is None:
+        return {}
+    if key is None and options.get("seed") is not None:
+        return {STREAM: jnp.asarray(streams.take(0, 1)[0])}
+    try:
+        words = jax.random.bits(key, (2,), jnp.uint32)
+    except (TypeError, ValueError):
+        raise InputError(
+            "A model with noise needs one key, as in key=jax.random.key(0). For the model without "
+            "it, pass model.without_noise()."
+        ) from None
+    return {STREAM: jnp.concatenate([words.astype(float), streams.steps])}
 
 
 def _position(dynamics: Dynamics, y0: Array, logs: Array) -> Array:
@@ -223,7 +264,8 @@ def solve(
     params: Params | None = None,
     *,
     t0: Any = 0.0,
-    **options: Unpack[Options],
+    key: Any = None,
+    **options: Unpack[PathOptions],
 ) -> Solution:
     """Integrate one member, forward or backward from `t0`; `y0` has shape `(species,)`.
 
@@ -231,11 +273,18 @@ def solve(
     the variational equations, under the same error control as the state, at a cost in proportion
     to the number of inputs that are differentiated. Those by an absent species are 0.
 
+    A model with noise needs a `key`. Derivatives are then those along that key's path.
+
     Unlike `simulate`, this never changes solver: for a stiff model pass
     `solver=diffrax.Kvaerno5()`.
     """
     model, varied = split_overrides(model, params)
-    plan, y0 = replace(make_plan(options), chosen_solver=True), start_of(model, y0)
+    plan, streams = plan_and_streams(model, options)
+    plan, y0, stream = (
+        replace(plan, chosen_solver=True),
+        start_of(model, y0),
+        _stream(streams, key, options),
+    )
     y0 = jnp.asarray(y0) if is_traced(y0) else finite_numbers(y0, "The initial state y0")
     check_shape(model, y0.shape or (1,))
     if plan.backend == "llvm":
@@ -267,13 +316,15 @@ def solve(
         constants = {name: jnp.asarray(a, plan.dtype) for name, a in oriented.constants.items()}
         compiled.make_room((dynamics, plan.solver, times.shape))
         clock = (times, start) if sign > 0 else (-times, -start)
-        found = _compiled_solve(dynamics, plan.solver, (y0, logs), *clock, constants, plan.accuracy)
+        found = _compiled_solve(
+            dynamics, plan.solver, (y0, logs), *clock, constants | stream, plan.accuracy
+        )
         return replace(found, t=times)
 
     known = jax.tree.map(lambda a: a.to_concrete_value() if is_traced(a) else a, (t, t0))
     if len(jax.tree.leaves(known)) == len(jax.tree.leaves((t, t0))):
         return _with_definitions(model, toward(direction(np.asarray(known[0]), float(known[1]))))
-    if model.events:  # times that lead backward then give a status
+    if model.events or model.noise:  # times that lead backward then give a status
         return _with_definitions(model, toward(1))
     # Under jit the direction is not known until the code runs, so both are compiled.
     backward = times.ravel()[-1] < start

@@ -50,6 +50,14 @@ def _size(file: Path) -> int | None:
         return None
 
 
+def seed_in(path: Path) -> int | None:
+    """The seed of the noise in a store, so that a run without a seed of its own can resume."""
+    with contextlib.suppress(OSError, LookupError, ValueError, TypeError):
+        run = json.loads(json.loads((path / "zarr.json").read_bytes())["attributes"]["run"])
+        return int(run["seed"]) if "shared_noise" in run else None
+    return None
+
+
 class Store:
     """An existing store, complete or not."""
 

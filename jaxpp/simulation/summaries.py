@@ -4,12 +4,12 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
-from jaxpp.engine.options import Options, make_plan
 from jaxpp.engine.status import Status, count_statuses
+from jaxpp.engine.streams import NoisyOptions
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, finite_numbers
-from jaxpp.results.base import Result, counted, numbers, solver_notes, table
+from jaxpp.results.base import Result, counted, noise_notes, numbers, solver_notes, table
 from jaxpp.results.provenance import recorded
 from jaxpp.simulation.fates import Fate
 from jaxpp.simulation.simulate import Run
@@ -76,7 +76,14 @@ class Summary(Result):
             f"{self.t[-1]:g}"
         )
         header = ("species", f"quantiles {numbers(self.quantiles)}", "holding", "dying out")
-        return "\n".join([title, *table(header, rows), *solver_notes(self.statuses, self.stiff)])
+        return "\n".join(
+            [
+                title,
+                *table(header, rows),
+                *solver_notes(self.statuses, self.stiff),
+                *noise_notes(self.settings),
+            ]
+        )
 
 
 class _Histograms:
@@ -127,13 +134,13 @@ def summarize(
     quantiles: Any = (0.05, 0.25, 0.5, 0.75, 0.95),
     threshold: Any = None,
     t0: float = 0.0,
-    **options: Unpack[Options],
+    **options: Unpack[NoisyOptions],
 ) -> Summary:
     """Like `simulate`, but it keeps only statistics, so memory does not grow with the batch."""
     levels = np.array(finite_numbers(quantiles, "quantiles"), ndmin=1)
     if levels.ndim != 1 or not levels.size or ((levels < 0) | (levels > 1)).any():
         raise InputError("quantiles must be a list of numbers from 0 to 1.")
-    run = Run(model, y0, t, params, t0, threshold, make_plan(options))
+    run = Run(model, y0, t, params, t0, threshold, options)
     times, logs, size = run.times.ravel(), run.ensemble.dynamics.is_non_negative, run.ensemble.size
     values, waits = _Histograms(times.size * len(logs)), _Histograms(len(logs))
     statuses, stiff, sign = np.zeros(len(Status), int), 0, direction(times, run.t0)

@@ -42,3 +42,8 @@ def checked_times(model: Model, t: Any, t0: float) -> np.ndarray:
 def direction(times: np.ndarray, t0: float) -> int:
     """-1 if the times run backward from t0, and 1 otherwise."""
     return -1 if np.max(times) <= t0 > np.min(times) else 1
+
+
+def time_axes(t: np.ndarray) -> tuple[str, ...]:
+    """The names of the dimensions of some save times."""
+    return ("t",) if t.ndim == 1 else tuple(f"t_{axis}" for axis in range(t.ndim))

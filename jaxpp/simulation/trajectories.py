@@ -16,12 +16,13 @@ from jaxpp.engine.groups import layout_of
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record, Solved
-from jaxpp.engine.stepping import course
+from jaxpp.engine.stepping import course, noisy
 from jaxpp.engine.stepping.arithmetic import select
 from jaxpp.engine.stepping.stepper import Walker
 from jaxpp.engine.system import FAINTEST, State
 from jaxpp.modeling.dynamics import Dynamics, Role
-from jaxpp.simulation import fates
+from jaxpp.simulation import fates, noisy_fates
+from jaxpp.simulation.passages import passages
 
 # Save times per launch. Longer lists resume the same compiled code, so their length is free.
 # XLA pays for rows that stay empty.
@@ -79,7 +80,7 @@ def _restored(like: Walker, floats: Array, others: Array) -> Walker:
 
 @Kernel
 def _trajectory(lane: Lane, carried: tuple[Array, Array], shared: tuple[Array, ...]) -> _Stretch:
-    times, resets, (t0, horizon), (count, fresh) = shared
+    times, resets, saved, (t0, horizon), (count, fresh) = shared
     stepper, position = lane.begin()
     lowest = tuple(jnp.full_like(u, -jnp.inf) for u in position)
     walker = stepper.start(t0, State(position), horizon, lowest, logs=True)
@@ -93,7 +94,8 @@ def _trajectory(lane: Lane, carried: tuple[Array, Array], shared: tuple[Array, .
         seen = select(resets[row], lowest, walker.pace.seen)
         return walker._replace(pace=walker.pace._replace(seen=seen))
 
-    walker, (here, peaks) = stepper.visit(walker, times, count, read, leave)
+    exact = saved if lane.system.dynamics.diffusion else None  # a side step through noise is costly
+    walker, (here, peaks) = stepper.visit(walker, times, count, read, leave, exact)
     floats, others = (jnp.pad(a, (0, len(b) - len(a))) for a, b in zip(_flat(walker), carried))
     way = walker.course
     events = (
@@ -122,39 +124,43 @@ class Trajectories:
     levels: np.ndarray | None = None  # thresholds, if first passages are wanted
 
     def _readings(self, members: Members, plan: Plan) -> tuple[np.ndarray, np.ndarray, _Stretch]:
-        """Positions at the save times, readings at the quarters' ends, and the last launch."""
-        quarters = self.t0 + (self.times[-1] - self.t0) * np.array([0.25, 0.5, 0.75, 1])
-        quarters[-1] = self.times[-1]
-        stops, places = np.unique(np.append(self.times, quarters), return_inverse=True)
+        """Positions at the save times, readings at the parts' ends, and the last launch."""
+        parts = noisy_fates.WINDOWS if self.dynamics.diffusion else 4
+        edges = self.t0 + (self.times[-1] - self.t0) * (np.arange(1, parts + 1) / parts)
+        edges[-1] = self.times[-1]
+        stops, places = np.unique(np.append(self.times, edges), return_inverse=True)
         saves = _SAVES if native.is_wanted(self.dynamics, plan) else _XLA_SAVES
         times = stops.take(np.arange(len(stops) + saves), mode="clip")
         resets, clock = np.zeros(len(times), bool), np.array([self.t0, stops[-1]])
-        resets[places[-4:]] = True
+        resets[places[-parts:]], asked = True, np.isin(np.arange(len(times)), places[:-parts])
         (count, species), system = members.position.shape, fates.PeakTracking(self.dynamics)
         saved = np.empty((count, len(self.times), species), plan.dtype)
         # NumPy is quickest with the longer of the two axes side by side in memory.
-        judged = np.empty((2, 4, count, species), plan.dtype)
+        judged = np.empty((2, parts, count, species), plan.dtype)
         if species < 16:
-            judged = judged.reshape(2, 4, species, count).swapaxes(2, 3)
+            judged = judged.reshape(2, parts, species, count).swapaxes(2, 3)
         more = course.room(self.dynamics)
         whole = max(more - course.LOGGED * len(self.dynamics.jumps), 0)
-        blanks = (np.zeros(3 * species + 5 + more, plan.dtype), np.zeros(5 + whole, int))
+        blanks = (
+            np.zeros(3 * species + 5 + more + noisy.room(self.dynamics), plan.dtype),
+            np.zeros(5 + whole, int),
+        )
         carried = tuple(np.broadcast_to(a, (count, len(a))) for a in blanks)
         for first in range(0, len(stops), saves):
             part, rows = slice(first, first + saves), min(len(stops) - first, saves)
-            shared = (times[part], resets[part], clock, np.array([rows, first == 0]))
+            shared = (times[part], resets[part], asked[part], clock, np.array([rows, first == 0]))
             kept = dict(here=rows, peaks=rows)
             run = _trajectory(system, plan, members, carried, shared, rows=kept)
             carried = run.floats, run.others
-            low, high = np.searchsorted(places[:-4], (first, first + rows))
+            low, high = np.searchsorted(places[:-parts], (first, first + rows))
             wanted = run.here.take(places[low:high] - first, 1)
             if high - low == len(self.times):
                 saved = wanted
             else:
                 saved[:, low:high] = wanted
-            for quarter, row in enumerate(places[-4:] - first):
+            for edge, row in enumerate(places[-parts:] - first):
                 if 0 <= row < rows:
-                    judged[0, quarter], judged[1, quarter] = (
+                    judged[0, edge], judged[1, edge] = (
                         run.here[:, row],
                         run.peaks[:, row],
                     )
@@ -177,7 +183,14 @@ class Trajectories:
             fate[np.asarray(ending.stopped)[:, None] & (fate != fates.Fate.ABSENT)] = (
                 fates.Fate.UNDETERMINED
             )
-        if self.levels is not None:
+        if self.levels is not None and self.dynamics.diffusion:
+            first = passages(
+                self.dynamics, self.levels, self.t0, self.times[-1], members, plan
+            ).first
+            # Its shorter steps near the level may leave it just above where a save is just below.
+            shown = np.where(result.y < self.levels, self.times[:, None], np.inf).min(1)
+            result.first_below = np.where(shown < first, shown, first)
+        elif self.levels is not None:
             result.first_below = first_below(
                 self.dynamics, plan, members, self.levels, self.t0, self.times[-1]
             )
@@ -189,12 +202,14 @@ class Trajectories:
         """From the positions at the quarters' ends, and the peaks that `PeakTracking` saw."""
         dynamics, span = self.dynamics, self.times[-1] - self.t0
         size = dynamics.equations.size
-        if dynamics.is_species.all():
+        if dynamics.diffusion:
+            tops = fates.peak_logs(dynamics, np.where(np.isneginf(start), -np.inf, peaks))
+            fate, rate = noisy_fates.judge(dynamics, to_logs(dynamics, ends), tops, span)
+        elif dynamics.is_species.all():
             fate, rate = fates.judge(ends, peaks, span)
         else:
-            logs, scaled = to_logs(dynamics, ends), dynamics.is_log | dynamics.having(Role.GROUPED)
+            logs, tops = to_logs(dynamics, ends), fates.peak_logs(dynamics, peaks)
             with np.errstate(divide="ignore", invalid="ignore"):
-                tops = np.where(scaled, peaks, np.log(np.maximum(peaks, 0)))[..., :size]
                 tops = np.fmax(tops, logs)
                 unseen = tops <= self._faintest(start, peaks, ends, plan)
             unseen &= ~dynamics.is_species[:size] & ~np.isnan(logs)

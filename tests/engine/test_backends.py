@@ -22,7 +22,7 @@ from jaxpp.engine import native
 from jaxpp.engine.kernels import Kernel
 from jaxpp.engine.status import Status
 from jaxpp.modeling.language import operations
-from tests.support import command_line, python, structured, with_events, written
+from tests.support import command_line, noisy, python, structured, with_events, written
 
 MODEL, CLOUD = pp.models.lotka_volterra, pp.cloud([0.5, 0.5], [2, 2], n=203)
 
@@ -248,6 +248,9 @@ CALLS = {
     "continuation": lambda **b: pp.continuation(CYCLING, "K", (0.5, 4), **b),
     "curves": lambda **b: pp.bifurcation_curves(CYCLING, {"K": (1, 4), "m": (0.1, 0.4)}, **b),
     "analyze": lambda **b: pp.analyze(CYCLING, starts=8, **b),
+    "risk": lambda **b: pp.extinction_risk(
+        noisy("logistic"), t=2, threshold=0.5, replicates=9, shared_noise=True, **b
+    ),
     "fit": lambda **b: pp.fit(*GROWING, **b),
 }
 

@@ -6,11 +6,12 @@ import pytest
 import jaxpp as pp
 from jaxpp.plots.dispatch import _PICTURES
 from jaxpp.results import documents
-from tests.support import DATA
+from tests.support import DATA, noisy
 
 MODEL, K = pp.models.rosenzweig_macarthur, [0.5, 1, 3]
 STARTS = pp.cloud([0.5, 0.5], [2, 2], n=4)
 SERIES = pp.Series([0, 1, 2, 3], [[1, 0.5], [1.5, 0.55], [1.9, np.nan], [2, 0.7]], MODEL.species)
+NOISY, SIZES = noisy("logistic"), {"sigma": [0.5, 1]}
 MAKERS = {
     "Summary": lambda: pp.summarize(MODEL, STARTS, [0, 5], threshold=0.6),
     "Equilibria": lambda: pp.equilibria(MODEL),
@@ -23,6 +24,8 @@ MAKERS = {
     "Basins": lambda: pp.basins(MODEL.with_params(K=1), STARTS),
     "Continuation": lambda: pp.continuation(MODEL, "K", (2.2, 2.4)),
     "BifurcationCurves": lambda: pp.bifurcation_curves(MODEL, {"K": (2, 3), "m": (0.19, 0.21)}),
+    "Risk": lambda: pp.extinction_risk(NOISY, t=[1, 2], params=SIZES, threshold=0.6, replicates=99),
+    "StepBias": lambda: pp.step_bias(NOISY, t=[1, 2], params=SIZES, replicates=99),
     "Series": lambda: SERIES,
     "Fit": lambda: pp.fit(MODEL, SERIES, free=["r"]),
 }

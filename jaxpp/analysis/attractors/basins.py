@@ -25,7 +25,7 @@ from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.tables import warn_if_past
 from jaxpp.results.base import BATCH_DIMS, BatchResult, Result, counted, numbers, table
-from jaxpp.results.provenance import described, recorded
+from jaxpp.results.provenance import described, recorded, require_no_noise
 from jaxpp.simulation.fates import Fate
 
 UNSETTLED, DIVERGED, FAILED = -1, -2, -3
@@ -123,6 +123,7 @@ def basins(
 
     A start in a face finds the attractors of that face. `effort` is as for `regimes`.
     """
+    require_no_noise(model, "basins", "pp.regimes with replicates")
     ensemble, plan = make_ensemble(single_model(model, params), y0, None), exact_plan(options)
     warn_if_past(ensemble.model.tables, 0.0, np.inf)
     starts, weights = np.array(ensemble.starts(0, ensemble.size)), ensemble.model.conserved()

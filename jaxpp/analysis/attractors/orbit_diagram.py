@@ -21,7 +21,7 @@ from jaxpp.modeling.dynamics import Level
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import finite_numbers
 from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, table
-from jaxpp.results.provenance import described, recorded
+from jaxpp.results.provenance import described, recorded, require_no_noise
 
 SECTIONS = ("maxima", "minima", "stroboscopic", "events")
 SWEEPS = ("up", "down", "both")
@@ -148,6 +148,7 @@ def orbit_diagram(
             events "events".
         sweep: "up", "down" or "both": start each value from the last one's attractor.
     """
+    require_no_noise(model, "orbit_diagram", "pp.regimes or pp.lyapunov")
     values = np.array(finite_numbers(values, "values"), ndmin=1)
     if values.ndim != 1:
         raise InputError(

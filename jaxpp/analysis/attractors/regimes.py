@@ -6,15 +6,19 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
+from jaxpp.analysis.attractors.noisy_regimes import survival
 from jaxpp.analysis.equilibria import levels
+from jaxpp.analysis.exponents.windows import require_lasting
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
-from jaxpp.engine.ensemble import Members, make_ensemble
+from jaxpp.engine.ensemble import Members
 from jaxpp.engine.forms import by_form, job_of
-from jaxpp.engine.options import Options, Plan, exact_plan, whole
+from jaxpp.engine.options import Plan, require_float64, whole
 from jaxpp.engine.records import Solved
+from jaxpp.engine.replicates import prepared
 from jaxpp.engine.status import Status
+from jaxpp.engine.streams import NoisyOptions
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
@@ -23,12 +27,15 @@ from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, table
 from jaxpp.results.provenance import described, recorded
 from jaxpp.simulation.fates import Fate
 
+_NOISY_KINDS = np.array(["undetermined", "stationary"])
+
 
 class Regimes(BatchResult):
     """The long-run behaviour at each grid point, from one start.
 
     Attributes:
-        kind: "equilibrium", "cycle", "torus", "chaos" or "undetermined"; shape `batch`.
+        kind: "equilibrium", "cycle", "torus", "chaos" or "undetermined"; shape `batch`. With
+            noise it is "stationary" or "undetermined", and `exponent` is NaN.
         survivors: true for species that persist, shape `(*batch, species)`. False may also mean
             unknown: `fate` tells the two apart. A trait has no fate.
         growth_rate: long-run per-capita rates, negative for the species that are lost.
@@ -100,6 +107,12 @@ def settle_on_levels(
 def _regimes(
     dynamics: Dynamics, weights: np.ndarray, effort: int, members: Members, plan: Plan
 ) -> _Regimes:
+    if dynamics.diffusion:
+        run, blank = survival(dynamics, effort, members, plan), np.full(members.size, np.nan)
+        clear = ((run.fate != Fate.UNDETERMINED) | dynamics.mask(dynamics.traits)).all(1)
+        return _Regimes(
+            run.status, clear * 1, run.fate, run.rate, blank, blank.copy(), stiff=run.stiff
+        )
     ends = settle_on_levels(dynamics, weights, effort, members, plan)
     rate = np.where(dynamics.mask(dynamics.traits), np.nan, ends.rate)
     fate = ends.fates(dynamics)
@@ -115,14 +128,17 @@ def regimes(
     y0: Any = None,
     *,
     effort: int = DEFAULT_EFFORT,
-    **options: Unpack[Options],
+    **options: Unpack[NoisyOptions],
 ) -> Regimes:
     """Who survives and on what attractor, for each member of `params` (see `grid`), from `y0`.
 
     A point that has not settled is run longer, up to about `effort` solver steps; after that it
-    is "undetermined", as happens right next to a bifurcation.
+    is "undetermined", as happens right next to a bifurcation. With noise, each point follows one
+    path; give `replicates` to see how often chance decides.
     """
-    ensemble, plan = make_ensemble(model, y0, params), exact_plan(options)
+    ensemble, plan = prepared(model, y0, params, options)
+    require_float64(plan)
+    require_lasting(ensemble.model, ensemble.dynamics)
     warn_if_past(ensemble.model.tables, 0.0, np.inf)
     make = by_form(_regimes, ensemble.model.conserved(ensemble.varied), whole(effort, "effort"))
     ends = job_of(make, ensemble, plan, 60 * ensemble.dynamics.size + 50, heavy=True).run()
@@ -131,7 +147,7 @@ def regimes(
         status=ends.status,
         stiff=ends.stiff,
         exponent=ends.exponent,
-        kind=np.asarray(KIND_NAMES[ends.kind]),
+        kind=np.asarray((_NOISY_KINDS if ensemble.streams else KIND_NAMES)[ends.kind]),
         survivors=ends.fate == Fate.PERSISTING,
         fate=ends.fate,
         growth_rate=ends.rate,

@@ -26,7 +26,7 @@ from jaxpp.engine.options import exact_plan
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.results.base import Result, counted, table
-from jaxpp.results.provenance import recorded
+from jaxpp.results.provenance import quiet_model, recorded
 
 
 class BifurcationCurve(Result):
@@ -119,6 +119,7 @@ def bifurcation_curves(
         raise InputError(
             "spans must name two parameters, as in {'d1': (0.2, 0.5), 'd2': (0.1, 0.4)}."
         )
+    model = quiet_model(model, "bifurcation_curves")
     axes = tuple(checked_axis(checked_model(model), name, span) for name, span in spans.items())
     base, plan = (
         model.with_params({axis.name: axis.value(SAMPLES[0]) for axis in axes}),

@@ -36,7 +36,7 @@ from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 from jaxpp.results.base import Result, counted, table
-from jaxpp.results.provenance import recorded
+from jaxpp.results.provenance import quiet_model, recorded
 from jaxpp.simulation.fates import Fate
 
 _EFFORT = 60_000
@@ -92,7 +92,7 @@ def continuation(
     their period may be the parameter.
     `totals_from` is a state that fixes the conserved totals; by default the model's start.
     """
-    model = single_model(model, params)
+    model = single_model(quiet_model(model, "continuation"), params)
     axis, plan = checked_axis(model, parameter, span), exact_plan({"backend": backend})
     require_few_variables(model, MAX_SPECIES, "continuation")
     own = model.constants.get(parameter)

@@ -17,7 +17,7 @@ from jaxpp.engine.crossings import Marks, find_events
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.totals import without_pull
 from jaxpp.modeling.dynamics import Dynamics
-from jaxpp.modeling.model import Model
+from jaxpp.modeling.model import WITHOUT_NOISE, Model
 from jaxpp.results.base import Result
 from jaxpp.simulation.fates import Fate
 
@@ -91,6 +91,7 @@ class Cycle(Result):
         ]
         return "\n".join(
             lines
+            + [f"  in {self.model.name}"] * self.model.name.endswith(WITHOUT_NOISE)
             + [f"  invasion rates: {rate_list(self.invasion_rates)}"] * bool(self.invasion_rates)
         )
 

@@ -21,7 +21,7 @@ from jaxpp.errors import InputError, NotFoundError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 from jaxpp.results.base import numbers
-from jaxpp.results.provenance import recorded
+from jaxpp.results.provenance import quiet_model, recorded
 
 
 @recorded
@@ -39,6 +39,7 @@ def limit_cycle(
     left out. Where there is no cycle, the `JaxppError` says what was found instead. Conserved
     totals keep the values that they have at `y0`.
     """
+    model = quiet_model(model, "limit_cycle")
     ensemble = make_ensemble(single_model(model, params), y0, None)
     if ensemble.shape:
         raise InputError(

@@ -18,7 +18,7 @@ from jaxpp.engine.totals import without_pull
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
-from jaxpp.results.provenance import recorded
+from jaxpp.results.provenance import quiet_model, recorded
 
 MAX_SPECIES = 12
 _ROUNDS = 4
@@ -68,7 +68,7 @@ def equilibria(
     require_few_variables(checked_model(model), MAX_SPECIES, "equilibria")  # before any work
     each = None if starts is None else whole(starts, "starts")
     plan, seed = exact_plan({"backend": backend}), whole(seed, "seed", 0)
-    bound = bind(model, params)
+    bound = bind(quiet_model(model, "equilibria"), params)
     if totals_from is not None:
         bound = levels.on_level(bound, plan, totals_from)
     return equilibria_of(bound, plan, each, seed)

@@ -5,11 +5,13 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 
 from jaxpp.analysis.exponents import windows
-from jaxpp.engine.ensemble import Members, make_ensemble
+from jaxpp.engine.ensemble import Members
 from jaxpp.engine.forms import by_form, job_of
 from jaxpp.engine.groups import log_sum
-from jaxpp.engine.options import Options, Plan, make_plan
+from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Solved
+from jaxpp.engine.replicates import prepared
+from jaxpp.engine.streams import NoisyOptions
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
@@ -63,7 +65,8 @@ def _of_populations(dynamics: Dynamics, position: np.ndarray, absent: np.ndarray
 def _means(dynamics: Dynamics, transient: float, t: float, members: Members, plan: Plan) -> _Means:
     run = windows.run_windows(dynamics, plan, members, 0.0, transient, t)
     position = _of_populations(dynamics, run.position, np.isneginf(members.position))
-    rates, error = windows.time_mean(position, t)
+    rates, error = windows.time_mean(position, t, bool(dynamics.diffusion))
+    error = np.hypot(error, windows.step_error(dynamics, members, error, t))
     # Errors of single steps add up no faster than the steps themselves.
     error += plan.rtol * run.steps[:, None] / (transient + t)
     history = windows.running_mean(position, t)
@@ -77,15 +80,17 @@ def invasion_rates(
     t: float | None = None,
     params: Params | None = None,
     transient: float | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[NoisyOptions],
 ) -> InvasionRates:
     """Each species' mean per-capita growth rate over the time `t` after `transient`.
 
     Give a species, or a whole group, the start 0 to learn whether it can invade the others: it can
     if its rate is positive by more than a few errors. `y0` and `params` are as for `simulate`. By
     default `t` is some thousands of the model's typical times, and `transient` is a quarter of `t`.
+
+    With noise, `error` is a standard error: the truth is within two of them 19 times in 20.
     """
-    ensemble, plan = make_ensemble(model, y0, params), make_plan(options)
+    ensemble, plan = prepared(model, y0, params, options)
     transient, t = windows.spans(ensemble, plan, t, transient, turns=4000, share=0.25)
     make = by_form(_means, transient, t)
     job = job_of(make, ensemble, plan, 8 * (windows.WINDOWS + 2) * len(model.species), heavy=True)

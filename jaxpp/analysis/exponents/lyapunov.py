@@ -13,13 +13,16 @@ from jax import Array
 
 from jaxpp.analysis.exponents import windows
 from jaxpp.analysis.exponents.frames import Framed
-from jaxpp.engine.ensemble import Members, make_ensemble
+from jaxpp.engine.ensemble import Members
 from jaxpp.engine.forms import by_form, job_of
 from jaxpp.engine.jobs import with_stiff_fallback
 from jaxpp.engine.kernels import Kernel, Lane
-from jaxpp.engine.options import Options, Plan, make_plan, whole
+from jaxpp.engine.options import Plan, whole
 from jaxpp.engine.records import Solved
+from jaxpp.engine.replicates import prepared
+from jaxpp.engine.stepping import guards
 from jaxpp.engine.stepping.stepper import Walker
+from jaxpp.engine.streams import NoisyOptions
 from jaxpp.engine.system import State
 from jaxpp.errors import InputError
 from jaxpp.modeling.dynamics import Dynamics
@@ -115,15 +118,16 @@ def _spectra(
     members: Members,
     plan: Plan,
 ) -> _Exponents:
-    system, times = Framed(dynamics, count), (0.0, transient, t)
+    system, times, noisy = Framed(dynamics, count), (0.0, transient, t), bool(dynamics.diffusion)
     run = stretching(system, plan, members, times, np.zeros_like(members.position), alone)
-    rates, rate_error = windows.time_mean(np.where(dynamics.is_log, run.position, 0), t)
+    rates, rate_error = windows.time_mean(np.where(dynamics.is_log, run.position, 0), t, noisy)
     drifting = np.isneginf(members.position) | (abs(rates) > np.maximum(3 * rate_error, 1e-3 / t))
     drifting &= np.isfinite(rates)
     if (again := drifting.any(1)).any():
         shift = np.where(drifting, rates, 0)[again]
         run.put(again, stretching(system, plan, members.pick(again), times, shift, alone))
-    exponents, error = windows.time_mean(run.integrals, t)
+    exponents, error = windows.time_mean(run.integrals, t, noisy)
+    error = np.hypot(error, windows.step_error(dynamics, members, error, t))
     # A shift is as uncertain as its rate, and a species left unshifted may yet be drifting.
     error = np.hypot(error, np.where(drifting, rate_error, abs(rates)).max(1, keepdims=True))
     error += 100 * plan.rtol * run.steps[:, None] / (transient + t)
@@ -146,14 +150,20 @@ def lyapunov(
     transient: float | None = None,
     *,
     k: int | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[NoisyOptions],
 ) -> Spectrum:
     """The `k` largest Lyapunov exponents (all by default), averaged over `t` after `transient`.
 
     `y0` and `params` are as for `simulate`; `exponents` and `error` have shape `(*batch, k)`. By
     default `t` is some thousands of the model's typical times, and `transient` a fifth of `t`.
+    With noise they are those of paths that share it, and `error` is a standard error.
     """
-    ensemble, plan, size = make_ensemble(model, y0, params), make_plan(options), len(model.species)
+    (ensemble, plan), size = prepared(model, y0, params, options), len(model.species)
+    if ensemble.dynamics.diffusion and guards.watched(ensemble.dynamics):
+        raise InputError(
+            "lyapunov cannot take noise together with a threshold in the state, since a noisy path "
+            "has no slope where it crosses one. Smooth the threshold, as with tanh."
+        )
     count = size if k is None else whole(k, "k")
     if count > size:
         raise InputError(

@@ -14,9 +14,12 @@ from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan, positive
 from jaxpp.engine.records import Solved
 from jaxpp.engine.stepping.arithmetic import select
+from jaxpp.engine.stepping.spacing import STREAM, Stream
 from jaxpp.engine.stepping.stepper import Walker
 from jaxpp.engine.system import Member, State
+from jaxpp.errors import InputError
 from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.model import Model
 from jaxpp.modeling.tables import warn_if_past
 
 WINDOWS = 32
@@ -25,6 +28,7 @@ WINDOWS = 32
 class _Readings(Solved):
     values: np.ndarray  # (WINDOWS + 1, 3, species): the position, and its highest and lowest
     steps: np.ndarray
+    luck: np.ndarray | None = None
 
 
 class Windows(Solved):
@@ -34,6 +38,7 @@ class Windows(Solved):
     high: np.ndarray  # (members, WINDOWS, species)
     low: np.ndarray
     steps: np.ndarray
+    luck: np.ndarray | None = None  # the Brownian motions, at the edges
 
 
 @dataclass(frozen=True)
@@ -60,16 +65,16 @@ def _windows(lane: Lane, own: tuple[Array, Array, Array], _: object) -> _Reading
     blank = tuple(tuple(jnp.full_like(u, far) for u in position) for far in (-jnp.inf, jnp.inf))
     times, unpack = edges(start, length), lane.system.unpack
 
-    def read(walker: Walker) -> Array:
+    def read(walker: Walker) -> Any:
         values = jnp.stack([unpack(walker.state.position), *map(unpack, walker.pace.seen)])
-        return select(walker.ok, values, jnp.nan)
+        return select(walker.ok, values, jnp.nan), walker.noise and walker.noise.total
 
     def leave(walker: Walker, _: Array) -> Walker:
         return walker._replace(pace=walker.pace._replace(seen=blank))
 
     walker = stepper.start(t0, State(position), times[-1], blank)
-    walker, values = stepper.visit(walker, times, WINDOWS + 1, read, leave)
-    return _Readings.traced(values=values, status=walker.status, steps=walker.steps)
+    walker, (values, luck) = stepper.visit(walker, times, WINDOWS + 1, read, leave)
+    return _Readings.traced(values=values, status=walker.status, steps=walker.steps, luck=luck)
 
 
 def timed(members: Members, *times: Any) -> tuple[np.ndarray, ...]:
@@ -88,21 +93,27 @@ def run_windows(
         here = values[:, :, 0]
         high = np.maximum(values[:, 1:, 1], np.maximum(here[:, 1:], here[:, :-1]))
         low = np.minimum(values[:, 1:, 2], np.minimum(here[:, 1:], here[:, :-1]))
-        return Windows(run.status.astype(np.int8), here, high, low, run.steps)
+        return Windows(run.status.astype(np.int8), here, high, low, run.steps, run.luck)
 
     return with_stiff_fallback(compute, members, plan, timed(members, t0, start, length))
 
 
-def time_mean(integral: np.ndarray, length: Any) -> tuple[np.ndarray, np.ndarray]:
+def time_mean(
+    integral: np.ndarray, length: Any, noisy: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """A mean rate and its error, from its integral at the windows' edges (axis 1).
 
     The error is the standard error of 16 batch means or, if that is larger, half the difference
-    between the two halves of the run, which shows a transient that has not died away.
+    between the two halves of the run, which shows a transient that has not died away. If `noisy`,
+    that difference counts only where chance does not explain it.
     """
     length = np.reshape(length, (-1, 1))
     means = np.diff(integral[:, :: WINDOWS // 16], axis=1) * 16 / length[..., None]
     drift = abs(means[:, :8].mean(1) - means[:, 8:].mean(1)) / 2
-    return means.mean(1), np.maximum(means.std(1, ddof=1) / 4, drift)
+    error = means.std(1, ddof=1) / 4
+    if noisy:  # the factor makes up for an error that is itself estimated
+        return means.mean(1), np.where(drift > 2.5 * error, drift, 1.08 * error)
+    return means.mean(1), np.maximum(error, drift)
 
 
 def running_mean(integral: np.ndarray, length: float) -> np.ndarray:
@@ -112,11 +123,29 @@ def running_mean(integral: np.ndarray, length: float) -> np.ndarray:
     )
 
 
+def require_lasting(model: Model, dynamics: Dynamics) -> None:
+    if doomed := [model.species[i] for i in dynamics.doomed]:
+        raise InputError(
+            f"This analysis is about the long run, but the noise of {doomed[0]} is demographic: it "
+            "outweighs any growth when rare, and can end the population. Use pp.extinction_risk."
+        )
+
+
+def step_error(dynamics: Dynamics, members: Members, error: np.ndarray, length: float) -> Any:
+    """The bias of the noise's step: its accuracy, times the variance that a rate has from it."""
+    if not dynamics.diffusion:
+        return 0
+    stream = Stream(*members.arrays[STREAM].T)
+    accuracy = np.where(stream.limit < np.inf, (stream.limit * stream.share) ** 2 / 6, 0)
+    return accuracy[:, None] * error**2 * length
+
+
 def spans(
     ensemble: Ensemble, plan: Plan, t: Any, transient: Any, turns: float, share: float
 ) -> tuple[float, float]:
     """A run's transient and length: by default `turns` typical times, after a `share` of that."""
     require_no_stop(ensemble.dynamics)
+    require_lasting(ensemble.model, ensemble.dynamics)
     if t is None:
         rows = np.unique(np.linspace(0, ensemble.size - 1, 5).astype(int))
         rates = [typical_rate(ensemble.dynamics, plan, ensemble.take(i, i + 1)) for i in rows]

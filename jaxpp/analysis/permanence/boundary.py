@@ -15,7 +15,7 @@ from jaxpp.analysis.equilibria.linearization import linearize, typical_rate
 from jaxpp.analysis.equilibria.records import Equilibrium
 from jaxpp.analysis.equilibria.search import depends_on_direction, rates_by_direction
 from jaxpp.analysis.permanence import ratios
-from jaxpp.analysis.permanence.sets import BoundarySet
+from jaxpp.analysis.permanence.sets import BoundarySet, borrowed_rates
 from jaxpp.analysis.permanence.starts import known_sizes, scattered
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind, alike
 from jaxpp.engine.binding import Bound
@@ -105,14 +105,8 @@ class Boundary:
             invaders.by_population(self.dynamics, absent, np.broadcast_to(values, absent.shape))
             for values in (rates, errors)
         )
-        borrowed = [
-            outer
-            for outer, whole in missing.items()
-            for inner, part in missing.items()
-            if set(part) < set(whole) and by_name[inner] >= by_name[outer] - 2 * errors[outer]
-        ]
         details = {"y": to_state(self.dynamics, anchor.position)} | details
-        details["borrowed"] = tuple(dict.fromkeys(borrowed))
+        details["borrowed"] = borrowed_rates(missing, by_name, errors)
         self.anchors[BoundarySet(self.residents(~absent), kind, by_name, errors, **details)] = (
             anchor
         )

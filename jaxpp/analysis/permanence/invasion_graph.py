@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxpp.analysis.permanence import itineraries
-from jaxpp.analysis.permanence.sets import BoundarySet
+from jaxpp.analysis.permanence.sets import STATIONARY, BoundarySet
 
 Community = tuple[str, ...]
 
@@ -90,4 +90,4 @@ def repels(component: Sequence[BoundarySet], species: Sequence[str]) -> bool:
         return False
     if is_loop(component):
         return itineraries.repels(component, _may_lead)
-    return all(s.kind in ("equilibrium", "cycle") for s in component)
+    return all(s.kind in ("equilibrium", "cycle", STATIONARY) for s in component)

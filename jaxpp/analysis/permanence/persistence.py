@@ -1,6 +1,8 @@
 """The permanence verdict: does every population persist, from every positive start?"""
 
 import textwrap
+import warnings
+from dataclasses import replace
 from typing import Any, Unpack
 
 import jax
@@ -11,26 +13,32 @@ from jaxpp.analysis.cycles import cycle_search
 from jaxpp.analysis.cycles.cycle import Cycle
 from jaxpp.analysis.equilibria import levels
 from jaxpp.analysis.equilibria.faces import require_few_faces, require_few_variables
+from jaxpp.analysis.equilibria.linearization import typical_rate
 from jaxpp.analysis.equilibria.records import rate_list
 from jaxpp.analysis.equilibria.search import equilibria_of
 from jaxpp.analysis.permanence import invasion_graph as graph
-from jaxpp.analysis.permanence import verdicts
+from jaxpp.analysis.permanence import quiet_faces, stochastic, verdicts
 from jaxpp.analysis.permanence.boundary import Boundary
+from jaxpp.analysis.permanence.laws import Laws
 from jaxpp.analysis.permanence.reasons import PERMANENT, Finding, Reason
 from jaxpp.analysis.permanence.sets import BoundarySet, listing
-from jaxpp.analysis.permanence.starts import scattered
+from jaxpp.analysis.permanence.starts import known_sizes, scattered
 from jaxpp.analysis.permanence.trials import Trials
 from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
 from jaxpp.engine.binding import Bound, bind
 from jaxpp.engine.coordinates import to_position, to_state
-from jaxpp.engine.options import Options, Plan, exact_plan, whole
+from jaxpp.engine.options import Plan, require_float64, whole
+from jaxpp.engine.replicates import plan_and_streams
 from jaxpp.engine.status import Status
+from jaxpp.engine.streams import PathOptions, Streams
+from jaxpp.errors import InputError
 from jaxpp.modeling.description import total_text
+from jaxpp.modeling.dynamics import Role
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
-from jaxpp.modeling.tables import warn_if_past
+from jaxpp.modeling.tables import TableWarning, warn_if_past
 from jaxpp.modeling.variants import frozen_at
 from jaxpp.results.base import Result, numbers, table
 from jaxpp.results.provenance import recorded
@@ -94,7 +102,8 @@ class Persistence(Result):
         """A sentence on the witness, if there is one."""
         if self.witness is None:
             return ""
-        return f"A run from {numbers(self.witness, 4)} confirms the loss."
+        runs = "Runs from {} confirm" if self.model.noise else "A run from {} confirms"
+        return f"{runs.format(numbers(self.witness, 4))} the loss."
 
     def summary(self) -> str:
         rows = dict.fromkeys(
@@ -109,7 +118,9 @@ class Persistence(Result):
         )
         return "\n".join(
             [
-                f"{self.model.name}: {self.verdict}" + f" with {self.totals}" * bool(self.totals),
+                f"{self.model.name}: {self.verdict}"
+                + " under its noise" * bool(self.model.noise)
+                + f" with {self.totals}" * bool(self.totals),
                 *text,
                 *(table(("residents", "kind", "invasion rates"), rows) if rows else []),
             ]
@@ -123,7 +134,7 @@ def persistence(
     params: Params | None = None,
     totals_from: Any = None,
     seed: int = 0,
-    **options: Unpack[Options],
+    **options: Unpack[PathOptions],
 ) -> Persistence:
     """Whether the model is permanent: bounded, with every population recovering from any rarity.
 
@@ -133,11 +144,56 @@ def persistence(
     checked by runs of the model. A set that the search misses can make "permanent" wrong, so this
     is evidence and not proof.
 
+    With noise, "permanent" means stochastically persistent: each population is rare for only a
+    small share of the time. The sets are then stationary laws, and `seed` is that of their runs.
+
     `totals_from` is a state that fixes the conserved totals; by default the model's start.
     """
     require_few_variables(checked_model(model), MAX_SPECIES, "persistence")  # before any work
-    plan, seed = exact_plan(options), whole(seed, "seed", 0)
-    return persistence_of(bind(model, params), plan, seed, totals_from)
+    for name in (name for name in ("replicates", "shared_noise") if name in options):
+        raise InputError(f"persistence chooses its own runs, so it has no {name}. Leave that out.")
+    seed = whole(0 if seed is None else seed, "seed", 0)
+    plan, streams = plan_and_streams(model, {**options, "seed": seed})
+    if streams:
+        return noisy_persistence(bind(model, params), plan, streams, totals_from)
+    return persistence_of(bind(model, params), require_float64(plan), seed, totals_from)
+
+
+def noisy_persistence(given: Bound, plan: Plan, streams: Streams, totals_from: Any) -> Persistence:
+    model, dynamics = given.model, given.dynamics
+    require_few_faces(model, dynamics, MAX_SPECIES, "persistence")
+    quiet, exact = bind(model.without_noise()), replace(plan, rtol=min(plan.rtol, 1e-8))
+    thrown = given.names(quiet.dynamics.is_log & ~dynamics.is_log)
+    drained = dynamics.having(Role.DRAINED) & ~dynamics.mask(dynamics.traits)
+    if not thrown and (not dynamics.noisy or drained.any()):  # the noise changes nothing
+        return replace(persistence_of(quiet, exact, streams.seed, totals_from), model=model)
+    warn_if_past(model.tables, 0.0, np.inf)
+    kind, period = forcing.forcing_of(given, plan)
+    if thrown or not dynamics.populations:
+        early = (
+            Reason.THROWN_ACROSS.about(who=listing(thrown)) if thrown else Reason.NO_SPECIES.about()
+        )
+        return Persistence(model, early.verdict, early.text, (), (), (), None, {}, kind)
+    bound = bind(frozen_at(model, forcing.FAR_FUTURE)) if kind == "convergent" else given
+    bound = levels.on_level(bound, plan, totals_from)
+    drift = Bound(bound.model.without_noise(), replace(bound.dynamics, diffusion=None))
+    points = list(equilibria_of(drift, exact, seed=streams.seed)) if drift.model.autonomous else []
+    usual = to_position(dynamics, np.array([[np.median(a) for a in known_sizes(drift, points)]]))
+    rate = float(typical_rate(drift.dynamics, exact, drift.members(usual))[0])
+    known = []
+    if not dynamics.doomed and quiet_faces.exist(bound):
+        with warnings.catch_warnings(action="ignore", category=TableWarning):
+            sets = persistence_of(quiet, exact, streams.seed, totals_from).boundary
+        known = quiet_faces.among(bound, sets, period)
+    finding, found, typical = stochastic.decide(
+        Laws(bound, plan, streams, points, rate, period), known
+    )
+    return Persistence(
+        model, finding.verdict, finding.text + _FORCING_NOTES.get(kind, ""), tuple(found), (),
+        tuple(graph.edges(found)),
+        graph.weights(found, list(dynamics.populations)) if finding.verdict == PERMANENT else None,
+        typical, kind, finding.witness, levels.level_text(bound),
+    )  # fmt: skip
 
 
 def persistence_of(given: Bound, plan: Plan, seed: int, totals_from: Any = None) -> Persistence:

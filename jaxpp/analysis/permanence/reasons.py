@@ -52,6 +52,26 @@ class Reason(enum.Enum):
         "From some starts with every species present, the density of {who} falls to zero at a "
         "steady exponential rate.",
     )
+    CHANCE_ENDS = (
+        NOT_PERMANENT,
+        "The noise of {who} is demographic, so it can take a population to 0, where it stays. "
+        "pp.extinction_risk says how soon.",
+    )
+    THROWN_ACROSS = (
+        UNDETERMINED,
+        "The noise of {who} goes on at zero density, and so takes it below zero. Make the noise "
+        "vanish there, as sigma*x does, or list what is no population under signed.",
+    )
+    PARTLY_DEMOGRAPHIC = (
+        UNDETERMINED,
+        "The noise of {who} is demographic, so a rare group has no invasion rate, and no run has "
+        "shown its loss. Use pp.extinction_risk.",
+    )
+    NOT_MIXED = (
+        UNDETERMINED,
+        "Nothing can invade {where}, but in the time allowed the runs do not show that this state "
+        "lasts, or that the noise never leads from it to another.",
+    )
     LOSS_NOT_SEEN = (
         UNDETERMINED,
         "Two findings contradict each other. {who} should be unable to invade {where} ({rates}), "

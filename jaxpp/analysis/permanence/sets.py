@@ -5,6 +5,8 @@ import numpy as np
 from jaxpp.analysis.equilibria.records import rate_list
 from jaxpp.results.base import Result, numbers
 
+STATIONARY = "stationary law"
+
 
 class BoundarySet(Result):
     """An invariant set on which some populations are absent.
@@ -12,7 +14,8 @@ class BoundarySet(Result):
     Attributes:
         residents: the variables that are present, but for traits.
         kind: "equilibrium", "cycle", "torus", "chaos", "trajectory" (under aperiodic forcing),
-            "singular" (the rates depend on the direction of approach) or "undetermined".
+            "singular" (the rates depend on the direction of approach), "stationary law" (with
+            noise) or "undetermined".
         invasion_rates, errors: by absent species or group. A rate within its error counts as zero.
         y: one point of the set, shape `(species,)`; on a cycle, where its rarest resident is least
             rare.
@@ -55,6 +58,20 @@ class BoundarySet(Result):
 
     def summary(self) -> str:
         return f"{self.label}: {rate_list(self.invasion_rates)}"
+
+
+def borrowed_rates(
+    missing: dict[str, list[int]], rates: dict[str, float], errors: dict[str, float]
+) -> tuple[str, ...]:
+    """The absent groups whose rate is only that of a smaller population inside them."""
+    return tuple(
+        outer
+        for outer, whole in missing.items()
+        if any(
+            set(part) < set(whole) and rates[inner] >= rates[outer] - 2 * errors[outer]
+            for inner, part in missing.items()
+        )
+    )
 
 
 def listing(names: tuple[str, ...] | list[str]) -> str:

@@ -79,7 +79,7 @@ def typical_outcomes(dynamics: Dynamics, ends: Ends, deep: bool = False) -> dict
     return counts | {"undetermined": len(fine) - sum(counts.values())}
 
 
-def _rates(s: BoundarySet) -> str:
+def rates_text(s: BoundarySet) -> str:
     return f"invasion rate{'s' * (len(s.invasion_rates) > 1)} {rate_list(s.invasion_rates)}"
 
 
@@ -95,7 +95,7 @@ def _by_closed_sets(trials: Trials) -> Finding | None:
     unconfirmed = []
     for s in closed[:_MOST_TRIED]:
         trial, them = trials.of_closed(s), "them" if len(s.errors) > 1 else "it"
-        details = dict(who=listing(list(s.errors)), where=s.label, rates=_rates(s), them=them)
+        details = dict(who=listing(list(s.errors)), where=s.label, rates=rates_text(s), them=them)
         if trial.witness is not None:
             return Reason.CANNOT_INVADE.about(trial.witness, **details)
         if trial.refuted and anchors[s].attracts:
@@ -126,7 +126,7 @@ def decide(trials: Trials, interior: Ends, starts: np.ndarray) -> Finding:
     if lost.any():
         witness = trials.for_the_given(starts[lost.any(1)])
         return Reason.DIES_OUT.about(witness, who=_names(found, lost.any(0)))
-    return _doubt(found, stuck, interior) or _why_permanent(sets)
+    return _doubt(found, stuck, interior) or why_permanent(sets)
 
 
 def contradiction(found: Boundary, ends: Ends, starts: np.ndarray) -> Finding | None:
@@ -137,22 +137,25 @@ def contradiction(found: Boundary, ends: Ends, starts: np.ndarray) -> Finding | 
     return None
 
 
+def why_stuck(component: list[BoundarySet]) -> Finding:
+    """For a component of the invasion graph that is not known to repel."""
+    weakest = min(component, key=lambda s: s.best_rate)
+    if weakest.kind == "singular":
+        return Reason.DEPENDS_ON_RATIOS.about(where=weakest.label)
+    if graph.is_loop(component) and all(graph.weights([s], list(s.errors)) for s in component):
+        return Reason.LOOP_UNDECIDED.about()
+    name = max(weakest.invasion_rates, key=lambda n: weakest.invasion_rates[n] + weakest.errors[n])
+    rate, error = weakest.invasion_rates[name], weakest.errors[name]
+    reason = Reason.RATE_NEAR_ZERO if abs(rate) <= error else Reason.RATE_UNDECIDED
+    return reason.about(who=name, where=weakest.label, rate=f"{rate:.2g} ± {error:.1g}")
+
+
 def _doubt(found: Boundary, stuck: list[list[BoundarySet]], interior: Ends) -> Finding | None:
     for residents, status in found.troubles.items():
         who = listing(residents) or "the environment"
         return Reason.BOUNDARY_FAILED.about(who=who, failed=status.meaning)
-    for component in stuck:
-        weakest = min(component, key=lambda s: s.best_rate)
-        if weakest.kind == "singular":
-            return Reason.DEPENDS_ON_RATIOS.about(where=weakest.label)
-        if graph.is_loop(component) and all(graph.weights([s], list(s.errors)) for s in component):
-            return Reason.LOOP_UNDECIDED.about()
-        name = max(
-            weakest.invasion_rates, key=lambda n: weakest.invasion_rates[n] + weakest.errors[n]
-        )
-        rate, error = weakest.invasion_rates[name], weakest.errors[name]
-        reason = Reason.RATE_NEAR_ZERO if abs(rate) <= error else Reason.RATE_UNDECIDED
-        return reason.about(who=name, where=weakest.label, rate=f"{rate:.2g} ± {error:.1g}")
+    if stuck:
+        return why_stuck(stuck[0])
     if (interior.status == Status.LEFT_DOMAIN).all():
         return Reason.ALL_LEAVE.about()
     if failed := [Status(int(s)) for s in interior.status if s and s != Status.LEFT_DOMAIN]:
@@ -165,7 +168,7 @@ def _doubt(found: Boundary, stuck: list[list[BoundarySet]], interior: Ends) -> F
     return None
 
 
-def _why_permanent(sets: Sequence[BoundarySet]) -> Finding:
+def why_permanent(sets: Sequence[BoundarySet]) -> Finding:
     if not sets:
         return Reason.ALL_REPLENISHED.about()
     weakest, loops = (
@@ -173,4 +176,4 @@ def _why_permanent(sets: Sequence[BoundarySet]) -> Finding:
         any(map(graph.is_loop, graph.components(sets))),
     )
     reason = Reason.LOOPS_REPEL if loops else Reason.ALL_INVADED
-    return reason.about(where=weakest.label, rates=_rates(weakest))
+    return reason.about(where=weakest.label, rates=rates_text(weakest))

@@ -74,6 +74,8 @@ def through(system: System, member: Member, walker: Any, slope: State, allowed: 
     after, facts = system.jumped(state, member, functools.partial(jumps.at_moment, t, due, watch))
     spacing = t - course.last
     close, hopeless = spacing <= _CLOSE * abs(t), walker.horizon - t > _HOPELESS * spacing
+    if system.dynamics.diffusion:  # noise crosses a threshold many times in quick succession
+        close, hopeless = spacing <= jumps.tolerance(t), jnp.array(False)
     crowd = jnp.where(close | hopeless, course.crowd + jnp.where(close, _PER_CLOSE, 1), 0)
     log = course.log
     for k in range(len(course.counts) * (log is not None)):

@@ -55,11 +55,11 @@ def landed(
     own = _scaled(u[:size], rare / jnp.where(logs, x, 1), present[:size])
     after = jnp.concatenate([jnp.where(changed, jnp.where(logs, own, plain), u[:size]), u[size:]])
     if any(changed[list(group.members)].any() for group in dynamics.groups):
-        after = _with_groups(system, after, jnp.where(rare < 0, 0, rare), position, member)
+        after = with_groups(system, after, jnp.where(rare < 0, 0, rare), position, member)
     return system.pack(after if system.tracks_absent else jnp.where(present, after, u)), negative
 
 
-def _with_groups(
+def with_groups(
     system: System, after: Array, new: Array, position: Vector, member: Member
 ) -> Array:
     layout, seen = layout_of(system.dynamics), system.seen(position, member)

@@ -72,8 +72,8 @@ class Sensitive(System):
 
             def switch(sign: Array) -> Array:
                 nudged = {k: member.params[k] + sign * step * d for k, d in direction.items()}
-                return switches.next_switch(
-                    self.dynamics.equations, times[0], {**member.params, **nudged}, jumped
+                return switches.next_of_any(
+                    self.dynamics, times[0], {**member.params, **nudged}, jumped
                 )
 
             earlier, later = jax.vmap(switch)(jnp.array([-1, 1], times[0].dtype))

@@ -49,6 +49,7 @@ class Walker(NamedTuple):
     switch: Array  # the forcing is smooth until then
     crawls: Array  # consecutive segments at a hopeless pace
     course: Any = None  # a `Course`, if the model has events or switches in the state
+    noise: Any = None  # a `noisy.Clock`, if it has noise
 
     @property
     def halt(self) -> Array:
@@ -116,48 +117,68 @@ class Stepper:
         """Go to time `t`; with `land` false, only as far as whole steps stay short of it."""
 
         def on_the_way(w: Walker) -> Array:
-            reach = jnp.where(land, w.t, jnp.minimum(w.t + w.pace.next_step, w.halt))
+            reach = jnp.where(land, w.t, self.reach(w))
             return w.ok & (reach < t) & (w.t < t)
 
         return lax.while_loop(on_the_way, lambda w: self.segment(w, t, land), walker)
 
-    def segment(self, walker: Walker, t: Array, land: Any = True, steps: Any = SEGMENT) -> Walker:
-        """One `diffeqsolve` toward `t`: at most `steps` steps, and none past a switch or pause."""
-        switch, land = walker.switch, jnp.asarray(land)
-        if self._has_switches:
-            equations, stale = self.system.dynamics.equations, switch == -jnp.inf
-            found = switches.next_switch(equations, walker.t, self.member.params, stale)
-            switch = jnp.where(stale, jnp.maximum(found, walker.t), switch)
-        budget = jnp.clip(self.accuracy.max_steps - walker.steps, 1, steps).astype(jnp.int32)
-        pace = walker.pace._replace(steps_left=budget, paused=jnp.array(False))
-        halt, held = walker._replace(switch=switch).halt, self.on(walker.course)
-        now, state, slope, pace = held._solve(walker, jnp.minimum(t, halt), land | (halt < t), pace)
+    def reach(self, walker: Walker) -> Array:
+        """Where the next whole step ends."""
+        return jnp.minimum(walker.t + walker.pace.next_step, walker.halt)
+
+    def budget(self, walker: Walker, steps: Any) -> Any:
+        """Steps for the next segment."""
+        return steps
+
+    def solved(self, walker: Walker, goal: Array, land: Array) -> Walker:
+        """The walker after one `diffeqsolve`."""
+        now, state, slope, pace = self._solve(walker, goal, land, walker.pace)
+        switch = walker.switch
         if self._has_switches:
             jumped = now >= switch
             times = ((walker.t + now) / 2, now, now + 3 * switches.margin(now))
-            state = self.system.across(state, times, held.member, jumped)
+            state = self.system.across(state, times, self.member, jumped)
             now = jnp.where(jumped, times[2], now)
             switch = jnp.where(jumped, -jnp.inf, switch)
         tidied = self.system.tidy(state)
         if slope is None or self._has_switches or tidied is not state:
-            slope = held.slope(now, tidied)
-        used = walker.steps + (budget - pace.steps_left)
-        moved = walker._replace(
+            slope = self.slope(now, tidied)
+        used = walker.steps + (walker.pace.steps_left - pace.steps_left)
+        return walker._replace(
             t=now, state=tidied, slope=slope, pace=pace, steps=used, switch=switch
         )
+
+    def moved(self, walker: Walker, t: Array, land: Array) -> Walker:
+        return self.solved(walker, jnp.minimum(t, walker.halt), land | (walker.halt < t))
+
+    def segment(self, walker: Walker, t: Array, land: Any = True, steps: Any = SEGMENT) -> Walker:
+        """One `diffeqsolve` toward `t`: at most `steps` steps, and none past a switch or pause."""
+        switch, held = walker.switch, self.on(walker.course)
+        if self._has_switches:
+            stale = switch == -jnp.inf
+            found = switches.next_of_any(self.system.dynamics, walker.t, self.member.params, stale)
+            switch = jnp.where(stale, jnp.maximum(found, walker.t), switch)
+        left = self.accuracy.max_steps - walker.steps
+        budget = jnp.clip(left, 1, self.budget(walker, steps)).astype(jnp.int32)
+        pace = walker.pace._replace(steps_left=budget, paused=jnp.array(False))
+        moved = held.moved(walker._replace(switch=switch, pace=pace), t, jnp.asarray(land))
+        mean_step = (moved.t - walker.t) / budget
+        if walker.noise is not None:
+            mean_step = jnp.minimum(moved.pace.dt, moved.noise.cell * moved.noise.step)
         if self.system.dynamics.ending:
             moved = moments.without_the_ended(held, moved)
         if moved.course is None:
-            return self._judged(moved, (now - walker.t) / budget, t)
+            return self._judged(moved, mean_step, t)
         moved = moments.through_moment(held, moved)
-        moved = self.on(moved.course)._judged(moved, (now - walker.t) / budget, t)
+        moved = self.on(moved.course)._judged(moved, mean_step, t)
         stopped = moved.course.stopped & moved.ok  # then it is as good as at any later time
         slope = jax.tree.map(lambda k: jnp.where(stopped, 0, k), moved.slope)
         return moved._replace(t=jnp.where(stopped, jnp.inf, moved.t), slope=slope)
 
     @functools.cached_property
     def _has_switches(self) -> bool:
-        return switches.has_switches(self.system.dynamics.equations, self.member.params)
+        driven = self.system.dynamics.driven
+        return any(switches.has_switches(part, self.member.params) for part in driven)
 
     def _solve(
         self, walker: Walker, goal: Array, land: Array, pace: Pace
@@ -253,18 +274,25 @@ class Stepper:
         return jnp.max(abs(lax.while_loop(lambda carry: needed & (carry[0] < 10), turn, first)[1]))
 
     def visit(
-        self, walker: Walker, times: Array, count: Any, read: Any, leave: Any = None
+        self,
+        walker: Walker,
+        times: Array,
+        count: Any,
+        read: Any,
+        leave: Any = None,
+        exact: Any = None,
     ) -> tuple[Walker, Any]:
         """`read(walker)` at the first `count` of `times`; `leave(walker, row)` follows each.
 
         Each time is reached by a side step from the last whole step before it. That is dense
-        output at the solver's full order, and it leaves the trajectory itself untouched.
+        output at the solver's full order, and it leaves the trajectory itself untouched. Where
+        `exact` is false, that last step is read instead.
         """
 
         def turn(i: Array, carry: Any) -> Any:
             main, readings = carry
             row, aside = i // 2, i % 2 == 1
-            moved = self.advance(main, times[row], aside)
+            moved = self.advance(main, times[row], aside if exact is None else aside & exact[row])
             main = main._replace(status=moved.status)
             if main.course is not None:  # at the very end, the events of the side step count too
                 main = select(times[row] >= main.horizon, moved, main)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.intervals import switches_between
 from jaxpp.modeling.parameters import Params
@@ -27,6 +28,12 @@ def _needs_search(equations: Equations, p: Params) -> bool:
 def margin(t: Array) -> Array:
     """A few roundings of the clock: a switch lies within three margins after the time found."""
     return 4 * float(jnp.finfo(t.dtype).eps) * jnp.maximum(abs(t), 1e-6)
+
+
+def next_of_any(dynamics: Dynamics, t: Array, p: Params, needed: Array) -> Array:
+    """In the equations, or in the sizes of the noise."""
+    parts = [part for part in dynamics.driven if has_switches(part, p)]
+    return functools.reduce(jnp.minimum, [next_switch(part, t, p, needed) for part in parts])
 
 
 def next_switch(equations: Equations, t: Array, p: Params, needed: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import InputError, JaxppError, TooLargeError, unknown
-from jaxpp.modeling import declarations, events, parameters, text
+from jaxpp.modeling import declarations, events, noise, parameters, text
 from jaxpp.modeling.declarations import MAX_DEFINITIONS, MAX_SPECIES
 from jaxpp.modeling.language.expressions import parse
 from jaxpp.modeling.language.formulas import Formulas
@@ -26,6 +26,8 @@ _LIMITS = {
     "derivatives": MAX_SPECIES,
     "definitions": MAX_DEFINITIONS,
     "groups": MAX_SPECIES,
+    "noise": MAX_SPECIES,
+    "correlations": MAX_SPECIES,
     "tables": 100,
     "domain": MAX_SPECIES,
 }
@@ -37,6 +39,7 @@ _ENTRIES: dict[str, Any] = {
     "events": list,
     "format_version": int,
 }
+_NOISE = ("noise", "correlations")
 _READING = (
     "time", "where", "repeats", "dates", "decimal", "separator", "header", "sheet", "encoding",
     "missing",
@@ -131,7 +134,7 @@ def from_tables(tables: Mapping[str, Any]) -> Model:
             for name, value in initial.items()
         }
     same = ("name", "description", "signed", "traits", "domain", "definitions", "groups", "events")
-    entries: dict[str, Any] = {key: tables[key] for key in same if key in tables}
+    entries: dict[str, Any] = {key: tables[key] for key in (*same, *_NOISE) if key in tables}
     entries[function.table] = function
     return Model(**entries, species=function.species, params=given, initial=initial)
 
@@ -158,6 +161,10 @@ def check_expressions(tables: Mapping[str, Any]) -> tuple[Formulas, dict[str, An
         listed = dict(enumerate(entries.pop("at", ()))) | entries.pop("set", {}) | entries
         written = {str(key): value for key, value in listed.items() if isinstance(value, str)}
         Formulas(written, f"event {number}", [*texts], shapes, defined)
+    sizes = noise.checked_sizes(tables.get("noise"), [*texts])
+    pairs = noise.checked_correlations(tables.get("correlations"), noise.noisy_names(sizes, ()))
+    for key, formulas in zip(_NOISE, (sizes or {}, pairs)):
+        Formulas(formulas, key, [*texts], shapes, defined)
     return Formulas(texts, table, list(texts), shapes, defined), given
 
 

@@ -106,7 +106,8 @@ def _symbols(name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
 def _tables(model: Model) -> dict[str, Any]:
     function, time = model.equations.function, _symbols("t")
     of_events = [program for jump in model.jumps for program in jump.programs]
-    for program in filter(None, (model.equations, model.conditions, *of_events)):
+    of_noise = model.noise_programs.programs if model.noise_programs else ()
+    for program in filter(None, (model.equations, model.conditions, *of_events, *of_noise)):
         program.require_unchanged()
     values: dict[str, Any] = {}
     for name, value in model.params.items():
@@ -142,6 +143,10 @@ def _tables(model: Model) -> dict[str, Any]:
         "growth" if model.equations.per_capita else "derivatives": dict(zip(model.species, texts)),
         "groups": {name: list(members) for name, members in model.declared_groups.items()},
         "events": [plain(event.entries()) for event in model.events],
+        "noise": dict(zip(model.species, written(model.noise)))
+        if callable(model.noise)
+        else plain(dict(model.noise or {})),
+        "correlations": plain(dict(model.correlations)),
         "initial": dict(zip(model.species, model.initial or ())),
         "tables": {name: table.record() for name, table in model.tables.items()},
     }
@@ -180,4 +185,10 @@ def equation_lines(model: Model) -> list[str]:
     whole = [f"{name}' = {rate}" for name, rate in tables.get("derivatives", {}).items()]
     defined = [f"{name} = {value}" for name, value in tables.get("definitions", {}).items()]
     events = [str(from_entries(entries)) for entries in tables.get("events", ())]
-    return defined + growth + whole + events
+    scale = "{0} * ({1})" if growth else "({1})"
+    noise = [
+        f"noise of {name}: {scale.format(name, size)} dW"
+        for name, size in tables.get("noise", {}).items()
+    ]
+    noise += [f"correlation of {k}: {v}" for k, v in tables.get("correlations", {}).items()]
+    return defined + growth + whole + events + noise

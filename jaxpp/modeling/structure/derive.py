@@ -11,7 +11,8 @@ from jaxpp.errors import InputError
 from jaxpp.modeling.dynamics import Dynamics, Group, Role
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.events import Jump
-from jaxpp.modeling.structure import hybrid, totals
+from jaxpp.modeling.noise import Noise
+from jaxpp.modeling.structure import diffusion, hybrid, totals
 from jaxpp.modeling.structure.bounds import bounds_from
 from jaxpp.modeling.structure.graph import graph_of
 from jaxpp.modeling.structure.limits import INF, Limits, Ranges, Span
@@ -31,6 +32,7 @@ class Declared(NamedTuple):
     domain: Equations | None
     start: tuple[float, ...] | None
     jumps: tuple[Jump, ...]
+    noise: Noise | None = None
 
 
 def _thawed(frozen: Any) -> Ranges:
@@ -38,8 +40,13 @@ def _thawed(frozen: Any) -> Ranges:
 
 
 @functools.lru_cache(maxsize=256)
-def conserved_totals(equations: Equations, frozen: Any, jumps: tuple[Jump, ...]) -> np.ndarray:
+def conserved_totals(
+    equations: Equations, frozen: Any, jumps: tuple[Jump, ...], noise: Noise | None = None
+) -> np.ndarray:
     """Their weights, of shape (totals, variables). `frozen` is as for `derive`."""
+    if noise:
+        without = conserved_totals(equations, frozen, jumps)
+        return diffusion.kept_totals(noise, equations.per_capita, _thawed(frozen), without)
     if equations.closes_over_tracers or equations.size > totals.MOST_VARIABLES:
         return np.zeros((0, equations.size))
     limits = Limits(_thawed(frozen), [(-INF, INF)] * equations.size)
@@ -51,6 +58,8 @@ def conserved_totals(equations: Equations, frozen: Any, jumps: tuple[Jump, ...])
 @functools.lru_cache(maxsize=256)
 def derive(equations: Equations, frozen: Any, declared: Declared) -> Dynamics:
     """`frozen` has each constant's name, and the bytes of its lowest and its highest entries."""
+    if declared.noise:
+        return _with_noise(equations, frozen, declared, declared.noise)
     size, probes = equations.size, Probes(equations, _thawed(frozen))
     if equations.closes_over_tracers:
         return Dynamics(equations, (Role.SPECIES if equations.per_capita else Role.SIGNED,) * size)
@@ -83,6 +92,23 @@ def derive(equations: Equations, frozen: Any, declared: Declared) -> Dynamics:
     proven = Reading(probes, bounds, signed, False)
     safe = completed(proven.dynamics(()), declared=declared._replace(groups=()))
     return replace(dynamics, safe=safe)
+
+
+def _with_noise(equations: Equations, frozen: Any, declared: Declared, noise: Noise) -> Dynamics:
+    ranges, quiet = _thawed(frozen), declared._replace(noise=None)
+    dynamics = derive(equations, frozen, quiet)
+    while crossing := diffusion.thrown_across_zero(dynamics, noise, ranges):
+        quiet = quiet._replace(signed=tuple(sorted({*quiet.signed, *crossing})))
+        dynamics = derive(equations, frozen, quiet)
+    balanced = np.zeros((0, equations.size))
+    if noise.pairs:  # only correlated noises can cancel
+        balanced = conserved_totals(equations, frozen, declared.jumps)
+
+    def shaken(form: Dynamics) -> Dynamics:
+        acting = diffusion.diffusion_of(form, noise, ranges, balanced)
+        return replace(form, diffusion=acting, noisy=diffusion.not_silent(noise, ranges))
+
+    return replace(shaken(dynamics), safe=dynamics.safe and shaken(dynamics.safe))
 
 
 def _extremes(probes: Probes, declared: Declared, bounds: list[Span]) -> dict[int, Span]:

@@ -95,11 +95,11 @@ def conserved(outputs: tuple[Node, ...], limits: Limits) -> np.ndarray:
         matrix, units = matrix / largest, units / largest
     _, values, vectors = np.linalg.svd(np.linalg.qr(np.vstack([matrix, np.zeros(size)]), "r"))
     basis = vectors[(values > 100 * _ROUNDING).sum() :]
-    found = _simplest(basis) * units
+    found = simplest(basis) * units
     return found / np.array([row[np.flatnonzero(row)[0]] for row in found]).reshape(-1, 1)
 
 
-def _simplest(basis: np.ndarray) -> np.ndarray:
+def simplest(basis: np.ndarray) -> np.ndarray:
     """The same space from totals of few variables, and with weights of one sign if possible."""
     count, size = basis.shape
     if not count:

@@ -1,0 +1,82 @@
+"""The batch and the plan of a call that takes noise."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxpp.engine.ensemble import Ensemble, make_ensemble
+from jaxpp.engine.kernels import Kernel, Lane
+from jaxpp.engine.options import Options, Plan, make_plan
+from jaxpp.engine.sampling import MAX_MEMBERS
+from jaxpp.engine.stepping import spacing
+from jaxpp.engine.streams import NOISE_OPTIONS, NOISY_RTOL, Streams, streams_from
+from jaxpp.engine.system import System
+from jaxpp.errors import InputError, TooLargeError, unknown
+from jaxpp.modeling.model import Model, checked_model
+from jaxpp.modeling.noise import require_correlations
+
+_SAMPLED = 33  # members, for the cell that all share
+
+
+def plan_and_streams(model: Model, options: Mapping[str, Any]) -> tuple[Plan, Streams | None]:
+    for name in options.keys() - set(known := [*Options.__annotations__, *NOISE_OPTIONS]):
+        raise unknown("option", name, known)
+    streams = streams_from(options, checked_model(model).noise is not None)
+    others = {name: value for name, value in options.items() if name not in NOISE_OPTIONS}
+    plan = make_plan(others, NOISY_RTOL) if streams else make_plan(others)
+    if streams and plan.dtype != np.float64:
+        raise InputError("Noise needs float64. Leave out dtype=, and unset JAX_ENABLE_X64.")
+    return plan, streams
+
+
+def prepared(
+    model: Model, y0: Any, params: Any, options: Mapping[str, Any], t0: float = 0.0
+) -> tuple[Ensemble, Plan]:
+    """Check the arguments of a batched call. Any replicates become a last axis of the batch."""
+    plan, streams = plan_and_streams(model, options)
+    ensemble = make_ensemble(model, y0, params, t0)
+    if streams is None:
+        return ensemble, plan
+    model = ensemble.model
+    require_correlations(model.noise_programs, model.species, model.constants, ensemble.varied)
+    if streams.shared_noise and not streams.dt:
+        streams = replace(streams, cell=_common_cell(replace(ensemble, streams=streams), plan, t0))
+    ensemble = replace(ensemble, streams=streams)
+    if streams.replicates is None:
+        return ensemble, plan
+    if ensemble.size * streams.replicates > MAX_MEMBERS:
+        raise TooLargeError(
+            f"{ensemble.size * streams.replicates:,} paths are too many; the limit is "
+            f"{MAX_MEMBERS:,}. Use fewer replicates."
+        )
+    shapes, shape = model.equations.shapes, (*ensemble.shape, streams.replicates)
+    varied = {k: np.expand_dims(v, -1 - len(shapes[k])) for k, v in ensemble.varied.items()}
+    return replace(
+        ensemble, shape=shape, y0=np.asarray(ensemble.y0)[..., None, :], varied=varied
+    ), plan
+
+
+@Kernel
+def _cell(lane: Lane, _: object, t0: Array) -> Array:
+    stepper, position = lane.begin()
+    return spacing.natural_cell(lane.system, t0, position, stepper.member)
+
+
+def _common_cell(ensemble: Ensemble, plan: Plan, t0: float) -> float:
+    """Members share a path only if they share its cells. Fast members then halve them."""
+    rows = np.unique(np.linspace(0, ensemble.size - 1, _SAMPLED).astype(int))
+    system = System(ensemble.dynamics)
+    cells = [_cell(system, plan.explicit(), ensemble.take(i, i + 1), (), t0)[0] for i in rows]
+    return float(np.sort(cells)[len(cells) // 2])
+
+
+def without_replicates(ensemble: Ensemble) -> Ensemble:
+    """For a result that sums over them."""
+    assert ensemble.streams is not None
+    shapes, streams = ensemble.model.equations.shapes, replace(ensemble.streams, replicates=None)
+    varied = {k: v.squeeze(-1 - len(shapes[k])) for k, v in ensemble.varied.items()}
+    y0 = np.asarray(ensemble.y0)[..., 0, :]
+    return replace(ensemble, shape=ensemble.shape[:-1], y0=y0, varied=varied, streams=streams)

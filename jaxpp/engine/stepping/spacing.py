@@ -1,0 +1,143 @@
+"""How far apart the kicks of the noise are.
+
+A kick stands for the noise of a whole interval, at its middle. That biases a variance by about
+(rate * interval)^2 / 6, where the rate is how fast the drift answers a kick. Each interval is
+chosen from what earlier kicks showed, and never from its own, which would bias the path.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpp.engine.stepping import kicks
+from jaxpp.engine.stepping.brownian import FINEST
+from jaxpp.engine.system import GONE, Member, System, Vector
+from jaxpp.modeling.dynamics import Role
+
+STREAM = "the noise's stream"  # among a kernel's parameters; no user's name has a space
+FIRST_STEP = 2.0**-4  # of a cell, until the first kicks have shown the rate
+_SLACK = 1.3  # a cell is not halved for a rate that is only so much too fast
+_MEMORY = 0.85
+_RARE = -60.0
+_OFF_ROUND_NUMBERS = 1.0371  # so that a usual rate lies on no edge between two sizes of cell
+_FINEST_FOR_SIZES = 2.0**-6
+_SIGMAS = 3.5  # an interval is so short that a threshold is this far beyond its noise
+
+
+class Stream(NamedTuple):
+    """A member's source of noise, as floats."""
+
+    key_low: Array
+    key_high: Array
+    cell: Array  # 0 to choose one
+    coarsest: Array  # rate * cell, for that choice
+    limit: Array  # of rate * interval; infinite for fixed steps
+    share: Array  # of each interval that is taken; below 1 to see the bias
+
+
+def power_below(value: Array) -> Array:
+    """The largest power of 2 that is not above a positive number."""
+    bits = lax.bitcast_convert_type(lax.stop_gradient(value), jnp.int64)
+    return lax.bitcast_convert_type(bits & np.int64(0x7FF << 52), jnp.float64)
+
+
+def _finite(rate: Array) -> Array:
+    return jnp.where(rate < jnp.inf, rate, 0)
+
+
+def _largest(values: Array, chosen: np.ndarray | Array | bool) -> Array:
+    return jnp.max(jnp.where(chosen, _finite(values), 0))
+
+
+def response(
+    system: System,
+    member: Member,
+    before: tuple[Vector, Vector],
+    after: tuple[Vector, Vector],
+    time: Array,
+) -> Array:
+    """The change of the motion for a change of the position; each pair has both.
+
+    A plain variable is measured against its size, and how far it moves in a typical `time`.
+    """
+    dynamics = system.dynamics
+    (u, k), (v, m) = (map(system.unpack, pair) for pair in (before, after))
+    size = jnp.maximum(abs(u), abs(v)) + abs(k) * time + system.unpack(member.floor)
+    scales = jnp.where(dynamics.having(Role.SPECIES, Role.GROUPED), 1, size)
+    counted = system.unpack(member.present) | ~dynamics.is_species
+    answer, push = (_largest(abs(change) / scales, counted) for change in (m - k, v - u))
+    return _finite(answer / push)
+
+
+def _per_head(system: System, sizes: Array, member: Member, demographic: bool) -> Array:
+    """The largest relative variance per unit of time, of the one kind or of the other."""
+    dynamics = system.dynamics
+    assert dynamics.diffusion is not None
+    kind = dynamics.mask(dynamics.demographic) == demographic
+    chosen = (dynamics.mask(dynamics.diffusion.relative) & kind)[: len(sizes)]
+    return _largest(sizes**2, chosen & system.unpack(member.present)[: len(sizes)])
+
+
+def natural_cell(system: System, t: Array, position: Vector, member: Member) -> Array:
+    """From the rates at the start, but no faster than where all is rare: a crowd soon thins."""
+    system, stream = System(system.dynamics), Stream(*member.params[STREAM])
+    dynamics, (zero, never) = system.dynamics, (jnp.zeros_like(t), jnp.array(False))
+    assert dynamics.diffusion is not None
+    nudges = 1e-6 * np.cos(2.4 * np.arange(len(dynamics.diffusion.noise.variables)))
+    nudged, sizes = kicks.Kick(t, zero, jnp.asarray(nudges), never)(system, position, member)
+    rare = system.pack(jnp.where(dynamics.is_log, _RARE, system.unpack(position)))
+    here, there, empty = (system.motion(t, u, member) for u in (position, nudged, rare))
+    own, usual = (_largest(abs(system.unpack(k)), dynamics.is_log) for k in (here, empty))
+    time = _finite(1 / usual)
+    rate = jnp.maximum(own, response(system, member, (position, here), (nudged, there), time))
+    rate = jnp.where((usual > 0) & ((rate > usual) | (rate == 0)), usual, rate)
+    rate = jnp.maximum(rate, _per_head(system, sizes, member, False))
+    rate = jnp.where(rate > 0, rate, _per_head(system, sizes, member, True))
+    cell = power_below(_OFF_ROUND_NUMBERS * stream.coarsest / jnp.where(rate > 0, rate, 1))
+    return lax.stop_gradient(jnp.where(stream.cell > 0, stream.cell, cell))
+
+
+def of_sizes(
+    system: System, kick: kicks.Kick, sizes: Array, after: Vector, member: Member, longest: Array
+) -> Array:
+    """The rate at which the noise's own size changes. Intervals stay above a share of `longest`."""
+    dynamics, rate = system.dynamics, jnp.zeros_like(kick.t)
+    assert dynamics.diffusion is not None
+    new, counted = (
+        kicks.sizes(system, kick.t, after, member),
+        system.unpack(member.present)[: len(sizes)],
+    )
+    if dynamics.diffusion.varying:
+        change = (new - sizes) ** 2 / jnp.maximum(new**2, sizes**2)
+        rate = (
+            4
+            * _largest(change, counted & (system.unpack(after)[: len(sizes)] > GONE / 2))
+            / kick.span
+        )
+    if dynamics.diffusion.noise.sizes.depends_on_time:
+        reach = 0.49 * kick.span
+        early, late = (kicks.sizes(system, kick.t + d, after, member) ** 2 for d in (-reach, reach))
+        bend = abs(early + late - 2 * new**2) / jnp.maximum(jnp.maximum(early, late), new**2)
+        rate = jnp.maximum(rate, jnp.sqrt(_largest(bend, True)) / (2 * reach))
+    limit = Stream(*member.params[STREAM]).limit
+    rate = jnp.minimum(_finite(rate), limit / (_FINEST_FOR_SIZES * longest))
+    return jnp.maximum(rate, _per_head(system, sizes, member, False))
+
+
+def remembered(old: Array, new: Array) -> Array:
+    """A running mean that rises faster than it falls."""
+    return jnp.maximum(_MEMORY * old + (1 - _MEMORY) * new, new / 3)
+
+
+def safe_time(gaps: Array, approach: Array, variance: Array) -> Array:
+    """An interval in which no threshold is likely to be reached, by the noise or by the drift."""
+    times = jnp.minimum(gaps**2 / (_SIGMAS**2 * variance), abs(gaps / approach) / 2)
+    return jnp.min(jnp.where(times < jnp.inf, times, jnp.inf))
+
+
+def next_step(stream: Stream, cell: Array, last: Array, rate: Array, safe: Array) -> Array:
+    """In cells. `safe` is in cells too."""
+    wanted = jnp.minimum(_SLACK * stream.limit / (rate * cell), 1)
+    return power_below(jnp.clip(jnp.minimum(wanted, safe) * stream.share, FINEST, 2 * last))
