@@ -9,6 +9,7 @@ from pathlib import Path
 from unittest import mock
 
 import jax
+import numpy as np
 import pytest
 
 import jaxpp as pp

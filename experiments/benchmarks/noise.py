@@ -4,7 +4,9 @@ The error is a bias. In a stationary law, each species' mean of x g(x) is exactl
 the largest of those means, each relative to the mean of x, from many more and shorter paths.
 """
 
+import contextlib
 import multiprocessing
+import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -72,7 +74,8 @@ def _compile_jitcsde(tolerance: float) -> None:
     rates = growth(*(symengine.exp(y(i)) for i in range(3)))
     drift = [rate - size**2 / 2 for rate, size in zip(rates, SIZES.tolist())]
     _INTEGRATOR.append(sde := jitcsde(drift, SIZES.tolist(), additive=True, verbose=False))
-    sde.compile_C(simplify=False)
+    with contextlib.chdir(tempfile.gettempdir()):  # or setuptools would read our pyproject.toml
+        sde.compile_C(simplify=False)
     sde.set_integration_parameters(atol=tolerance, rtol=0)
 
 
@@ -95,19 +98,16 @@ def verdicts() -> None:
     pairs, start = Counter[tuple[str, str]](), time.perf_counter()
     for model, right in map(drawn, range(200)):
         pairs[pp.persistence(model).verdict, right] += 1
-    print(
-        f"\n200 noisy chains in {time.perf_counter() - start:.0f} s, as (found, right): {dict(pairs)}"
-    )
+    print(f"\n200 chains in {time.perf_counter() - start:.0f} s, as (found, right): {dict(pairs)}")
 
 
 def main() -> None:
     contenders: dict[str, tuple[str, dict[str, Any]]] = {
         "plain diffrax, Heun, dt 1/16": ("diffrax", {"solver": "Heun", "dt": 1 / 16}),
         "plain diffrax, Heun, dt 1/8": ("diffrax", {"solver": "Heun", "dt": 1 / 8}),
-        "plain diffrax, ShARK, dt 1/8": ("diffrax", {"solver": "ShARK", "dt": 1 / 8}),
         "plain diffrax, ShARK, dt 1/4": ("diffrax", {"solver": "ShARK", "dt": 1 / 4}),
         "jitcsde, atol 0.01": ("jitcsde", {"tolerance": 1e-2}),
-        "jitcsde, atol 0.03": ("jitcsde", {"tolerance": 3e-2}),
+        "jitcsde, atol 0.001": ("jitcsde", {"tolerance": 1e-3}),
         "jaxpp, defaults": ("jaxpp", {}),
         "jaxpp, dt 1/8": ("jaxpp", {"dt": 1 / 8}),
         "jaxpp, dt 1/4": ("jaxpp", {"dt": 1 / 4}),
@@ -116,7 +116,7 @@ def main() -> None:
         {name: entry("noise", who, **given) for name, (who, given) in contenders.items()}
     )
     biases = {
-        name: _bias(measure("noise", who, paths=100 * PATHS, end=SETTLED, **given).values)
+        name: _bias(measure("noise", who, paths=80 * PATHS, end=SETTLED, **given).values)
         for name, (who, given) in contenders.items()
     }
     rows = {name: (timings[name], bias) for name, (bias, _) in biases.items()}

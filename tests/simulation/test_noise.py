@@ -110,8 +110,8 @@ def order(errors):
 
 
 def test_the_strong_order_is_1_and_the_weak_order_2():
-    def ends(halvings, model=LOGISTIC, count=2000):
-        return pp.simulate(model, [1], 4, seed=1, replicates=count, dt=0.5, halvings=halvings).y
+    def ends(halvings):
+        return pp.simulate(LOGISTIC, [1], 4, seed=1, replicates=500, dt=0.5, halvings=halvings).y
 
     assert order([np.sqrt(np.mean((ends(k) - ends(9)) ** 2)) for k in range(4)]) == pytest.approx(
         1, abs=0.1

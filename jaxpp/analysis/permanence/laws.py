@@ -23,12 +23,13 @@ from jaxpp.engine.coordinates import to_state
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.spacing import STREAM
-from jaxpp.engine.streams import Streams
+from jaxpp.engine.streams import DEFAULT_ACCURACY, Streams
 from jaxpp.simulation.fates import Fate
 from jaxpp.simulation.noisy_fates import trend
 
 RUNS = 32
 _LATE = WINDOWS // 4
+_ROUGH_UP_TO, _ROUGH_ACCURACY = 400, 0.016  # most signs are clear from short runs of long steps
 _VAST = 1e8  # times a variable's usual size
 _MOST_STEPS = 2000  # for each typical time
 
@@ -40,6 +41,7 @@ class Sample(NamedTuple):
     run: Windows
     length: float
     fate: np.ndarray
+    accuracy: float
 
 
 class Law(NamedTuple):
@@ -73,12 +75,20 @@ class Laws:
         """Each with noise of its own, for whole periods of the forcing in each window."""
         length, unit = typical_times / self.rate, WINDOWS * (self.period or 0)
         length = float(np.ceil(length / unit) * unit) if unit else length
-        members = self.bound.members(starts)
-        members.arrays[STREAM] = self.streams.take(self.drawn, self.drawn + len(starts))
+        members, streams = self.bound.members(starts), self.streams
+        if (
+            typical_times <= _ROUGH_UP_TO
+            and streams.accuracy == DEFAULT_ACCURACY
+            and not streams.dt
+        ):
+            streams = replace(streams, accuracy=_ROUGH_ACCURACY)
+        members.arrays[STREAM] = streams.take(self.drawn, self.drawn + len(starts))
         most = self.plan.max_steps or int(_MOST_STEPS * length * self.rate / self.fineness)
         run = run_windows(self.dynamics, replace(self.plan, max_steps=most), members, 0, 0, length)
         self.drawn, self.steps = self.drawn + len(starts), self.steps + int(run.steps.sum())
-        return Sample(starts, run, length, fates_in(self.dynamics, starts, run, length)[0])
+        return Sample(
+            starts, run, length, fates_in(self.dynamics, starts, run, length)[0], streams.accuracy
+        )
 
     @property
     def fineness(self) -> float:
@@ -94,11 +104,11 @@ class Laws:
         """Run these faces, in place of any earlier runs."""
         if not chosen or not len(starts := self.starts(chosen)):
             return
-        _, run, length, fate = self.sampled(starts, typical_times)
+        _, run, length, fate, accuracy = self.sampled(starts, typical_times)
         for face in chosen:
             if (rows := (np.isfinite(starts) == face).all(1)).any():
                 self.samples[face.tobytes()] = Sample(
-                    starts[rows], run.pick(rows), length, fate[rows]
+                    starts[rows], run.pick(rows), length, fate[rows], accuracy
                 )
 
     def totals(self, sample: Sample) -> np.ndarray:
@@ -159,7 +169,7 @@ class Laws:
         luck, changes = (
             np.diff(a[:, _LATE:], axis=1) * fair for a in (run.luck, run.position[..., face])
         )
-        parts = estimates(gains, luck, changes, window, self.streams.accuracy)
+        parts = estimates(gains, luck, changes, window, sample.accuracy)
         laws = []
         for part in parts:
             rates, errors = (dict(zip(missing, a.tolist())) for a in (part.rates, part.errors))

@@ -20,8 +20,8 @@ from jaxpp.engine.totals import moved_onto
 from jaxpp.results.base import numbers
 from jaxpp.simulation.fates import Fate
 
-_LENGTHS = (400, 1600, 6400, 25_600, 102_400)  # typical times
-_MOST_STEPS = 6e7  # variables times steps; no round begins after so many
+_LENGTHS = (100, 400, 1600, 6400, 25_600, 102_400)  # typical times
+_MOST_STEPS = 1e8  # variables times steps; no round begins after so many
 _DEPTHS = (15, 250)  # of a witness, in e-folds
 _SUNK = -60  # e-folds below the usual size
 _REFINED = (Reason.RATE_NEAR_ZERO, Reason.RATE_UNDECIDED, Reason.LOOP_UNDECIDED, Reason.NOT_MIXED)

@@ -5,8 +5,10 @@ A kick stands for the noise of a whole interval, at its middle. That biases a va
 chosen from what earlier kicks showed, and never from its own, which would bias the path.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -71,30 +73,44 @@ def response(
     return _finite(answer / push)
 
 
-def _per_head(system: System, sizes: Array, member: Member, demographic: bool) -> Array:
-    """The largest relative variance per unit of time, of the one kind or of the other."""
+def _per_head(system: System, sizes: Array, member: Member) -> Array:
+    """The largest relative variance per unit of time, but for demographic noise."""
     dynamics = system.dynamics
     assert dynamics.diffusion is not None
-    kind = dynamics.mask(dynamics.demographic) == demographic
-    chosen = (dynamics.mask(dynamics.diffusion.relative) & kind)[: len(sizes)]
-    return _largest(sizes**2, chosen & system.unpack(member.present)[: len(sizes)])
+    chosen = dynamics.mask(dynamics.diffusion.relative) & ~dynamics.mask(dynamics.demographic)
+    return _largest(sizes**2, (chosen & system.unpack(member.present))[: len(sizes)])
+
+
+def _feedback(system: System, t: Array, position: Vector, member: Member) -> Array:
+    """How fast a noisy coordinate acts on itself, directly or through another; in any units."""
+    dynamics = system.dynamics
+    assert dynamics.diffusion is not None
+    shaken = [*dynamics.diffusion.noise.variables, *range(dynamics.equations.size, dynamics.size)]
+
+    def pushed(direction: Array) -> Array:
+        motion = functools.partial(system.motion, t, member=member)
+        return system.unpack(jax.jvp(motion, (position,), (system.pack(direction),))[1])
+
+    def turn(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = np.arange(dynamics.size) == jnp.asarray(np.array(shaken))[k // 2]
+        image = pushed(jnp.where(k % 2 == 0, own * 1.0, carry[1]))
+        entry = _largest(abs(image), own)
+        return jnp.maximum(carry[0], jnp.where(k % 2 == 0, entry, jnp.sqrt(entry))), image
+
+    return lax.fori_loop(0, 2 * len(shaken), turn, (0 * t, jnp.zeros(dynamics.size)))[0]
 
 
 def natural_cell(system: System, t: Array, position: Vector, member: Member) -> Array:
     """From the rates at the start, but no faster than where all is rare: a crowd soon thins."""
     system, stream = System(system.dynamics), Stream(*member.params[STREAM])
-    dynamics, (zero, never) = system.dynamics, (jnp.zeros_like(t), jnp.array(False))
-    assert dynamics.diffusion is not None
-    nudges = 1e-6 * np.cos(2.4 * np.arange(len(dynamics.diffusion.noise.variables)))
-    nudged, sizes = kicks.Kick(t, zero, jnp.asarray(nudges), never)(system, position, member)
-    rare = system.pack(jnp.where(dynamics.is_log, _RARE, system.unpack(position)))
-    here, there, empty = (system.motion(t, u, member) for u in (position, nudged, rare))
-    own, usual = (_largest(abs(system.unpack(k)), dynamics.is_log) for k in (here, empty))
-    time = _finite(1 / usual)
-    rate = jnp.maximum(own, response(system, member, (position, here), (nudged, there), time))
+    logs = system.dynamics.is_log
+    rare = system.pack(jnp.where(logs, _RARE, system.unpack(position)))
+    own, usual = (
+        _largest(abs(system.unpack(system.motion(t, u, member))), logs) for u in (position, rare)
+    )
+    rate = jnp.maximum(own, _feedback(system, t, position, member))
     rate = jnp.where((usual > 0) & ((rate > usual) | (rate == 0)), usual, rate)
-    rate = jnp.maximum(rate, _per_head(system, sizes, member, False))
-    rate = jnp.where(rate > 0, rate, _per_head(system, sizes, member, True))
+    rate = jnp.maximum(rate, _per_head(system, kicks.sizes(system, t, position, member), member))
     cell = power_below(_OFF_ROUND_NUMBERS * stream.coarsest / jnp.where(rate > 0, rate, 1))
     return lax.stop_gradient(jnp.where(stream.cell > 0, stream.cell, cell))
 
@@ -123,7 +139,7 @@ def of_sizes(
         rate = jnp.maximum(rate, jnp.sqrt(_largest(bend, True)) / (2 * reach))
     limit = Stream(*member.params[STREAM]).limit
     rate = jnp.minimum(_finite(rate), limit / (_FINEST_FOR_SIZES * longest))
-    return jnp.maximum(rate, _per_head(system, sizes, member, False))
+    return jnp.maximum(rate, _per_head(system, sizes, member))
 
 
 def remembered(old: Array, new: Array) -> Array:
