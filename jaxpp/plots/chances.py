@@ -59,6 +59,7 @@ def densities(run: Simulation, ax: Any = None, species: Any = None, log: bool | 
             )
         name = style.literal(names[i])
         panel.set(xlabel=f"log10 of {name}" if in_logs else name, ylabel="probability density")
+        panel.locator_params("x", nbins=5)
         if zeros.any():
             panel.set_title(f"and {zeros.mean():.1%} at 0", fontsize="medium")
     if ax is None:

@@ -17,7 +17,7 @@ from jaxpp.engine.stepping import brownian, kicks
 from jaxpp.modeling.language.files import from_tables
 from jaxpp.simulation import noisy_fates
 from tests.questions import check, questions
-from tests.support import assert_mean, noisy
+from tests.support import DATA, assert_mean, noisy
 
 LOGISTIC, GEOMETRIC = noisy("logistic"), noisy("geometric")
 slow = pytest.mark.slow
@@ -95,6 +95,12 @@ def test_a_drawn_seed_is_recorded_and_resumes_its_store(tmp_path):
         pp.simulate(LOGISTIC, **call, seed=1)
 
 
+def test_a_saved_seed_gives_its_paths_again():
+    saved = pp.load(DATA / "formats" / "1" / "noisy_run.json")
+    again = pp.simulate(saved.model, t=saved.t, seed=saved.seed, replicates=2)
+    np.testing.assert_allclose(again.y, saved.y, 1e-5)
+
+
 def test_members_can_share_their_noise():
     r, sigma = np.array([0.1, 3, -1]), np.array([0.2, 1.5, 0.7])
     run = pp.simulate(
@@ -113,14 +119,24 @@ def test_the_strong_order_is_1_and_the_weak_order_2():
     def ends(halvings):
         return pp.simulate(LOGISTIC, [1], 4, seed=1, replicates=500, dt=0.5, halvings=halvings).y
 
-    assert order([np.sqrt(np.mean((ends(k) - ends(9)) ** 2)) for k in range(4)]) == pytest.approx(
-        1, abs=0.1
-    )
-    runs = (
-        pp.simulate(LOGISTIC, [3], np.arange(16, 400, 2), seed=1, replicates=6000, dt=dt)
-        for dt in (2, 1, 0.5)
-    )
-    assert order([run.y.var() - 5.44 for run in runs]) == pytest.approx(2, abs=0.25)
+    exact = ends(10)
+    misses = [abs(ends(k) - exact).mean() for k in range(3, 7)]
+    assert order(misses) == pytest.approx(1, abs=0.1)
+
+    def variance(halvings):
+        t = np.arange(16, 100, 2)
+        return pp.simulate(
+            LOGISTIC, [3], t, seed=1, replicates=2000, dt=0.5, halvings=halvings
+        ).y.var()
+
+    assert order(np.diff([variance(k) for k in range(4)])) == pytest.approx(2, abs=0.25)
+
+
+def test_a_start_at_rest_or_a_brief_run_still_has_its_noise():
+    tables = {"derivatives": {"x": "-r*x"}, "noise": {"x": 1}, "parameters": {"r": 1}}
+    model = from_tables(tables | {"signed": ["x"], "initial": {"x": 0}})
+    for r, t in (1e-12, 5), (1e-200, 5), (1, 1e-9):
+        assert_mean(pp.simulate(model, t=t, params={"r": r}, seed=1, replicates=4000).y ** 2 / t, 1)
 
 
 def test_the_bias_can_be_seen_and_follows_the_accuracy():
@@ -253,6 +269,15 @@ def test_risk_of_extinction_itself_and_from_below_the_threshold():
     )
 
 
+@slow
+def test_the_chance_of_extinction_under_pulses_has_no_visible_bias():
+    tables = {"derivatives": {"n": "0.4*n"}, "noise": {"n": "sqrt(2*n)"}}
+    model = from_tables(tables | {"events": [{"every": 1, "set": {"n": "n/2"}}]})
+    clock = sum((2 / np.exp(0.4)) ** k for k in range(4)) * (1 - np.exp(-0.4)) / 0.4
+    risk = pp.extinction_risk(model, [5], 4, seed=1, replicates=200_000)
+    assert abs(risk.probability - np.exp(-5 / clock)) < 3 * risk.error
+
+
 def test_memory_does_not_grow_with_the_replicates():
     def peak(count):
         tracemalloc.start()
@@ -279,7 +304,7 @@ def test_solve_is_differentiable_along_its_path():
 
     key = jax.random.key(3)
     slope = (end(0.8 + 1e-5, key) - end(0.8 - 1e-5, key)) / 2e-5
-    assert jax.grad(end)(0.8, key) == pytest.approx(slope, rel=1e-5)
+    assert jax.grad(end)(0.8, key) == pytest.approx(float(slope), rel=1e-5)
     logs, slopes = jax.jit(
         jax.vmap(jax.value_and_grad(lambda s, k: end(s, k, GEOMETRIC)), (None, 0))
     )(0.3, jax.random.split(key, 2000))

@@ -15,6 +15,7 @@ from jaxpp.simulation.fates import Fate, peak_logs
 
 _FIRST_LENGTH = 500  # typical times
 _LONGER = 4
+_DEEP = 8.0  # e-folds; a random walk may wander so far and return, so a longer run must agree
 
 
 class Survival(Solved):
@@ -46,10 +47,14 @@ def survival(dynamics: Dynamics, effort: int, members: Members, plan: Plan) -> S
         length = np.where(np.isnan(unit), length, np.ceil(length / unit) * unit)
     shape, rows = members.position.shape, np.arange(members.size)
     found = Survival(np.zeros(len(rows), np.int8), np.zeros(shape, np.int8), np.zeros(shape))
-    found.stiff = np.zeros(len(rows), bool)
+    found.stiff, held = np.zeros(len(rows), bool), np.zeros(shape, bool)
     while rows.size:
         run = run_windows(dynamics, plan, members.pick(rows), 0.0, 0.0, length[rows])
         fate, rate = fates_in(dynamics, members.position[rows], run, length[rows])
+        late, holds = noisy_fates.WINDOWS // 4, fate == Fate.PERSISTING
+        deep = dynamics.is_log & (run.high[:, late:].max(1) - run.low[:, late:].min(1) > _DEEP)
+        fate[holds & deep & ~held[rows]] = Fate.UNDETERMINED
+        held[rows] = holds
         found.put(rows, Survival(run.status, fate, rate, stiff=run.stiff))
         unclear = ((fate == Fate.UNDETERMINED) & ~dynamics.mask(dynamics.traits)).any(1)
         rows, length = (

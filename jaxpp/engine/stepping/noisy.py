@@ -68,7 +68,7 @@ class NoisyStepper(Stepper):
         self, t: Array, state: State, horizon: Array, seen: Any = None, logs: bool = False
     ) -> Walker:
         walker, stream = super().start(t, state, horizon, seen, logs), self._stream
-        cell = spacing.natural_cell(self.system, walker.t, state.position, self.member)
+        cell = spacing.natural_cell(self.system, walker.t, horizon, state.position, self.member)
         phase, gaps = _snapped(walker.t / cell), self._gaps(walker)[0]
         path = self._path(jnp.floor(phase), phase - jnp.floor(phase))
         step = jnp.where(stream.limit < jnp.inf, spacing.FIRST_STEP, 1) * stream.share
@@ -145,7 +145,7 @@ class NoisyStepper(Stepper):
         ends = ((before, walker.slope.position), (state.position, slope.position))
         rate = jnp.maximum(
             spacing.response(system, member, *ends, clock.cell / self._stream.coarsest),
-            spacing.of_sizes(system, kick, sizes, state.position, member, clock.cell),
+            spacing.of_sizes(system, kick, sizes, (before, state.position), member, clock.cell),
         )
         rate, variances, safe = (
             spacing.remembered(clock.rate, rate),

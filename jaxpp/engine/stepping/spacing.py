@@ -23,6 +23,8 @@ FIRST_STEP = 2.0**-4  # of a cell, until the first kicks have shown the rate
 _SLACK = 1.3  # a cell is not halved for a rate that is only so much too fast
 _MEMORY = 0.85
 _RARE = -60.0
+_AT_REST = 1e-20  # a slower rate comes from the stand-in density of an absent species
+_BRIEFEST = 2.0**-10
 _OFF_ROUND_NUMBERS = 1.0371  # so that a usual rate lies on no edge between two sizes of cell
 _FINEST_FOR_SIZES = 2.0**-6
 _SIGMAS = 3.5  # an interval is so short that a threshold is this far beyond its noise
@@ -100,41 +102,54 @@ def _feedback(system: System, t: Array, position: Vector, member: Member) -> Arr
     return lax.fori_loop(0, 2 * len(shaken), turn, (0 * t, jnp.zeros(dynamics.size)))[0]
 
 
-def natural_cell(system: System, t: Array, position: Vector, member: Member) -> Array:
+def natural_cell(
+    system: System, t: Array, horizon: Array, position: Vector, member: Member
+) -> Array:
     """From the rates at the start, but no faster than where all is rare: a crowd soon thins."""
     system, stream = System(system.dynamics), Stream(*member.params[STREAM])
     logs = system.dynamics.is_log
     rare = system.pack(jnp.where(logs, _RARE, system.unpack(position)))
+    everyone = member._replace(present=tuple(map(jnp.ones_like, member.present)))
     own, usual = (
-        _largest(abs(system.unpack(system.motion(t, u, member))), logs) for u in (position, rare)
+        _largest(abs(system.unpack(system.motion(t, u, who))), logs)
+        for u, who in ((position, member), (rare, everyone))
     )
     rate = jnp.maximum(own, _feedback(system, t, position, member))
-    rate = jnp.where((usual > 0) & ((rate > usual) | (rate == 0)), usual, rate)
+    rate = jnp.where((usual > 0) & ((rate > usual) | (rate <= _AT_REST)), usual, rate)
     rate = jnp.maximum(rate, _per_head(system, kicks.sizes(system, t, position, member), member))
-    cell = power_below(_OFF_ROUND_NUMBERS * stream.coarsest / jnp.where(rate > 0, rate, 1))
-    return lax.stop_gradient(jnp.where(stream.cell > 0, stream.cell, cell))
+    cell = power_below(_OFF_ROUND_NUMBERS * stream.coarsest / jnp.where(rate > _AT_REST, rate, 1))
+    cell, span = jnp.where(stream.cell > 0, stream.cell, cell), horizon - t
+    # The clock counts in parts of a cell, so it could not time the noise of a far shorter run.
+    brief = (span > 0) & (span < _BRIEFEST * cell)
+    return lax.stop_gradient(jnp.where(brief, power_below(span), cell))
 
 
 def of_sizes(
-    system: System, kick: kicks.Kick, sizes: Array, after: Vector, member: Member, longest: Array
+    system: System,
+    kick: kicks.Kick,
+    sizes: Array,
+    ends: tuple[Vector, Vector],
+    member: Member,
+    longest: Array,
 ) -> Array:
     """The rate at which the noise's own size changes. Intervals stay above a share of `longest`."""
-    dynamics, rate = system.dynamics, jnp.zeros_like(kick.t)
+    dynamics, rate, size = system.dynamics, jnp.zeros_like(kick.t), len(sizes)
     assert dynamics.diffusion is not None
-    new, counted = (
-        kicks.sizes(system, kick.t, after, member),
-        system.unpack(member.present)[: len(sizes)],
-    )
+    new = kicks.sizes(system, kick.t, ends[1], member)
     if dynamics.diffusion.varying:
-        change = (new - sizes) ** 2 / jnp.maximum(new**2, sizes**2)
-        rate = (
-            4
-            * _largest(change, counted & (system.unpack(after)[: len(sizes)] > GONE / 2))
-            / kick.span
-        )
+        a, b = sizes, new
+        # The kick allows for a square root, but the chance of ending at 0 needs short intervals.
+        if (chosen := (dynamics.mask(dynamics.demographic) & ~dynamics.is_log)[:size]).any():
+            x, y = (jnp.sqrt(system.densities(u, member)) for u in ends)
+            a, b = jnp.where(chosen, a * x, a), jnp.where(chosen, b * y, b)
+            b = jnp.where(chosen & (x * y == 0), a, b)
+        counted = system.unpack(member.present) & (system.unpack(ends[1]) > GONE / 2)
+        rate = 4 * _largest((b - a) ** 2 / jnp.maximum(a**2, b**2), counted[:size]) / kick.span
     if dynamics.diffusion.noise.sizes.depends_on_time:
         reach = 0.49 * kick.span
-        early, late = (kicks.sizes(system, kick.t + d, after, member) ** 2 for d in (-reach, reach))
+        early, late = (
+            kicks.sizes(system, kick.t + d, ends[1], member) ** 2 for d in (-reach, reach)
+        )
         bend = abs(early + late - 2 * new**2) / jnp.maximum(jnp.maximum(early, late), new**2)
         rate = jnp.maximum(rate, jnp.sqrt(_largest(bend, True)) / (2 * reach))
     limit = Stream(*member.params[STREAM]).limit

@@ -100,6 +100,7 @@ CASES = {
     "stormy summers": (lambda: summer_storms(1.5), NO),
     "quiet prey": (lambda: only_the_predator(0.9), YES),
     "quiet prey, lost predator": (lambda: only_the_predator(1.1), NO),
+    "slow units": (lambda: build("growth", {"x": "1e-4 - x/1e9"}, {"x": 0.01}), YES),
     "Allee": (lambda: build("growth", {"x": "(x - 0.1)*(1 - x)"}, {"x": 0.05}), NO),
     "demographic": (lambda: build("growth", {"x": "1 - x/100"}, {"x": "1/sqrt(x)"}), NO),
     "unbounded": (lambda: noisy("geometric"), NO),
@@ -115,6 +116,11 @@ CASES = {
 def test_closed_forms(name):
     make, right = CASES[name]
     assert (result := pp.persistence(make())).verdict == right, result
+
+
+@pytest.mark.slow
+def test_an_invader_loses_half_its_variance_beside_residents_at_rest():
+    assert pp.invasion_rates(sick(1.1), [1, 0], seed=1).rates[1] == pytest.approx(-0.105, abs=1e-4)
 
 
 def gamma_mean(function, model):
