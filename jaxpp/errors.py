@@ -1,6 +1,8 @@
 """Everything jaxpp raises on purpose."""
 
 import difflib
+import sys
+import traceback
 import unicodedata
 from collections.abc import Iterable
 
@@ -54,6 +56,13 @@ class WorkerError(JaxppError, RuntimeError):
 
 class JaxppWarning(UserWarning):
     """Input was used, but not quite as it stood."""
+
+
+def callers_level() -> int:
+    """The first frame outside jaxpp, so that each line of a user's program warns once."""
+    frames = enumerate(traceback.walk_stack(sys._getframe(1)), 1)
+    theirs = (n for n, (f, _) in frames if not f.f_globals.get("__name__", "").startswith("jaxpp."))
+    return next(theirs, 1)
 
 
 def _spelled_out(name: str) -> str:

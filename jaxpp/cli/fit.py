@@ -1,17 +1,14 @@
 """`jaxpp fit`."""
 
-import contextlib
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from jaxpp.cli import common
+from jaxpp.cli import common, reading
+from jaxpp.cli.reading import text
 from jaxpp.errors import InputError
-
-
-def _text(help: str, metavar: str | None = None) -> Any:
-    return typer.Option(help=help, metavar=metavar)
 
 
 def fit(
@@ -22,15 +19,37 @@ def fit(
     ],
     scenario: common.ScenarioName = None,
     settings: common.Settings = None,
-    free: Annotated[list[str] | None, _text("Parameters to fit; all by default.", "A,B")] = None,
+    free: Annotated[list[str] | None, text("Parameters to fit; all by default.", "A,B")] = None,
     observe: Annotated[
-        list[str] | None, _text("Pair a species with a column.", "SPECIES=COLUMN")
+        list[str] | None, text("Pair a species or an expression with a column.", "SPECIES=COLUMN")
     ] = None,
-    noise: Annotated[str, _text("lognormal, normal, poisson or negative_binomial.")] = "lognormal",
+    noise: Annotated[str, text("lognormal, normal, poisson or negative_binomial.")] = "lognormal",
     bounds: Annotated[
-        list[str] | None, _text("Limits; leave a side empty for none.", "NAME=LOW:HIGH")
+        list[str] | None, text("Limits; leave a side empty for none.", "NAME=LOW:HIGH")
     ] = None,
-    zeros: Annotated[str | None, _text("Under lognormal noise: drop, or a value for them.")] = None,
+    y0: Annotated[
+        list[str] | None,
+        text("A known start: one, one for each series, or a column.", "SPECIES=A,B"),
+    ] = None,
+    t0: Annotated[
+        str | None, text("The time or date of the start; or one for each series.")
+    ] = None,
+    known: Annotated[
+        list[str] | None, text("A parameter's column, or its value in each series.", "NAME=COLUMN")
+    ] = None,
+    separate: Annotated[
+        list[str] | None,
+        text("Fitted for each series, or each value of a column.", "NAME[=COLUMN]"),
+    ] = None,
+    events: Annotated[
+        list[str] | None, text("For each series in turn, a file of [[events]], or none.", "FILE")
+    ] = None,
+    spread: Annotated[str, text("The columns' noise size: shared or separate.")] = "shared",
+    errors: Annotated[
+        list[str] | None, text("Known standard errors: a number or a column.", "[SPECIES=]ERROR")
+    ] = None,
+    forecast: Annotated[str | None, text("Carry the fit on to this time or date.", "TIME")] = None,
+    zeros: Annotated[str | None, text("Under lognormal noise: drop, or a value for them.")] = None,
     profile: Annotated[
         bool, typer.Option("--profile", help="Add profile-likelihood intervals.")
     ] = False,
@@ -40,21 +59,22 @@ def fit(
     starts: Annotated[
         int, typer.Option(min=1, max=100_000, help="Size of each round of the search.")
     ] = 24,
-    seed: Annotated[int, _text("Seed of the search.")] = 0,
-    time: Annotated[str | None, _text("The time column.", "COLUMN")] = None,
-    columns: Annotated[list[str] | None, _text("A column to read; repeatable.", "COLUMN")] = None,
-    where: Annotated[list[str] | None, _text("Keep matching rows.", "COLUMN=VALUE")] = None,
-    by: Annotated[
-        str | None, _text("Long format: the column that names the species.", "COLUMN")
-    ] = None,
-    repeats: Annotated[str | None, _text("Rows at one time: keep or mean.")] = None,
-    dates: Annotated[str | None, _text("Order in dates: dmy, mdy or ymd.")] = None,
-    decimal: Annotated[str | None, _text("The decimal mark.")] = None,
-    separator: Annotated[str | None, _text("The character between cells.")] = None,
-    header: Annotated[int | None, _text("The header's line; 0 for none.", "LINE")] = None,
-    sheet: Annotated[str | None, _text("The sheet of a workbook.")] = None,
-    encoding: Annotated[str | None, _text("The text's encoding.")] = None,
-    missing: Annotated[list[str] | None, _text("Another spelling of a missing value.")] = None,
+    seed: Annotated[int, text("Seed of the search.")] = 0,
+    time: reading.Time = None,
+    columns: reading.Columns = None,
+    where: reading.Where = None,
+    by: reading.By = None,
+    split: reading.Split = None,
+    repeats: reading.Repeats = None,
+    dates: reading.Dates = None,
+    century: reading.Century = None,
+    decimal: reading.Decimal = None,
+    separator: reading.Separator = None,
+    header: reading.Header = None,
+    sheet: reading.Sheet = None,
+    encoding: reading.Encoding = None,
+    missing: reading.Missing = None,
+    across: reading.Across = None,
     out: common.Folder = common.DEFAULT_FOLDER,
     as_json: common.AsJson = False,
     backend: common.Backend = None,
@@ -66,32 +86,39 @@ def fit(
     from jaxpp.results.base import table
 
     model = common.find_model(name, scenario, settings, needs_start=False)
-    reading: dict[str, Any] = dict(
-        time=_position_or_name(time),
-        where=common.pairs(where, "--where"),
-        by=by,
-        repeats=repeats,
-        dates=dates,
-        decimal=decimal,
-        separator=separator,
-        header=header,
-        sheet=sheet,
-        encoding=encoding,
-        missing=missing or (),
+    given = dict(
+        time=time, columns=columns, where=where, by=by, split=split, repeats=repeats, dates=dates,
+        century=century, decimal=decimal, separator=separator, header=header, sheet=sheet,
+        encoding=encoding, missing=missing, across=across,
+    )  # fmt: skip
+    pairing, sizes = common.pairs(observe, "--observe"), _errors(errors or [])
+    starting, given_values = (
+        {key: _values(value) for key, value in common.pairs(texts, flag).items()}
+        for texts, flag in ((y0, "--y0"), (known, "--known"))
     )
-    pairing = common.pairs(observe, "--observe")
-    needed = list(pairing.values() or model.species)
-    series = [_read(path, columns, needed, reading) for path in data]
+    in_columns = {key: value for key, value in given_values.items() if isinstance(value, str)}
+    named = [*(sizes.values() if isinstance(sizes, dict) else [sizes]), *in_columns.values()]
+    needed = [*(pairing.values() or model.species), *(k for k in named if isinstance(k, str))]
+    found = [reading.series_in(path, given, needed) for path in data]
     stem = common.output_stem(out, model.name, data[0].stem, "fit")
     result = pp.fit(
         model,
-        series,
-        [part.strip() for text in free for part in text.split(",") if part.strip()]
-        if free
-        else None,
+        _named(data, found, bool(split)),
+        _listed(free) if free else None,
         pairing or None,
         noise,
-        bounds={key: _limits(key, text) for key, text in common.pairs(bounds, "--bounds").items()},
+        y0=starting or None,
+        t0=t0 and _times(t0),
+        params={key: value for key, value in given_values.items() if key not in in_columns},
+        known=in_columns,
+        separate={
+            k.strip(): by.strip() or None
+            for k, _, by in (x.partition("=") for x in _listed(separate))
+        },
+        events=[_events(name) for name in events] if events else None,
+        spread=spread,
+        errors=sizes,
+        bounds={key: _limits(key, span) for key, span in common.pairs(bounds, "--bounds").items()},
         zeros=zeros if zeros in (None, "drop") else common.number(str(zeros), "--zeros"),
         starts=starts,
         seed=seed,
@@ -103,7 +130,8 @@ def fit(
             k: np.nanquantile(v, [0.025, 0.975])
             for k, v in result.bootstrap(bootstrap, seed).items()
         }
-    lines = [str(result)]
+    notes = (note for own in found for series in own.values() for note in series.notes)
+    lines = [*dict.fromkeys(notes), str(result)]
     for method, intervals in more.items():
         lines += table(
             ("", f"95% {method} interval"),
@@ -114,13 +142,20 @@ def fit(
             200,
         )
     files = [pp.save(result, stem.with_suffix(suffix)) for suffix in (".json", ".csv")]
+    until = None if forecast is None else _times(forecast)
+    if until is not None:
+        more["forecast"] = [result.forecast(until, series=i) for i in range(len(result.t))]
+        for number, band in enumerate(more["forecast"]):
+            lines.append(f"Forecast of series {number}. {band}")
+            files.append(pp.save(band, Path(f"{stem}-forecast-{number}.csv")))
     files += [
         pp.save(result.model, stem.with_suffix(".toml")),
-        common.save_figure(pp.plot(result), stem.with_suffix(".png")),
+        common.save_figure(pp.plot(result, until=until), stem.with_suffix(".png")),
     ]
     shown = (
         "params y0 t0 sum_of_squares standard_errors converged noise spread log_likelihood aic "
-        "estimates unidentifiable at_bounds aliased starts starts_at_best"
+        "aicc estimates unidentifiable at_bounds aliased starts starts_at_best "
+        "series_names origin"
     )
     common.report(
         "\n".join(lines),
@@ -130,22 +165,47 @@ def fit(
     )
 
 
-def _read(path: Path, columns: list[str] | None, needed: list[str], reading: dict[str, Any]) -> Any:
-    """The file's series. Bad cells in columns that the fit does not use are no obstacle."""
-    import jaxpp as pp
+def _named(paths: list[Path], found: list[dict[str, Any]], split: bool) -> Any:
+    """The series by name; as a list, if their names do not tell them apart."""
+    pairs = [
+        (f"{path.stem}, {name}" if split and len(paths) > 1 else name, series)
+        for path, own in zip(paths, found)
+        for name, series in own.items()
+    ]
+    return dict(pairs) if len(dict(pairs)) == len(pairs) else [series for _, series in pairs]
 
+
+def _listed(texts: list[str] | None) -> list[str]:
+    return [part.strip() for given in texts or () for part in given.split(",") if part.strip()]
+
+
+def _values(given: str) -> Any:
+    """A number or a list of them; any other text names a column."""
     try:
-        return pp.read_series(path, columns=columns or None, **reading)
+        numbers = [common.number(part, "A value") for part in given.strip("[]").split(",")]
     except InputError:
-        # A position in --observe counts among all the measurements, so it needs them all.
-        if not columns and not any(map(str.isdecimal, needed)):
-            with contextlib.suppress(pp.JaxppError):
-                return pp.read_series(path, columns=needed, **reading)
-        raise
+        return given
+    return numbers if len(numbers) > 1 else numbers[0]
 
 
-def _position_or_name(text: str | None) -> int | str | None:
-    return int(text) if text is not None and text.isdecimal() else text
+def _times(given: str) -> Any:
+    parts = [
+        part if re.match(r"\d{4}-\d\d-", part) else common.number(part, "A time")
+        for part in _listed([given]) or [given]
+    ]
+    return parts if len(parts) > 1 else parts[0]
+
+
+def _errors(texts: list[str]) -> Any:
+    if len(texts) == 1 and "=" not in texts[0]:
+        return _values(texts[0])
+    return {key: _values(value) for key, value in common.pairs(texts, "--errors").items()} or None
+
+
+def _events(name: str) -> list[Any]:
+    from jaxpp.modeling.language.files import read_events
+
+    return [] if name == "none" else read_events(name)
 
 
 def _limits(name: str, text: str) -> list[float | None]:

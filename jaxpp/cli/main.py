@@ -10,7 +10,7 @@ from typing import Any
 import typer
 
 from jaxpp._version import __version__
-from jaxpp.cli import analyze, check_device, fit, models, risk, simulate, sweep
+from jaxpp.cli import analyze, check_device, compare, fit, models, read, risk, simulate, sweep
 from jaxpp.cli.common import is_about_the_cache, printable
 from jaxpp.errors import JaxppError
 
@@ -30,7 +30,9 @@ for command in (
     analyze.analyze,
     sweep.sweep,
     risk.risk,
+    read.read,
     fit.fit,
+    compare.compare,
     check_device.check_device,
 ):
     app.command()(command)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -62,7 +63,7 @@ def prepared(
 @Kernel
 def _cell(lane: Lane, _: object, t0: Array) -> Array:
     stepper, position = lane.begin()
-    return spacing.natural_cell(lane.system, t0, position, stepper.member)
+    return spacing.natural_cell(lane.system, t0, jnp.asarray(jnp.inf), position, stepper.member)
 
 
 def _common_cell(ensemble: Ensemble, plan: Plan, t0: float) -> float:

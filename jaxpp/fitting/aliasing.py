@@ -21,9 +21,7 @@ def is_aliased(problem: Problem, theta: np.ndarray) -> bool:
     times[..., 1:] -= (1 - _PLACES[:, None, None]) * gaps
     mean, log_mean = problem.trajectories(np.tile(theta, (len(_PLACES), 1)), times)
     with np.errstate(all="ignore"):
-        levels = np.where(
-            problem.dynamics.is_species, log_mean, mean / abs(mean).max((0, 2))[:, None]
-        )
+        levels = np.where(problem.in_logs, log_mean, mean / abs(mean).max((0, 2))[:, None])
     for variable in range(data.y.shape[2]):
         turns = []
         for one in np.flatnonzero(data.seen[..., variable].any(1)):
@@ -45,6 +43,6 @@ def _gaps_of_turns(path: np.ndarray) -> np.ndarray:
 
 def as_good(problem: Problem, cost: float) -> float:
     """The highest cost that the data do not clearly tell from `cost`."""
-    if problem.noise.counts:
+    if not problem.noise.has_sigma:
         return cost + _STRONG
     return cost * float(np.exp(_STRONG / len(problem.data.values)))

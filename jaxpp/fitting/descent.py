@@ -1,6 +1,7 @@
 """From given starts down to the nearest optimum of a problem."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -43,15 +44,25 @@ def polished(problem: Problem, leaders: Optima) -> tuple[Problem, Optima]:
             break
         best = descend(problem, trial.theta, 400, 1e-11)
     for _ in range(12 if problem.noise.name == "negative_binomial" else 0):
-        dispersion = float(
-            problem.noise.best_dispersion(problem.data.values, *problem.means(best.theta))[0]
-        )
-        settled = abs(np.log(dispersion / problem.dispersion)) < 1e-4
+        dispersion = _likeliest_dispersion(problem, best.theta)
+        settled = abs(np.log(dispersion / problem.dispersion)).max() < 1e-4
         problem = replace(problem, dispersion=dispersion)
         best = descend(problem, best.theta, 200, 1e-11)
         if settled:
             break
     return problem, best
+
+
+def _likeliest_dispersion(problem: Problem, theta: np.ndarray) -> Any:
+    data, (mean, log_mean) = problem.data, problem.means(theta)
+
+    def of(chosen: Any) -> float:
+        parts = data.values[chosen], mean[:, chosen], log_mean[:, chosen]
+        return float(problem.noise.best_dispersion(*parts)[0])
+
+    if problem.noise.sizes == "shared":
+        return of(slice(None))
+    return np.array([of(data.column == i) for i in range(data.y.shape[2])])
 
 
 def _recalled(problem: Problem, theta: np.ndarray) -> np.ndarray:

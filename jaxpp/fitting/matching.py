@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpp.engine.coordinates import to_position
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.records import Record
 from jaxpp.engine.system import System
@@ -58,7 +57,11 @@ class Matching:
     """The data of one problem, smoothed, at a fixed number of points."""
 
     def __init__(self, problem: Problem, width: float) -> None:
-        self.problem, data, dynamics = problem, problem.data, problem.dynamics
+        self.problem, data = problem, problem.data
+        # Starts need not be good, so one variant will do.
+        self.variant = max(problem.variants, key=lambda variant: len(variant.series))
+        dynamics, times = self.variant.system.dynamics, data.t[self.variant.series]
+        guide = problem.guide[self.variant.series]
         each = np.linspace(0, data.t.shape[1] - 1, _POINTS + 2)[1:-1]
         self.t = np.array(
             [
@@ -67,12 +70,12 @@ class Matching:
                     np.arange(len(np.unique(t))),
                     np.unique(t),
                 )
-                for t in data.t
+                for t in times
             ]
         )
         self.position, self.slope = np.full((2, *self.t.shape, dynamics.size), np.nan)
-        for one, i in np.ndindex(len(data.t), dynamics.size):
-            t, y = (a[data.seen[one, :, i]] for a in (data.t[one], data.y[one, :, i]))
+        for one, i in np.ndindex(len(times), dynamics.size):
+            t, y = (a[np.isfinite(guide[one, :, i])] for a in (times[one], guide[one, :, i]))
             if len(set(t)) > 1 and (y > 0).any():
                 u = np.log(np.maximum(y, y[y > 0].min() / 2)) if dynamics.is_species[i] else y
                 self.position[one, :, i], self.slope[one, :, i] = _smoothed(
@@ -87,29 +90,27 @@ class Matching:
 
     def rates(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scaled rates at the points, and their Jacobian by the parameters."""
-        problem, count = self.problem, self.problem.unknowns.count
+        problem, unknowns, count = (
+            self.problem,
+            self.problem.unknowns,
+            self.problem.unknowns.own_count,
+        )
         shape = (len(theta), len(self.t), count)
-        candidate, replicate, entry = np.indices(shape).reshape(3, -1)
+        members, _, directions = problem.lanes(theta, self.variant, np.arange(count))
         # An unobserved species stays at its start.
-        y0 = problem.unknowns.values(theta)[:, count:].reshape(*shape[:2], -1)[candidate, replicate]
-        start = to_position(problem.dynamics, y0)
-        own = (
-            self.t[replicate],
-            np.where(self.used[replicate], self.position[replicate], start[:, None]),
-            problem.directions(theta, candidate, entry),
+        starts = members.position.reshape(*shape, 1, -1)
+        points = np.where(self.used[:, None], self.position[:, None], starts)
+        times = np.broadcast_to(self.t[:, None], (*shape, _POINTS)).reshape(-1, _POINTS)
+        own = (times, points.reshape(members.size, _POINTS, -1), directions)
+        system = System(self.variant.system.dynamics)
+        results = _rates(system, problem.plan.explicit(), members, own, width=64)
+        rates = results.rates.reshape(*shape, _POINTS, -1)[:, :, 0]
+        slopes = np.zeros((len(theta), unknowns.count, *self.used.shape))
+        entries = unknowns.entries[self.variant.series, :count]
+        slopes[:, entries, np.arange(len(self.t))[:, None]] = results.slopes.reshape(
+            *shape, _POINTS, -1
         )
-        results = _rates(
-            System(problem.dynamics),
-            problem.plan.explicit(),
-            problem.members(theta, start, candidate, replicate),
-            own,
-            width=64,
-        )
-        rates, slopes = (
-            np.moveaxis(a.reshape(*shape, _POINTS, -1), 2, -1)[:, self.used]
-            for a in (results.rates, results.slopes)
-        )
-        return rates[..., 0] / self.size, slopes / self.size[:, None]
+        return rates[:, self.used] / self.size, (slopes[..., self.used] / self.size).swapaxes(1, 2)
 
     def fit(self, theta: np.ndarray, iterations: int = 30, rivals: bool = True) -> marquardt.Optima:
         unknowns = self.problem.unknowns

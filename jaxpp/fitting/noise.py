@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.errors import unknown
+from jaxpp.errors import InputError, unknown
 
 NOISES = ("lognormal", "normal", "poisson", "negative_binomial")
 LARGEST_DISPERSION = 1e7
+_SPREADS = ("shared", "separate")
 
 
 @dataclass(frozen=True)
@@ -16,9 +17,10 @@ class Noise:
     """`spread` is sigma for the normal kinds, and k in the variance mean + mean²/k of the last."""
 
     name: str
+    sizes: str = "shared"  # by all columns; or "separate", or "known"
 
     @classmethod
-    def named(cls, name: Any) -> "Noise":
+    def named(cls, name: Any, spread: Any = "shared", errors: Any = None) -> "Noise":
         key = str(name).lower().replace("-", "_").replace(" ", "_")
         key = {
             "log_normal": "lognormal",
@@ -28,7 +30,22 @@ class Noise:
         }.get(key, key)
         if key not in NOISES:
             raise unknown("noise", name, NOISES)
-        return cls(key)
+        if not (spread is None or (isinstance(spread, str) and spread in _SPREADS)):
+            raise InputError(
+                f"spread is 'shared' or 'separate', not {spread!r}. Give known sizes as errors=."
+            )
+        noise = cls(key, (spread or "shared") if errors is None else "known")
+        if errors is not None and (noise.counts or spread == "separate"):
+            instead = f"{key} noise" if noise.counts else "spread='separate'"
+            raise InputError(f"errors= and {instead} both set the noise's size. Give one of them.")
+        if key == "poisson" and spread == "separate":
+            raise InputError("Poisson noise has no spread. Use negative_binomial, or leave it out.")
+        return noise
+
+    @property
+    def has_sigma(self) -> bool:
+        """Whether the cost is a sum of squares whose scale is estimated from itself."""
+        return not self.counts and self.sizes != "known"
 
     @property
     def counts(self) -> bool:
@@ -99,7 +116,7 @@ class Noise:
             centre, reach = trials[best, np.arange(len(mean))], reach / 5
         return np.exp(centre)
 
-    def distribution(self, mean: np.ndarray, spread: float) -> Any:
+    def distribution(self, mean: np.ndarray, spread: Any) -> Any:
         """The SciPy distribution of an observation."""
         from scipy import stats
 
@@ -109,7 +126,7 @@ class Noise:
                 if self.name == "poisson"
                 else stats.nbinom(spread, spread / (spread + mean))
             )
-        spread = max(spread, 1e-300)
+        spread = np.maximum(spread, 1e-300)
         return (
             stats.norm(mean, spread)
             if self.name == "normal"

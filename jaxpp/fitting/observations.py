@@ -1,109 +1,128 @@
-"""Series lined up with a model's species, and checked against the noise model."""
+"""Series lined up with what a model predicts, and checked against the noise model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxpp.engine.options import positive
 from jaxpp.errors import InputError, TooLargeError
+from jaxpp.fitting import known_errors, observables
 from jaxpp.fitting.noise import Noise
-from jaxpp.fitting.series import Series, as_replicates, find_column, warn, words
-from jaxpp.modeling.model import Model
+from jaxpp.fitting.replicates import Replicates
+from jaxpp.fitting.series import warn
+from jaxpp.fitting.treatments import Design
 
 MAX_TIMES = 20_000
 
 
 @dataclass(frozen=True)
 class Observations:
-    """`t` has shape (replicates, times) and `y` one more axis; short series are padded with NaN."""
+    """`t` has shape (replicates, times), and begins at each one's start.
+
+    `y` has one more axis, for the species and then the `expressions`. Gaps and padding are NaN.
+    """
 
     t: np.ndarray
     y: np.ndarray
     absent: np.ndarray  # (replicates, species): recorded as 0 throughout, as in a monoculture
+    expressions: tuple[str, ...] = ()
+    errors: np.ndarray | None = None  # like y
 
-    @property
+    @cached_property
     def seen(self) -> np.ndarray:
         return np.isfinite(self.y)
 
-    @property
+    @cached_property
     def values(self) -> np.ndarray:
         return self.y[self.seen]
 
+    @cached_property
+    def column(self) -> np.ndarray:
+        """Of each of the `values`."""
+        return np.nonzero(self.seen)[2]
 
-def _columns(model: Model, series: Series, observe: Any) -> dict[str, int]:
-    if observe is not None:
-        if not isinstance(observe, Mapping) or not observe:
-            raise InputError("observe must map species to columns, as in {'prey': 'Hare'}.")
-        return {
-            model.species[model.index(name)]: find_column(series.names, column)
-            for name, column in observe.items()
-        }
-    if all(name.isdecimal() for name in series.names) and len(series.names) == len(model.species):
-        return {name: i for i, name in enumerate(model.species)}
-    found: dict[str, int] = {}
-    for same in (
-        str.__eq__,
-        lambda a, b: words(a) == words(b),
-        lambda a, b: len(a) > 2 and set(words(a)) <= set(words(b)),
+
+def line_up(
+    design: Design, replicates: Replicates, noise: Noise, y0: np.ndarray, given: Mapping[str, Any]
+) -> Observations:
+    """`given` holds observe, zeros, t0, errors and known, as `fit` takes them."""
+    model, errors = design.models[0], given["errors"]
+    expressions = observables.expressions_in(model, given["observe"])
+    names, size = (*model.species, *expressions), len(model.species)
+    spare = [*known_errors.columns_named(errors), *(given["known"] or {}).values()]
+    tables, absent = [], []
+    for number, (series, t0) in enumerate(
+        zip(replicates.series, replicates.each(given["t0"], "t0"))
     ):
-        for name in (name for name in model.species if name not in found):
-            matches = [
-                i
-                for i, column in enumerate(series.names)
-                if same(name, column) and i not in found.values()
-            ]
-            found |= {name: matches[0]} if len(matches) == 1 else {}
-    hidden = [name for name in model.species if name not in found]
-    fix = (
-        f"The species are {', '.join(model.species)}, and the columns {', '.join(series.names)}. "
-        "Pair them with observe= (--observe SPECIES=COLUMN)."
-    )
-    if not found:
-        raise InputError(f"No column is named after a species. {fix}")
-    if hidden and len(found) < len(series.names):
-        warn(
-            f"No column is named after {', '.join(hidden)}, so the fit treats it as "
-            f"unobserved. {fix}"
+        t, pairs = (
+            replicates.times(number),
+            observables.paired(model, series, given["observe"], spare),
         )
-    return found
-
-
-def line_up(model: Model, data: Any, observe: Any, noise: Noise, zeros: Any = None) -> Observations:
-    """Rows without any observation are dropped, so a series starts at its first observation."""
-    tables, absent, is_species = [], [], model.dynamics().is_species
-    for series in as_replicates(data):
-        y = np.full((len(series.t), len(model.species)), np.nan)
-        for name, column in _columns(model, series, observe).items():
-            y[:, model.index(name)] = series.y[:, column]
-        absent.append((y == 0).any(0) & ~(abs(y) > 0).any(0) & is_species)
-        for name in np.array(model.species)[absent[-1]]:
-            warn(f"{name} is 0 throughout a series, so the fit takes it to be absent there.")
-        y = _usable(model, series.t, np.where(absent[-1], np.nan, y), noise, zeros)
-        rows = np.isfinite(y).any(1)
-        if len(set(series.t[rows])) < 2:
-            raise InputError("A series needs observations at two or more times.")
-        tables.append((series.t[rows], y[rows]))
+        y, sizes = np.full((2, len(t), len(names)), np.nan)
+        y[:, list(map(names.index, pairs))] = series.y[:, list(pairs.values())]
+        never = (y == 0).any(0) & ~(abs(y) > 0).any(0)
+        absent.append(
+            never[:size] & design.models[number].dynamics().is_species & ~(y0[number] > 0)
+        )
+        for i in np.flatnonzero(absent[-1]):
+            warn(f"{names[i]} is 0 throughout a series, so the fit takes it to be absent there.")
+            y[:, i] = np.nan
+        y = _usable(names, t, y, noise, given["zeros"])
+        if errors is not None:
+            own = known_errors.errors_of(
+                errors, replicates, number, pairs, noise.name == "lognormal"
+            )
+            sizes[:, list(map(names.index, own))] = np.transpose(list(own.values()))
+            for row, i in np.argwhere(np.isfinite(y) & ~((sizes > 0) & (sizes < np.inf))):
+                raise InputError(
+                    f"The error of {names[i]} is {sizes[row, i]:g} at t = {t[row]:g}. Give a "
+                    "positive one, or mark the value missing."
+                )
+        if t0 is not None:
+            t0 = float(replicates.calendar.times(t0, "t0"))
+        elif np.isfinite(y0[number]).any():
+            t0 = t[0]
+        tables.append(_from_start(t0, t, np.stack([y, sizes], 1)))
     longest = max(len(t) for t, _ in tables)
     if longest > MAX_TIMES:
         raise TooLargeError(
             f"A series has {longest:,} times; the limit for a fit is {MAX_TIMES:,}. Thin it."
         )
-    t = np.array([np.pad(t, (0, longest - len(t)), "edge") for t, _ in tables])
-    y = np.array(
-        [np.pad(y, ((0, longest - len(y)), (0, 0)), constant_values=np.nan) for _, y in tables]
+    t, both = (
+        np.empty((len(tables), longest)),
+        np.full((len(tables), longest, 2, len(names)), np.nan),
     )
-    return Observations(t, y, np.array(absent))
+    for number, (times, rows) in enumerate(tables):
+        t[number], t[number, : len(times)], both[number, : len(times)] = times[-1], times, rows
+    known = None if errors is None else both[:, :, 1].copy()
+    return Observations(t, both[:, :, 0].copy(), np.array(absent), expressions, known)
 
 
-def _usable(model: Model, t: np.ndarray, y: np.ndarray, noise: Noise, zeros: Any) -> np.ndarray:
+def _from_start(t0: float | None, t: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows with an observation, after a blank one if the start comes before them."""
+    used = np.isfinite(rows[:, 0]).any(1)
+    t, rows = t[used], rows[used]
+    if t0 is not None and len(t) and t0 > t[0]:
+        raise InputError(
+            f"t0 = {t0:g} is after the first observation, at t = {t[0]:g}. Leave out the earlier "
+            "rows, or give an earlier start."
+        )
+    if t0 is not None and len(t) and t0 < t[0]:
+        t, rows = np.append(t0, t), np.concatenate([np.nan * rows[:1], rows])
+    if len(set(t)) < 2:
+        raise InputError("A series needs observations at two or more times, or one after its t0.")
+    return t, rows
+
+
+def _usable(
+    names: Sequence[str], t: np.ndarray, y: np.ndarray, noise: Noise, zeros: Any
+) -> np.ndarray:
     def first(bad: np.ndarray) -> str:
         row, column = np.argwhere(bad)[0]
-        return (
-            f"{model.species[column]} is {y[row, column]:g} at t = {t[row]:g} ({bad.sum()} "
-            "such in all)"
-        )
+        return f"{names[column]} is {y[row, column]:g} at t = {t[row]:g} ({bad.sum()} such in all)"
 
     if zeros is not None:
         y = np.where(

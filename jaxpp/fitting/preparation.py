@@ -1,52 +1,115 @@
 """From the user's arguments to a `Problem`."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpp.engine.ensemble import split_overrides
 from jaxpp.engine.options import exact_plan
 from jaxpp.errors import InputError, TooLargeError
+from jaxpp.fitting import observables, treatments
 from jaxpp.fitting.noise import Noise
-from jaxpp.fitting.observations import Observations
+from jaxpp.fitting.observations import Observations, line_up
 from jaxpp.fitting.problem import Problem
+from jaxpp.fitting.replicates import Replicates
+from jaxpp.fitting.trajectories import Observed, Variant
 from jaxpp.fitting.unknowns import free_names, make_unknowns
-from jaxpp.modeling.model import Model
+from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.tables import warn_if_past
+from jaxpp.results.provenance import quiet_model
 
 MAX_UNKNOWNS = 200
 FIT_RTOL = 1e-10
+_FEWEST_FOR_A_SIZE = 4
 
 
-def with_treatments(
-    model: Model, params: Any, replicates: int
-) -> tuple[Model, dict[str, np.ndarray]]:
-    """The model with the known values that all series share, and those that differ between them."""
-    model, varied = split_overrides(model, params)
-    for name, values in varied.items():
-        if values.shape != (replicates, *model.equations.shapes[name]):
-            raise InputError(f"{name} needs one value, or one for each of the {replicates} series.")
-    return model, varied
+class Experiment(NamedTuple):
+    design: treatments.Design
+    replicates: Replicates
+    data: Observations
+    y0: np.ndarray
+
+
+def _names_in(given: Any) -> list[str]:
+    return [given] if isinstance(given, str) else [] if given is None else list(given)
+
+
+def experiment_of(model: Model, series: Any, noise: Noise, given: Mapping[str, Any]) -> Experiment:
+    """`given` holds the arguments of `fit`."""
+    expressions = observables.expressions_in(checked_model(model), given["observe"])
+    naming = ("free", "params", "bounds", "separate", "known")
+    named = [name for key in naming for name in _names_in(given.get(key))]
+    model = observables.with_factors(model, expressions, named)
+    replicates = Replicates.of(model, series)
+    design = treatments.design_of(
+        model, replicates, *(given[k] for k in ("params", "known", "events"))
+    )
+    y0 = treatments.known_starts(model, given["y0"], len(replicates), replicates)
+    return Experiment(design, replicates, line_up(design, replicates, noise, y0, given), y0)
+
+
+def only_in_the_noise(model: Model, call: str) -> tuple[Model, set[str]]:
+    """The model without its noise, and the parameters that then do nothing."""
+    if not (noise := checked_model(model).noise_programs):
+        return model, set()
+    rest = [model.equations, model.readout, *(p for jump in model.jumps for p in jump.programs)]
+    idle = {name for program in noise.programs for name in program.reads}
+    return quiet_model(model, call), idle.difference(*(p.reads for p in rest if p))
+
+
+def settings_of(experiment: Experiment, given: Mapping[str, Any], idle: set[str]) -> dict[str, Any]:
+    """What `make_problem` needs, in a form that can be saved."""
+    (models, varied, held), replicates = experiment.design, experiment.replicates
+    separate = treatments.sharing(replicates, given["separate"])
+    unfitted = held if given["free"] is not None else [*held, *idle]
+    shared = {name: models[0].constants[name] for name in held if name in models[0].constants}
+    return dict(
+        free=free_names(models[0], given["free"], unfitted, separate),
+        bounds=given["bounds"],
+        y0=experiment.y0,
+        params=shared | varied,
+        separate=separate,
+    )
 
 
 def make_problem(
-    model: Model,
+    models: Sequence[Model],
     data: Observations,
     noise: Noise,
     settings: Mapping[str, Any],
     options: Mapping[str, Any],
 ) -> Problem:
-    """`settings` holds free, bounds, y0 and params, as `fit` takes them."""
-    model, treatments = with_treatments(model, settings["params"], len(data.t))
-    free = free_names(model, settings["free"], list(settings["params"] or ()))
+    """`models` has one for each series."""
+    model, series = models[0], len(data.t)
+    varied = {
+        name: np.asarray(value)
+        for name, value in settings["params"].items()
+        if np.ndim(value) > len(model.equations.shapes[name])
+    }
     # A free parameter may take any value, so a term that is switched off now may not stay off.
-    moved = {name: np.multiply.outer([1, 1.37], model.constants[name]) + 0.013 for name in free}
-    # Counts are never so rare that a group's own coordinates would gain anything.
-    dynamics = model.dynamics(moved | treatments).plain()
-    warn_if_past(model.tables, data.t.min(), data.t.max())
-    unknowns = make_unknowns(model, dynamics, data, free, settings["bounds"], settings["y0"])
-    count = int((~unknowns.fixed).sum())
+    moved = {k: np.multiply.outer([1, 1.37], model.constants[k]) + 0.013 for k in settings["free"]}
+    systems = {}
+    for own in dict.fromkeys(models):
+        readout = own.program_of(data.expressions, "observe") if data.expressions else None
+        # Counts are never so rare that a group's own coordinates would gain anything.
+        systems[own] = Observed(own.dynamics(moved | varied).plain(), readout)
+        times = data.t[[other is own for other in models]]
+        warn_if_past(own.tables, times.min(), times.max())
+    each = [systems[own] for own in models]
+    variants = tuple(
+        Variant(system, np.flatnonzero([system == own for own in each]))
+        for system in dict.fromkeys(each)
+    )
+    y0 = treatments.known_starts(model, settings["y0"], series, None)
+    guide = observables.stand_ins(model, data.y, data.expressions)
+    full = {"separate": {}, **settings, "y0": y0}
+    unknowns = make_unknowns(model, [own.dynamics for own in each], data, guide, full)
+    _require_enough(int((~unknowns.fixed).sum()), data, noise, model)
+    plan = exact_plan(options, FIT_RTOL)
+    return Problem(model, variants, plan, data, noise, unknowns, varied, guide, 5.0)
+
+
+def _require_enough(count: int, data: Observations, noise: Noise, model: Model) -> None:
     if count > MAX_UNKNOWNS:
         raise TooLargeError(
             f"The fit has {count} unknowns; the limit is {MAX_UNKNOWNS}. Name fewer in free=."
@@ -57,6 +120,13 @@ def make_problem(
             f"{len(data.values)} observations. "
             "It needs at least one unknown, and more observations than unknowns: change free=."
         )
-    return Problem(
-        model, dynamics, exact_plan(options, FIT_RTOL), data, noise, unknowns, treatments, 5.0
+    for name, seen in zip((*model.species, *data.expressions), data.seen.sum((0, 1))):
+        if noise.sizes == "separate" and 0 < seen < _FEWEST_FOR_A_SIZE:
+            raise too_few(name)
+
+
+def too_few(name: str) -> InputError:
+    return InputError(
+        f"{name} has too few observations for a noise size of its own: the fit can pass through "
+        "them all. Give errors=, or use spread='shared'."
     )

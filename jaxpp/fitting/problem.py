@@ -1,50 +1,22 @@
 """A model against data: means, residuals and Jacobians for many candidates at once."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxpp.engine.coordinates import to_position, to_state
+from jaxpp.engine.coordinates import to_position
 from jaxpp.engine.ensemble import Members, members_of
-from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
-from jaxpp.engine.records import Record
-from jaxpp.engine.stepping.sensitivities import Sensitive
-from jaxpp.engine.system import State, System
+from jaxpp.fitting import sizes
 from jaxpp.fitting.noise import Noise
 from jaxpp.fitting.observations import Observations
+from jaxpp.fitting.trajectories import Variant, path
 from jaxpp.fitting.unknowns import Unknowns
-from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model
 
 _VALUES_AT_ONCE = 2**23
-
-
-class _Path(Record):
-    values: np.ndarray  # (times, 2, species): the position and its tangent
-    steps: np.ndarray
-
-
-@Kernel
-def _path(lane: Lane, own: tuple[Array, Array, dict[str, Array]], count: Array) -> _Path:
-    """A trajectory at the data's times, and its derivative along one direction of the unknowns."""
-    system, (times, seed, direction) = lane.system, own
-    stepper, position = lane.begin((None, direction))
-
-    def read(walker: Any) -> Any:
-        here = system.located(walker.state.position, stepper.member)
-        return jnp.where(
-            walker.ok, jnp.stack([here, system.unpack(walker.state.extra[1].position)]), jnp.nan
-        )
-
-    walker = stepper.start(
-        times[0], State(position, (None, State(system.pack(seed)))), times[count - 1]
-    )
-    walker, values = stepper.visit(walker, times, count, read)
-    return _Path.traced(values=values, steps=walker.steps)
 
 
 class Linear(NamedTuple):
@@ -56,22 +28,33 @@ class Linear(NamedTuple):
 
 
 class Paths(NamedTuple):
-    mean: np.ndarray  # (candidates, replicates, times, species)
+    mean: np.ndarray  # (candidates, replicates, times, columns)
     log_mean: np.ndarray
-    slopes: np.ndarray  # of the position, with one more axis for the unknowns
+    slopes: np.ndarray  # of the logarithm where `in_logs`, with one more axis for the unknowns
     steps: np.ndarray
 
 
 @dataclass(frozen=True)
 class Problem:
     model: Model
-    dynamics: Dynamics
+    variants: tuple[Variant, ...]
     plan: Plan
     data: Observations
     noise: Noise
     unknowns: Unknowns
     treatments: dict[str, np.ndarray]  # known values that differ between replicates
-    dispersion: Any = 1.0
+    guide: np.ndarray  # what the data suggest of each species
+    dispersion: Any = 1.0  # one for all, or one for each column
+
+    @cached_property
+    def in_logs(self) -> np.ndarray:
+        """The columns that are species in every series."""
+        species = np.all([own.system.dynamics.is_species for own in self.variants], 0)
+        return np.append(species, np.zeros(len(self.data.expressions), bool))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.model.species, *self.data.expressions)
 
     def at(self, rtol: float, max_steps: int) -> "Problem":
         """A slow candidate is a bad one, so it fails instead of changing solver."""
@@ -79,61 +62,79 @@ class Problem:
             self, plan=replace(self.plan, rtol=rtol, max_steps=max_steps, chosen_solver=True)
         )
 
-    def members(
-        self, theta: np.ndarray, position: np.ndarray, candidate: np.ndarray, replicate: np.ndarray
-    ) -> Members:
-        values = self.unknowns.by_name(self.model, self.unknowns.values(theta)[candidate])
-        return members_of(
-            self.model, position, values | {k: v[replicate] for k, v in self.treatments.items()}
-        )
+    def lanes(
+        self, theta: np.ndarray, variant: Variant, ways: np.ndarray
+    ) -> tuple[Members, np.ndarray, dict[str, np.ndarray]]:
+        """A member for each candidate, series and way; and how its start and constants change.
 
-    def directions(
-        self, theta: np.ndarray, candidate: np.ndarray, entry: np.ndarray
-    ) -> dict[str, np.ndarray]:
-        """How every constant, free or not, changes with an unknown; so one kernel serves all."""
-        change = self.unknowns.slopes(theta)[candidate] * (
-            entry[:, None] == np.arange(theta.shape[1])
-        )
-        still = {
-            name: np.zeros((len(entry), *shape))
-            for name, shape in self.model.equations.shapes.items()
-        }
-        return still | self.unknowns.by_name(self.model, change)
-
-    def _solved(self, theta: np.ndarray, t: np.ndarray, ways: int) -> tuple[np.ndarray, np.ndarray]:
-        """Positions with their tangents along the first `ways` directions, and the steps taken.
-
-        The shape is (candidates, replicates, ways, times, 2, species).
+        Every constant has a direction, free or not, so one kernel serves all fits of a model.
         """
-        (replicates, count), size, params = t.shape[-2:], self.dynamics.size, self.unknowns.count
-        shape = (len(theta), replicates, ways)
-        candidate, replicate, direction = np.indices(shape).reshape(3, -1)
-        entry = np.where(direction < params, direction, direction + size * replicate)
-        y0, dy0 = (
-            f(theta)[:, params:].reshape(-1, replicates, size)[candidate, replicate]
-            for f in (self.unknowns.values, self.unknowns.slopes)
+        unknowns, dynamics, shapes = (
+            self.unknowns,
+            variant.system.dynamics,
+            self.model.equations.shapes,
         )
-        seed = (direction[:, None] - params == np.arange(size)) * np.where(
-            self.dynamics.is_species, dy0 / np.where(y0 > 0, y0, np.inf), dy0
-        )
-        padded = t.take(np.arange(max(32, 2 ** (count - 1).bit_length())), -1, mode="clip")
-        times = np.broadcast_to(padded, (*shape[:2], padded.shape[-1]))[candidate, replicate]
-        run = _path(
-            Sensitive(self.dynamics, System(self.dynamics)),
-            self.plan,
-            self.members(theta, to_position(self.dynamics, y0), candidate, replicate),
-            (times, seed, self.directions(theta, candidate, entry)),
-            np.int32(count),
-            width=64,
-            rows={"values": count},
-        )
-        values = run.values.reshape(*shape, count, 2, size)
-        return values, run.steps.reshape(len(theta), -1).max(1)
+        entries, count = unknowns.entries[variant.series], unknowns.own_count
+        values = unknowns.values(theta)[:, entries]
+        y0, slopes = values[..., count:], unknowns.slopes(theta)[:, entries]
+        slopes[..., count:] /= np.where(dynamics.is_species, np.where(y0 > 0, y0, np.inf), 1)
+        change = slopes[:, :, None] * (ways[:, None] == np.arange(entries.shape[1]))
+        change = change.reshape(-1, entries.shape[1])
+        values = values.reshape(-1, entries.shape[1]).repeat(len(ways), 0)
+        own = unknowns.by_name(self.model, values)
+        if self.treatments:
+            series = np.tile(variant.series.repeat(len(ways)), len(theta))
+            own |= {name: each[series] for name, each in self.treatments.items()}
+        still = {
+            k: np.zeros((len(change), *shape))
+            for k, shape in shapes.items()
+            if k not in unknowns.free
+        }
+        members = members_of(self.model, to_position(dynamics, values[:, count:]), own)
+        return members, change[:, count:], still | unknowns.by_name(self.model, change)
 
-    def _with_logs(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean = to_state(self.dynamics, position)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return mean, np.where(self.dynamics.is_species, position, np.log(mean))
+    def _solved(
+        self, theta: np.ndarray, t: np.ndarray, ways: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Values with their tangents, and each candidate's most steps.
+
+        The shape is (candidates, replicates, ways, times, 2, columns).
+        """
+        count, parts, steps = t.shape[-1], [], np.zeros(len(theta), int)
+        padded = t.take(np.arange(max(32, 2 ** (count - 1).bit_length())), -1, mode="clip")
+        for variant in self.variants:
+            shape = (len(theta), len(variant.series), len(ways))
+            times = np.empty((*shape, padded.shape[-1]))
+            times[...] = padded[..., variant.series, None, :]
+            members, *changes = self.lanes(theta, variant, ways)
+            own = (times.reshape(members.size, -1), *changes)
+            run = path(
+                variant.sensitive, self.plan, members, own, np.int32(count), 64, {"values": count}
+            )
+            parts.append(run.values.reshape(*shape, count, 2, -1))
+            steps = np.maximum(steps, run.steps.reshape(len(theta), -1).max(1))
+        if len(parts) == 1:
+            return parts[0], steps
+        order = np.concatenate([variant.series for variant in self.variants]).argsort()
+        return np.concatenate(list(map(self._alike, self.variants, parts)), 1)[:, order], steps
+
+    def _alike(self, variant: Variant, values: np.ndarray) -> np.ndarray:
+        """A species that another series is stocked with is not kept as a logarithm."""
+        species, values = variant.system.dynamics.is_species, values.copy()
+        for i in np.flatnonzero(species & ~self.in_logs[: len(species)]):
+            values[..., 0, i] = np.exp(values[..., 0, i])
+            values[..., 1, i] *= values[..., 0, i]
+        return values
+
+    def _with_logs(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(all="ignore"):
+            if self.in_logs.all():
+                return np.exp(values), values
+            floor = np.full(len(self.in_logs), -np.inf)
+            kept = np.all([own.system.dynamics.is_non_negative for own in self.variants], 0)
+            floor[np.flatnonzero(kept)] = 0
+            mean = np.where(self.in_logs, np.exp(values), np.maximum(values, floor))
+            return mean, np.where(self.in_logs, values, np.log(mean))
 
     def trajectories(
         self, theta: np.ndarray, t: np.ndarray | None = None
@@ -142,20 +143,39 @@ class Problem:
 
         They are at the data's times, or at `t`, of shape (candidates, replicates, times).
         """
-        values, _ = self._solved(theta, self.data.t if t is None else t, 1)
+        values, _ = self._solved(theta, self.data.t if t is None else t, self.unknowns.ways[:1])
         return self._with_logs(values[:, :, 0, :, 0])
 
     def paths(self, theta: np.ndarray, t: np.ndarray) -> Paths:
         """`t` has shape (replicates, times), and each row begins at that replicate's t0."""
-        size, params = self.dynamics.size, self.unknowns.count
-        values, steps = self._solved(theta, t, params + size)
-        position, tangents = values[:, :, 0, :, 0], np.moveaxis(values[..., 1, :], 2, -1)
-        slopes = np.zeros((*position.shape, theta.shape[1]))
-        slopes[..., :params] = tangents[..., :params]
-        for one in range(len(t)):
-            own = slice(params + one * size, params + (one + 1) * size)
-            slopes[:, one, ..., own] = tangents[:, one, ..., params:]
-        return Paths(*self._with_logs(position), slopes, steps)
+        ways = self.unknowns.ways
+        values, steps = self._solved(theta, t, ways)
+        position = values[:, :, 0, :, 0]
+        slopes = np.zeros((len(theta), theta.shape[1], *position.shape[1:]))
+        slopes[:, self.unknowns.entries[:, ways], np.arange(len(t))[:, None]] = values[..., 1, :]
+        slopes[:, self.unknowns.fixed] = 0
+        return Paths(*self._with_logs(position), slopes.transpose(0, 2, 3, 4, 1), steps)
+
+    def compared(
+        self, observed: np.ndarray, mean: np.ndarray, log_mean: np.ndarray, seen: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The cost of the values at `seen`, their residuals, and the weights of their slopes."""
+        noise, column = self.noise, np.nonzero(seen)[2]
+        spread = (
+            self.dispersion[column]
+            if noise.counts and np.ndim(self.dispersion)
+            else self.dispersion
+        )
+        with np.errstate(all="ignore"):
+            cost, residuals, weight = noise.linearized(observed, mean, log_mean, spread)
+            if not self.in_logs.all():
+                plain = 1 if noise.name == "normal" else weight / np.maximum(mean, 1e-290)
+                weight = np.where(self.in_logs[column], weight, plain)
+            if noise.sizes != "shared" and not noise.counts:
+                factor = sizes.weights(self.data, noise, residuals, seen)
+                residuals, weight = residuals * factor, weight * factor
+                cost = residuals**2
+            return cost.sum(-1), residuals, weight
 
     def linearize(
         self, theta: np.ndarray, data: np.ndarray | None = None, share: float = 1.0
@@ -171,18 +191,15 @@ class Problem:
             ]
             return Linear(*map(np.concatenate, zip(*parts)))
         seen, paths = self.data.seen[:, :count], self.paths(theta, self.data.t[:, :count])
-        species = np.broadcast_to(self.dynamics.is_species, seen.shape)[seen]
-        mean, observed = paths.mean[:, seen], self.data.y[:, :count][seen] if data is None else data
+        observed = self.data.y[:, :count][seen] if data is None else data
+        mean, log_mean = paths.mean[:, seen], paths.log_mean[:, seen]
+        cost, residuals, weight = self.compared(observed, mean, log_mean, seen)
         with np.errstate(all="ignore"):
-            cost, residuals, weight = self.noise.linearized(
-                observed, mean, paths.log_mean[:, seen], self.dispersion
-            )
-            weight = np.where(species, weight, 1 if self.noise.name == "normal" else weight / mean)
-            jacobian = np.where(self.unknowns.fixed, 0, paths.slopes[:, seen] * weight[..., None])
-            usable = (abs(jacobian).max((1, 2)) < 1e100) & (cost.sum(1) < 1e200)
-        return Linear(np.where(usable, np.maximum(cost.sum(1), 0), np.inf), residuals, jacobian)
+            jacobian = paths.slopes[:, seen] * weight[..., None]
+            usable = (abs(jacobian).max((1, 2)) < 1e100) & (cost < 1e200)
+        return Linear(np.where(usable, np.maximum(cost, 0), np.inf), residuals, jacobian)
 
     def means(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means at the observations, and their logarithms."""
-        paths = self.paths(theta, self.data.t)
-        return paths.mean[:, self.data.seen], paths.log_mean[:, self.data.seen]
+        mean, log_mean = self.trajectories(theta)
+        return mean[:, self.data.seen], log_mean[:, self.data.seen]

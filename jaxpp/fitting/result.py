@@ -1,6 +1,7 @@
 """`Fit`: estimates, and the methods that say how well they are known."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -9,49 +10,35 @@ import numpy as np
 from jaxpp.engine.options import positive, whole
 from jaxpp.errors import InputError, unknown
 from jaxpp.fitting import uncertainty
+from jaxpp.fitting.calendar import Calendar
 from jaxpp.fitting.noise import Noise
 from jaxpp.fitting.observations import Observations
+from jaxpp.fitting.prediction import Prediction, predicted
 from jaxpp.fitting.preparation import make_problem
 from jaxpp.fitting.problem import Problem
+from jaxpp.modeling.equations import LostEquations
 from jaxpp.modeling.model import Model
-from jaxpp.modeling.parameters import finite_numbers
+from jaxpp.modeling.tables import warn_if_past
 from jaxpp.results.base import Result, table
-
-
-class Prediction(Result):
-    """The fit at times `t`; each array has shape `(time, species)`.
-
-    `low` to `high` is the confidence band of the mean, by linearisation. `new_low` to `new_high`
-    is the prediction band, which holds the noise of a new observation too.
-    """
-
-    species: tuple[str, ...]
-    t: np.ndarray
-    y: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    new_low: np.ndarray
-    new_high: np.ndarray
-
-    dims: ClassVar = dict.fromkeys(("y", "low", "high", "new_low", "new_high"), ("t", "species"))
-
-    def coordinates(self) -> dict[str, Any]:
-        return super().coordinates() | {"t": (("t",), self.t)}
 
 
 class Fit(Result):
     """A fitted model.
 
     Attributes:
-        model: with the fitted values, and the first series' `y0` as its start.
-        params: every constant parameter by name; `standard_errors` has the free ones.
+        model: that of the first series, with the fitted values and start; `models` has them all.
+        params: every constant parameter by name; `standard_errors` has the free ones. A separate
+            one has a first axis for the series.
         y0: the state at `t0`, shape `(species,)`; with several series, `(series, species)`.
-        sum_of_squares: of the residuals (of logarithms if lognormal); for counts, the deviance.
-        spread: the noise's sigma, or the negative binomial's k.
-        estimates: by label, each unknown's value, standard error, and 95% Wald interval.
+        sum_of_squares: of the residuals (of logarithms if lognormal); for counts, the deviance;
+            with known errors, chi-squared.
+        spread: the noise's sigma, or the negative binomial's k; if separate, a dict by column.
+        estimates: by label, each unknown's value, standard error, and 95% interval.
         unidentifiable: labels that the data leave open; their intervals are unbounded or vast.
         starts_at_best: how many of `starts` reached this optimum. A lone one is a warning.
-        t, observed, fitted, residuals: by series, time and species.
+        t, observed, fitted, residuals, errors: by series, time and `columns`. With separate or
+            known sizes, the residuals are in units of those.
+        origin: the date from which `t` counts days, if the data had dates.
     """
 
     model: Model
@@ -62,7 +49,7 @@ class Fit(Result):
     standard_errors: dict[str, Any]
     converged: bool
     noise: str
-    spread: float | None
+    spread: Any
     log_likelihood: float
     aic: float
     estimates: dict[str, dict[str, float]]
@@ -75,10 +62,16 @@ class Fit(Result):
     fitted: np.ndarray
     residuals: np.ndarray
     internals: dict[str, Any]  # what the methods need, in a form that can be saved
+    expressions: tuple[str, ...] = ()
+    errors: np.ndarray | None = None
+    series_names: tuple[str, ...] = ()
+    origin: str | None = None
 
     dims: ClassVar = {
         "t": ("series", "row"),
-        **dict.fromkeys(("observed", "fitted", "residuals"), ("series", "row", "species")),
+        **dict.fromkeys(
+            ("observed", "fitted", "residuals", "errors"), ("series", "row", "species")
+        ),
     }
 
     @property
@@ -86,26 +79,85 @@ class Fit(Result):
         """Whether the fit cycles faster than the data were sampled; its rates are then suspect."""
         return bool(self.internals.get("aliased"))
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The species, and then the expressions that were observed."""
+        return (*self.model.species, *self.expressions)
+
+    def coordinates(self) -> dict[str, Any]:
+        return {"species": (("species",), np.array(self.columns))}
+
+    @property
+    def aicc(self) -> float:
+        """AIC with the correction for few observations; infinite if they are too few for it."""
+        count = round(self.aic / 2 + self.log_likelihood)
+        spare = int(np.isfinite(self.observed).sum()) - count - 1
+        return self.aic + 2 * count * (count + 1) / spare if spare > 0 else np.inf
+
+    @property
+    def models(self) -> tuple[Model, ...]:
+        """Each series' model, with its own values, drivers, events and start."""
+        settings, shapes = self.internals["settings"], self.model.equations.shapes
+        values = {**self.params, **settings["params"]}
+        return tuple(
+            model.with_params(
+                {k: v[i] if np.ndim(v) > len(shapes[k]) else v for k, v in values.items()}
+            ).with_initial(y0)
+            for i, (model, y0) in enumerate(zip(self._variants, np.atleast_2d(self.y0)))
+        )
+
+    @property
+    def _variants(self) -> tuple[Model, ...]:
+        return self.internals.get("models") or (self.model,) * len(self.t)
+
+    @property
+    def can_compute(self) -> bool:
+        """False if it was loaded, and a file could not hold its Python code."""
+        return not any(isinstance(m.equations.function, LostEquations) for m in self._variants)
+
+    @property
+    def _spreads(self) -> np.ndarray:
+        """By column; NaN where it is not known. Known errors give their median."""
+        if self.errors is not None:
+            known = np.ma.masked_where(np.isnan(self.observed), self.errors)
+            return np.ma.median(known, (0, 1)).filled(np.nan)
+        if isinstance(self.spread, Mapping):
+            return np.array([self.spread.get(name, np.nan) for name in self.columns])
+        return np.full(len(self.columns), self.spread or 0.0)
+
     @functools.cached_property
     def _problem(self) -> Problem:
-        kept = self.internals
-        data, guess = (
-            Observations(self.t, self.observed, kept["absent"]),
-            self.model.with_params(kept["guess"]),
-        )
+        kept, separate = self.internals, isinstance(self.spread, Mapping)
+        data = Observations(self.t, self.observed, kept["absent"], self.expressions, self.errors)
+        guesses = {
+            model: model.with_params(kept["guess"]).with_initial(kept["initial"])
+            for model in dict.fromkeys(self._variants)
+        }
+        sizes = "separate" if separate else "shared" if self.errors is None else "known"
         problem = make_problem(
-            guess.with_initial(kept["initial"]),
+            [guesses[model] for model in self._variants],
             data,
-            Noise(self.noise),
+            Noise(self.noise, sizes),
             kept["settings"],
             {"rtol": kept["rtol"], "backend": "xla" if self.backend == "xla" else "auto"},
         )
-        return replace(problem, dispersion=self.spread).at(kept["rtol"], kept["max_steps"])
+        return replace(problem, dispersion=self._spreads).at(kept["rtol"], kept["max_steps"])
 
-    def _critical(self, level: float) -> float:
+    def _critical(self, level: float, freedom: Any = None) -> Any:
         if not positive(level, "level") < 1:
             raise InputError(f"level must be between 0 and 1, such as 0.95, not {level}.")
-        return uncertainty.critical_value(self._problem, self.internals["freedom"], level)
+        freedom = self.internals["freedom"] if freedom is None else freedom
+        return uncertainty.critical_value(np.inf if self.spread is None else freedom, level)
+
+    def number_of(self, series: Any) -> int:
+        """A series' position, from its name or position."""
+        if isinstance(series, str):
+            if series not in self.series_names:
+                raise unknown("series", series, self.series_names)
+            return self.series_names.index(series)
+        if whole(series, "series", 0) >= len(self.t):
+            raise InputError(f"series must be below {len(self.t)}, the number of series.")
+        return int(series)
 
     def profile(self, names: Any = None, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Profile-likelihood intervals by label; by default for the free parameters."""
@@ -132,11 +184,11 @@ class Fit(Result):
 
     def bootstrap(self, n: int = 200, seed: int = 0) -> dict[str, np.ndarray]:
         """Refits to `n` simulated data sets: shape `(n,)` by label, NaN where one failed."""
-        unknowns = self._problem.unknowns
+        unknowns, data = self._problem.unknowns, self._problem.data
         theta = uncertainty.bootstrap(
             self._problem,
             self.internals["theta"],
-            self.spread or 0.0,
+            self._spreads[data.column] if data.errors is None else data.errors[data.seen],
             whole(n, "n"),
             whole(seed, "seed", 0),
         )
@@ -146,50 +198,29 @@ class Fit(Result):
             if label in self.estimates
         }
 
-    def predict(self, t: Any = None, level: float = 0.95, series: int = 0) -> Prediction:
-        """The fitted trajectory of one series with its bands, at times from its `t0` on."""
-        problem, own = self._problem, self.t[whole(series, "series", 0)]
+    def predict(self, t: Any = None, level: float = 0.95, series: Any = 0) -> Prediction:
+        """The fitted trajectory of one series with its bands, at times or dates from `t0` on."""
+        number = self.number_of(series)
+        own, calendar = self.t[number], Calendar(self.origin)
         t = (
             np.linspace(own[0], own[-1], 400)
             if t is None
-            else np.array(finite_numbers(t, "t"), ndmin=1)
+            else np.array(calendar.times(t, "t"), ndmin=1)
         )
-        if t.ndim != 1 or (np.diff(t, prepend=own[0]) < 0).any():
+        if t.ndim != 1 or not t.size or (np.diff(t, prepend=own[0]) < 0).any():
             raise InputError(f"t must be a list of increasing times, none before t0 = {own[0]:g}.")
-        times = np.repeat(self.t[:, :1], len(t) + 1, 1)
-        times[series, 1:] = t
-        paths = replace(problem, plan=replace(problem.plan, max_steps=None)).paths(
-            self.internals["theta"][None], times
-        )
-        mean, slopes = paths.mean[0, series, 1:], paths.slopes[0, series, 1:]
-        error = np.sqrt(
-            np.einsum("tsi,ij,tsj->ts", slopes, self.internals["covariance"], slopes).clip(0)
-        )
-        # A trajectory that moves along a direction that the data do not see is not known at all.
-        error[abs(slopes @ self.internals["blind"]).max(-1) > 1e-4 * abs(slopes).max((0, 2))] = (
-            np.inf
-        )
-        species, reach = (
-            problem.dynamics.is_species,
-            self._critical(level) * np.array([-1.0, 1.0])[:, None, None],
-        )
-        with np.errstate(all="ignore"):
-            band = np.where(
-                species, np.where(mean > 0, mean * np.exp(reach * error), 0), mean + reach * error
-            )
-            plain = np.where(species, mean * error, error)
-            if problem.noise.counts:  # the noise's own quantiles, widened by the mean's uncertainty
-                own_band = problem.noise.distribution(mean, self.spread or 0.0).ppf(
-                    (1 + np.sign(reach) * level) / 2
-                )
-                new = (mean + np.sign(reach) * np.hypot(own_band - mean, reach * plain)).clip(0)
-            elif self.noise == "normal":
-                new = mean + reach * np.hypot(self.spread or 0.0, plain)
-            else:
-                new = mean * np.exp(
-                    reach * np.hypot(self.spread or 0.0, np.nan_to_num(plain / mean, posinf=np.inf))
-                )
-        return Prediction(self.model.species, t, mean, *band, *new)
+        if t[-1] > own[-1]:
+            warn_if_past(self._variants[number].tables, own[-1], t[-1])
+        left = self.internals["column_freedom"] if isinstance(self.spread, Mapping) else np.zeros(1)
+        critical = self._critical(level, np.where(left > 0, left, self.internals["freedom"]))
+        return predicted(self._problem, self.internals, number, t, self._spreads, critical, level)
+
+    def forecast(self, until: Any, level: float = 0.95, series: Any = 0) -> Prediction:
+        """The prediction from a series' last observation to a later time or date, or at several."""
+        last, t = self.t[self.number_of(series), -1], Calendar(self.origin).times(until, "until")
+        if not t.ndim and t <= last:
+            raise InputError(f"A forecast must end after the last observation, at t = {last:g}.")
+        return self.predict(t if t.ndim else np.linspace(last, t, 201), level, series)
 
     def summary(self) -> str:
         rows = [
@@ -200,25 +231,35 @@ class Fit(Result):
             )
             for label, e in self.estimates.items()
         ]
-        cost = "deviance" if Noise(self.noise).counts else "sum of squares"
-        spread = (
-            ""
-            if self.spread is None
-            else f", {'k' if self.noise == 'negative_binomial' else 'sigma'} {self.spread:.4g}"
+        plain = "sum of squares" if self.errors is None else "chi-squared"
+        cost = "deviance" if Noise(self.noise).counts else plain
+        size = "k" if self.noise == "negative_binomial" else "sigma"
+        each = self.spread if isinstance(self.spread, Mapping) else {"": self.spread}
+        spread = "".join(
+            f", {size}{name and f'({name})'} {value:.4g}"
+            for name, value in each.items()
+            if value is not None
         )
         lines = [
             (
                 f"{self.model.name}: fitted to {np.isfinite(self.observed).sum()} observations "
                 f"with {self.noise} noise, from t0 = {self.t[0, 0]:g}"
+                + f", in days since {self.origin}"
+                * bool(self.origin)
             ),
             *table(("", "estimate", "std. error", "95% interval"), rows, 200),
             f"{cost} {self.sum_of_squares:.8g}{spread}, AIC {self.aic:.2f}",
             f"{self.starts_at_best} of {self.starts} starts reached this optimum"
             + ("." if self.starts_at_best > 2 else ", so a better one may exist; try more starts."),
         ]
-        poor = self.sum_of_squares > 0.5 * self.internals.get("baseline", np.inf)
+        poor = self.internals.get("cost", self.sum_of_squares) > 0.5 * self.internals.get(
+            "baseline", np.inf
+        )
         alias_cost = self.internals.get("alias_cost") or 0
+        profiled = [k for k in self.internals.get("profiled", ()) if k not in self.unidentifiable]
         remarks = {
+            **dict.fromkeys(self.internals.get("doubts", ()), True),
+            f"By profile likelihood, as they are lopsided: {', '.join(profiled)}.": profiled,
             "The fit cycles faster than the data were sampled, and they cannot tell that from a "
             "slower cycle. Unless forcing sets this pace, give the rates upper "
             "bounds.": self.aliased,

@@ -23,11 +23,14 @@ class Rhythm:
         # Each half counts by itself, or one big transient would pass for a lasting cycle.
         self.series = [
             (one, rows, i, self._waves(data.t[one, rows]))
-            for one, i in np.ndindex(data.absent.shape)
+            for one, i in np.ndindex(data.y.shape[::2])
             for rows in np.array_split(np.flatnonzero(data.seen[one, :, i]), 2)
             if len(set(data.t[one, rows])) > 3
         ]
         with np.errstate(divide="ignore", invalid="ignore"):
+            # Columns with sizes of their own count alike, whatever their units.
+            plain = self.in_logs or problem.noise.sizes == "shared"
+            self.units = 1 if plain else np.nan_to_num(abs(data.y)).max((0, 1)) + 1e-300
             self.target = self.features((np.log(data.y) if self.in_logs else data.y)[None])
 
     @staticmethod
@@ -42,7 +45,7 @@ class Rhythm:
 
     def features(self, values: np.ndarray) -> np.ndarray:
         """Shape (candidates, features), from values of shape (candidates, *data.y.shape)."""
-        parts = [np.zeros((len(values), 0))]
+        parts, values = [np.zeros((len(values), 0))], values / self.units
         for one, rows, i, waves in self.series:
             series = values[:, one, rows, i]
             mean = series.mean(1, keepdims=True)
@@ -78,6 +81,7 @@ class Rhythm:
         places[::_PHASES] = 0
         with np.errstate(all="ignore"):
             y0 = problem.trajectories(theta)[0][rows[:, None], np.arange(len(data.t)), places]
+            y0 = y0[..., : data.absent.shape[1]]
             values = np.hstack(
                 [unknowns.values(theta)[rows, : unknowns.count], y0.reshape(len(rows), -1)]
             )
@@ -86,5 +90,5 @@ class Rhythm:
                 unknowns.low, unknowns.high
             )
             mean, log_mean = (a[:, data.seen] for a in problem.trajectories(theta))
-            cost = problem.noise.linearized(data.values, mean, log_mean, problem.dispersion)[0]
-        return theta[np.argsort(cost.sum(1))]
+            cost = problem.compared(data.values, mean, log_mean, data.seen)[0]
+        return theta[np.argsort(cost)]

@@ -53,7 +53,8 @@ class Search:
 
     def __post_init__(self) -> None:
         self.unknowns, times = self.problem.unknowns, self.problem.data.t.shape[1]
-        self.steps = 400 + 6 * times
+        knots = sum(len(table.t) for table in self.problem.model.tables.values())
+        self.steps = 400 + 6 * times + 2 * knots
         self.matchings = (
             [Matching(self.problem, width) for width in (0.5, 1.2, 0.8, 2.0)]
             if self.unknowns.count
@@ -61,7 +62,7 @@ class Search:
         )
         self.matchings = [m for m in self.matchings if m.used.any()]
         self.is_parameter = np.arange(len(self.unknowns.guess)) < self.unknowns.count
-        hidden = ~self.problem.data.seen.any(1).ravel()
+        hidden = ~self.problem.data.seen[..., : len(self.problem.model.species)].any(1).ravel()
         self.reach = np.append(np.ones(self.unknowns.count), np.where(hidden, 1, 0.2))
         shortest = min(max(len(self.reach) / self.problem.data.seen.sum(), 4 / times), 0.4)
         self.shares = np.geomspace(shortest, 1, int(np.ceil(np.log2(1 / shortest))) + 1)[:-1]
@@ -125,7 +126,9 @@ class Search:
         """Starts that oscillate as the data do, from a population of two kinds by turns."""
         guess = self.unknowns.guess
         theta = np.where(self.is_parameter, self.around(guess[None], 256, (1, 2.5, 4)), guess)
-        if number % 2:  # a few steps find the data's scale; more would damp every cycle
+        if (
+            number % 2 and self.matchings
+        ):  # a few steps find the data's scale; more would damp every cycle
             theta = self.matchings[0].fit(theta, 5, rivals=False).best(128).theta
         else:
             near = self.around(found.best(1).theta, len(theta), (0.5, 2))
@@ -148,7 +151,7 @@ class Search:
     def round(self, number: int, found: Optima | None) -> Optima:
         theta = self.proposals(number, found)
         theta[1::2] = self.grown(theta[1::2])
-        if found is not None and self.matchings and Rhythm.affordable(self.problem):
+        if found is not None and self.unknowns.count and Rhythm.affordable(self.problem):
             theta = np.vstack([theta, self.in_rhythm(number, found)])
         found = descend(self.rough, theta, 18, 1e-4, rivals=True).best(len(theta))
         keep = max(len(theta) // 4, 4)
@@ -221,13 +224,10 @@ class Search:
 
     @cached_property
     def baseline(self) -> float:
-        """The cost of a constant for each species."""
+        """The cost of a constant for each column."""
         data, noise = self.problem.data, self.problem.noise
         y = np.ma.masked_invalid(data.y)
         level = np.exp(np.ma.log(y).mean((0, 1))) if noise.name == "lognormal" else y.mean((0, 1))
         mean = np.broadcast_to(level.filled(1), y.shape)[data.seen]
-        return float(
-            noise.linearized(
-                data.values, mean, np.log(abs(mean) + 1e-300), self.problem.dispersion
-            )[0].sum()
-        )
+        log_mean = np.log(abs(mean) + 1e-300)
+        return float(self.problem.compared(data.values, mean, log_mean, data.seen)[0])

@@ -3,12 +3,12 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping
+from dataclasses import field
 from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxpp.errors import InputError, JaxppWarning, unknown
+from jaxpp.errors import InputError, JaxppWarning, callers_level, unknown
 from jaxpp.modeling.parameters import as_numbers, finite_numbers
 from jaxpp.results.base import Result, counted, table
 
@@ -16,6 +16,7 @@ _TIME = re.compile(
     r"t|d|(time|date|datetime|timestamp|year|yr|month|week|wk|day|hour|hr|minute|second|generation)s?"
     r"|doy|zeit|datum|jahr|tag|woche|temps|annee|jour|semaine|tiempo|fecha|ano|anno|dia|jaar"
 )
+_OF_SAMPLING = ("sample", "sampling", "survey", "census", "elapsed", "calendar", "decimal")
 
 
 def words(name: Any) -> list[str]:
@@ -38,6 +39,21 @@ def names_time(name: Any) -> bool:
         and "per" not in parts
         and not re.search(r"[(/]", str(name))
     )
+
+
+def surely_time(name: Any) -> bool:
+    """T may be a temperature, D a Didinium, and "Young of year" a count."""
+    parts = words(name)
+    unit = any(_TIME.fullmatch(part) or part in ("h", "s", "min") for part in parts[1:])
+    if not names_time(name) or (len(parts[0]) == 1 and str(name).strip() != "t" and not unit):
+        return False
+    return bool(_TIME.fullmatch(parts[0])) or parts[-1] == "date" or parts[0] in _OF_SAMPLING
+
+
+def time_word(name: Any) -> str | None:
+    """What "prey_time" and "pred_time" have in common, or "t1" and "t2", or a digitiser's X."""
+    parts = (part.rstrip("0123456789") for part in words(name))
+    return next((part for part in parts if _TIME.fullmatch(part) or part == "x"), None)
 
 
 def find_column(names: Any, wanted: Any) -> int:
@@ -64,20 +80,23 @@ def find_column(names: Any, wanted: Any) -> int:
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, JaxppWarning, stacklevel=4)
+    warnings.warn(message, JaxppWarning, stacklevel=callers_level())
 
 
 class Series(Result):
     """Observations: `t` of shape `(time,)`, `y` of shape `(time, column)` with NaN where missing.
 
     `names` label the columns; without them a fit takes the columns in the order of the species.
-    If the times were dates, `t` counts days from `origin`.
+    If the times were dates, `t` counts days from `origin`. `labels` has the other columns that
+    hold one value throughout, such as a treatment, and `notes` say how a file was understood.
     """
 
     t: np.ndarray
     y: np.ndarray
     names: tuple[str, ...] = ()
     origin: str | None = None
+    labels: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     dims: ClassVar = {"y": ("t", "column")}
 
@@ -125,56 +144,7 @@ class Series(Result):
             [
                 f"{counted(len(self.t), 'row')}, t from {self.t[0]:g} to {self.t[-1]:g}{since}",
                 *table(("column", "values", "lowest", "highest"), rows),
+                *(f"{name} is {value!r} throughout." for name, value in self.labels.items()),
+                *self.notes,
             ]
         )
-
-
-def _from_frame(frame: Any) -> Series:
-    if len(candidates := [name for name in frame.columns if names_time(name)]) > 1 or (
-        not candidates and type(frame.index).__name__ == "RangeIndex" and not frame.index.name
-    ):
-        raise InputError(
-            f"The frame's time is unclear: its columns are {list(frame.columns)}. Settle it "
-            "with frame.set_index(name)."
-        )
-    if candidates and not names_time(frame.index.name or ""):
-        frame = frame.set_index(candidates[0])
-    frame, t, origin = frame.select_dtypes("number"), frame.index, None
-    if not frame.index.is_unique:
-        raise InputError(
-            "The frame repeats times. Filter or pivot it, pass a list of frames for "
-            "replicates, or build a pp.Series."
-        )
-    if t.dtype.kind in "Mm":
-        origin = str(t.min()) if t.dtype.kind == "M" else None
-        t = (t - t.min()).total_seconds() / 86400
-    return Series(
-        np.asarray(t), frame.to_numpy(float, na_value=np.nan), tuple(frame.columns), origin
-    )
-
-
-def as_replicates(data: Any) -> list[Series]:
-    """A Series, a frame, a pair (t, y), a table with time first, or a list or dict of those."""
-
-    def is_one(part: Any) -> bool:
-        return (
-            isinstance(part, Series | tuple)
-            or hasattr(part, "columns")
-            or getattr(part, "ndim", 0) == 2
-        )
-
-    if isinstance(data, Series):
-        return [data]
-    if hasattr(data, "columns"):
-        return [_from_frame(data)]
-    if isinstance(data, np.ndarray) and data.ndim == 2:
-        return [Series(data[:, 0], data[:, 1:])]
-    parts = list(data.values()) if isinstance(data, Mapping) else data
-    if isinstance(parts, list | tuple) and parts and all(map(is_one, parts)):
-        return [series for part in parts for series in as_replicates(part)]
-    if isinstance(data, list | tuple) and len(data) in (2, 3):
-        return [Series(*data)]
-    raise InputError(
-        f"Cannot fit to a {type(data).__name__}. Pass pp.read_series(path), a pp.Series, a pandas "
-        "frame, a pair (t, y), or a list of those for replicates."
-    )

@@ -1,6 +1,7 @@
 """How well the unknowns are known: curvature, profile likelihood and the bootstrap."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,24 +9,35 @@ from jaxpp.fitting.marquardt import Optima, minimize
 from jaxpp.fitting.problem import Problem
 
 _FLAT = 1e-7
+_FAINT = 1e-4
 _FARTHEST = 14.0  # a profile that is still low a factor of a million away has no end
 
 
-def covariance(jacobian: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """The covariance for unit noise, the projection on what the data do not see, and the rank."""
-    _, values, vectors = np.linalg.svd(jacobian, full_matrices=len(jacobian) < jacobian.shape[1])
+class Curvature(NamedTuple):
+    covariance: np.ndarray  # for unit noise
+    blind: np.ndarray  # slopes times this are not 0 if they follow what the data do not see
+    unseen: np.ndarray  # the unknowns that take part in such a direction
+    rank: int
+
+
+def curvature(jacobian: np.ndarray, fixed: np.ndarray) -> Curvature:
+    # Near 0 or infinity a logarithm has no effect, though the data may bound the value itself.
+    effects = np.linalg.norm(jacobian, axis=0)
+    faint = (effects > 1e-120 * effects.max()) & (effects < _FAINT * effects.max())
+    units = np.where(faint, effects / effects.max(), 1)
+    _, values, vectors = np.linalg.svd(jacobian / units, len(jacobian) < jacobian.shape[1])
     values = np.pad(values, (0, len(vectors) - len(values)))
     seen = values > _FLAT * values[0]
-    unseen = vectors[~seen] * ~fixed
-    return (vectors[seen].T / values[seen] ** 2) @ vectors[seen], unseen.T @ unseen, int(seen.sum())
+    known, unseen = vectors[seen] / units, vectors[~seen] * ~fixed
+    covariance, blind = (known.T / values[seen] ** 2) @ known, (unseen / units).T @ unseen
+    return Curvature(covariance, blind, (unseen**2).sum(0) > 1e-6, int(seen.sum()))
 
 
-def critical_value(problem: Problem, freedom: int, level: float) -> float:
-    """Student's t where the noise's size is estimated, and the normal's for counts."""
+def critical_value(freedom: Any, level: float) -> Any:
+    """Student's t, which for infinite freedom is the normal's."""
     from scipy import special
 
-    upper = (1 + level) / 2
-    return float(special.ndtri(upper) if problem.noise.counts else special.stdtrit(freedom, upper))
+    return special.stdtrit(np.minimum(freedom, 1e12), (1 + level) / 2)
 
 
 def profile(
@@ -41,9 +53,13 @@ def profile(
         np.repeat(entries, 2),
         np.tile([-1.0, 1.0], len(entries)),
     )
-    floor, held = problem.linearize(theta[None]).cost[0], entry[:, None] == np.arange(len(theta))
+    local, held = problem.linearize(theta[None]), entry[:, None] == np.arange(len(theta))
+    floor, effect = local.cost[0], np.linalg.norm(local.jacobian[0], axis=0)[entry]
+    # An estimate near 0 or infinity has this far to go before it has any effect.
+    idle = unknowns.is_log[entry] & (effect > 0)
+    jump = np.log(np.maximum(0.02 * np.sqrt(rise) / np.where(idle, effect, np.inf), 1)).clip(0, 300)
     wall = abs(np.where(sign < 0, unknowns.low[entry], unknowns.high[entry]) - theta[entry])
-    room = np.minimum(wall, np.where(unknowns.is_log[entry], _FARTHEST, 1e4))
+    room = np.minimum(wall, np.where(unknowns.is_log[entry], _FARTHEST + jump, 1e4))
     inner, outer, inner_height, outer_height = (
         np.zeros(len(entry)),
         np.full(len(entry), np.inf),
@@ -52,6 +68,7 @@ def profile(
     )
     best, drift = np.tile(theta, (len(entry), 1)), np.zeros((len(entry), len(theta)))
     ends, first = np.full(len(entry), np.nan), np.clip(0.5 * errors[entry], 1e-9, 0.1)
+    first = np.where(jump > 0, 0.5, first)
     for turn in range(70):
         rows = np.flatnonzero(np.isnan(ends))
         if not rows.size:
@@ -60,9 +77,10 @@ def profile(
             share = ((1 - inner_height) / (outer_height - inner_height)).clip(0.05, 0.95)
             # A profile can jump, and interpolation then only creeps toward the jump.
             share = np.where((outer_height >= 10) | (turn % 4 == 3), 0.5, share)
+            growth = np.where(inner_height < 0.01, 3, 1.35)
             reach = np.where(
                 np.isinf(outer),
-                np.minimum(np.where(inner_height < 0.01, 3, 1.35) * inner + first, room),
+                np.minimum(jump + growth * np.maximum(inner - jump, 0) + first, room),
                 inner + share * (outer - inner),
             )[rows]
         value = (theta[entry[rows]] + sign[rows] * reach)[:, None]
@@ -87,7 +105,9 @@ def profile(
             reach[height >= 1],
             np.minimum(height[height >= 1], 10),
         )
-        done = (abs(height - 1) < 1e-3) | (outer[rows] - inner[rows] < 1e-4 * inner[rows])
+        done = (abs(height - 1) < 1e-3) | (
+            (outer - inner < 1e-4 * np.minimum(inner, _FARTHEST))[rows]
+        )
         ends[rows[done]] = reach[done]
         open_ended = inside[inner[inside] >= room[inside]]
         ends[open_ended] = np.where(wall[open_ended] > room[open_ended], np.inf, wall[open_ended])
@@ -95,9 +115,12 @@ def profile(
 
 
 def bootstrap(
-    problem: Problem, theta: np.ndarray, spread: float, count: int, seed: int
+    problem: Problem, theta: np.ndarray, spread: Any, count: int, seed: int
 ) -> np.ndarray:
-    """Estimates from `count` data sets simulated from the fit; NaN where one did not converge."""
+    """Estimates from `count` data sets simulated from the fit; NaN where one did not converge.
+
+    `spread` is that of each observation.
+    """
     mean = problem.means(theta[None])[0][0]
     data = (
         problem.noise.distribution(mean, spread)

@@ -4,8 +4,9 @@ A positive quantity enters as its logarithm, and any other in units of its first
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from jaxpp.errors import InputError, unknown
 from jaxpp.fitting.observations import Observations
 from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.modeling.model import Model
-from jaxpp.modeling.parameters import finite_numbers
 
 _LOG_LIMITS = (-230.0, 70.0)
 
@@ -31,8 +31,19 @@ class Unknowns:
     low: np.ndarray
     high: np.ndarray
     count: int  # how many are parameters
+    entries: np.ndarray  # by series: the unknown of each parameter's entry, then of each start
 
-    @property
+    @cached_property
+    def own_count(self) -> int:
+        """How many parameters one series has."""
+        return int((self.entries[0] < self.count).sum())
+
+    @cached_property
+    def ways(self) -> np.ndarray:
+        """The columns of `entries` that can move in some series."""
+        return np.flatnonzero(~self.fixed[self.entries].all(0))
+
+    @cached_property
     def fixed(self) -> np.ndarray:
         return self.low == self.high
 
@@ -50,7 +61,7 @@ class Unknowns:
         return np.where(self.is_log, self.values(theta), self.unit)
 
     def by_name(self, model: Model, entries: np.ndarray) -> dict[str, np.ndarray]:
-        """The parameters' part of `entries`, of shape (..., unknowns), in each one's own shape."""
+        """The parameters in their own shapes, from one series' `entries` along the last axis."""
         parts, stop = {}, 0
         for name in self.free:
             shape = model.equations.shapes[name]
@@ -59,14 +70,11 @@ class Unknowns:
         return parts
 
 
-def free_names(model: Model, free: Any, held: Sequence[str]) -> tuple[str, ...]:
-    names = (
-        [k for k in model.constants if k not in held]
-        if free is None
-        else [free]
-        if isinstance(free, str)
-        else list(free)
-    )
+def free_names(
+    model: Model, free: Any, held: Collection[str], separate: Collection[str]
+) -> tuple[str, ...]:
+    names = [k for k in model.constants if k not in held] if free is None else free
+    names = [*([names] if isinstance(names, str) else names), *separate]
     for name in names:
         if name not in model.params:
             raise unknown("parameter", name, model.params)
@@ -97,51 +105,40 @@ def _limits(name: str, bounds: Mapping[str, Any], usual: float) -> tuple[float, 
 
 def make_unknowns(
     model: Model,
-    dynamics: Dynamics,
+    dynamics: Sequence[Dynamics],
     data: Observations,
-    free: tuple[str, ...],
-    bounds: Any,
-    y0: Any,
+    y: np.ndarray,
+    settings: Mapping[str, Any],
 ) -> Unknowns:
-    """`y0` holds starts that are known: all of them, or some by species."""
-    bounds = dict(bounds or {})
+    """`dynamics` is by series, and `y` has what the data suggest of each species."""
+    free, bounds, series = settings["free"], dict(settings["bounds"] or {}), len(y)
     for name in bounds.keys() - {*free, *model.species}:
         raise unknown("free parameter", name, [*free, *model.species])
-    known = (
-        y0
-        if isinstance(y0, Mapping) or y0 is None
-        else dict(zip(model.species, model.with_initial(y0).initial or ()))
-    )
-    known = {
-        model.index(name): float(finite_numbers(value, name))
-        for name, value in (known or {}).items()
-    }
     rows: list[Any] = []  # label, guess, low, high
+    entries = []
     for name in free:
-        value = np.asarray(model.constants[name])
-        limits = _limits(name, bounds, -np.inf if (value < 0).any() else 0)
-        rows += [
-            (f"{name}{list(index) or ''}", value[index], *limits)
-            for index in np.ndindex(value.shape)
-        ]
+        value, tags = np.asarray(model.constants[name]), settings["separate"].get(name)
+        limits, kinds = _limits(name, bounds, -np.inf if (value < 0).any() else 0), [None]
+        kinds = list(dict.fromkeys(tags)) if tags else kinds
+        for index in np.ndindex(value.shape):
+            entries.append([len(rows) + kinds.index(tag) for tag in tags or [None] * series])
+            label = f"{name}{list(index) or ''}"
+            rows += [(f"{label}[{tag}]" if tags else label, value[index], *limits) for tag in kinds]
     count, typical = len(rows), np.median(abs(data.values)) or 1.0
-    for number, (y, absent) in enumerate(zip(data.y, data.absent)):
-        for i, name in enumerate(model.species):
-            seen, signed = y[np.isfinite(y[:, i]), i], dynamics.roles[i] is Role.SIGNED
-            guess = seen[0] if seen.size else model.initial[i] if model.initial else typical
-            if guess <= 0 and not signed:
-                guess = seen[seen > 0].min(initial=typical) / 2
-            label, exact = (
-                f"{name}(t0)" + f"[{number}]" * (len(data.y) > 1),
-                0.0 if absent[i] else known.get(i),
-            )
-            if exact is not None and exact < 0 and dynamics.is_non_negative[i]:
-                raise InputError(f"y0 has {name} = {exact:g}, but a density cannot be negative.")
-            rows.append(
-                (label, guess, *_limits(name, bounds, -np.inf if signed else 0))
-                if exact is None
-                else (label, *[exact] * 3)
-            )
+    known = np.where(data.absent, 0, settings["y0"])
+    for (number, i), exact in np.ndenumerate(known):
+        name, own = model.species[i], dynamics[number]
+        seen, signed = y[number, np.isfinite(y[number, :, i]), i], own.roles[i] is Role.SIGNED
+        guess = seen[0] if seen.size else model.initial[i] if model.initial else typical
+        if guess <= 0 and not signed:
+            guess = seen[seen > 0].min(initial=typical) / 2
+        if exact < 0 and own.is_non_negative[i]:
+            raise InputError(f"y0 has {name} = {exact:g}, but a density cannot be negative.")
+        label = f"{name}(t0)" + f"[{number}]" * (series > 1)
+        limits = _limits(name, bounds, -np.inf if signed else 0)
+        rows.append((label, guess, *limits) if np.isnan(exact) else (label, *[exact] * 3))
+    starts = count + np.arange(known.size).reshape(known.shape)
+    table = np.hstack([np.array(entries, int).reshape(-1, series).T, starts])
     labels, (guess, low, high) = (
         [row[0] for row in rows],
         np.array([row[1:] for row in rows], float).T,
@@ -153,4 +150,4 @@ def make_unknowns(
         guess, low, high = (
             np.where(is_log, np.log(a).clip(*_LOG_LIMITS), a / unit) for a in (guess, low, high)
         )
-    return Unknowns(free, tuple(labels), is_log, unit, guess, low, high, count)
+    return Unknowns(free, tuple(labels), is_log, unit, guess, low, high, count, table)

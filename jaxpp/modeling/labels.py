@@ -106,7 +106,7 @@ def as_table(value: Any, what: str, always: bool = False) -> Table | None:
                 f"{what} is a Series with the columns {', '.join(value.names)}. Keep one, as in "
                 "pp.read_series(path, columns=NAME)."
             )
-        return Table(value.t, value.y[:, 0], what)
+        return Table(value.t, value.y[:, 0], what, value.origin)
     if not is_labelled(value) or getattr(value, "ndim", 0) != 1:
         return None
     series = value
@@ -118,9 +118,10 @@ def as_table(value: Any, what: str, always: bool = False) -> Table | None:
         return None
     series = series.sort_index()
     t = series.index.to_timestamp() if hasattr(series.index, "to_timestamp") else series.index
+    origin = str(t.min()) if t.dtype.kind == "M" else None
     if t.dtype.kind in "Mm":
         t = (t - t.min() if t.dtype.kind == "M" else t).total_seconds() / 86400
-    return Table(t, series.to_numpy(na_value=np.nan), what)
+    return Table(t, series.to_numpy(na_value=np.nan), what, origin)
 
 
 def shares_rows(series: Any, frame: Any) -> bool:

@@ -311,6 +311,23 @@ class Model:
         model.equations.jaxpr  # noqa: B018
         return model
 
+    def extended(self, params: Params | None = None, events: Any = ()) -> "Model":
+        """This model with further parameters, and with further events after its own."""
+        added = event_rules.checked(events, self.species)
+        model = self._replace(events=event_rules.checked(self.events + added, self.species))
+        vars(model)["_found"] = {}
+        values = self._params | _by_name(params)
+        model._set_params(values, self.equations.function, self.equations.per_capita)
+        return model
+
+    def program_of(self, expressions: Sequence[str], where: str) -> Equations:
+        """Expressions in the model's names, as one function of `(t, x, p)`."""
+        if (key := (self.equations, where, *expressions)) not in self._found:
+            outputs = {str(number): text for number, text in enumerate(expressions, 1)}
+            formulas = self._formulas(outputs, where, self._params)
+            self._found[key] = self.equations.beside(formulas, len(outputs))
+        return self._found[key]
+
     def with_initial(self, initial: Any) -> "Model":
         """This model with another default start, of shape `(species,)`."""
         example = replace(self.example, box=None, members=1)

@@ -1,8 +1,6 @@
 """Measured drivers: linear between their rows, and constant outside them."""
 
 import math
-import sys
-import traceback
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.errors import InputError, JaxppWarning, TooLargeError
+from jaxpp.errors import InputError, JaxppWarning, TooLargeError, callers_level
 
 MAX_ROWS = 500_000
 LOOK_UP = "table_value"  # the name by which a traced program shows a table
@@ -47,9 +45,15 @@ def table_value(t: Array, knots: Array, values: Array) -> Array:
 
 
 class Table:
-    """A function of time. Rows without a value are left out, so a gap is bridged by a line."""
+    """A function of time. Rows without a value are left out, so a gap is bridged by a line.
 
-    def __init__(self, t: Any, values: Any, what: str = "A table") -> None:
+    If its times were dates, they count days from `origin`.
+    """
+
+    def __init__(
+        self, t: Any, values: Any, what: str = "A table", origin: str | None = None
+    ) -> None:
+        self.origin = origin
         try:
             t, values = np.array(t, float), np.array(values, float)
         except (TypeError, ValueError):
@@ -91,13 +95,6 @@ class Table:
         return f"a table of {len(self.t):,} rows from t = {self.t[0]:g} to {self.t[-1]:g}"
 
 
-def _callers_level() -> int:
-    """The first frame outside jaxpp, so that each line of a user's program warns once."""
-    frames = enumerate(traceback.walk_stack(sys._getframe(1)), 1)
-    theirs = (n for n, (f, _) in frames if not f.f_globals.get("__name__", "").startswith("jaxpp."))
-    return next(theirs, 1)
-
-
 def warn_if_past(params: Mapping[str, Any], start: float, end: float) -> None:
     """One warning for all the tables that do not cover the times from `start` to `end`."""
     start, end = sorted((start, end))
@@ -114,5 +111,5 @@ def warn_if_past(params: Mapping[str, Any], start: float, end: float) -> None:
             f"This call covers {span}, and so goes past the end of the table {', '.join(short)}. "
             "A table keeps its first value before it begins, and its last after it ends.",
             TableWarning,
-            stacklevel=_callers_level(),
+            stacklevel=callers_level(),
         )

@@ -40,6 +40,8 @@ _PICTURES = {
     "Basins": {"starts": "maps.basins"},
     "Series": {"time": "fits.observations"},
     "Fit": {"fit": "fits.fit"},
+    "Prediction": {"bands": "fits.prediction"},
+    "Ranking": {"ranking": "fits.ranking"},
 }
 
 

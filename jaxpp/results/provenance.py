@@ -10,7 +10,7 @@ import numpy as np
 from jaxpp.engine.backends import label, watching
 from jaxpp.engine.ensemble import Ensemble
 from jaxpp.engine.options import Plan
-from jaxpp.errors import InputError, JaxppWarning
+from jaxpp.errors import InputError, JaxppWarning, callers_level
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import compact
 from jaxpp.results.base import Result
@@ -48,7 +48,7 @@ def quiet_model(model: Any, call: str) -> Any:
     warnings.warn(
         f"{call} uses {model.name} without its noise. Pass model.without_noise() to mean that.",
         JaxppWarning,
-        stacklevel=4,
+        stacklevel=callers_level(),
     )
     return model.without_noise()
 

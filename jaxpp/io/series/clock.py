@@ -1,82 +1,204 @@
-"""Finding a table's time column, and reading it."""
+"""Reading the times in a table's time columns."""
 
 import datetime
-from typing import Any
+import re
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpp.errors import InputError
-from jaxpp.fitting.series import find_column, names_time, warn, words
-from jaxpp.io.series import cells
+from jaxpp.io.series import dates
 from jaxpp.io.series.columns import Columns
+from jaxpp.io.series.time_columns import part_of
+
+_DAY = datetime.timedelta(1)
+_DAYS_BEFORE = np.cumsum([0, 0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])  # by month
 
 
-def _find_time(columns: Columns) -> int:
-    numeric = [i for i in columns.table.numeric if len(set(columns.table.column(i))) > 1]
-    named = [i for i in numeric if names_time(columns.names[i]) or columns.is_dates(i)]
-    if len({columns.names[i].casefold() for i in named}) == 1:
-        return named[0]
-    if not named and numeric and not columns.is_dates(first := numeric[0]):
-        steps = np.diff(columns.numbers(first))
-        if max((steps > 0).mean(), (steps < 0).mean()) > 0.85 and not _is_row_number(
-            columns, first, numeric
-        ):
-            return first
-    listed = ", ".join(repr(columns.names[i]) for i in named or numeric)
-    raise InputError(
-        f"It is unclear which column is the time: it could be any of {listed}. Settle it "
-        "with time= (--time)."
-    )
+class Times(NamedTuple):
+    t: np.ndarray
+    unit: str = ""
+    origin: datetime.datetime | None = None
 
 
-def _is_row_number(columns: Columns, index: int, numeric: list[int]) -> bool:
-    """A count from 0 or 1 beside another rising column could be either the time or an index."""
-    values = columns.numbers(index)
-    counts = values[0] in (0, 1) and (np.diff(values) == 1).all()
-    return bool(counts and len(numeric) > 2 and np.ptp(np.diff(columns.numbers(numeric[1]))) == 0)
+class Clock(NamedTuple):
+    """`order` and `century` are the user's."""
 
+    columns: Columns
+    order: str | None
+    century: int | None
 
-def read_times(
-    columns: Columns, time: Any, order: str | None
-) -> tuple[np.ndarray, str | None, set[int]]:
-    """The times, the date that they count from, and the columns that hold them."""
-    wanted = time if isinstance(time, list | tuple) else [time]
-    used = (
-        [_find_time(columns)] if time is None else [find_column(columns.names, c) for c in wanted]
-    )
-    if len(used) not in (1, 2, 3):
-        raise InputError("time must name one column, or the columns of the year, month and day.")
-    for row in columns.table.rows:
-        if any(columns.is_missing(row.cells[i]) for i in used):
-            raise InputError(
-                f"Line {row.line} has values but no time. Fill it in, or remove the line."
-            )
-    if len(used) > 1 or columns.is_dates(used[0]):
-        texts, lines = (
-            ["-".join(row.cells[i] for i in used) for row in columns.table.rows],
-            [row.line for row in columns.table.rows],
-        )
-        days = cells.read_dates(texts, lines, "ymd" if len(used) > 1 else order)
+    def read(self, used: list[int]) -> Times:
+        columns = self.columns
+        for row in columns.table.rows:
+            if any(columns.is_missing(row.cells[i]) for i in used):
+                raise InputError(
+                    f"Line {row.line} has values but no time. Fill it in, or remove the line."
+                )
+        times = self._of_one(used[0]) if len(used) == 1 else self._of_parts(used)
+        unit = times.unit and f", in {times.unit}"
+        columns.note(f"The time is {' with '.join(map(columns.title, used))}{unit}.")
+        return times
+
+    def _dated(self, texts: list[str], order: str | None, later: np.ndarray | float = 0.0) -> Times:
+        lines = [row.line for row in self.columns.table.rows]
+        days = dates.read_dates(texts, lines, order, self.century, self.columns.warn)
+        try:
+            days = [d + float(x) * _DAY for d, x in zip(days, np.broadcast_to(later, len(days)))]
+        except OverflowError:
+            raise InputError("A day or an hour is far outside its date. Correct it.") from None
         origin = min(days)
-        return (
-            np.array([(d - origin) / datetime.timedelta(1) for d in days]),
-            str(origin).removesuffix(" 00:00:00"),
-            set(used),
-        )
-    t = columns.numbers(used[0])
-    for twin in (
-        i
-        for i in columns.table.numeric
-        if i != used[0] and words(columns.names[i]) == words(columns.names[used[0]])
-    ):
-        gap = np.nanmax(abs(columns.numbers(twin) - t))
-        if not isinstance(time, int) and gap > np.median(abs(np.diff(t))) / 2:
-            raise InputError(
-                f"Two columns are named {columns.names[twin]!r}, and they differ by up to "
-                f"{gap:g}. Choose one by position: time={used[0]} or time={twin} (--time)."
+        return Times(np.array([(day - origin) / _DAY for day in days]), "days", origin)
+
+    def _matches(self, index: int, form: str) -> list[re.Match[str]]:
+        found = []
+        for row in self.columns.table.rows:
+            if not (match := dates.FORMS[form].fullmatch(row.cells[index])):
+                raise InputError(
+                    f"Line {row.line}: {row.cells[index][:40]!r} is not a time like the others. "
+                    "Correct it."
+                )
+            found.append(match)
+        return found
+
+    def _clock(self, index: int) -> np.ndarray:
+        """In days."""
+
+        def hours(match: re.Match[str]) -> float:
+            hour = (
+                int(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else int(match[1])
             )
-        warn(
-            f"Two columns are named {columns.names[twin]!r}; the one at position {used[0]} "
-            f"serves for all. They differ by at most {gap:.3g}."
+            return hour + int(match[2]) / 60 + float(match[3] or 0) / 3600
+
+        return np.array(list(map(hours, self._matches(index, "clock")))) / 24
+
+    def _unwound(self, index: int, t: np.ndarray, cycle: float, unit: str, beyond: str) -> Times:
+        """Times that start again each day or year, from the first on."""
+        columns, back = self.columns, np.diff(t, prepend=t[0]) < 0
+        labelled = any(
+            i not in columns.numeric and columns.varies(i) for i in range(len(columns.names))
         )
-    return t, None, set(used)
+        goes_on = back.any() and back.mean() < 0.5 and t.max() <= cycle
+        if goes_on := goes_on and (len(set(t)) == len(t) or not labelled):
+            t = t + cycle * np.cumsum(back)
+        first = columns.table.rows[int(t.argmin())].cells[index]
+        columns.warn(
+            f"{columns.title(index)} has no {beyond}, so it counts {unit} from {first}."
+            + " Where it goes back, the next one begins." * bool(goes_on)
+        )
+        return Times(t - t.min(), unit)
+
+    def _yearless(self, index: int, pairs: list[tuple[str, str]]) -> Times:
+        """From the name of a month and a day, in a year of 365 days."""
+        days = np.array([_DAYS_BEFORE[dates.part(month)] + int(day) for month, day in pairs], float)
+        return self._unwound(index, days, 365, "days", "year")
+
+    def _month_and_number(self, index: int) -> Times:
+        pairs = [(m[1], m[2].zfill(2)) for m in self._matches(index, "month and number")]
+        months = np.array([12 * int(number) + dates.part(name) for name, number in pairs])
+        steps = np.diff(months) % 1200
+        numbers, names = {int(n) for _, n in pairs}, {dates.part(name) for name, _ in pairs}
+        if not 0 < min(numbers) <= max(numbers) <= 31 or self.order == "my":
+            is_year = True
+        elif self.order == "md":
+            is_year = False
+        elif not (is_year := bool(len(names) > 1 and np.median(steps) < 12)):
+            raise InputError(
+                f"In {self.columns.title(index)}, the number in {'-'.join(pairs[0])!r} could be "
+                "the year or the day. Settle it with dates='my' or dates='md' (--dates)."
+            )
+        if is_year:
+            return self._dated([f"1-{name[:3]}-{year}" for name, year in pairs], "dmy")
+        return self._yearless(index, pairs)
+
+    def _of_one(self, index: int) -> Times:
+        columns = self.columns
+        form, texts = columns.form(index), columns.table.column(index)
+        if form == "date" or (form is None and self._are_compact_dates(index, texts)):
+            return self._dated(texts, self.order)
+        if form is None:
+            return Times(self._numbers(index, texts))
+        if form == "clock":
+            return self._unwound(index, self._clock(index), 1, "days", "date")
+        if form == "month and number":
+            return self._month_and_number(index)
+        found = self._matches(index, form)
+        if form == "month":
+            return self._unwound(
+                index, np.array([dates.part(m[1]) for m in found], float), 12, "months", "year"
+            )
+        if form == "day and month":
+            return self._yearless(index, [(m[2], m[1]) for m in found])
+        if form == "month and year":
+            return self._dated([f"{m[2]}-{m[1]}" for m in found], "ymd")
+        if form == "season" and all((int(m[2]) - int(m[1])) % 100 == 1 for m in found):
+            return Times(
+                np.array([float(m[1]) for m in found]), "the years in which the seasons begin"
+            )
+        units = {(m[1] or m[4]).lower().rstrip("s") for m in found} if form == "counted" else set()
+        if len(units) != 1:
+            raise InputError(
+                f"The times in {columns.title(index)} are not all alike. Write plain numbers."
+            )
+        return Times(np.array([float(m[2] or m[3]) for m in found]))
+
+    def _are_compact_dates(self, index: int, texts: list[str]) -> bool:
+        name, sizes = self.columns.names[index].casefold(), set(map(len, texts))
+        dated = bool(self.order) or any(word in name for word in ("dat", "month", "yyyy"))
+        likely = min(sizes) >= 8 and not any(unit in name for unit in ("sec", "(s)"))
+        return max(sizes) >= 6 and (dated or likely) and dates.are_compact(texts)
+
+    def _numbers(self, index: int, texts: list[str]) -> np.ndarray:
+        t = self.columns.numbers(index)
+        short = part_of(self.columns, index) == "year" and all(
+            re.fullmatch(r"\d\d?", c) for c in texts
+        )
+        # As 98, 99, 00, 01; but not a count of years that starts again for the next plot.
+        if short and t[0] > 50 and (self.century or (np.diff(t) < -80).any()):
+            years = dates.full_years(map(int, t), self.century, self.columns.warn)
+            return np.array([years[int(year)] for year in t], float)
+        return t
+
+    def _of_parts(self, used: list[int]) -> Times:
+        columns = self.columns
+        parts = {part_of(columns, i): i for i in used}
+        if len(parts) < len(used) or None in parts:
+            timed = [i for i in used if columns.form(i) == "clock"]
+            order = (
+                ["date"]
+                if len(used) - len(timed) == 1
+                else ["year", "month", "day", "hour", "minute"]
+            )
+            parts = dict(zip(order, (i for i in used if i not in timed)))
+            parts |= {"clock": timed[0]} if timed else {}
+        texts = {part: columns.table.column(i) for part, i in parts.items()}
+        later = (
+            self._clock(parts["clock"]) if "clock" in parts else np.zeros(len(columns.table.rows))
+        )
+        for part, in_a_day in (("hour", 24), ("minute", 1440)):
+            later = later + (columns.numbers(parts[part]) / in_a_day if part in parts else 0)
+        if "date" in parts:
+            return self._dated(texts["date"], self.order, later)
+        if "year" not in parts:
+            if "day" in parts and "month" not in parts:
+                return Times(columns.numbers(parts["day"]) + later, "days")
+            raise InputError(
+                "A date in several columns needs its year. Add that to time= (--time)."
+            )
+        years = [year.zfill(2) for year in texts["year"]]
+        if "day and month" in parts:
+            found = self._matches(parts["day and month"], "day and month")
+            texts |= {"day": [m[1] for m in found], "month": [m[2] for m in found]}
+        if "month" in texts:
+            months, days = (
+                [month.rstrip(".") for month in texts["month"]],
+                texts.get("day", ["1"] * len(years)),
+            )
+            return self._dated(list(map("-".join, zip(years, months, days))), "ymd", later)
+        index = parts.get("day of year", parts.get("day"))
+        if index is None or not 1 <= (into := columns.numbers(index)).min() <= into.max() < 367:
+            raise InputError(
+                "Beside the year, a day must be that of the year, from 1 to 366. Choose one "
+                "column with time= (--time)."
+            )
+        return self._dated([f"{year}-1-1" for year in years], "ymd", later + into - 1)

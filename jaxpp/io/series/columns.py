@@ -1,13 +1,15 @@
 """A table's columns as numbers, labels or dates, in the rows that the user keeps."""
 
-from collections.abc import Mapping
+import copy
+import itertools
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxpp.errors import InputError, unknown
 from jaxpp.fitting.series import find_column
-from jaxpp.io.series import cells
+from jaxpp.io.series import cells, dates
 from jaxpp.io.series.tables import Table
 
 
@@ -18,7 +20,32 @@ class Columns:
             (c for i in table.numeric for c in table.column(i)), table.separator
         )
         self.filtered: set[int] = set()
+        self.split: set[int] = set()  # those that tell replicates apart
         self.numeric = set(table.numeric)
+        self.remarks: dict[str, bool] = {}  # on how the file is read; true for a warning
+
+    def note(self, text: str) -> None:
+        self.remarks.setdefault(text, False)
+
+    def warn(self, text: str) -> None:
+        self.remarks[text] = True
+
+    def title(self, index: int) -> str:
+        name = self.names[index]
+        return repr(name) if name and name != str(index) else f"the column at position {index}"
+
+    def only(self, rows: Iterable[Any]) -> "Columns":
+        """The rows that are marked. Remarks go to the same list."""
+        part = copy.copy(self)
+        part.table = self.table._replace(rows=list(itertools.compress(self.table.rows, rows)))
+        return part
+
+    def filled(self, index: int) -> list[str]:
+        """A column's cells that are not missing."""
+        return [cell for cell in self.table.column(index) if not self.is_missing(cell)]
+
+    def varies(self, index: int) -> bool:
+        return len(set(map(cells.label_key, set(self.filled(index))))) > 1
 
     def is_missing(self, cell: str) -> bool:
         return cells.is_missing(cell) or cell in self.missing
@@ -55,6 +82,14 @@ class Columns:
                 if self.is_missing(cell := row.cells[index])
                 else cells.read_number(cell, self.decimal)
             )
+            if value is None and (number := cells.bare(cell)) != cell:
+                value, name = cells.read_number(number, self.decimal), self.title(index)
+                if cell.removeprefix(number).strip() == "%":
+                    self.note(f"{name} is in percent: 10% is read as 10.")
+                else:
+                    self.warn(
+                        f"In {name}, what follows ± was left out. Give it a column of its own."
+                    )
             if value is None or np.isinf(value):
                 raise InputError(
                     f"Line {row.line}, column {self.names[index]!r}: {cell[:40]!r} is not a "
@@ -71,8 +106,13 @@ class Columns:
         spelling = {c: first.setdefault(cells.label_key(c), c) for c in dict.fromkeys(column)}
         return [spelling[cell] for cell in column]
 
-    def is_dates(self, index: int) -> bool:
-        return (
-            sum(cells.is_date(row.cells[index]) for row in self.table.rows[:20])
-            > min(len(self.table.rows), 20) / 2
-        )
+    def form(self, index: int) -> str | None:
+        """ "date" or one of `dates.FORMS`, if most of the first cells are that."""
+        given = (row.cells[index] for row in self.table.rows)
+        sample = list(itertools.islice(itertools.filterfalse(self.is_missing, given), 20))
+        seasons = [dates.FORMS["season"].fullmatch(cell) for cell in sample]
+        if len(set(sample)) > 1 and all(m and (int(m[2]) - int(m[1])) % 100 == 1 for m in seasons):
+            return "season"
+        forms = ["date" if cells.is_date(cell) else dates.form_of(cell) for cell in sample]
+        usual = max(forms, key=forms.count, default=None)
+        return usual if forms.count(usual) > len(forms) / 2 else None

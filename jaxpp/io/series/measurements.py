@@ -1,11 +1,11 @@
 """Telling measurements from labels, and laying them out as one column per species."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpp.errors import InputError, TooLargeError
-from jaxpp.fitting.series import find_column, names_time, warn, words
+from jaxpp.fitting.series import find_column, surely_time, words
 from jaxpp.io.series import cells
 from jaxpp.io.series.columns import Columns
 
@@ -14,74 +14,107 @@ _LABELS = frozenset({
     "figure", "fig", "id", "index", "row", "rep", "replicate", "plot", "site", "block",
     "treatment", "experiment", "run", "trial", "paper", "table", "unnamed",
 })  # fmt: skip
-_KEYS = frozenset({
+KEYS = frozenset({
     "species", "sp", "taxon", "taxa", "variable", "name", "population", "organism", "animal",
     "series", "key", "art",
 })  # fmt: skip
 
 
-def _measured(columns: Columns, skip: set[int]) -> list[int]:
+_REMARKS = frozenset({"notes", "note", "comment", "comments", "remark", "remarks"})
+
+
+class Values(NamedTuple):
+    t: np.ndarray
+    y: np.ndarray
+    names: list[str]
+    used: set[int]  # the table's columns that went into them
+
+
+def _is_label(name: str) -> bool:
+    return bool(words(name)) and words(name)[0] in _LABELS and len(words(name)) <= 2
+
+
+def measured(columns: Columns, skip: set[int]) -> list[int]:
     """The columns that hold measurements, as opposed to times and labels."""
-    found = []
+    return [
+        i
+        for i, name in enumerate(columns.names)
+        if i in columns.numeric - skip - columns.filtered
+        and (name or i)
+        and not (_is_label(name) or surely_time(name) or columns.form(i))
+    ]
+
+
+def report_left_out(columns: Columns, used: set[int], asked: bool) -> None:
+    """If the user has `asked` for certain columns, that is no cause for a warning."""
     for i, name in enumerate(columns.names):
-        label = bool(words(name)) and words(name)[0] in _LABELS and len(words(name)) <= 2
-        index = not name and i == 0
-        if i in skip | columns.filtered or label or index or names_time(name):
+        given = columns.filled(i) if i not in used else []
+        if i in used or (given and not columns.varies(i)) or not (given or name):
             continue
-        if i in columns.numeric and not columns.is_dates(i):
-            found.append(i)
-        elif (
-            name
-            and all(map(columns.is_missing, columns.table.column(i)))
-            and not {"notes", "note", "comment", "comments"} & set(words(name))
-        ):
-            warn(f"The column {name!r} is empty and was left out.")
-        elif any(map(cells.is_number, columns.table.column(i))):
-            warn(f"The column {name!r} is mostly text and was left out.")
+        counts = given in ([str(k + start) for k in range(len(given))] for start in (0, 1))
+        numeric = i in columns.numeric
+        why = (
+            "is empty" if not given
+            else "numbers the rows" if counts and (not name or _is_label(name))
+            else "was not asked for" if asked
+            else "is named like a label" if numeric and _is_label(name)
+            else "looks like a time" if numeric and (name or columns.form(i))
+            else "has no name" if numeric
+            else "is mostly text"
+        )  # fmt: skip
+        quiet = asked or why == "numbers the rows" or set(words(name)) & _REMARKS
+        keep = " Name it in columns= (--columns) to keep it." * (numeric and not quiet)
+        say = columns.note if quiet else columns.warn
+        say(f"The column {name or i!r} {why} and was left out.{keep}")
+
+
+def constants(columns: Columns, used: set[int]) -> dict[str, Any]:
+    """The other columns that hold one value throughout, by name."""
+    found: dict[str, Any] = {}
+    for i, name in enumerate(columns.names):
+        if i not in used and (given := columns.filled(i)) and not columns.varies(i):
+            number = cells.read_number(cells.bare(given[0]), columns.decimal)
+            found[name or str(i)] = given[0] if number is None else number
     return found
+
+
+def _key(columns: Columns, clock: set[int], by: Any, repeated: bool) -> int | None:
+    """In long format, the column that names the species."""
+    if by is not None:
+        return find_column(columns.names, by)
+    keys = [
+        i
+        for i, name in enumerate(columns.names)
+        if i not in columns.numeric | clock
+        and set(words(name)) & KEYS
+        and len(set(columns.labels(i))) > 1
+    ]
+    return keys[0] if len(keys) == 1 and (repeated or len(measured(columns, clock)) == 1) else None
 
 
 def read_values(
     columns: Columns, t: np.ndarray, clock: set[int], wanted: Any, by: Any, repeats: str | None
-) -> tuple[np.ndarray, np.ndarray, Any]:
-    key = None if by is None else find_column(columns.names, by)
-    varying = [
-        i
-        for i in range(len(columns.names))
-        if i not in clock
-        and (i not in columns.numeric or set(words(columns.names[i])) & _LABELS)
-        and len(set(columns.labels(i))) > 1
-    ]
+) -> Values:
     repeated = len(np.unique(t)) < len(t)
-    if (
-        key is None
-        and len(
-            keys := [
-                i
-                for i in varying
-                if set(words(columns.names[i])) & _KEYS and i not in columns.numeric
-            ]
-        )
-        == 1
-    ):
-        key = keys[0] if repeated or len(_measured(columns, clock)) == 1 else None
+    key = _key(columns, clock, by, repeated)
+    skip = clock if key is None else clock | {key}
     picked = _positions(columns.names, wanted) if key is not None else None
     chosen = (
         [find_column(columns.names, c) for c in wanted]
         if wanted is not None and key is None
-        else picked or _measured(columns, clock | {key or -1})
+        else picked or measured(columns, skip)
     )
+    if key is not None and not picked:
+        chosen = [i for i in chosen if columns.varies(i)] or chosen
     if not chosen:
         raise InputError(
             "No column of measurements was found. Name them with columns= (--columns)."
         )
-    y, names = (
-        np.column_stack([_measurements(columns, i) for i in chosen]),
-        [columns.names[i] or str(i) for i in chosen],
-    )
+    y = np.column_stack([_measurements(columns, i) for i in chosen])
+    names = [columns.names[i] or str(i) for i in chosen]
     groups = columns.labels(key) if key is not None else [""] * len(t)
     if repeated and repeats is None and len(set(zip(t.tolist(), groups))) < len(t):
-        raise _repeat_error(columns, t, groups, [i for i in varying if i != key])
+        raise _repeat_error(columns, t, groups, skip)
     if key is not None:
         if len(chosen) > 1:
             raise InputError(
@@ -89,26 +122,22 @@ def read_values(
                 f"{', '.join(names)}. Choose it with columns=, or keep one "
                 f"{columns.names[key]} with where=."
             )
+        columns.note(f"{columns.title(key)} sorts the values of {columns.title(chosen[0])}.")
         names = list(dict.fromkeys(groups))
-        t, y = _spread(t, y[:, 0], groups, names, by_time=repeats != "keep")
+        t, y = _spread(t, y[:, 0], groups, names, merged=repeats != "keep")
         if wanted is not None and not picked:
             order = [find_column(names, c) for c in wanted]
             y, names = y[:, order], [names[i] for i in order]
     elif repeats == "mean":
-        t, y = _by_time(t, y)
-    if len(set(names)) < len(names):
-        raise InputError(
-            f"Columns share a name: {', '.join(names)}. Rename them, or choose by "
-            "position with columns=."
-        )
-    return t, y, names
+        t, y = by_time(t, y)
+    return Values(t, y, names, skip | set(chosen))
 
 
 def _measurements(columns: Columns, index: int) -> np.ndarray:
     values = columns.numbers(index)
     coded = np.isin(values, cells.SENTINELS)
     if coded.any() and not (values[~coded] < 0).any():
-        warn(
+        columns.warn(
             f"{values[coded][0]:g} in the column {columns.names[index]!r} was taken to mean "
             "a missing value."
         )
@@ -116,16 +145,16 @@ def _measurements(columns: Columns, index: int) -> np.ndarray:
     return values
 
 
-def _repeat_error(
-    columns: Columns, t: np.ndarray, groups: list[str], labels: list[int]
-) -> InputError:
+def _repeat_error(columns: Columns, t: np.ndarray, groups: list[str], skip: set[int]) -> InputError:
     seen: dict[Any, int] = {}
     line, first = next(
         (row.line, seen[k])
         for row, k in zip(columns.table.rows, zip(t, groups))
         if seen.setdefault(k, row.line) != row.line
     )
-    telling = [i for i in labels if len(set(zip(t, groups, columns.labels(i)))) == len(t)]
+    levels = {i: columns.labels(i) for i in range(len(columns.names)) if i not in skip}
+    levels = {i: own for i, own in levels.items() if _sorts_rows(columns, i, own, t)}
+    telling = [i for i, own in levels.items() if len(set(zip(t, groups, own))) == len(t)]
     fix = (
         "Use repeats='keep' or repeats='mean' (--repeats), or filter the rows with where= "
         "(--where)."
@@ -135,10 +164,24 @@ def _repeat_error(
         name, choices = columns.names[index], list(dict.fromkeys(columns.table.column(index)))
         fix = (
             f"They differ in {name} ({', '.join(choices[:10])}): keep one with "
-            f"where={{{name!r}: {choices[0]!r}}} (--where), or make each a column with "
-            f"by={name!r} (--by)."
+            f"where={{{name!r}: {choices[0]!r}}} (--where), make each a column with "
+            f"by={name!r} (--by), or a series with pp.read_replicates(path, {name!r}) (--split)."
+        )
+    elif levels:
+        names = [columns.names[i] for i in levels][:6]
+        fix = (
+            f"The rows fall into groups by {', '.join(names)}: make a series of each with "
+            f"pp.read_replicates(path, {names}) (--split). Or else: {fix[0].lower()}{fix[1:]}"
         )
     return InputError(f"Times are repeated, as on lines {first} and {line}. {fix}")
+
+
+def _sorts_rows(columns: Columns, index: int, labels: list[str], t: np.ndarray) -> bool:
+    """Whether a column is a label, or a number such as a dose that stays over many times."""
+    count = len(set(labels))
+    if index not in columns.numeric or set(words(columns.names[index])) & _LABELS:
+        return count > 1
+    return count > 1 and len(set(zip(labels, t))) >= max(2, len(set(t)) / 2) * count
 
 
 def _positions(names: list[str], wanted: Any) -> list[int] | None:
@@ -150,10 +193,10 @@ def _positions(names: list[str], wanted: Any) -> list[int] | None:
 
 
 def _spread(
-    t: np.ndarray, values: np.ndarray, groups: list[str], names: list[str], by_time: bool
+    t: np.ndarray, values: np.ndarray, groups: list[str], names: list[str], merged: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Long format as a column for each name, with a row for each time or for each line."""
-    times, rows = np.unique(t, return_inverse=True) if by_time else (t, np.arange(len(t)))
+    times, rows = np.unique(t, return_inverse=True) if merged else (t, np.arange(len(t)))
     if len(times) * len(names) > _MOST_VALUES:
         raise TooLargeError(
             f"With a column for each of {len(names):,} names, the table would have more than "
@@ -167,7 +210,7 @@ def _spread(
     return times, np.where(counts > 0, sums / np.maximum(counts, 1), np.nan).reshape(len(times), -1)
 
 
-def _by_time(t: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def by_time(t: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     times, row = np.unique(t, return_inverse=True)
     sums, counts = np.zeros((2, len(times), y.shape[1]))
     np.add.at(sums, row, np.nan_to_num(y))

@@ -1,21 +1,27 @@
 """`read_series`: a table of observations, as ecologists save them."""
 
+import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxpp._environment import without_collecting
-from jaxpp.errors import FileError, JaxppError, unknown
-from jaxpp.fitting.series import Series
-from jaxpp.io.series import cells
-from jaxpp.io.series.clock import read_times
+from jaxpp.errors import FileError, InputError, JaxppError, TooLargeError, unknown
+from jaxpp.fitting.series import Series, find_column, warn
+from jaxpp.io.series.across import turned
+from jaxpp.io.series.assembly import blocks_of, series_of
+from jaxpp.io.series.clock import Clock
 from jaxpp.io.series.columns import Columns
+from jaxpp.io.series.dates import ORDERS, PARTIAL_ORDERS
 from jaxpp.io.series.grids import read_grid
-from jaxpp.io.series.measurements import read_values
 from jaxpp.io.series.tables import find_table
 from jaxpp.modeling.text import PathLike
 
+MAX_REPLICATES = 1000
+_MOST_WARNINGS = 12
 
-@without_collecting()
+
 def read_series(
     path: PathLike,
     time: Any = None,
@@ -31,45 +37,128 @@ def read_series(
     sheet: Any = None,
     encoding: str | None = None,
     missing: Sequence[Any] = (),
+    century: int | None = None,
+    across: bool | None = None,
 ) -> Series:
     """Read CSV, TSV, a white-space table or .xlsx (up to 20 MB) into `t` and `y` `(time, column)`.
 
     The options are needed only where a file is ambiguous, and the error then names the one to use.
+    The result's `notes` say what was taken as the time, and what was left out.
 
     Args:
-        time: the time column, by name or position; or its year, month and day columns.
+        time: the time column, by name or position; or a list of those that hold a date.
         columns: those to keep; by default the numeric ones that are not labels.
         where: keep the rows with these values, as in `{"Treatment": "Mixture"}`.
         by: in long format, the column that names the species.
         repeats: "keep" or "mean", for several rows at one time.
-        dates: "dmy", "mdy" or "ymd". Dates become days since the earliest.
+        dates: "dmy", "mdy" or "ymd"; for Nov-20, "my" or "md". Dates become days since the earliest.
         header: the header's line, counted from 1; 0 if there is none.
         missing: more spellings of a missing value.
+        century: that of the first of some two-digit years, such as 1900.
+        across: whether time runs along a row.
     """
+    given = _Options(
+        time, columns, where, by, repeats, dates, decimal, separator, header, sheet, encoding,
+        missing, century, across,
+    )  # fmt: skip
+    return _read(path, [], given)[""]
+
+
+def read_replicates(path: PathLike, split: Any, **options: Any) -> dict[str, Series]:
+    """A series for each value of the column `split`, or for each combination of several.
+
+    The options are those of `read_series`. Dated series share their `origin`, and each has its
+    values of `split` among its `labels`.
+    """
+    for name in options.keys() - set(_Options._fields):
+        raise unknown("option", name, _Options._fields)
+    if (
+        not (wanted := list(split) if isinstance(split, list | tuple) else [split])
+        or None in wanted
+    ):
+        raise InputError("split must name the column that tells the replicates apart, or several.")
+    return _read(path, wanted, _Options(**options))
+
+
+class _Options(NamedTuple):
+    time: Any = None
+    columns: Any = None
+    where: Mapping[Any, Any] | None = None
+    by: Any = None
+    repeats: str | None = None
+    dates: str | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    header: int | None = None
+    sheet: Any = None
+    encoding: str | None = None
+    missing: Any = ()
+    century: int | None = None
+    across: bool | None = None
+
+
+@without_collecting()
+def _read(path: PathLike, split: list[Any], given: _Options) -> dict[str, Series]:
     for name, value, choices in (
-        ("repeats", repeats, ("keep", "mean")),
-        ("dates", dates, cells.ORDERS),
-        ("decimal", decimal, ".,"),
+        ("repeats", given.repeats, ("keep", "mean")),
+        ("dates", given.dates, ORDERS + PARTIAL_ORDERS),
+        ("decimal", given.decimal, ".,"),
     ):
         if value is not None and value not in tuple(choices):
             raise unknown(f"value of {name}", value, choices)
+    if given.century is not None and given.century not in range(1000, 3000, 100):
+        raise InputError(f"century must be a year such as 1900, not {given.century!r}.")
     try:
-        table = find_table(read_grid(path, sheet, separator, encoding), header)
-        reader = Columns(
-            table,
-            decimal,
-            {
-                str(text)
-                for text in ([missing] if isinstance(missing, str | int | float) else missing)
-            },
-        )
-        reader.keep_rows(where or {})
-        t, origin, clock = read_times(reader, time, dates)
-        wanted = [columns] if isinstance(columns, str | int) else columns
-        return Series(*read_values(reader, t, clock, wanted, by, repeats), origin)
+        columns = _columns(path, given)
+        found = _parts(columns, split, given)
     except JaxppError as error:
         raise (
             error
             if isinstance(error, FileError) or str(error).startswith(str(path))
             else type(error)(f"{path}: {error}")
         ) from None
+    warnings = [text for text, loud in columns.remarks.items() if loud]
+    for text in warnings[:_MOST_WARNINGS]:
+        warn(text)
+    if len(warnings) > _MOST_WARNINGS:
+        warn(f"The series' notes have {len(warnings) - _MOST_WARNINGS:,} more such remarks.")
+    return found
+
+
+def _columns(path: PathLike, given: _Options) -> Columns:
+    grid = read_grid(path, given.sheet, given.separator, given.encoding)
+    sideways = turned(grid, given.across if given.header is None else given.across or False)
+    table = (
+        find_table(sideways, sideways.rows[0].line) if sideways else find_table(grid, given.header)
+    )
+    missing = [given.missing] if isinstance(given.missing, str | int | float) else given.missing
+    columns = Columns(table, given.decimal, set(map(str, missing)))
+    if sideways:
+        columns.warn("Time runs across this table, so its rows were taken as columns.")
+    columns.keep_rows(given.where or {})
+    return columns
+
+
+def _parts(columns: Columns, split: list[Any], given: _Options) -> dict[str, Series]:
+    keys = [find_column(columns.names, name) for name in split]
+    columns.filtered.update(keys)
+    columns.split.update(keys)
+    blocks, origin = blocks_of(Clock(columns, given.dates, given.century), given.time)
+    wanted = [given.columns] if isinstance(given.columns, str | int) else given.columns
+    if not keys:
+        return {"": series_of(columns, blocks, origin, wanted, given.by, given.repeats)}
+    for row, i in itertools.product(columns.table.rows, keys):
+        if not row.cells[i]:
+            raise InputError(f"Line {row.line} has no value of {columns.title(i)}. Fill it in.")
+    names, found = np.array(list(map(", ".join, zip(*map(columns.labels, keys))))), {}
+    if len(kinds := list(dict.fromkeys(names.tolist()))) > MAX_REPLICATES:
+        raise TooLargeError(
+            f"The table would split into {len(kinds):,} series; the limit is {MAX_REPLICATES:,}. "
+            "Keep some of them with where= (--where)."
+        )
+    for name in kinds:
+        own = [block._replace(t=block.t[names == name]) for block in blocks]
+        found[name] = series_of(
+            columns.only(names == name), own, origin, wanted, given.by, given.repeats
+        )
+    return found

@@ -26,6 +26,7 @@ class Table(NamedTuple):
     rows: list[Row]
     numeric: list[int]  # the columns that mostly hold numbers or dates
     separator: str | None
+    above: tuple[str, ...] = ()  # the row over the header, where digitisers name their curves
 
     def column(self, index: int) -> list[str]:
         return [row.cells[index] for row in self.rows]
@@ -150,12 +151,7 @@ def find_table(grid: Grid, header: int | None) -> Table:
             head = _spaced_header(rows[start - 1], width)
     names = [str(i) for i in range(width)] if head is None else list(head.cells)
     body = _body(rows[start:], head, is_text)
-    if (
-        head is not None
-        and all(len(row.cells) == len(names) + 1 and row.cells[0].isdecimal() for row in body)
-        and [row.cells[0] for row in body] == [str(i + 1) for i in range(len(body))]
-        and all(row.cells[-1] for row in body[:1])
-    ):
+    if head is not None and _has_row_names(body, len(names), grid.separator):
         names.insert(0, "")  # R writes row names without a heading
     within_limit(len(body) * len(names) // 2)  # short rows are filled up
     short = [
@@ -169,12 +165,41 @@ def find_table(grid: Grid, header: int | None) -> Table:
             if not all(map(cells.is_missing, row.cells))
         ]
     )
+    _warn_of(
+        [
+            f"Line {row.line} ends in a remark ({_cell(row, len(names))[:40]!r}), "
+            "which was left out."
+            for row in body
+            if _has_remark(row, len(names), grid.separator)
+            and not _cell(row, len(names)).startswith("#")
+        ]
+    )
+    over = [row.cells for row in rows[:start] if head is not None and row.line < head.line]
     return Table(
         names,
         [_fitted(row, len(names), grid.separator) for row in body],
         [i for i in numeric if i < len(names)],
         grid.separator,
+        tuple(over[-1]) if over else (),
     )
+
+
+def _has_row_names(body: list[Row], width: int, separator: str | None) -> bool:
+    """With commas, one more number in every row may also come from a decimal comma."""
+    first = [row.cells[0] for row in body]
+    if not body or any(len(row.cells) != width + 1 for row in body) or not body[0].cells[-1]:
+        return False
+    counted = first == [str(i + 1) for i in range(len(body))]
+    plain = separator == " " or not any(map(cells.is_number, first))
+    shifted = all(map(cells.is_value, body[0].cells[:-1])) and not cells.is_value(body[0].cells[-1])
+    return counted or (plain and not shifted and len(set(first)) == len(first))
+
+
+def _has_remark(row: Row, width: int, separator: str | None) -> bool:
+    """Text after the last column, which is not just that column moved along by a comma."""
+    rest = list(filter(None, row.cells[width:]))
+    ends_in_value = rest and (cells.is_value(row.cells[width - 1]) or not row.cells[width - 1])
+    return bool(ends_in_value and separator != " " and not any(map(cells.is_value, rest)))
 
 
 def _warn_of(lines: list[str]) -> None:
@@ -218,7 +243,9 @@ def _body(rows: list[Row], head: Row | None, is_text: Any) -> list[Row]:
 def _fitted(row: Row, width: int, separator: str | None) -> Row:
     if len(row.cells) == width:
         return row
-    if _width(row) > width and not row.cells[width].startswith("#"):
+    if _width(row) > width and not (
+        row.cells[width].startswith("#") or _has_remark(row, width, separator)
+    ):
         raise InputError(
             f"Line {row.line} has {_width(row)} cells, and the header {width}. Name every "
             "column; with decimal commas, separate cells by semicolons."

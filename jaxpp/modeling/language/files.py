@@ -42,7 +42,7 @@ _ENTRIES: dict[str, Any] = {
 _NOISE = ("noise", "correlations")
 _READING = (
     "time", "where", "repeats", "dates", "decimal", "separator", "header", "sheet", "encoding",
-    "missing",
+    "missing", "century", "across",
 )  # fmt: skip
 
 
@@ -62,6 +62,18 @@ def read_model(path: text.PathLike, read_series: Callable[..., Any]) -> Model:
         return from_tables(tables)
     except JaxppError as error:
         raise type(error)(f"{path}: {error}") from None
+
+
+def read_events(path: text.PathLike) -> list[Any]:
+    """The entries of a file that has only [[events]]."""
+    written = text.decode(text.read_bytes(path, MAX_BYTES), path)
+    try:
+        tables = _read_toml(written)
+    except JaxppError as error:
+        raise type(error)(f"{path}: {error}") from None
+    if tables.keys() - {"events"} or not isinstance(tables.get("events", []), list):
+        raise InputError(f"{path} must hold tables headed [[events]], and nothing else.")
+    return list(tables.get("events", []))
 
 
 def _series_in(entry: dict[str, Any], folder: Path, read: Callable[..., Any], name: str) -> Any:

@@ -15,6 +15,7 @@ from jaxpp.modeling.language import files
 from jaxpp.modeling.language.expressions import MAX_LENGTH
 from jaxpp.modeling.language.formulas import Formulas
 from jaxpp.modeling.model import Model
+from jaxpp.modeling.tables import Table
 
 _LOGIC, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(6)
 _INFIX = {
@@ -23,6 +24,7 @@ _INFIX = {
     "lt": (" < ", _COMPARISON), "le": (" <= ", _COMPARISON), "eq": (" == ", _COMPARISON),
     "gt": (" > ", _COMPARISON), "ge": (" >= ", _COMPARISON), "ne": (" != ", _COMPARISON),
 }  # fmt: skip
+_INTERP = "_interp"  # how a traced program names jnp.interp
 _MOVES = moves.OF_ONE | moves.OF_SEVERAL
 
 
@@ -75,6 +77,8 @@ def _step(step: Any, values: Sequence[Any]) -> list[Any]:
         return [np.asarray(a) for a in (moved if step.primitive.multiple_results else [moved])]
     if not any(value.dtype == object for value in values):
         return [np.asarray(value) for value in programs.bind(step, values)]
+    if step.primitive.multiple_results:
+        raise NotImplementedError
     add = np.frompyfunc(functools.partial(_infix, "add"), 2, 1)
     if name == "reduce_sum" and values[0].size:
         result = functools.reduce(add.reduce, sorted(settings["axes"], reverse=True), values[0])
@@ -90,11 +94,31 @@ def _step(step: Any, values: Sequence[Any]) -> list[Any]:
     return [np.asarray(result, object)]
 
 
-def _formulas(function: Callable[..., Any], symbols: Any) -> list[str]:
+def _as_table(values: Sequence[Any], tables: dict[str, Any]) -> list[Any]:
+    """`jnp.interp` of the time, between fixed rows. It is added to the file's `tables`."""
+    t, *rows = values
+    if (
+        len(rows) != 2
+        or t.ndim
+        or _formula(t.item()).text != "t"
+        or object in (a.dtype for a in rows)
+    ):
+        raise NotImplementedError
+    record = Table(*rows).record()
+    name = next((k for k, own in tables.items() if own == record), f"interpolated_{len(tables)}")
+    tables[name] = record
+    return [np.asarray(_Formula(name), object)]
+
+
+def _formulas(function: Callable[..., Any], symbols: Any, tables: dict[str, Any]) -> list[str]:
+    def rule(step: Any, values: Sequence[Any]) -> list[Any]:
+        interpolates = step.params.get("name") == _INTERP and object in (a.dtype for a in values)
+        return _as_table(values, tables) if interpolates else _step(step, values)
+
     leaves, tree = jax.tree.flatten(symbols)
     examples = jax.tree.unflatten(tree, [np.ones(leaf.shape) for leaf in leaves])
     program = jax.make_jaxpr(lambda *a: jnp.asarray(function(*a), float))(*examples)
-    [result] = programs.interpret(program, leaves, _step, np.asarray)
+    [result] = programs.interpret(program, leaves, rule, np.asarray, [_INTERP])
     return [_formula(entry).text for entry in result.ravel()]
 
 
@@ -110,17 +134,18 @@ def _tables(model: Model) -> dict[str, Any]:
     for program in filter(None, (model.equations, model.conditions, *of_events, *of_noise)):
         program.require_unchanged()
     values: dict[str, Any] = {}
+    rows = {name: table.record() for name, table in model.tables.items()}
     for name, value in model.params.items():
         if not callable(value):
             values[name] = np.asarray(value).tolist()
         elif name not in model.tables:
-            [values[name]] = _formulas(value, [time])
+            [values[name]] = _formulas(value, [time], rows)
     state = np.array([_Formula(name) for name in model.species], object)
     names = (*model.params, *model.definitions)
     p = {name: _symbols(name, np.shape(values.get(name, 0))) for name in names}
 
     def written(formula: Any) -> list[str]:
-        return _formulas(formula, [time, state, p]) if callable(formula) else [str(formula)]
+        return _formulas(formula, [time, state, p], rows) if callable(formula) else [str(formula)]
 
     def plain(entry: Any) -> Any:
         if isinstance(entry, dict):
@@ -148,7 +173,7 @@ def _tables(model: Model) -> dict[str, Any]:
         else plain(dict(model.noise or {})),
         "correlations": plain(dict(model.correlations)),
         "initial": dict(zip(model.species, model.initial or ())),
-        "tables": {name: table.record() for name, table in model.tables.items()},
+        "tables": rows,
     }
     return {key: value for key, value in tables.items() if value}
 

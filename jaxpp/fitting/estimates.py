@@ -1,0 +1,102 @@
+"""From an optimum to estimates with their errors, and the noise's sizes."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpp.fitting import sizes, uncertainty
+from jaxpp.fitting.preparation import too_few
+from jaxpp.fitting.problem import Problem
+
+_VAST = np.log(1000)  # an interval that reaches this factor to either side says nothing
+_LOPSIDED = np.log(8)  # a wider one is too far from symmetric for the curvature to give it
+_MOST_PROFILED = 6
+
+
+class Scatter(NamedTuple):
+    """The noise as the residuals show it. A spread is one number, or one for each column."""
+
+    spread: Any
+    likeliest: Any  # by maximum likelihood, for each observation
+    variance: float  # of a weighted residual
+    residuals: np.ndarray
+    curvature: uncertainty.Curvature  # its covariance has the noise's size
+    freedom: np.ndarray  # of each unknown's error
+    column_freedom: np.ndarray
+
+
+def scatter_at(problem: Problem, theta: np.ndarray) -> Scatter:
+    data, noise, fixed = problem.data, problem.noise, problem.unknowns.fixed
+    cost, residuals, jacobian = (part[0] for part in problem.linearize(theta[None]))
+    size, width, column = len(residuals), data.y.shape[2], data.column
+    counts, found = np.bincount(column, minlength=width), uncertainty.curvature(jacobian, fixed)
+    left = counts - sizes.by_column(
+        ((jacobian @ found.covariance) * jacobian).sum(1), column, width
+    )
+    freedom = np.full(len(theta), size - found.rank if noise.has_sigma else np.inf)
+    variance, scale = cost / (size - found.rank) if noise.has_sigma else 1.0, None
+    spread: Any
+    spread, likeliest = float(np.sqrt(variance)), np.sqrt(max(cost, 1e-300) / size)
+    if data.errors is not None:
+        spread, likeliest = None, data.errors[data.seen]
+    elif noise.name == "poisson":
+        spread = likeliest = None
+    elif noise.counts:
+        spread = problem.dispersion
+        likeliest = spread[column] if np.ndim(spread) else spread
+        # The likeliest k takes the fitted means for true ones, and so sees too little scatter.
+        freedom[:], variance = size - found.rank, size / (size - found.rank)
+    elif noise.sizes == "separate":
+        for i in np.flatnonzero((counts > 0) & (left < 1)):
+            raise too_few(problem.columns[i])
+        mean, log_mean = problem.means(theta[None])
+        plain = noise.linearized(data.values, mean[0], log_mean[0], 1)[1]
+        squares = sizes.by_column(plain**2, column, width) + 1e-300
+        spread, likeliest = (
+            np.sqrt(squares / np.maximum(left, 1)),
+            np.sqrt(squares[column] / counts[column]),
+        )
+        scale = np.sqrt(size / max(cost, 1e-300) * left / np.maximum(counts, 1))[column]
+    if scale is None:
+        found = found._replace(covariance=variance * found.covariance)
+    else:
+        jacobian, residuals = jacobian * scale[:, None], residuals * scale
+        found = uncertainty.curvature(jacobian, fixed)
+        # Satterthwaite's freedom: an error that rests on one column has only that column's.
+        shares = sizes.by_column((found.covariance @ jacobian.T) ** 2, column, width)
+        shares /= np.maximum(shares.sum(1, keepdims=True), 1e-300)
+        freedom = 1 / np.maximum(shares**2 @ (1 / np.maximum(left, 1)), 1 / size)
+    return Scatter(spread, likeliest, float(variance), residuals, found, freedom, left)
+
+
+class Intervals(NamedTuple):
+    """On the scale of the unknowns."""
+
+    errors: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    open: np.ndarray  # the data do not determine these
+    profiled: np.ndarray
+
+
+def intervals(problem: Problem, theta: np.ndarray, scatter: Scatter) -> Intervals:
+    """Wald's at 95%; but the profile's where those are wide, as for an estimate near 0."""
+    unknowns, found = problem.unknowns, scatter.curvature
+    errors = np.where(found.unseen, np.inf, np.sqrt(np.diag(found.covariance)))
+    critical = uncertainty.critical_value(scatter.freedom, 0.95)
+    reach = critical * errors
+    low, high = theta - reach, theta + reach
+    vast = reach > np.where(unknowns.is_log, _VAST, 1e3 * np.maximum(abs(theta), 1))
+    wide = np.flatnonzero(unknowns.is_log & (reach > _LOPSIDED) & ~found.unseen)[:_MOST_PROFILED]
+    if wide.size:
+        quick = replace(problem, plan=replace(problem.plan, rtol=max(problem.plan.rtol, 1e-8)))
+        rise = critical[wide].max() ** 2 * scatter.variance + 1e-300
+        ends = uncertainty.profile(quick, theta, errors, wide, rise)
+        wide, ends = (a[~np.isnan(ends).any(1)] for a in (wide, ends))
+        low[wide], high[wide] = ends.T
+        vast[wide] = ends[:, 1] >= unknowns.high[wide] - 1e-9
+        vast[wide] |= (abs(ends - theta[wide, None]) > _VAST).all(1) & (
+            ends[:, 0] > unknowns.low[wide]
+        )
+    return Intervals(errors, low, high, vast & ~unknowns.fixed, wide)

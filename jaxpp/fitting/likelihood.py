@@ -1,0 +1,83 @@
+"""The log-likelihood as a pure function."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxpp.engine.options import Options
+from jaxpp.errors import InputError, unknown
+from jaxpp.fitting import preparation
+from jaxpp.fitting.noise import Noise
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import Params
+from jaxpp.simulation.solve import solve
+
+
+def log_likelihood(
+    model: Model,
+    series: Any,
+    observe: Mapping[str, Any] | None = None,
+    noise: str = "lognormal",
+    *,
+    t0: Any = None,
+    params: Params | None = None,
+    known: Mapping[str, Any] | None = None,
+    events: Any = None,
+    errors: Any = None,
+    zeros: Any = None,
+    **options: Unpack[Options],
+) -> Callable[..., Array]:
+    """The log-likelihood as a pure function `(values, y0, spread)`, for NumPyro or BlackJAX.
+
+    The arguments are those of `fit`. `values` is a dict of parameters, each of which may have a
+    first axis for the series. `y0` is the state at `t0`, of shape `(species,)` or
+    `(series, species)`. `spread` is sigma or the negative binomial's k, or a dict of them by
+    observed quantity; it multiplies any `errors`. The function works under jit, vmap and grad, and
+    gives -inf where the solve fails.
+    """
+    given = dict(
+        observe=observe, y0=None, t0=t0, params=params, known=known, events=events, errors=errors,
+        zeros=zeros,
+    )  # fmt: skip
+    kind, model = (
+        Noise.named(noise, errors=errors),
+        preparation.only_in_the_noise(model, "log_likelihood")[0],
+    )
+    (models, treatments, _), _, data, _ = preparation.experiment_of(model, series, kind, given)
+    settings: Any = {"max_steps": 20_000 + 100 * data.t.shape[1], **options}
+    names, shapes = (*model.species, *data.expressions), models[0].equations.shapes
+
+    def of_series(i: int, values: Params, y0: Array, sizes: Array) -> Array:
+        model, t, seen = models[i], data.t[i], data.seen[i]
+        own = {k: v[i] if jnp.ndim(v) > len(shapes.get(k, ())) else v for k, v in values.items()}
+        run = solve(model, jnp.where(data.absent[i], 0, y0), t, own, t0=t[0], **settings)
+        mean, log_mean = (jnp.where(run.ok, a, 1) for a in (run.y, run.log_y))
+        if data.expressions:
+            program = model.program_of(data.expressions, "observe")
+            extra = jax.vmap(program, (0, 0, None))(t, mean, model.constants | own)
+            logs = jnp.log(jnp.where(extra > 0, extra, 1e-300))
+            mean, log_mean = jnp.hstack([mean, extra]), jnp.hstack([log_mean, logs])
+        spread = sizes[np.nonzero(seen)[1]] * (1 if data.errors is None else data.errors[i][seen])
+        density = kind.log_density(
+            data.y[i][seen], mean[seen], log_mean[seen], spread, jnp, gammaln
+        )
+        return jnp.where(run.ok, density.sum(), -jnp.inf)
+
+    def evaluate(values: Params, y0: Any, spread: Any = 1.0) -> Array:
+        if isinstance(spread, Mapping):
+            for name in spread.keys() - set(names):
+                raise unknown("observed quantity", name, names)
+            for name in {names[i] for i in data.column} - spread.keys():
+                raise InputError(f"spread has no value for {name}; add one.")
+            spread = [spread.get(name, 1.0) for name in names]
+        sizes = jnp.broadcast_to(jnp.asarray(1.0 if spread is None else spread, float), len(names))
+        starts = jnp.broadcast_to(jnp.asarray(y0, float), data.absent.shape)
+        parts = (of_series(i, {**values, **treatments}, y, sizes) for i, y in enumerate(starts))
+        return sum(parts, jnp.zeros(()))
+
+    return evaluate

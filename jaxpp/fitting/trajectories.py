@@ -1,0 +1,62 @@
+"""The kernel of a fit: a trajectory at the data's times, with its derivative."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpp.engine.kernels import Kernel, Lane
+from jaxpp.engine.records import Record
+from jaxpp.engine.stepping.sensitivities import Sensitive
+from jaxpp.engine.system import State, System
+from jaxpp.modeling.equations import Equations
+
+
+@dataclass(frozen=True)
+class Observed(System):
+    readout: Equations | None = None  # the expressions that columns measure
+
+
+class Variant(NamedTuple):
+    """The series that have the same drivers and events, and so share compiled code."""
+
+    system: Observed
+    series: np.ndarray
+
+    @property
+    def sensitive(self) -> Sensitive:
+        return Sensitive(self.system.dynamics, self.system)
+
+
+class Path(Record):
+    values: np.ndarray  # (times, 2, columns): the position and any expressions, and their tangent
+    steps: np.ndarray
+
+
+@Kernel
+def path(lane: Lane, own: tuple[Array, Array, dict[str, Array]], count: Array) -> Path:
+    """The derivative is along one direction of the unknowns."""
+    system, (times, seed, direction) = lane.system, own
+    stepper, position = lane.begin((None, direction))
+    member, readout = stepper.member, system.inner.readout  # type: ignore[attr-defined]
+
+    def read(walker: Any) -> Any:
+        here, tangent = walker.state.position, walker.state.extra[1].position
+        values = jnp.stack([system.located(here, member), system.unpack(tangent)])
+
+        def measured(here: Any, varied: Any) -> Array:
+            return readout(walker.t, system.densities(here, member), {**member.params, **varied})
+
+        if readout:
+            point = (here, {name: member.params[name] for name in direction})
+            values = jnp.hstack([values, jnp.stack(jax.jvp(measured, point, (tangent, direction)))])
+        return jnp.where(walker.ok, values, jnp.nan)
+
+    state = State(position, (None, State(system.pack(seed))))
+    walker, values = stepper.visit(
+        stepper.start(times[0], state, times[count - 1]), times, count, read
+    )
+    return Path.traced(values=values, steps=walker.steps)

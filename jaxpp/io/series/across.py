@@ -1,0 +1,78 @@
+"""Tables whose time runs across, with a row for each species."""
+
+import itertools
+import re
+
+import numpy as np
+
+from jaxpp.errors import InputError
+from jaxpp.fitting.series import names_time, words
+from jaxpp.io.series import cells
+from jaxpp.io.series.grids import Grid
+from jaxpp.io.series.measurements import KEYS
+from jaxpp.io.series.rows import SAMPLE, Row, within_limit
+
+_TAGGED = re.compile(r"[Xtd]_?(\d+(?:\.\d+)?)")  # R writes the heading 1900 as X1900
+_TITLE_ROWS = 10
+
+
+def _leading(row: Row) -> int:
+    """How many cells of text come before the values."""
+    return next((i for i, cell in enumerate(row.cells[:SAMPLE]) if cells.is_value(cell)), 0)
+
+
+def _untagged(row: Row) -> Row:
+    found = [m[1] if (m := _TAGGED.fullmatch(cell)) else cell for cell in row.cells]
+    return row._replace(cells=found) if sum(map(str.__ne__, found, row.cells)) > 2 else row
+
+
+def _could_be_times(texts: list[str]) -> tuple[bool, bool]:
+    """Whether they could, and whether they could hardly be anything else."""
+    if len(texts) < 3 or not all(map(cells.is_value, texts)):
+        return False, False
+    if not any(cells.is_number(cells.bare(text)) for text in texts):
+        return True, True
+    numbers = [cells.read_number(text.replace(",", "."), ".") for text in texts]
+    steps = np.diff(np.array(numbers, float))
+    return bool((steps > 0).all()), bool(np.allclose(steps, steps[0]))
+
+
+def turned(grid: Grid, across: bool | None) -> Grid | None:
+    """The grid with its rows as columns, if time runs across; each line is then a column."""
+    rows = [row for row in grid.rows if not row.comment and sum(map(bool, row.cells)) > 1]
+    if across is False or len(rows) < 2:
+        return None
+    for start, head in enumerate(map(_untagged, rows[:_TITLE_ROWS])):
+        lead, body = _leading(head), rows[start + 1 :]
+        could, surely = _could_be_times(list(filter(None, head.cells[lead : lead + SAMPLE])))
+        if lead and could and body:
+            break
+    else:
+        if across:
+            raise InputError("across= needs a row of three or more rising times, after its label.")
+        return None
+    labels = [" ".join(filter(None, row.cells[:lead])) for row in body]
+    if not across:
+        if not all(labels) or any(cells.is_value(row.cells[0]) for row in body):
+            return None
+        corner = head.cells[lead - 1]
+        headed = any(names_time(cell) for row in rows[:start] for cell in row.cells)
+        named = (
+            not corner or names_time(corner) or bool(set(words(" ".join(head.cells[:lead]))) & KEYS)
+        )
+        if not named and (headed or start or len(set(labels)) < len(labels) or len(body) > SAMPLE):
+            return None
+        if not (named or surely):
+            raise InputError(
+                f"Time may run across, along line {head.line}, or down a column. Settle it with "
+                "across=True or across=False (--across or --down)."
+            )
+    within_limit(len(head.cells) * len(body))
+    lines = itertools.zip_longest(*(row.cells[lead:] for row in (head, *body)), fillvalue="")
+    table = [
+        Row(lead, ["time", *labels]),
+        *(Row(i, list(own)) for i, own in enumerate(lines, lead + 1)),
+    ]
+    return Grid(
+        [row for row in table if any(row.cells)], None if grid.separator == " " else grid.separator
+    )
