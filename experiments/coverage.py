@@ -7,7 +7,7 @@ from scipy.integrate import odeint
 
 import jaxpp as pp
 
-TRUTH = np.array([0.55, 0.014, 0.8, 0.0012, 600, 15])  # the parameters, then the start
+TRUTH = np.array([0.55, 0.014, 0.8, 0.0012, 600, 6])  # the parameters, then the start
 TIMES = np.arange(21.0)
 MODEL = pp.Model(
     lambda t, x, p: (p["a"] - p["b"] * x[1], p["d"] * x[0] - p["c"]),

@@ -67,7 +67,21 @@ def scatter_at(problem: Problem, theta: np.ndarray) -> Scatter:
         shares = sizes.by_column((found.covariance @ jacobian.T) ** 2, column, width)
         shares /= np.maximum(shares.sum(1, keepdims=True), 1e-300)
         freedom = 1 / np.maximum(shares**2 @ (1 / np.maximum(left, 1)), 1 / size)
+        found = found._replace(covariance=_widened(found.covariance, jacobian, column, left))
     return Scatter(spread, likeliest, float(variance), residuals, found, freedom, left)
+
+
+def _widened(
+    covariance: np.ndarray, jacobian: np.ndarray, column: np.ndarray, left: np.ndarray
+) -> np.ndarray:
+    """For weights that are themselves estimated (Kenward and Roger 1997)."""
+    total = covariance.copy()
+    for i in np.unique(column):
+        own = jacobian[column == i]
+        pull = own @ covariance
+        both = own.T @ pull
+        total += 4 / left[i] * (pull.T @ pull - both.T @ covariance @ both)
+    return total
 
 
 class Intervals(NamedTuple):

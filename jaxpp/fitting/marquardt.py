@@ -24,20 +24,17 @@ class Optima(NamedTuple):
         return Optima(*(a[order] for a in self))
 
 
-def _normal_equations(local: Linear) -> tuple[np.ndarray, np.ndarray]:
-    fine = np.isfinite(local.cost)
-    jacobian, residuals = (
-        np.where(fine[:, None, None], local.jacobian, 0),
-        np.where(fine[:, None], local.residuals, 0),
-    )
+def _normal_equations(local: Linear, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    jacobian = local.jacobian[rows]
     transposed = jacobian.transpose(0, 2, 1)
-    return transposed @ jacobian, (transposed @ residuals[..., None])[..., 0]
+    return transposed @ jacobian, (transposed @ local.residuals[rows, :, None])[..., 0]
 
 
 def _step(matrix: np.ndarray, pull: np.ndarray, damping: Any) -> np.ndarray:
     # The unknowns are logarithms, so they share one damping; scaling it by each column would
     # send a parameter that hardly matters off to where it never comes back.
-    damped = matrix + np.multiply.outer(damping, np.eye(pull.shape[1]))
+    damped = np.array(matrix, order="C")
+    damped.reshape(len(pull), pull.shape[1] ** 2)[:, :: pull.shape[1] + 1] += damping
     return np.linalg.solve(damped, pull[..., None])[..., 0]
 
 
@@ -56,45 +53,69 @@ def minimize(
     have settled there, a start is given up, at an infinite cost, if even thrice the gain that it
     foresees would leave it behind.
     """
-    low, high = (np.broadcast_to(bound, theta.shape) for bound in (low, high))
+    low, high = (bound + np.zeros(theta.shape) for bound in (low, high))
     theta = theta.clip(low, high)
     local = linearize(theta, np.arange(len(theta)))
-    cost, (curvature, descent) = local.cost.copy(), _normal_equations(local)
-    damping, quiet = np.full(len(theta), 1e-3), np.zeros(len(theta), int)
+    cost, converged = local.cost.copy(), np.zeros(len(theta), bool)
+    rows = np.flatnonzero(np.isfinite(cost))
+    # From here on, the other arrays hold only the rows that still move.
+    (curvature, descent), here, low, high = (
+        _normal_equations(local, rows),
+        theta[rows],
+        low[rows],
+        high[rows],
+    )
+    damping, quiet = np.full(len(rows), 1e-3), np.zeros(len(rows), int)
     for _ in range(iterations):
-        rows = np.flatnonzero(np.isfinite(cost) & (quiet < 2))
-        here, pull = theta[rows], descent[rows]
-        moving = ~(((here <= low[rows]) & (pull <= 0)) | ((here >= high[rows]) & (pull >= 0)))
-        matrix = curvature[rows] * moving[:, None] * moving[..., None]
-        size = np.einsum("ijj->i", matrix) / theta.shape[1] + 1e-300
-        matrix, pull = matrix / size[:, None, None], pull * moving / size[:, None]
+        matrix, pull, own = curvature, descent, cost[rows]
+        if (held := ((here <= low) & (pull <= 0)) | ((here >= high) & (pull >= 0))).any():
+            matrix, pull = matrix * ~(held[:, None] | held[..., None]), pull * ~held
+        size = matrix.trace(0, 1, 2) / theta.shape[1] + 1e-300
+        matrix, pull = matrix / size[:, None, None], pull / size[:, None]
         # Where even an undamped step promises nothing, there is no need to try one.
         foreseen = size * (pull * _step(matrix, pull, 1e-12)).sum(1)
-        going = foreseen > tolerance * cost[rows]
-        quiet[rows[~going]] = 2
+        going = (foreseen > tolerance * own) & (quiet < 2)
+        converged[rows] = ~going
         lowest = cost.min() * (1 + 10 * tolerance)
-        if rivals and 2 * np.count_nonzero((quiet >= 2) & (cost <= lowest)) >= len(cost):
-            beaten = going & (cost[rows] - 3 * foreseen > lowest)
+        if rivals and 2 * np.count_nonzero(converged & (cost <= lowest)) >= len(cost):
+            beaten = going & (own - 3 * foreseen > lowest)
             cost[rows[beaten]], going = np.inf, going & ~beaten
-        rows, here, matrix, pull, size = (a[going] for a in (rows, here, matrix, pull, size))
-        if not rows.size:
+        if not going.any():
             break
-        step = _step(matrix, pull, damping[rows])
+        if not going.all():
+            rows, here, low, high, curvature, descent, damping, quiet, matrix, pull, size, own = (
+                a[going]
+                for a in (
+                    rows,
+                    here,
+                    low,
+                    high,
+                    curvature,
+                    descent,
+                    damping,
+                    quiet,
+                    matrix,
+                    pull,
+                    size,
+                    own,
+                )
+            )
+        step = _step(matrix, pull, damping[:, None])
         longest = np.maximum(_LONGEST_STEP, 0.2 * abs(here))
         step /= np.maximum((abs(step) / longest).max(1, keepdims=True), 1)
-        step = (here + step).clip(low[rows], high[rows]) - here
-        trial = linearize(here + step, rows)
+        there = np.minimum(np.maximum(here + step, low), high)
+        step, trial = there - here, linearize(there, rows)
         promised = size * (step * (2 * pull - (matrix @ step[..., None])[..., 0])).sum(1)
-        gained = cost[rows] - trial.cost
+        gained = own - trial.cost
         better = gained > 0
-        with np.errstate(all="ignore"):
-            ratio = np.fmin(np.fmax(gained / promised, 0), 1)
-        small = np.maximum(abs(promised), gained) <= tolerance * cost[rows] + 1e-24 * size
+        ratio = np.maximum(gained, 0) / np.maximum(np.maximum(promised, gained), 1e-300)
+        small = np.maximum(abs(promised), gained) <= tolerance * own + 1e-24 * size
         # Heavy damping makes any step small, so only light damping, or a step that fails, counts.
-        quiet[rows] = np.where(small & (~better | (damping[rows] < 1e-7)), quiet[rows] + 1, 0)
+        quiet = (quiet + 1) * (small & (~better | (damping < 1e-7)))
         relief = np.where(small, 0.01, np.maximum(0.15, 1 - (2 * ratio - 1) ** 3))
-        damping[rows] = (damping[rows] * np.where(better, relief, 8)).clip(1e-14, 1e12)
-        taken = rows[better]
-        theta[taken], cost[taken] = (here + step)[better], trial.cost[better]
-        curvature[taken], descent[taken] = _normal_equations(Linear(*(a[better] for a in trial)))
-    return Optima(theta, cost, (quiet >= 2) & np.isfinite(cost))
+        damping = np.minimum(np.maximum(damping * np.where(better, relief, 8), 1e-14), 1e12)
+        taken = better.nonzero()[0]
+        here[taken], cost[rows[taken]] = there[taken], trial.cost[taken]
+        curvature[taken], descent[taken] = _normal_equations(trial, taken)
+        theta[rows], converged[rows] = here, quiet >= 2
+    return Optima(theta, cost, converged)

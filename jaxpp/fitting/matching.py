@@ -112,7 +112,7 @@ class Matching:
         )
         return rates[:, self.used] / self.size, (slopes[..., self.used] / self.size).swapaxes(1, 2)
 
-    def fit(self, theta: np.ndarray, iterations: int = 30, rivals: bool = True) -> marquardt.Optima:
+    def fit(self, theta: np.ndarray, iterations: int = 20, rivals: bool = True) -> marquardt.Optima:
         unknowns = self.problem.unknowns
 
         def linearize(theta: np.ndarray, _: Any) -> Linear:
@@ -124,7 +124,7 @@ class Matching:
             return Linear(np.fmin(cost, np.inf), residuals, np.dstack([slopes, by_starts]))
 
         return marquardt.minimize(
-            linearize, theta, unknowns.low, unknowns.high, iterations, 1e-3, rivals
+            linearize, theta, unknowns.low, unknowns.high, iterations, 1e-2, rivals
         )
 
     def tempo(self, theta: np.ndarray) -> np.ndarray:

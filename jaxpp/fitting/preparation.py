@@ -1,11 +1,13 @@
 """From the user's arguments to a `Problem`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpp.engine.options import exact_plan
+from jaxpp.engine.quotas import cores
 from jaxpp.errors import InputError, TooLargeError
 from jaxpp.fitting import observables, treatments
 from jaxpp.fitting.noise import Noise
@@ -106,6 +108,7 @@ def make_problem(
     unknowns = make_unknowns(model, [own.dynamics for own in each], data, guide, full)
     _require_enough(int((~unknowns.fixed).sum()), data, noise, model)
     plan = exact_plan(options, FIT_RTOL)
+    plan = replace(plan, threads=plan.threads or cores())
     return Problem(model, variants, plan, data, noise, unknowns, varied, guide, 5.0)
 
 

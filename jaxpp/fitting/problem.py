@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpp.engine.coordinates import to_position
 from jaxpp.engine.ensemble import Members, members_of
 from jaxpp.engine.options import Plan
 from jaxpp.fitting import sizes
@@ -69,17 +68,21 @@ class Problem:
 
         Every constant has a direction, free or not, so one kernel serves all fits of a model.
         """
-        unknowns, dynamics, shapes = (
-            self.unknowns,
-            variant.system.dynamics,
-            self.model.equations.shapes,
-        )
+        unknowns, shapes, logs = self.unknowns, self.model.equations.shapes, variant.system.in_logs
         entries, count = unknowns.entries[variant.series], unknowns.own_count
-        values = unknowns.values(theta)[:, entries]
-        y0, slopes = values[..., count:], unknowns.slopes(theta)[:, entries]
-        slopes[..., count:] /= np.where(dynamics.is_species, np.where(y0 > 0, y0, np.inf), 1)
-        change = slopes[:, :, None] * (ways[:, None] == np.arange(entries.shape[1]))
-        change = change.reshape(-1, entries.shape[1])
+        values = unknowns.values(theta)
+        slopes, values = (
+            np.where(unknowns.is_log, values, unknowns.unit)[:, entries],
+            values[:, entries],
+        )
+        starts = values[..., count:]
+        slopes[..., count:] /= np.where(logs, np.where(starts > 0, starts, np.inf), 1)
+        with np.errstate(divide="ignore"):
+            np.log(starts, out=starts, where=logs)
+        # Each parameter's direction is an array of its own to the kernel.
+        change = np.zeros((entries.shape[1], *slopes.shape[:2], len(ways)))
+        change[ways, :, :, np.arange(len(ways))] = slopes.transpose(2, 0, 1)[ways]
+        change = change.reshape(len(change), -1).T
         values = values.reshape(-1, entries.shape[1]).repeat(len(ways), 0)
         own = unknowns.by_name(self.model, values)
         if self.treatments:
@@ -90,7 +93,7 @@ class Problem:
             for k, shape in shapes.items()
             if k not in unknowns.free
         }
-        members = members_of(self.model, to_position(dynamics, values[:, count:]), own)
+        members = members_of(self.model, values[:, count:], own)
         return members, change[:, count:], still | unknowns.by_name(self.model, change)
 
     def _solved(

@@ -1,13 +1,13 @@
 """The search for the best optimum.
 
 Starts come from gradient matching, from around the first guess, and later from around the best
-optima so far, also at other tempos. Half are first fitted to ever longer parts of the data, which
-finds the right period before the phase can slip. Unless the first round gives a close fit,
-later ones add starts that oscillate as the data do, and go on until the best stops improving.
+optima so far, also at other tempos. Unless most of them go straight to one close fit, half are
+fitted to ever longer parts of the data, which finds the right period before the phase can slip.
+Later rounds add starts that oscillate as the data do, and go on until the best stops improving.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from jaxpp.fitting.rhythm import Rhythm
 _ROUGH = 1e-5
 _SAME = 1e-3
 _MOST_ROUNDS = 14
+_WIDTHS = (0.5, 1.2, 0.8, 2.0)  # of the smoothing, round by round
 
 
 def _joined(*parts: Optima) -> Optima:
@@ -55,17 +56,16 @@ class Search:
         self.unknowns, times = self.problem.unknowns, self.problem.data.t.shape[1]
         knots = sum(len(table.t) for table in self.problem.model.tables.values())
         self.steps = 400 + 6 * times + 2 * knots
-        self.matchings = (
-            [Matching(self.problem, width) for width in (0.5, 1.2, 0.8, 2.0)]
-            if self.unknowns.count
-            else []
-        )
-        self.matchings = [m for m in self.matchings if m.used.any()]
+        self.smoothed = cache(lambda width: Matching(self.problem, width))
+        self.can_match = bool(self.unknowns.count and self.matching(0).used.any())
         self.is_parameter = np.arange(len(self.unknowns.guess)) < self.unknowns.count
         hidden = ~self.problem.data.seen[..., : len(self.problem.model.species)].any(1).ravel()
         self.reach = np.append(np.ones(self.unknowns.count), np.where(hidden, 1, 0.2))
         shortest = min(max(len(self.reach) / self.problem.data.seen.sum(), 4 / times), 0.4)
         self.shares = np.geomspace(shortest, 1, int(np.ceil(np.log2(1 / shortest))) + 1)[:-1]
+
+    def matching(self, number: int) -> Matching:
+        return self.smoothed(_WIDTHS[number % len(_WIDTHS)])
 
     @property
     def rough(self) -> Problem:
@@ -80,14 +80,14 @@ class Search:
         return theta.clip(self.unknowns.low, self.unknowns.high)
 
     def matched(self, number: int) -> np.ndarray:
-        if not self.matchings:
+        if not self.can_match:
             return self.unknowns.guess[None]
         theta = self.around(self.unknowns.guess[None], 16, (1, 2.5, 5))
         theta[0], theta[:, self.reach < 1] = (
             self.unknowns.guess,
             self.unknowns.guess[self.reach < 1],
         )
-        best = _distinct(self.matchings[number % len(self.matchings)].fit(theta), 3).theta
+        best = _distinct(self.matching(number).fit(theta), 3).theta
         return best if len(best) else self.unknowns.guess[None]
 
     def proposals(self, number: int, found: Optima | None) -> np.ndarray:
@@ -113,9 +113,9 @@ class Search:
         parts += [
             self.around(np.where(lost, matched[0], leaders), count // 2, (0.1, 0.4, 1, 2))
         ] * bool(number)
-        if self.matchings:
+        if self.can_match:
             index = self.rng.integers(len(leaders), size=count // 4 * (1 + bool(number)))
-            tempo = self.matchings[0].tempo(leaders)[index] * self.rng.normal(
+            tempo = self.matching(0).tempo(leaders)[index] * self.rng.normal(
                 0, 0.4, (len(index), 1)
             )
             starts = self.around(guess, len(index), (1, 4))
@@ -127,9 +127,9 @@ class Search:
         guess = self.unknowns.guess
         theta = np.where(self.is_parameter, self.around(guess[None], 256, (1, 2.5, 4)), guess)
         if (
-            number % 2 and self.matchings
+            number % 2 and self.can_match
         ):  # a few steps find the data's scale; more would damp every cycle
-            theta = self.matchings[0].fit(theta, 5, rivals=False).best(128).theta
+            theta = self.matching(0).fit(theta, 5, rivals=False).best(128).theta
         else:
             near = self.around(found.best(1).theta, len(theta), (0.5, 2))
             theta = np.where(self.is_parameter & (self.rng.random(theta.shape) < 0.5), near, theta)
@@ -139,7 +139,7 @@ class Search:
     def slowed(self, theta: np.ndarray) -> np.ndarray:
         """Starts like `theta`, at 0.8 to 0.02 times its tempo."""
         factors = np.geomspace(0.8, 0.02, 2 * self.starts)[:, None]
-        slower = theta + self.matchings[0].tempo(theta) * np.log(factors)
+        slower = theta + self.matching(0).tempo(theta) * np.log(factors)
         return np.where(self.is_parameter, slower, theta)
 
     def grown(self, theta: np.ndarray) -> np.ndarray:
@@ -150,9 +150,22 @@ class Search:
 
     def round(self, number: int, found: Optima | None) -> Optima:
         theta = self.proposals(number, found)
+        if found is None:
+            direct = self.descended(theta)
+            lowest = direct.cost.min()
+            if self.is_close(lowest) and 2 * self.agreeing(direct, lowest) >= len(theta):
+                return direct
+            return _joined(direct, self.descended(self.grown(theta[1::2])))
         theta[1::2] = self.grown(theta[1::2])
-        if found is not None and self.unknowns.count and Rhythm.affordable(self.problem):
+        if self.unknowns.count and Rhythm.affordable(self.problem):
             theta = np.vstack([theta, self.in_rhythm(number, found)])
+        return self.descended(theta)
+
+    def is_close(self, cost: float) -> bool:
+        return bool(cost < 0.12 * self.baseline)
+
+    def descended(self, theta: np.ndarray) -> Optima:
+        """All a short way, and the best quarter to the end."""
         found = descend(self.rough, theta, 18, 1e-4, rivals=True).best(len(theta))
         keep = max(len(theta) // 4, 4)
         return _joined(
@@ -176,7 +189,7 @@ class Search:
         return slower._replace(alias_cost=alias if alias <= as_good(final, cost) else None)
 
     def slower_rival(self, found: Optima, alias: np.ndarray) -> Outcome | None:
-        if self.matchings:
+        if self.can_match:
             found = _joined(found, descend(self.rough, self.grown(self.slowed(alias)), 60, 1e-6))
         # Equal costs are not merged here: a closed orbit and its alias fit exactly alike.
         rivals = found.best(int((found.cost <= as_good(self.rough, found.cost.min())).sum()))
@@ -215,9 +228,7 @@ class Search:
             stale, lowest = (stale + 1 if best.cost[0] > lowest * (1 - _SAME) else 0), best.cost[0]
             agreeing = self.agreeing(found, lowest)
             # A close fit that many starts agree on leaves little room for a better one.
-            if (agreeing >= 6 and lowest < 0.12 * self.baseline) or stale >= (
-                3 if agreeing >= 4 else 5
-            ):
+            if (agreeing >= 6 and self.is_close(lowest)) or stale >= (3 if agreeing >= 4 else 5):
                 break
         assert found is not None
         return found

@@ -1,6 +1,7 @@
 """The kernel of a fit: a trajectory at the data's times, with its derivative."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,10 @@ from jaxpp.modeling.equations import Equations
 @dataclass(frozen=True)
 class Observed(System):
     readout: Equations | None = None  # the expressions that columns measure
+
+    @cached_property
+    def in_logs(self) -> np.ndarray:
+        return self.dynamics.is_species
 
 
 class Variant(NamedTuple):

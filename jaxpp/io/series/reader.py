@@ -51,7 +51,7 @@ def read_series(
         where: keep the rows with these values, as in `{"Treatment": "Mixture"}`.
         by: in long format, the column that names the species.
         repeats: "keep" or "mean", for several rows at one time.
-        dates: "dmy", "mdy" or "ymd"; for Nov-20, "my" or "md". Dates become days since the earliest.
+        dates: "dmy", "mdy" or "ymd"; for Nov-20, "my" or "md". Dates become days from the first.
         header: the header's line, counted from 1; 0 if there is none.
         missing: more spellings of a missing value.
         century: that of the first of some two-digit years, such as 1900.
