@@ -50,6 +50,15 @@ def scipy() -> Callable[[], Any]:
     ]
 
 
+def intervals() -> None:
+    from experiments import coverage
+
+    print("\n| Noise | all intervals | lowest and highest unknown |\n|---|---|---|")
+    for name in coverage.NOISES:
+        shares = coverage.covered(name).mean(0)
+        print(f"| {name} | {shares.mean():.1%} | {shares.min():.1%} to {shares.max():.1%} |")
+
+
 def main() -> None:
     entries = {
         "SciPy": entry("fitting", "scipy"),
@@ -69,3 +78,4 @@ def main() -> None:
         f"{total / each:.1f} times as fast; its first call takes "
         f"{measure('fitting', 'jaxpp', 0, count=1).first:.1f} s."
     )
+    intervals()

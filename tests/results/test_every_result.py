@@ -28,6 +28,8 @@ MAKERS = {
     "StepBias": lambda: pp.step_bias(NOISY, t=[1, 2], params=SIZES, replicates=99),
     "Series": lambda: SERIES,
     "Fit": lambda: pp.fit(MODEL, SERIES, free=["r"]),
+    "Prediction": lambda: pp.fit(MODEL, SERIES, free=["r"]).forecast([4, 5]),
+    "Ranking": lambda: pp.compare([pp.fit(MODEL, SERIES, free=k) for k in ("r", "K")]),
 }
 
 

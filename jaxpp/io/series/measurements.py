@@ -45,11 +45,17 @@ def measured(columns: Columns, skip: set[int]) -> list[int]:
     ]
 
 
+def _is_constant(columns: Columns, index: int) -> bool:
+    """In every row, or in the first and wherever else it is given."""
+    first = columns.table.rows[0].cells[index]
+    return not (columns.is_missing(first) or columns.varies(index))
+
+
 def report_left_out(columns: Columns, used: set[int], asked: bool) -> None:
     """If the user has `asked` for certain columns, that is no cause for a warning."""
     for i, name in enumerate(columns.names):
         given = columns.filled(i) if i not in used else []
-        if i in used or (given and not columns.varies(i)) or not (given or name):
+        if i in used or _is_constant(columns, i) or not (given or name):
             continue
         counts = given in ([str(k + start) for k in range(len(given))] for start in (0, 1))
         numeric = i in columns.numeric
@@ -72,7 +78,8 @@ def constants(columns: Columns, used: set[int]) -> dict[str, Any]:
     """The other columns that hold one value throughout, by name."""
     found: dict[str, Any] = {}
     for i, name in enumerate(columns.names):
-        if i not in used and (given := columns.filled(i)) and not columns.varies(i):
+        if i not in used and _is_constant(columns, i):
+            given = columns.filled(i)
             number = cells.read_number(cells.bare(given[0]), columns.decimal)
             found[name or str(i)] = given[0] if number is None else number
     return found
@@ -178,7 +185,7 @@ def _repeat_error(columns: Columns, t: np.ndarray, groups: list[str], skip: set[
 
 def _sorts_rows(columns: Columns, index: int, labels: list[str], t: np.ndarray) -> bool:
     """Whether a column is a label, or a number such as a dose that stays over many times."""
-    count = len(set(labels))
+    count = len(set(labels)) * (not set(words(columns.names[index])) & _REMARKS)
     if index not in columns.numeric or set(words(columns.names[index])) & _LABELS:
         return count > 1
     return count > 1 and len(set(zip(labels, t))) >= max(2, len(set(t)) / 2) * count
