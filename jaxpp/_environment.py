@@ -1,4 +1,7 @@
-"""The package's only global effects: float64 and two XLA flags. A user's own settings win."""
+"""The package's only global effects: float64, two XLA flags, and GPU memory taken as needed.
+
+A user's own settings win.
+"""
 
 import contextlib
 import gc
@@ -20,6 +23,9 @@ def configure() -> None:
             sys.modules["jax"].config.update("jax_enable_x64", True)
         else:
             os.environ["JAX_ENABLE_X64"] = "1"
+    if not os.environ.keys() & {"XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"}:
+        # Else each worker takes three quarters of a GPU, and the fused kernels get the rest.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     flags = os.environ.get("XLA_FLAGS", "").strip()
     if flags and not flags.startswith("-"):
         return  # XLA then reads the variable as the path of a file of flags

@@ -109,3 +109,25 @@ def assert_mean(samples, right):
     """Within four standard errors."""
     error = samples.std() / np.sqrt(samples.size)
     assert abs(samples.mean() - right) <= 4 * error + 1e-9, (samples.mean(), right, error)
+
+
+BY_THE_STEPS = {"floats", "others", "steps", "peaks", "end", "t_end"}
+
+
+def assert_alike(found, expected, tolerance, name):
+    """Two back ends' results of the kernel of that name."""
+    assert type(found) is type(expected)
+    if name == "_cell":
+        return np.testing.assert_array_equal(found, expected)
+    if name == "_newton":  # from a start that leads nowhere, rounding decides where the search ends
+        assert (found.converged == expected.converged).mean() > 0.98
+        found, expected = (
+            run.pick(found.converged & expected.converged) for run in (found, expected)
+        )
+    found, expected = found.arrays(), expected.arrays()
+    assert np.isin(found.get("status", pp.Status.OK), (pp.Status.OK, pp.Status.MAX_STEPS)).any()
+    # Rounding can change a step, and with it the next step's size.
+    np.testing.assert_allclose(found.get("steps", 0), expected.get("steps", 0), 0.05, 2)
+    for key in found.keys() - BY_THE_STEPS:
+        assert found[key].dtype == expected[key].dtype
+        np.testing.assert_allclose(found[key], expected[key], tolerance, tolerance, err_msg=name)

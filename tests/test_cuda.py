@@ -71,7 +71,7 @@ def test_every_kernel(monkeypatch):
         return launch(kernel, system, plan, members, own, shared)
 
     monkeypatch.setattr(Kernel, "launch", checked)
-    monkeypatch.setattr(native, "is_wanted", lambda *_: False)  # as on a GPU
+    monkeypatch.setattr(native, "is_wanted", lambda *_: False)  # as where the fused kernel fails
     for call in CALLS:
         call()
     for name in pp.__all__:

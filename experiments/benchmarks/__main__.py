@@ -13,6 +13,7 @@ CASES = (
     "events",
     "noise",
     "fitting",
+    "gpu",
     "web",
     "workers",
     "large",

@@ -3,13 +3,14 @@
 import json
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from jaxpp.cli import common
 
 _AGREEMENT = 1e-6
+_MOST_PER_KIND = 2**14
 
 
 def check_device(
@@ -23,19 +24,30 @@ def check_device(
     ] = None,
     as_json: common.AsJson = False,
     backend: common.Backend = None,
+    ptx: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Only write each kernel's PTX here; needs no GPU."),
+    ] = None,
 ) -> None:
-    """Run one cloud on the CPU and on a GPU; compare the results and print the speed-up."""
+    """Check a GPU against the CPU with one cloud and each kind of kernel, and time them."""
     import numpy as np
 
     import jaxpp as pp
+    from jaxpp.cli import device_checks, device_samples
     from jaxpp.cli.simulate import starts
-    from jaxpp.engine.blocks import devices_for
+    from jaxpp.compiler.ptx import OLDEST
+    from jaxpp.engine import devices
     from jaxpp.modeling.text import write_text
 
-    model, kinds = (
-        common.find_model(name, scenario, settings),
-        [d.device_kind for d in devices_for(device)],
-    )
+    model = common.find_model(name, scenario, settings)
+    samples = device_samples.calls(model, starts(model, 64, None, 0))
+    if ptx is not None:
+        folder = common.output_stem(ptx, "kernel").parent
+        files = [device_checks.write_ptx(call, folder / f"{kind}.ptx") for kind, call in samples]
+        common.report(f"PTX for {OLDEST} and later:", {"target": OLDEST}, files, as_json)
+        return
+    found = devices.devices_for(device)
+    kinds = [one.device_kind for one in found]
     y0, seconds, runs = starts(model, members, None, 0), [], []
     for where in ("cpu", device):
         for _ in range(2):  # the first call compiles
@@ -49,14 +61,20 @@ def check_device(
     with np.errstate(invalid="ignore"):
         gap = float(np.nanmax(abs(runs[0].log_y - runs[1].log_y), initial=0))
     agree = bool(gap < _AGREEMENT and (runs[0].status == runs[1].status).all())
-    facts = {
+    kernels, count = {}, min(members, _MOST_PER_KIND)
+    if devices.cuda_ordinal(found[0]) is not None and backend != "xla":
+        kernels = {kind: device_checks.compared(call, device, count) for kind, call in samples}
+    passed = agree and all(one["check"] == "agrees" for one in kernels.values())
+    facts: dict[str, Any] = {
         "devices": kinds,
         "backends": [run.backend for run in runs],
         "members": members,
         "seconds": seconds,
         "speed_up": seconds[0] / seconds[1],
         "largest_difference": gap,
-        "agree": agree,
+        "agree": passed,
+        "kernels": kernels,
+        "versions": device_checks.versions(),
     }
     files = [] if out is None else [common.output_stem(out, "check-device").with_suffix(".json")]
     for path in files:
@@ -67,5 +85,7 @@ def check_device(
         f"The results {'agree' if agree else 'DIFFER'}: the largest difference in log density "
         f"is {gap:.1e}."
     )
-    common.report(summary, facts, files, as_json)
-    raise typer.Exit(0 if agree else 1)
+    rows = [f"One launch of {count:,} members:", *device_checks.lines(kernels)] if kernels else []
+    named = ", ".join(f"{library} {version}" for library, version in facts["versions"].items())
+    common.report("\n".join([summary, *rows, named]), facts, files, as_json)
+    raise typer.Exit(0 if passed else 1)

@@ -52,9 +52,13 @@ class Memory:
     def start(self, buffer: Buffer) -> str:
         return self.out.let(f"getelementptr i8, ptr {buffer.base}, i64 {buffer.offset}")
 
+    def stride(self, buffer: Buffer) -> int:
+        """Bytes from one entry to the next."""
+        return buffer.lanes * buffer.kind.dtype.itemsize
+
     def _address(self, buffer: Buffer, index: int | str) -> str:
         """`index` is a number, or the name of an i64 that is in range."""
-        step = buffer.lanes * buffer.kind.dtype.itemsize
+        step = self.stride(buffer)
         if isinstance(index, int):
             offset = buffer.offset + min(max(index, 0), buffer.size - 1) * step
             return self.start(buffer._replace(offset=offset))

@@ -1,4 +1,4 @@
-"""From a JAX function of one member to an `Executable`, by way of the disk cache."""
+"""From a JAX function of one member to machine code or PTX, by way of the disk cache."""
 
 import contextlib
 import dataclasses
@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxpp._environment import without_collecting
-from jaxpp.compiler import cache, cpu
+from jaxpp.compiler import cache, cpu, ptx
 from jaxpp.compiler.executable import Executable, Port
 from jaxpp.errors import NotCompilableError
 
@@ -24,6 +24,16 @@ _TRACED_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optimistix", "linea
 class Built(NamedTuple):
     executable: Executable
     structure: Any  # the function's result, with each array replaced by its place in the outputs
+
+
+class Fused(NamedTuple):
+    """A kernel for a GPU."""
+
+    code: bytes
+    layout: ptx.Layout
+    inputs: Sequence[Port]
+    outputs: Sequence[Port]
+    structure: Any
 
 
 def _installed(library: str) -> Any:
@@ -45,7 +55,7 @@ def _surroundings() -> str:
 
 
 def _key(*facts: Any) -> str:
-    return hashlib.sha256(repr((_surroundings(), cpu.host(), facts)).encode()).hexdigest()
+    return hashlib.sha256(repr((_surroundings(), facts)).encode()).hexdigest()
 
 
 def _to_json(structure: Any) -> Any:
@@ -106,28 +116,55 @@ def build(
     `name` must say all that decides what the function computes. With one, code that is on disk is
     found without tracing. Without one, it is found by the traced program.
     """
-    key = _key(name, inputs, width, jax.enable_x64.value)
+    target = cpu.host()
+
+    def write(program: Any) -> tuple[str, Any]:
+        return cpu.source(program, target, width or cpu.best_width(program, target))
+
+    made = _made(
+        function, inputs, name, (target, width), write, lambda text: cpu.machine_code(text, target)
+    )
+    code, layout, outputs, structure = made
+    with _failing_safely():
+        return Built(Executable(code, cpu.Layout(*layout), inputs, outputs), structure)
+
+
+def build_for_gpu(
+    function: Callable[..., Any], inputs: Sequence[Port], name: str | None = None
+) -> Fused:
+    """As `build`."""
+    code, layout, outputs, structure = _made(
+        function, inputs, name, ptx.TRIPLE, ptx.source, ptx.assembly
+    )
+    return Fused(code, ptx.Layout(*layout), inputs, outputs, structure)
+
+
+def _made(
+    function: Callable[..., Any],
+    inputs: Sequence[Port],
+    name: str | None,
+    target: Any,
+    write: Callable[[Any], tuple[str, Any]],
+    assemble: Callable[[str], bytes],
+) -> tuple[bytes, Any, list[Port], Any]:
+    """The code, its layout, the outputs and their structure."""
+    key = _key(name, inputs, target, jax.enable_x64.value)
     if name and (entry := cache.read(key)):
-        return _loaded(inputs, *entry)
+        (layout, forms, structure), code = entry
+        with _failing_safely():
+            outputs = [Port(tuple(shape), np.dtype(dtype)) for shape, dtype in forms]
+            return code, layout, outputs, _from_json(structure)
     program, shapes = traced(function, inputs)
     with _failing_safely():
         with without_collecting():
-            target = cpu.host()
-            text, layout = cpu.source(program, target, width or cpu.best_width(program, target))
+            text, layout = write(program)
         leaves, tree = jax.tree.flatten(shapes)
         outputs = [Port(leaf.shape, leaf.dtype) for leaf in leaves]
         structure, description = jax.tree.unflatten(tree, range(len(leaves))), None
         if name:
             forms = [(port.shape, port.dtype.name) for port in outputs]
             description = (layout, forms, _to_json(structure))
-        elif entry := cache.read(key := _key(text)):
-            return Built(Executable(entry[1], layout, inputs, outputs), structure)
-        cache.write(key, description, code := cpu.machine_code(text, target))
-        return Built(Executable(code, layout, inputs, outputs), structure)
-
-
-def _loaded(inputs: Sequence[Port], description: Any, code: bytes) -> Built:
-    layout, forms, structure = description
-    outputs = [Port(tuple(shape), np.dtype(dtype)) for shape, dtype in forms]
-    with _failing_safely():
-        return Built(Executable(code, cpu.Layout(*layout), inputs, outputs), _from_json(structure))
+        elif entry := cache.read(key := _key(target, text)):
+            return entry[1], layout, outputs, structure
+        cache.write(key, description, code := assemble(text))
+        return code, layout, outputs, structure

@@ -19,7 +19,7 @@ from jaxpp.errors import NotCompilableError
 
 ENTRY = "kernel"
 HEADER_WORDS = 2  # of a launch's table: the next group to take, and the number of members
-_COMPILING = threading.Lock()
+COMPILING = threading.Lock()
 _ARCHITECTURES = {"x86_64": "x86_64", "amd64": "x86_64", "aarch64": "aarch64", "arm64": "aarch64"}
 
 
@@ -221,7 +221,7 @@ def machine_code(text: str, target: Target) -> bytes:
     """An object file. `ir` has done what LLVM's optimiser would, so only its back end runs."""
     with llvm().create_context() as context, llvm().parse_assembly(text, context) as module:
         module.verify()
-        with _COMPILING, target.machine() as machine:
+        with COMPILING, target.machine() as machine:
             # LLVM's scheduler saves registers by finishing one vector before it starts the next,
             # which costs a third of the speed. The option is global, so it is put back.
             llvm().set_option("jaxpp", "-enable-misched=false")

@@ -109,7 +109,7 @@ class Emitter:
         if op == "part":
             results = _results(args[0].detail, lanes)
             return out.let(f"extractvalue {results} {self.names[args[0]]}, {value.detail}")
-        fused = [arg not in self.names and arg.op == "mul" for arg in args]
+        fused = [arg.op == "mul" and self.flow.is_fused(arg) for arg in args]
         if not any(fused):
             operands = [self._operand(arg, lanes) for arg in args]
             return out.let(
@@ -193,10 +193,14 @@ class Emitter:
         for carry in numbers:
             if len(carry.start.args) == 1 and carry.start in self.flow.users:
                 self._define(carry.start, self._operand(carry.first, self._lanes(carry.start)))
-        together = all(self._lanes(c) == 1 for c in (loop.enter, loop.again or loop.enter))
-        write = self._masked_loop if loop.again and not together else self._plain_loop
-        write(loop, numbers, kept)
+        self._write_loop(loop, numbers, kept)
         self.mask = outer
+
+    def _write_loop(self, loop: Loop, numbers: list[Carry], kept: list[Value]) -> None:
+        together = all(self._lanes(c) == 1 for c in (loop.enter, loop.again or loop.enter))
+        (self._masked_loop if loop.again and not together else self._plain_loop)(
+            loop, numbers, kept
+        )
 
     def _entering(self, loop: Loop) -> str:
         enter = self._operand(loop.enter, self.width)

@@ -41,13 +41,13 @@ class Executable:
         self.entry = _SIGNATURE(self._engine.get_function_address(cpu.ENTRY))
 
 
-def _address(array: Any) -> int:
+def address_of(array: Any) -> int:
     if array.flags.writeable and array.size:  # four times as quick
         return ctypes.addressof(ctypes.c_char.from_buffer(array))
     return array.__array_interface__["data"][0]
 
 
-def _rows(array: np.ndarray, port: Port, members: int) -> tuple[np.ndarray, int]:
+def rows_of(array: np.ndarray, port: Port, members: int) -> tuple[np.ndarray, int]:
     """`array` with each member's entries in a row, and the entries from one row to the next."""
     if array.shape != (members,) * port.own + port.shape or array.dtype != port.dtype:
         raise ValueError(f"Compiled code expects {port}, not {array.dtype}{list(array.shape)}.")
@@ -56,6 +56,13 @@ def _rows(array: np.ndarray, port: Port, members: int) -> tuple[np.ndarray, int]
     if not (array.flags.c_contiguous and array.flags.aligned):
         array = array.copy()
     return array, 0 if repeated else math.prod(port.shape)
+
+
+def kept_shapes(outputs: Sequence[Port], rows: dict[int, int] | None) -> list[tuple[int, ...]]:
+    return [
+        (min(rows[i], shape[0]), *shape[1:]) if rows and i in rows else shape
+        for i, (shape, _, _) in enumerate(outputs)
+    ]
 
 
 class Launch:
@@ -73,17 +80,18 @@ class Launch:
     ) -> None:
         self.executable, self.groups = executable, -(-members // executable.layout.width)
         self._inputs = [
-            _rows(a, p, members) for a, p in zip(inputs, executable.inputs, strict=True)
+            rows_of(a, p, members) for a, p in zip(inputs, executable.inputs, strict=True)
         ]
         words = [0, members]
         for array, step in self._inputs:
-            words += (_address(array), step)
+            words += (address_of(array), step)
         self.results = []
-        for i, (shape, dtype, _) in enumerate(executable.outputs):
-            kept = (min(rows[i], shape[0]), *shape[1:]) if rows and i in rows else shape
+        for (shape, dtype, _), kept in zip(
+            executable.outputs, kept_shapes(executable.outputs, rows)
+        ):
             self.results.append(_allocate((members, *kept), dtype))
             if math.prod(shape):
-                words += (_address(self.results[-1]), math.prod(kept))
+                words += (address_of(self.results[-1]), math.prod(kept))
         self._table = (ctypes.c_int64 * len(words))(*words)
         self._headers: list[np.ndarray] = []
         self._stopped = False
@@ -91,12 +99,12 @@ class Launch:
     def work(self, limit: int = NO_LIMIT, group: int = NO_GROUP) -> int:
         """Take groups until none is left, on any thread. After `limit` turns, give one back."""
         space = _allocate((self.executable.layout.workspace + ALIGNMENT) // 8, np.int64)
-        space = space[-_address(space) % ALIGNMENT // 8 :]
+        space = space[-address_of(space) % ALIGNMENT // 8 :]
         space[:2] = 0, limit
         self._headers.append(space)
         if self._stopped:
             return group
-        return self.executable.entry(self._table, _address(space), group)
+        return self.executable.entry(self._table, address_of(space), group)
 
     def stop(self) -> None:
         """Make every call of `work` return at its next turn."""

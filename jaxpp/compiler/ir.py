@@ -114,6 +114,7 @@ class Loop:
     body: Region
     again: Value | None
     carries: list[Carry]
+    turns: int | None = None  # at most, if that is known
 
 
 Step = Callable[[list[Value]], Sequence[Value]]
@@ -178,6 +179,7 @@ class Program:
         step: Step,
         again: Callable[[list[Value]], Value] | None = None,
         region: Region | None = None,
+        turns: int | None = None,
     ) -> list[Value]:
         """The values after a `Loop`. One that always ends may be put in an outer `region`."""
         if enter.op == "constant" and not enter.detail:
@@ -186,7 +188,7 @@ class Program:
         body = self.current = Region(self, outer.depth + 1)
         starts = [Value(body, "start", v.kind, (v,), None, v.size) for v in firsts]
         ends = list(step(starts))
-        loop = Loop(enter, body, again(ends) if again else None, [])
+        loop = Loop(enter, body, again(ends) if again else None, [], turns if again else 1)
         self.current, lasts = before, []
         for first, start, end in zip(firsts, starts, ends, strict=True):
             # With these arguments, what a loop's variables depend on is found as for any value.

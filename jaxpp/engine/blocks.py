@@ -9,17 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpp.compiler.driver import is_out_of_memory
+from jaxpp.engine.devices import devices_for, shares
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.quotas import cores, machine_memory
 from jaxpp.engine.stepping import solvers
 from jaxpp.engine.threads import WORKERS, outcome
-from jaxpp.errors import InputError
 
 CPU_BLOCK = 64
 NARROW_BLOCK = 16  # for implicit solvers, whose members are costly
 _CACHED_NUMBERS = 2**20  # in a block of a model so large that a wider one gains nothing
-_ACCELERATOR_BLOCKS = (2**10, 2**14, 2**18)
+_ACCELERATOR_BLOCKS = (2**6, 2**18)  # the least and the most
 
 
 def in_precision(tree: Any, dtype: np.dtype) -> Any:
@@ -32,35 +33,14 @@ def in_precision(tree: Any, dtype: np.dtype) -> Any:
     return jax.tree.map(cast, tree)
 
 
-def devices_for(choice: Any) -> list[Any]:
-    """The devices to use: by default all of JAX's preferred kind, so GPUs where there are any."""
-    if choice is None or choice == "auto":
-        default = jax.default_device.value
-        return jax.local_devices() if default is None else devices_for(default)
-    if isinstance(choice, jax.Device):
-        return [choice]
-    if isinstance(choice, list | tuple) and choice:
-        return [device for part in choice for device in devices_for(part)]
-    kind, _, index = str(choice).lower().partition(":")
-    try:
-        found = jax.local_devices(backend=kind)
-        return [found[int(index)]] if index else found
-    except (RuntimeError, ValueError, IndexError):
-        known = ", ".join(f"{d.platform}:{d.id}" for d in jax.local_devices())
-        raise InputError(
-            f"There is no device {choice!r}; JAX sees {known}. For a GPU, install jaxpp with the "
-            "extra cuda12 or cuda13."
-        ) from None
-
-
 def block_size(
-    device: Any, plan: Plan, members: Members, width: int | None, weight: int = 0
+    devices: Sequence[Any], plan: Plan, members: Members, width: int | None, weight: int = 0
 ) -> int:
     """On a CPU, what fits the cache, whatever the batch; and anywhere, what fits the memory.
 
     `weight` is how many numbers the model computes in one call.
     """
-    species = members.position.shape[1]
+    species, device = members.position.shape[1], devices[0]
     vector_bytes = 2 * 8 * (256 * species + 8 * weight)
     member_bytes = vector_bytes + 2 * 8 * 32 * species**2
     if device.platform == "cpu":
@@ -72,8 +52,9 @@ def block_size(
         return min(width or usual, usual, 2 ** (fitting.bit_length() - 1))
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     fitting = max(memory // member_bytes, 1)
-    wanted = next((b for b in _ACCELERATOR_BLOCKS if b >= members.size), _ACCELERATOR_BLOCKS[-1])
-    return min(wanted, 2 ** (fitting.bit_length() - 1))
+    most = min(_ACCELERATOR_BLOCKS[1], 2 ** (fitting.bit_length() - 1))
+    wanted = max(shares(members.size, len(devices), most), _ACCELERATOR_BLOCKS[0])
+    return min(2 ** (wanted - 1).bit_length(), most)
 
 
 def map_blocks(
@@ -86,14 +67,15 @@ def map_blocks(
 ) -> Any:
     """`work(block, own)` over blocks of one size. Where memory runs out, the size is halved."""
     devices = devices_for(plan.device)
-    size = block_size(devices[0], plan, members, width, weight)
-    threads = plan.threads or max(cores() if devices[0].platform == "cpu" else 1, len(devices))
+    size, on_cpu = block_size(devices, plan, members, width, weight), devices[0].platform == "cpu"
+    threads = (plan.threads or max(cores(), len(devices))) if on_cpu else len(devices)
     members, own = in_precision((members, own), plan.dtype)
     while True:
         try:
-            return _Sweep(work, members, own, size).run(devices, threads)
-        except (jax.errors.JaxRuntimeError, MemoryError):
-            if size <= (NARROW_BLOCK if devices[0].platform == "cpu" else 1):
+            share = size if on_cpu else shares(members.size, len(devices), size)
+            return _Sweep(work, members, own, size, share).run(devices, threads)
+        except (jax.errors.JaxRuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error) or size <= (NARROW_BLOCK if on_cpu else 1):
                 raise
             size //= 2
 
@@ -106,14 +88,15 @@ class _Sweep:
     members: Members
     own: Any
     size: int
+    share: int  # members in a block; the rest of it is padding
 
     def __post_init__(self) -> None:
         self.lock = threading.Lock()
         self.results: Any = None
 
     def launch(self, start: int) -> None:
-        count = min(self.size, self.members.size - start)
-        # A short last block repeats its last member, so that no new shape is compiled.
+        count = min(self.share, self.members.size - start)
+        # A short block repeats its last member, so that no new shape is compiled.
         padded: Any = slice(start, start + count)
         if count < self.size:
             padded = start + np.minimum(np.arange(self.size), count - 1)
@@ -133,7 +116,7 @@ class _Sweep:
                 self.launch(start)
 
     def run(self, devices: Sequence[Any], threads: int) -> Any:
-        blocks, x64 = range(0, self.members.size, self.size), jax.enable_x64.value
+        blocks, x64 = range(0, self.members.size, self.share), jax.enable_x64.value
         starts = iter(blocks)
         try:
             for future in [

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxpp.engine import remote
-from jaxpp.engine.blocks import devices_for
+from jaxpp.engine.devices import devices_for
 from jaxpp.engine.ensemble import Ensemble, Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.progress import progress_bar
@@ -23,7 +23,7 @@ Made = TypeVar("Made", bound=Solved | dict[str, Any])
 
 _CHUNK_BYTES = 2**25
 _TASKS = 4096  # enough to keep a thousand workers busy
-_SMALLEST_TASK = 16
+_SMALLEST_TASK, _SMALLEST_GPU_TASK = 16, 2**14
 _BLOCK = 128  # members
 
 
@@ -57,8 +57,9 @@ class Job(Generic[Made]):
 
     @property
     def _largest_chunk(self) -> int:
-        on_cpu = devices_for(self.plan.device)[0].platform == "cpu"
-        blocks = 2**13 if not on_cpu else cores() * (16 if self.heavy else 256)
+        devices = devices_for(self.plan.device)
+        on_cpu = devices[0].platform == "cpu" and not self.plan.workers_device
+        blocks = cores() * (16 if self.heavy else 256) if on_cpu else 2**11 * len(devices)
         affordable = _CHUNK_BYTES * (1 if on_cpu else 16) // max(self.member_bytes * _BLOCK, 1)
         room = machine_memory() // max(16 * self.member_bytes, 1)  # a chunk is copied a few times
         return max(min(_BLOCK * min(blocks, max(affordable, cores())), room), 1)
@@ -67,6 +68,8 @@ class Job(Generic[Made]):
         """Members per unit of work; for an executor, as few as `smallest`."""
         if self.plan.chunk or self.plan.executor is None:
             return self.plan.chunk or self._largest_chunk
+        if self.plan.workers_device or devices_for(self.plan.device)[0].platform != "cpu":
+            smallest = max(smallest, _SMALLEST_GPU_TASK)
         return min(
             smallest * max(self.ensemble.size // (_TASKS * smallest), 1), self._largest_chunk
         )

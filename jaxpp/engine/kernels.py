@@ -1,5 +1,6 @@
 """A function of one member, run on many: by jaxpp's own compiler, or by XLA under `vmap`."""
 
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpp.compiler.executable import Port
-from jaxpp.engine import backends, compiled, native
+from jaxpp.engine import backends, compiled, fused, native
 from jaxpp.engine.blocks import in_precision, map_blocks
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
@@ -20,6 +21,7 @@ from jaxpp.engine.stepping.stepper import Accuracy, Stepper
 from jaxpp.engine.system import System, Vector
 from jaxpp.engine.totals import with_levels
 from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.equations import exact_products
 from jaxpp.modeling.packed import MOST_LOOSE, Packed
 from jaxpp.modeling.parameters import Params
 
@@ -70,7 +72,8 @@ class Kernel(Generic[Made]):
     def __init__(self, function: Callable[[Lane, Any, Any], Made]) -> None:
         def block(system: System, solver: Any, members: Members, own: Any, common: Any) -> Any:
             one = jax.vmap(functools.partial(self._member, system, solver), (0, None))
-            return one((*members[:3], own), (members.fixed, *common))
+            with exact_products(members.position.dtype):
+                return one((*members[:3], own), (members.fixed, *common))
 
         block.__name__ = function.__name__.strip("_")
         self.function = function
@@ -106,14 +109,17 @@ class Kernel(Generic[Made]):
         how much of the first axis of a field is wanted.
         """
         members = with_levels(system.dynamics, members)
+        if _AWAITED.get() == self.function.__name__:
+            raise _Reached(Call(self, system, plan, members, own, shared, rows))
         if native.is_wanted(system.dynamics, plan):
-            each, common = (*members[:3], own), (members.fixed, plan.accuracy, shared)
-            code, inputs = self._native(system, plan, each, common)
-            if not isinstance(code, str):
+            request = self.request(system, plan, members, own, shared, rows)
+            gpus = fused.ordinals(plan, members.size)
+            result = fused.run(request, plan, gpus) if gpus else native.run(request, plan)
+            if not isinstance(result, str):
                 backends.note(["llvm"])
-                return code(members.size, inputs, rows or {}, plan.threads)
+                return result
             if plan.backend == "llvm":
-                raise native.refusal(code)
+                raise native.refusal(result)
         backends.note(["xla"])
 
         def work(block: Members, own: Any) -> Any:
@@ -124,9 +130,11 @@ class Kernel(Generic[Made]):
 
         return map_blocks(work, plan, members, own, width, system.dynamics.equations.weight)
 
-    def _native(
-        self, system: System, plan: Plan, each: Any, common: Any
-    ) -> tuple[native.Code | str, list[np.ndarray]]:
+    def request(
+        self, system: System, plan: Plan, members: Members, own: Any, shared: Any, rows: Any
+    ) -> native.Request:
+        """A call in the compiler's terms."""
+        each, common = (*members[:3], own), (members.fixed, plan.accuracy, shared)
         tree: Any
         leaves, tree = jax.tree.flatten((each, common))
         inputs, owned = [_as_array(a, plan.dtype) for a in leaves], tree.children()[0].num_leaves
@@ -145,4 +153,33 @@ class Kernel(Generic[Made]):
             return flat, ports, name if ours and isinstance(plan.solver, solvers.Method) else None
 
         key = (self, system, plan.solver, tree, forms, jax.enable_x64.value)
-        return native.code_for(key, recipe), inputs
+        return native.Request(key, recipe, members.size, inputs, rows or {})
+
+
+class Call(NamedTuple):
+    kernel: Kernel
+    system: System
+    plan: Plan
+    members: Members
+    own: Any
+    shared: Any
+    rows: dict[str, int] | None
+
+
+class _Reached(BaseException):
+    pass
+
+
+_AWAITED = contextvars.ContextVar("awaited", default="")
+
+
+def first_call(kernel: str, work: Callable[[], Any]) -> Call:
+    """Do `work` up to its first launch of the kernel of that function, and return the launch."""
+    token = _AWAITED.set(kernel)
+    try:
+        work()
+    except _Reached as reached:
+        return reached.args[0]
+    finally:
+        _AWAITED.reset(token)
+    raise LookupError(f"{kernel} was not launched")

@@ -5,14 +5,14 @@ import functools
 import threading
 import time
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxpp.compiler import building
 from jaxpp.compiler.executable import NO_GROUP, Launch, Port
-from jaxpp.engine.blocks import devices_for
+from jaxpp.engine.devices import cuda_ordinal, devices_for
 from jaxpp.engine.options import Plan
 from jaxpp.engine.quotas import cores, machine_memory
 from jaxpp.engine.records import fields_of
@@ -23,6 +23,7 @@ from jaxpp.modeling.dynamics import Dynamics
 MOST_SPECIES = 12  # beyond this, writing every entry out compiles slower than XLA's loops do
 MOST_WITH_GROUPS = 24  # their equations are sparse
 _MOST_KEPT = 256
+_Made = TypeVar("_Made")
 # Waking a thread costs about as much as this many seconds of work.
 _WORTH_HELP = 3e-4
 # The caller's own thread takes part in launches shorter than this. It cannot see Ctrl-C meanwhile,
@@ -35,12 +36,23 @@ def is_wanted(dynamics: Dynamics, plan: Plan) -> bool:
     """Whether to try the compiler."""
     if plan.backend == "xla":
         return False
-    if devices_for(plan.device)[0].platform == "cpu":
+    device = devices_for(plan.device)[0]
+    if device.platform == "cpu" or cuda_ordinal(device) is not None:
         most = MOST_WITH_GROUPS if dynamics.groups else MOST_SPECIES
         return plan.backend == "llvm" or dynamics.equations.size <= most
     if plan.backend == "llvm":
-        raise refusal("code for a GPU")
+        raise refusal(f"code for a {device.device_kind}")
     return False
+
+
+class Request(NamedTuple):
+    """One call of a kernel. `key` stands for its code, and `recipe` is for building that."""
+
+    key: Hashable
+    recipe: Callable[[], tuple[Callable[..., Any], list[Port], str | None]]
+    members: int
+    inputs: list[np.ndarray]
+    rows: dict[str, int]
 
 
 def refusal(what: object) -> NotCompilableError:
@@ -88,18 +100,20 @@ class _Slot:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.content: Code | str | None = None
+        self.content: Any = None
 
 
 _SLOTS: collections.OrderedDict[Hashable, _Slot] = collections.OrderedDict()
 _LOCK = threading.Lock()
 
 
-def code_for(
-    key: Hashable,
-    recipe: Callable[[], tuple[Callable[..., Any], list[Port], str | None]],
-) -> Code | str:
-    """The code that `key` stands for, or what stands in its way. `recipe` is for `build`."""
+def for_cpu(*recipe: Any) -> Code:
+    return Code(building.build(*recipe))
+
+
+def code_for(request: Request, make: Callable[..., _Made]) -> _Made | str:
+    """What `make` builds from the request's recipe, or what stands in its way."""
+    key = (request.key, make)
     with _LOCK:
         slot = _SLOTS.get(key) or _SLOTS.setdefault(key, _Slot())
         _SLOTS.move_to_end(key)
@@ -107,14 +121,21 @@ def code_for(
             _SLOTS.popitem(last=False)
     with slot.lock:
         if slot.content is None:
-            task = functools.partial(_build, *recipe(), x64=jax.enable_x64.value)
+            task = functools.partial(_build, make, *request.recipe(), x64=jax.enable_x64.value)
             slot.content = outcome(WORKERS.submit(task))
         return slot.content
 
 
-def _build(*recipe: Any, x64: bool) -> Code | str:
+def _build(make: Callable[..., Any], *recipe: Any, x64: bool) -> Any:
     try:
         with jax.enable_x64(x64):
-            return Code(building.build(*recipe))
+            return make(*recipe)
     except NotCompilableError as error:
         return str(error)
+
+
+def run(request: Request, plan: Plan) -> Any:
+    """The kernel's results, or as text what stands in their way."""
+    if isinstance(code := code_for(request, for_cpu), str):
+        return code
+    return code(request.members, request.inputs, request.rows, plan.threads)

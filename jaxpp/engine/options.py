@@ -10,6 +10,7 @@ from typing import Any, TypedDict
 import jax
 import numpy as np
 
+from jaxpp.engine.devices import only_on_workers
 from jaxpp.engine.stepping import solvers
 from jaxpp.engine.stepping.stepper import Accuracy
 from jaxpp.errors import InputError, unknown
@@ -53,6 +54,7 @@ class Plan:
     chosen_solver: bool = False
     backend: str = "auto"
     max_implicit_steps: int | None = None  # in place of `max_steps`, for members that are redone
+    workers_device: Any = None  # in place of `device`, if only the executor's workers have it
 
     @functools.cached_property
     def accuracy(self) -> Accuracy:
@@ -143,6 +145,8 @@ def make_plan(options: Mapping[str, Any], rtol: float = 1e-8) -> Plan:
             "JAX hangs in a forked process. Make the pool with "
             "mp_context=multiprocessing.get_context('spawn')."
         )
+    if executor is not None and only_on_workers(values["device"]):
+        values |= {"device": "cpu", "workers_device": values["device"]}
     chosen = values["solver"] is not None
     return Plan(**values | {"solver": solvers.prepared(values["solver"])}, chosen_solver=chosen)  # type: ignore[arg-type]
 

@@ -59,6 +59,7 @@ def results(
     pool, waiting, size = _Pool(plan.executor), collections.deque(spans), 0.0
     # The executor owns the parallelism, so by default each task keeps to one thread.
     plan = replace(plan, executor=None, progress=None, threads=plan.threads or 1)
+    plan = replace(plan, device=plan.workers_device or plan.device, workers_device=None)
     # By value, so that models defined in a notebook reach a plain process pool too.
     task = cloudpickle.dumps((compute, plan))
     try:

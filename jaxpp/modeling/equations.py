@@ -49,6 +49,13 @@ class LostEquations:
         )
 
 
+def exact_products(dtype: Any) -> contextlib.AbstractContextManager:
+    """For tracing. A GPU would round the factors of a float32 matrix product to 10 bits."""
+    if dtype == np.float32:
+        return jax.default_matmul_precision("highest")
+    return contextlib.nullcontext()
+
+
 def _tracer() -> str:
     return f"{__version__} {jax.__version__} {jax.enable_x64.value}"
 
@@ -129,7 +136,8 @@ class Equations:
     def _jitted(self) -> Any:
         def equations(t: Array, x: Array, constants: Params) -> Array:
             if self.closes_over_tracers or x.shape != (self.size,):
-                return self.evaluate(t, x, constants)
+                with exact_products(x.dtype):
+                    return self.evaluate(t, x, constants)
             program = self.program(x.dtype)
             if isinstance(constants, packed.Packed):
                 return packed.evaluate(program, [t, x, *map(constants.lazily, self.shapes)])
@@ -142,11 +150,12 @@ class Equations:
 
     def program(self, dtype: Any) -> Any:
         """`jaxpr`, for another precision."""
-        if (key := (dtype, jax.enable_x64.value)) == self._precision:
+        if (key := (dtype, jax.enable_x64.value)) == self._precision and dtype != np.float32:
             return self.jaxpr
         if key not in self._programs:
             self.require_unchanged()
-            self._programs[key] = _with_own_constants(self._trace(dtype).jaxpr)
+            with exact_products(dtype):
+                self._programs[key] = _with_own_constants(self._trace(dtype).jaxpr)
         return self._programs[key]
 
     @cached_property
@@ -156,7 +165,7 @@ class Equations:
     def require_unchanged(self) -> None:
         """Call before running the user's function again, in place of its program."""
         digest, (dtype, x64) = self._digest, self._precision
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), jax.default_matmul_precision(None):
             if Digest(self._trace(dtype).jaxpr).exact != digest.exact:
                 raise InputError(_CHANGED)
 
@@ -180,7 +189,8 @@ class Equations:
 
     @cached_property
     def _traced(self) -> Any:
-        traced = self._trace(self._precision[0])
+        with jax.default_matmul_precision(None):
+            traced = self._trace(self._precision[0])
         _, tracer, digest = self._origin or (None, None, None)
         if tracer == _tracer() and Digest(traced.jaxpr).rough != digest:
             raise InputError(_CHANGED)

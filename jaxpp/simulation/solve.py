@@ -13,7 +13,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxpp.engine import compiled
-from jaxpp.engine.blocks import devices_for
+from jaxpp.engine.devices import devices_for
 from jaxpp.engine.ensemble import check_shape, require_inside, split_overrides, start_of
 from jaxpp.engine.groups import layout_of
 from jaxpp.engine.replicates import plan_and_streams
@@ -27,6 +27,7 @@ from jaxpp.engine.streams import PathOptions, Streams
 from jaxpp.engine.system import GONE, Member, State, System
 from jaxpp.errors import InputError
 from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.equations import exact_products
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, finite_numbers, is_traced
 from jaxpp.modeling.tables import warn_if_past
@@ -316,9 +317,10 @@ def solve(
         constants = {name: jnp.asarray(a, plan.dtype) for name, a in oriented.constants.items()}
         compiled.make_room((dynamics, plan.solver, times.shape))
         clock = (times, start) if sign > 0 else (-times, -start)
-        found = _compiled_solve(
-            dynamics, plan.solver, (y0, logs), *clock, constants | stream, plan.accuracy
-        )
+        with exact_products(plan.dtype):
+            found = _compiled_solve(
+                dynamics, plan.solver, (y0, logs), *clock, constants | stream, plan.accuracy
+            )
         return replace(found, t=times)
 
     known = jax.tree.map(lambda a: a.to_concrete_value() if is_traced(a) else a, (t, t0))

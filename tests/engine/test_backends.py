@@ -20,9 +20,16 @@ import jaxpp as pp
 from jaxpp.compiler import cpu
 from jaxpp.engine import native
 from jaxpp.engine.kernels import Kernel
-from jaxpp.engine.status import Status
 from jaxpp.modeling.language import operations
-from tests.support import command_line, noisy, python, structured, with_events, written
+from tests.support import (
+    assert_alike,
+    command_line,
+    noisy,
+    python,
+    structured,
+    with_events,
+    written,
+)
 
 MODEL, CLOUD = pp.models.lotka_volterra, pp.cloud([0.5, 0.5], [2, 2], n=203)
 
@@ -280,25 +287,6 @@ def test_every_call_honours_the_choice_and_every_kernel_agrees_with_xla(monkeypa
         for k in gc.get_objects()
         if type(k) is Kernel and k.function.__module__.startswith("jaxpp")
     }
-
-
-BY_THE_STEPS = {"floats", "others", "steps", "peaks", "end", "t_end"}
-
-
-def assert_alike(found, expected, tolerance, name):
-    assert type(found) is type(expected)
-    if name == "_newton":  # from a start that leads nowhere, rounding decides where the search ends
-        assert (found.converged == expected.converged).mean() > 0.98
-        found, expected = (
-            run.pick(found.converged & expected.converged) for run in (found, expected)
-        )
-    found, expected = found.arrays(), expected.arrays()
-    assert np.isin(found.get("status", Status.OK), (Status.OK, Status.MAX_STEPS)).any()
-    # Rounding can change a step, and with it the next step's size.
-    np.testing.assert_allclose(found.get("steps", 0), expected.get("steps", 0), 0.05, 2)
-    for key in found.keys() - BY_THE_STEPS:
-        assert found[key].dtype == expected[key].dtype
-        np.testing.assert_allclose(found[key], expected[key], tolerance, tolerance, err_msg=name)
 
 
 def test_models_that_differ_only_in_a_derivative_rule_are_told_apart():

@@ -14,6 +14,7 @@ _TAYLOR = [1 / math.factorial(k + 2) for k in range(18)]
 _EXP = {kind: economised(_TAYLOR, -0.347, 0.347, terms) for kind, terms in ((F64, 10), (F32, 5))}
 # log((1 + s)/(1 - s)) = 2s + 2s³/3 + s⁵ q(s²) for |s| <= 3 - 2√2
 _LOG = economised([2 / (2 * k + 5) for k in range(16)], 0, 0.02944, 8)
+_TINY = 2.0**-1022  # a GPU keeps the subnormal numbers below this, whose bits have another form
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -53,7 +54,7 @@ def _split(x: Value) -> tuple[Value, Value]:
 
 def _at_the_ends(x: Value, logarithm: Value) -> Value:
     inside = select(x < math.inf, logarithm, x)
-    return select(x > 0, inside, select(x.equals(0), x.like(-math.inf), math.nan))
+    return select(x >= _TINY, inside, select(abs(x) < _TINY, x.like(-math.inf), math.nan))
 
 
 def log(x: Value) -> Value:

@@ -27,5 +27,7 @@ def fmod(x: Value, y: Value) -> Value:
         multiple = (exponent << 52) | (divisor.bits_as(I64) & (2**52 - 1))
         return [_rest(values[0], multiple.bits_as(F64))]
 
-    (near,) = program.loop(is_far([size]), [size], nearer, is_far, program.home([x, y]))
+    (near,) = program.loop(
+        is_far([size]), [size], nearer, is_far, program.home([x, y]), 2100 // _DIGITS
+    )
     return _rest(near, divisor).apply("copysign", x)

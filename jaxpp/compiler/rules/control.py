@@ -41,12 +41,14 @@ def _loop(
     first: Sequence[Array],
     step: Callable[[list[Array]], Sequence[Array]],
     again: Callable[[list[Array]], Value] | None = None,
+    turns: int | None = None,
 ) -> list[Array]:
     lasts = lowering.program.loop(
         enter,
         _flat(first),
         lambda values: _flat(step(_shaped(values, first))),
         None if again is None else lambda values: again(_shaped(values, first)),
+        turns=turns,
     )
     return _shaped(lasts, first)
 
@@ -109,7 +111,9 @@ def _scan(lowering: Any, *xs: Array, jaxpr: Any, length: int, **how: Any) -> lis
     blank = _zeros(lowering, lowering.step.outvars[num_carry:])
     start = [arrays.scalar(constant(INDEX, 0)), *first, *blank]
     enter = constant(BOOL, length > 0)
-    return _loop(lowering, enter, start, step, lambda carried: single(carried[0]) < length)[1:]
+    return _loop(lowering, enter, start, step, lambda carried: single(carried[0]) < length, length)[
+        1:
+    ]
 
 
 def _cond(lowering: Any, index: Array, *xs: Array, branches: Any, **how: Any) -> list[Array]:

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from jaxpp.errors import InputError
-from jaxpp.fitting.series import names_time, words
+from jaxpp.fitting.series import names_time, warn, words
 from jaxpp.io.series import cells
 from jaxpp.io.series.grids import Grid
 from jaxpp.io.series.measurements import KEYS
@@ -44,7 +44,10 @@ def turned(grid: Grid, across: bool | None) -> Grid | None:
         return None
     for start, head in enumerate(map(_untagged, rows[:_TITLE_ROWS])):
         lead, body = _leading(head), rows[start + 1 :]
-        could, surely = _could_be_times(list(filter(None, head.cells[lead : lead + SAMPLE])))
+        end = next(
+            (i for i in range(len(head.cells), 0, -1) if cells.is_value(head.cells[i - 1])), 0
+        )
+        could, surely = _could_be_times(list(filter(None, head.cells[lead:end][:SAMPLE])))
         if lead and could and body:
             break
     else:
@@ -68,7 +71,10 @@ def turned(grid: Grid, across: bool | None) -> Grid | None:
                 "across=True or across=False (--across or --down)."
             )
     within_limit(len(head.cells) * len(body))
-    lines = itertools.zip_longest(*(row.cells[lead:] for row in (head, *body)), fillvalue="")
+    for name in filter(None, head.cells[end:]):
+        warn(f"The column {name!r} is not one of the times, and was left out.")
+    kept = slice(lead, end if any(head.cells[end:]) else None)
+    lines = itertools.zip_longest(*(row.cells[kept] for row in (head, *body)), fillvalue="")
     table = [
         Row(lead, ["time", *labels]),
         *(Row(i, list(own)) for i, own in enumerate(lines, lead + 1)),

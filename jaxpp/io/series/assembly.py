@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpp.errors import InputError
-from jaxpp.fitting.series import Series, find_column
+from jaxpp.fitting.series import Series, find_column, names_time, time_word
 from jaxpp.io.series import measurements
 from jaxpp.io.series.clock import Clock, Times
 from jaxpp.io.series.columns import Columns
@@ -99,6 +99,13 @@ def series_of(
         raise InputError("by= is for long format, but here each species has its own time column.")
     else:
         values = _merged(columns, blocks, wanted, repeats)
+    word = time_word(columns.names[blocks[0].clock[0]])
+    for name in (k for k in values.names if word not in (None, "x") and time_word(k) == word):
+        if names_time(name) and wanted is None and len(blocks) == 1:
+            columns.warn(
+                f"{name!r} is named like a time, but was read as a measurement. A time column of "
+                "its own must stand before the columns that it serves."
+            )
     if len(set(values.names)) < len(values.names):
         raise InputError(
             f"Columns share a name: {', '.join(values.names)}. Rename them, or choose by "

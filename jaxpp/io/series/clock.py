@@ -171,7 +171,9 @@ class Clock(NamedTuple):
             )
             parts = dict(zip(order, (i for i in used if i not in timed)))
             parts |= {"clock": timed[0]} if timed else {}
-        texts = {part: columns.table.column(i) for part, i in parts.items()}
+        texts = {
+            k: [c.removesuffix(".0") for c in columns.table.column(i)] for k, i in parts.items()
+        }
         later = (
             self._clock(parts["clock"]) if "clock" in parts else np.zeros(len(columns.table.rows))
         )

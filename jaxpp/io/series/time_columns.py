@@ -44,7 +44,9 @@ def _split_date(columns: Columns) -> list[int]:
     used = [parts[part] for part in start + end]
     if end[:1] == ["hour"] and np.nanmax(columns.numbers(parts["hour"])) > 24:
         return []
-    if "year" in start and not {2, 4} >= set(map(len, columns.filled(parts["year"]))):
+    if "year" in start and not {2, 4} >= {
+        len(c.removesuffix(".0")) for c in columns.filled(parts["year"])
+    }:
         return []
     # A lone number that changes, such as the month within one year, is a time as it stands.
     changing = [i for i in used if columns.varies(i)]
@@ -107,7 +109,7 @@ def _guessed(columns: Columns, numeric: list[int]) -> int:
         not names_time(names[found[0]]) and _is_row_number(columns, found[0], numeric)
     ):
         raise _unclear(columns, found if len(found) > 1 else numeric)
-    if names[found[0]] != str(found[0]):
+    if names[found[0]] != str(found[0]) or len(columns.numeric) < len(names):
         columns.warn(
             f"{columns.title(found[0])} was taken as the time. Otherwise give time= (--time)."
         )

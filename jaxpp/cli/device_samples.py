@@ -1,0 +1,75 @@
+"""A small call of each kind of kernel, for `jaxpp check-device`."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxpp as pp
+from jaxpp.engine.kernels import Call, first_call
+from jaxpp.modeling.language.files import from_tables
+from jaxpp.modeling.model import Model
+
+_POND = {
+    "parameters": {"K": 3},
+    "growth": {"prey": "1 - prey/K - hunter/(1 + prey)", "hunter": "prey/(1 + prey) - 0.4"},
+    "initial": {"prey": 1, "hunter": 1},
+}
+_CULL = {"set": {"prey": "prey/2"}}
+
+
+def _samples(model: Model, y0: Any) -> dict[str, tuple[str, Callable[[], Any]]]:
+    """By kind: the kernel's function, and a call that launches it."""
+    import diffrax
+
+    def pond(**more: Any) -> Model:
+        return from_tables(_POND | more)
+
+    def main() -> Any:
+        return pp.simulate(model, y0, np.linspace(0, min(model.example.t_end, 100), 101))
+
+    plain, noisy = pond(), pond(noise={"prey": 0.3, "hunter": 0.1})
+    culled, pulsed = (
+        pond(events=[{"when": "prey > 1.2", **_CULL}]),
+        pond(events=[{"every": 2, **_CULL}]),
+    )
+    seasonal, fed = pond(parameters={"K": "3 + sin(t)"}), pond(definitions={"fed": "prey*hunter"})
+    counts = ([0, 1, 2, 3], [[1, 1], [1.2, 1.1], [1.2, 1.3], [1.1, 1.5]])
+    risk: dict[str, Any] = dict(t=5, threshold=0.5, replicates=8, seed=1, shared_noise=True)
+    return {
+        "simulate": ("_trajectory", main),
+        "float32": ("_trajectory", lambda: pp.simulate(plain, t=20, dtype="float32")),
+        "stiff": (
+            "_trajectory",
+            lambda: pp.simulate(plain, t=5, solver=diffrax.Kvaerno5()),
+        ),
+        "events": ("_trajectory", lambda: pp.simulate(culled, t=20)),
+        "noise": ("_trajectory", lambda: pp.simulate(noisy, t=5, seed=1)),
+        "noise_step": ("_cell", lambda: pp.extinction_risk(noisy, **risk)),
+        "risk": ("_passing", lambda: pp.extinction_risk(noisy, **risk)),
+        "definitions": ("_defined", lambda: pp.simulate(fed, t=1)),
+        "equilibria": ("_newton", lambda: pp.equilibria(plain)),
+        "invasion": ("_windows", lambda: pp.invasion_rates(plain, t=20)),
+        "lyapunov": ("_stretching", lambda: pp.lyapunov(plain, t=20)),
+        "extrema": (
+            "member_events",
+            lambda: pp.orbit_diagram(plain, "K", [3], t=20, transient=5),
+        ),
+        "pulses": (
+            "_after_jumps",
+            lambda: pp.orbit_diagram(pulsed, "K", [3], t=20, transient=5),
+        ),
+        "cycles": ("_leg", lambda: pp.limit_cycle(plain)),
+        "seasons": ("_sampled", lambda: pp.limit_cycle(seasonal)),
+        "fit": ("path", lambda: pp.fit(plain, counts, starts=4)),
+        "fit_starts": ("_rates", lambda: pp.fit(plain, counts, starts=4)),
+    }
+
+
+def calls(model: Model, y0: Any) -> Iterator[tuple[str, Call]]:
+    """Each kind with a launch of its kernel. The first simulates `model`."""
+    for kind, (function, sample) in _samples(model, y0).items():
+        with jax.default_device(jax.devices("cpu")[0]):
+            call = first_call(function, sample)
+        yield kind, call
