@@ -96,7 +96,7 @@ def known_starts(model: Model, y0: Any, count: int, replicates: Replicates | Non
     shape = (count, len(model.species))
     if y0 is None:
         return np.full(shape, np.nan)
-    if replicates and replicates.is_keyed(y0) and not set(replicates.names) & set(model.species):
+    if replicates and replicates.is_keyed(y0) and not set(replicates.names) <= set(model.species):
         y0 = replicates.each(y0, "y0")
     if isinstance(y0, list | tuple) and any(isinstance(own, Mapping) for own in y0):
         named = {name for own in y0 for name in own or ()}

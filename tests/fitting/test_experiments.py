@@ -42,6 +42,8 @@ def test_a_known_start_before_the_first_count():
     for y0 in ({"x": [2, 10]}, [[2], [10]], [{"x": 2}, None]):
         fit = pp.fit(LOGISTIC, flasks, y0=y0, t0=[0, -1])
         assert fit.params == pytest.approx({"r": 0.5, "K": 100}) and fit.y0[1] == pytest.approx(10)
+    named = pp.fit(LOGISTIC, dict(zip("xy", flasks)), y0={"y": [10], "x": [2]}, t0=[0, -1])
+    assert named.params["r"] == pytest.approx(0.5)
     blank = series(T, np.where(T > 1, logistic(T), np.nan))
     assert pp.fit(LOGISTIC, blank, y0={"x": 2}).params["r"] == pytest.approx(0.5)
     assert pp.fit(LOGISTIC, blank).t0 == 2

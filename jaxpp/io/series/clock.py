@@ -159,6 +159,16 @@ class Clock(NamedTuple):
             return np.array([years[int(year)] for year in t], float)
         return t
 
+    def _weeks(self, years: list[str], weeks: np.ndarray) -> Times:
+        try:
+            days = [datetime.date.fromisocalendar(int(y), int(w), 1) for y, w in zip(years, weeks)]
+        except (ValueError, OverflowError) as error:
+            raise InputError(
+                f"The weeks are not those of ISO 8601 ({error}). Give the times as dates."
+            ) from None
+        self.columns.note("A week stands for its Monday, by ISO 8601.")
+        return self._dated(list(map(str, days)), "ymd")
+
     def _of_parts(self, used: list[int]) -> Times:
         columns = self.columns
         parts = {part_of(columns, i): i for i in used}
@@ -197,6 +207,8 @@ class Clock(NamedTuple):
                 texts.get("day", ["1"] * len(years)),
             )
             return self._dated(list(map("-".join, zip(years, months, days))), "ymd", later)
+        if parts.keys() == {"year", "week"}:
+            return self._weeks(years, columns.numbers(parts["week"]))
         index = parts.get("day of year", parts.get("day"))
         if index is None or not 1 <= (into := columns.numbers(index)).min() <= into.max() < 367:
             raise InputError(

@@ -12,8 +12,9 @@ from jaxpp.io.series.columns import Columns
 _PARTS = {
     "year": "year|years|yr|yyyy|yy|jahr|annee|ano|anno|jaar",
     "month": "month|mon|mo|mm|monat|mois|mes|mese|maand",
-    "day": "day|dd|day of month|tag|jour|dia|giorno|dag",
+    "day": "day|dd|dy|day of month|tag|jour|dia|giorno|dag",
     "day of year": "doy|yday|jday|julian|julian day|julian date|day of year|dayofyear",
+    "week": "week|wk|woche|semaine|semana",
     "hour": "hour|hr|hh|stunde|heure|hora",
     "minute": "minute|min",
 }
@@ -36,7 +37,7 @@ def _split_date(columns: Columns) -> list[int]:
         return []
     starts = (
         ["date"], ["year", "month", "day"], ["year", "day of year"], ["year", "month"],
-        ["year", "day"], ["year", "day and month"], ["day"],
+        ["year", "day"], ["year", "day and month"], ["year", "week"], ["day"],
     )  # fmt: skip
     start = next((own for own in starts if set(own) <= parts.keys()), [])
     ends = (["clock"], ["hour", "minute"], ["hour"]) if start != ["year", "month"] else ()
