@@ -34,13 +34,13 @@ def in_precision(tree: Any, dtype: np.dtype) -> Any:
 
 
 def block_size(
-    devices: Sequence[Any], plan: Plan, members: Members, width: int | None, weight: int = 0
+    device: Any, plan: Plan, members: Members, width: int | None, weight: int = 0, count: int = 1
 ) -> int:
     """On a CPU, what fits the cache, whatever the batch; and anywhere, what fits the memory.
 
-    `weight` is how many numbers the model computes in one call.
+    `weight` is how many numbers the model computes in one call, and `count` devices share the work.
     """
-    species, device = members.position.shape[1], devices[0]
+    species = members.position.shape[1]
     vector_bytes = 2 * 8 * (256 * species + 8 * weight)
     member_bytes = vector_bytes + 2 * 8 * 32 * species**2
     if device.platform == "cpu":
@@ -53,7 +53,7 @@ def block_size(
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     fitting = max(memory // member_bytes, 1)
     most = min(_ACCELERATOR_BLOCKS[1], 2 ** (fitting.bit_length() - 1))
-    wanted = max(shares(members.size, len(devices), most), _ACCELERATOR_BLOCKS[0])
+    wanted = max(shares(members.size, count, most), _ACCELERATOR_BLOCKS[0])
     return min(2 ** (wanted - 1).bit_length(), most)
 
 
@@ -67,7 +67,10 @@ def map_blocks(
 ) -> Any:
     """`work(block, own)` over blocks of one size. Where memory runs out, the size is halved."""
     devices = devices_for(plan.device)
-    size, on_cpu = block_size(devices, plan, members, width, weight), devices[0].platform == "cpu"
+    size, on_cpu = (
+        block_size(devices[0], plan, members, width, weight, len(devices)),
+        devices[0].platform == "cpu",
+    )
     threads = (plan.threads or max(cores(), len(devices))) if on_cpu else len(devices)
     members, own = in_precision((members, own), plan.dtype)
     while True:

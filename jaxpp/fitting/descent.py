@@ -8,6 +8,7 @@ import numpy as np
 from jaxpp.fitting.marquardt import Optima, minimize
 from jaxpp.fitting.problem import Problem
 
+_FINAL = 1e-12  # of the cost: the gain below which a descent has arrived
 _IDLE = 1e-3  # of the residuals' size: the effect below which a parameter has dropped out
 
 
@@ -34,7 +35,7 @@ def descend(
 def polished(problem: Problem, leaders: Optima) -> tuple[Problem, Optima]:
     """The best of the leaders to full accuracy, and the problem with its final dispersion."""
     near = leaders.theta[leaders.cost <= 1.1 * leaders.cost[0]]
-    best = descend(problem, near, 400, 1e-11).best(1)
+    best = descend(problem, near, 400, _FINAL).best(1)
     for _ in range(problem.unknowns.count):
         starts = _recalled(problem, best.theta)
         if not len(starts):
@@ -42,12 +43,12 @@ def polished(problem: Problem, leaders: Optima) -> tuple[Problem, Optima]:
         trial = descend(problem, starts, 30, 1e-8).best(1)
         if not trial.cost[0] < best.cost[0] * (1 - 1e-7):
             break
-        best = descend(problem, trial.theta, 400, 1e-11)
+        best = descend(problem, trial.theta, 400, _FINAL)
     for _ in range(12 if problem.noise.name == "negative_binomial" else 0):
         dispersion = _likeliest_dispersion(problem, best.theta)
         settled = abs(np.log(dispersion / problem.dispersion)).max() < 1e-4
         problem = replace(problem, dispersion=dispersion)
-        best = descend(problem, best.theta, 200, 1e-11)
+        best = descend(problem, best.theta, 200, _FINAL)
         if settled:
             break
     return problem, best

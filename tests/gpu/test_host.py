@@ -164,7 +164,7 @@ def test_ptx_is_written_without_a_gpu(tmp_path):
 @given(st.integers(64, 3 * 10**6), st.integers(1, 8))
 def test_xla_gives_every_gpu_a_share_and_pads_little(count, cards):
     members = Members(np.broadcast_to(0.0, (count, 3)), np.zeros((count, 0)), {}, {})
-    size = blocks.block_size([Card()] * cards, make_plan({}), members, None)
+    size = blocks.block_size(Card(), make_plan({}), members, None, count=cards)
     share = devices.shares(count, cards, size)
     assert share <= size <= max(2 * share, 64) and -(-count // share) % cards == 0
 
