@@ -61,7 +61,11 @@ class JaxppWarning(UserWarning):
 def callers_level() -> int:
     """The first frame outside jaxpp, so that each line of a user's program warns once."""
     frames = enumerate(traceback.walk_stack(sys._getframe(1)), 1)
-    theirs = (n for n, (f, _) in frames if not f.f_globals.get("__name__", "").startswith("jaxpp."))
+    theirs = (
+        n
+        for n, (f, _) in frames
+        if not f.f_globals.get("__name__", "").startswith(("jaxpp.", "contextlib"))
+    )
     return next(theirs, 1)
 
 

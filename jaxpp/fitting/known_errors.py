@@ -8,7 +8,7 @@ import numpy as np
 from jaxpp.errors import InputError, unknown
 from jaxpp.fitting.frames import as_replicates
 from jaxpp.fitting.replicates import Replicates
-from jaxpp.fitting.series import Series, find_column
+from jaxpp.fitting.series import SORTED, Series, find_column
 from jaxpp.modeling.parameters import as_numbers
 
 
@@ -59,8 +59,8 @@ def errors_of(
     errors: Any, replicates: Replicates, number: int, pairs: Mapping[str, int], in_logs: bool
 ) -> dict[str, np.ndarray]:
     """For each observed quantity of one series, an error for each row, on the noise's scale."""
-    series, found = replicates.series[number], {}
-    for name, entry in _by_name(_of_series(errors, replicates, number), series, pairs).items():
+    series, given, found = replicates.series[number], _of_series(errors, replicates, number), {}
+    for name, entry in _by_name(given, series, pairs).items():
         if entry is None:
             raise InputError(
                 f"errors has none for {name}. Give one for every observed column, or estimate "
@@ -73,6 +73,11 @@ def errors_of(
                 own = own / values if in_logs else own
         else:
             own = as_numbers(_of_series(entry, replicates, number), f"The errors of {name}")
+            if SORTED in series.notes and own.size > 1 and not isinstance(given, Series):
+                raise InputError(
+                    "The data's rows were sorted by time, so it is unclear which error is whose. "
+                    "Give the errors as a column of the data, or as a pp.Series."
+                )
         if own.shape not in ((), values.shape):
             raise InputError(
                 f"The errors of {name} have shape {own.shape}. Give one number, or one for each "

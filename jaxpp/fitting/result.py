@@ -169,6 +169,9 @@ class Fit(Result):
             if isinstance(names, str)
             else names
         )
+        # A separate or array parameter stands for all its entries.
+        entries_of = {k: [e for e in self.estimates if e.startswith(f"{k}[")] for k in labels}
+        labels = [label for name, own in entries_of.items() for label in own or [name]]
         for label in set(labels) - self.estimates.keys():
             raise unknown("fitted quantity", label, self.estimates)
         entries = np.array([unknowns.labels.index(label) for label in labels], int)

@@ -16,6 +16,7 @@ _TIME = re.compile(
     r"t|d|(time|date|datetime|timestamp|year|yr|month|week|wk|day|hour|hr|minute|second|generation)s?"
     r"|doy|zeit|datum|jahr|tag|woche|temps|annee|jour|semaine|tiempo|fecha|ano|anno|dia|jaar"
 )
+SORTED = "The rows were sorted by time."
 _OF_SAMPLING = ("sample", "sampling", "survey", "census", "elapsed", "calendar", "decimal")
 
 
@@ -127,7 +128,7 @@ class Series(Result):
                 "so they were sorted by time."
             )
             order = np.argsort(t, kind="stable")
-            t, y = t[order], y[order]
+            t, y, vars(self)["notes"] = t[order], y[order], (*self.notes, SORTED)
         vars(self).update(t=t, y=y, names=names)
         super().__post_init__()
 

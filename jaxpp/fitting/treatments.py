@@ -114,6 +114,8 @@ def known_starts(model: Model, y0: Any, count: int, replicates: Replicates | Non
                 for i, entry in enumerate(own)
             ]
         return starts
+    if replicates and hasattr(y0, "columns") and replicates.is_keyed(y0.T):
+        y0 = y0.rename(index=str).loc[list(replicates.names)]
     starts = np.array(parameters.as_numbers(model.ordered(y0), "y0"), ndmin=1)
     starts = starts[:, None] if shape[1] == starts.ndim == 1 else starts
     if starts.shape not in (shape, shape[1:], (1, shape[1])) or np.isinf(starts).any():

@@ -44,6 +44,8 @@ def test_a_known_start_before_the_first_count():
         assert fit.params == pytest.approx({"r": 0.5, "K": 100}) and fit.y0[1] == pytest.approx(10)
     named = pp.fit(LOGISTIC, dict(zip("xy", flasks)), y0={"y": [10], "x": [2]}, t0=[0, -1])
     assert named.params["r"] == pytest.approx(0.5)
+    starts = pandas.DataFrame({"x": [10, 2]}, ["b", "a"])
+    assert pp.fit(LOGISTIC, dict(zip("ab", flasks)), y0=starts).y0.tolist() == [[2], [10]]
     blank = series(T, np.where(T > 1, logistic(T), np.nan))
     assert pp.fit(LOGISTIC, blank, y0={"x": 2}).params["r"] == pytest.approx(0.5)
     assert pp.fit(LOGISTIC, blank).t0 == 2
@@ -122,6 +124,8 @@ def test_errors_in_any_form():
         )
     ]
     assert np.ptp(costs) < 1e-6
+    with pytest.raises(pp.JaxppError, match="whose"), pytest.warns(match="out of order"):
+        pp.fit(PAIR, (data.t[::-1], data.y[::-1]), errors=sizes)
 
 
 @pytest.mark.parametrize(
@@ -192,6 +196,7 @@ def test_parameters_of_their_own_and_from_a_column(tmp_path):
         fit = pp.fit(model, jars, known={"dose": "Dose"}, separate=separate)
         assert fit.params["K"] == pytest.approx([60, 60, 200]) and label in fit.estimates
         assert fit.params["s"] == pytest.approx(0.1) and fit.standard_errors["K"].shape == (3,)
+    assert list(fit.profile("K")) == ["K[low]", "K[high]"]
     survives_a_file(fit, tmp_path)
 
 

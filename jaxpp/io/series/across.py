@@ -37,6 +37,13 @@ def _could_be_times(texts: list[str]) -> tuple[bool, bool]:
     return bool((steps > 0).all()), bool(np.allclose(steps, steps[0]))
 
 
+def _unclear(head: Row) -> InputError:
+    return InputError(
+        f"Time may run across, along line {head.line}, or down a column. Settle it with "
+        "across=True or across=False (--across or --down)."
+    )
+
+
 def turned(grid: Grid, across: bool | None) -> Grid | None:
     """The grid with its rows as columns, if time runs across; each line is then a column."""
     rows = [row for row in grid.rows if not row.comment and sum(map(bool, row.cells)) > 1]
@@ -48,13 +55,18 @@ def turned(grid: Grid, across: bool | None) -> Grid | None:
             (i for i in range(len(head.cells), 0, -1) if cells.is_value(head.cells[i - 1])), 0
         )
         could, surely = _could_be_times(list(filter(None, head.cells[lead:end][:SAMPLE])))
-        if lead and could and body:
+        # Without labels, only a long and even first row hints at it.
+        bare = across or (surely and not start and end > max(len(rows), 3))
+        if could and body and (lead or bare):
             break
     else:
         if across:
-            raise InputError("across= needs a row of three or more rising times, after its label.")
+            raise InputError("across= needs a row of three or more rising times.")
         return None
     labels = [" ".join(filter(None, row.cells[:lead])) for row in body]
+    if not (across or lead):
+        raise _unclear(head)
+    labels = labels if lead else [str(i + 1) for i in range(len(body))]
     if not across:
         if not all(labels) or any(cells.is_value(row.cells[0]) for row in body):
             return None
@@ -66,18 +78,15 @@ def turned(grid: Grid, across: bool | None) -> Grid | None:
         if not named and (headed or start or len(set(labels)) < len(labels) or len(body) > SAMPLE):
             return None
         if not (named or surely):
-            raise InputError(
-                f"Time may run across, along line {head.line}, or down a column. Settle it with "
-                "across=True or across=False (--across or --down)."
-            )
+            raise _unclear(head)
     within_limit(len(head.cells) * len(body))
     for name in filter(None, head.cells[end:]):
         warn(f"The column {name!r} is not one of the times, and was left out.")
     kept = slice(lead, end if any(head.cells[end:]) else None)
     lines = itertools.zip_longest(*(row.cells[kept] for row in (head, *body)), fillvalue="")
     table = [
-        Row(lead, ["time", *labels]),
-        *(Row(i, list(own)) for i, own in enumerate(lines, lead + 1)),
+        Row(max(lead, 1), ["time", *labels]),
+        *(Row(i, list(own)) for i, own in enumerate(lines, max(lead, 1) + 1)),
     ]
     return Grid(
         [row for row in table if any(row.cells)], None if grid.separator == " " else grid.separator

@@ -15,6 +15,11 @@ _DAY = datetime.timedelta(1)
 _DAYS_BEFORE = np.cumsum([0, 0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])  # by month
 
 
+def _whole(cells: list[str]) -> list[str]:
+    """pandas writes 2021 as 2021.0 in a column that has had a gap."""
+    return [cell.removesuffix(".0") if cell[:-2].isdigit() else cell for cell in cells]
+
+
 class Times(NamedTuple):
     t: np.ndarray
     unit: str = ""
@@ -68,11 +73,19 @@ class Clock(NamedTuple):
             hour = (
                 int(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else int(match[1])
             )
-            return hour + int(match[2]) / 60 + float(match[3] or 0) / 3600
+            return hour + int(match[2] or 0) / 60 + float(match[3] or 0) / 3600
 
         return np.array(list(map(hours, self._matches(index, "clock")))) / 24
 
-    def _unwound(self, index: int, t: np.ndarray, cycle: float, unit: str, beyond: str) -> Times:
+    def _unwound(
+        self,
+        index: int,
+        t: np.ndarray,
+        cycle: float,
+        unit: str,
+        beyond: str,
+        texts: list[str] | None = None,
+    ) -> Times:
         """Times that start again each day or year, from the first on."""
         columns, back = self.columns, np.diff(t, prepend=t[0]) < 0
         labelled = any(
@@ -81,7 +94,7 @@ class Clock(NamedTuple):
         goes_on = back.any() and back.mean() < 0.5 and t.max() <= cycle
         if goes_on := goes_on and (len(set(t)) == len(t) or not labelled):
             t = t + cycle * np.cumsum(back)
-        first = columns.table.rows[int(t.argmin())].cells[index]
+        first = (texts or columns.table.column(index))[int(t.argmin())]
         columns.warn(
             f"{columns.title(index)} has no {beyond}, so it counts {unit} from {first}."
             + " Where it goes back, the next one begins." * bool(goes_on)
@@ -90,8 +103,11 @@ class Clock(NamedTuple):
 
     def _yearless(self, index: int, pairs: list[tuple[str, str]]) -> Times:
         """From the name of a month and a day, in a year of 365 days."""
+        rows = zip(self.columns.table.rows, pairs)
+        for row in (row for row, (m, d) in rows if not dates.read_date(f"2000-{m[:3]}-{d}", "ymd")):
+            raise InputError(f"Line {row.line} has no such month and day. Correct it.")
         days = np.array([_DAYS_BEFORE[dates.part(month)] + int(day) for month, day in pairs], float)
-        return self._unwound(index, days, 365, "days", "year")
+        return self._unwound(index, days, 365, "days", "year", list(map("-".join, pairs)))
 
     def _month_and_number(self, index: int) -> Times:
         pairs = [(m[1], m[2].zfill(2)) for m in self._matches(index, "month and number")]
@@ -113,7 +129,7 @@ class Clock(NamedTuple):
 
     def _of_one(self, index: int) -> Times:
         columns = self.columns
-        form, texts = columns.form(index), columns.table.column(index)
+        form, texts = columns.form(index), _whole(columns.table.column(index))
         if form == "date" or (form is None and self._are_compact_dates(index, texts)):
             return self._dated(texts, self.order)
         if form is None:
@@ -131,10 +147,12 @@ class Clock(NamedTuple):
             return self._yearless(index, [(m[2], m[1]) for m in found])
         if form == "month and year":
             return self._dated([f"{m[2]}-{m[1]}" for m in found], "ymd")
-        if form == "season" and all((int(m[2]) - int(m[1])) % 100 == 1 for m in found):
-            return Times(
-                np.array([float(m[1]) for m in found]), "the years in which the seasons begin"
-            )
+        if form == "season" and all(map(dates.is_season, texts)):
+            years = [int(m[1]) for m in found]
+            short = [year for year in years if year < 100]
+            full = dates.full_years(short, self.century, columns.warn) if short else {}
+            t = np.array([full.get(year, year) for year in years], float)
+            return Times(t, "the years in which the seasons begin")
         units = {(m[1] or m[4]).lower().rstrip("s") for m in found} if form == "counted" else set()
         if len(units) != 1:
             raise InputError(
@@ -146,6 +164,8 @@ class Clock(NamedTuple):
         name, sizes = self.columns.names[index].casefold(), set(map(len, texts))
         dated = bool(self.order) or any(word in name for word in ("dat", "month", "yyyy"))
         likely = min(sizes) >= 8 and not any(unit in name for unit in ("sec", "(s)"))
+        if dated and sizes == {8} and all(cell[:2] in ("19", "20") for cell in texts):
+            return all(map(str.isdigit, texts))  # a slip among them must be reported
         return max(sizes) >= 6 and (dated or likely) and dates.are_compact(texts)
 
     def _numbers(self, index: int, texts: list[str]) -> np.ndarray:
@@ -181,9 +201,7 @@ class Clock(NamedTuple):
             )
             parts = dict(zip(order, (i for i in used if i not in timed)))
             parts |= {"clock": timed[0]} if timed else {}
-        texts = {
-            k: [c.removesuffix(".0") for c in columns.table.column(i)] for k, i in parts.items()
-        }
+        texts = {k: _whole(columns.table.column(i)) for k, i in parts.items()}
         later = (
             self._clock(parts["clock"]) if "clock" in parts else np.zeros(len(columns.table.rows))
         )
@@ -194,6 +212,8 @@ class Clock(NamedTuple):
         if "year" not in parts:
             if "day" in parts and "month" not in parts:
                 return Times(columns.numbers(parts["day"]) + later, "days")
+            if parts.keys() == {"month", "day"}:
+                return self._yearless(parts["month"], list(zip(texts["month"], texts["day"])))
             raise InputError(
                 "A date in several columns needs its year. Add that to time= (--time)."
             )
@@ -201,6 +221,8 @@ class Clock(NamedTuple):
         if "day and month" in parts:
             found = self._matches(parts["day and month"], "day and month")
             texts |= {"day": [m[1] for m in found], "month": [m[2] for m in found]}
+        if "quarter" in parts:
+            texts["month"] = [f"{3 * q - 2:g}" for q in columns.numbers(parts["quarter"])]
         if "month" in texts:
             months, days = (
                 [month.rstrip(".") for month in texts["month"]],

@@ -110,8 +110,7 @@ class Columns:
         """ "date" or one of `dates.FORMS`, if most of the first cells are that."""
         given = (row.cells[index] for row in self.table.rows)
         sample = list(itertools.islice(itertools.filterfalse(self.is_missing, given), 20))
-        seasons = [dates.FORMS["season"].fullmatch(cell) for cell in sample]
-        if len(set(sample)) > 1 and all(m and (int(m[2]) - int(m[1])) % 100 == 1 for m in seasons):
+        if len(set(sample)) > 1 and all(map(dates.is_season, sample)):
             return "season"
         forms = ["date" if cells.is_date(cell) else dates.form_of(cell) for cell in sample]
         usual = max(forms, key=forms.count, default=None)

@@ -18,10 +18,11 @@ _CLOCK = re.compile(
 _DATE = re.compile(
     (
         r"(\d{1,4}|[A-Za-z]{3,9})[-/. ]+(\d{1,2}|[A-Za-z]{3,9})[-/., ]+(\d{1,4})|"
-        r"(\d{4})[-/](\d\d?)|([A-Za-z]{3,9})[- ](\d{4})"
+        r"(\d{4})[-/](\d\d?|[A-Za-z]{3,9})|([A-Za-z]{3,9})[- ](\d{4})"
     ),
     re.A,
 )
+_ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 _MONTH = (
     r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
     r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)\.?"
@@ -30,8 +31,8 @@ _UNIT = r"(?:day|week|wk|month|year|yr|hour|hr|min|minute|generation|gen)s?"
 FORMS = {
     name: re.compile(pattern, re.I | re.A)
     for name, pattern in {
-        "clock": r"(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([ap]m)?",
-        "season": r"(\d{4}) ?[-/–] ?(\d\d|\d{4})",
+        "clock": r"(\d{1,4})(?::([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?|(?= ?[ap]m)) ?([ap]m)?",
+        "season": r"(\d{4}|\d\d(?=/\d\d$)) ?[-/–] ?(\d\d?|\d{4})",
         "month": rf"({_MONTH})",
         "month and number": rf"({_MONTH})[- /']+(\d\d?)",
         "day and month": rf"(\d\d?)[- /.]+({_MONTH})",
@@ -39,6 +40,12 @@ FORMS = {
         "counted": rf"({_UNIT})[ ._]?(-?\d+(?:\.\d+)?)|(-?\d+(?:\.\d+)?) ?({_UNIT}|[hd])",
     }.items()
 }
+
+
+def is_season(cell: str) -> bool:
+    """Whether the second of its years follows the first."""
+    match = FORMS["season"].fullmatch(cell)
+    return match is not None and str(int(match[1]) + 1).zfill(2).endswith(match[2])
 
 
 def form_of(cell: str) -> str | None:
@@ -57,7 +64,7 @@ def read_date(cell: str, order: str) -> datetime.datetime | None:
     if len(cell) > _LONGEST_DATE:
         return None
     clock = _CLOCK.search(cell)
-    match = _DATE.fullmatch(cell[: clock.start()] if clock else cell)
+    match = _DATE.fullmatch(_ORDINAL.sub("", cell[: clock.start()] if clock else cell))
     if match is None:
         return None
     parts = (

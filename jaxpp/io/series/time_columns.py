@@ -14,6 +14,7 @@ _PARTS = {
     "month": "month|mon|mo|mm|monat|mois|mes|mese|maand",
     "day": "day|dd|dy|day of month|tag|jour|dia|giorno|dag",
     "day of year": "doy|yday|jday|julian|julian day|julian date|day of year|dayofyear",
+    "quarter": "quarter|qtr",
     "week": "week|wk|woche|semaine|semana",
     "hour": "hour|hr|hh|stunde|heure|hora",
     "minute": "minute|min",
@@ -24,6 +25,8 @@ _BY_FORM = {"date": "date", "clock": "clock", "month": "month", "day and month":
 def part_of(columns: Columns, index: int) -> str | None:
     """The part of a date that a column holds, by its cells or its name."""
     name = " ".join(words(columns.names[index]))
+    if {"y", "m", "d"} <= set(map(str.casefold, columns.names)):
+        name = {"y": "year", "m": "month", "d": "day"}.get(name, name)
     named = next((part for part, names in _PARTS.items() if re.fullmatch(names, name)), None)
     return _BY_FORM.get(columns.form(index) or "") or ("date" if name == "date" else named)
 
@@ -37,7 +40,8 @@ def _split_date(columns: Columns) -> list[int]:
         return []
     starts = (
         ["date"], ["year", "month", "day"], ["year", "day of year"], ["year", "month"],
-        ["year", "day"], ["year", "day and month"], ["year", "week"], ["day"],
+        ["year", "day"], ["year", "day and month"], ["year", "week"], ["year", "quarter"],
+        ["month", "day"], ["day"],
     )  # fmt: skip
     start = next((own for own in starts if set(own) <= parts.keys()), [])
     ends = (["clock"], ["hour", "minute"], ["hour"]) if start != ["year", "month"] else ()
@@ -99,7 +103,11 @@ def _guessed(columns: Columns, numeric: list[int]) -> int:
             "which are no numbers, dates or clock times. Rewrite them, or choose another column "
             "with time= (--time)."
         )
-    hinted = [i for i in numeric if names_time(names[i]) and _one_way(columns, i) >= 0.5]
+    hinted = [
+        i
+        for i in numeric
+        if names_time(names[i]) and _one_way(columns, i) >= (0.5 if i == numeric[0] else 0.75)
+    ]
     first = [i for i in numeric[:1] if _one_way(columns, i) > 0.85]
     if hinted and numeric[0] in hinted:
         first, hinted = numeric[:1], []
