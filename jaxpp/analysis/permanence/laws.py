@@ -32,6 +32,7 @@ _LATE = WINDOWS // 4
 _ROUGH_UP_TO, _ROUGH_ACCURACY = 400, 0.016  # most signs are clear from short runs of long steps
 _VAST = 1e8  # times a variable's usual size
 _MOST_STEPS = 2000  # for each typical time
+_AFFORDABLE = 5e8  # variables times steps; a fast noisy variable may need more than its share
 
 
 class Sample(NamedTuple):
@@ -83,7 +84,8 @@ class Laws:
         ):
             streams = replace(streams, accuracy=_ROUGH_ACCURACY)
         members.arrays[STREAM] = streams.take(self.drawn, self.drawn + len(starts))
-        most = self.plan.max_steps or int(_MOST_STEPS * length * self.rate / self.fineness)
+        usual = _MOST_STEPS * length * self.rate / self.fineness
+        most = self.plan.max_steps or int(max(usual, _AFFORDABLE / starts.size))
         run = run_windows(self.dynamics, replace(self.plan, max_steps=most), members, 0, 0, length)
         self.drawn, self.steps = self.drawn + len(starts), self.steps + int(run.steps.sum())
         return Sample(

@@ -76,6 +76,11 @@ def chemostat(s):
     )
 
 
+def fast_nutrient(d):
+    equations = {"N": "50*(2 - N) - N*x", "x": f"x*(N - {d})"}
+    return build("derivatives", equations, {"N": "5*N", "x": "0.6*x"})
+
+
 def summer_storms(s):
     return build("growth", {"x": "0.25 - x"}, {"x": f"{s}*(t % 1 < 0.25)"})
 
@@ -96,6 +101,7 @@ CASES = {
     "disease fades": (lambda: sick(1.1), NO),
     "chemostat": (lambda: chemostat(0.95), YES),
     "washed out": (lambda: chemostat(1.05), NO),
+    "fast nutrient": (lambda: fast_nutrient(1.79), YES),
     "calm summers": (lambda: summer_storms(1.35), YES),
     "stormy summers": (lambda: summer_storms(1.5), NO),
     "quiet prey": (lambda: only_the_predator(0.9), YES),
