@@ -51,6 +51,7 @@ def test_a_known_start_before_the_first_count():
     assert pp.fit(LOGISTIC, blank).t0 == 2
 
 
+@slow
 def test_trials_with_one_final_count_each():
     trials = [series([3], [logistic(3, x0=n)], labels={"stocked": float(n)}) for n in range(1, 240)]
     fit = pp.fit(LOGISTIC, trials, y0={"x": "stocked"}, t0=0)
@@ -90,6 +91,7 @@ def test_dated_series_drivers_and_starts_share_a_calendar():
 @pytest.mark.parametrize(
     "name", ["normal, separate", "negative binomial, separate", "known errors"]
 )
+@slow
 def test_sizes_against_scipys_maximum(name, tmp_path):
     data, options = coverage.experiment(name, 0)
     fit = pp.fit(PAIR, data, **options)
@@ -148,6 +150,7 @@ def test_intervals_cover_between_92_and_98_percent(name):
 
 
 @pytest.mark.parametrize(("growth", "end", "power"), [("r - c*x", 1, 1), ("r - x/c", 0, -1)])
+@slow
 def test_an_estimate_at_zero_or_infinity_is_bounded_on_one_side(growth, end, power):
     y = 2 * np.exp(0.3 * T + 0.001 * T**2 + 0.03 * (-1) ** T)
     fit = pp.fit(written(params={"r": 1, "c": 1}, x=growth), series(T, y))
@@ -165,6 +168,7 @@ def test_an_estimate_at_zero_or_infinity_is_bounded_on_one_side(growth, end, pow
     assert fit.unidentifiable == ("c",) * (power < 0)
 
 
+@slow
 def test_a_sum_of_stages_and_an_index_with_an_unknown_factor(tmp_path):
     stages = {"j": "b*a - 1.5*j", "a": "0.5*j - m*a"}
     model = from_tables({"derivatives": stages, "parameters": {"b": 1, "m": 1}})
@@ -257,6 +261,7 @@ def test_a_forecast_has_the_band_of_a_regression():
     assert np.log(band.new_high[-1, 0]) == pytest.approx(np.polyval(line, 20) + reach, rel=1e-6)
 
 
+@slow
 def test_fits_of_every_released_format_still_compute():
     for path in (DATA / "formats").glob("*/*[Ff]it.json"):
         fit = pp.load(path)

@@ -65,6 +65,7 @@ def crash(*_):
         ({"tamper": crash}, "ILLEGAL_ADDRESS"),
     ],
 )
+@pytest.mark.slow
 def test_a_failure_warns_once_and_xla_takes_over(gpus, fault, words):
     vars(gpus(2)).update(fault)
     with warnings.catch_warnings(record=True) as said:
@@ -94,6 +95,7 @@ def test_an_interrupt_ends_the_launches_and_frees_the_memory(gpus, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the test extra has cuda.core on Linux")
+@pytest.mark.slow
 def test_the_real_library_takes_our_calls_and_its_lack_of_a_driver_is_survived(monkeypatch):
     from cuda import core
 
@@ -137,6 +139,7 @@ def test_which_gpus_are_used(monkeypatch):
 
 
 @pytest.mark.parametrize(("spoiled", "code", "word"), [(None, 0, "agrees"), (spoil, 1, "differ")])
+@pytest.mark.slow
 def test_check_device_prints_its_table(gpus, monkeypatch, capsys, spoiled, code, word):
     gpus(2).tamper, samples = spoiled, device_samples._samples
     monkeypatch.setattr(devices, "cuda_ordinal", lambda _: 0)
@@ -197,6 +200,7 @@ def test_a_login_node_leaves_the_gpu_to_its_workers(monkeypatch):
         run(device="gpu")
 
 
+@pytest.mark.slow
 def test_float32_products_are_exact_in_xla():
     web = pp.models.generalized_lotka_volterra(20)
     call = kernels.first_call("_trajectory", lambda: pp.simulate(web, t=1, dtype="float32"))

@@ -36,6 +36,7 @@ def test_the_generator_is_threefry(words):
     )
 
 
+@slow
 def test_paths_are_brownian_inside_a_cell_and_across_cells():
     parts, key = np.array([1 / 1024, 0.3125, 0.5, 0.828125, 1]), (jnp.uint32(1), jnp.uint32(2))
     path = jax.vmap(jax.vmap(lambda n, s: brownian.within(key, n, s, 3), (None, 0)), (0, None))
@@ -115,6 +116,7 @@ def order(errors):
     return -np.polyfit(np.arange(len(errors)), np.log2(np.abs(errors)), 1)[0]
 
 
+@slow
 def test_the_strong_order_is_1_and_the_weak_order_2():
     def ends(halvings):
         return pp.simulate(LOGISTIC, [1], 4, seed=1, replicates=500, dt=0.5, halvings=halvings).y
@@ -287,6 +289,7 @@ def test_memory_does_not_grow_with_the_replicates():
     assert peak(10) and peak(400_000)[0] < 2 * peak(20_000)[0]
 
 
+@slow
 def test_few_random_walks_pass_for_holding_or_dying():
     walks = (
         np.random.default_rng(0).normal(size=(32 * 16, 20_000, 1)).cumsum(0).reshape(32, 16, -1, 1)
@@ -320,6 +323,7 @@ def test_solve_is_differentiable_along_its_path():
         pp.solve(LOGISTIC, t=1)
 
 
+@slow
 def test_a_python_model_keeps_its_noise_in_a_file(tmp_path):
     model = pp.Model(
         lambda t, x, p: 1 - x, species=("a", "b"), params={"s": 0.3}, initial=(1, 2),

@@ -135,6 +135,7 @@ def gamma_mean(function, model):
 
 
 @pytest.mark.parametrize("margin", [-0.004, 0.004])
+@pytest.mark.slow
 def test_a_close_call_is_refined_until_its_sign_is_sure(margin):
     model = noisy("rosenzweig_macarthur")
     gain = gamma_mean(lambda x: 0.8 * x / (1 + x), model) - 0.3**2 / 2
@@ -144,6 +145,7 @@ def test_a_close_call_is_refined_until_its_sign_is_sure(margin):
     assert abs(law.invasion_rates["predator"] - margin) < law.errors["predator"]
 
 
+@pytest.mark.slow
 def test_error_bars_cover_the_truth_as_often_as_they_claim():
     model = noisy("rosenzweig_macarthur")
     rate = gamma_mean(lambda x: 0.8 * x / (1 + x), model) - 0.46 - 0.3**2 / 2
@@ -156,6 +158,7 @@ def test_error_bars_cover_the_truth_as_often_as_they_claim():
         assert 0.62 < (sigmas < 1).mean() < 0.78 and 0.925 < (sigmas < 2).mean() < 0.985
 
 
+@pytest.mark.slow
 def test_a_map_over_the_size_of_the_noise():
     grid = pp.grid(r=np.linspace(0.2, 2, 7), sigma=np.linspace(0, 2.2, 12))
     found, rate = pp.regimes(noisy("logistic"), grid, seed=1), grid["r"] - grid["sigma"] ** 2 / 2
