@@ -11,9 +11,9 @@ from jaxpp.fitting.series import Series, names_time, surely_time, warn
 
 def _with_time_index(frame: Any) -> Any:
     index, columns = frame.index, list(frame.columns)
-    sure = [k for k in columns if surely_time(k) or frame[k].dtype.kind in "Mm"]
     if index.dtype.kind in "Mm" or names_time(index.name or ""):
-        return frame.drop(columns=sure)
+        return frame
+    sure = [k for k in columns if surely_time(k) or frame[k].dtype.kind in "Mm"]
     counts = not index.name and (type(index).__name__ == "RangeIndex" or index.dtype.kind == "O")
     maybe = [k for k in columns[:1] if names_time(k) and frame[k].is_monotonic_increasing]
     if len(candidates := sure or maybe * counts) > 1 or (counts and not candidates):

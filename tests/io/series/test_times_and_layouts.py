@@ -169,6 +169,12 @@ def test_a_frame_is_held_to_the_same_rule():
     assert series.names == ("T",)
 
 
+def test_a_frame_indexed_by_time_keeps_every_column():
+    frame = pandas.DataFrame({"Day": [0, 1], "Second instar": [3, 4], "N": [1, 2]})
+    [series] = as_replicates(frame.set_index("Day"))
+    assert series.names == ("Second instar", "N")
+
+
 @needs_shared
 def test_the_known_hard_files():
     for name, case in json.loads((FAULTS / "expected.json").read_text()).items():
