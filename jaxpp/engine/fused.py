@@ -42,7 +42,6 @@ class Code:
 
     fused: building.Fused
     proven: dict[int, driver.Loaded] = field(default_factory=dict)
-    difference: float = 0.0  # the largest from the CPU, relative to 1 + |value|
     failure: str | None = None
 
 
@@ -94,7 +93,6 @@ class _Sweep:
         if isinstance(expected := native.run(few, self.plan), str):
             raise NotCompilableError(f"it cannot be checked, as the CPU cannot compile {expected}")
         gap = difference([array[chosen] for array in self.results], jax.tree.leaves(expected))
-        self.code.difference = max(self.code.difference, gap)
         if gap > tolerance(self.plan):
             raise _DisagreesError
 

@@ -56,9 +56,12 @@ class Job(Generic[Made]):
     heavy: bool = False  # long runs: smaller chunks keep workers and the progress bar moving
 
     @property
+    def _on_cpu(self) -> bool:
+        return devices_for(self.plan.device)[0].platform == "cpu" and not self.plan.workers_device
+
+    @property
     def _largest_chunk(self) -> int:
-        devices = devices_for(self.plan.device)
-        on_cpu = devices[0].platform == "cpu" and not self.plan.workers_device
+        on_cpu, devices = self._on_cpu, devices_for(self.plan.device)
         blocks = cores() * (16 if self.heavy else 256) if on_cpu else 2**11 * len(devices)
         affordable = _CHUNK_BYTES * (1 if on_cpu else 16) // max(self.member_bytes * _BLOCK, 1)
         room = machine_memory() // max(16 * self.member_bytes, 1)  # a chunk is copied a few times
@@ -68,7 +71,7 @@ class Job(Generic[Made]):
         """Members per unit of work; for an executor, as few as `smallest`."""
         if self.plan.chunk or self.plan.executor is None:
             return self.plan.chunk or self._largest_chunk
-        if self.plan.workers_device or devices_for(self.plan.device)[0].platform != "cpu":
+        if not self._on_cpu:
             smallest = max(smallest, _SMALLEST_GPU_TASK)
         return min(
             smallest * max(self.ensemble.size // (_TASKS * smallest), 1), self._largest_chunk

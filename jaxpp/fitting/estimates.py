@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpp.fitting import sizes, uncertainty
 from jaxpp.fitting.preparation import too_few
-from jaxpp.fitting.problem import Problem
+from jaxpp.fitting.problem import Linear, Problem
 
 _VAST = np.log(1000)  # an interval that reaches this factor to either side says nothing
 _LOPSIDED = np.log(8)  # a wider one is too far from symmetric for the curvature to give it
@@ -35,7 +35,9 @@ def scatter_at(problem: Problem, theta: np.ndarray) -> Scatter:
         ((jacobian @ found.covariance) * jacobian).sum(1), column, width
     )
     freedom = np.full(len(theta), size - found.rank if noise.has_sigma else np.inf)
-    variance, scale = cost / (size - found.rank) if noise.has_sigma else 1.0, None
+    variance = cost / (size - found.rank) if noise.has_sigma else 1.0
+    if noise.has_sigma and noise.sizes == "separate":
+        return _by_column(problem, theta, Linear(cost, residuals, jacobian), left, float(variance))
     spread: Any
     spread, likeliest = float(np.sqrt(variance)), np.sqrt(max(cost, 1e-300) / size)
     if data.errors is not None:
@@ -47,28 +49,32 @@ def scatter_at(problem: Problem, theta: np.ndarray) -> Scatter:
         likeliest = spread[column] if np.ndim(spread) else spread
         # The likeliest k takes the fitted means for true ones, and so sees too little scatter.
         freedom[:], variance = size - found.rank, size / (size - found.rank)
-    elif noise.sizes == "separate":
-        for i in np.flatnonzero((counts > 0) & (left < 1)):
-            raise too_few(problem.columns[i])
-        mean, log_mean = problem.means(theta[None])
-        plain = noise.linearized(data.values, mean[0], log_mean[0], 1)[1]
-        squares = sizes.by_column(plain**2, column, width) + 1e-300
-        spread, likeliest = (
-            np.sqrt(squares / np.maximum(left, 1)),
-            np.sqrt(squares[column] / counts[column]),
-        )
-        scale = np.sqrt(size / max(cost, 1e-300) * left / np.maximum(counts, 1))[column]
-    if scale is None:
-        found = found._replace(covariance=variance * found.covariance)
-    else:
-        jacobian, residuals = jacobian * scale[:, None], residuals * scale
-        found = uncertainty.curvature(jacobian, fixed)
-        # Satterthwaite's freedom: an error that rests on one column has only that column's.
-        shares = sizes.by_column((found.covariance @ jacobian.T) ** 2, column, width)
-        shares /= np.maximum(shares.sum(1, keepdims=True), 1e-300)
-        freedom = 1 / np.maximum(shares**2 @ (1 / np.maximum(left, 1)), 1 / size)
-        found = found._replace(covariance=_widened(found.covariance, jacobian, column, left))
+    found = found._replace(covariance=variance * found.covariance)
     return Scatter(spread, likeliest, float(variance), residuals, found, freedom, left)
+
+
+def _by_column(
+    problem: Problem, theta: np.ndarray, local: Linear, left: np.ndarray, variance: float
+) -> Scatter:
+    """With a sigma for each column, from the freedom that the fit has `left` it."""
+    data, size, width = problem.data, len(local.residuals), len(left)
+    column, counts = data.column, np.bincount(data.column, minlength=width)
+    for i in np.flatnonzero((counts > 0) & (left < 1)):
+        raise too_few(problem.columns[i])
+    mean, log_mean = problem.means(theta[None])
+    plain = problem.noise.linearized(data.values, mean[0], log_mean[0], 1)[1]
+    squares = sizes.by_column(plain**2, column, width) + 1e-300
+    spread = np.sqrt(squares / np.maximum(left, 1))
+    likeliest = np.sqrt(squares[column] / counts[column])
+    scale = np.sqrt(size / np.maximum(local.cost, 1e-300) * left / np.maximum(counts, 1))[column]
+    jacobian, residuals = local.jacobian * scale[:, None], local.residuals * scale
+    found = uncertainty.curvature(jacobian, problem.unknowns.fixed)
+    # Satterthwaite's freedom: an error that rests on one column has only that column's.
+    shares = sizes.by_column((found.covariance @ jacobian.T) ** 2, column, width)
+    shares /= np.maximum(shares.sum(1, keepdims=True), 1e-300)
+    freedom = 1 / np.maximum(shares**2 @ (1 / np.maximum(left, 1)), 1 / size)
+    found = found._replace(covariance=_widened(found.covariance, jacobian, column, left))
+    return Scatter(spread, likeliest, variance, residuals, found, freedom, left)
 
 
 def _widened(

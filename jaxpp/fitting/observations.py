@@ -53,6 +53,7 @@ def line_up(
     expressions = observables.expressions_in(model, given["observe"])
     names, size = (*model.species, *expressions), len(model.species)
     spare = [*known_errors.columns_named(errors), *(given["known"] or {}).values()]
+    is_species = {own: own.dynamics().is_species for own in dict.fromkeys(design.models)}
     tables, absent = [], []
     for number, (series, t0) in enumerate(
         zip(replicates.series, replicates.each(given["t0"], "t0"))
@@ -64,9 +65,7 @@ def line_up(
         y, sizes = np.full((2, len(t), len(names)), np.nan)
         y[:, list(map(names.index, pairs))] = series.y[:, list(pairs.values())]
         never = (y == 0).any(0) & ~(abs(y) > 0).any(0)
-        absent.append(
-            never[:size] & design.models[number].dynamics().is_species & ~(y0[number] > 0)
-        )
+        absent.append(never[:size] & is_species[design.models[number]] & ~(y0[number] > 0))
         for i in np.flatnonzero(absent[-1]):
             warn(f"{names[i]} is 0 throughout a series, so the fit takes it to be absent there.")
             y[:, i] = np.nan

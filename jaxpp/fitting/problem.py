@@ -51,6 +51,12 @@ class Problem:
         species = np.all([own.system.dynamics.is_species for own in self.variants], 0)
         return np.append(species, np.zeros(len(self.data.expressions), bool))
 
+    @cached_property
+    def _floor(self) -> np.ndarray:
+        """Of each column: 0 for a variable that no series can take below it."""
+        kept = np.all([own.system.dynamics.is_non_negative for own in self.variants], 0)
+        return np.append(np.where(kept, 0, -np.inf), [-np.inf] * len(self.data.expressions))
+
     @property
     def columns(self) -> tuple[str, ...]:
         return (*self.model.species, *self.data.expressions)
@@ -133,10 +139,7 @@ class Problem:
         with np.errstate(all="ignore"):
             if self.in_logs.all():
                 return np.exp(values), values
-            floor = np.full(len(self.in_logs), -np.inf)
-            kept = np.all([own.system.dynamics.is_non_negative for own in self.variants], 0)
-            floor[np.flatnonzero(kept)] = 0
-            mean = np.where(self.in_logs, np.exp(values), np.maximum(values, floor))
+            mean = np.where(self.in_logs, np.exp(values), np.maximum(values, self._floor))
             return mean, np.where(self.in_logs, values, np.log(mean))
 
     def trajectories(

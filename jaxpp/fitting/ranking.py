@@ -104,6 +104,6 @@ def compare(*fits: Any) -> Ranking:
         delta=aicc - aicc[0],
         weights=support / support.sum(),
         log_likelihood=np.array([fit.log_likelihood for fit in ranked]),
-        unknowns=np.array([round(fit.aic / 2 + fit.log_likelihood) for fit in ranked]),
+        unknowns=np.array([fit.unknown_count for fit in ranked]),
         doubtful=tuple(k for k, f in named.items() if f.starts_at_best < 3 or not f.converged),
     )

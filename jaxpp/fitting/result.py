@@ -88,9 +88,14 @@ class Fit(Result):
         return {"species": (("species",), np.array(self.columns))}
 
     @property
+    def unknown_count(self) -> int:
+        """As AIC counts them: with the starts and the noise's sizes."""
+        return round(self.aic / 2 + self.log_likelihood)
+
+    @property
     def aicc(self) -> float:
         """AIC with the correction for few observations; infinite if they are too few for it."""
-        count = round(self.aic / 2 + self.log_likelihood)
+        count = self.unknown_count
         spare = int(np.isfinite(self.observed).sum()) - count - 1
         return self.aic + 2 * count * (count + 1) / spare if spare > 0 else np.inf
 
@@ -201,17 +206,19 @@ class Fit(Result):
             if label in self.estimates
         }
 
+    def _checked_times(self, t: Any, number: int) -> np.ndarray:
+        own = self.t[number]
+        if t is None:
+            return np.linspace(own[0], own[-1], 400)
+        t = np.array(Calendar(self.origin).times(t, "t"), ndmin=1)
+        if t.ndim != 1 or not t.size or (np.diff(t, prepend=own[0]) < 0).any():
+            raise InputError(f"t must be a list of increasing times, none before t0 = {own[0]:g}.")
+        return t
+
     def predict(self, t: Any = None, level: float = 0.95, series: Any = 0) -> Prediction:
         """The fitted trajectory of one series with its bands, at times or dates from `t0` on."""
         number = self.number_of(series)
-        own, calendar = self.t[number], Calendar(self.origin)
-        t = (
-            np.linspace(own[0], own[-1], 400)
-            if t is None
-            else np.array(calendar.times(t, "t"), ndmin=1)
-        )
-        if t.ndim != 1 or not t.size or (np.diff(t, prepend=own[0]) < 0).any():
-            raise InputError(f"t must be a list of increasing times, none before t0 = {own[0]:g}.")
+        own, t = self.t[number], self._checked_times(t, number)
         if t[-1] > own[-1]:
             warn_if_past(self._variants[number].tables, own[-1], t[-1])
         left = self.internals["column_freedom"] if isinstance(self.spread, Mapping) else np.zeros(1)
@@ -220,10 +227,15 @@ class Fit(Result):
 
     def forecast(self, until: Any, level: float = 0.95, series: Any = 0) -> Prediction:
         """The prediction from a series' last observation to a later time or date, or at several."""
-        last, t = self.t[self.number_of(series), -1], Calendar(self.origin).times(until, "until")
+        return self.predict(self.forecast_times(until, series), level, series)
+
+    def forecast_times(self, until: Any, series: Any = 0) -> np.ndarray:
+        """Those of `forecast`."""
+        number = self.number_of(series)
+        last, t = self.t[number, -1], Calendar(self.origin).times(until, "until")
         if not t.ndim and t <= last:
             raise InputError(f"A forecast must end after the last observation, at t = {last:g}.")
-        return self.predict(t if t.ndim else np.linspace(last, t, 201), level, series)
+        return self._checked_times(t if t.ndim else np.linspace(last, t, 201), number)
 
     def summary(self) -> str:
         rows = [

@@ -45,7 +45,7 @@ def _curves(
     t, observed, band = result.t[number], result.observed[number], None
     if until is not None:
         band = result.predict(
-            np.linspace(t[0], result.forecast(until, series=number).t[-1], 600), series=number
+            np.linspace(t[0], result.forecast_times(until, number)[-1], 600), series=number
         )
         ax.axvline(t[-1], color="0.6", lw=0.8, ls=":")
     elif result.can_compute:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.simulation.fates import Fate
 
-WINDOWS = 32  # of a run; the first quarter is left for it to settle
+WINDOWS = 32  # of a simulation
 _SURE = 5.0  # standard errors
 _RISING = 3.0
 _LEAST_FALL = 3.0  # e-folds
@@ -28,19 +28,20 @@ def judge(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fates and late growth rates, from log densities at the windows' ends and in them.
 
-    Both have shape (WINDOWS, members, variables). A variable holds its level if all but `misses`
-    of the windows come back to the median, as they do for fewer than 1 in 100 random walks.
+    Both have shape (windows, members, variables); the first quarter is left for the run to settle.
+    A variable holds its level if all but `misses` of the windows come back to the median, as they
+    do for fewer than 1 in 100 random walks.
     """
-    late = WINDOWS // 4
+    late, half = len(ends) // 4, len(ends) // 2
     with np.errstate(invalid="ignore", divide="ignore"):
         peaks = np.fmax(peaks, ends)
         plain = ~dynamics.having(Role.SPECIES, Role.GROUPED)[: ends.shape[-1]]
         highest = np.fmax.reduce(peaks)
-        vanished = (peaks[WINDOWS // 2 :] < highest - _VANISHED).all(0) & plain
+        vanished = (peaks[half:] < highest - _VANISHED).all(0) & plain
         gone = np.isneginf(peaks[late:]).all(0) | (
             np.isneginf(ends[-1]) & dynamics.is_species[: len(plain)]
         )
-        rate = (ends[-1] - ends[WINDOWS // 2 - 1]) / (span / 2)
+        rate = (ends[-1] - ends[half - 1]) / (span / 2)
         # A stage that is empty between its seasons has not left.
         ends = np.where(np.isneginf(ends), peaks, ends)[late - 1 :]
         change, error = trend(ends)

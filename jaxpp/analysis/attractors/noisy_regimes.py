@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxpp.analysis import forcing
 from jaxpp.analysis.equilibria.linearization import typical_rate
-from jaxpp.analysis.exponents.windows import Windows, run_windows
+from jaxpp.analysis.exponents.windows import WINDOWS, Windows, run_windows
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Solved
@@ -35,7 +35,7 @@ def fates_in(
     fate = noisy_fates.judge(dynamics, ends, peaks, span, misses=0)[0]
     fate[:, ~dynamics.is_non_negative] = Fate.PERSISTING
     fate[(run.status != Status.OK)[:, None] | dynamics.mask(dynamics.traits)] = Fate.UNDETERMINED
-    change = run.position[:, -1] - run.position[:, noisy_fates.WINDOWS // 4]
+    change = run.position[:, -1] - run.position[:, WINDOWS // 4]
     return fate, np.where(dynamics.is_log, change / (0.75 * span), np.nan)
 
 
@@ -43,7 +43,7 @@ def survival(dynamics: Dynamics, effort: int, members: Members, plan: Plan) -> S
     length = _FIRST_LENGTH / typical_rate(dynamics, plan, members)
     if dynamics.depends_on_time:
         length = np.fmax(length, 4 * forcing.last_change(dynamics, plan, members))
-        unit = noisy_fates.WINDOWS * forcing.periods(dynamics, plan, members)
+        unit = WINDOWS * forcing.periods(dynamics, plan, members)
         length = np.where(np.isnan(unit), length, np.ceil(length / unit) * unit)
     shape, rows = members.position.shape, np.arange(members.size)
     found = Survival(np.zeros(len(rows), np.int8), np.zeros(shape, np.int8), np.zeros(shape))
@@ -51,7 +51,7 @@ def survival(dynamics: Dynamics, effort: int, members: Members, plan: Plan) -> S
     while rows.size:
         run = run_windows(dynamics, plan, members.pick(rows), 0.0, 0.0, length[rows])
         fate, rate = fates_in(dynamics, members.position[rows], run, length[rows])
-        late, holds = noisy_fates.WINDOWS // 4, fate == Fate.PERSISTING
+        late, holds = WINDOWS // 4, fate == Fate.PERSISTING
         deep = dynamics.is_log & (run.high[:, late:].max(1) - run.low[:, late:].min(1) > _DEEP)
         fate[holds & deep & ~held[rows]] = Fate.UNDETERMINED
         held[rows] = holds

@@ -107,6 +107,9 @@ class NoisyStepper(Stepper):
         """Segments are short, so the pace is judged whenever so many steps have added up."""
         return SEGMENT - (walker.steps & (SEGMENT - 1))
 
+    def mean_step(self, before: Walker, after: Walker, budget: Array) -> Array:
+        return jnp.minimum(after.pace.dt, after.noise.cell * after.noise.step)
+
     def moved(self, walker: Walker, t: Array, land: Array) -> Walker:
         clock, halt = walker.noise, walker.halt
         whole = self._interval_end(walker, halt)

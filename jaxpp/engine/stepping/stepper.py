@@ -130,6 +130,10 @@ class Stepper:
         """Steps for the next segment."""
         return steps
 
+    def mean_step(self, before: Walker, after: Walker, budget: Array) -> Array:
+        """Of a segment that used up its budget."""
+        return (after.t - before.t) / budget
+
     def solved(self, walker: Walker, goal: Array, land: Array) -> Walker:
         """The walker after one `diffeqsolve`."""
         now, state, slope, pace = self._solve(walker, goal, land, walker.pace)
@@ -162,9 +166,7 @@ class Stepper:
         budget = jnp.clip(left, 1, self.budget(walker, steps)).astype(jnp.int32)
         pace = walker.pace._replace(steps_left=budget, paused=jnp.array(False))
         moved = held.moved(walker._replace(switch=switch, pace=pace), t, jnp.asarray(land))
-        mean_step = (moved.t - walker.t) / budget
-        if walker.noise is not None:
-            mean_step = jnp.minimum(moved.pace.dt, moved.noise.cell * moved.noise.step)
+        mean_step = self.mean_step(walker, moved, budget)
         if self.system.dynamics.ending:
             moved = moments.without_the_ended(held, moved)
         if moved.course is None:

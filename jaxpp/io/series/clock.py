@@ -70,10 +70,7 @@ class Clock(NamedTuple):
         """In days."""
 
         def hours(match: re.Match[str]) -> float:
-            hour = (
-                int(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else int(match[1])
-            )
-            return hour + int(match[2] or 0) / 60 + float(match[3] or 0) / 3600
+            return dates.hour_of(match) + int(match[2] or 0) / 60 + float(match[3] or 0) / 3600
 
         return np.array(list(map(hours, self._matches(index, "clock")))) / 24
 

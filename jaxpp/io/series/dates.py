@@ -59,6 +59,11 @@ def part(text: str) -> int:
     return int(text) if text.isdigit() else _MONTHS.index(text[:3].lower()) + 1
 
 
+def hour_of(clock: re.Match[str]) -> int:
+    """From a clock time whose first group is the hour, and whose fourth any am or pm."""
+    return int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
+
+
 def read_date(cell: str, order: str) -> datetime.datetime | None:
     """The date in that order of year, month and day, if it can be read so."""
     if len(cell) > _LONGEST_DATE:
@@ -87,11 +92,10 @@ def read_date(cell: str, order: str) -> datetime.datetime | None:
         day = datetime.datetime(year, part(parts["m"]), int(parts["d"]))
         if not clock:
             return day
-        hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
         zone = re.sub(r"[:A-Za-z]", "", clock[5] or "") or "+0000"
         shift = int(zone[0] + "1") * (60 * int(zone[1:3]) + int(zone[3:]))
         return day + datetime.timedelta(
-            hours=hour, minutes=int(clock[2]) - shift, seconds=float(clock[3] or 0)
+            hours=hour_of(clock), minutes=int(clock[2]) - shift, seconds=float(clock[3] or 0)
         )
     return None
 

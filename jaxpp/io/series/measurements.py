@@ -36,10 +36,11 @@ def _is_label(name: str) -> bool:
 
 def measured(columns: Columns, skip: set[int]) -> list[int]:
     """The columns that hold measurements, as opposed to times and labels."""
+    candidates = columns.numeric - skip - columns.filtered
     return [
         i
         for i, name in enumerate(columns.names)
-        if i in columns.numeric - skip - columns.filtered
+        if i in candidates
         and (name or i)
         and not (_is_label(name) or surely_time(name) or columns.form(i))
     ]

@@ -19,14 +19,15 @@ _PARTS = {
     "hour": "hour|hr|hh|stunde|heure|hora",
     "minute": "minute|min",
 }
+_INITIALS = {"y": "year", "m": "month", "d": "day"}  # only where all three head a column
 _BY_FORM = {"date": "date", "clock": "clock", "month": "month", "day and month": "day and month"}
 
 
 def part_of(columns: Columns, index: int) -> str | None:
     """The part of a date that a column holds, by its cells or its name."""
     name = " ".join(words(columns.names[index]))
-    if {"y", "m", "d"} <= set(map(str.casefold, columns.names)):
-        name = {"y": "year", "m": "month", "d": "day"}.get(name, name)
+    if name in _INITIALS and _INITIALS.keys() <= set(map(str.casefold, columns.names)):
+        name = _INITIALS[name]
     named = next((part for part, names in _PARTS.items() if re.fullmatch(names, name)), None)
     return _BY_FORM.get(columns.form(index) or "") or ("date" if name == "date" else named)
 
