@@ -88,6 +88,13 @@ def _compare(op: str) -> Callable[..., Any]:
     return rewrite
 
 
+def _convert(kind: Kind, a: Any) -> Any:
+    """JAX makes a choice between plain numbers in float64, also in a float32 program."""
+    if kind.is_float and a.op == "select" and a.args[1].op == a.args[2].op == "constant":
+        return a.program.make("select", kind, a.args[0], *(x.to(kind) for x in a.args[1:]))
+    return None
+
+
 def _load(kind: Kind, array: Any, index: Any) -> Any:
     if array.op == "fill":
         return array.args[0]
@@ -112,6 +119,7 @@ _REWRITES: dict[str, Callable[..., Any]] = {
     "xor": _xor,
     "eq": _compare("eq"),
     "ne": _compare("ne"),
+    "convert": _convert,
     "load": _load,
 }
 

@@ -16,6 +16,8 @@ class Kind:
         self.bits = 1 if name == "bool" else 8 * self.dtype.itemsize
         self.lowest = -(2 ** (self.bits - 1)) if self.is_signed else 0
         self.highest = self.lowest + 2**self.bits - 1
+        if self.is_float:  # the bits after the binary point, and the offset of the exponent
+            self.digits, self.bias = np.finfo(name).nmant, np.finfo(name).maxexp - 1
 
     def rounded(self, number: Any) -> Any:
         """`number` as this type holds it: floats are rounded, and integers wrap round."""
@@ -25,6 +27,11 @@ class Kind:
             return float(number)
         with np.errstate(over="ignore"):
             return float(np.float32(number))
+
+    @property
+    def signed(self) -> "Kind":
+        """The signed integer of this size."""
+        return kind_of(np.dtype(f"int{self.bits}"))
 
     def __repr__(self) -> str:
         return self.dtype.name

@@ -5,6 +5,8 @@ from typing import Any
 
 from jax.extend import core
 
+from jaxpp.modeling import composites
+
 _CALLS = {
     "jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr",
@@ -34,7 +36,8 @@ def interpret(
 ) -> list[Any]:
     """Run `program` with `rule(step, values)` for each step.
 
-    Nested calls are inlined, but for those of the functions that `whole` names.
+    Nested calls are inlined, but for those of the functions that `whole` names, and composite
+    primitives are spelled out.
     """
     known = dict(zip(program.jaxpr.constvars, map(constant, program.consts)))
     known.update(zip(program.jaxpr.invars, inputs))
@@ -47,6 +50,8 @@ def interpret(
         if step.primitive.name in _CALLS and step.params.get("name") not in whole:
             inner = step.params[_CALLS[step.primitive.name]]
             results = interpret(inner, values, rule, constant, whole)
+        elif step.primitive.name in composites.DEFINITIONS:
+            results = interpret(composites.spelled_out(step), values, rule, constant, whole)
         else:
             results = rule(step, values)
         known.update(zip(step.outvars, results))

@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxpp.compiler.rules import RULES
 from jaxpp.errors import NotCompilableError
+from jaxpp.modeling import composites
 from jaxpp.modeling.programs import inner_programs
 from tests.compiler.support import assert_same, by_llvm, by_xla, combinations, edges
 
@@ -22,6 +23,7 @@ WHOLE = ["int8", "int32", "int64", "uint8", "uint32", "uint64"]
 COMPARISONS = [lax.lt, lax.le, lax.gt, lax.ge, lax.eq, lax.ne]
 RNG = np.random.default_rng(0)
 CASES = {}
+OF_A_LATER_JAX = {*composites.DEFINITIONS, "call_hi_primitive"}
 
 
 def case(function, *arrays, name=None, shared=(), **tolerance):
@@ -293,6 +295,21 @@ case(
     atol=1e-14,
     signs=False,
 )
+
+
+def composite(x):
+    """Where JAX has it, each is one primitive."""
+    of_one = [f"{name}pi" for name in ("sin", "cos", "tan", "asin", "acos", "atan")]
+    operands = dict.fromkeys([*of_one, "exp2m1", "log2p1"], (x,))
+    operands |= {"atan2pi": (x, 1 - x), "fma": (x, x, 2 + x), "fmuladd": (x, x, 2 + x)}
+    found = [getattr(lax, name)(*xs) for name, xs in operands.items() if hasattr(lax, name)]
+    terms = np.arange(1, 13, dtype=x.dtype)
+    return *found, jax.grad(jnp.tanh)(x / 50), jnp.polyval(terms, abs(x)), jnp.polyval(terms[:2], x)
+
+
+for kind in FLOATS:
+    points = np.array([0, 1e-9, -1e-3, 0.25, -0.4, 0.7, -0.99, 1, 2, -3.25, 41.125], kind)
+    case(composite, points, ulps=30, atol=float(np.finfo(kind).eps) ** 2, signs=False)
 case(calls, RNG.normal(size=9), ulps=2)
 case(a_solve_with_saves, RNG.normal(size=9), ulps=4)
 
@@ -316,7 +333,7 @@ def test_every_rule_has_a_case():
     for function, arrays, shared, _ in CASES.values():
         members = (a if i in shared else a[0] for i, a in enumerate(arrays))
         seen.update(_primitives(jax.make_jaxpr(function)(*members).jaxpr))
-    assert RULES.keys() - seen <= {"log2", "call_hi_primitive"}  # which only a later JAX makes
+    assert RULES.keys() - seen <= (set() if hasattr(lax, "sinpi") else OF_A_LATER_JAX)
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,14 @@
-"""Exponentials, logarithms, powers and the hyperbolic functions. All but `exp` take float64."""
+"""Exponentials, logarithms, powers and the hyperbolic functions.
+
+Each works in the precision of its argument, since many GPUs have little float64 hardware.
+"""
 
 import math
 from collections.abc import Callable
 
 from jaxpp.compiler.functions.series import economised, exact_product, exact_sum, polynomial
 from jaxpp.compiler.ir import Value, fma, select
-from jaxpp.compiler.kinds import F32, F64, I32, I64
+from jaxpp.compiler.kinds import F32, F64
 
 _LN2 = math.log(2)
 _LN2_REST = {F64: 2.3190468138462996e-17, F32: _LN2 - F32.rounded(_LN2)}
@@ -13,14 +16,15 @@ _TAYLOR = [1 / math.factorial(k + 2) for k in range(18)]
 # exp(r) = 1 + r + r² s(r) for |r| <= ln(2)/2
 _EXP = {kind: economised(_TAYLOR, -0.347, 0.347, terms) for kind, terms in ((F64, 10), (F32, 5))}
 # log((1 + s)/(1 - s)) = 2s + 2s³/3 + s⁵ q(s²) for |s| <= 3 - 2√2
-_LOG = economised([2 / (2 * k + 5) for k in range(16)], 0, 0.02944, 8)
-_TINY = 2.0**-1022  # a GPU keeps the subnormal numbers below this, whose bits have another form
-_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_ODD = [2 / (2 * k + 5) for k in range(16)]
+_LOG = {kind: economised(_ODD, 0, 0.02944, terms) for kind, terms in ((F64, 8), (F32, 3))}
+_TWO_THIRDS_REST = {F64: 2.0**-53 / 3, F32: 2 / 3 - F32.rounded(2 / 3)}
+_ROOT_HALF_BITS = {F64: 0x3FE6A09E667F3BCD, F32: 0x3F3504F3}
 
 
 def _exp_parts(x: Value, correction: Value | None = None) -> tuple[Value, Value, Value]:
     """q, a and b with exp(x + correction) = (1 + q) a b. Two scales reach to infinity and 0."""
-    whole_kind, digits, bias, reach = (I64, 52, 1023, 750) if x.kind is F64 else (I32, 23, 127, 105)
+    digits, bias, reach = x.kind.digits, x.kind.bias, 750 if x.kind is F64 else 105
     x = select(x < -reach, -reach, x)
     x = select(x > reach, reach, x)
     shift = 1.5 * 2.0**digits + 2 * bias  # adding it leaves a whole number in the lowest bits
@@ -28,7 +32,7 @@ def _exp_parts(x: Value, correction: Value | None = None) -> tuple[Value, Value,
     whole = shifted - shift
     rest = fma(whole, -_LN2_REST[x.kind], fma(whole, -_LN2, x))
     rest = rest if correction is None else rest + correction
-    exponents = shifted.bits_as(whole_kind)
+    exponents = shifted.bits_as(x.kind.signed)
     half = exponents >> 1
     a, b = ((part << digits).bits_as(x.kind) for part in (half, exponents - half))
     return fma(rest * rest, polynomial(rest, _EXP[x.kind]), rest), a, b
@@ -47,14 +51,16 @@ def expm1(x: Value) -> Value:
 
 def _split(x: Value) -> tuple[Value, Value]:
     """k and m with x = 2^k m and √½ <= m < √2."""
-    moved = x.bits_as(I64) + ((1023 << 52) - _ROOT_HALF_BITS)
-    power = ((moved >> 52) | (1075 << 52)).bits_as(F64) - (2.0**52 + 1023)
-    return power, ((moved & (2**52 - 1)) + _ROOT_HALF_BITS).bits_as(F64)
+    kind, digits, bias, root = x.kind, x.kind.digits, x.kind.bias, _ROOT_HALF_BITS[x.kind]
+    moved = x.bits_as(kind.signed) + ((bias << digits) - root)
+    power = ((moved >> digits) | ((bias + digits) << digits)).bits_as(kind) - (2.0**digits + bias)
+    return power, ((moved & (2**digits - 1)) + root).bits_as(kind)
 
 
 def _at_the_ends(x: Value, logarithm: Value) -> Value:
+    tiny = 2.0 ** (1 - x.kind.bias)  # a GPU keeps the subnormal numbers, whose bits differ in form
     inside = select(x < math.inf, logarithm, x)
-    return select(x >= _TINY, inside, select(abs(x) < _TINY, x.like(-math.inf), math.nan))
+    return select(x >= tiny, inside, select(abs(x) < tiny, x.like(-math.inf), math.nan))
 
 
 def log(x: Value) -> Value:
@@ -62,9 +68,9 @@ def log(x: Value) -> Value:
     f = m - 1
     s = f / (m + 1)
     square = s * s
-    tail = square * fma(square, polynomial(square, _LOG), 2 / 3)
+    tail = square * fma(square, polynomial(square, _LOG[x.kind]), 2 / 3)
     # 2s = f - s f, and f is exact.
-    small = fma(s, tail - f, power * _LN2_REST[F64])
+    small = fma(s, tail - f, power * _LN2_REST[x.kind])
     return _at_the_ends(x, fma(power, _LN2, f + small))
 
 
@@ -80,7 +86,7 @@ def log1p(x: Value) -> Value:
 
 
 def _long_log(x: Value) -> tuple[Value, Value]:
-    """The logarithm as a sum of two floats, good to 64 bits: a power magnifies its error."""
+    """The logarithm as a sum of two floats, with 11 bits to spare: a power magnifies its error."""
     power, m = _split(x)
     f, (below, below_rest) = m - 1, exact_sum(m.like(1), m)
     inverse = 1 / below
@@ -89,13 +95,15 @@ def _long_log(x: Value) -> tuple[Value, Value]:
     square, square_rest = exact_product(s, s)
     cube, cube_rest = exact_product(square, s)
     third, third_rest = exact_product(cube, 2 / 3)
-    third_rest += fma(square_rest, s, cube_rest) * (2 / 3) + cube * (2.0**-53 / 3)
-    tail = cube * square * polynomial(square, _LOG) + 2 * s_rest * fma(square, square + 1, 1)
+    third_rest += fma(square_rest, s, cube_rest) * (2 / 3) + cube * _TWO_THIRDS_REST[x.kind]
+    tail = cube * square * polynomial(square, _LOG[x.kind]) + 2 * s_rest * fma(
+        square, square + 1, 1
+    )
     near, near_rest = exact_sum(s + s, third)
     far, far_rest = exact_product(power, _LN2)
     total, rest = exact_sum(far, near)
     return exact_sum(
-        total, rest + fma(power, _LN2_REST[F64], far_rest) + (near_rest + third_rest + tail)
+        total, rest + fma(power, _LN2_REST[x.kind], far_rest) + (near_rest + third_rest + tail)
     )
 
 
@@ -156,6 +164,8 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "log": log,
     "log2": _log2,
     "log1p": log1p,
+    "log2p1": lambda x: log1p(x) * (1 / _LN2),
+    "exp2m1": lambda x: select(abs(x) < 1, expm1(x * _LN2), power(x.like(2), x) - 1),
     "cbrt": _cbrt,
     "logistic": lambda x: 1 / (1 + exp(-x)),
     "sinh": _sinh,

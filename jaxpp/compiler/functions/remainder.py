@@ -2,32 +2,31 @@
 
 import math
 
-from jaxpp.compiler.functions.series import widened
+from jaxpp.compiler.functions.series import shared
 from jaxpp.compiler.ir import Value, fma, select
-from jaxpp.compiler.kinds import F64, I64
-
-_DIGITS = 50  # of the quotient, in one division
 
 
 def _rest(x: Value, y: Value) -> Value:
     """Exact for positive numbers whose quotient has fewer digits than a float."""
-    rest = fma(-(x / y).apply("trunc"), y, x)
-    return select(x < y, x, select(rest.bits_as(I64) < 0, rest + y, rest))
+    quotient = (x / y).apply("trunc")
+    rest = fma(-quotient, y, x)
+    overshot = rest.bits_as(x.kind.signed) < 0  # the sign outlasts an underflow
+    return select(x < y, x, select(overshot, fma(1 - quotient, y, x), rest))
 
 
-@widened
+@shared
 def fmod(x: Value, y: Value) -> Value:
-    size, divisor, program = abs(x), abs(y), x.program
+    size, divisor, program, kind = abs(x), abs(y), x.program, x.kind
+    stride = kind.digits - 2  # the digits of the quotient that one division takes
 
     def is_far(values: list[Value]) -> Value:
-        return (values[0] > divisor * 2.0**_DIGITS) & (values[0] < math.inf) & (divisor > 0)
+        return (values[0] > divisor * 2.0**stride) & (values[0] < math.inf) & (divisor > 0)
 
     def nearer(values: list[Value]) -> list[Value]:
-        exponent = (values[0].bits_as(I64) >> 52) - _DIGITS
-        multiple = (exponent << 52) | (divisor.bits_as(I64) & (2**52 - 1))
-        return [_rest(values[0], multiple.bits_as(F64))]
+        exponent = (values[0].bits_as(kind.signed) >> kind.digits) - stride
+        fraction = divisor.bits_as(kind.signed) & (2**kind.digits - 1)
+        return [_rest(values[0], ((exponent << kind.digits) | fraction).bits_as(kind))]
 
-    (near,) = program.loop(
-        is_far([size]), [size], nearer, is_far, program.home([x, y]), 2100 // _DIGITS
-    )
+    turns = (2 * kind.bias + kind.digits) // stride + 1
+    (near,) = program.loop(is_far([size]), [size], nearer, is_far, program.home([x, y]), turns)
     return _rest(near, divisor).apply("copysign", x)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxpp.compiler.ir import Value, fma
-from jaxpp.compiler.kinds import F64
 
 
 def economised(series: Sequence[float], low: float, high: float, terms: int) -> list[float]:
@@ -48,13 +47,13 @@ def exact_sum(larger: Value, smaller: Value) -> tuple[Value, Value]:
     return total, smaller - (total - larger)
 
 
-def widened(function: Callable[..., Value]) -> Callable[..., Value]:
-    """A function of float64 values, for float32 too. Equal calls share one result."""
+def shared(function: Callable[..., Value]) -> Callable[..., Value]:
+    """Equal calls share one result, also where the function holds a loop."""
 
-    def wide(*args: Value) -> Value:
+    def once(*args: Value) -> Value:
         known, key = args[0].program.known, (function, args)
         if key not in known:
-            known[key] = function(*(arg.to(F64) for arg in args)).to(args[0].kind)
+            known[key] = function(*args)
         return known[key]
 
-    return wide
+    return once

@@ -1,5 +1,6 @@
 """Primitives that work entry by entry, with XLA's answers where C would leave them undefined."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -7,9 +8,9 @@ from typing import Any
 
 from jaxpp.compiler.arrays import Array, mapped
 from jaxpp.compiler.functions import exponential, remainder, trigonometric
-from jaxpp.compiler.functions.series import widened
-from jaxpp.compiler.ir import Value, select
-from jaxpp.compiler.kinds import BOOL, F64, I32, I64, Kind, kind_of
+from jaxpp.compiler.functions.series import shared
+from jaxpp.compiler.ir import Value, fma, select
+from jaxpp.compiler.kinds import BOOL, Kind, kind_of
 from jaxpp.errors import NotCompilableError
 
 
@@ -70,7 +71,12 @@ def _integer_pow(x: Value, y: int) -> Value:
 def _pow(x: Value, y: Value) -> Value:
     if not x.kind.is_float:
         raise NotCompilableError("the primitive 'pow' on integers")
-    return widened(exponential.power)(x, y.to(x.kind))
+    return shared(exponential.power)(x, y.to(x.kind))
+
+
+def _polynomial(x: Value, *coefficients: Value) -> Value:
+    """Lowest power first."""
+    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
 
 
 def _round(x: Value, rounding_method: Any) -> Value:
@@ -81,7 +87,7 @@ def _round(x: Value, rounding_method: Any) -> Value:
 
 
 def _bits(x: Value) -> Value:
-    return x.bits_as(I64 if x.kind is F64 else I32)
+    return x.bits_as(x.kind.signed)
 
 
 def _rank(x: Value) -> Value:
@@ -133,6 +139,9 @@ _OF_VALUES: dict[str, Callable[..., Value]] = {
     "min": minimum,
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "square": lambda x: x * x,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": _polynomial,
+    **dict.fromkeys(("fma", "fmuladd"), fma),
     "sqrt": lambda x: x.apply("sqrt"),
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "floor": lambda x: x.apply("floor"),
@@ -157,8 +166,8 @@ _OF_VALUES: dict[str, Callable[..., Value]] = {
     "select_n": _select_n,
     "pow": _pow,
     "exp": exponential.exp,
-    **{name: widened(function) for name, function in exponential.FUNCTIONS.items()},
-    **{name: widened(function) for name, function in trigonometric.FUNCTIONS.items()},
+    **{name: shared(function) for name, function in exponential.FUNCTIONS.items()},
+    **{name: shared(function) for name, function in trigonometric.FUNCTIONS.items()},
 }
 _WITH_PARAMETER: dict[str, tuple[Callable[[Value, Any], Value], str]] = {
     "integer_pow": (_integer_pow, "y"),
