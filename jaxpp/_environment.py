@@ -1,4 +1,4 @@
-"""The package's only global effects: float64, two XLA flags, and GPU memory taken as needed.
+"""The package's only global effects: float64, one XLA flag, and GPU memory taken as needed.
 
 A user's own settings win.
 """
@@ -9,10 +9,10 @@ import os
 import sys
 from collections.abc import Iterator
 
+# --xla_cpu_prefer_vector_width=512 is quicker, but with AVX-512 some models then abort in LLVM.
 XLA_FLAGS = {
     # Above this size XLA:CPU dispatches every fusion of every step by itself.
     "--xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000000",
-    "--xla_cpu_prefer_vector_width": "512",
 }
 
 

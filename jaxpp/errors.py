@@ -54,6 +54,10 @@ class WorkerError(JaxppError, RuntimeError):
     """An executor could not finish a chunk."""
 
 
+class DeviceError(JaxppError, RuntimeError):
+    """A GPU can no longer be used by this process."""
+
+
 class JaxppWarning(UserWarning):
     """Input was used, but not quite as it stood."""
 

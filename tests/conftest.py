@@ -7,7 +7,12 @@ import matplotlib.pyplot as plt
 import pytest
 
 hypothesis.settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=40, database=None
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=[hypothesis.HealthCheck.too_slow],  # which depends on the load
 )
 hypothesis.settings.load_profile("seeded")
 

@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-ARCHITECTURES = ("sm_75", "sm_80", "sm_90")
+ARCHITECTURES = ("sm_60", "sm_75", "sm_80", "sm_90")
 _ARITHMETIC = re.compile(r"^\s*(?:add|sub|mul|fma|div|rcp|sqrt)\S*\.f(?:32|64)\b", re.M)
 
 
@@ -70,7 +70,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "jaxpp", "check-device", "--ptx", folder]
         subprocess.run(command, check=True, capture_output=True)
-        print(f"\nRegisters (bytes spilled)\n\n| | {' | '.join(ARCHITECTURES)} |\n{'|---' * 4}|")
+        print(f"\nRegisters (bytes spilled)\n\n| | {' | '.join(ARCHITECTURES)} |\n{'|---' * 5}|")
         for path in sorted(Path(folder).iterdir()):
             cells = ("{} ({})".format(*assembled(path, one)) for one in ARCHITECTURES)
             print(f"| {path.stem} | {' | '.join(cells)} |", flush=True)

@@ -12,13 +12,11 @@ Call = Callable[[], Any]
 D1, INTERVAL = np.linspace(0.24, 0.45, 512), 5.0
 
 
-def jaxpp(**options: Any) -> Call:
+def jaxpp(end: float = 1000, **options: Any) -> Call:
     import jaxpp as pp
 
     return lambda: (
-        pp.lyapunov(
-            pp.models.hybrid_food_chain, [1, 1, 1], 1000, {"d1": D1}, 0, **options
-        ).exponents
+        pp.lyapunov(pp.models.hybrid_food_chain, [1, 1, 1], end, {"d1": D1}, 0, **options).exponents
     )
 
 

@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpp._version import __version__
 from jaxpp.engine import fused, native
 from jaxpp.engine.kernels import Call
-from jaxpp.errors import JaxppError
+from jaxpp.errors import NotCompilableError
 from jaxpp.modeling.text import write_text
 from jaxpp.results.base import table
 
@@ -35,7 +36,7 @@ def _timed(call: Call, **changes: Any) -> tuple[Any, float]:
     return jax.tree.leaves(result), time.perf_counter() - start
 
 
-def compared(call: Call, device: str, members: int) -> dict[str, Any]:
+def compared(call: Call, device: str, members: int, in_xla: bool = True) -> dict[str, Any]:
     """The call's members are repeated to make up the number. All are held against the CPU."""
     rows = np.arange(members) % call.members.size
     own = jax.tree.map(lambda values: np.asarray(values)[rows], call.own)
@@ -48,11 +49,12 @@ def compared(call: Call, device: str, members: int) -> dict[str, Any]:
         facts["check"] = (
             "agrees" if facts["difference"] <= fused.tolerance(call.plan) else "DIFFERS"
         )
-    except JaxppError as error:
+    except NotCompilableError as error:
         code = _code(call)
-        facts["check"] = f"FAILED: {code if isinstance(code, str) else code.failure or error}"
+        cause = code if isinstance(code, str) else "; ".join(code.failures.values())
+        facts["check"] = f"FAILED: {cause or error}"
     try:
-        facts["xla"] = _timed(call, device=device, backend="xla")[1]
+        facts["xla"] = _timed(call, device=device, backend="xla")[1] if in_xla else None
     except (jax.errors.JaxRuntimeError, MemoryError) as error:
         facts["check"] += f"; XLA FAILED: {str(error)[:100]}"
     return facts
@@ -73,8 +75,8 @@ def lines(kernels: dict[str, dict[str, Any]]) -> list[str]:
 def versions() -> dict[str, str]:
     from importlib import metadata
 
-    found = {}
-    for name in ("jaxpp", "jax", "llvmlite", "cuda-core"):
+    found = {"jaxpp": __version__}
+    for name in ("jax", "llvmlite", "cuda-core"):
         try:
             found[name] = metadata.version(name)
         except metadata.PackageNotFoundError:

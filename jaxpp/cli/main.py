@@ -65,6 +65,9 @@ def run() -> int:
     except JaxppError as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
         return 2
+    except ModuleNotFoundError as error:  # in a checkout that was never installed
+        print(f"error: This needs {error.name}, which is not installed.", file=sys.stderr)
+        return 2
     except SystemExit as stop:
         return int(stop.code or 0)
     return 0

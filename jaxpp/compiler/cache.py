@@ -9,14 +9,20 @@ import stat
 from pathlib import Path
 from typing import Any
 
-import platformdirs
-
 LARGEST_FOLDER = 2**28
 _SUFFIX = ".kernel-cache"
 
 
 def folder() -> Path:
-    return Path(os.environ.get("JAXPP_CACHE_DIR") or platformdirs.user_cache_dir("jaxpp"))
+    return Path(os.environ.get("JAXPP_CACHE_DIR") or _usual_folder())
+
+
+def _usual_folder() -> Path:
+    try:
+        import platformdirs
+    except ImportError:  # as in a checkout that was never installed
+        return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxpp")
+    return Path(platformdirs.user_cache_dir("jaxpp"))
 
 
 def _seal(key: str, content: bytes) -> bytes:

@@ -1,18 +1,20 @@
-"""Running a fused kernel on one GPU. This file makes all of jaxpp's calls of `cuda.core`.
+"""Running a fused kernel on one GPU. This file makes all of jaxpp's calls of CUDA.
 
 It works in the device's primary context, which JAX uses too, but on a stream and in memory of its
 own. Contexts belong to threads, so each use begins by making that one current.
 """
 
+import contextlib
+import functools
 import math
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxpp.compiler import ptx
+from jaxpp.compiler import cards, ptx
 from jaxpp.compiler.building import Fused
 from jaxpp.compiler.executable import address_of, rows_of
 from jaxpp.compiler.resumable import WARP
@@ -26,6 +28,40 @@ def is_out_of_memory(error: BaseException) -> bool:
     """Before cuda.core 1.3, only the text says so. The last name is XLA's."""
     names = ("CUDA_ERROR_OUT_OF_MEMORY", "RESOURCE_EXHAUSTED")
     return isinstance(error, MemoryError) or any(name in str(error) for name in names)
+
+
+@functools.cache
+def card(ordinal: int) -> cards.Card:
+    """The figures of the GPU that has this CUDA ordinal."""
+    from cuda import core
+
+    device = core.Device(ordinal)
+    figures = device.properties
+    return cards.Card(
+        device.name,
+        tuple(device.compute_capability),
+        figures.multiprocessor_count,
+        figures.max_threads_per_multiprocessor,
+        figures.max_blocks_per_multiprocessor,
+        1e3 * figures.clock_rate,
+        figures.single_to_double_precision_perf_ratio,
+    )
+
+
+def is_lost(ordinal: int) -> bool:
+    """Whether an error lasts. After a fault in a kernel, every later call fails in the same way."""
+    try:
+        from cuda import core
+
+        device = core.Device(ordinal)
+        device.set_current()
+    except Exception:
+        return False  # CUDA never started here
+    try:
+        device.sync()
+    except Exception:
+        return True
+    return False
 
 
 def bytes_per_member(fused: Fused, results: Sequence[np.ndarray]) -> int:
@@ -51,18 +87,23 @@ class Loaded:
         members, device = len(results[0]), self.core.Device(self.ordinal)
         given, wanted, size = self._laid_out(members, inputs, results)
         device.set_current()
-        stream = device.create_stream()
+        with contextlib.closing(device.create_stream()) as stream, self._memory(size) as memory:
+            self._copy(stream, memory, given, inward=True)
+            if self._launched(stream, memory, members, halt):
+                self._copy(stream, memory, wanted, inward=False)
+
+    @contextlib.contextmanager
+    def _memory(self, size: int) -> Iterator[Any]:
+        """Not from `Device.allocate`, whose pool keeps it from JAX and from other processes."""
+        from cuda.bindings import driver
+
+        status, address = driver.cuMemAlloc(size)
+        if status != driver.CUresult.CUDA_SUCCESS:
+            raise RuntimeError(f"{status.name} while taking {size:,} bytes")
         try:
-            memory = device.allocate(size, stream=stream)
-            try:
-                self._copy(stream, memory, given, inward=True)
-                if self._launched(stream, memory, members, halt):
-                    self._copy(stream, memory, wanted, inward=False)
-            finally:
-                memory.close(stream)
-            stream.sync()  # which also hands the memory back to the device, and so to JAX
+            yield self.core.Buffer.from_handle(int(address), size)
         finally:
-            stream.close()
+            driver.cuMemFree(address)
 
     def _laid_out(
         self, members: int, inputs: Sequence[np.ndarray], results: Sequence[np.ndarray]
@@ -96,7 +137,8 @@ class Loaded:
 
     def _launched(self, stream: Any, memory: Any, members: int, halt: threading.Event) -> bool:
         """Launch until no thread stops short of its end, with a budget that follows the clock."""
-        config = self.core.LaunchConfig(grid=-(-members // ptx.THREADS), block=ptx.THREADS)
+        block = cards.threads_in_a_block(card(self.ordinal), members)
+        config = self.core.LaunchConfig(grid=-(-members // block), block=block)
         budget, fresh, stops, before = FIRST_BUDGET, 1, np.zeros(1, np.int64), 0
         while not halt.is_set():
             start, numbers = time.perf_counter(), map(np.int64, (members, fresh, budget))

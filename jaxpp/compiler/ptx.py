@@ -17,8 +17,7 @@ from jaxpp.compiler.writer import Module
 
 ENTRY = "kernel"
 TRIPLE = "nvptx64-nvidia-cuda"
-OLDEST = "sm_75"  # a driver compiles this PTX for any later GPU
-THREADS = 128  # in a block
+OLDEST = "sm_60"  # a driver compiles this PTX for any later GPU
 HEADER_WORDS = 2
 
 

@@ -18,6 +18,7 @@ from jaxpp.engine import compiled
 from jaxpp.engine.ensemble import split_overrides
 from jaxpp.engine.options import make_plan
 from jaxpp.errors import InputError
+from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, is_traced, values_at
@@ -83,6 +84,7 @@ def _evaluator(name: str, equations: Equations) -> Any:
     return compiled.jit(jax.vmap(one))
 
 
+@unchecked
 def criteria(
     model: Model, params: Params | None = None, *, backend: str | None = "auto"
 ) -> dict[str, Criterion]:

@@ -23,8 +23,10 @@ _SWITCHES = 200
 
 def sample_times(equations: Equations, p: Params) -> Array:
     """Times that also fall on both sides of, and between, the first switches of the forcing."""
+    # As constants, XLA would work out each coefficient at all of them while compiling, and slowly.
+    times = lax.optimization_barrier(jnp.asarray(_TIMES))
     if not switches.has_switches(equations, p):
-        return jnp.asarray(_TIMES)
+        return times
 
     def onward(t: Array, _: Any) -> tuple[Array, Array]:
         switch = jnp.clip(
@@ -33,7 +35,7 @@ def sample_times(equations: Equations, p: Params) -> Array:
         after = switch + 3 * switches.margin(switch)
         return after, jnp.stack([(t + switch) / 2, switch, after])
 
-    return jnp.sort(jnp.append(_TIMES, lax.scan(onward, jnp.zeros(()), length=_SWITCHES)[1]))
+    return jnp.sort(jnp.append(times, lax.scan(onward, jnp.zeros(()), length=_SWITCHES)[1]))
 
 
 def coefficients(equations: Equations, p: Params, t: Array) -> dict[str, Array]:

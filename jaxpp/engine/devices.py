@@ -25,7 +25,7 @@ def devices_for(choice: Any) -> list[Any]:
         known = ", ".join(f"{d.platform}:{d.id}" for d in jax.local_devices())
         raise InputError(
             f"There is no device {choice!r}; JAX sees {known}. For a GPU, install jaxpp with the "
-            "extra cuda12 or cuda13."
+            "extra cuda12 or cuda13. Those are for Linux; on Windows, use WSL2."
         ) from None
 
 

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import functools
 import threading
-import warnings
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,37 +11,48 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpp.compiler import building, driver
+from jaxpp.compiler import building, cards, cpu, driver, ptx
 from jaxpp.compiler.executable import kept_shapes
 from jaxpp.compiler.resumable import WARP
-from jaxpp.engine import devices, native
+from jaxpp.engine import detours, devices, native
 from jaxpp.engine.native import Request
 from jaxpp.engine.options import Plan
+from jaxpp.engine.quotas import cores
 from jaxpp.engine.records import fields_of
 from jaxpp.engine.threads import WORKERS, outcome
-from jaxpp.errors import JaxppWarning, NotCompilableError, callers_level
+from jaxpp.errors import DeviceError, NotCompilableError
 
-FEWEST_MEMBERS = 256  # fewer are quicker on a CPU, where they run unless a device was asked for
 _MOST_MEMBERS, _MOST_BYTES = 2**18, 2**30  # on one GPU at a time
 _CHECKED = 8
-_SAID: set[str] = set()
+_FEWEST_FOR_AN_UNKNOWN_CARD = 256
+
+
+def fewest_members(ordinal: int, plan: Plan) -> int:
+    """Fewer than these are quicker on the CPU."""
+    try:
+        lanes = (plan.threads or cores()) * cpu.host().vector_bytes // plan.dtype.itemsize
+        return cards.fewest_members(driver.card(ordinal), plan.dtype, lanes)
+    except Exception:  # a launch will fail too, and say why
+        return _FEWEST_FOR_AN_UNKNOWN_CARD
 
 
 def ordinals(plan: Plan, members: int) -> list[int]:
-    """The GPUs to use, if any."""
-    if members < FEWEST_MEMBERS and plan.device in (None, "auto") and not jax.default_device.value:
-        return []
+    """The GPUs to use, if any. A small batch stays on the CPU, unless a device was asked for."""
     found = map(devices.cuda_ordinal, devices.devices_for(plan.device))
-    return list(dict.fromkeys(ordinal for ordinal in found if ordinal is not None))
+    gpus = list(dict.fromkeys(ordinal for ordinal in found if ordinal is not None))
+    if plan.device not in (None, "auto") or jax.default_device.value:
+        return gpus
+    worth_it = members >= WARP and any(members >= fewest_members(gpu, plan) for gpu in gpus)
+    return gpus if worth_it else []
 
 
 @dataclass
 class Code:
-    """One kernel, and how it has fared."""
+    """One kernel, and how it has fared on each GPU."""
 
     fused: building.Fused
     proven: dict[int, driver.Loaded] = field(default_factory=dict)
-    failure: str | None = None
+    failures: dict[int, str] = field(default_factory=dict)
 
 
 def for_gpu(*recipe: Any) -> Code:
@@ -67,6 +77,13 @@ def tolerance(plan: Plan) -> float:
 
 class _DisagreesError(Exception):
     pass
+
+
+class _CardError(Exception):
+    """One GPU failed. The cause of this exception says how."""
+
+    def __init__(self, ordinal: int) -> None:
+        self.ordinal = ordinal
 
 
 class _Sweep:
@@ -96,6 +113,18 @@ class _Sweep:
         if gap > tolerance(self.plan):
             raise _DisagreesError
 
+    def _serve(self, ordinal: int, span: tuple[int, int], x64: bool) -> None:
+        try:
+            self._drain(ordinal, span, x64)
+        except Exception as error:
+            if driver.is_lost(ordinal):
+                raise DeviceError(
+                    f"A fused kernel faulted on GPU {ordinal}, and CUDA now fails for this whole "
+                    "process. Start Python or the command again, with backend='xla' or "
+                    f"device='cpu'. CUDA says: {error}"
+                ) from error
+            raise _CardError(ordinal) from error
+
     def _drain(self, ordinal: int, span: tuple[int, int], x64: bool) -> None:
         loaded = self.code.proven.get(ordinal) or driver.Loaded(self.code.fused, ordinal)
         own = [span]
@@ -123,7 +152,7 @@ class _Sweep:
     def run(self) -> Any:
         firsts = [self.waiting.popleft() for _ in self.gpus[: len(self.waiting)]]
         tasks = [
-            WORKERS.submit(functools.partial(self._drain, ordinal, span, jax.enable_x64.value))
+            WORKERS.submit(functools.partial(self._serve, ordinal, span, jax.enable_x64.value))
             for ordinal, span in zip(self.gpus, firsts)
         ]
         try:
@@ -136,27 +165,42 @@ class _Sweep:
         return jax.tree.unflatten(jax.tree.structure(self.code.fused.structure), self.results)
 
 
+def _explained(error: BaseException | None, ordinal: int) -> str:
+    if isinstance(error, _DisagreesError):
+        return "its results differ from the CPU's"
+    if isinstance(error, ImportError):
+        return f"{error}; install jaxpp with the extra cuda12 or cuda13"
+    if error and driver.is_out_of_memory(error):
+        return "memory ran out"
+    with contextlib.suppress(Exception):
+        card = driver.card(ordinal)
+        if 10 * card.capability[0] + card.capability[1] < int(ptx.OLDEST.removeprefix("sm_")):
+            return f"a {card.name} is older than {ptx.OLDEST}"
+    return f"{type(error).__name__}: {' '.join(str(error).split())}"
+
+
 def run(request: Request, plan: Plan, gpus: list[int]) -> Any:
-    """The kernel's results, or as text what stands in their way. A failure is not tried again."""
+    """The kernel's results from those GPUs that can run it, or as text what stands in their way.
+
+    A GPU that has failed with this kernel is not tried again, unless it only lacked memory.
+    """
     if isinstance(code := native.code_for(request, for_gpu), str):
         return code
-    failure = code.failure
-    if failure is None:
+    failures, results = {gpu: code.failures[gpu] for gpu in gpus if gpu in code.failures}, None
+    while results is None and (left := [gpu for gpu in gpus if gpu not in failures]):
         try:
-            return _Sweep(code, request, plan, gpus).run()
-        except _DisagreesError:
-            failure = code.failure = "its results differ from the CPU's"
-        except Exception as error:
-            cause = str(error).partition("\n")[0][:200]
-            failure = "memory ran out"  # which may be free again at the next call
-            if not driver.is_out_of_memory(error):
-                failure = code.failure = f"{type(error).__name__}: {cause}"
-    if failure not in _SAID and plan.backend != "llvm":
-        _SAID.add(failure)
-        warnings.warn(
-            f"A fused GPU kernel failed ({failure}), so XLA takes its place, which is slower. It "
-            "needs the extra cuda12 or cuda13; `jaxpp check-device` tells more.",
-            JaxppWarning,
-            stacklevel=callers_level(),
-        )
-    return f"for this GPU ({failure})"
+            results = _Sweep(code, request, plan, left).run()
+        except _CardError as error:
+            failures[error.ordinal] = _explained(error.__cause__, error.ordinal)
+            if not driver.is_out_of_memory(error.__cause__ or error):
+                code.failures[error.ordinal] = failures[error.ordinal]
+    causes = "; ".join(f"GPU {gpu}: {failure}" for gpu, failure in sorted(failures.items()))
+    if failures and (results is not None or plan.backend != "llvm"):
+        instead = "XLA takes over, which is slower" if results is None else "the other GPUs go on"
+        message = f"A fused GPU kernel failed ({causes}), so {instead}."
+        detours.announce([(message, f"{message} `jaxpp check-device` tells more.")])
+    return Failure(f"for this GPU ({causes})") if results is None else results
+
+
+class Failure(str):
+    """What stands in the way, where that is the GPU and not the model. It has been announced."""

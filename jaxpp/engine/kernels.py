@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpp.compiler.executable import Port
-from jaxpp.engine import backends, compiled, fused, native
+from jaxpp.engine import backends, compiled, detours, fused, native
 from jaxpp.engine.blocks import in_precision, map_blocks
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
@@ -20,6 +20,7 @@ from jaxpp.engine.stepping.noisy import stepper_for
 from jaxpp.engine.stepping.stepper import Accuracy, Stepper
 from jaxpp.engine.system import System, Vector
 from jaxpp.engine.totals import with_levels
+from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import exact_products
 from jaxpp.modeling.packed import MOST_LOOSE, Packed
@@ -93,6 +94,7 @@ class Kernel(Generic[Made]):
         common = (plan.accuracy, in_precision(shared, plan.dtype))
         return self.jitted(system, plan.solver, members, own, common)
 
+    @unchecked
     def __call__(
         self,
         system: System,
@@ -120,6 +122,8 @@ class Kernel(Generic[Made]):
                 return result
             if plan.backend == "llvm":
                 raise native.refusal(result)
+            if not isinstance(result, fused.Failure):
+                detours.announce([detours.to_xla(system.dynamics.equations.key, result)])
         backends.note(["xla"])
 
         def work(block: Members, own: Any) -> Any:

@@ -1,18 +1,21 @@
 """Chunks of members on an executor's workers, however many there are and whenever they come."""
 
+import asyncio
 import collections
 import concurrent.futures
+import contextlib
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jaxpp.engine import backends
+from jaxpp.engine import backends, detours
 from jaxpp.engine.ensemble import Ensemble, Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.quotas import cores
 from jaxpp.engine.records import fields_of
 from jaxpp.errors import JaxppError, WorkerError
+from jaxpp.modeling.checking import unchecked
 
 Span = tuple[int, int]
 Compute = Callable[[Members, Plan], Any]
@@ -21,12 +24,34 @@ _TASKS_PER_WORKER = 3  # so that none waits for its next
 _TASK_SECONDS = 0.3  # a task costs a scheduler some milliseconds, whatever its size
 _RECOUNT_SECONDS = 0.5
 _EXPECTED_WORKERS = 16  # while there is none: an adaptive cluster starts them for waiting tasks
+_RESUME = "With store=, finished chunks are kept, and the same call resumes."
+
+
+def _cause(error: BaseException) -> str:
+    return f"{type(error).__name__}: {str(error)[:200]}".removesuffix(": ")
+
+
+def _lost(error: BaseException) -> WorkerError:
+    return WorkerError(
+        f"The cluster or executor was lost: it has closed, or does not answer ({_cause(error)}). "
+        f"Start it again. {_RESUME}"
+    )
+
+
+@contextlib.contextmanager
+def _reaching() -> Iterator[None]:
+    """For a call of the executor. Each kind, and each release of Dask, fails in its own way."""
+    try:
+        yield
+    except (Exception, asyncio.CancelledError) as error:
+        raise _lost(error) from error
 
 
 class _Done(NamedTuple):
     result: Any
     used: set[str]
     seconds: float
+    detours: list[detours.Detour]
 
 
 class _Pool:
@@ -34,7 +59,8 @@ class _Pool:
 
     def __init__(self, executor: Any) -> None:
         is_client = hasattr(executor, "get_executor")
-        self.executor = executor.get_executor(pure=False) if is_client else executor
+        with _reaching():
+            self.executor = executor.get_executor(pure=False) if is_client else executor
         self.client: Any = executor if is_client else getattr(executor, "_client", None)
         self.running: dict[concurrent.futures.Future, list[Span]] = {}
         self.counted, self.count = -_RECOUNT_SECONDS, 0
@@ -43,11 +69,28 @@ class _Pool:
         if time.monotonic() > self.counted + _RECOUNT_SECONDS:
             self.counted = time.monotonic()
             if hasattr(self.client, "nthreads"):
-                self.count = sum(self.client.nthreads().values()) or _EXPECTED_WORKERS
+                with _reaching():
+                    self.count = sum(self.client.nthreads().values()) or _EXPECTED_WORKERS
             else:  # one that does not say is given more for as long as it starts them all
                 busy = sum(future.running() for future in self.running)
                 self.count = getattr(self.executor, "_max_workers", None) or max(busy, cores())
         return self.count
+
+    def submit(self, task: bytes, members: Members, bundle: list[Span]) -> None:
+        with _reaching():
+            self.running[self.executor.submit(_work, task, members)] = bundle
+
+    def finished(self) -> set[concurrent.futures.Future]:
+        """Waits a little. A lost scheduler ends no task, and only shows when it is asked."""
+        done, _ = concurrent.futures.wait(self.running, _RECOUNT_SECONDS, "FIRST_COMPLETED")
+        if not done:
+            self.workers()
+        return done
+
+    def cancel(self) -> None:
+        for future in self.running:
+            with contextlib.suppress(Exception):  # the cluster may be gone
+                future.cancel()
 
 
 def results(
@@ -67,20 +110,18 @@ def results(
             while waiting and len(pool.running) < _TASKS_PER_WORKER * pool.workers():
                 fair = (ensemble.size - waiting[0][0]) / (_TASKS_PER_WORKER * pool.workers())
                 bundle = _adjacent(waiting, min(size, fair, largest))
-                members = ensemble.take(bundle[0][0], bundle[-1][1])
-                pool.running[pool.executor.submit(_work, task, members)] = bundle
-            finished, _ = concurrent.futures.wait(pool.running, _RECOUNT_SECONDS, "FIRST_COMPLETED")
-            for future in finished:
+                pool.submit(task, ensemble.take(bundle[0][0], bundle[-1][1]), bundle)
+            for future in pool.finished():
                 done, bundle = _outcome(future), pool.running.pop(future)
                 size = (bundle[-1][1] - bundle[0][0]) * _TASK_SECONDS / max(done.seconds, 1e-6)
                 backends.note(done.used)
+                detours.announce(done.detours)
                 for start, stop in bundle:
                     rows = slice(start - bundle[0][0], stop - bundle[0][0])
                     parts = {k: v[rows] for k, v in fields_of(done.result).items() if v is not None}
                     yield (start, stop), type(done.result)(**parts)
     finally:
-        for future in pool.running:
-            future.cancel()
+        pool.cancel()
 
 
 def _adjacent(waiting: collections.deque[Span], members: float) -> list[Span]:
@@ -95,14 +136,16 @@ def _outcome(future: concurrent.futures.Future) -> _Done:
         return future.result()
     except JaxppError:
         raise
+    except (concurrent.futures.CancelledError, asyncio.CancelledError) as error:
+        raise _lost(error) from error
     except Exception as error:
         raise WorkerError(
-            f"A worker failed ({type(error).__name__}: {str(error)[:200]}). Every worker needs "
-            "this version of jaxpp. With store=, finished chunks are kept, and the same call "
-            "resumes."
+            f"A worker failed ({_cause(error)}). Every worker needs this version of jaxpp. "
+            f"{_RESUME}"
         ) from error
 
 
+@unchecked
 def _work(task: bytes, members: Members) -> _Done:
     """Runs on a worker. `task` comes from the calling process, never from a file."""
     import cloudpickle
@@ -111,8 +154,8 @@ def _work(task: bytes, members: Members) -> _Done:
         _UNPACKED.clear()
     compute, plan = _UNPACKED.get(task) or _UNPACKED.setdefault(task, cloudpickle.loads(task))
     start = time.perf_counter()
-    with backends.watching() as used:
-        return _Done(compute(members, plan), used, time.perf_counter() - start)
+    with backends.watching() as used, detours.held_back() as taken:
+        return _Done(compute(members, plan), used, time.perf_counter() - start, taken)
 
 
 _UNPACKED: dict[bytes, tuple[Compute, Plan]] = {}

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
+from jaxpp.modeling.checking import unchecked
+
 
 def outcome(future: Future) -> Any:
     """The result. A wait without an end can miss Ctrl-C, and on Windows always does."""
@@ -44,7 +46,7 @@ class _Workers:
             self.idle.release()
             return
         try:
-            result = task()
+            result = unchecked(task)()
         except BaseException as error:
             self.idle.release()
             future.set_exception(error)

@@ -13,11 +13,13 @@ from jaxpp.engine.options import Options
 from jaxpp.errors import InputError, unknown
 from jaxpp.fitting import preparation
 from jaxpp.fitting.noise import Noise
+from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 from jaxpp.simulation.solve import solve
 
 
+@unchecked
 def log_likelihood(
     model: Model,
     series: Any,
@@ -68,6 +70,7 @@ def log_likelihood(
         )
         return jnp.where(run.ok, density.sum(), -jnp.inf)
 
+    @unchecked
     def evaluate(values: Params, y0: Any, spread: Any = 1.0) -> Array:
         if isinstance(spread, Mapping):
             for name in spread.keys() - set(names):

@@ -18,6 +18,7 @@ from jax.extend import core
 from jaxpp._version import __version__
 from jaxpp.errors import InputError, JaxppError, unknown
 from jaxpp.modeling import packed
+from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.digests import Digest
 from jaxpp.modeling.parameters import Params, Rule, is_traced, values_at
 from jaxpp.modeling.tables import Table
@@ -154,7 +155,8 @@ class Equations:
             return self.jaxpr
         if key not in self._programs:
             self.require_unchanged()
-            with exact_products(dtype):
+            # Without float64, the function's own constants cannot widen a float32 program.
+            with exact_products(dtype), jax.enable_x64(dtype != np.float32):
                 self._programs[key] = _with_own_constants(self._trace(dtype).jaxpr)
         return self._programs[key]
 
@@ -169,6 +171,7 @@ class Equations:
             if Digest(self._trace(dtype).jaxpr).exact != digest.exact:
                 raise InputError(_CHANGED)
 
+    @unchecked
     def _trace(self, dtype: Any) -> Any:
         def like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(shape, dtype)

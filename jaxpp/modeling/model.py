@@ -15,6 +15,7 @@ from jaxpp.errors import InputError, unknown
 from jaxpp.modeling import declarations, description, labels, parameters
 from jaxpp.modeling import events as event_rules
 from jaxpp.modeling import noise as noise_rules
+from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations, LostEquations, RightHandSide
 from jaxpp.modeling.events import Event, Jump
@@ -89,6 +90,7 @@ class Model:
     _scenarios: dict[str, Scenario]
     _found: dict[Any, Any]
 
+    @unchecked
     def __init__(
         self,
         growth: RightHandSide | None = None,
@@ -296,6 +298,7 @@ class Model:
         numbers = (finite_numbers(c, f"The start of {s}") for s, c in zip(self.species, columns))
         return np.stack(np.broadcast_arrays(*numbers), -1)
 
+    @unchecked
     def with_params(self, values: Params | None = None, /, **more: Any) -> "Model":
         """This model with some parameters changed. An expression may bring new ones with it."""
         changes = _by_name(values) | more
@@ -311,6 +314,7 @@ class Model:
         model.equations.jaxpr  # noqa: B018
         return model
 
+    @unchecked
     def extended(self, params: Params | None = None, events: Any = ()) -> "Model":
         """This model with further parameters, and with further events after its own."""
         added = event_rules.checked(events, self.species)
@@ -341,10 +345,12 @@ class Model:
         initial = example.initial or self.initial
         return self.with_params(example.params)._replace(example=example, initial=initial)
 
+    @unchecked
     def params_at(self, t: Any) -> dict[str, Any]:
         """Every parameter's value at one time."""
         return parameters.values_at(jnp.asarray(t, float), self.constants, self.equations.rules)
 
+    @unchecked
     def derivatives(self, t: Any, x: Any) -> jax.Array:
         """dx/dt at one time and one state of shape `(species,)`."""
         x = jnp.asarray(self.ordered(x), float)
@@ -367,6 +373,7 @@ class Model:
             ranges.append((name, low.tobytes(), high.tobytes()))
         return tuple(ranges)
 
+    @unchecked
     def dynamics(self, varied: Params | None = None) -> Dynamics:
         """The model's structure, valid for its constants and for all values in `varied`."""
         equations = self.equations
@@ -386,6 +393,7 @@ class Model:
         )
         return derive(self.equations, self._ranges(varied), declared)
 
+    @unchecked
     def conserved(self, varied: Params | None = None) -> np.ndarray:
         """The weights of the linear totals that never change; shape `(totals, species)`."""
         return conserved_totals(

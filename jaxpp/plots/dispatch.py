@@ -5,6 +5,7 @@ import inspect
 from typing import Any
 
 from jaxpp.errors import InputError, unknown
+from jaxpp.modeling.checking import unchecked
 
 # By result and kind: the module and function that draw it. The first kind is the default.
 _PICTURES = {
@@ -45,6 +46,7 @@ _PICTURES = {
 }
 
 
+@unchecked
 def plot(result: Any, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
     """Draw a result, into `ax` if it is given, and return the Matplotlib figure.
 

@@ -11,6 +11,7 @@ from jaxpp.engine.backends import label, watching
 from jaxpp.engine.ensemble import Ensemble
 from jaxpp.engine.options import Plan
 from jaxpp.errors import InputError, JaxppWarning, callers_level
+from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import compact
 from jaxpp.results.base import Result
@@ -32,6 +33,7 @@ def described(ensemble: Ensemble, plan: Plan, **settings: Any) -> dict[str, Any]
 def recorded(call: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:
     """For a public call, whose result then has its `backend`."""
 
+    @unchecked
     @functools.wraps(call)
     def recording(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Made:
         with watching() as used:

@@ -26,6 +26,7 @@ from jaxpp.engine.stepping.stepper import Accuracy
 from jaxpp.engine.streams import PathOptions, Streams
 from jaxpp.engine.system import GONE, Member, State, System
 from jaxpp.errors import InputError
+from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import exact_products
 from jaxpp.modeling.model import Model
@@ -89,6 +90,7 @@ def _flow(
 
 
 @functools.partial(_flow.defjvp, symbolic_zeros=True)
+@unchecked
 def _flow_derivative(system: System, solver: Any, primals: Any, tangents: Any) -> Any:
     """Solve for the whole Jacobian, then apply it.
 
@@ -258,6 +260,7 @@ def _with_definitions(model: Model, solution: Solution) -> Solution:
     return replace(solution, definitions=dict(zip(model.definitions, columns)))
 
 
+@unchecked
 def solve(
     model: Model,
     y0: Any = None,

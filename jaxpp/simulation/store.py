@@ -261,12 +261,11 @@ def _create(path: Path, blank: Simulation, run: Identity, members: int) -> None:
         _chunk_shape(blank.status.shape, members),
     )
     try:
-        group = zarr.create_group(scratch, attributes=attributes)
+        group = zarr.create_group(scratch, attributes=attributes, zarr_format=3)
         for name, (dims, values) in labels.items():
             dtype = str if values.dtype.kind == "U" else values.dtype
-            group.create_array(name, shape=values.shape, dtype=dtype, dimension_names=dims)[...] = (
-                values
-            )
+            label = group.create_array(name, shape=values.shape, dtype=dtype, dimension_names=dims)
+            label.with_config({"write_empty_chunks": True})[...] = values
         for name, (dims, values) in blank.variables().items():
             fill = (
                 np.nan

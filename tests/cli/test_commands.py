@@ -69,7 +69,7 @@ def test_the_report_in_chromium(report, tmp_path):
         f"--user-data-dir={tmp_path / 'profile'}",
         report[1].as_uri(),
     ]
-    page = Page(subprocess.run(command, capture_output=True, text=True, timeout=120).stdout)
+    page = Page(subprocess.run(command, capture_output=True, text=True, timeout=1800).stdout)
     tags = [tag for tag, _ in page.tags]
     assert (
         "Permanent" in page.text

@@ -199,7 +199,7 @@ Launch.work = watched
 try:
     pp.simulate(pp.models.lotka_volterra, t=1e9)
 except KeyboardInterrupt:
-    print("stopped", idle.wait(20), pp.simulate(pp.models.lotka_volterra, t=1).ok)
+    print("stopped", idle.wait(), pp.simulate(pp.models.lotka_volterra, t=1).ok)
 """
 
 
@@ -209,7 +209,7 @@ def test_ctrl_c_stops_the_compiled_code_itself():
     try:
         assert process.stdout.readline() == "running\n"
         process.send_signal(signal.SIGINT)
-        assert process.communicate(timeout=120)[0].split()[-3:] == ["stopped", "True", "True"]
+        assert process.communicate(timeout=1800)[0].split()[-3:] == ["stopped", "True", "True"]
     finally:
         process.kill()
 

@@ -67,6 +67,50 @@ def test_quick_chunks_share_a_task_unless_their_size_was_chosen(monkeypatch, chu
     assert fewest <= len(tasks) <= most and (run.y == pp.simulate(MODEL, cloud(4000), 1).y).all()
 
 
+def test_an_executor_that_has_closed_is_reported_and_the_store_resumes(tmp_path):
+    call = dict(y0=cloud(2000), t=1, chunk=50, store=tmp_path / "run.zarr")
+    pool = concurrent.futures.ThreadPoolExecutor(1)
+    with pytest.raises(pp.JaxppError, match=r"was lost.*the same call resumes"):
+        pp.simulate(MODEL, executor=pool, progress=lambda *_: pool.shutdown(), **call)
+    np.testing.assert_array_equal(
+        pp.simulate(MODEL, **call).y, pp.simulate(MODEL, cloud(2000), 1).y
+    )
+
+
+@pytest.mark.parametrize("fate", ["never ends", "is cancelled"])
+def test_a_scheduler_that_goes_away_with_the_last_tasks(monkeypatch, fate):
+    class Gone(Cluster):
+        def nthreads(self):
+            if self.held and fate == "never ends":
+                raise TimeoutError
+            return {"one": 1}
+
+        def submit(self, *_):
+            self.held.append(future := concurrent.futures.Future())
+            if fate == "is cancelled":
+                future.cancel()
+                future.set_running_or_notify_cancel()
+            return future
+
+    monkeypatch.setattr(remote, "_RECOUNT_SECONDS", 0.01)
+    with pytest.raises(pp.JaxppError, match="was lost"):
+        pp.simulate(MODEL, cloud(10), 1, executor=Gone(1))
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_that_closes_in_mid_run():
+    from distributed import Client, LocalCluster
+
+    here = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **here) as cluster,
+        Client(cluster) as client,
+        pytest.raises(pp.JaxppError, match="the same call resumes"),
+    ):
+        close = lambda *_: cluster.close()  # noqa: E731
+        pp.simulate(MODEL, cloud(2000), 5, executor=client, chunk=50, progress=close)
+
+
 @pytest.fixture
 def machine(tmp_path, monkeypatch):
     """Sets up a machine of 64 cores, with these control-group files and scheduler's settings."""

@@ -28,8 +28,8 @@ def test_it_runs_whatever_the_user_did_first(before, settings, dtype):
 
 
 def test_the_users_xla_flag_wins():
-    own = "--xla_cpu_prefer_vector_width=256"
+    own = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1024"
     flags = python(
         "-c", "import jaxpp, os; print(os.environ['XLA_FLAGS'])", env=clean(XLA_FLAGS=own)
     )
-    assert own in flags.stdout and "width=512" not in flags.stdout
+    assert flags.stdout == own + "\n"

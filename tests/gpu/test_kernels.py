@@ -12,10 +12,12 @@ import pytest
 import jaxpp as pp
 from experiments.benchmarks.gpu import ARCHITECTURES, arithmetic_per_step, assembled
 from jaxpp.cli import device_checks, device_samples
-from jaxpp.compiler import driver
+from jaxpp.compiler import driver, ptx
 from jaxpp.engine import fused, native
-from jaxpp.engine.kernels import Kernel
+from jaxpp.engine.kernels import Kernel, first_call
 from jaxpp.engine.options import make_plan
+from jaxpp.modeling.language.files import from_tables
+from jaxpp.modeling.language.operations import FUNCTIONS
 from tests.compiler.support import assert_same, by_llvm, ports
 from tests.support import assert_alike
 
@@ -62,6 +64,27 @@ def test_every_kernel_assembles_and_matches_the_cpu_and_xla(gpus, monkeypatch, t
     assert seen == {k for k in ours if k.function.__module__.startswith("jaxpp")}
 
 
+EVERY_FUNCTION = " + ".join(
+    f"0.001*{name}({', '.join(['x/9', '0.3', 't'][: count or 2])})"
+    for name, (_, count) in FUNCTIONS.items()
+)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {},
+        pytest.param({"events": [{"when": "x > 2", "set": {"x": "1"}}]}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_float32_kernel_has_no_float64_arithmetic(tmp_path, more):
+    growth = {"x": f"1 - (x/3)^1.3 + 0.1*sin(t) + {EVERY_FUNCTION}"}
+    model = from_tables({"growth": growth, "initial": {"x": 1}} | more)
+    call = first_call("_trajectory", lambda: pp.simulate(model, t=5, dtype="float32"))
+    code = device_checks.write_ptx(call, tmp_path / "single.ptx").read_text()
+    assert "fma.rn.f32" in code and not re.findall(r".*(?:\.f64|\.approx).*", code)
+
+
 def by_threads(function, *arrays, shared=()):
     members = next(len(a) for i, a in enumerate(arrays) if i not in shared)
     request = native.Request(
@@ -93,7 +116,7 @@ def test_every_rule(gpus, monkeypatch, tmp_path):
         found, code = by_threads(function, *arrays, shared=shared)
         assert fused.difference(found, by_llvm(function, *arrays, shared=shared)) < 1e-30, name
         (tmp_path / "rule.ptx").write_bytes(code)
-        assert assembled(tmp_path / "rule.ptx", "sm_80").registers, name
+        assert assembled(tmp_path / "rule.ptx", ptx.OLDEST).registers, name
 
 
 def test_the_logarithm_of_a_subnormal_number_is_that_of_zero_there_too(gpus):

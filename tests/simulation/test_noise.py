@@ -13,6 +13,7 @@ from jax.extend.random import threefry_2x32
 from scipy import linalg, stats
 
 import jaxpp as pp
+from jaxpp.engine import jobs
 from jaxpp.engine.stepping import brownian, kicks
 from jaxpp.modeling.language.files import from_tables
 from jaxpp.simulation import noisy_fates
@@ -280,13 +281,17 @@ def test_the_chance_of_extinction_under_pulses_has_no_visible_bias():
     assert abs(risk.probability - np.exp(-5 / clock)) < 3 * risk.error
 
 
-def test_memory_does_not_grow_with_the_replicates():
+def test_memory_does_not_grow_with_the_replicates(monkeypatch):
+    """A thread may hold a chunk more or less, so the bound is on the bytes for each replicate."""
+
     def peak(count):
         tracemalloc.start()
-        pp.extinction_risk(GEOMETRIC, t=0.1, threshold=1, replicates=count)
+        pp.extinction_risk(GEOMETRIC, t=0.1, threshold=1, replicates=count, threads=1)
         return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
 
-    assert peak(10) and peak(400_000)[0] < 2 * peak(20_000)[0]
+    monkeypatch.setattr(jobs, "cores", lambda: 1)  # the chunks grow with the cores
+    _, few, many = (peak(count)[0] for count in (10, 20_000, 1_020_000))
+    assert (many - few) / 1e6 < 1
 
 
 @slow

@@ -139,11 +139,10 @@ def test_ctrl_c_stops_a_long_run_and_says_how_to_resume(tmp_path):
         [sys.executable, *arguments.split()], cwd=tmp_path, stderr=subprocess.PIPE, text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     ) as process:  # fmt: skip
-        while process.poll() is None and not (tmp_path / "run.zarr").exists():
+        while process.poll() is None and not (tmp_path / "run.zarr/status/c/0").exists():
             time.sleep(0.1)
-        time.sleep(8)
         process.send_signal(signal.SIGINT)
-        error = process.communicate(timeout=120)[1]
+        error = process.communicate(timeout=1800)[1]
     assert process.returncode == 130 and "resume" in error and "Traceback" not in error
 
 

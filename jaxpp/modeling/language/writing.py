@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpp.errors import InputError, JaxppError
 from jaxpp.modeling import moves, programs, text
+from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.events import from_entries
 from jaxpp.modeling.language import files
 from jaxpp.modeling.language.expressions import MAX_LENGTH
@@ -178,6 +179,7 @@ def _tables(model: Model) -> dict[str, Any]:
     return {key: value for key, value in tables.items() if value}
 
 
+@unchecked
 def to_tables(model: Model) -> dict[str, Any] | None:
     """The content of this model's file, or None if expressions cannot say what it does."""
     try:

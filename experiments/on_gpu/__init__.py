@@ -1,0 +1,1 @@
+"""The checks and timings for whoever has a GPU."""
