@@ -3,7 +3,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --only-binary heyoka --constraint constraints.txt
 
-.PHONY: run test test-slow lint figures benchmark notebooks
+UV := $(BIN)/uv --quiet --system-certs
+NEWEST_PYTHON ?= python3.14
+LOWEST_PYTHON ?= python3.11
+
+.PHONY: run test test-slow test-newest test-lowest gpu lint figures benchmark notebooks
 
 run: $(VENV)/.base
 	$(BIN)/jaxpp simulate nonautonomous_two_prey --scenario permanence
@@ -13,6 +17,21 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
+
+test-newest: OTHER_PYTHON = $(NEWEST_PYTHON)
+test-newest: RESOLUTION = highest
+test-lowest: OTHER_PYTHON = $(LOWEST_PYTHON)
+test-lowest: RESOLUTION = lowest-direct
+test-newest test-lowest: test-%: $(VENV)/.versions
+	$(UV) venv --clear --python $(OTHER_PYTHON) .venv-$*
+	$(UV) build --wheel --out-dir .venv-$*/wheel
+	$(UV) pip install --python .venv-$* --resolution $(RESOLUTION) -r pyproject.toml --extra test
+	$(UV) pip install --python .venv-$* --no-deps .venv-$*/wheel/*.whl
+	.venv-$*/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow or versions"
+
+# With the libraries that are there: it installs nothing.
+gpu:
+	$(PYTHON) -m experiments.on_gpu
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .
@@ -35,6 +54,6 @@ $(VENV)/.base: pyproject.toml constraints.txt
 	$(BIN)/python -m compileall -q jaxpp
 	@touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks $(VENV)/.benchmark: $(VENV)/.%: $(VENV)/.base
+$(addprefix $(VENV)/.,test lint notebooks benchmark versions): $(VENV)/.%: $(VENV)/.base
 	$(INSTALL) --editable ".[$*]"
 	@touch $@

@@ -111,6 +111,7 @@ def test_composite_primitives_are_read_as_plain_arithmetic():
 
 
 @pytest.mark.slow
+@pytest.mark.versions
 def test_a_vector_of_switches_does_not_abort_xla():
     """With AVX-512 it does, if XLA is told to prefer vectors of that width."""
     script = """

@@ -48,20 +48,16 @@ def card(ordinal: int) -> cards.Card:
     )
 
 
-def is_lost(ordinal: int) -> bool:
-    """Whether an error lasts. After a fault in a kernel, every later call fails in the same way."""
+def is_lost() -> bool:
+    """Whether the error that this thread has met lasts, as a fault in a kernel does."""
     try:
-        from cuda import core
+        from cuda.bindings import driver
 
-        device = core.Device(ordinal)
-        device.set_current()
-    except Exception:
-        return False  # CUDA never started here
-    try:
-        device.sync()
-    except Exception:
-        return True
-    return False
+        status, context = driver.cuCtxGetCurrent()
+    except (ImportError, RuntimeError):  # CUDA never started here
+        return False
+    fine = driver.CUresult.CUDA_SUCCESS
+    return status == fine and int(context) != 0 and driver.cuCtxSynchronize()[0] != fine
 
 
 def bytes_per_member(fused: Fused, results: Sequence[np.ndarray]) -> int:

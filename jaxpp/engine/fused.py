@@ -117,7 +117,7 @@ class _Sweep:
         try:
             self._drain(ordinal, span, x64)
         except Exception as error:
-            if driver.is_lost(ordinal):
+            if driver.is_lost():
                 raise DeviceError(
                     f"A fused kernel faulted on GPU {ordinal}, and CUDA now fails for this whole "
                     "process. Start Python or the command again, with backend='xla' or "

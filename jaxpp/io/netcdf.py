@@ -77,6 +77,9 @@ def read(path: Path) -> Any:
             raise labels.changed(f"{name!r} was changed, or sorted along an axis without labels")
         return values
 
+    with open(path, "rb") as raw:
+        if raw.read(3) == b"CDF":  # what older releases of xarray write by default
+            raise labels.changed("it is netCDF-3 now; in xarray, save with engine='h5netcdf'")
     with h5netcdf.File(path, "r") as file:
         documents.check_version(file.attrs["format_version"])
         document, orders = json.loads(file.attrs["jaxpp"]), dict[str, np.ndarray]()

@@ -40,7 +40,7 @@ def unchecked(function: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Ma
     @functools.wraps(function)
     def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Made:
         changes = [switch(off[0]) for switch, off in _SWITCHES if switch.value not in off]
-        if jax.config.jax_disable_jit:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             changes.append(jax.disable_jit(False))
         if np.geterr() != _NUMPY_DEFAULTS:
             changes.append(np.errstate(**_lenient(np.geterr())))

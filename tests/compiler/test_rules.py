@@ -23,7 +23,7 @@ WHOLE = ["int8", "int32", "int64", "uint8", "uint32", "uint64"]
 COMPARISONS = [lax.lt, lax.le, lax.gt, lax.ge, lax.eq, lax.ne]
 RNG = np.random.default_rng(0)
 CASES = {}
-OF_A_LATER_JAX = {*composites.DEFINITIONS, "call_hi_primitive"}
+OF_A_LATER_JAX = {*composites.DEFINITIONS, "call_hi_primitive", "stack", "unstack"}
 
 
 def case(function, *arrays, name=None, shared=(), **tolerance):

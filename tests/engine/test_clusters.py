@@ -98,6 +98,7 @@ def test_a_scheduler_that_goes_away_with_the_last_tasks(monkeypatch, fate):
 
 
 @pytest.mark.slow
+@pytest.mark.versions
 def test_a_dask_cluster_that_closes_in_mid_run():
     from distributed import Client, LocalCluster
 

@@ -231,6 +231,7 @@ def test_check_device_prints_its_table(gpus, monkeypatch, capsys, spoiled, code,
 
 
 @pytest.mark.slow
+@pytest.mark.versions  # it fails if any kind of kernel leaves the compiler
 def test_ptx_is_written_without_a_gpu(tmp_path):
     done = python("-m", "jaxpp", "check-device", "--ptx", tmp_path, "--json")
     assert len(json.loads(done.stdout)["files"]) > 12

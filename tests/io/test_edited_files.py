@@ -125,7 +125,9 @@ def test_a_description_on_several_rows(tmp_path, monkeypatch, run):
     ],
 )
 def test_netcdf_sorted_or_transposed(tmp_path, run, edit):
-    edit(xarray.load_dataset(pp.save(run, tmp_path / "run.nc"))).to_netcdf(tmp_path / "edited.nc")
+    edit(xarray.load_dataset(pp.save(run, tmp_path / "run.nc"))).to_netcdf(
+        tmp_path / "edited.nc", engine="h5netcdf"
+    )
     assert_right(tmp_path / "edited.nc", run)
 
 
@@ -140,7 +142,9 @@ def test_netcdf_sorted_or_transposed(tmp_path, run, edit):
     ],
 )
 def test_edited_netcdf_is_refused_with_the_cause(tmp_path, run, edit, cause):
-    edit(xarray.load_dataset(pp.save(run, tmp_path / "run.nc"))).to_netcdf(tmp_path / "edited.nc")
+    edit(xarray.load_dataset(pp.save(run, tmp_path / "run.nc"))).to_netcdf(
+        tmp_path / "edited.nc", engine="h5netcdf"
+    )
     with pytest.raises(pp.JaxppError, match=cause):
         pp.load(tmp_path / "edited.nc")
 
@@ -149,7 +153,14 @@ def test_files_of_the_first_release_load_by_their_labels_too(tmp_path):
     old = DATA / "formats" / "1"
     pd.read_csv(old / "simulation.csv").sort_values(["species", "t"]).to_csv(tmp_path / "run.csv")
     xarray.load_dataset(old / "simulation.nc").sortby("species").transpose().to_netcdf(
-        tmp_path / "run.nc"
+        tmp_path / "run.nc", engine="h5netcdf"
     )
     for name in ("run.csv", "run.nc"):
         assert_right(tmp_path / name, pp.load(old / "simulation.json"))
+
+
+def test_a_file_saved_again_as_netcdf_3_is_refused_with_the_fix(tmp_path, run):
+    path = pp.save(run, tmp_path / "run.nc")
+    xarray.load_dataset(path).to_netcdf(tmp_path / "old.nc", engine="scipy")
+    with pytest.raises(pp.JaxppError, match=r"netCDF-3.*engine='h5netcdf'"):
+        pp.load(tmp_path / "old.nc")
