@@ -111,7 +111,7 @@ def assert_mean(samples, right):
     assert abs(samples.mean() - right) <= 4 * error + 1e-9, (samples.mean(), right, error)
 
 
-BY_THE_STEPS = {"floats", "others", "steps", "peaks", "end", "t_end"}
+BY_THE_STEPS = {"floats", "integers", "steps", "peaks", "end", "t_end"}
 
 
 def assert_alike(found, expected, tolerance, name):

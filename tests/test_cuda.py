@@ -55,8 +55,9 @@ def test_every_kernel(monkeypatch):
     def checked(kernel, system, plan, members, own, shared):
         if (key := (kernel, system, plan.solver)) not in seen:
             seen.add(key)
-            common = (plan.accuracy, shared)
-            leaves, tree = jax.tree.flatten((members, own, common))
+            leaves, tree = jax.tree.flatten(
+                kernel.block_arguments(system, plan, members, own, shared)[2:]
+            )
             arguments = lambda flat: jax.tree.unflatten(tree, flat)  # noqa: E731
             block = jax.jit(
                 lambda *flat: jax.tree.leaves(kernel.jitted(system, plan.solver, *arguments(flat)))

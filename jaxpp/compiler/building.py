@@ -105,6 +105,21 @@ def traced(function: Callable[..., Any], inputs: Sequence[Port]) -> tuple[Any, A
             return lower(closed, [port.own for port in inputs]), shapes
 
 
+def result_shapes(
+    function: Callable[..., Any], inputs: Sequence[Port], name: str | None = None
+) -> list[tuple[list[int], str]]:
+    """The shape and type of each array that `function` gives. With a `name` they stay on disk."""
+    key = _key(name, inputs, "shapes", jax.enable_x64.value)
+    if name and (entry := cache.read(key)):
+        return entry[0]
+    arrays = [jax.ShapeDtypeStruct(port.shape, port.dtype) for port in inputs]
+    leaves = jax.tree.leaves(jax.eval_shape(function, *arrays))
+    shapes = [(list(leaf.shape), leaf.dtype.name) for leaf in leaves]
+    if name:
+        cache.write(key, shapes, b"")
+    return shapes
+
+
 def build(
     function: Callable[..., Any],
     inputs: Sequence[Port],

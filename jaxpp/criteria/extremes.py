@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.engine.stepping import switches
+from jaxpp.engine.stepping import breakpoints
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params, values_at
 
@@ -18,24 +18,24 @@ _TIMES = np.unique(
         [np.linspace(0, 100, 4001), np.geomspace(1e-6, 1e6, 8000), np.geomspace(1e6, 1e18, 200)]
     )
 )
-_SWITCHES = 200
+_BREAKPOINTS = 200
 
 
 def sample_times(equations: Equations, p: Params) -> Array:
-    """Times that also fall on both sides of, and between, the first switches of the forcing."""
+    """Times that also fall on both sides of, and between, the first breakpoints of the forcing."""
     # As constants, XLA would work out each coefficient at all of them while compiling, and slowly.
     times = lax.optimization_barrier(jnp.asarray(_TIMES))
-    if not switches.has_switches(equations, p):
+    if not breakpoints.has_breakpoints(equations, p):
         return times
 
     def onward(t: Array, _: Any) -> tuple[Array, Array]:
-        switch = jnp.clip(
-            switches.next_switch(equations, t, lax.stop_gradient(p), t < 1e15), t, 1e15
+        edge = jnp.clip(
+            breakpoints.next_breakpoint(equations, t, lax.stop_gradient(p), t < 1e15), t, 1e15
         )
-        after = switch + 3 * switches.margin(switch)
-        return after, jnp.stack([(t + switch) / 2, switch, after])
+        after = edge + 3 * breakpoints.margin(edge)
+        return after, jnp.stack([(t + edge) / 2, edge, after])
 
-    return jnp.sort(jnp.append(times, lax.scan(onward, jnp.zeros(()), length=_SWITCHES)[1]))
+    return jnp.sort(jnp.append(times, lax.scan(onward, jnp.zeros(()), length=_BREAKPOINTS)[1]))
 
 
 def coefficients(equations: Equations, p: Params, t: Array) -> dict[str, Array]:

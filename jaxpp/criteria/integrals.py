@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpp.analysis.settling.thresholds import RETURNS
-from jaxpp.engine.crossings import Marked, Marks, find_events, member_events
+from jaxpp.engine.crossings import Marks, find_crossings, member_events
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.kernels import Lane
 from jaxpp.engine.options import Plan, make_plan
+from jaxpp.engine.system import Invading
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
@@ -67,7 +68,7 @@ def traced_mean(model: Model, p: Params, plane: Plane) -> Array:
     times = (jnp.zeros(()), jnp.zeros(()), jnp.where(plane.has_cycle, _LONGEST_LAP, 0.0))
 
     def lap(start: Array, marks: Marks) -> tuple[Array, Array]:
-        lane = Lane(Marked(dynamics), plan.solver, start, p, accuracy)
+        lane = Lane(Invading(dynamics), plan.solver, start, p, accuracy)
         [event] = member_events.function(lane, (times, marks), (jnp.zeros(1), jnp.int32(1))).events
         return event[1], event[2:]
 
@@ -83,7 +84,7 @@ def means(model: Model, values: Params, planes: Plane, backend: str | None) -> n
     def lap(start: np.ndarray, marks: Marks) -> tuple[np.ndarray, np.ndarray]:
         members = members_of(model, start, varied)
         # Keeping as many events as the analyses do shares their compiled code.
-        run = find_events(dynamics, plan, members, marks, (0, 0, _LONGEST_LAP), RETURNS, 1)
+        run = find_crossings(dynamics, plan, members, marks, (0, 0, _LONGEST_LAP), RETURNS, 1)
         return run.t[:, 0], run.position[:, 0]
 
     with np.errstate(divide="ignore", invalid="ignore"):

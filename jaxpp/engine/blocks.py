@@ -14,7 +14,7 @@ from jaxpp.engine.devices import devices_for, shares
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.quotas import cores, machine_memory
-from jaxpp.engine.stepping import solvers
+from jaxpp.engine.stepping import methods
 from jaxpp.engine.threads import WORKERS, outcome
 
 CPU_BLOCK = 64
@@ -44,7 +44,7 @@ def block_size(
     vector_bytes = 2 * 8 * (256 * species + 8 * weight)
     member_bytes = vector_bytes + 2 * 8 * 32 * species**2
     if device.platform == "cpu":
-        usual = CPU_BLOCK if solvers.is_explicit(plan.solver) else NARROW_BLOCK
+        usual = CPU_BLOCK if methods.is_explicit(plan.solver) else NARROW_BLOCK
         # Only implicit solvers and tangents, which narrow the block, hold matrices.
         needs = member_bytes if width or usual == NARROW_BLOCK else vector_bytes
         room = machine_memory() // (needs * (plan.threads or cores()))

@@ -1,6 +1,11 @@
-"""Maxima and crossings of sections, located inside the solve at the solver's accuracy."""
+"""Maxima and crossings of sections, located inside the solve at the solver's accuracy.
 
-from dataclasses import dataclass
+An observer watches one mark for each variable, and pauses after the step in which one falls through
+0. The secant method then finds the time, with each of its points reached by a side step from the
+start of that step. A mark must first have been clearly positive, so that the solver's own wiggles
+about an equilibrium are not taken for cycles.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
@@ -8,31 +13,49 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.engine.coordinates import true_logs
+from jaxpp.engine.arithmetic import select, total
+from jaxpp.engine.coordinates.member import Member, Vector
+from jaxpp.engine.coordinates.positions import true_logs
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.jobs import with_stiff_fallback
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Solved
-from jaxpp.engine.stepping.arithmetic import select, total
-from jaxpp.engine.stepping.stepper import Stepper, Walker
-from jaxpp.engine.system import Member, State, System, Vector
+from jaxpp.engine.stepping.driver import Driver
+from jaxpp.engine.stepping.events.stepper import EventState
+from jaxpp.engine.stepping.interface import Carry, Flag, Scalar
+from jaxpp.engine.stepping.step_size import with_step
+from jaxpp.engine.system import Invading, State, System
 from jaxpp.modeling.dynamics import Dynamics, Role
 
-_SECANT_STEPS = 3
+_SECANT_STEPS = 3  # each raises the error to the power 1.6, and a last one needs no solve
 _NOISE = 20  # in tolerances: smaller wiggles about an equilibrium are the solver's own
+_EMPTY = 50  # an empty stage has no logarithm, and counts as this far below any level
+_FALLEN = -1
 
 
 class Marks(NamedTuple):
     """One mark per variable: slope[i] u'[i] + height[i] (u[i] - level[i]), in solver coordinates.
 
-    An event is a mark falling through zero. So slope 1 finds maxima, slope -1 minima, and height
+    A crossing is a mark falling through zero. So slope 1 finds maxima, slope -1 minima, and height
     -1 upward crossings of a level. Each has shape (members, species), or broadcasts to it.
     """
 
     slope: Any = 0.0
     height: Any = 0.0
     level: Any = 0.0
+
+    def measured(self, system: System, position: Vector, member: Member) -> Vector:
+        """What is held against the levels."""
+        return position
+
+
+class _DensityMarks(Marks):
+    """The levels are true logarithms, also for the variables of a group."""
+
+    def measured(self, system: System, position: Vector, member: Member) -> Vector:
+        logs = zip(system.true_logs(position, member), self.level)
+        return tuple(jnp.where(u == -jnp.inf, level - _EMPTY, u) for u, level in logs)
 
 
 class _Ring(Solved):
@@ -42,8 +65,8 @@ class _Ring(Solved):
     steps: np.ndarray
 
 
-class Events(Solved):
-    """Events in order of time, padded at the end with NaN."""
+class Crossings(Solved):
+    """Crossings in order of time, padded at the end with NaN."""
 
     mark: np.ndarray  # (members, kept)
     t: np.ndarray
@@ -53,133 +76,154 @@ class Events(Solved):
     steps: np.ndarray
 
 
+class _Point(NamedTuple):
+    t: Scalar
+    position: Vector
+    marks: Vector
+
+
 class _Seen(NamedTuple):
-    before: Any  # (t, position, marks) at the start of the last step
-    after: Any
-    armed: Vector  # how clearly each mark has been positive; negative once it has fallen
+    before: _Point  # at the start of the last step
+    after: _Point
+    armed: Vector  # how clearly each mark has been positive, or `_FALLEN`
 
 
-@dataclass(frozen=True)
-class _Tracking(System):
-    tracks_absent = True
+class _Sections(NamedTuple):
+    """The observer. It pauses when a mark has fallen through zero after the time `start`."""
 
+    system: System
+    marks: Marks
+    noise: Scalar
+    start: Scalar
 
-@dataclass(frozen=True)
-class Marked(_Tracking):
-    """Pauses when a mark has fallen through zero. `member.extra` is (marks, noise, from)."""
+    def point(self, t: Scalar, position: Vector, motion: Vector, member: Member) -> _Point:
+        terms = zip(motion, self.marks.measured(self.system, position, member), *self.marks)
+        marks = tuple(slope * du + height * (u - level) for du, u, slope, height, level in terms)
+        return _Point(t, position, marks)
 
-    by_density: bool = False  # levels are true logarithms, also for the variables of a group
+    def first(self, t: Scalar, position: Vector, member: Member) -> _Seen:
+        """A start above a level counts. A start on a slope does not, having risen for no time."""
+        point = self.point(t, position, self.system.motion(t, position, member), member)
+        pairs = zip(point.marks, self.marks.slope)
+        armed = tuple(jnp.where(slope == 0, jnp.maximum(mark, 0), 0) for mark, slope in pairs)
+        return _Seen(before=point, after=point, armed=armed)
 
-    def marks(self, position: Vector, motion: Vector, member: Member) -> Vector:
-        if self.by_density:
-            # An empty stage has no logarithm, and is below any level.
-            logs = zip(self.true_logs(position, member), member.extra[0].level)
-            position = tuple(jnp.where(u == -jnp.inf, level - 50, u) for u, level in logs)
-        terms = zip(motion, position, *member.extra[0])
-        return tuple(slope * du + height * (u - level) for du, u, slope, height, level in terms)
-
-    def observe(self, seen: _Seen, t: Array, state: State, member: Member) -> tuple[Any, Any]:
-        _, noise, start = member.extra
+    def update(self, seen: _Seen, t: Scalar, state: State, member: Member) -> tuple[_Seen, Flag]:
+        position = state.position
         # The solver has just computed this motion, and the compiler shares the work.
-        marks = self.marks(state.position, self.motion(t, state.position, member), member)
-        scales, armed = self.scales(state.position, state.position, member), []
-        for mark, scale, slope, was in zip(marks, scales, member.extra[0].slope, seen.armed):
-            clarity = mark * jnp.where(slope == 0, 1, t - seen.after[0]) / scale
-            fell = (was > noise) & (t > start)
-            armed.append(jnp.where(mark > 0, jnp.maximum(was, clarity), jnp.where(fell, -1, 0)))
+        point = self.point(t, position, self.system.motion(t, position, member), member)
+        scales = self.system.scales(position, position, member)
+        armed = []
+        for mark, scale, slope, was in zip(point.marks, scales, self.marks.slope, seen.armed):
+            clarity = mark * jnp.where(slope == 0, 1, t - seen.after.t) / scale
+            fallen = jnp.where((was > self.noise) & (t > self.start), _FALLEN, 0)
+            armed.append(jnp.where(mark > 0, jnp.maximum(was, clarity), fallen))
         pause = total([jnp.minimum(a, 0) for a in armed]) < 0
-        return _Seen(seen.after, (t, state.position, marks), tuple(armed)), pause
+        return _Seen(before=seen.after, after=point, armed=tuple(armed)), pause
 
 
-def _next_event(stepper: Stepper, walker: Walker, end: Array) -> tuple[Walker, Array]:
-    """Run to the next event, and pin it down by secant steps aside from the step before it."""
-    system, member = stepper.system, stepper.member
-    assert isinstance(system, Marked)
-    unpack = system.unpack
+class _Estimate(NamedTuple):
+    """One point of the secant method."""
 
-    def waiting(w: Walker) -> Array:
-        return jnp.any(unpack(w.pace.seen.armed) < 0)
+    t: Scalar
+    mark: Scalar
+    position: Array
 
-    def turn(i: Array, carry: Any) -> Any:
-        main, behind, (a, mark_a, _), (b, mark_b, u_b) = carry
-        seen, aside = main.pace.seen, i > 0
-        guess = b - mark_b * (b - a) / jnp.where(mark_a == mark_b, jnp.inf, mark_b - mark_a)
-        goal = jnp.where(aside, jnp.clip(guess, seen.before[0], seen.after[0]), end)
 
-        def going(w: Walker) -> Array:
-            return w.ok & (w.t < goal) & (aside == waiting(main)) & (aside | ~waiting(w))
+def _spread(older: _Estimate, newer: _Estimate) -> Scalar:
+    """Infinite for equal marks, so that the secant then stays where it is."""
+    return jnp.where(older.mark == newer.mark, jnp.inf, newer.mark - older.mark)
+
+
+def _next_crossing(
+    driver: Driver, sections: _Sections, carry: Carry, end: Scalar
+) -> tuple[Carry, Array]:
+    """The carry after the step with the next crossing, and (which mark, time, position)."""
+    system = driver.system
+
+    def has_fallen(carry: Carry) -> Array:
+        return jnp.any(system.unpack(carry.seen.armed) < 0)
+
+    # The first turn runs to the crossing and the others step aside, so one hot loop serves all.
+    def turn(i: Array, search: Any) -> Any:
+        main, behind, older, newer = search
+        aside = i > 0
+        guess = newer.t - newer.mark * (newer.t - older.t) / _spread(older, newer)
+        goal = jnp.where(aside, jnp.clip(guess, main.seen.before.t, main.seen.after.t), end)
+
+        def going(carry: Carry) -> Array:
+            is_wanted = (aside == has_fallen(main)) & (aside | ~has_fallen(carry))
+            return carry.ok & (carry.t < goal) & is_wanted
 
         moved = lax.while_loop(
-            going, lambda w: stepper.segment(w, goal), select(aside, behind, main)
+            going, lambda carry: driver.segment(carry, goal), select(aside, behind, main)
         )
         main = select(aside, main, moved)
-        seen = main.pace.seen
-        which = jnp.arange(system.dynamics.size) == jnp.argmin(unpack(seen.armed))
+        before, after, armed = main.seen
+        which = jnp.arange(system.dynamics.size) == jnp.argmin(system.unpack(armed))
 
-        def point(t: Array, position: Vector, marks: Vector) -> tuple[Array, Array, Array]:
-            return t, jnp.sum(jnp.where(which, unpack(marks), 0)), unpack(position)
+        def estimate(point: _Point) -> _Estimate:
+            mark = jnp.sum(jnp.where(which, system.unpack(point.marks), 0))
+            return _Estimate(point.t, mark, system.unpack(point.position))
 
-        here = moved.state.position
-        newest = point(moved.t, here, system.marks(here, moved.slope.position, member))
-        restart = stepper.start(seen.before[0], State(seen.before[1]), end, seen)
-        restart = restart._replace(pace=restart.pace._replace(dt=seen.after[0] - seen.before[0]))
-        ends = select(aside, ((b, mark_b, u_b), newest), (point(*seen.before), point(*seen.after)))
+        newest = sections.point(moved.t, moved.state.position, moved.slope.position, driver.member)
+        restart = driver.start(before.t, State(before.position), end, main.seen)
+        restart = with_step(restart, after.t - before.t)
+        ends = select(aside, (newer, estimate(newest)), (estimate(before), estimate(after)))
         return main, select(aside, behind, restart), *ends
 
-    blank = (walker.t, walker.t, unpack(walker.state.position))
-    walker, _, (a, mark_a, u_a), (b, mark_b, u_b) = lax.fori_loop(
-        0, 1 + _SECANT_STEPS, turn, (walker, walker, blank, blank)
+    blank = _Estimate(carry.t, carry.t, system.unpack(carry.state.position))
+    search = (carry, carry, blank, blank)
+    carry, _, older, newer = lax.fori_loop(0, 1 + _SECANT_STEPS, turn, search)
+    share = jnp.clip(newer.mark / _spread(older, newer), -1, 1)
+    armed = system.unpack(carry.seen.armed)
+    which = jnp.where(has_fallen(carry) & carry.ok, jnp.argmin(armed), -1)
+    disarmed = system.pack(jnp.where(jnp.arange(len(armed)) == which, 0, armed))
+    t = newer.t + share * (older.t - newer.t)
+    position = newer.position + share * (older.position - newer.position)
+    crossing = jnp.hstack([which.astype(t.dtype), t, position])
+    return carry._replace(seen=carry.seen._replace(armed=disarmed)), crossing
+
+
+def _ring_of(driver: Driver, carry: Carry, events: Array) -> _Ring:
+    last = driver.system.located(carry.state.position, driver.member)
+    return _Ring.traced(
+        events=events,
+        end=jnp.where(carry.ok, last, jnp.nan),
+        t_end=carry.t,
+        status=carry.status.astype(np.int8),
+        steps=carry.steps,
     )
-    share = jnp.clip(mark_b / jnp.where(mark_a == mark_b, jnp.inf, mark_b - mark_a), -1, 1)
-    armed = unpack(walker.pace.seen.armed)
-    which = jnp.where(waiting(walker) & walker.ok, jnp.argmin(armed), -1)
-    seen = walker.pace.seen._replace(
-        armed=system.pack(jnp.where(jnp.arange(len(armed)) == which, 0, armed))
-    )
-    event = jnp.hstack([which.astype(b.dtype), b + share * (a - b), u_b + share * (u_a - u_b)])
-    return walker._replace(pace=walker.pace._replace(seen=seen)), event
 
 
 @Kernel
 def member_events(lane: Lane, own: tuple[Vector, Marks], shared: tuple[Array, Array]) -> _Ring:
-    from jaxpp.engine.stepping.tableaus import in_any_member
+    from jaxpp.engine.stepping.solving import in_any_member
 
-    system, ((t0, start, end), marks), (ring, most) = lane.system, own, shared
-    assert isinstance(system, Marked)
-    packed = Marks(*map(system.pack, marks))
-    stepper, position = lane.begin((packed, _NOISE * lane.accuracy.rtol, start))
-    first = system.marks(position, system.motion(t0, position, stepper.member), stepper.member)
-    armed = tuple(
-        jnp.where(s == 0, jnp.maximum(mark, 0), 0) for mark, s in zip(first, packed.slope)
-    )
-    walker = stepper.start(
-        t0, State(position), end, _Seen((t0, position, first), (t0, position, first), armed)
-    )
+    system = lane.system
+    (t0, start, end), marks = own
+    ring, most = shared
+    packed = type(marks)(*map(system.pack, marks))
+    sections = _Sections(system, packed, noise=_NOISE * lane.accuracy.rtol, start=start)
+    driver, position = lane.begin(observer=sections)
+    carry = driver.start(t0, State(position), end, sections.first(t0, position, driver.member))
 
-    def turn(carry: Any) -> Any:
-        count, _, walker, events = carry
-        walker, event = _next_event(stepper, walker, end)
+    def turn(search: Any) -> Any:
+        count, _, carry, events = search
+        carry, event = _next_crossing(driver, sections, carry, end)
         row, found = count % len(ring), event[0] >= 0
         kept = jnp.where(found, event, lax.dynamic_index_in_dim(events, row, keepdims=False))
         # One condition for the whole block, or vmap would copy the ring at every turn.
         more = in_any_member(found) & (count + 1 < most)
-        return count + 1, more, walker, lax.dynamic_update_index_in_dim(events, kept, row, 0)
+        return count + 1, more, carry, lax.dynamic_update_index_in_dim(events, kept, row, 0)
 
     empty = jnp.full((len(ring), 2 + system.dynamics.size), jnp.nan, t0.dtype)
-    _, _, walker, events = lax.while_loop(
-        lambda c: c[1], turn, (jnp.zeros_like(most), True, walker, empty)
-    )
-    last = jnp.where(walker.ok, system.located(walker.state.position, stepper.member), jnp.nan)
-    return _Ring.traced(
-        events=events,
-        end=last,
-        t_end=walker.t,
-        status=walker.status.astype(np.int8),
-        steps=walker.steps,
-    )
+    first = (jnp.zeros_like(most), True, carry, empty)
+    _, _, carry, events = lax.while_loop(lambda search: search[1], turn, first)
+    return _ring_of(driver, carry, events)
 
 
-def find_events(
+def find_crossings(
     dynamics: Dynamics,
     plan: Plan,
     members: Members,
@@ -188,13 +232,15 @@ def find_events(
     keep: int,
     most: int = 2**31 - 1,
     by_density: bool = False,
-) -> Events:
+) -> Crossings:
     """The last `keep` events of each member, stopping after `most`. `times` is (t0, from, to)."""
 
     def compute(members: Members, plan: Plan, own: Any) -> _Ring:
-        system = Marked(dynamics, by_density and bool(dynamics.groups))
-        return member_events(system, plan, members, own, (np.zeros(keep), np.int32(most)))
+        shared = (np.zeros(keep), np.int32(most))
+        return member_events(Invading(dynamics), plan, members, own, shared)
 
+    if by_density and dynamics.groups:
+        marks = _DensityMarks(*marks)
     spread = jax.tree.map(
         lambda a: np.broadcast_to(np.asarray(a, float), members.position.shape), marks
     )
@@ -205,21 +251,30 @@ def _each(times: Any, members: Members) -> tuple[np.ndarray, ...]:
     return tuple(np.broadcast_to(np.asarray(t, float), members.size) for t in times)
 
 
-def _in_order(run: _Ring) -> Events:
+def _in_order(run: _Ring) -> Crossings:
     events = np.take_along_axis(run.events, np.argsort(run.events[..., 1], 1)[..., None], 1)
     mark, t, position = events[..., 0], events[..., 1], events[..., 2:]
-    return Events(run.status, mark, t, position, run.end, run.t_end, run.steps, stiff=run.stiff)
+    return Crossings(
+        status=run.status,
+        mark=mark,
+        t=t,
+        position=position,
+        end=run.end,
+        t_end=run.t_end,
+        steps=run.steps,
+        stiff=run.stiff,
+    )
 
 
 @Kernel
 def _after_jumps(lane: Lane, own: tuple[Array, Array, Array], ring: Array) -> _Ring:
     (t0, start, end), system = own, lane.system
-    stepper, position = lane.begin()
+    driver, position = lane.begin()
 
-    def turn(carry: tuple[Array, Walker, Array]) -> tuple[Array, Walker, Array]:
-        count, walker, events = carry
-        moved = stepper.segment(walker, end)
-        acted = moved.course.counts > walker.course.counts
+    def turn(search: tuple[Array, Carry, Array]) -> tuple[Array, Carry, Array]:
+        count, carry, events = search
+        moved = driver.segment(carry, end)
+        acted = moved.of(EventState).counts > carry.of(EventState).counts
         found = jnp.any(acted) & moved.ok & (moved.t > start)
         which = jnp.argmax(acted).astype(t0.dtype)
         event = jnp.hstack([which, moved.t, system.unpack(moved.state.position)])
@@ -228,20 +283,20 @@ def _after_jumps(lane: Lane, own: tuple[Array, Array, Array], ring: Array) -> _R
         return count + found, moved, lax.dynamic_update_index_in_dim(events, kept, row, 0)
 
     empty = jnp.full((len(ring), 2 + system.dynamics.size), jnp.nan, t0.dtype)
-    first = (jnp.int32(0), stepper.start(t0, State(position), end), empty)
-    _, walker, events = lax.while_loop(
+    first = (jnp.int32(0), driver.start(t0, State(position), end), empty)
+    _, carry, events = lax.while_loop(
         lambda c: c[1].ok & (c[1].t < end) & (c[0] < len(ring)), turn, first
     )
-    last = jnp.where(walker.ok, system.located(walker.state.position, stepper.member), jnp.nan)
-    status = walker.status.astype(np.int8)
-    return _Ring.traced(events=events, end=last, t_end=walker.t, status=status, steps=walker.steps)
+    return _ring_of(driver, carry, events)
 
 
-def find_jumps(dynamics: Dynamics, plan: Plan, members: Members, times: Any, keep: int) -> Events:
+def find_jumps(
+    dynamics: Dynamics, plan: Plan, members: Members, times: Any, keep: int
+) -> Crossings:
     """The positions just after each member's first `keep` events. `times` is (t0, from, to)."""
 
     def compute(members: Members, plan: Plan, own: Any) -> _Ring:
-        return _after_jumps(_Tracking(dynamics), plan, members, own, np.zeros(keep))
+        return _after_jumps(Invading(dynamics), plan, members, own, np.zeros(keep))
 
     return _in_order(with_stiff_fallback(compute, members, plan, _each(times, members)))
 
@@ -265,7 +320,7 @@ def first_below(
         marks = Marks(
             height=np.isinf(times[rows]), level=np.where(np.isinf(times[rows]), lowered, 0)
         )
-        run = find_events(
+        run = find_crossings(
             dynamics, plan, members.pick(rows), marks, (t0, t0, end), size, size, True
         )
         own = np.where(run.mark[..., None] == np.arange(size), run.t[..., None], np.inf).min(1)

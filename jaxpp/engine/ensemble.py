@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpp.engine.coordinates import to_position
+from jaxpp.engine.coordinates.positions import to_position
 from jaxpp.engine.sampling import Cloud, in_order, recipe_of
-from jaxpp.engine.stepping.spacing import STREAM
 from jaxpp.engine.streams import Streams
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling import domains, labels
@@ -18,7 +17,6 @@ from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_rule, is_traced
 
-START = "the start"  # among `Members.arrays`, if the ensemble keeps its starts
 _MOST_CHECKED = 2**20  # starts; any later one outside the domain fails with its status
 
 
@@ -29,6 +27,9 @@ class Members(NamedTuple):
     scalars: np.ndarray  # (members, scalar parameters), in the order of the equations' shapes
     arrays: dict[str, np.ndarray]  # array parameters that vary, each (members, ...)
     fixed: dict[str, np.ndarray]  # array parameters that all share
+    stream: np.ndarray | None = None  # of each member's noise
+    levels: np.ndarray | None = None  # (members, totals + 1): its own conserved totals, and pull
+    starts: np.ndarray | None = None  # the states themselves, where positions are yet to be chosen
 
     @property
     def size(self) -> int:
@@ -36,8 +37,12 @@ class Members(NamedTuple):
 
     def pick(self, rows: Any) -> "Members":
         """Some of the members."""
-        arrays = {name: values[rows] for name, values in self.arrays.items()}
-        return Members(self.position[rows], self.scalars[rows], arrays, self.fixed)
+        return jax.tree.map(lambda own: own[rows], self.own)._replace(fixed=self.fixed)
+
+    @property
+    def own(self) -> "Members":
+        """Only the arrays that have a member axis."""
+        return self._replace(fixed={})
 
     def at(self, position: np.ndarray) -> "Members":
         """The same members somewhere else."""
@@ -92,11 +97,10 @@ class Ensemble:
         starts = self.starts(start, stop)
         position = to_position(self.dynamics, starts)
         members = members_of(self.model, position, self._values(start, stop))
-        if self.keeps_starts:
-            members.arrays[START] = starts
-        if self.streams:
-            members.arrays[STREAM] = self.streams.take(start, stop)
-        return members
+        return members._replace(
+            stream=self.streams.take(start, stop) if self.streams else None,
+            starts=starts if self.keeps_starts else None,
+        )
 
     def _values(self, start: int, stop: int) -> dict[str, np.ndarray]:
         shapes = self.model.equations.shapes

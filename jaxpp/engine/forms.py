@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.engine.coordinates import to_position
-from jaxpp.engine.ensemble import START, Ensemble, Members
+from jaxpp.engine.coordinates.positions import to_position
+from jaxpp.engine.ensemble import Ensemble, Members
 from jaxpp.engine.jobs import Job
 from jaxpp.engine.kernels import scalar_names
 from jaxpp.engine.options import Plan
@@ -35,8 +35,8 @@ class _ByForm:
     in_shares: bool
 
     def __call__(self, members: Members, plan: Plan) -> Any:
-        arrays = dict(members.arrays)
-        starts, members = arrays.pop(START), members._replace(arrays=arrays)
+        assert members.starts is not None
+        starts, members = members.starts, members._replace(starts=None)
         has = np.array([members.scalars[:, column] == value for column, value in self.switches])
         result = None
         for pattern, dynamics in self.forms.items():

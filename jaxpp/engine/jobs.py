@@ -17,7 +17,7 @@ from jaxpp.engine.quotas import cores, machine_memory, require_memory
 from jaxpp.engine.records import Solved, fields_of
 from jaxpp.engine.remote import Span
 from jaxpp.engine.status import Status
-from jaxpp.engine.stepping import solvers
+from jaxpp.engine.stepping import methods
 
 Made = TypeVar("Made", bound=Solved | dict[str, Any])
 
@@ -37,7 +37,7 @@ def with_stiff_fallback(
     arrays["stiff"] = stiff | arrays.get("stiff", False)
     if stiff.any():
         most = plan.max_implicit_steps or plan.max_steps
-        again = replace(plan, solver=solvers.implicit(), chosen_solver=True, max_steps=most)
+        again = replace(plan, solver=methods.IMPLICIT, chosen_solver=True, max_steps=most)
         own = jax.tree.map(lambda values: values[stiff], own)
         for name, values in fields_of(compute(members.pick(stiff), again, *own)).items():
             if name != "stiff" and values is not None:

@@ -9,24 +9,28 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpp.compiler import building
 from jaxpp.compiler.executable import Port
 from jaxpp.engine import backends, compiled, detours, fused, native
 from jaxpp.engine.blocks import in_precision, map_blocks
+from jaxpp.engine.coordinates.member import Member, Vector
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import fields_of
-from jaxpp.engine.stepping import solvers
-from jaxpp.engine.stepping.noisy import stepper_for
-from jaxpp.engine.stepping.stepper import Accuracy, Stepper
-from jaxpp.engine.system import System, Vector
+from jaxpp.engine.stepping import methods, observers
+from jaxpp.engine.stepping.assembly import driver_for
+from jaxpp.engine.stepping.driver import Driver
+from jaxpp.engine.stepping.interface import Accuracy, Observer, Setting
+from jaxpp.engine.system import System
 from jaxpp.engine.totals import with_levels
 from jaxpp.modeling.checking import unchecked
-from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.dynamics import Dynamics, Level
 from jaxpp.modeling.equations import exact_products
 from jaxpp.modeling.packed import MOST_LOOSE, Packed
 from jaxpp.modeling.parameters import Params
 
 Made = TypeVar("Made")
+_MOST_SHAPES = 256
 
 
 def scalar_names(dynamics: Dynamics) -> list[str]:
@@ -42,14 +46,36 @@ class Lane(NamedTuple):
     position: Array
     params: Params
     accuracy: Accuracy
+    stream: Array | None = None
+    level: Level | None = None
 
-    def begin(self, extra: Any = None) -> tuple[Stepper, Vector]:
-        """The member's stepper, and its start in the solver's layout."""
+    def member(self, extra: Any = None) -> tuple[Vector, Member]:
+        """The member's start in the solver's layout, and what stays fixed for it."""
         share = self.accuracy.atol / self.accuracy.rtol
         position, member = self.system.member(self.position, self.params, share)
-        return stepper_for(
-            self.system, self.solver, member._replace(extra=extra), self.accuracy
+        return position, member._replace(extra=extra, stream=self.stream, level=self.level)
+
+    def begin(self, extra: Any = None, observer: Observer | None = None) -> tuple[Driver, Vector]:
+        """The driver that moves the member, and its start in the solver's layout."""
+        position, member = self.member(extra)
+        observer = observers.default_for(self.system) if observer is None else observer
+        return driver_for(
+            Setting(self.system, member, self.accuracy, observer), self.solver
         ), position
+
+
+class _Common(NamedTuple):
+    """What all members of a launch share."""
+
+    fixed: dict[str, Any]  # array parameters
+    weights: Any  # of the conserved totals that are held
+    accuracy: Accuracy
+    shared: Any  # the kernel's own
+
+
+def _common(system: System, plan: Plan, members: Members, shared: Any) -> _Common:
+    level = system.dynamics.level
+    return _Common(members.fixed, level.weights if level else None, plan.accuracy, shared)
 
 
 def _is_ours(thing: Any) -> bool:
@@ -71,28 +97,43 @@ class Kernel(Generic[Made]):
     """Wraps `function(lane, own, shared)`: `own` differs between members and `shared` does not."""
 
     def __init__(self, function: Callable[[Lane, Any, Any], Made]) -> None:
-        def block(system: System, solver: Any, members: Members, own: Any, common: Any) -> Any:
-            one = jax.vmap(functools.partial(self._member, system, solver), (0, None))
-            with exact_products(members.position.dtype):
-                return one((*members[:3], own), (members.fixed, *common))
-
-        block.__name__ = function.__name__.strip("_")
         self.function = function
-        self.jitted = compiled.jit(block, static_argnums=(0, 1))
 
-    def _member(self, system: System, solver: Any, each: Any, common: Any) -> Any:
-        (position, scalars, arrays, own), (fixed, accuracy, shared) = each, common
+    @functools.cached_property
+    def jitted(self) -> Any:
+        """For XLA: the function of `(system, solver, (members, own), common)`, under `vmap`."""
+
+        def block(system: System, solver: Any, each: tuple[Members, Any], common: _Common) -> Any:
+            one = jax.vmap(functools.partial(self._member, system, solver), (0, None))
+            with exact_products(each[0].position.dtype):
+                return one(each, common)
+
+        block.__name__ = self.function.__name__.strip("_")
+        return compiled.jit(block, static_argnums=(0, 1))
+
+    def _member(self, system: System, solver: Any, each: Any, common: _Common) -> Any:
+        member, own = each
         names = tuple(scalar_names(system.dynamics))
-        params: Params = Packed(names, scalars, arrays | fixed)
+        params: Params = Packed(names, member.scalars, member.arrays | common.fixed)
         if len(names) <= MOST_LOOSE:
-            params = {**dict(zip(names, scalars)), **arrays, **fixed}
-        return self.function(Lane(system, solver, position, params, accuracy), own, shared)
+            params = {**dict(zip(names, member.scalars)), **member.arrays, **common.fixed}
+        level = None
+        if member.levels is not None:
+            level = Level(common.weights, values=member.levels[:-1], pull=member.levels[-1])
+        lane = Lane(system, solver, member.position, params, common.accuracy, member.stream, level)
+        return self.function(lane, own, common.shared)
+
+    def block_arguments(
+        self, system: System, plan: Plan, members: Members, own: Any, shared: Any
+    ) -> tuple[Any, ...]:
+        """Those of `jitted`."""
+        common = in_precision(_common(system, plan, members, shared), plan.dtype)
+        return system, plan.solver, (members.own, own), common
 
     def launch(self, system: System, plan: Plan, members: Members, own: Any, shared: Any) -> Any:
         """Run one block in XLA, which compiles each size of block anew."""
         compiled.make_room((self, system, plan.solver))
-        common = (plan.accuracy, in_precision(shared, plan.dtype))
-        return self.jitted(system, plan.solver, members, own, common)
+        return self.jitted(*self.block_arguments(system, plan, members, own, shared))
 
     @unchecked
     def __call__(
@@ -138,7 +179,7 @@ class Kernel(Generic[Made]):
         self, system: System, plan: Plan, members: Members, own: Any, shared: Any, rows: Any
     ) -> native.Request:
         """A call in the compiler's terms."""
-        each, common = (*members[:3], own), (members.fixed, plan.accuracy, shared)
+        each, common = (members.own, own), _common(system, plan, members, shared)
         tree: Any
         leaves, tree = jax.tree.flatten((each, common))
         inputs, owned = [_as_array(a, plan.dtype) for a in leaves], tree.children()[0].num_leaves
@@ -154,10 +195,32 @@ class Kernel(Generic[Made]):
             name = (
                 f"{self.function.__module__}.{self.function.__name__} {system} {plan.solver} {tree}"
             )
-            return flat, ports, name if ours and isinstance(plan.solver, solvers.Method) else None
+            return flat, ports, name if ours and isinstance(plan.solver, methods.Method) else None
 
         key = (self, system, plan.solver, tree, forms, jax.enable_x64.value)
         return native.Request(key, recipe, members.size, inputs, rows or {})
+
+
+_SHAPES: dict[Any, list[Any]] = {}
+
+
+def blank_result(
+    function: Callable[..., Any], system: System, plan: Plan, members: Members
+) -> tuple[np.ndarray, ...]:
+    """Zeros like the arrays that a function of one member would give. Nothing is compiled.
+
+    Their shapes may depend only on the system and the precision. They are kept on disk, so that a
+    kernel that is found there still needs no tracing.
+    """
+    key = (function, system, plan.dtype, jax.enable_x64.value)
+    if (shapes := _SHAPES.get(key)) is None:
+        members = with_levels(system.dynamics, members)
+        request = Kernel(function).request(system, plan.explicit(), members, (), (), None)
+        shapes = building.result_shapes(*request.recipe())
+        if len(_SHAPES) >= _MOST_SHAPES:
+            _SHAPES.clear()
+        _SHAPES[key] = shapes
+    return tuple(np.broadcast_to(np.zeros(shape, t), (members.size, *shape)) for shape, t in shapes)
 
 
 class Call(NamedTuple):

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from jaxpp.engine.devices import only_on_workers
-from jaxpp.engine.stepping import solvers
-from jaxpp.engine.stepping.stepper import Accuracy
+from jaxpp.engine.stepping import methods
+from jaxpp.engine.stepping.interface import Accuracy
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling.parameters import is_traced
 
@@ -72,12 +72,12 @@ class Plan:
 
     @functools.cached_property
     def _explicit(self) -> "Plan":
-        return replace(self, solver=solvers.prepared(None), max_steps=1)
+        return replace(self, solver=methods.DEFAULT, max_steps=1)
 
     def record(self) -> dict[str, Any]:
         """The settings that shape a result, for saving beside it."""
         limits = {name: getattr(self, name) for name in ("rtol", "atol", "max_dt", "max_steps")}
-        return limits | {"solver": solvers.name_of(self.solver), "dtype": self.dtype.name}
+        return limits | {"solver": methods.name_of(self.solver), "dtype": self.dtype.name}
 
 
 def positive(value: Any, name: str, or_zero: bool = False) -> float:
@@ -110,6 +110,15 @@ def _dtype(choice: Any) -> np.dtype:
     if dtype.itemsize > widest.itemsize:
         raise InputError("float64 is switched off in JAX. Unset JAX_ENABLE_X64, or use float32.")
     return dtype
+
+
+def _solver(choice: Any) -> Any:
+    """A `methods.Method`, or else a diffrax solver with an error estimate."""
+    if choice is None:
+        return methods.DEFAULT
+    from jaxpp.engine.stepping.solving import checked
+
+    return checked(choice)
 
 
 def make_plan(options: Mapping[str, Any], rtol: float = 1e-8) -> Plan:
@@ -148,7 +157,7 @@ def make_plan(options: Mapping[str, Any], rtol: float = 1e-8) -> Plan:
     if executor is not None and only_on_workers(values["device"]):
         values |= {"device": "cpu", "workers_device": values["device"]}
     chosen = values["solver"] is not None
-    return Plan(**values | {"solver": solvers.prepared(values["solver"])}, chosen_solver=chosen)  # type: ignore[arg-type]
+    return Plan(**values | {"solver": _solver(values["solver"])}, chosen_solver=chosen)  # type: ignore[arg-type]
 
 
 def exact_plan(options: Mapping[str, Any], rtol: float = 1e-8) -> Plan:

@@ -12,7 +12,7 @@ from jaxpp.engine.ensemble import Ensemble, make_ensemble
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Options, Plan, make_plan
 from jaxpp.engine.sampling import MAX_MEMBERS
-from jaxpp.engine.stepping import spacing
+from jaxpp.engine.stepping.noise import spacing
 from jaxpp.engine.streams import NOISE_OPTIONS, NOISY_RTOL, Streams, streams_from
 from jaxpp.engine.system import System
 from jaxpp.errors import InputError, TooLargeError, unknown
@@ -62,8 +62,8 @@ def prepared(
 
 @Kernel
 def _cell(lane: Lane, _: object, t0: Array) -> Array:
-    stepper, position = lane.begin()
-    return spacing.natural_cell(lane.system, t0, jnp.asarray(jnp.inf), position, stepper.member)
+    position, member = lane.member()
+    return spacing.natural_cell(lane.system, t0, jnp.asarray(jnp.inf), position, member)
 
 
 def _common_cell(ensemble: Ensemble, plan: Plan, t0: float) -> float:

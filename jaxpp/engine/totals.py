@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 
 from jaxpp.engine.ensemble import Members
-from jaxpp.modeling.dynamics import LEVELS, WEIGHTS, Dynamics, Level
+from jaxpp.modeling.dynamics import Dynamics, Level
 
 _ON_THE_LEVEL = 1e-8
 
 
 def with_levels(dynamics: Dynamics, members: Members) -> Members:
-    """The members, with what a kernel needs of `dynamics.level`. They may have their own values."""
+    """The members, each with the level of `dynamics` unless they have levels of their own."""
     if (level := dynamics.level) is None:
+        return members._replace(levels=None)
+    if members.levels is not None:
         return members
-    fixed = {WEIGHTS: level.weights, LEVELS: np.append(level.values, level.pull)}
-    if LEVELS in members.arrays:
-        del fixed[LEVELS]
-    return members._replace(fixed=members.fixed | fixed)
+    shared = np.append(level.values, level.pull)
+    return members._replace(levels=np.broadcast_to(shared, (members.size, len(shared))))
 
 
 def is_on(level: Level | None, y: np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.records import Record
-from jaxpp.engine.stepping.sensitivities import Sensitive
+from jaxpp.engine.sensitivities import Sensitive
+from jaxpp.engine.stepping.interface import Carry
 from jaxpp.engine.system import State, System
 from jaxpp.modeling.equations import Equations
 
@@ -45,23 +46,23 @@ class Path(Record):
 def path(lane: Lane, own: tuple[Array, Array, dict[str, Array]], count: Array) -> Path:
     """The derivative is along one direction of the unknowns."""
     system, (times, seed, direction) = lane.system, own
-    stepper, position = lane.begin((None, direction))
-    member, readout = stepper.member, system.inner.readout  # type: ignore[attr-defined]
+    driver, position = lane.begin((None, direction))
+    member, readout = driver.member, system.inner.readout  # type: ignore[attr-defined]
 
-    def read(walker: Any) -> Any:
-        here, tangent = walker.state.position, walker.state.extra[1].position
+    def read(carry: Carry) -> Any:
+        here, tangent = carry.state.position, carry.state.extra[1].position
         values = jnp.stack([system.located(here, member), system.unpack(tangent)])
 
         def measured(here: Any, varied: Any) -> Array:
-            return readout(walker.t, system.densities(here, member), {**member.params, **varied})
+            return readout(carry.t, system.densities(here, member), {**member.params, **varied})
 
         if readout:
             point = (here, {name: member.params[name] for name in direction})
             values = jnp.hstack([values, jnp.stack(jax.jvp(measured, point, (tangent, direction)))])
-        return jnp.where(walker.ok, values, jnp.nan)
+        return jnp.where(carry.ok, values, jnp.nan)
 
     state = State(position, (None, State(system.pack(seed))))
-    walker, values = stepper.visit(
-        stepper.start(times[0], state, times[count - 1]), times, count, read
+    carry, values = driver.visit(
+        driver.start(times[0], state, times[count - 1]), times, count, read
     )
-    return Path.traced(values=values, steps=walker.steps)
+    return Path.traced(values=values, steps=carry.steps)

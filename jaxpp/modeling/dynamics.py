@@ -19,9 +19,6 @@ from jaxpp.modeling.noise import Noise
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.thresholds import Thresholds
 
-# Among a kernel's parameters; no user's name has a space.
-WEIGHTS, LEVELS = "conserved weights", "conserved levels"
-
 
 class Role(enum.Enum):
     """How a variable behaves at zero."""
@@ -45,7 +42,7 @@ class Level(NamedTuple):
 
     weights: np.ndarray  # (totals, variables)
     values: np.ndarray
-    pull: float
+    pull: Any
 
 
 class Diffusion(NamedTuple):
@@ -76,7 +73,7 @@ class Dynamics:
     ending: tuple[int, ...] = ()  # species that can reach 0 in finite time
     diffusion: Diffusion | None = None
     held: int = 0  # the number of totals in `level`
-    in_shares: bool = False  # then the groups' log totals follow the variables; see engine.groups
+    in_shares: bool = False  # then the groups' log totals follow the variables
 
     populations: dict[str, tuple[int, ...]] = field(default_factory=dict, compare=False, repr=False)
     traits: dict[int, tuple[float, float]] = field(default_factory=dict, compare=False, repr=False)
@@ -204,10 +201,13 @@ class Dynamics:
         result = self._given(t, x, p, sides)
         return result * x if self.equations.per_capita else result
 
-    def rates(self, t: Any, x: Array, p: Params, sides: Array | None = None) -> Array:
+    def rates(
+        self, t: Any, x: Array, p: Params, sides: Array | None = None, level: Level | None = None
+    ) -> Array:
         """Per-capita rates of species, which must be positive, and derivatives of the rest.
 
-        `sides` holds each of the `switches` at true or false.
+        `sides` holds each of the `switches` at true or false. `level` is the member's own, and
+        is needed where totals are held.
         """
         result, species = self._given(t, x, p, sides), self.is_species[: len(x)]
         if self.equations.per_capita and not species.all():
@@ -216,7 +216,7 @@ class Dynamics:
             result = self._near_zero(members, lambda x: self._given(t, x, p, sides), x, result)
         if species.any() and not self.equations.per_capita:
             result = result / (x if species.all() else jnp.where(species, x, 1))
-        return result - self._pull(x, p) if self.held else result
+        return result - self._pull(x, level) if self.held else result
 
     def _near_zero(self, members: Any, function: Any, x: Array, direct: Array) -> Array:
         """f is the mean of its slope on the way from 0: Simpson's rule, where that is straight."""
@@ -232,9 +232,10 @@ class Dynamics:
         small = inside & (straight | (jnp.sum(along) < 1e-12))
         return jnp.where(small, (low + 4 * middle + high) / 6, direct)
 
-    def _pull(self, x: Array, p: Params) -> Array:
+    def _pull(self, x: Array, level: Level | None) -> Array:
         """What takes the totals to their levels. It is 0 on them, and keeps every face."""
-        weights, levels, rate = p[WEIGHTS], p[LEVELS][:-1], p[LEVELS][-1]
+        assert level is not None
+        weights, levels, rate = level
         sizes = jnp.where(self.is_non_negative, abs(x), 1)
         response = (weights * sizes) @ weights.T
         response += jnp.diag(1e-12 * jnp.diag(response) + 1e-100)

@@ -1,6 +1,6 @@
-"""Interval arithmetic on a traced program: bounds over a stretch of time, and its switches.
+"""Interval arithmetic on a traced program: bounds over a stretch of time, and its breakpoints.
 
-A switch is a moment at which something that depends on time alone changes its branch (a
+A breakpoint is a time at which something that depends on time alone changes its branch (a
 comparison, floor, remainder, minimum or table look-up), or at which a steep function of time
 (exp, tanh, a high power) passes one of a few levels. Stopping at each is what keeps a solver
 from stepping over a season or a pulse.
@@ -50,10 +50,10 @@ def _reaches(angle: Range, phase: float) -> Array:
 
 
 class _Bounds:
-    """The rule for `programs.interpret`. It collects a flag for each possible switch."""
+    """The rule for `programs.interpret`. It collects a flag for each possible breakpoint."""
 
     def __init__(self) -> None:
-        self.switches: list[Array] = []
+        self.breakpoints: list[Array] = []
 
     def __call__(self, step: Any, values: list[Any]) -> list[Any]:
         if any(value is None for value in values):
@@ -74,16 +74,16 @@ class _Bounds:
         """Corners bound a monotone operation. These are the others."""
         name, first = step.primitive.name, values[0]
         if name in _ROUNDINGS or not jnp.issubdtype(result.low.dtype, jnp.floating):
-            self.switches.append(result.low != result.high)
-            return result.low  # constant until the first switch, and nothing later matters
+            self.breakpoints.append(result.low != result.high)
+            return result.low  # constant until the first breakpoint, and nothing later matters
         if name in ("max", "min", "clamp"):
             for a, b in itertools.pairwise(map(_ends, values)):
-                self.switches.append(_straddles(Range(a[0] - b[1], a[1] - b[0]), 0))
+                self.breakpoints.append(_straddles(Range(a[0] - b[1], a[1] - b[0]), 0))
         elif name == "rem":
             (low, high), (least, most) = map(_ends, values)
-            self.switches.append(jnp.trunc(low / most) != jnp.trunc(high / least))
+            self.breakpoints.append(jnp.trunc(low / most) != jnp.trunc(high / least))
         elif name in _LEVELS:
-            self.switches += [_straddles(first, level) for level in _LEVELS[name]]
+            self.breakpoints += [_straddles(first, level) for level in _LEVELS[name]]
         elif name in ("sin", "cos"):
             crest = np.pi / 2 if name == "sin" else 0.0
             low = jnp.where(_reaches(first, crest + np.pi), -1, result.low)
@@ -93,20 +93,22 @@ class _Bounds:
                 jnp.where(_straddles(first, 0), jnp.minimum(result.low, 0), result.low), result.high
             )
             if name == "abs":
-                self.switches.append(_straddles(first, 0))
+                self.breakpoints.append(_straddles(first, 0))
             elif name == "pow" or step.params.get("y", 0) >= _STEEP_POWER:
-                self.switches += [_straddles(result, level) for level in _POWER_LEVELS]
+                self.breakpoints += [_straddles(result, level) for level in _POWER_LEVELS]
         return result
 
 
 def _run(program: Any, inputs: Sequence[Any]) -> tuple[list[Any], list[Array]]:
     rule = _Bounds()
     # A table is straight between its knots, and those are stepped to without a search.
-    return programs.interpret(program, inputs, rule, lambda v: v, [tables.LOOK_UP]), rule.switches
+    return programs.interpret(
+        program, inputs, rule, lambda v: v, [tables.LOOK_UP]
+    ), rule.breakpoints
 
 
-def switches_between(equations: Equations, start: Array, end: Array, p: Params) -> list[Array]:
-    """Flags, one per possible switch; none is true if the stretch is free of them."""
+def breakpoints_between(equations: Equations, start: Array, end: Array, p: Params) -> list[Array]:
+    """Flags, one per possible breakpoint; none is true if the stretch is free of them."""
     if not equations.depends_on_time or equations.closes_over_tracers:
         return []
     constants = [jnp.asarray(p[name], float) for name in equations.shapes]

@@ -20,7 +20,7 @@ from jaxpp.analysis.permanence.starts import are_admissible, scattered
 from jaxpp.criteria.catalogue import compile_formulas, criteria
 from jaxpp.engine.binding import Bound, bind
 from jaxpp.engine.blocks import NARROW_BLOCK
-from jaxpp.engine.coordinates import to_position, to_state
+from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.ensemble import single_model
 from jaxpp.engine.options import Plan, exact_plan, whole
 from jaxpp.engine.threads import WORKERS, outcome

@@ -2,14 +2,10 @@
 
 import enum
 import functools
-from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxpp.engine.system import Member, State, System
 from jaxpp.modeling.dynamics import Dynamics, Role
 
 _VANISHED = 14  # a fall by this many e-folds, to where nothing is resolved, is no passing dip
@@ -24,17 +20,8 @@ class Fate(enum.IntEnum):
     ABSENT = 3
 
 
-@dataclass(frozen=True)
-class PeakTracking(System):
-    """Remembers the highest position since the record was last reset."""
-
-    def observe(self, seen: Any, t: Array, state: State, member: Member) -> tuple[Any, Any]:
-        logs = self.true_logs(state.position, member)
-        return tuple(jnp.where(u > peak, u, peak) for peak, u in zip(seen, logs)), False
-
-
 def peak_logs(dynamics: Dynamics, peaks: np.ndarray) -> np.ndarray:
-    """The logarithms of the variables, from what `PeakTracking` saw."""
+    """The logarithms of the variables, from what the observer `Peaks` saw."""
     with np.errstate(divide="ignore", invalid="ignore"):
         scaled = dynamics.having(Role.SPECIES, Role.GROUPED)
         return np.where(scaled, peaks, np.log(np.maximum(peaks, 0)))[..., : dynamics.equations.size]

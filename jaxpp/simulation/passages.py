@@ -3,22 +3,25 @@
 Steps shorten near the level, and a dip within one counts with the Brownian bridge's probability.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.engine.coordinates import true_logs
+from jaxpp.engine.coordinates.member import GONE, Member, Vector
+from jaxpp.engine.coordinates.positions import true_logs
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Solved
-from jaxpp.engine.stepping.stepper import Walker
-from jaxpp.engine.system import GONE, Member, State, System, Vector
+from jaxpp.engine.stepping.interface import Carry, Flag, Scalar, Setting
+from jaxpp.engine.stepping.noise.stepper import Bridge
+from jaxpp.engine.system import State, System
 from jaxpp.modeling.dynamics import Dynamics, Role
+
+_NEAR_LEVEL = 2.0**-6  # the shortest interval of the noise beside a level, in cells
 
 
 class Passages(Solved):
@@ -30,58 +33,68 @@ def _in_logs(dynamics: Dynamics) -> np.ndarray:
     return dynamics.having(Role.SPECIES, Role.GROUPED)[: dynamics.equations.size]
 
 
-@dataclass(frozen=True)
-class Passing(System):
-    """The record has the first times below `member.extra`: logarithms, or plain values."""
+class _FirstPassage(NamedTuple):
+    """An observer of the first times below `levels`, and a barrier to the noise."""
 
-    has_levels = True
+    system: System
+    levels: Array  # logarithms, or plain values
 
-    def heights(self, position: Vector, member: Member) -> Array:
-        here = true_logs(jnp, self.dynamics, self.located(position, member))
-        return here[: len(member.extra)] - member.extra
+    @property
+    def shortest_interval(self) -> float:
+        return _NEAR_LEVEL
 
-    def observe(self, seen: Any, t: Array, state: State, member: Member) -> tuple[Any, Any]:
-        heights = self.heights(state.position, member)
-        below = (heights < 0) | ((heights == 0) & (member.extra == 0) & ~_in_logs(self.dynamics))
-        return jnp.where(below, jnp.minimum(seen, t), seen), False
+    def _heights(self, position: Vector, member: Member) -> Array:
+        here = true_logs(jnp, self.system.dynamics, self.system.located(position, member))
+        return here[: len(self.levels)] - self.levels
 
-    def above_levels(
-        self, seen: Any, position: Vector, motion: Vector, member: Member
-    ) -> tuple[Array, Array]:
-        heights, rates = jax.jvp(lambda u: self.heights(u, member), (position,), (motion,))
-        return jnp.where(seen < jnp.inf, jnp.inf, heights), rates
+    def update(self, seen: Array, t: Scalar, state: State, member: Member) -> tuple[Array, Flag]:
+        heights = self._heights(state.position, member)
+        at_zero = (heights == 0) & (self.levels == 0) & ~_in_logs(self.system.dynamics)
+        return jnp.where((heights < 0) | at_zero, jnp.minimum(seen, t), seen), False
 
-    def bridged(
-        self, seen: Any, t: Array, ends: Any, variance: Array, chances: Array, member: Member
-    ) -> Any:
-        assert self.dynamics.diffusion is not None
-        before, after = (self.heights(position, member) for position in ends)
-        relative = self.dynamics.mask(self.dynamics.diffusion.relative)[: len(seen)]
-        scale = jnp.where(relative & ~_in_logs(self.dynamics), before + member.extra, 1)
-        dipped = 2 * before * after < -jnp.log(chances) * variance * scale**2
-        # Demographic noise fades toward 0, and its kick has decided whether that is reached.
-        dipped &= member.extra > jnp.where(_in_logs(self.dynamics), GONE / 4, -jnp.inf)
-        dipped &= ~(relative & ~_in_logs(self.dynamics)) | (member.extra > 0)
-        return jnp.where(dipped, jnp.minimum(seen, t), seen)
+    def gaps(self, setting: Setting, carry: Carry) -> tuple[Array, Array]:
+        heights, rates = jax.jvp(
+            lambda position: self._heights(position, setting.member),
+            (carry.state.position,),
+            (carry.slope.position,),
+        )
+        return jnp.where(carry.seen < jnp.inf, jnp.inf, heights), rates
+
+    def is_reached(self, carry: Carry) -> Flag:
+        return False
+
+    def crossed(self, setting: Setting, before: Carry, after: Carry, bridge: Bridge) -> Carry:
+        """A bridge between heights a and b dips below 0 with probability exp(-2ab / variance)."""
+        dynamics = self.system.dynamics
+        assert dynamics.diffusion is not None
+        a, b = (self._heights(carry.state.position, setting.member) for carry in (before, after))
+        in_logs = _in_logs(dynamics)
+        per_head = dynamics.mask(dynamics.diffusion.relative)[: len(a)] & ~in_logs
+        scale = jnp.where(per_head, a + self.levels, 1)
+        dipped = 2 * a * b < -jnp.log(bridge.chances) * bridge.variance * scale**2
+        # Demographic noise fades toward 0, and its increment has decided whether that is reached.
+        dipped &= self.levels > jnp.where(in_logs, GONE / 4, -jnp.inf)
+        dipped &= ~per_head | (self.levels > 0)
+        return after._replace(seen=jnp.where(dipped, jnp.minimum(after.seen, after.t), after.seen))
 
 
 @Kernel
 def _passing(lane: Lane, _: object, shared: tuple[Array, Array]) -> Passages:
     levels, (t0, end) = shared
-    stepper, position = lane.begin(levels)
-    state, never = State(position), jnp.where(jnp.isnan(levels), t0, jnp.inf)
-    walker = stepper.start(t0, state, end, lane.system.observe(never, t0, state, stepper.member)[0])
+    observer = _FirstPassage(lane.system, levels)
+    driver, position = lane.begin(observer=observer)
+    never = jnp.where(jnp.isnan(levels), t0, jnp.inf)
+    seen = observer.update(never, t0, State(position), driver.member)[0]
+    carry = driver.start(t0, State(position), end, seen)
 
-    def waiting(w: Walker) -> Array:
-        return w.ok & (w.t < end) & jnp.any(w.pace.seen == jnp.inf)
+    def waiting(carry: Carry) -> Array:
+        return carry.ok & (carry.t < end) & jnp.any(carry.seen == jnp.inf)
 
     # The last step is a whole one, so that no time depends on where the run ends.
     beyond = jnp.full_like(end, jnp.finfo(end.dtype).max ** 0.5)
-    walker = lax.while_loop(waiting, lambda w: stepper.segment(w, beyond), walker)
-    first = jnp.where(
-        walker.pace.seen <= end, walker.pace.seen, jnp.where(walker.ok, jnp.inf, jnp.nan)
-    )
-    return Passages.traced(first=first, until=walker.t, status=walker.status.astype(np.int8))
+    carry = lax.while_loop(waiting, lambda carry: driver.segment(carry, beyond), carry)
+    first = jnp.where(carry.seen <= end, carry.seen, jnp.where(carry.ok, jnp.inf, jnp.nan))
+    return Passages.traced(first=first, until=carry.t, status=carry.status.astype(np.int8))
 
 
 def passages(
@@ -90,5 +103,5 @@ def passages(
     """A level of 0 is reached only by dying out, and NaN stands for none."""
     with np.errstate(divide="ignore", invalid="ignore"):
         levels = np.where(_in_logs(dynamics), np.maximum(np.log(levels), GONE / 2), levels)
-    found = _passing(Passing(dynamics), plan, members, (), (levels, np.array([t0, end])))
+    found = _passing(System(dynamics), plan, members, (), (levels, np.array([t0, end])))
     return Passages(found.status, found.first, found.until)

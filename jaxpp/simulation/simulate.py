@@ -8,7 +8,7 @@ import numpy as np
 from jaxpp.engine.jobs import Span
 from jaxpp.engine.quotas import require_memory
 from jaxpp.engine.replicates import prepared
-from jaxpp.engine.stepping.course import LOGGED
+from jaxpp.engine.stepping.events.stepper import LOGGED
 from jaxpp.engine.streams import NoisyOptions
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model

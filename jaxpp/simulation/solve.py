@@ -13,18 +13,19 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxpp.engine import compiled
+from jaxpp.engine.coordinates.groups import layout_of
+from jaxpp.engine.coordinates.member import GONE, Member
 from jaxpp.engine.devices import devices_for
 from jaxpp.engine.ensemble import check_shape, require_inside, split_overrides, start_of
-from jaxpp.engine.groups import layout_of
 from jaxpp.engine.replicates import plan_and_streams
+from jaxpp.engine.sensitivities import Sensitive
 from jaxpp.engine.status import Status
-from jaxpp.engine.stepping import guards
-from jaxpp.engine.stepping.noisy import stepper_for
-from jaxpp.engine.stepping.sensitivities import Sensitive
-from jaxpp.engine.stepping.spacing import STREAM
-from jaxpp.engine.stepping.stepper import Accuracy
+from jaxpp.engine.stepping.assembly import driver_for
+from jaxpp.engine.stepping.events import guards
+from jaxpp.engine.stepping.interface import Accuracy, Carry, Setting
+from jaxpp.engine.stepping.observers import Nothing
 from jaxpp.engine.streams import PathOptions, Streams
-from jaxpp.engine.system import GONE, Member, State, System
+from jaxpp.engine.system import State, System
 from jaxpp.errors import InputError
 from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.dynamics import Dynamics
@@ -77,16 +78,16 @@ def _flow(
 
     The last is the slopes, where the state alone does not give them: in a slide, or after a stop.
     """
-    stepper = stepper_for(system, solver, member, accuracy)
+    driver = driver_for(Setting(system, member, accuracy, Nothing()), solver)
 
-    def read(walker: Any) -> Any:
-        parts = (walker.state, walker.slope if system.dynamics.is_hybrid else None)
-        return jax.tree.map(lambda a: jnp.where(walker.ok, a, 0), parts), walker.ok
+    def read(carry: Carry) -> Any:
+        parts = (carry.state, carry.slope if system.dynamics.is_hybrid else None)
+        return jax.tree.map(lambda a: jnp.where(carry.ok, a, 0), parts), carry.ok
 
-    walker, ((states, slopes), reached) = stepper.visit(
-        stepper.start(t0, state, t[-1]), t, len(t), read
+    carry, ((states, slopes), reached) = driver.visit(
+        driver.start(t0, state, t[-1]), t, len(t), read
     )
-    return states, reached, walker.status, slopes
+    return states, reached, carry.status, slopes
 
 
 @functools.partial(_flow.defjvp, symbolic_zeros=True)
@@ -160,16 +161,16 @@ def _require_smooth(dynamics: Dynamics, names: list[str], by_time: bool) -> None
         )
 
 
-def _stream(streams: Streams | None, key: Any, options: Mapping[str, Any]) -> dict[str, Array]:
-    """The noise's stream, as an entry of the parameters."""
+def _stream(streams: Streams | None, key: Any, options: Mapping[str, Any]) -> Array | None:
+    """The stream of the noise, if the model has any."""
     for name in (name for name in ("replicates", "shared_noise") if options.get(name)):
         raise InputError(
             f"solve makes one path, so it has no {name}. Use pp.simulate, or jax.vmap."
         )
     if streams is None:
-        return {}
+        return None
     if key is None and options.get("seed") is not None:
-        return {STREAM: jnp.asarray(streams.take(0, 1)[0])}
+        return jnp.asarray(streams.take(0, 1)[0])
     try:
         words = jax.random.bits(key, (2,), jnp.uint32)
     except (TypeError, ValueError):
@@ -177,7 +178,7 @@ def _stream(streams: Streams | None, key: Any, options: Mapping[str, Any]) -> di
             "A model with noise needs one key, as in key=jax.random.key(0). For the model without "
             "it, pass model.without_noise()."
         ) from None
-    return {STREAM: jnp.concatenate([words.astype(float), streams.steps])}
+    return jnp.concatenate([words.astype(float), streams.steps])
 
 
 def _position(dynamics: Dynamics, y0: Array, logs: Array) -> Array:
@@ -223,10 +224,12 @@ def _solve(
     t: Array,
     t0: Array,
     p: Params,
+    stream: Array | None,
     accuracy: Accuracy,
 ) -> Solution:
     system, y0, times = System(dynamics), start[0], t.ravel()
     position, member = system.member(_position(dynamics, *start), p, accuracy.atol / accuracy.rtol)
+    member = member._replace(stream=stream)
     # Under jit bad input cannot raise, so it becomes a status.
     valid = jnp.all(jnp.isfinite(y0) & ((y0 >= 0) | ~dynamics.is_non_negative[: len(y0)]))
     valid &= jnp.all(jnp.diff(times, prepend=t0) >= 0) & jnp.isfinite(times[-1])
@@ -322,7 +325,7 @@ def solve(
         clock = (times, start) if sign > 0 else (-times, -start)
         with exact_products(plan.dtype):
             found = _compiled_solve(
-                dynamics, plan.solver, (y0, logs), *clock, constants | stream, plan.accuracy
+                dynamics, plan.solver, (y0, logs), *clock, constants, stream, plan.accuracy
             )
         return replace(found, t=times)
 

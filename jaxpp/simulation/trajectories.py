@@ -1,25 +1,28 @@
 """The kernel of `simulate`: members at the save times, with their fates."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpp.engine import native
-from jaxpp.engine.coordinates import to_logs, to_state
+from jaxpp.engine.arithmetic import select
+from jaxpp.engine.coordinates.groups import layout_of
+from jaxpp.engine.coordinates.member import FAINTEST
+from jaxpp.engine.coordinates.positions import to_logs, to_state
 from jaxpp.engine.crossings import first_below
 from jaxpp.engine.ensemble import Members
-from jaxpp.engine.groups import layout_of
-from jaxpp.engine.kernels import Kernel, Lane
+from jaxpp.engine.kernels import Kernel, Lane, blank_result
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record, Solved
-from jaxpp.engine.stepping import course, noisy
-from jaxpp.engine.stepping.arithmetic import select
-from jaxpp.engine.stepping.stepper import Walker
-from jaxpp.engine.system import FAINTEST, State
+from jaxpp.engine.stepping import resuming
+from jaxpp.engine.stepping.driver import Driver
+from jaxpp.engine.stepping.events.stepper import LOGGED, EventLog, EventState, with_log
+from jaxpp.engine.stepping.interface import Carry
+from jaxpp.engine.stepping.observers import Peaks
+from jaxpp.engine.system import State, System
 from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.simulation import fates, noisy_fates
 from jaxpp.simulation.passages import passages
@@ -32,8 +35,8 @@ _SAVES, _XLA_SAVES = 128, 12
 class _Stretch(Record):
     """What one launch gives."""
 
-    floats: np.ndarray  # these two hold the walker, for the next launch
-    others: np.ndarray
+    floats: np.ndarray  # these two hold the carry, for the next launch
+    integers: np.ndarray
     here: np.ndarray  # (saves, species)
     peaks: np.ndarray
     status: np.ndarray
@@ -58,59 +61,53 @@ class Paths(Solved):
     defined: np.ndarray | None = None  # (members, times, definitions)
 
 
-def _flat(walker: Walker) -> tuple[Array, Array]:
-    """A walker as two arrays, because every argument of a launch costs time."""
-    leaves = jax.tree.leaves(walker)
-    floats = [a.ravel() for a in leaves if jnp.issubdtype(a.dtype, jnp.floating)]
-    others = [a.ravel().astype(int) for a in leaves if not jnp.issubdtype(a.dtype, jnp.floating)]
-    return jnp.concatenate([a.astype(walker.t.dtype) for a in floats]), jnp.concatenate(others)
+class _Schedule(NamedTuple):
+    """What all members of one launch share."""
+
+    times: np.ndarray
+    resets: np.ndarray  # whether the peaks begin anew after each
+    asked: np.ndarray  # whether the user asked for each
+    span: np.ndarray  # of the whole run
+    rows: np.ndarray  # how many of the times count, and 1 if this is the first launch
 
 
-def _restored(like: Walker, floats: Array, others: Array) -> Walker:
-    used = {True: 0, False: 0}
+def _started(lane: Lane, t0: Any, horizon: Any) -> tuple[Driver, Carry]:
+    peaks = Peaks(lane.system)
+    driver, position = lane.begin(observer=peaks)
+    return driver, with_log(driver.start(t0, State(position), horizon, peaks.blank(position)))
 
-    def leaf(a: Array) -> Array:
-        real = bool(jnp.issubdtype(a.dtype, jnp.floating))
-        used[real] += a.size
-        part = (floats if real else others)[used[real] - a.size : used[real]]
-        return part.reshape(a.shape).astype(a.dtype)
 
-    return jax.tree.map(leaf, like)
+def _first_carry(lane: Lane, *_: object) -> resuming.Packed:
+    return resuming.packed(_started(lane, 0, 0)[1])
 
 
 @Kernel
-def _trajectory(lane: Lane, carried: tuple[Array, Array], shared: tuple[Array, ...]) -> _Stretch:
-    times, resets, saved, (t0, horizon), (count, fresh) = shared
-    stepper, position = lane.begin()
-    lowest = tuple(jnp.full_like(u, -jnp.inf) for u in position)
-    walker = stepper.start(t0, State(position), horizon, lowest, logs=True)
-    walker = select(fresh == 1, walker, _restored(walker, *carried))
+def _trajectory(lane: Lane, carried: tuple[Array, Array], schedule: Any) -> _Stretch:
+    count, is_first = schedule.rows
+    driver, first = _started(lane, *schedule.span)
+    carry = select(is_first == 1, first, resuming.unpacked(resuming.Packed(*carried), first))
 
-    def read(walker: Walker) -> tuple[Array, Array]:
-        here = lane.system.located(walker.state.position, stepper.member)
-        return select(walker.ok, (here, lane.system.unpack(walker.pace.seen)), (jnp.nan, jnp.nan))
+    def read(carry: Carry) -> tuple[Array, Array]:
+        here = lane.system.located(carry.state.position, driver.member)
+        return select(carry.ok, (here, lane.system.unpack(carry.seen)), (jnp.nan, jnp.nan))
 
-    def leave(walker: Walker, row: Array) -> Walker:
-        seen = select(resets[row], lowest, walker.pace.seen)
-        return walker._replace(pace=walker.pace._replace(seen=seen))
+    def leave(carry: Carry, row: Array) -> Carry:
+        return carry._replace(seen=select(schedule.resets[row], first.seen, carry.seen))
 
-    exact = saved if lane.system.dynamics.diffusion else None  # a side step through noise is costly
-    walker, (here, peaks) = stepper.visit(walker, times, count, read, leave, exact)
-    floats, others = (jnp.pad(a, (0, len(b) - len(a))) for a, b in zip(_flat(walker), carried))
-    way = walker.course
-    events = (
-        dict(counts=way.counts, log=way.log, stopped=way.stopped)
-        if lane.system.dynamics.jumps
-        else {}
-    )
+    # A side step through noise is costly.
+    exact = schedule.asked if lane.system.dynamics.diffusion else None
+    carry, (here, peaks) = driver.visit(carry, schedule.times, count, read, leave, exact)
+    tally = {}
+    if log := carry.find(EventLog):
+        events = carry.of(EventState)
+        tally = dict(counts=events.counts, log=log.times, stopped=events.stopped)
     return _Stretch.traced(
-        floats=floats,
-        others=others,
+        **resuming.packed(carry)._asdict(),
         here=here,
         peaks=peaks,
-        status=walker.status,
-        steps=walker.steps,
-        **events,
+        status=carry.status,
+        steps=carry.steps,
+        **tally,
     )
 
 
@@ -133,25 +130,25 @@ class Trajectories:
         times = stops.take(np.arange(len(stops) + saves), mode="clip")
         resets, clock = np.zeros(len(times), bool), np.array([self.t0, stops[-1]])
         resets[places[-parts:]], asked = True, np.isin(np.arange(len(times)), places[:-parts])
-        (count, species), system = members.position.shape, fates.PeakTracking(self.dynamics)
+        (count, species), system = members.position.shape, System(self.dynamics)
         saved = np.empty((count, len(self.times), species), plan.dtype)
         # NumPy is quickest with the longer of the two axes side by side in memory.
         judged = np.empty((2, parts, count, species), plan.dtype)
         if species < 16:
             judged = judged.reshape(2, parts, species, count).swapaxes(2, 3)
-        more = course.room(self.dynamics)
-        whole = max(more - course.LOGGED * len(self.dynamics.jumps), 0)
-        blanks = (
-            np.zeros(3 * species + 5 + more + noisy.room(self.dynamics), plan.dtype),
-            np.zeros(5 + whole, int),
-        )
-        carried = tuple(np.broadcast_to(a, (count, len(a))) for a in blanks)
+        carried = blank_result(_first_carry, system, plan, members)
         for first in range(0, len(stops), saves):
             part, rows = slice(first, first + saves), min(len(stops) - first, saves)
-            shared = (times[part], resets[part], asked[part], clock, np.array([rows, first == 0]))
+            shared = _Schedule(
+                times=times[part],
+                resets=resets[part],
+                asked=asked[part],
+                span=clock,
+                rows=np.array([rows, first == 0]),
+            )
             kept = dict(here=rows, peaks=rows)
             run = _trajectory(system, plan, members, carried, shared, rows=kept)
-            carried = run.floats, run.others
+            carried = run.floats, run.integers
             low, high = np.searchsorted(places[:-parts], (first, first + rows))
             wanted = run.here.take(places[low:high] - first, 1)
             if high - low == len(self.times):
@@ -179,7 +176,7 @@ class Trajectories:
         )
         if ending.log is not None:
             result.event_counts = ending.counts
-            result.event_times = ending.log.reshape(members.size, -1, course.LOGGED).astype(float)
+            result.event_times = ending.log.reshape(members.size, -1, LOGGED).astype(float)
             fate[np.asarray(ending.stopped)[:, None] & (fate != fates.Fate.ABSENT)] = (
                 fates.Fate.UNDETERMINED
             )
@@ -199,7 +196,7 @@ class Trajectories:
     def _fates(
         self, start: np.ndarray, ends: np.ndarray, peaks: np.ndarray, plan: Plan
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From the positions at the quarters' ends, and the peaks that `PeakTracking` saw."""
+        """From the positions at the quarters' ends, and the peaks within them."""
         dynamics, span = self.dynamics, self.times[-1] - self.t0
         size = dynamics.equations.size
         if dynamics.diffusion:

@@ -278,10 +278,9 @@ def test_a_login_node_leaves_the_gpu_to_its_workers(monkeypatch):
 def test_float32_products_are_exact_in_xla():
     web = pp.models.generalized_lotka_volterra(20)
     call = kernels.first_call("_trajectory", lambda: pp.simulate(web, t=1, dtype="float32"))
-    members, own, shared = blocks.in_precision(call[3:6], call.plan.dtype)
-    block = call.kernel.jitted.trace(
-        call.system, call.plan.solver, members, own, (call.plan.accuracy, shared)
-    )
+    members, own = blocks.in_precision((call.members, call.own), call.plan.dtype)
+    arguments = call.kernel.block_arguments(call.system, call.plan, members, own, call.shared)
+    block = call.kernel.jitted.trace(*arguments)
     solve = jax.jit(lambda y: pp.solve(web, y, 1, dtype="float32").y).trace(np.ones(20))
     for traced in (block, solve):
         products = [line for line in traced.lower().as_text().splitlines() if "dot_general" in line]

@@ -14,7 +14,7 @@ from scipy import linalg, stats
 
 import jaxpp as pp
 from jaxpp.engine import jobs
-from jaxpp.engine.stepping import brownian, kicks
+from jaxpp.engine.stepping.noise import brownian, increments
 from jaxpp.modeling.language.files import from_tables
 from jaxpp.simulation import noisy_fates
 from tests.questions import check, questions
@@ -50,7 +50,10 @@ def test_paths_are_brownian_inside_a_cell_and_across_cells():
 @pytest.mark.parametrize("variance", [1e-4, 0.3, 1.5, 1.6, 40])
 def test_a_demographic_kick_keeps_the_mean_and_the_variance(variance):
     z = np.linspace(-9, 9, 100_001)
-    factor, weights = np.asarray(kicks.demographic_factor(variance, z)), stats.norm.pdf(z) * 18e-5
+    factor, weights = (
+        np.asarray(increments.demographic_factor(variance, z)),
+        stats.norm.pdf(z) * 18e-5,
+    )
     assert [weights @ factor, weights @ (factor - 1) ** 2] == pytest.approx([1, variance], rel=1e-5)
 
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpp as pp
-from jaxpp.engine.stepping import arithmetic
+from jaxpp.engine import arithmetic
 from tests.support import counting_compilations, written
 
 LOGISTIC = written(params={"r": 1, "K": 2}, x="r*(1 - x/K)")

@@ -14,7 +14,7 @@ from jaxpp.analysis.equilibria import levels
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind, alike
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
 from jaxpp.engine.binding import Bound
-from jaxpp.engine.coordinates import to_state
+from jaxpp.engine.coordinates.positions import to_state
 from jaxpp.engine.ensemble import make_ensemble, single_model
 from jaxpp.engine.jobs import Job
 from jaxpp.engine.options import Options, Plan, exact_plan, whole

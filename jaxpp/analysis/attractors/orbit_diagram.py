@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpp.analysis.attractors.sections import Recorder, Sections
 from jaxpp.analysis.exponents import windows
-from jaxpp.engine.coordinates import to_position, to_state
+from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.crossings import Marks
 from jaxpp.engine.ensemble import Ensemble, make_ensemble
 from jaxpp.engine.forms import job_of

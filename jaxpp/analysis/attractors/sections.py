@@ -9,8 +9,8 @@ from jaxpp.analysis.equilibria.linearization import linearize
 from jaxpp.analysis.exponents import windows
 from jaxpp.analysis.settling import recurrence
 from jaxpp.analysis.settling import thresholds as limit
-from jaxpp.engine.coordinates import to_state
-from jaxpp.engine.crossings import Events, Marks, find_events, find_jumps
+from jaxpp.engine.coordinates.positions import to_state
+from jaxpp.engine.crossings import Crossings, Marks, find_crossings, find_jumps
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Solved
@@ -38,7 +38,7 @@ class Recorder:
 
     def __call__(self, members: Members, plan: Plan) -> Sections:
         absent, size = np.isneginf(members.position), self.dynamics.size
-        run: windows.Windows | Events
+        run: windows.Windows | Crossings
         if self.marks is None and self.by_events:
             times = (0, self.transient, self.transient + self.t)
             run = find_jumps(self.dynamics, plan, members, times, self.keep)
@@ -53,7 +53,9 @@ class Recorder:
                 level = np.where(self.dynamics.is_log, np.log(self.marks.level), self.marks.level)
             marks, most = self.marks._replace(level=level), self.keep * size
             crossing = not self.marks.slope
-            run = find_events(self.dynamics, plan, members, marks, times, most, by_density=crossing)
+            run = find_crossings(
+                self.dynamics, plan, members, marks, times, most, by_density=crossing
+            )
             own = [run.mark == i if self.marks.slope else run.mark >= 0 for i in range(size)]
             series = [_last(run.position, chosen, self.keep) for chosen in own]
             end = run.end

@@ -21,7 +21,7 @@ from jaxpp.analysis.continuation.steady_branches import (
 from jaxpp.analysis.equilibria.faces import require_few_variables
 from jaxpp.analysis.equilibria.search import require_autonomous
 from jaxpp.engine.binding import Bound
-from jaxpp.engine.coordinates import to_position, to_state
+from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.options import exact_plan
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model, checked_model

@@ -14,7 +14,7 @@ from jaxpp.analysis.continuation.steady import Setting
 from jaxpp.analysis.continuation.steady_branches import Hopf, same_place
 from jaxpp.analysis.cycles.cycle import Cycle, nodes_of
 from jaxpp.analysis.cycles.shooting import LEGS, Shooter
-from jaxpp.engine.coordinates import to_state
+from jaxpp.engine.coordinates.positions import to_state
 
 _RTOL = 1e-10
 MOST_BRANCHES = 40

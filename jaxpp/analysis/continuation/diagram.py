@@ -28,7 +28,7 @@ from jaxpp.analysis.permanence.starts import scattered
 from jaxpp.analysis.settling.ends import Kind, alike
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.engine.binding import Bound
-from jaxpp.engine.coordinates import to_position
+from jaxpp.engine.coordinates.positions import to_position
 from jaxpp.engine.ensemble import members_of, single_model
 from jaxpp.engine.options import exact_plan, whole
 from jaxpp.engine.totals import is_on

@@ -15,7 +15,7 @@ from jaxpp.analysis.equilibria.levels import fixed_totals
 from jaxpp.analysis.equilibria.records import Equilibrium
 from jaxpp.analysis.equilibria.search import equilibria_of
 from jaxpp.engine.binding import Bound
-from jaxpp.engine.coordinates import from_logs, to_logs, to_position, to_state
+from jaxpp.engine.coordinates.positions import from_logs, to_logs, to_position, to_state
 from jaxpp.engine.options import Plan
 from jaxpp.errors import InputError
 from jaxpp.modeling.description import total_text

@@ -12,8 +12,8 @@ from jaxpp.analysis.equilibria.records import rate_list
 from jaxpp.analysis.exponents.windows import WINDOWS, run_windows
 from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.thresholds import RETURNS
-from jaxpp.engine.coordinates import from_logs, to_logs, to_state
-from jaxpp.engine.crossings import Marks, find_events
+from jaxpp.engine.coordinates.positions import from_logs, to_logs, to_state
+from jaxpp.engine.crossings import Marks, find_crossings
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.totals import without_pull
 from jaxpp.modeling.dynamics import Dynamics
@@ -109,7 +109,7 @@ def returns_of(
     motion = np.where(np.isfinite(here), linearize(dynamics, plan, start).rates[0] / size, 0)
     fastest = np.arange(dynamics.size) == abs(motion).argmax()
     marks = Marks(height=-np.sign(motion) * fastest, level=np.nan_to_num(here, neginf=0))
-    run = find_events(dynamics, plan, start, marks, (0, 0, length), RETURNS, RETURNS)
+    run = find_crossings(dynamics, plan, start, marks, (0, 0, length), RETURNS, RETURNS)
     found = np.isfinite(run.t[0])
     return run.t[0, found], np.where(np.isneginf(here), here, run.position[0, found])
 

@@ -13,8 +13,8 @@ from jaxpp.analysis.equilibria.records import Equilibrium
 from jaxpp.analysis.equilibria.search import equilibria_of
 from jaxpp.analysis.settling.thresholds import RETURNS
 from jaxpp.engine.binding import Bound
-from jaxpp.engine.coordinates import to_position
-from jaxpp.engine.crossings import Marks, find_events
+from jaxpp.engine.coordinates.positions import to_position
+from jaxpp.engine.crossings import Marks, find_crossings
 from jaxpp.engine.options import Plan
 from jaxpp.modeling.variants import averaged
 
@@ -38,7 +38,7 @@ def around(shooter: Shooter, plan: Plan, centre: Equilibrium) -> Iterator[Cycle 
         members, level = shooter.members(starts, None), np.nan_to_num(middle, neginf=0)
         ahead = np.sign(linearize(dynamics, plan, members).rates[:, second, None])
         marks = Marks(height=-ahead * (np.arange(dynamics.size) == second), level=level)
-        run = find_events(dynamics, plan, members, marks, (0, 0, 1000 / slowest), RETURNS, 1)
+        run = find_crossings(dynamics, plan, members, marks, (0, 0, 1000 / slowest), RETURNS, 1)
         return (run.position[:, 0, first] - starts[:, first]) / size, run.t[:, 0], starts
 
     if np.isinf(slowest):

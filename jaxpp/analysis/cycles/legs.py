@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.analysis.equilibria.linearization import Invading
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.jobs import with_stiff_fallback
 from jaxpp.engine.kernels import Kernel, Lane, scalar_names
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Solved
-from jaxpp.engine.stepping.sensitivities import Sensitive
-from jaxpp.engine.system import State
+from jaxpp.engine.sensitivities import Sensitive
+from jaxpp.engine.stepping.step_size import with_step
+from jaxpp.engine.system import Invading, State
 from jaxpp.modeling.dynamics import Dynamics
 
 
@@ -25,10 +25,10 @@ class Leg(Solved):
 @Kernel
 def _leg(lane: Lane, own: tuple[tuple[Array, Array], Array, Array], _: object) -> Leg:
     system, ((t0, t1), seed, direction) = lane.system, own
-    stepper, position = lane.begin((None, dict(zip(scalar_names(system.dynamics), direction))))
-    first = stepper.start(t0, State(position, (None, State(system.pack(seed)))), t1)
-    pace = first.pace._replace(dt=jnp.minimum((t1 - t0) / 8, lane.accuracy.max_dt))
-    last = stepper.advance(first._replace(pace=pace), t1)
+    driver, position = lane.begin((None, dict(zip(scalar_names(system.dynamics), direction))))
+    first = driver.start(t0, State(position, (None, State(system.pack(seed)))), t1)
+    first = with_step(first, jnp.minimum((t1 - t0) / 8, lane.accuracy.max_dt))
+    last = driver.advance(first, t1)
     parts = (last.state, first.slope, last.slope, last.state.extra[1])
     return Leg.traced(
         values=jnp.stack([system.unpack(a.position) for a in parts]), status=last.status

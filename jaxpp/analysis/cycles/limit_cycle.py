@@ -13,7 +13,7 @@ from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
 from jaxpp.engine.binding import Bound
-from jaxpp.engine.coordinates import to_position, to_state
+from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.ensemble import Members, make_ensemble, single_model
 from jaxpp.engine.options import Options, exact_plan, positive
 from jaxpp.engine.status import Status

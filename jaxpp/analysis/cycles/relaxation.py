@@ -16,8 +16,8 @@ from jaxpp.analysis.equilibria.linearization import typical_rate
 from jaxpp.analysis.exponents.windows import WINDOWS, run_windows
 from jaxpp.analysis.settling.ends import Ends
 from jaxpp.analysis.settling.thresholds import RETURNS, SLOW_PERIOD, SLOW_SCATTER
-from jaxpp.engine.coordinates import to_logs, to_state
-from jaxpp.engine.crossings import Marks, find_events
+from jaxpp.engine.coordinates.positions import to_logs, to_state
+from jaxpp.engine.crossings import Marks, find_crossings
 from jaxpp.engine.ensemble import Members
 
 _LONGEST = 1e9  # typical times
@@ -35,7 +35,7 @@ def relaxation_cycle(shooter: Shooter, start: Members, end: Ends) -> Cycle | Non
     marks = Marks(height=leads, level=np.nan_to_num(end.low + end.high) / 2)
     plan = replace(shooter.plan, rtol=1e-8, max_steps=_STEPS)
     each = start.pick(np.zeros(len(leads), int))
-    run = find_events(dynamics, plan, each, marks, (0, 0, _LONGEST / rate), RETURNS, _TURNS + 1)
+    run = find_crossings(dynamics, plan, each, marks, (0, 0, _LONGEST / rate), RETURNS, _TURNS + 1)
     periods = np.diff(run.t[:, 1 : _TURNS + 1])
     scatter = np.nan_to_num(np.ptp(periods, axis=1) / periods.mean(1), nan=np.inf)
     row = int(np.where(periods.min(1) > SLOW_PERIOD / rate, scatter, np.inf).argmin())
@@ -50,7 +50,7 @@ def relaxation_cycle(shooter: Shooter, start: Members, end: Ends) -> Cycle | Non
     # The solver's error shortens the slow passage too, so a finer run tells the period's error.
     finer, again = replace(plan, rtol=1e-10, max_steps=4 * _STEPS), start.at(last[None])
     marks, most = marks._replace(height=leads[row]), _TURNS * period
-    run = find_events(dynamics, finer, again, marks, (0, period / 2, most), RETURNS, 3)
+    run = find_crossings(dynamics, finer, again, marks, (0, period / 2, most), RETURNS, 3)
     better = np.diff(run.t[0, :3])
     if not (error := np.ptp([*periods[row], *better]) / period) < 2 * SLOW_SCATTER:
         return None

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxpp.engine.groups import layout_of, log_sum
+from jaxpp.engine.coordinates.groups import layout_of, log_sum
 from jaxpp.modeling.dynamics import Dynamics, Group
 
 

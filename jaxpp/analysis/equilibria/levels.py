@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxpp.analysis.equilibria.linearization import typical_rate
 from jaxpp.engine.binding import Bound
-from jaxpp.engine.coordinates import to_position, to_state
+from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.ensemble import Members, require_inside
 from jaxpp.engine.options import Plan
 from jaxpp.errors import InputError
 from jaxpp.modeling.description import total_text
-from jaxpp.modeling.dynamics import LEVELS, Dynamics, Level
+from jaxpp.modeling.dynamics import Dynamics, Level
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import finite_numbers
 
@@ -71,7 +71,7 @@ def on_their_own(
     values = to_state(dynamics, members.position) @ weights.T
 
     def pulled(pull: np.ndarray) -> Members:
-        return members._replace(arrays=members.arrays | {LEVELS: np.column_stack([values, pull])})
+        return members._replace(levels=np.column_stack([values, pull]))
 
     return dynamics, pulled(_PULL * typical_rate(dynamics, plan, pulled(np.zeros(members.size))))
 

@@ -10,27 +10,17 @@ from jax import Array, lax
 
 from jaxpp.analysis.equilibria import invaders
 from jaxpp.analysis.equilibria.matrices import jacobian_of, least_squares
+from jaxpp.engine.coordinates.member import Member, Sides
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record
-from jaxpp.engine.system import Member, Sides, System
+from jaxpp.engine.system import Invading
 from jaxpp.errors import InputError
-from jaxpp.modeling.dynamics import LEVELS, Dynamics
+from jaxpp.modeling.dynamics import Dynamics
 
 _LOG_RANGE = (-300.0, 100.0)
 _ARTEFACT = 1e20  # such a rate comes from the floor under an absent species, as in 1/sqrt(x)
-
-
-@dataclass(frozen=True)
-class Invading(System):
-    """The model, with each absent species' position integrating its invasion rate."""
-
-    tracks_absent = True
-
-    def rates(self, t: Any, position: Array, member: Member) -> Array:
-        """`motion` on arrays."""
-        return self.unpack(self.motion(t, self.pack(position), member))
 
 
 @dataclass(frozen=True)
@@ -48,7 +38,8 @@ class _Exact(Invading):
         return member._replace(sides=Sides(truths, truths ^ along))
 
     def rates(self, t: Any, position: Array, member: Member) -> Array:
-        return super().rates(t, position, self.placed(t, position, member))
+        """`motion` on arrays."""
+        return self.unpack(self.motion(t, self.pack(position), self.placed(t, position, member)))
 
 
 class Local(Record):
@@ -69,8 +60,8 @@ def _newton(lane: Lane, own: tuple[Array, ...], iterations: Array) -> Local:
     system, dynamics = lane.system, lane.system.dynamics
     assert isinstance(system, _Exact)
     t, in_logs, unit, slide = own
-    stepper, packed = lane.begin(slide)
-    member, species = stepper.member, dynamics.is_log
+    packed, member = lane.member(slide)
+    species = dynamics.is_log
     present = system.unpack(member.present)
 
     def linearized(u: Array) -> tuple[Array, Array, Array]:
@@ -103,7 +94,9 @@ def _newton(lane: Lane, own: tuple[Array, ...], iterations: Array) -> Local:
         and not (dynamics.ratio_dependent or dynamics.switches)
     ):
         # The floor on densities shows in a small power such as y**0.01; a true zero does not.
-        exact = dynamics.rates(t, jnp.where(present, jnp.exp(u), 0), member.params)
+        exact = dynamics.rates(
+            t, jnp.where(present, jnp.exp(u), 0), member.params, level=member.level
+        )
         rates = jnp.where(jnp.isfinite(exact), exact, rates)
     nudge = {
         k: v * (1 + 0.618 * i % 1) * (-1) ** i for i, (k, v) in enumerate(member.params.items())
@@ -186,9 +179,8 @@ def typical_rate(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray
     require_no_stop(dynamics)
     if dynamics.level:  # the pull toward the level is no rate of the model's
         dynamics = dynamics.on(dynamics.level._replace(pull=0.0))
-        if LEVELS in members.arrays:
-            unpulled = members.arrays[LEVELS] * np.append(np.ones(dynamics.held), 0)
-            members = members._replace(arrays=members.arrays | {LEVELS: unpulled})
+        if members.levels is not None:
+            members = members._replace(levels=members.levels * np.append(np.ones(dynamics.held), 0))
     alone = np.where(dynamics.is_log, -np.inf, members.position)
     here, empty = (linearize(dynamics, plan, members.at(at)) for at in (members.position, alone))
     rare = abs(empty.rates[:, dynamics.is_log])

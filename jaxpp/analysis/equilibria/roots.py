@@ -7,7 +7,7 @@ import numpy as np
 from jaxpp.analysis.equilibria.faces import faces
 from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.engine.binding import Bound
-from jaxpp.engine.coordinates import from_logs, is_negative, to_state
+from jaxpp.engine.coordinates.positions import from_logs, is_negative, to_state
 from jaxpp.engine.options import Plan
 from jaxpp.engine.totals import is_on
 from jaxpp.modeling.dynamics import Dynamics, Role

@@ -12,7 +12,7 @@ from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.analysis.equilibria.records import Equilibria, Equilibrium
 from jaxpp.analysis.equilibria.roots import RootSearch
 from jaxpp.engine.binding import Bound, bind
-from jaxpp.engine.coordinates import from_logs, to_state
+from jaxpp.engine.coordinates.positions import from_logs, to_state
 from jaxpp.engine.options import Plan, exact_plan, whole
 from jaxpp.engine.totals import without_pull
 from jaxpp.errors import InputError

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.analysis.equilibria.linearization import Invading
-from jaxpp.engine.stepping.arithmetic import once
-from jaxpp.engine.system import Member, State
+from jaxpp.engine.arithmetic import once
+from jaxpp.engine.coordinates.member import Member
+from jaxpp.engine.system import Invading, State
 from jaxpp.modeling.dynamics import Role
 
 _LARGEST_UNROLLED = 4

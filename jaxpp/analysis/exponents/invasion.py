@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 
 from jaxpp.analysis.exponents import windows
+from jaxpp.engine.coordinates.groups import log_sum
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.forms import by_form, job_of
-from jaxpp.engine.groups import log_sum
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Solved
 from jaxpp.engine.replicates import prepared

@@ -20,8 +20,8 @@ from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan, whole
 from jaxpp.engine.records import Solved
 from jaxpp.engine.replicates import prepared
-from jaxpp.engine.stepping import guards
-from jaxpp.engine.stepping.stepper import Walker
+from jaxpp.engine.stepping.events import guards
+from jaxpp.engine.stepping.interface import Carry
 from jaxpp.engine.streams import NoisyOptions
 from jaxpp.engine.system import State
 from jaxpp.errors import InputError
@@ -82,17 +82,17 @@ class _Exponents(Solved):
 def _stretching(lane: Lane, own: tuple[Array, Array, Array, Array], _: object) -> Stretches:
     system, (t0, start, length, shift) = lane.system, own
     assert isinstance(system, Framed)
-    stepper, position = lane.begin(system.pack(shift))
+    driver, position = lane.begin(system.pack(shift))
     times = windows.edges(start, length)
 
-    def read(walker: Walker) -> Any:
-        values = (system.unpack(walker.state.position), jnp.hstack(walker.state.extra[1]))
-        return [jnp.where(walker.ok, a, jnp.nan) for a in values]
+    def read(carry: Carry) -> Any:
+        values = (system.unpack(carry.state.position), jnp.hstack(carry.state.extra[1]))
+        return [jnp.where(carry.ok, a, jnp.nan) for a in values]
 
-    walker = stepper.start(t0, State(position, system.first_frame(length.dtype)), times[-1])
-    walker, (here, integrals) = stepper.visit(walker, times, windows.WINDOWS + 1, read)
+    carry = driver.start(t0, State(position, system.first_frame(length.dtype)), times[-1])
+    carry, (here, integrals) = driver.visit(carry, times, windows.WINDOWS + 1, read)
     return Stretches.traced(
-        position=here, integrals=integrals, status=walker.status.astype(np.int8), steps=walker.steps
+        position=here, integrals=integrals, status=carry.status.astype(np.int8), steps=carry.steps
     )
 
 

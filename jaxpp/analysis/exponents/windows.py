@@ -1,22 +1,23 @@
 """A long run cut into equal windows: the raw material of time means and their errors."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.analysis.equilibria.linearization import Invading, require_no_stop, typical_rate
+from jaxpp.analysis.equilibria.linearization import require_no_stop, typical_rate
+from jaxpp.engine.arithmetic import select
 from jaxpp.engine.ensemble import Ensemble, Members
 from jaxpp.engine.jobs import with_stiff_fallback
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan, positive
 from jaxpp.engine.records import Solved
-from jaxpp.engine.stepping.arithmetic import select
-from jaxpp.engine.stepping.spacing import STREAM, Stream
-from jaxpp.engine.stepping.stepper import Walker
-from jaxpp.engine.system import Member, State
+from jaxpp.engine.stepping.interface import Carry
+from jaxpp.engine.stepping.noise.spacing import Stream
+from jaxpp.engine.stepping.noise.stepper import NoiseState
+from jaxpp.engine.stepping.observers import Extremes
+from jaxpp.engine.system import Invading, State
 from jaxpp.errors import InputError
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model
@@ -41,18 +42,6 @@ class Windows(Solved):
     luck: np.ndarray | None = None  # the Brownian motions, at the edges
 
 
-@dataclass(frozen=True)
-class Ranging(Invading):
-    """Remembers the highest and the lowest position since the record was last reset."""
-
-    def observe(self, seen: Any, t: Array, state: State, member: Member) -> tuple[Any, Any]:
-        high = tuple(jnp.where(u > peak, u, peak) for peak, u in zip(seen[0], state.position))
-        return (
-            high,
-            tuple(jnp.where(u < low, u, low) for low, u in zip(seen[1], state.position)),
-        ), False
-
-
 def edges(start: Any, length: Any) -> Array:
     """The times at which the windows meet."""
     return start + length * (jnp.arange(WINDOWS + 1, dtype=length.dtype) / WINDOWS)
@@ -61,20 +50,22 @@ def edges(start: Any, length: Any) -> Array:
 @Kernel
 def _windows(lane: Lane, own: tuple[Array, Array, Array], _: object) -> _Readings:
     t0, start, length = own
-    stepper, position = lane.begin()
-    blank = tuple(tuple(jnp.full_like(u, far) for u in position) for far in (-jnp.inf, jnp.inf))
-    times, unpack = edges(start, length), lane.system.unpack
+    driver, position = lane.begin(observer=Extremes())
+    blank = Extremes().blank(position)
+    times = edges(start, length)
 
-    def read(walker: Walker) -> Any:
-        values = jnp.stack([unpack(walker.state.position), *map(unpack, walker.pace.seen)])
-        return select(walker.ok, values, jnp.nan), walker.noise and walker.noise.total
+    def read(carry: Carry) -> tuple[Array, Array | None]:
+        parts = (carry.state.position, carry.seen.high, carry.seen.low)
+        values = jnp.stack([lane.system.unpack(part) for part in parts])
+        noise = carry.find(NoiseState)
+        return select(carry.ok, values, jnp.nan), noise.total if noise else None
 
-    def leave(walker: Walker, _: Array) -> Walker:
-        return walker._replace(pace=walker.pace._replace(seen=blank))
+    def leave(carry: Carry, _: Array) -> Carry:
+        return carry._replace(seen=blank)
 
-    walker = stepper.start(t0, State(position), times[-1], blank)
-    walker, (values, luck) = stepper.visit(walker, times, WINDOWS + 1, read, leave)
-    return _Readings.traced(values=values, status=walker.status, steps=walker.steps, luck=luck)
+    carry = driver.start(t0, State(position), times[-1], blank)
+    carry, (values, luck) = driver.visit(carry, times, WINDOWS + 1, read, leave)
+    return _Readings.traced(values=values, status=carry.status, steps=carry.steps, luck=luck)
 
 
 def timed(members: Members, *times: Any) -> tuple[np.ndarray, ...]:
@@ -88,7 +79,7 @@ def run_windows(
     """Integrate from `t0`, and watch from `start` for `length`."""
 
     def compute(members: Members, plan: Plan, own: Any) -> Windows:
-        run = _windows(Ranging(dynamics), plan, members, own)
+        run = _windows(Invading(dynamics), plan, members, own)
         values = run.values
         here = values[:, :, 0]
         high = np.maximum(values[:, 1:, 1], np.maximum(here[:, 1:], here[:, :-1]))
@@ -133,9 +124,9 @@ def require_lasting(model: Model, dynamics: Dynamics) -> None:
 
 def step_error(dynamics: Dynamics, members: Members, error: np.ndarray, length: float) -> Any:
     """The bias of the noise's step: its accuracy, times the variance that a rate has from it."""
-    if not dynamics.diffusion:
+    if not dynamics.diffusion or members.stream is None:
         return 0
-    stream = Stream(*members.arrays[STREAM].T)
+    stream = Stream(*members.stream.T)
     accuracy = np.where(stream.limit < np.inf, (stream.limit * stream.share) ** 2 / 6, 0)
     return accuracy[:, None] * error**2 * length
 

@@ -19,7 +19,7 @@ from jaxpp.analysis.permanence.sets import BoundarySet, borrowed_rates
 from jaxpp.analysis.permanence.starts import known_sizes, scattered
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind, alike
 from jaxpp.engine.binding import Bound
-from jaxpp.engine.coordinates import to_position, to_state
+from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
 from jaxpp.simulation.fates import Fate

@@ -19,10 +19,9 @@ from jaxpp.analysis.permanence.estimates import estimates
 from jaxpp.analysis.permanence.sets import STATIONARY, BoundarySet, borrowed_rates
 from jaxpp.analysis.permanence.starts import known_sizes, scattered
 from jaxpp.engine.binding import Bound
-from jaxpp.engine.coordinates import to_state
+from jaxpp.engine.coordinates.positions import to_state
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
-from jaxpp.engine.stepping.spacing import STREAM
 from jaxpp.engine.streams import DEFAULT_ACCURACY, Streams
 from jaxpp.simulation.fates import Fate
 from jaxpp.simulation.noisy_fates import trend
@@ -83,7 +82,7 @@ class Laws:
             and not streams.dt
         ):
             streams = replace(streams, accuracy=_ROUGH_ACCURACY)
-        members.arrays[STREAM] = streams.take(self.drawn, self.drawn + len(starts))
+        members = members._replace(stream=streams.take(self.drawn, self.drawn + len(starts)))
         usual = _MOST_STEPS * length * self.rate / self.fineness
         most = self.plan.max_steps or int(max(usual, _AFFORDABLE / starts.size))
         run = run_windows(self.dynamics, replace(self.plan, max_steps=most), members, 0, 0, length)

@@ -28,7 +28,7 @@ from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
 from jaxpp.engine.binding import Bound, bind
-from jaxpp.engine.coordinates import to_position, to_state
+from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.options import Plan, require_float64, whole
 from jaxpp.engine.replicates import plan_and_streams
 from jaxpp.engine.status import Status

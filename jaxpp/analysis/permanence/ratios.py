@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpp.analysis.exponents.windows import WINDOWS, run_windows, time_mean
 from jaxpp.engine.binding import Bound
-from jaxpp.engine.coordinates import from_logs
+from jaxpp.engine.coordinates.positions import from_logs
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpp.analysis.equilibria.records import Equilibrium
 from jaxpp.engine.binding import Bound
-from jaxpp.engine.coordinates import to_position
+from jaxpp.engine.coordinates.positions import to_position
 from jaxpp.engine.totals import is_on, moved_onto
 from jaxpp.modeling import domains
 from jaxpp.modeling.dynamics import Role

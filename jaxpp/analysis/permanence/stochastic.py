@@ -14,7 +14,7 @@ from jaxpp.analysis.permanence import verdicts
 from jaxpp.analysis.permanence.laws import RUNS, Law, Laws, Sample
 from jaxpp.analysis.permanence.reasons import Finding, Reason
 from jaxpp.analysis.permanence.sets import BoundarySet, listing
-from jaxpp.engine.coordinates import to_position, to_state
+from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.status import Status
 from jaxpp.engine.totals import moved_onto
 from jaxpp.results.base import numbers

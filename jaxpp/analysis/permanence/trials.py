@@ -14,9 +14,9 @@ from jaxpp.analysis.permanence.boundary import Boundary
 from jaxpp.analysis.permanence.sets import BoundarySet
 from jaxpp.analysis.permanence.starts import are_admissible
 from jaxpp.engine.binding import Bound
-from jaxpp.engine.coordinates import to_position, to_state
+from jaxpp.engine.coordinates.member import GONE
+from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.status import Status
-from jaxpp.engine.system import GONE
 from jaxpp.engine.totals import moved_onto
 from jaxpp.modeling.dynamics import Role
 

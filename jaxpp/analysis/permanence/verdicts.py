@@ -14,7 +14,7 @@ from jaxpp.analysis.permanence.sets import BoundarySet, listing
 from jaxpp.analysis.permanence.trials import Trials
 from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.thresholds import FIRST_LENGTH
-from jaxpp.engine.coordinates import to_position
+from jaxpp.engine.coordinates.positions import to_position
 from jaxpp.engine.status import Status
 from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.results.base import numbers

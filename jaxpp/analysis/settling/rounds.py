@@ -13,10 +13,9 @@ from jaxpp.analysis.settling import recurrence
 from jaxpp.analysis.settling import thresholds as limit
 from jaxpp.analysis.settling.ends import Kind
 from jaxpp.analysis.settling.watching import Watching
-from jaxpp.engine.coordinates import to_logs
-from jaxpp.engine.crossings import Marks, find_events, find_jumps
+from jaxpp.engine.coordinates.positions import to_logs
+from jaxpp.engine.crossings import Marks, find_crossings, find_jumps
 from jaxpp.engine.status import Status
-from jaxpp.modeling.dynamics import LEVELS
 
 
 class Round(Watching):
@@ -89,7 +88,7 @@ class Round(Watching):
         """With those that only return the conserved totals to their levels far to the left."""
         if not (level := self.dynamics.level):
             return values
-        own = self.members.arrays.get(LEVELS)
+        own = self.members.levels
         pull = level.pull if own is None else own[rows, -1:]
         return np.where(abs(values + pull) < 1e-6 * pull, -limit.OUT_OF_THE_WAY * pull, values)
 
@@ -132,7 +131,7 @@ class Round(Watching):
         level = np.where(wide, high - limit.SLOW_FAST / 4, (low + high) / 2)
         marks = Marks(lead & ~by_level[:, None], lead & by_level[:, None], level)
         times, most = (t, t, t + self.length[rows]), limit.RETURNS
-        run = find_events(self.dynamics, self.plan, self.here(rows), marks, times, most, most)
+        run = find_crossings(self.dynamics, self.plan, self.here(rows), marks, times, most, most)
         self.account(rows, run)
         self.judge_returns(rows, run.t, run.position, amplitude, np.zeros(len(rows)))
         out.t[rows], out.position[rows] = run.t_end, run.end

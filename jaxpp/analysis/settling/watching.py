@@ -8,11 +8,11 @@ from jaxpp.analysis.exponents.lyapunov import Stretches
 from jaxpp.analysis.exponents.windows import WINDOWS, Windows, run_windows, time_mean
 from jaxpp.analysis.settling import thresholds as limit
 from jaxpp.analysis.settling.ends import Ends, Kind
-from jaxpp.engine.crossings import Events
+from jaxpp.engine.coordinates.member import GONE
+from jaxpp.engine.crossings import Crossings
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
-from jaxpp.engine.system import GONE
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.simulation.fates import Fate
 
@@ -41,7 +41,7 @@ class Watching:
     def here(self, rows: np.ndarray) -> Members:
         return self.members.pick(rows).at(self.out.position[rows])
 
-    def account(self, rows: np.ndarray, run: Windows | Events | Stretches) -> None:
+    def account(self, rows: np.ndarray, run: Windows | Crossings | Stretches) -> None:
         self.out.steps[rows] += run.steps
         self.out.stiff[rows] |= run.stiff
         self.out.status[rows] = run.status

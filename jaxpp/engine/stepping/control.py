@@ -1,39 +1,54 @@
-"""Step-size control. It also ends each `diffeqsolve`, so that no limit is fixed at compile time."""
+"""The controller that diffrax asks after each step.
 
-from typing import Any
+It accepts or rejects the step by its error, lets the monitors and the observer see it, and ends the
+`diffeqsolve`. Since it does the ending, no span or limit is fixed when a kernel is compiled.
+"""
+
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import optimistix
-from jax import Array
+from jaxtyping import PyTree
 
-from jaxpp.engine.stepping import guards
-from jaxpp.engine.stepping.arithmetic import once, rough_log, select
-from jaxpp.engine.stepping.pace import LAST_MOMENTS, NOT_FINITE, Pace, shortest_step
-from jaxpp.engine.system import Member, State, System
+from jaxpp.engine.arithmetic import once, select
+from jaxpp.engine.coordinates.member import Member
+from jaxpp.engine.stepping import step_size
+from jaxpp.engine.stepping.interface import Flag, Goal, Observer, Scalar, Trial
+from jaxpp.engine.stepping.step_size import StepSize, shortest_step
+from jaxpp.engine.system import State, System
 
-_ENDED = diffrax.RESULTS.event_occurred
+# Newton's iterations in an implicit solver stop at a hundredth of the tolerance that they are told.
+# Any tighter than the step's own, and steps fail for want of iterations.
+_NEWTON_SLACK, _LOOSEST_NEWTON = 100, 1e-3
+
+
+class ControllerState(NamedTuple):
+    size: StepSize
+    steps_left: Scalar
+    seen: PyTree
+    paused: Scalar
+    monitored: tuple[Any, ...]  # each monitor's own piece
 
 
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
-    """A proportional-integral controller that stops on `goal`, or at the last step before it."""
+    """For one segment, which begins with the state `first`."""
 
     system: System = eqx.field(static=True)
-    tolerance: Array
-    max_dt: Array
-    goal: Array
-    land: Array
-    pace: Pace
+    observer: Observer
+    tolerance: Scalar
+    max_dt: Scalar
+    goal: Goal
+    first: ControllerState
 
     # Only the root finders of implicit solvers read these three.
     @property  # type: ignore[misc]
-    def rtol(self) -> Array:  # type: ignore[override]
-        # They stop at a hundredth of this. Any tighter, and steps fail for want of iterations.
-        return jnp.minimum(100 * self.tolerance, 1e-3)
+    def rtol(self) -> Scalar:  # type: ignore[override]
+        return jnp.minimum(_NEWTON_SLACK * self.tolerance, _LOOSEST_NEWTON)
 
     @property  # type: ignore[misc]
-    def atol(self) -> Array:  # type: ignore[override]
+    def atol(self) -> Scalar:  # type: ignore[override]
         return self.rtol
 
     @property  # type: ignore[misc]
@@ -44,7 +59,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         return self
 
     def init(self, terms: Any, t0: Any, *_: Any) -> Any:  # type: ignore[override]
-        return jnp.minimum(t0 + self.pace.next_step, self.goal), self.pace
+        return jnp.minimum(t0 + self._next_step(self.first), self.goal.t), self.first
 
     def adapt_step_size(
         self,
@@ -55,41 +70,57 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         args: Member,
         y_error: Any,
         error_order: Any,
-        controller_state: Pace,
+        controller_state: ControllerState,
     ) -> Any:
-        pace, h = controller_state, t1 - t0
+        last = controller_state
         error = once(self.system.squared_error(y_error, y0, y1_candidate, args) / self.tolerance**2)
-        keep = error <= 1
-        # A step size needs neither an exact logarithm nor an exact exponential.
-        log_error = jnp.where(error < jnp.inf, rough_log(error), NOT_FINITE)
-        memory = jnp.clip(pace.log_error, -18, 0)
-        change = (0.1 * memory - 0.425 * log_error) * (1 / error_order) - 0.105
-        dt = jnp.minimum(
-            h * ((1 + jnp.clip(change, -1.5, 2.3) / 8) ** 8).astype(h.dtype), self.max_dt
+        size = step_size.after(last.size, t1 - t0, error, error_order, self.max_dt)
+        trial = Trial(
+            t0=t0,
+            t1=t1,
+            state=y1_candidate,
+            member=args,
+            goal=self.goal.t,
+            planned_dt=last.size.dt,
+            accepted=error <= 1,
+            next_dt=size.dt,
+            stops=False,
         )
-        watch, fired = pace.watch, jnp.array(False)
-        if watch is not None:  # a step that a guard has shortened says little about the next
-            dt = jnp.where(keep & (watch.reach < pace.dt), jnp.maximum(dt, pace.dt), dt)
-            motion = self.system.motion(t1, y1_candidate.position, args)
-            now = guards.with_slopes(self.system, t1, y1_candidate.position, motion, args)
-            times = (t0, t1, self.goal)
-            stands, new, shorter = guards.after_step(watch, *now, times, dt, self.tolerance)
-            again = watch._replace(reach=jnp.where(keep, shorter, watch.reach))
-            keep &= stands
-            watch = select(keep, new, again)
-            fired = jnp.any(watch.fired)
-        t = jnp.where(keep, t1, t0)
-        landed = t >= self.goal
-        dt = once(jnp.where(landed, jnp.maximum(dt, pace.dt), dt))
-        seen, pause = self.system.observe(pace.seen, t1, y1_candidate, args)
-        left, paused = pace.steps_left - 1, pace.paused if pause is False else keep & pause
-        pace = Pace(dt, log_error, left, paused, select(keep, seen, pace.seen), watch)
-        near = ~self.land & (t + pace.next_step >= self.goal)
-        ended = landed | near | paused | (left <= 0) | (dt < shortest_step(t))
-        ended = ended if watch is None else ended | fired
-        if self.system.dynamics.ending:
-            ended |= dt < LAST_MOMENTS * shortest_step(t)
-        if self.system.can_leave:
-            ended |= keep & self.system.is_outside(t1, y1_candidate.position, args)
-        result = diffrax.RESULTS.where(ended, _ENDED, diffrax.RESULTS.successful)
-        return keep, t, jnp.minimum(t + pace.next_step, self.goal), False, pace, result
+        monitored, trial = self._reviewed(last.monitored, trial)
+        t = jnp.where(trial.accepted, t1, t0)
+        # A step that was cut short to land on the goal says little about the next.
+        dt = jnp.where(t >= self.goal.t, jnp.maximum(trial.next_dt, last.size.dt), trial.next_dt)
+        seen, pause = self.observer.update(last.seen, t1, y1_candidate, args)
+        now = ControllerState(
+            size=size._replace(dt=once(dt)),
+            steps_left=last.steps_left - 1,
+            seen=select(trial.accepted, seen, last.seen),
+            paused=last.paused if pause is False else trial.accepted & pause,
+            monitored=monitored,
+        )
+        ends = self._ends(t, now) | trial.stops
+        result = diffrax.RESULTS.where(
+            ends, diffrax.RESULTS.event_occurred, diffrax.RESULTS.successful
+        )
+        next_t = jnp.minimum(t + self._next_step(now), self.goal.t)
+        return trial.accepted, t, next_t, False, now, result
+
+    def _reviewed(self, monitored: tuple[Any, ...], trial: Trial) -> tuple[tuple[Any, ...], Trial]:
+        pieces = []
+        for monitor, own in zip(self.goal.monitors, monitored):
+            own, trial = monitor.review(own, trial)
+            pieces.append(own)
+        return tuple(pieces), trial
+
+    def _next_step(self, now: ControllerState) -> Scalar:
+        step = now.size.dt
+        for monitor, own in zip(self.goal.monitors, now.monitored):
+            if (longest := monitor.longest_step(own)) is not None:
+                step = jnp.minimum(step, longest)
+        return step
+
+    def _ends(self, t: Scalar, now: ControllerState) -> Flag:
+        arrived = t >= self.goal.t
+        would_pass = ~self.goal.lands & (t + self._next_step(now) >= self.goal.t)
+        stalled = now.size.dt < shortest_step(t)
+        return arrived | would_pass | now.paused | (now.steps_left <= 0) | stalled

@@ -1,8 +1,8 @@
-"""How far apart the kicks of the noise are.
+"""How far apart the increments of the noise are.
 
-A kick stands for the noise of a whole interval, at its middle. That biases a variance by about
-(rate * interval)^2 / 6, where the rate is how fast the drift answers a kick. Each interval is
-chosen from what earlier kicks showed, and never from its own, which would bias the path.
+An increment stands for the noise of a whole interval, at its middle. That biases a variance by
+about (rate * interval)^2 / 6, where the rate is how fast the drift answers an increment. Each
+interval is chosen from what earlier ones showed, and never from its own, which would bias the path.
 """
 
 import functools
@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.engine.stepping import kicks
-from jaxpp.engine.stepping.brownian import FINEST
-from jaxpp.engine.system import GONE, Member, System, Vector
+from jaxpp.engine.coordinates.member import GONE, Member, Vector
+from jaxpp.engine.stepping.noise import increments
+from jaxpp.engine.stepping.noise.brownian import FINEST
+from jaxpp.engine.system import System
 from jaxpp.modeling.dynamics import Role
 
-STREAM = "the noise's stream"  # among a kernel's parameters; no user's name has a space
-FIRST_STEP = 2.0**-4  # of a cell, until the first kicks have shown the rate
+FIRST_INTERVAL = 2.0**-4  # of a cell, until the first increments have shown the rate
 _SLACK = 1.3  # a cell is not halved for a rate that is only so much too fast
 _MEMORY = 0.85
 _RARE = -60.0
@@ -39,6 +39,11 @@ class Stream(NamedTuple):
     coarsest: Array  # rate * cell, for that choice
     limit: Array  # of rate * interval; infinite for fixed steps
     share: Array  # of each interval that is taken; below 1 to see the bias
+
+
+def stream_of(member: Member) -> Stream:
+    assert member.stream is not None
+    return Stream(*member.stream)
 
 
 def power_below(value: Array) -> Array:
@@ -106,7 +111,7 @@ def natural_cell(
     system: System, t: Array, horizon: Array, position: Vector, member: Member
 ) -> Array:
     """From the rates at the start, but no faster than where all is rare: a crowd soon thins."""
-    system, stream = System(system.dynamics), Stream(*member.params[STREAM])
+    system, stream = System(system.dynamics), stream_of(member)
     logs = system.dynamics.is_log
     rare = system.pack(jnp.where(logs, _RARE, system.unpack(position)))
     everyone = member._replace(present=tuple(map(jnp.ones_like, member.present)))
@@ -116,7 +121,9 @@ def natural_cell(
     )
     rate = jnp.maximum(own, _feedback(system, t, position, member))
     rate = jnp.where((usual > 0) & ((rate > usual) | (rate <= _AT_REST)), usual, rate)
-    rate = jnp.maximum(rate, _per_head(system, kicks.sizes(system, t, position, member), member))
+    rate = jnp.maximum(
+        rate, _per_head(system, increments.sizes(system, t, position, member), member)
+    )
     cell = power_below(_OFF_ROUND_NUMBERS * stream.coarsest / jnp.where(rate > _AT_REST, rate, 1))
     cell, span = jnp.where(stream.cell > 0, stream.cell, cell), horizon - t
     # The clock counts in parts of a cell, so it could not time the noise of a far shorter run.
@@ -126,33 +133,33 @@ def natural_cell(
 
 def of_sizes(
     system: System,
-    kick: kicks.Kick,
+    increment: increments.Increment,
     sizes: Array,
     ends: tuple[Vector, Vector],
     member: Member,
     longest: Array,
 ) -> Array:
     """The rate at which the noise's own size changes. Intervals stay above a share of `longest`."""
-    dynamics, rate, size = system.dynamics, jnp.zeros_like(kick.t), len(sizes)
+    dynamics, rate, size = system.dynamics, jnp.zeros_like(increment.t), len(sizes)
     assert dynamics.diffusion is not None
-    new = kicks.sizes(system, kick.t, ends[1], member)
+    new = increments.sizes(system, increment.t, ends[1], member)
     if dynamics.diffusion.varying:
         a, b = sizes, new
-        # The kick allows for a square root, but the chance of ending at 0 needs short intervals.
+        # An increment allows for a square root, but ending at 0 needs short intervals.
         if (chosen := (dynamics.mask(dynamics.demographic) & ~dynamics.is_log)[:size]).any():
             x, y = (jnp.sqrt(system.densities(u, member)) for u in ends)
             a, b = jnp.where(chosen, a * x, a), jnp.where(chosen, b * y, b)
             b = jnp.where(chosen & (x * y == 0), a, b)
         counted = system.unpack(member.present) & (system.unpack(ends[1]) > GONE / 2)
-        rate = 4 * _largest((b - a) ** 2 / jnp.maximum(a**2, b**2), counted[:size]) / kick.span
+        rate = 4 * _largest((b - a) ** 2 / jnp.maximum(a**2, b**2), counted[:size]) / increment.span
     if dynamics.diffusion.noise.sizes.depends_on_time:
-        reach = 0.49 * kick.span
+        reach = 0.49 * increment.span
         early, late = (
-            kicks.sizes(system, kick.t + d, ends[1], member) ** 2 for d in (-reach, reach)
+            increments.sizes(system, increment.t + d, ends[1], member) ** 2 for d in (-reach, reach)
         )
         bend = abs(early + late - 2 * new**2) / jnp.maximum(jnp.maximum(early, late), new**2)
         rate = jnp.maximum(rate, jnp.sqrt(_largest(bend, True)) / (2 * reach))
-    limit = Stream(*member.params[STREAM]).limit
+    limit = stream_of(member).limit
     rate = jnp.minimum(_finite(rate), limit / (_FINEST_FOR_SIZES * longest))
     return jnp.maximum(rate, _per_head(system, sizes, member))
 
@@ -168,7 +175,7 @@ def safe_time(gaps: Array, approach: Array, variance: Array) -> Array:
     return jnp.min(jnp.where(times < jnp.inf, times, jnp.inf))
 
 
-def next_step(stream: Stream, cell: Array, last: Array, rate: Array, safe: Array) -> Array:
+def next_interval(stream: Stream, cell: Array, last: Array, rate: Array, safe: Array) -> Array:
     """In cells. `safe` is in cells too."""
     wanted = jnp.minimum(_SLACK * stream.limit / (rate * cell), 1)
     return power_below(jnp.clip(jnp.minimum(wanted, safe) * stream.share, FINEST, 2 * last))

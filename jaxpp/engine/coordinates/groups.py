@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.engine.stepping import arithmetic
+from jaxpp.engine import arithmetic
 from jaxpp.modeling.dynamics import Dynamics, Role
 
 CUSHION = 2.0**-20

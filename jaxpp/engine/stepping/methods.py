@@ -3,28 +3,18 @@
 from dataclasses import dataclass
 from typing import Any
 
-EXPLICIT = ("Tsit5", "Dopri5", "Dopri8", "Bosh3")  # their last stage is the next step's first
+EXPLICIT = ("Tsit5", "Dopri5", "Dopri8", "Bosh3")  # those of `jaxpp.solvers`
 
 
 @dataclass(frozen=True)
 class Method:
-    """The diffrax solver of that name."""
+    """The solver of that name."""
 
     name: str
 
 
-def prepared(solver: Any) -> Any:
-    """The user's choice as a `Method`, or else as a diffrax solver with an error estimate."""
-    if solver is None:
-        return Method("Tsit5")
-    from jaxpp.engine.stepping.tableaus import checked
-
-    return checked(solver)
-
-
-def implicit() -> Method:
-    """The solver for members that turn out to be stiff."""
-    return Method("Kvaerno5")
+DEFAULT = Method("Tsit5")
+IMPLICIT = Method("Kvaerno5")  # for members that turn out to be stiff
 
 
 def is_explicit(solver: Any) -> bool:

@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.engine.stepping import arithmetic, jumps
-from jaxpp.engine.system import GONE, Member, System, Vector
+from jaxpp.engine import arithmetic
+from jaxpp.engine.coordinates.member import GONE, Member, Vector
+from jaxpp.engine.coordinates.rescaling import with_groups
+from jaxpp.engine.system import System
 
 _TINY = 1e-300
 _SPARED = 1e-12  # the least factor on the way to a save time, from which a path may yet recover
@@ -62,10 +64,12 @@ def sizes(system: System, t: Array, position: Vector, member: Member) -> Array:
     return given if dynamics.equations.per_capita else given / jnp.where(relative, x, 1)
 
 
-class Kick(NamedTuple):
+class Increment(NamedTuple):
+    """The noise of one interval, as a map of positions."""
+
     t: Array
     span: Array
-    increments: Array  # of the independent Brownian motions
+    brownian: Array  # how far the independent Brownian motions move
     spares: Array  # nothing is taken to 0
 
     def __call__(self, system: System, position: Vector, member: Member) -> tuple[Vector, Array]:
@@ -82,7 +86,7 @@ class Kick(NamedTuple):
         )
         s, dw = (
             sizes(system, self.t, position, member),
-            noise.correlated(self.increments, member.params),
+            noise.correlated(self.brownian, member.params),
         )
         noisy, species = dynamics.mask(noise.variables)[:size], dynamics.is_species[:size]
         shock, variance = s * (dw if noisy.all() else dw[places]), s * s * self.span
@@ -110,7 +114,7 @@ class Kick(NamedTuple):
         after = jnp.concatenate([jnp.where(noisy, own, u[:size]), u[size:]])
         if any(noisy[list(group.members)].any() for group in dynamics.groups):
             new = system.densities(position, member) * jnp.where(noisy, factor, 1)
-            after = jumps.with_groups(system, after, new, position, member)
+            after = with_groups(system, after, new, position, member)
         after = after if system.tracks_absent else jnp.where(present, after, u)
         return tuple(map(arithmetic.once, system.pack(after))), s
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.engine.groups import CUSHION, layout_of
+from jaxpp.engine.coordinates.groups import CUSHION, layout_of
 from jaxpp.modeling.dynamics import Dynamics
 
 _ROUNDING = 1e-10  # of the cushion; a smaller density cannot be told from 0

@@ -9,16 +9,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpp.engine.groups import CUSHION, layout_of
-from jaxpp.engine.stepping import guards
-from jaxpp.engine.stepping.arithmetic import select
-from jaxpp.engine.system import GONE, Member, Sides, System, Vector
+from jaxpp.engine.arithmetic import select
+from jaxpp.engine.coordinates.member import Member, Sides, Vector
+from jaxpp.engine.coordinates.rescaling import scaled, with_groups
+from jaxpp.engine.stepping.events import guards
+from jaxpp.engine.stepping.events.locating import Guards
+from jaxpp.engine.system import System
 from jaxpp.modeling.events import Jump
 
 _ROUNDING = 1e-13  # of a density; a result that is less below 0 is 0
 
 
-class Facts(NamedTuple):
+class Outcome(NamedTuple):
     sides: Sides | None
     acted: Array  # (events,)
     negative: Array
@@ -28,14 +30,6 @@ class Facts(NamedTuple):
 def tolerance(t: Array) -> Array:
     """Times that differ by less are one moment."""
     return (64 if t.dtype == jnp.float64 else 4) * float(jnp.finfo(t.dtype).eps) * abs(t)
-
-
-def _scaled(logs: Array, factor: Array, present: Array) -> Array:
-    """An absent population's logarithm is a sum of its growth, and so keeps every removal."""
-    gain = jnp.log(jnp.where(factor == 0, 1, abs(factor)))
-    return jnp.where(
-        factor > 0, logs + gain, jnp.where(factor <= 0, GONE + jnp.where(present, 0, logs), jnp.nan)
-    )
 
 
 def landed(
@@ -52,47 +46,18 @@ def landed(
     densities = dynamics.is_non_negative[:size] | dynamics.equations.per_capita
     negative = jnp.any(changed & densities & (new < -_ROUNDING * abs(exact)))
     plain = jnp.where(densities & (new < 0), 0, new)
-    own = _scaled(u[:size], rare / jnp.where(logs, x, 1), present[:size])
+    own = scaled(u[:size], rare / jnp.where(logs, x, 1), present[:size])
     after = jnp.concatenate([jnp.where(changed, jnp.where(logs, own, plain), u[:size]), u[size:]])
     if any(changed[list(group.members)].any() for group in dynamics.groups):
         after = with_groups(system, after, jnp.where(rare < 0, 0, rare), position, member)
     return system.pack(after if system.tracks_absent else jnp.where(present, after, u)), negative
 
 
-def with_groups(
-    system: System, after: Array, new: Array, position: Vector, member: Member
-) -> Array:
-    layout, seen = layout_of(system.dynamics), system.seen(position, member)
-    u, present, size = system.unpack(position), system.unpack(member.present), layout.size
-    if system.dynamics.in_shares:
-        factors = layout.sums(new) / seen.totals
-        totals = _scaled(u[size:], factors, present[size:])
-        gains = jnp.log(jnp.where(factors > 0, factors, 1))
-        scale = seen.size * jnp.exp(
-            layout.scales(jnp, u[size:] + gains) - layout.scales(jnp, u[size:])
-        )
-        if layout.single:  # without the rounding of a huge logarithm
-            scale = seen.size * layout.own.spread(jnp, jnp.where(factors > 0, factors, 1), 1)[:, 0]
-        shares = jnp.where(layout.scales(jnp, totals) < GONE / 2, u[:size], new / scale)
-        return jnp.concatenate([jnp.where(layout.grouped, shares, after[:size]), totals])
-    cushioned = new
-    for _ in range(3):
-        totals = layout.own.spread(jnp, layout.sums(cushioned), jnp.inf)
-        least = jnp.where(layout.grouped, totals.min(1), 0)
-        if not layout.single:
-            parts = jnp.where(totals > least[:, None], least[:, None], 1) / jnp.where(
-                totals > least[:, None], totals, 1
-            )
-            least = least / jnp.where(layout.grouped, parts.sum(1), 1)
-        cushioned = new + CUSHION * least
-    return jnp.where(layout.grouped, _scaled(u, cushioned / seen.size, present), after)
-
-
 def _delay(
     system: System,
     t: Array,
     due: Array,
-    watch: guards.Watch | None,
+    watch: Guards | None,
     position: Vector,
     member: Member,
 ) -> Array:
@@ -118,11 +83,11 @@ def _along(position: Vector, motion: Vector, delay: Array) -> Vector:
 def at_moment(
     t: Array,
     due: Array,
-    watch: guards.Watch | None,
+    watch: Guards | None,
     system: System,
     position: Vector,
     member: Member,
-) -> tuple[Vector, Facts]:
+) -> tuple[Vector, Outcome]:
     """`due` marks the events whose time it is, and `watch` has the guards that fired."""
     jumps, delay = system.dynamics.jumps, _delay(system, t, due, watch, position, member)
     position, now = _along(position, system.motion(t, position, member), delay), t + delay
@@ -144,14 +109,15 @@ def at_moment(
     sides = flips.settled(position) if flips else None
     motion = system.motion(t, position, member._replace(sides=sides))
     position = _along(position, motion, jnp.where(stopped, 0, -delay))
-    return position, Facts(sides, jnp.array(acted, bool), negative, stopped)
+    outcome = Outcome(sides=sides, acted=jnp.array(acted, bool), negative=negative, stopped=stopped)
+    return position, outcome
 
 
 class _Flips:
     """The sides of the comparisons, as they change within one moment."""
 
     def __init__(
-        self, system: System, t: Array, position: Vector, member: Member, watch: guards.Watch
+        self, system: System, t: Array, position: Vector, member: Member, watch: Guards
     ) -> None:
         assert member.sides is not None
         self.system, self.t, self.member, self.position = system, t, member, position
@@ -197,7 +163,7 @@ class _Flips:
         back = (
             self.crossed
             & self.on_it
-            & (guards.with_slopes(system, self.t, position, motion, member)[1][: len(a)] > 0)
+            & (guards.read(system, self.t, position, motion, member).slope[: len(a)] > 0)
         )
         is_switch = jnp.arange(len(a)) < len(system.dynamics.switches or ())
         slides = back & is_switch & jnp.all(a == b)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpp.engine.stepping import switches
-from jaxpp.engine.stepping.arithmetic import once
-from jaxpp.engine.system import Member, State, System
+from jaxpp.engine.arithmetic import once
+from jaxpp.engine.coordinates.member import Member
+from jaxpp.engine.stepping import breakpoints
+from jaxpp.engine.system import State, System
 
 
 def relative_errors(error: Any, before: Any, after: Any) -> list[Array]:
@@ -70,13 +71,13 @@ class Sensitive(System):
                 jnp.max(jnp.stack([*shares, jnp.zeros_like(times[0])])), 1e-30
             )
 
-            def switch(sign: Array) -> Array:
+            def edge(sign: Array) -> Array:
                 nudged = {k: member.params[k] + sign * step * d for k, d in direction.items()}
-                return switches.next_of_any(
+                return breakpoints.next_of_any(
                     self.dynamics, times[0], {**member.params, **nudged}, jumped
                 )
 
-            earlier, later = jax.vmap(switch)(jnp.array([-1, 1], times[0].dtype))
+            earlier, later = jax.vmap(edge)(jnp.array([-1, 1], times[0].dtype))
             delay = (later - earlier) / (2 * step)
             return jax.tree.map(
                 lambda v, change: v + jnp.where(change == 0, 0, change * delay), tangent, jump

@@ -1,0 +1,37 @@
+"""The stepper that a model needs. This is the one place that knows the pieces, and their order."""
+
+from typing import Any
+
+from jaxpp.engine.stepping import breakpoints
+from jaxpp.engine.stepping.domain import InDomain
+from jaxpp.engine.stepping.driver import Driver
+from jaxpp.engine.stepping.events.stepper import Events
+from jaxpp.engine.stepping.extinction import FiniteTimeExtinction
+from jaxpp.engine.stepping.flow import Flow
+from jaxpp.engine.stepping.interface import Setting, Stepper
+from jaxpp.engine.stepping.noise.stepper import Barrier, Noise
+
+
+def driver_for(setting: Setting, solver: Any) -> Driver:
+    """`solver` is that of a `Plan`.
+
+    What a wrapper does within a segment follows what the inner ones do, and what it does at a stop
+    comes before them. So the order of a segment is: the solve, a breakpoint of the forcing, the
+    noise, extinctions, events, the domain, and last the solve's own health.
+    """
+    dynamics = setting.system.dynamics
+    stepper: Stepper = Flow(setting, solver)
+    barriers: list[Barrier] = []
+    if breakpoints.any_in(dynamics, setting.member.params):
+        stepper = breakpoints.Breakpoints(setting, stepper)
+    if setting.system.can_leave:
+        stepper = InDomain(setting, stepper)
+    if dynamics.is_hybrid:
+        stepper = Events(setting, stepper, is_rough=bool(dynamics.diffusion))
+        barriers += stepper.barriers
+    if dynamics.ending:
+        stepper = FiniteTimeExtinction(setting, stepper)
+    if dynamics.diffusion:
+        barriers += [setting.observer] if isinstance(setting.observer, Barrier) else []
+        stepper = Noise(setting, stepper, tuple(barriers))
+    return Driver(setting, stepper)

@@ -1,0 +1,104 @@
+"""Breakpoints: the times at which the forcing jumps, bends or turns steep. No step crosses one."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpp.engine.stepping.interface import Carry, Effort, Goal, Scalar, Wrapper
+from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.equations import Equations
+from jaxpp.modeling.intervals import breakpoints_between
+from jaxpp.modeling.parameters import Params
+
+_MOST_TRIALS = 400
+
+
+def has_breakpoints(equations: Equations, p: Params) -> bool:
+    """Whether the forcing can have any at all; most models skip the search."""
+    return bool(equations.tables) or _needs_search(equations, p)
+
+
+def any_in(dynamics: Dynamics, p: Params) -> bool:
+    """In the equations, or in the sizes of the noise."""
+    return any(has_breakpoints(part, p) for part in dynamics.driven)
+
+
+def _needs_search(equations: Equations, p: Params) -> bool:
+    return bool(jax.eval_shape(lambda t, p: breakpoints_between(equations, t, t, p), 0.0, p))
+
+
+def margin(t: Array) -> Array:
+    """A few roundings of the clock: a breakpoint lies within three margins after the time found."""
+    return 4 * float(jnp.finfo(t.dtype).eps) * jnp.maximum(abs(t), 1e-6)
+
+
+def next_of_any(dynamics: Dynamics, t: Array, p: Params, needed: Array) -> Array:
+    """In the equations, or in the sizes of the noise."""
+    parts = [part for part in dynamics.driven if has_breakpoints(part, p)]
+    return functools.reduce(jnp.minimum, [next_breakpoint(part, t, p, needed) for part in parts])
+
+
+def next_breakpoint(equations: Equations, t: Array, p: Params, needed: Array) -> Array:
+    """Widen a stretch while interval arithmetic proves it clear, and halve it when not."""
+    knots = [table.next_knot(t) for table in equations.tables]
+    knot: Any = functools.reduce(jnp.minimum, knots) if knots else np.inf
+
+    def searching(search: tuple[Array, Array, Array]) -> Array:
+        clear, width, trials = search
+        going = needed & (width > margin(clear) / 4) & (trials < _MOST_TRIALS) & (width < 1e30)
+        return going & (clear < knot) if equations.tables else going
+
+    def trial(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        clear, width, trials = search
+        end = jnp.minimum(clear + width, knot) if equations.tables else clear + width
+        found = jnp.any(jnp.stack(breakpoints_between(equations, clear, end, p)))
+        return jnp.where(found, clear, end), width * jnp.where(found, 0.25, 2), trials + 1
+
+    if equations.tables and not _needs_search(equations, p):
+        return jnp.where(knot < np.inf, knot - margin(knot), knot)
+    clear, _, _ = lax.while_loop(searching, trial, (t, 2**20 * margin(t) + 1e-2, jnp.array(0)))
+    return clear - margin(clear)
+
+
+class NextBreakpoint(NamedTuple):
+    """The piece of the carry."""
+
+    t: Scalar  # the forcing is smooth until then; -inf while it is still to be found
+
+
+@dataclass(frozen=True)
+class Breakpoints(Wrapper):
+    """Steps up to each breakpoint, and sets the clock to just after it."""
+
+    def init(self, carry: Carry) -> Carry:
+        return self.inner.init(carry).with_piece(NextBreakpoint(jnp.full_like(carry.t, -jnp.inf)))
+
+    def look_ahead(self, carry: Carry) -> Carry:
+        known = carry.of(NextBreakpoint).t
+        unknown = known == -jnp.inf
+        dynamics, params = self.setting.system.dynamics, self.setting.member.params
+        found = jnp.maximum(next_of_any(dynamics, carry.t, params, unknown), carry.t)
+        carry = carry.with_piece(NextBreakpoint(jnp.where(unknown, found, known)))
+        return self.inner.look_ahead(carry)
+
+    def next_stop(self, carry: Carry) -> Scalar:
+        return jnp.minimum(self.inner.next_stop(carry), carry.of(NextBreakpoint).t)
+
+    def reach(self, carry: Carry) -> Scalar:
+        return jnp.minimum(self.inner.reach(carry), carry.of(NextBreakpoint).t)
+
+    def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
+        edge = carry.of(NextBreakpoint).t
+        moved, effort = self.inner.step(carry, goal.no_later_than(edge))
+        reached = moved.t >= edge
+        beyond = moved.t + 3 * margin(moved.t)
+        times = ((carry.t + moved.t) / 2, moved.t, beyond)
+        state = self.setting.system.across(moved.state, times, self.setting.held(moved), reached)
+        moved = moved._replace(t=jnp.where(reached, beyond, moved.t), state=state)
+        moved = moved.with_piece(NextBreakpoint(jnp.where(reached, -jnp.inf, edge)))
+        return self.inner.restart(moved), effort

@@ -1,0 +1,1 @@
+"""Events, and the switches of equations that compare the state with a threshold."""

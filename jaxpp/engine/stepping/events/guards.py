@@ -1,0 +1,91 @@
+"""The guards of a model's comparisons, which are negative until a comparison flips.
+
+While the solver steps, every comparison is held at the truth that it has, so the equations stay
+smooth and a step past a threshold does no harm. A slide along a threshold has two more guards, one
+for leaving it on either side. `locating` finds their zeros.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpp.engine.coordinates.groups import layout_of
+from jaxpp.engine.coordinates.member import Member, Sides, Vector
+from jaxpp.engine.stepping.interface import Carry, Scalar, Setting
+from jaxpp.engine.system import System
+from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.thresholds import Thresholds
+
+
+class Reading(NamedTuple):
+    """Every guard at one time."""
+
+    value: Array
+    slope: Array
+
+
+def watched(dynamics: Dynamics) -> list[Thresholds]:
+    """In the order of `Sides`."""
+    return [one for one in (dynamics.switches, *(j.condition for j in dynamics.jumps)) if one]
+
+
+def exact_state(system: System, position: Vector, member: Member) -> Array:
+    """The densities, with 0 for what is absent."""
+    x, here = system.densities(position, member), system.located(position, member)
+    absent = here == -jnp.inf
+    if system.dynamics.in_shares:
+        scales = layout_of(system.dynamics).scales(jnp, here[len(x) :])
+        absent = absent[: len(x)] | (scales == -jnp.inf)
+    return jnp.where(absent, 0, x)
+
+
+def compared(
+    system: System, t: Scalar, position: Vector, member: Member, sides: Array | None
+) -> tuple[Array, list[Array]]:
+    """Every comparison's gap, and each condition's truth; both with the comparisons at `sides`."""
+    gaps, truths, start = [], [], 0
+    for one in watched(system.dynamics):
+        is_condition = one is not system.dynamics.switches
+        x = (exact_state if is_condition else System.densities)(system, position, member)
+        own = None if sides is None else sides[start : start + len(one)]
+        result, gap = one(t, x, member.params, own)
+        gaps.append(gap)
+        truths += [result[0] != 0] * is_condition
+        start += len(one)
+    return jnp.concatenate(gaps), truths
+
+
+def truths(dynamics: Dynamics, gaps: Array) -> Array:
+    closed = [flag for one in watched(dynamics) for flag in one.closed]
+    return jnp.where(jnp.array(closed), gaps >= 0, gaps > 0)
+
+
+def first_sides(system: System, t: Scalar, position: Vector, member: Member) -> Sides:
+    sides = truths(system.dynamics, compared(system, t, position, member, None)[0])
+    return Sides(sides, sides)
+
+
+def values(system: System, t: Scalar, position: Vector, member: Member) -> Array:
+    """A guard for each comparison; with switches, two more for leaving a slide on side a or b."""
+    assert member.sides is not None
+    a, b = member.sides
+    gaps = compared(system, t, position, member, a)[0]
+    guards = jnp.where(a == b, jnp.where(a, -gaps, gaps), -1)
+    if not system.dynamics.switches:
+        return guards
+    _, push_a, push_b, _ = system.sliding(t, position, member)
+    return jnp.concatenate([guards, jnp.where(jnp.any(a != b), jnp.stack([-push_a, push_b]), -1)])
+
+
+def read(system: System, t: Scalar, position: Vector, motion: Vector, member: Member) -> Reading:
+    value, slope = jax.jvp(
+        lambda t, u: values(system, t, u, member), (t, position), (jnp.ones_like(t), motion)
+    )
+    return Reading(value, jnp.where(jnp.isfinite(slope), slope, 0))
+
+
+def read_at(setting: Setting, carry: Carry) -> Reading:
+    motion = carry.slope.position
+    return read(setting.system, carry.t, carry.state.position, motion, setting.held(carry))

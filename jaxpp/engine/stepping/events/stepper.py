@@ -1,0 +1,222 @@
+"""The stepper that stops at each moment: a time at which an event acts or a comparison flips."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpp.engine.arithmetic import select
+from jaxpp.engine.coordinates.member import Sides
+from jaxpp.engine.status import Status
+from jaxpp.engine.stepping.events import guards, locating, moments
+from jaxpp.engine.stepping.events.locating import Guards
+from jaxpp.engine.stepping.interface import Carry, Effort, Goal, Scalar, Wrapper
+from jaxpp.engine.stepping.step_size import StepSize
+
+LOGGED = 64  # times of each event
+
+# Moments that pile up, as in Zeno's paradox, end a run. Each one that comes too fast adds to a
+# count, which any other resets.
+_CLOSE = 1e-8  # of the clock
+_HOPELESS = 1e9  # moments still to come, at the present pace
+_CROWDED, _PER_CLOSE_MOMENT = 2000, 400
+
+# In cells of the noise, the shortest interval beside the threshold of an event, or of a switch.
+_NEAR_EVENT, _NEAR_SWITCH = 2.0**-12, 2.0**-4
+
+
+class EventState(NamedTuple):
+    """The piece of the carry."""
+
+    due: Array  # (events,): the next time of each
+    counts: Array
+    last: Scalar  # the time of the last moment
+    spacing: Scalar  # from the one before that
+    crowd: Scalar
+    stopped: Scalar  # by an event that ends the run
+
+
+class EventLog(NamedTuple):
+    times: Array  # (events * LOGGED,): the first times of each
+
+
+def with_log(carry: Carry) -> Carry:
+    """A carry that also keeps the times of its events, if it has any."""
+    events = carry.find(EventState)
+    if events is None or not events.counts.size:
+        return carry
+    return carry.with_piece(EventLog(jnp.full(events.counts.size * LOGGED, jnp.nan, carry.t.dtype)))
+
+
+@dataclass(frozen=True)
+class Events(Wrapper):
+    is_rough: bool = False  # a noisy path crosses a threshold many times in quick succession
+
+    tallies = True
+
+    @property
+    def _has_guards(self) -> bool:
+        return bool(guards.watched(self.setting.system.dynamics))
+
+    def init(self, carry: Carry) -> Carry:
+        """No event acts at the start, and a condition that is true there waits."""
+        system, member = self.setting.system, self.setting.member
+        if self._has_guards:
+            sides = guards.first_sides(system, carry.t, carry.state.position, member)
+            carry = carry._replace(sides=sides)
+        never = jnp.full_like(carry.t, jnp.inf)
+        events = EventState(
+            due=self._next_times(carry.t),
+            counts=jnp.zeros(len(system.dynamics.jumps), jnp.int32),
+            last=-never,
+            spacing=never,
+            crowd=jnp.int32(0),
+            stopped=jnp.array(False),
+        )
+        carry = self.inner.init(carry).with_piece(events)
+        if not self._has_guards:
+            return carry
+        now = guards.read_at(self.setting, carry)
+        return carry.with_piece(locating.begun(now, carry.t, events.last, 0 * carry.t))
+
+    def _next_times(self, t: Scalar) -> Array:
+        jumps, params = self.setting.system.dynamics.jumps, self.setting.member.params
+        return jnp.array([jump.after(t + moments.tolerance(t), params) for jump in jumps], t.dtype)
+
+    def _next_due(self, carry: Carry) -> Scalar:
+        return carry.of(EventState).due.min(initial=jnp.inf)
+
+    def next_stop(self, carry: Carry) -> Scalar:
+        return jnp.minimum(self.inner.next_stop(carry), self._next_due(carry))
+
+    def reach(self, carry: Carry) -> Scalar:
+        reach = jnp.minimum(self.inner.reach(carry), self._next_due(carry))
+        return jnp.minimum(reach, carry.t + carry.of(Guards).reach) if self._has_guards else reach
+
+    def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
+        if self._has_guards:
+            goal = goal.watched_by(
+                locating.Locator(self.setting.system, self.setting.accuracy.rtol)
+            )
+        return self.inner.step(carry, goal.no_later_than(self._next_due(carry)))
+
+    def at_stop(self, carry: Carry, until: Scalar, effort: Effort) -> Carry:
+        carry = self.inner.at_stop(self._through_any_moment(carry), until, effort)
+        stopped = carry.of(EventState).stopped & carry.ok  # then it is as at any later time
+        return carry._replace(
+            t=jnp.where(stopped, jnp.inf, carry.t),
+            slope=jax.tree.map(lambda k: jnp.where(stopped, 0, k), carry.slope),
+        )
+
+    def _through_any_moment(self, carry: Carry) -> Carry:
+        # What the observer paused for comes first; the moment is then met by a step of no length.
+        events, watch = carry.of(EventState), carry.find(Guards)
+        due = ~carry.paused & (events.due <= carry.t + moments.tolerance(carry.t))
+        happens = jnp.any(due)
+        if watch is not None:
+            watch = watch._replace(fired=watch.fired & ~carry.paused)
+            fired = jnp.any(watch.fired)
+            carry = _straight_on(carry, jnp.where(fired & ~happens, watch.lead, 0))
+            happens |= fired
+        jump = functools.partial(moments.at_moment, carry.t, due, watch)
+        state, outcome = self.setting.system.jumped(carry.state, self.setting.held(carry), jump)
+        state, sides = select(happens, (state, outcome.sides), (carry.state, carry.sides))
+        carry = self.inner.restart(carry._replace(state=state, sides=sides))
+        carry = carry._replace(seen=select(happens, self.setting.observed(carry).seen, carry.seen))
+        carry = _logged(carry, outcome.acted)
+        events = select(happens, self._after_moment(carry), events)._replace(
+            due=jnp.where(due, self._next_times(carry.t), events.due),
+            counts=events.counts + outcome.acted,
+            stopped=outcome.stopped,
+        )
+        carry = carry.with_piece(events)
+        if watch is not None:
+            carry = carry.with_piece(self._renewed(carry, happens))
+        carry = carry.failing(outcome.negative, Status.NEGATIVE_DENSITY)
+        return carry.failing(events.crowd >= _CROWDED, Status.EVENTS_PILE_UP)
+
+    def _after_moment(self, carry: Carry) -> EventState:
+        events = carry.of(EventState)
+        spacing = carry.t - events.last
+        close = spacing <= _CLOSE * abs(carry.t)
+        hopeless = carry.horizon - carry.t > _HOPELESS * spacing
+        if self.is_rough:
+            close, hopeless = spacing <= moments.tolerance(carry.t), jnp.array(False)
+        more = jnp.where(close, _PER_CLOSE_MOMENT, 1)
+        crowd = jnp.where(close | hopeless, events.crowd + more, 0).astype(jnp.int32)
+        return events._replace(last=carry.t, spacing=spacing, crowd=crowd)
+
+    def _renewed(self, carry: Carry, happened: Array) -> Guards:
+        watch, now = carry.of(Guards), guards.read_at(self.setting, carry)
+        # The first step must take the guard that has just fired out of its blur.
+        usual = jnp.minimum(carry.of(StepSize).dt, carry.of(EventState).spacing)
+        least_step = 2 * jnp.sqrt(self.setting.accuracy.rtol) * usual
+        kept = watch._replace(
+            value=now.value - watch.offset, slope=now.slope, fired=jnp.zeros_like(watch.fired)
+        )
+        return select(happened, locating.begun(now, carry.t, carry.t, least_step), kept)
+
+    @property
+    def barriers(self) -> list["Events"]:
+        """Its thresholds are a `noise.stepper.Barrier`, through the members below."""
+        return [self] if self._has_guards else []
+
+    @property
+    def shortest_interval(self) -> float:
+        jumps = self.setting.system.dynamics.jumps
+        return _NEAR_EVENT if any(jump.condition for jump in jumps) else _NEAR_SWITCH
+
+    def gaps(self, setting: object, carry: Carry) -> guards.Reading:
+        return guards.read_at(self.setting, carry)
+
+    def crossed(self, setting: object, before: Carry, after: Carry, bridge: object) -> Carry:
+        """An increment ends a slide, and fires the guards of the thresholds that it has crossed."""
+        system, member = self.setting.system, self.setting.member
+        assert after.sides is not None
+        a, b = after.sides
+        old, new = (
+            guards.compared(system, after.t, carry.state.position, member, a)[0]
+            for carry in (before, after)
+        )
+        truths = guards.truths(system.dynamics, new)
+        freed = (a != b) & (old != new)
+        after = after._replace(
+            sides=Sides(jnp.where(freed, truths, a), jnp.where(freed, truths, b))
+        )
+        if system.dynamics.switches:
+            after = self.inner.restart(after)
+        watch, now = after.of(Guards), guards.read_at(self.setting, after)
+        value = now.value - watch.offset
+        watch = watch._replace(
+            value=value,
+            slope=now.slope,
+            fired=value > 0,
+            blur=0 * watch.blur,
+            lead=0 * watch.lead,
+            smooth=jnp.array(False),
+        )
+        return after.with_piece(watch)
+
+    def is_reached(self, carry: Carry) -> Array:
+        return jnp.any(carry.of(Guards).fired)
+
+
+def _straight_on(carry: Carry, lead: Scalar) -> Carry:
+    """Euler's step over the last sliver of time before a guard's zero."""
+    moved = jax.tree.map(lambda u, k: u + lead * k, carry.state, carry.slope)
+    return carry._replace(t=carry.t + lead, state=select(lead != 0, moved, carry.state))
+
+
+def _logged(carry: Carry, acted: Array) -> Carry:
+    if (log := carry.find(EventLog)) is None:
+        return carry
+    times = log.times
+    for k, count in enumerate(carry.of(EventState).counts):
+        row = k * LOGGED + jnp.minimum(count, LOGGED - 1)
+        old = lax.dynamic_index_in_dim(times, row, keepdims=False)
+        new = jnp.where(acted[k] & (count < LOGGED), carry.t, old)
+        times = lax.dynamic_update_index_in_dim(times, new, row, 0)
+    return carry.with_piece(EventLog(times))

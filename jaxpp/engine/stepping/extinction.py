@@ -1,0 +1,47 @@
+"""Species that reach 0 in finite time, as under a fixed quota or a square-root response.
+
+Their logarithm has a pole there, and the steps shrink toward it without end. So the hot loop is
+stopped a little before the clock gives out, and whoever then plunges is removed.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxpp.engine.coordinates.member import GONE
+from jaxpp.engine.stepping.interface import Carry, Effort, Goal, Scalar, Trial, Wrapper
+from jaxpp.engine.stepping.step_size import StepSize, shortest_step, with_step
+
+_LAST_MOMENTS = 16  # shortest steps
+_PLUNGE = -1e-3  # a logarithm that falls by more than this within them is at its pole
+_FRESH_STEP = 10 * _LAST_MOMENTS  # shortest steps, so that the others get going again
+
+
+class _NearPole(NamedTuple):
+    def own(self, carry: Carry) -> None:
+        return None
+
+    def longest_step(self, own: None) -> None:
+        return None
+
+    def review(self, own: None, trial: Trial) -> tuple[None, Trial]:
+        t = jnp.where(trial.accepted, trial.t1, trial.t0)
+        near = trial.next_dt < _LAST_MOMENTS * shortest_step(t)
+        return None, trial._replace(stops=trial.stops | near)
+
+
+@dataclass(frozen=True)
+class FiniteTimeExtinction(Wrapper):
+    def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
+        return self.inner.step(carry, goal.watched_by(_NearPole()))
+
+    def at_stop(self, carry: Carry, until: Scalar, effort: Effort) -> Carry:
+        system = self.setting.system
+        fall = system.unpack(carry.slope.position) * _LAST_MOMENTS * shortest_step(carry.t)
+        can_end = system.dynamics.mask(system.dynamics.ending)
+        ended = (fall < _PLUNGE) & can_end & system.unpack(self.setting.member.present)
+        position = system.pack(jnp.where(ended, GONE, system.unpack(carry.state.position)))
+        dt = jnp.where(jnp.any(ended), _FRESH_STEP * shortest_step(carry.t), carry.of(StepSize).dt)
+        carry = with_step(carry._replace(state=carry.state._replace(position=position)), dt)
+        return self.inner.at_stop(self.inner.restart(carry), until, effort)

@@ -1,0 +1,93 @@
+"""The innermost stepper of a differential equation: each of its segments is one `diffeqsolve`."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxpp.engine.coordinates.member import Member
+from jaxpp.engine.stepping import health
+from jaxpp.engine.stepping.interface import Carry, Effort, Goal, Scalar, Setting
+from jaxpp.engine.stepping.step_size import FIRST_STEP, StepSize, shortest_step
+from jaxpp.engine.system import State, System
+
+_SHORTEST_FIRST_STEP = 100  # shortest steps, for a start that is far from t = 0
+
+
+@dataclass(frozen=True)
+class _Field:
+    """Equal for equal systems, so that JAX traces each field once."""
+
+    system: System
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def __call__(self, t: Scalar, state: State, member: Member) -> State:
+        return self.system.field(t, state, member)
+
+
+@dataclass(frozen=True)
+class Flow:
+    setting: Setting
+    solver: Any  # a `methods.Method`, or the user's diffrax solver
+
+    tallies = False
+
+    def init(self, carry: Carry) -> Carry:
+        dt = jnp.maximum(FIRST_STEP, _SHORTEST_FIRST_STEP * shortest_step(carry.t))
+        size = StepSize(dt=jnp.minimum(dt, self.setting.accuracy.max_dt), log_error=jnp.float32(0))
+        return self.restart(carry.with_piece(size).with_piece(health.Crawl(jnp.int32(0))))
+
+    def restart(self, carry: Carry) -> Carry:
+        slope = _Field(self.setting.system)(carry.t, carry.state, self.setting.held(carry))
+        return carry._replace(slope=slope)
+
+    def look_ahead(self, carry: Carry) -> Carry:
+        return carry
+
+    def next_stop(self, carry: Carry) -> Scalar:
+        return jnp.full_like(carry.t, jnp.inf)
+
+    def reach(self, carry: Carry) -> Scalar:
+        return carry.t + carry.of(StepSize).dt
+
+    def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
+        from jaxpp.engine.stepping import control, solving
+
+        setting = self.setting
+        controller = control.Controller(  # type: ignore[abstract, call-arg]
+            system=setting.system,
+            observer=setting.observer,
+            tolerance=setting.accuracy.rtol,
+            max_dt=setting.accuracy.max_dt,
+            goal=goal,
+            first=control.ControllerState(
+                size=carry.of(StepSize),
+                steps_left=goal.budget,
+                seen=carry.seen,
+                paused=carry.paused,
+                monitored=tuple(monitor.own(carry) for monitor in goal.monitors),
+            ),
+        )
+        field = _Field(setting.system)
+        reached = solving.solve(field, self.solver, controller, carry, setting.held(carry))
+        last = reached.controller
+        moved = carry._replace(
+            t=reached.t,
+            state=setting.system.tidy(reached.state),
+            steps=carry.steps + (goal.budget - last.steps_left),
+            seen=last.seen,
+            paused=last.paused,
+        )
+        for piece in filter(None, (last.size, *last.monitored)):
+            moved = moved.with_piece(piece)
+        effort = Effort(
+            used_budget=last.steps_left <= 0, mean_step=(reached.t - carry.t) / goal.budget
+        )
+        if reached.slope is None or moved.state is not reached.state:
+            return self.restart(moved), effort
+        return moved._replace(slope=reached.slope), effort
+
+    def at_stop(self, carry: Carry, until: Scalar, effort: Effort) -> Carry:
+        return health.judged(self.setting, carry, until, effort)

@@ -1,0 +1,1 @@
+"""Noise, as increments of the state between solves of the drift."""

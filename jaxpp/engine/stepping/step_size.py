@@ -1,0 +1,53 @@
+"""Choosing the next step from the error of the last."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpp.engine.arithmetic import rough_log
+from jaxpp.engine.stepping.interface import Carry, Scalar
+
+FIRST_STEP = 1e-4  # the controller soon corrects it, at most tenfold in each step
+_NOT_FINITE = 100.0  # stands for the logarithm of an error that is infinite or NaN
+
+# The PI controller of Hairer and Wanner's DOPRI5 (Solving ODEs II, section IV.2), in logarithms.
+# The gains are half of theirs, as the errors here are squared.
+_GAIN, _MEMORY_GAIN = 0.425, 0.1
+_LOG_SAFETY = -0.105  # aim at 0.9 of the step that would just pass
+_LOG_LEAST_MEMORY = -18  # a step that was far too easy says little of the next
+_LOG_CHANGE = (-1.5, 2.3)  # a step shrinks at most fivefold, and grows at most eightfold
+
+
+class StepSize(NamedTuple):
+    """The controller's piece of the carry."""
+
+    dt: Scalar  # the next step, before it is shortened to land somewhere
+    log_error: Scalar  # of the last step: squared, relative to the tolerance, and in float32
+
+    @property
+    def met_nan(self) -> Array:
+        return self.log_error >= _NOT_FINITE
+
+
+def with_step(carry: Carry, dt: Scalar) -> Carry:
+    """The carry, with this as the next step to try."""
+    return carry.with_piece(carry.of(StepSize)._replace(dt=dt))
+
+
+def shortest_step(t: Scalar) -> Scalar:
+    """Below this a step no longer moves the clock."""
+    precision = jnp.finfo(t.dtype)
+    return 2 * float(precision.eps) * abs(t) + float(precision.tiny) ** 0.5
+
+
+def after(last: StepSize, h: Scalar, error: Scalar, order: float, max_dt: Scalar) -> StepSize:
+    """After a step of length `h`, whose squared `error` is relative to the tolerance.
+
+    A step size needs neither an exact logarithm nor an exact exponential, so both are rough.
+    """
+    log_error = jnp.where(error < jnp.inf, rough_log(error), _NOT_FINITE)
+    memory = jnp.clip(last.log_error, _LOG_LEAST_MEMORY, 0)
+    change = (_MEMORY_GAIN * memory - _GAIN * log_error) * (1 / order) + _LOG_SAFETY
+    factor = (1 + jnp.clip(change, *_LOG_CHANGE) / 8) ** 8
+    return StepSize(dt=jnp.minimum(h * factor.astype(h.dtype), max_dt), log_error=log_error)
