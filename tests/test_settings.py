@@ -10,7 +10,7 @@ import pytest
 
 import jaxpp as pp
 from jaxpp.modeling.language.writing import to_tables
-from tests.support import ROOT, python
+from tests.support import ROOT, python, written
 
 STRICT = {
     "JAX_NUMPY_DTYPE_PROMOTION": "strict",
@@ -133,3 +133,52 @@ def test_without_the_libraries_of_some_formats_only_those_formats_fail(tmp_path)
     script = "import jaxpp as pp; print(pp.simulate(pp.models.lotka_volterra, t=1).backend)"
     assert python("-c", script, env=env).stdout == "llvm\n"
     assert list((tmp_path / "jaxpp").glob("*.kernel-cache"))
+
+
+KNOTS, RATES = np.array([0, 100, 101, 102, 365.0]), np.array([0.01, 0.01, -2, 0.01, 0.01])
+
+
+@pytest.mark.parametrize(
+    ("rate", "integral"),
+    [
+        (lambda t, x: jnp.interp(t % 365, KNOTS, RATES), 2 * np.trapezoid(RATES, KNOTS)),
+        (lambda t, x: jax.nn.softplus(-t), np.pi**2 / 12),
+        (lambda t, x: jnp.where(t / 9 != t / 9, 0, 0.01), 7.3),
+        (lambda t, x: 0.01 * jnp.hypot(3 * x, 4 * x) / x, 36.5),
+        (lambda t, x: jnp.where(x > jnp.inf, 0, 0.01), 7.3),
+    ],
+    ids=["interp", "softplus", "a test for NaN", "hypot", "a threshold at infinity"],
+)
+def test_the_guards_inside_jaxs_functions_do_not_stall_a_run(rate, integral):
+    """Which guards a function has differs between releases."""
+    model = pp.Model(lambda t, x, p: rate(t, x) + 0 * x, species=["n"], initial=[1])
+    assert pp.simulate(model, t=730, max_steps=5000).log_y[0] == pytest.approx(integral, 1e-6)
+
+
+def test_a_comparison_that_cannot_be_decided_ends_the_run():
+    run = pp.simulate(written(x="if(t/3 < t/3, 0, 1)"), t0=1, t=9)
+    assert run.status == pp.Status.STEP_TOO_SMALL
+
+
+def test_float32_says_what_it_loses_at_each_edge_of_a_season():
+    with pytest.warns(pp.JaxppWarning, match=r"about 0\.003 is lost.*t = 2020"):
+        pp.simulate(written(x="0.2 - 10*(t % 1 < 0.02)"), t0=1990, t=2020, dtype="float32")
+
+
+@pytest.mark.parametrize(
+    ("intake", "verdict"),
+    [
+        (lambda x: jnp.select([x < 50], [x / 50], 1.0), "permanent"),
+        (lambda x: jnp.select([x < 20, x < 50], [x / 50, x * x / 1000], 2.5), "permanent"),
+        (lambda x: x / 50 * jax.nn.softmax(jnp.array([x / 100, 1.0]))[0], "undetermined"),
+    ],
+)
+@pytest.mark.slow
+@pytest.mark.versions
+def test_an_intake_that_is_hard_to_read_is_not_taken_for_a_quota(intake, verdict):
+    def derivatives(t, x, p):
+        prey, hunter = x
+        return prey * (1 - prey / 100) - intake(prey) * hunter, (0.3 * intake(prey) - 0.1) * hunter
+
+    model = pp.Model(derivatives=derivatives, species=("prey", "hunter"), initial=(20, 3))
+    assert pp.persistence(model).verdict in ("permanent", verdict)

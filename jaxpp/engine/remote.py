@@ -4,6 +4,7 @@ import asyncio
 import collections
 import concurrent.futures
 import contextlib
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -28,7 +29,8 @@ _RESUME = "With store=, finished chunks are kept, and the same call resumes."
 
 
 def _cause(error: BaseException) -> str:
-    return f"{type(error).__name__}: {str(error)[:200]}".removesuffix(": ")
+    text = re.split(r"\bb['\"]", str(error))[0]  # Dask may quote the task, as bytes
+    return f"{type(error).__name__}: {text[:200]}".removesuffix(": ")
 
 
 def _lost(error: BaseException) -> WorkerError:
@@ -85,7 +87,8 @@ class _Pool:
         done, _ = concurrent.futures.wait(self.running, _RECOUNT_SECONDS, "FIRST_COMPLETED")
         if not done:
             self.workers()
-        return done
+        # A pool that shuts down cancels its tasks, and wakes nobody who waits for them.
+        return done | {future for future in self.running if future.cancelled()}
 
     def cancel(self) -> None:
         for future in self.running:

@@ -49,6 +49,12 @@ def _reaches(angle: Range, phase: float) -> Array:
     return jnp.ceil((angle.low - phase) / (2 * np.pi)) * (2 * np.pi) + phase <= angle.high
 
 
+def _equality(step: Any, values: Sequence[Any]) -> Array:
+    """Values that move are equal throughout, as in the test `x != x` for NaN, or for an instant."""
+    at_low, at_high = (programs.bind(step, ends)[0] for ends in zip(*map(_ends, values)))
+    return at_low & at_high if step.primitive.name == "eq" else at_low | at_high
+
+
 class _Bounds:
     """The rule for `programs.interpret`. It collects a flag for each possible breakpoint."""
 
@@ -61,6 +67,8 @@ class _Bounds:
         varying = [isinstance(value, Range) for value in values]
         if not any(varying):
             return programs.bind(step, values)
+        if step.primitive.name in ("eq", "ne"):
+            return [_equality(step, values)]
         corners: Any = zip(*map(_ends, values))
         if sum(varying) <= 3:
             corners = itertools.product(*(v if vary else [v] for v, vary in zip(values, varying)))

@@ -15,6 +15,9 @@ from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
 
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "sign": 1}
+# These are not looked into. Their comparisons only guard against overflow, or find a table's row.
+_WHOLE = (tables.LOOK_UP, "hypot", "sinc", "squareplus", "soft_sign", "logaddexp")
+_FARTHEST = 1e30  # of a gap, so that a threshold at infinity leaves the guards finite
 
 
 def _is_comparison(step: Any) -> bool:
@@ -75,8 +78,9 @@ def _held(thresholds: Thresholds, inputs: list[Array], sides: Array | None) -> t
         return [result.reshape(jnp.shape(results[0]))]
 
     program = thresholds.program.program(inputs[1].dtype)
-    [result] = programs.interpret(program, inputs, rule, lambda value: value, [tables.LOOK_UP])
-    return result, jnp.stack(gaps)
+    [result] = programs.interpret(program, inputs, rule, lambda value: value, _WHOLE)
+    found = jnp.stack(gaps)
+    return result, jnp.where(abs(found) == jnp.inf, jnp.copysign(_FARTHEST, found), found)
 
 
 def _reached(program: Equations, by_time: bool, by_state: bool) -> tuple[bool, Thresholds]:
@@ -90,7 +94,7 @@ def _reached(program: Equations, by_time: bool, by_state: bool) -> tuple[bool, T
         return [any(reached)] * len(step.outvars)
 
     inputs = [by_time, by_state, *[False] * len(program.shapes)]
-    [result] = programs.interpret(program.jaxpr, inputs, rule, lambda _: False, [tables.LOOK_UP])
+    [result] = programs.interpret(program.jaxpr, inputs, rule, lambda _: False, _WHOLE)
     return result, Thresholds(program, tuple(places), tuple(closed))
 
 

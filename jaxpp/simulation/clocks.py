@@ -14,6 +14,7 @@ from jaxpp.engine.forms import job_of
 from jaxpp.engine.jobs import Job
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
+from jaxpp.engine.stepping.breakpoints import warn_if_coarse
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.variants import reversed_in_time, started_at
@@ -82,6 +83,7 @@ def clocked_job(
     levels: np.ndarray | None,
     member_bytes: int,
 ) -> Job[Paths]:
+    warn_if_coarse(ensemble.model, plan.dtype, t0, times[-1])
     sign, readout = direction(times, t0), ensemble.model.readout
     if sign < 0:
         model = reversed_in_time(ensemble.model)

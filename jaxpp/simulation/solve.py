@@ -21,6 +21,7 @@ from jaxpp.engine.replicates import plan_and_streams
 from jaxpp.engine.sensitivities import Sensitive
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.assembly import driver_for
+from jaxpp.engine.stepping.breakpoints import warn_if_coarse
 from jaxpp.engine.stepping.events import guards
 from jaxpp.engine.stepping.interface import Accuracy, Carry, Setting
 from jaxpp.engine.stepping.observers import Nothing
@@ -304,6 +305,7 @@ def solve(
     if not is_traced((t, t0)):
         t = checked_times(model, t, t0 := checked_start(t0))
         warn_if_past(model.tables, t0, t.flat[-1])
+        warn_if_coarse(forward, plan.dtype, t0, t.flat[-1])
     logs: Any = np.full(y0.size, -np.inf)
     if not is_traced(y0):
         model.check_states(np.atleast_1d(y0), forward.dynamics(), "y0")

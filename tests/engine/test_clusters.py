@@ -89,7 +89,6 @@ def test_a_scheduler_that_goes_away_with_the_last_tasks(monkeypatch, fate):
             self.held.append(future := concurrent.futures.Future())
             if fate == "is cancelled":
                 future.cancel()
-                future.set_running_or_notify_cancel()
             return future
 
     monkeypatch.setattr(remote, "_RECOUNT_SECONDS", 0.01)

@@ -13,6 +13,7 @@ from jaxpp.engine.jobs import with_stiff_fallback
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan, positive
 from jaxpp.engine.records import Solved
+from jaxpp.engine.stepping.breakpoints import warn_if_coarse
 from jaxpp.engine.stepping.interface import Carry
 from jaxpp.engine.stepping.noise.spacing import Stream
 from jaxpp.engine.stepping.noise.stepper import NoiseState
@@ -144,4 +145,5 @@ def spans(
     t = positive(t, "The averaging time t")
     transient = share * t if transient is None else positive(transient, "transient", or_zero=True)
     warn_if_past(ensemble.model.tables, 0.0, transient + t)
+    warn_if_coarse(ensemble.model, plan.dtype, transient + t)
     return transient, t

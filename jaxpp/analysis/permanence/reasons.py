@@ -82,6 +82,11 @@ class Reason(enum.Enum):
         "Two findings contradict each other. Every boundary set that was found can be invaded; but "
         "the run from {start}, beside one of them, loses {who}.",
     )
+    MAY_BE_DRAINED = (
+        UNDETERMINED,
+        "It cannot be read from the equations whether they go on removing {who} at zero density. "
+        "If they do not, give the model by its growth rates.",
+    )
     UNREAD = (
         UNDETERMINED,
         "Every boundary set can be invaded, but the program is opaque for {who}, which may hold a "

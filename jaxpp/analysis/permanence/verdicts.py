@@ -29,6 +29,8 @@ def by_roles(trials: Trials, inside: np.ndarray) -> Finding | None:
     drained = dynamics.having(Role.DRAINED) & ~dynamics.mask(dynamics.traits)
     if Role.SIGNED in dynamics.roles and not dynamics.populations:
         return Reason.ALL_SIGNED.about()
+    if drained.any() and not (drained & ~dynamics.mask(dynamics.unread)).any():
+        return Reason.MAY_BE_DRAINED.about(who=listing(found.bound.names(drained)))
     if drained.any():
         who = " or ".join(found.bound.names(drained))
         return Reason.DRAINED.about(trials.of_drained(drained, inside), who=who)

@@ -1,6 +1,7 @@
 """Breakpoints: the times at which the forcing jumps, bends or turns steep. No step crosses one."""
 
 import functools
+import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,13 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.interface import Carry, Effort, Goal, Scalar, Wrapper
+from jaxpp.errors import JaxppWarning, callers_level
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.intervals import breakpoints_between
+from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 
 _MOST_TRIALS = 400
+_MARGIN = 4  # roundings of the clock
+# A comparison that interval arithmetic cannot decide, such as t < t, looks like a breakpoint at
+# every time. A run ends after so many in a row that follow each other within so many margins.
+_MOST_IN_A_ROW, _ADJACENT = 1000, 4
 
 
 def has_breakpoints(equations: Equations, p: Params) -> bool:
@@ -34,7 +42,20 @@ def _needs_search(equations: Equations, p: Params) -> bool:
 
 def margin(t: Array) -> Array:
     """A few roundings of the clock: a breakpoint lies within three margins after the time found."""
-    return 4 * float(jnp.finfo(t.dtype).eps) * jnp.maximum(abs(t), 1e-6)
+    return _MARGIN * float(jnp.finfo(t.dtype).eps) * jnp.maximum(abs(t), 1e-6)
+
+
+def warn_if_coarse(model: Model, dtype: np.dtype, *times: float) -> None:
+    """The clock passes over three margins at each breakpoint, and in float32 those show."""
+    if dtype == np.float32 and _needs_search(model.equations, model.constants):
+        latest = max(map(abs, times))
+        lost = 3 * _MARGIN * float(np.finfo(dtype).eps) * latest
+        warnings.warn(
+            f"In float32 a time of about {lost:.1g} is lost at each jump or bend of the forcing, "
+            f"by t = {latest:g}. Unless that is small beside the shortest season, use float64.",
+            JaxppWarning,
+            stacklevel=callers_level(),
+        )
 
 
 def next_of_any(dynamics: Dynamics, t: Array, p: Params, needed: Array) -> Array:
@@ -69,6 +90,7 @@ class NextBreakpoint(NamedTuple):
     """The piece of the carry."""
 
     t: Scalar  # the forcing is smooth until then; -inf while it is still to be found
+    in_a_row: Scalar
 
 
 @dataclass(frozen=True)
@@ -76,15 +98,20 @@ class Breakpoints(Wrapper):
     """Steps up to each breakpoint, and sets the clock to just after it."""
 
     def init(self, carry: Carry) -> Carry:
-        return self.inner.init(carry).with_piece(NextBreakpoint(jnp.full_like(carry.t, -jnp.inf)))
+        first = NextBreakpoint(t=jnp.full_like(carry.t, -jnp.inf), in_a_row=jnp.int32(0))
+        return self.inner.init(carry).with_piece(first)
 
     def look_ahead(self, carry: Carry) -> Carry:
-        known = carry.of(NextBreakpoint).t
+        known, in_a_row = carry.of(NextBreakpoint)
         unknown = known == -jnp.inf
         dynamics, params = self.setting.system.dynamics, self.setting.member.params
         found = jnp.maximum(next_of_any(dynamics, carry.t, params, unknown), carry.t)
-        carry = carry.with_piece(NextBreakpoint(jnp.where(unknown, found, known)))
-        return self.inner.look_ahead(carry)
+        adjacent = unknown & (found <= carry.t + _ADJACENT * margin(carry.t))
+        in_a_row = jnp.where(adjacent, in_a_row + 1, 0)
+        carry = carry.with_piece(NextBreakpoint(jnp.where(unknown, found, known), in_a_row))
+        return self.inner.look_ahead(
+            carry.failing(in_a_row > _MOST_IN_A_ROW, Status.STEP_TOO_SMALL)
+        )
 
     def next_stop(self, carry: Carry) -> Scalar:
         return jnp.minimum(self.inner.next_stop(carry), carry.of(NextBreakpoint).t)
@@ -100,5 +127,7 @@ class Breakpoints(Wrapper):
         times = ((carry.t + moved.t) / 2, moved.t, beyond)
         state = self.setting.system.across(moved.state, times, self.setting.held(moved), reached)
         moved = moved._replace(t=jnp.where(reached, beyond, moved.t), state=state)
-        moved = moved.with_piece(NextBreakpoint(jnp.where(reached, -jnp.inf, edge)))
+        moved = moved.with_piece(
+            moved.of(NextBreakpoint)._replace(t=jnp.where(reached, -jnp.inf, edge))
+        )
         return self.inner.restart(moved), effort

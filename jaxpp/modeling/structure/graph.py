@@ -128,6 +128,8 @@ class _Builder:
             return self.contracted(*map(self.of, values), *settings["dimension_numbers"])
         if name.startswith("reduce_") and "axes" in settings:
             return self.reduced(name, values[0], settings["axes"])
+        if name == "argmax" and step.invars[0].aval.dtype == bool:
+            return self.first_true(np.moveaxis(values[0], settings["axes"][0], 0))
         if name == "cumsum" and not settings["reverse"]:
             add = np.frompyfunc(functools.partial(self.node, "sum"), 2, 1)
             return add.accumulate(values[0], settings["axis"])
@@ -136,6 +138,20 @@ class _Builder:
         ):
             raise NotImplementedError
         return self.each(self.elementwise(step), *map(self.of, values))
+
+    def first_true(self, truths: np.ndarray) -> np.ndarray:
+        """Its index along the first axis, or 0 if there is none. `jnp.select` chooses by that."""
+        index = self.of(np.zeros(truths.shape[1:]))
+        for k in reversed(range(len(truths))):
+            here = self.of(np.full(index.shape, k))
+            index = self.each(functools.partial(self.node, "select"), truths[k], index, here)
+        return index
+
+    def case(self, index: Node, *cases: Node) -> Node:
+        chosen = cases[0]
+        for k, case in enumerate(cases[1:], 1):
+            chosen = self.node("select", self.node("le", self.number(k), index), chosen, case)
+        return chosen
 
     def elementwise(self, step: Any) -> Callable[..., Node]:
         name, node, one = step.primitive.name, self.node, self.number(1)
@@ -148,8 +164,8 @@ class _Builder:
             return lambda a: node("pow", a, self.number(_POWERS.get(name, step.params.get("y"))))
         if (name in OF_ONE or name in _OF_TWO) and (name, kinds) != ("div", "ii"):
             return functools.partial(node, name)
-        if name == "select_n" and len(step.invars) == 3:
-            return functools.partial(node, "select")
+        if name == "select_n":
+            return functools.partial(node, "select") if len(step.invars) == 3 else self.case
         rules: dict[str, Callable[..., Node]] = {
             "add": functools.partial(node, "sum"),
             "add_any": functools.partial(node, "sum"),

@@ -11,6 +11,7 @@ from jaxpp.modeling.structure.probes import Probes
 from jaxpp.modeling.structure.siphons import Siphons, bits, variables_in
 
 _MOST_WORK = 1_500_000  # limits of nodes; then the search for groups ends, in about ten seconds
+_ALL_BUT_GONE = 1e-200  # a density at which a true outflow is still far larger than it
 
 
 class _TooLongError(Exception):
@@ -58,7 +59,7 @@ class Reading:
         if self.limits.of(self.outputs[i], 1 << i, zero=True).low >= 0:
             self.guarded.add(i)
             return Role.DRAINED
-        if limit.high <= 0:
+        if limit.high < 0 or (limit.high == 0 and not self.outputs[i].opaque):
             return Role.DRAINED
         flows = self.probes.flows([i], self.bounds)
         if flows.max() <= 0 and flows.min() < 0:
@@ -116,8 +117,15 @@ class Reading:
                 (self.gave_up and i in supplied) or (i in self.unproven and self.outputs[i].opaque)
             )
         ]
+        unread += [i for i in self.having(Role.DRAINED) if not self._is_seen_draining(i)]
         replenished = [i for i in supplied if self.limits.of(self.outputs[i], 1 << i).low > 0]
         return replace(plain, unread=tuple(unread), replenished=tuple(replenished))
+
+    def _is_seen_draining(self, i: int) -> bool:
+        """Loose bounds can allow an outflow at 0 that the equations do not have."""
+        if self.limits.of(self.outputs[i], 1 << i).high < 0:
+            return True
+        return bool(self.probes.flows([i], self.bounds, _ALL_BUT_GONE).min() < -(_ALL_BUT_GONE**0.25))
 
     def is_refuted(self, groups: tuple[Group, ...], start: np.ndarray) -> set[int]:
         """The unproven densities that are none after all.
