@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from jaxpp.engine import native
+from jaxpp.engine.backends import choice
 from jaxpp.engine.kernels import Kernel
 from tests.support import noisy, structured, with_events, written
 
@@ -72,7 +72,9 @@ def test_every_kernel(monkeypatch):
         return launch(kernel, system, plan, members, own, shared)
 
     monkeypatch.setattr(Kernel, "launch", checked)
-    monkeypatch.setattr(native, "is_wanted", lambda *_: False)  # as where the fused kernel fails
+    monkeypatch.setattr(
+        choice, "tries_the_compiler", lambda *_: False
+    )  # as where the fused kernel fails
     for call in CALLS:
         call()
     for name in pp.__all__:

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxpp._version import __version__
-from jaxpp.engine import fused, native
+from jaxpp.engine.backends import choice, fused
+from jaxpp.engine.backends.kept_code import code_for
 from jaxpp.engine.kernels import Call
 from jaxpp.errors import NotCompilableError
 from jaxpp.modeling.text import write_text
@@ -18,13 +19,15 @@ from jaxpp.results.base import table
 WAYS = ("fused", "xla", "cpu")
 
 
-def _code(call: Call) -> fused.Code | str:
-    return native.code_for(call.kernel.request(*call[1:]), fused.for_gpu)
+def _code(call: Call) -> fused.Code:
+    return code_for(call.kernel.request(*call[1:]), fused.for_gpu)
 
 
 def write_ptx(call: Call, path: Path) -> Path:
-    if isinstance(code := _code(call), str):
-        raise native.refusal(code)
+    try:
+        code = _code(call)
+    except NotCompilableError as obstacle:
+        raise choice.refusal(obstacle) from None
     write_text(path, code.fused.code.decode())
     return path
 
@@ -50,9 +53,7 @@ def compared(call: Call, device: str, members: int, in_xla: bool = True) -> dict
             "agrees" if facts["difference"] <= fused.tolerance(call.plan) else "DIFFERS"
         )
     except NotCompilableError as error:
-        code = _code(call)
-        cause = code if isinstance(code, str) else "; ".join(code.failures.values())
-        facts["check"] = f"FAILED: {cause or error}"
+        facts["check"] = f"FAILED: {str(error).partition('. Leave the backend')[0]}"
     try:
         facts["xla"] = _timed(call, device=device, backend="xla")[1] if in_xla else None
     except (jax.errors.JaxRuntimeError, MemoryError) as error:

@@ -39,13 +39,13 @@ def sweep(
     With noise, both give a map of who survives.
     """
     import jaxpp as pp
-    from jaxpp.engine import backends
+    from jaxpp.engine.backends import usage
     from jaxpp.engine.streams import streams_from
 
     model = common.find_model(name, scenario, settings)
     axes = grid_of(model, ranges, points)
     stem = common.output_stem(out, model.name, scenario, *axes)
-    with common.workers(scheduler) as executor, backends.watching() as used:
+    with common.workers(scheduler) as executor, usage.watching() as used:
         options = {"device": device, "executor": executor, "backend": backend}
         noisy: Any = {"seed": seed, "accuracy": accuracy, "dt": dt}
         if streams_from(noisy, model.noise is not None):
@@ -58,7 +58,7 @@ def sweep(
     shown = [str(result) for key, result in results.items() if key != "exponents"]
     common.report(
         "\n".join(shown + notes),
-        _facts(results) | {"notes": notes, "backend": backends.label(used)},
+        _facts(results) | {"notes": notes, "backend": usage.label(used)},
         files,
         as_json,
     )

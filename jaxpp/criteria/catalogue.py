@@ -14,9 +14,10 @@ from jaxpp import models
 from jaxpp.criteria import integrals
 from jaxpp.criteria.integrals import Plane
 from jaxpp.criteria.theorems import Criterion, all_of
-from jaxpp.engine import compiled
+from jaxpp.engine.backends import jit_cache
 from jaxpp.engine.ensemble import split_overrides
 from jaxpp.engine.options import make_plan
+from jaxpp.engine.support import admitted
 from jaxpp.errors import InputError
 from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.equations import Equations
@@ -81,7 +82,7 @@ def _evaluator(name: str, equations: Equations) -> Any:
             k: replace(c, margin=jnp.where(inside, c.margin, -jnp.inf)) for k, c in found.items()
         }, asked
 
-    return compiled.jit(jax.vmap(one))
+    return jit_cache.jit(jax.vmap(one))
 
 
 @unchecked
@@ -96,8 +97,7 @@ def criteria(
     The formulas always run in XLA; `backend` is for the integrals round cycles.
     """
     model, varied = split_overrides(model, params)
-    if model.events or model.noise:
-        raise InputError("The papers' theorems are about models without events or noise.")
+    admitted("criteria", model)
     model, backend = _as_built_in(model), make_plan({"backend": backend}).backend
     if not model.autonomous and model.name != PAPERS[0]:
         raise InputError(

@@ -17,10 +17,10 @@ from jaxpp.engine.arithmetic import select, total
 from jaxpp.engine.coordinates.member import Member, Vector
 from jaxpp.engine.coordinates.positions import true_logs
 from jaxpp.engine.ensemble import Members
-from jaxpp.engine.jobs import with_stiff_fallback
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Solved
+from jaxpp.engine.retries import with_stiff_fallback
 from jaxpp.engine.stepping.driver import Driver
 from jaxpp.engine.stepping.events.stepper import EventState
 from jaxpp.engine.stepping.interface import Carry, Flag, Scalar

@@ -12,32 +12,30 @@ from typing import Any
 
 import numpy as np
 
+from jaxpp.engine import retries
 from jaxpp.engine.coordinates.positions import to_position
 from jaxpp.engine.ensemble import Ensemble, Members
 from jaxpp.engine.jobs import Job
 from jaxpp.engine.kernels import scalar_names
 from jaxpp.engine.options import Plan
-from jaxpp.engine.records import fields_of
-from jaxpp.engine.status import Status
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.parameters import compact
 
 Compute = Callable[[Members, Plan], Any]
-_MOST_SWITCHES = 4
-_NO_FAULT_OF_THE_FORM = (Status.OK, Status.STIFF, Status.MAX_STEPS)
+_MOST_SPECIALS = 4  # values such as 0 that change the form; each doubles the number of forms
 
 
 @dataclass(frozen=True)
 class _ByForm:
     make: Callable[[Dynamics], Compute]
-    switches: tuple[tuple[int, float], ...]  # a column of the scalars, and a value that it may have
+    specials: tuple[tuple[int, float], ...]  # a column of the scalars, and a value that it may have
     forms: dict[tuple[bool, ...], Dynamics]  # by which of those values a member has
     in_shares: bool
 
     def __call__(self, members: Members, plan: Plan) -> Any:
         assert members.starts is not None
         starts, members = members.starts, members._replace(starts=None)
-        has = np.array([members.scalars[:, column] == value for column, value in self.switches])
+        has = np.array([members.scalars[:, column] == value for column, value in self.specials])
         result = None
         for pattern, dynamics in self.forms.items():
             chosen = np.equal(has.T, pattern).all(1) if pattern else np.ones(members.size, bool)
@@ -45,7 +43,7 @@ class _ByForm:
                 doubted = ((starts < 0) & dynamics.is_non_negative).any(1)
                 result = self._into(result, dynamics, chosen & ~doubted, members, starts, plan)
                 if result is not None:
-                    doubted |= ~np.isin(fields_of(result)["status"], _NO_FAULT_OF_THE_FORM)
+                    doubted |= retries.SAFE_FORM.is_needed(result)
                 dynamics, chosen = dynamics.safe, chosen & doubted
             result = self._into(result, dynamics, chosen, members, starts, plan)
         return result
@@ -57,13 +55,7 @@ class _ByForm:
             return result
         (starts, plan), dynamics = rest, dynamics.shared_out() if self.in_shares else dynamics
         part = self.make(dynamics)(members.pick(rows).at(to_position(dynamics, starts[rows])), plan)
-        made = {k: v for k, v in fields_of(part).items() if v is not None and np.ndim(v)}
-        if result is None:
-            blank = {k: np.zeros((len(rows), *v.shape[1:]), v.dtype) for k, v in made.items()}
-            result = type(part)(**blank)
-        for name, values in made.items():
-            fields_of(result)[name][rows] = values
-        return result
+        return retries.put(result, rows, part)
 
 
 def _forms(ensemble: Ensemble) -> tuple[list[tuple[str, float]], dict[Any, Dynamics]]:
@@ -74,15 +66,15 @@ def _forms(ensemble: Ensemble) -> tuple[list[tuple[str, float]], dict[Any, Dynam
         for name, values in ensemble.varied.items()
         if not ensemble.model.equations.shapes[name]
     }
-    switches = [(k, v) for v in (0.0, 1.0) for k, span in ends.items() if v in span != (v, v)]
-    switches = switches[:_MOST_SWITCHES]
+    specials = [(k, v) for v in (0.0, 1.0) for k, span in ends.items() if v in span != (v, v)]
+    specials = specials[:_MOST_SPECIALS]
     forms = {
         pattern: ensemble.model.dynamics(
-            ensemble.varied | dict(itertools.compress(switches, pattern))
+            ensemble.varied | dict(itertools.compress(specials, pattern))
         )
-        for pattern in itertools.product((False, True), repeat=len(switches))
+        for pattern in itertools.product((False, True), repeat=len(specials))
     }
-    return (switches, forms) if len(set(forms.values())) > 1 else ([], {(): ensemble.dynamics})
+    return (specials, forms) if len(set(forms.values())) > 1 else ([], {(): ensemble.dynamics})
 
 
 def by_form(compute: Callable[..., Any], *settings: Any) -> Callable[[Dynamics], Compute]:
@@ -107,11 +99,11 @@ def job_of(
     What it returns must not hold positions, as those differ between forms. A member that fails in
     a form that was not proven is run again in the safe one.
     """
-    switches, forms = _forms(ensemble)
-    if not switches and not ensemble.dynamics.safe:
+    specials, forms = _forms(ensemble)
+    if not specials and not ensemble.dynamics.safe:
         dynamics = ensemble.dynamics.shared_out() if in_shares else ensemble.dynamics
         return Job(make(dynamics), replace(ensemble, dynamics=dynamics), plan, member_bytes, heavy)
     names = scalar_names(ensemble.dynamics)
-    columns = tuple((names.index(name), value) for name, value in switches)
+    columns = tuple((names.index(name), value) for name, value in specials)
     compute = _ByForm(make, columns, forms, in_shares)
     return Job(compute, replace(ensemble, keeps_starts=True), plan, member_bytes, heavy)

@@ -2,47 +2,25 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass
+from typing import Generic
 
-import jax
 import numpy as np
 
 from jaxpp.engine import remote
-from jaxpp.engine.devices import devices_for
+from jaxpp.engine.backends.devices import devices_for
+from jaxpp.engine.backends.quotas import cores, machine_memory, require_memory
 from jaxpp.engine.ensemble import Ensemble, Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.progress import progress_bar
-from jaxpp.engine.quotas import cores, machine_memory, require_memory
-from jaxpp.engine.records import Solved, fields_of
+from jaxpp.engine.records import fields_of
 from jaxpp.engine.remote import Span
-from jaxpp.engine.status import Status
-from jaxpp.engine.stepping import methods
-
-Made = TypeVar("Made", bound=Solved | dict[str, Any])
+from jaxpp.engine.retries import Made, with_stiff_fallback
 
 _CHUNK_BYTES = 2**25
 _TASKS = 4096  # enough to keep a thousand workers busy
 _SMALLEST_TASK, _SMALLEST_GPU_TASK = 16, 2**14
 _BLOCK = 128  # members
-
-
-def with_stiff_fallback(
-    compute: Callable[..., Made], members: Members, plan: Plan, *own: Any
-) -> Made:
-    """`compute(members, plan, *own)`, with stiff members redone implicitly and marked."""
-    result = compute(members, plan, *own)
-    arrays = fields_of(result)
-    stiff = arrays["status"] == Status.STIFF
-    arrays["stiff"] = stiff | arrays.get("stiff", False)
-    if stiff.any():
-        most = plan.max_implicit_steps or plan.max_steps
-        again = replace(plan, solver=methods.IMPLICIT, chosen_solver=True, max_steps=most)
-        own = jax.tree.map(lambda values: values[stiff], own)
-        for name, values in fields_of(compute(members.pick(stiff), again, *own)).items():
-            if name != "stiff" and values is not None:
-                arrays[name][stiff] = values
-    return result
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxpp.compiler import building
 from jaxpp.compiler.executable import Port
-from jaxpp.engine import backends, compiled, detours, fused, native
-from jaxpp.engine.blocks import in_precision, map_blocks
+from jaxpp.engine.backends import choice, jit_cache
+from jaxpp.engine.backends.interface import Recipe, Request, Task
+from jaxpp.engine.backends.xla import in_precision
 from jaxpp.engine.coordinates.member import Member, Vector
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
@@ -109,7 +110,7 @@ class Kernel(Generic[Made]):
                 return one(each, common)
 
         block.__name__ = self.function.__name__.strip("_")
-        return compiled.jit(block, static_argnums=(0, 1))
+        return jit_cache.jit(block, static_argnums=(0, 1))
 
     def _member(self, system: System, solver: Any, each: Any, common: _Common) -> Any:
         member, own = each
@@ -132,7 +133,7 @@ class Kernel(Generic[Made]):
 
     def launch(self, system: System, plan: Plan, members: Members, own: Any, shared: Any) -> Any:
         """Run one block in XLA, which compiles each size of block anew."""
-        compiled.make_room((self, system, plan.solver))
+        jit_cache.make_room((self, system, plan.solver))
         return self.jitted(*self.block_arguments(system, plan, members, own, shared))
 
     @unchecked
@@ -154,30 +155,27 @@ class Kernel(Generic[Made]):
         members = with_levels(system.dynamics, members)
         if _AWAITED.get() == self.function.__name__:
             raise _Reached(Call(self, system, plan, members, own, shared, rows))
-        if native.is_wanted(system.dynamics, plan):
-            request = self.request(system, plan, members, own, shared, rows)
-            gpus = fused.ordinals(plan, members.size)
-            result = fused.run(request, plan, gpus) if gpus else native.run(request, plan)
-            if not isinstance(result, str):
-                backends.note(["llvm"])
-                return result
-            if plan.backend == "llvm":
-                raise native.refusal(result)
-            if not isinstance(result, fused.Failure):
-                detours.announce([detours.to_xla(system.dynamics.equations.key, result)])
-        backends.note(["xla"])
 
-        def work(block: Members, own: Any) -> Any:
-            result = self.launch(system, plan, block, own, shared)
+        def block(some: Members, own: Any) -> Any:
+            result = self.launch(system, plan, some, own, shared)
             for name, count in (rows or {}).items():
                 fields_of(result)[name] = np.asarray(fields_of(result)[name])[:, :count]
             return result
 
-        return map_blocks(work, plan, members, own, width, system.dynamics.equations.weight)
+        task = Task(
+            plan=plan,
+            members=members,
+            own=own,
+            request=lambda: self.request(system, plan, members, own, shared, rows),
+            block=block,
+            width=width,
+            weight=system.dynamics.equations.weight,
+        )
+        return choice.run(task, system.dynamics)
 
     def request(
         self, system: System, plan: Plan, members: Members, own: Any, shared: Any, rows: Any
-    ) -> native.Request:
+    ) -> Request:
         """A call in the compiler's terms."""
         each, common = (members.own, own), _common(system, plan, members, shared)
         tree: Any
@@ -185,7 +183,7 @@ class Kernel(Generic[Made]):
         inputs, owned = [_as_array(a, plan.dtype) for a in leaves], tree.children()[0].num_leaves
         forms = tuple((a.shape[i < owned :], a.dtype) for i, a in enumerate(inputs))
 
-        def recipe() -> tuple[Callable[..., Any], list[Port], str | None]:
+        def recipe() -> Recipe:
             def flat(*arrays: Any) -> Any:
                 return self._member(system, plan.solver, *jax.tree.unflatten(tree, arrays))
 
@@ -198,7 +196,7 @@ class Kernel(Generic[Made]):
             return flat, ports, name if ours and isinstance(plan.solver, methods.Method) else None
 
         key = (self, system, plan.solver, tree, forms, jax.enable_x64.value)
-        return native.Request(key, recipe, members.size, inputs, rows or {})
+        return Request(key, recipe, members.size, inputs, rows or {})
 
 
 _SHAPES: dict[Any, list[Any]] = {}

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jaxpp.engine import backends, detours
+from jaxpp.engine.backends import detours, usage
+from jaxpp.engine.backends.quotas import cores
 from jaxpp.engine.ensemble import Ensemble, Members
 from jaxpp.engine.options import Plan
-from jaxpp.engine.quotas import cores
 from jaxpp.engine.records import fields_of
 from jaxpp.errors import JaxppError, WorkerError
 from jaxpp.modeling.checking import unchecked
@@ -117,7 +117,7 @@ def results(
             for future in pool.finished():
                 done, bundle = _outcome(future), pool.running.pop(future)
                 size = (bundle[-1][1] - bundle[0][0]) * _TASK_SECONDS / max(done.seconds, 1e-6)
-                backends.note(done.used)
+                usage.note(done.used)
                 detours.announce(done.detours)
                 for start, stop in bundle:
                     rows = slice(start - bundle[0][0], stop - bundle[0][0])
@@ -157,7 +157,7 @@ def _work(task: bytes, members: Members) -> _Done:
         _UNPACKED.clear()
     compute, plan = _UNPACKED.get(task) or _UNPACKED.setdefault(task, cloudpickle.loads(task))
     start = time.perf_counter()
-    with backends.watching() as used, detours.held_back() as taken:
+    with usage.watching() as used, detours.held_back() as taken:
         return _Done(compute(members, plan), used, time.perf_counter() - start, taken)
 
 

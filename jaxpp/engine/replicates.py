@@ -14,6 +14,7 @@ from jaxpp.engine.options import Options, Plan, make_plan
 from jaxpp.engine.sampling import MAX_MEMBERS
 from jaxpp.engine.stepping.noise import spacing
 from jaxpp.engine.streams import NOISE_OPTIONS, NOISY_RTOL, Streams, streams_from
+from jaxpp.engine.support import admitted
 from jaxpp.engine.system import System
 from jaxpp.errors import InputError, TooLargeError, unknown
 from jaxpp.modeling.model import Model, checked_model
@@ -34,11 +35,12 @@ def plan_and_streams(model: Model, options: Mapping[str, Any]) -> tuple[Plan, St
 
 
 def prepared(
-    model: Model, y0: Any, params: Any, options: Mapping[str, Any], t0: float = 0.0
+    call: str, model: Model, y0: Any, params: Any, options: Mapping[str, Any], t0: float = 0.0
 ) -> tuple[Ensemble, Plan]:
     """Check the arguments of a batched call. Any replicates become a last axis of the batch."""
     plan, streams = plan_and_streams(model, options)
     ensemble = make_ensemble(model, y0, params, t0)
+    admitted(call, ensemble.model, ensemble.varied)
     if streams is None:
         return ensemble, plan
     model = ensemble.model

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpp.engine.backends.quotas import cores
 from jaxpp.engine.options import exact_plan
-from jaxpp.engine.quotas import cores
+from jaxpp.engine.support import admitted
 from jaxpp.errors import InputError, TooLargeError
 from jaxpp.fitting import observables, treatments
 from jaxpp.fitting.noise import Noise
@@ -18,7 +19,6 @@ from jaxpp.fitting.trajectories import Observed, Variant
 from jaxpp.fitting.unknowns import free_names, make_unknowns
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.tables import warn_if_past
-from jaxpp.results.provenance import quiet_model
 
 MAX_UNKNOWNS = 200
 FIT_RTOL = 1e-10
@@ -53,10 +53,10 @@ def experiment_of(model: Model, series: Any, noise: Noise, given: Mapping[str, A
 def only_in_the_noise(model: Model, call: str) -> tuple[Model, set[str]]:
     """The model without its noise, and the parameters that then do nothing."""
     if not (noise := checked_model(model).noise_programs):
-        return model, set()
+        return admitted(call, model), set()
     rest = [model.equations, model.readout, *(p for jump in model.jumps for p in jump.programs)]
     idle = {name for program in noise.programs for name in program.reads}
-    return quiet_model(model, call), idle.difference(*(p.reads for p in rest if p))
+    return admitted(call, model), idle.difference(*(p.reads for p in rest if p))
 
 
 def settings_of(experiment: Experiment, given: Mapping[str, Any], idle: set[str]) -> dict[str, Any]:

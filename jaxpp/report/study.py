@@ -18,12 +18,13 @@ from jaxpp.analysis.exponents.lyapunov import lyapunov
 from jaxpp.analysis.permanence.persistence import persistence, persistence_of
 from jaxpp.analysis.permanence.starts import are_admissible, scattered
 from jaxpp.criteria.catalogue import compile_formulas, criteria
+from jaxpp.engine.backends.threads import WORKERS, outcome
+from jaxpp.engine.backends.xla import NARROW_BLOCK
 from jaxpp.engine.binding import Bound, bind
-from jaxpp.engine.blocks import NARROW_BLOCK
 from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.ensemble import single_model
 from jaxpp.engine.options import Plan, exact_plan, whole
-from jaxpp.engine.threads import WORKERS, outcome
+from jaxpp.engine.support import admitted
 from jaxpp.errors import JaxppError, NotCompilableError, TooLargeError, WorkerError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
@@ -59,10 +60,8 @@ def analyze(
 
     For a model with noise, the verdict and the paths are with it, and all else is without it.
     """
-    model, plan = (
-        single_model(model, params),
-        exact_plan({"backend": backend, "executor": executor}),
-    )
+    model = admitted("analyze", single_model(model, params))
+    plan = exact_plan({"backend": backend, "executor": executor})
     if whole(starts, "starts") > MAX_STARTS:
         raise TooLargeError(f"starts is {starts:,}; the limit is {MAX_STARTS:,}.")
     started = model if model.initial else model.with_initial(np.ones(len(model.species)))

@@ -1,18 +1,15 @@
 """What a result records of how it was made."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from jaxpp.engine.backends import label, watching
+from jaxpp.engine.backends.usage import label, watching
 from jaxpp.engine.ensemble import Ensemble
 from jaxpp.engine.options import Plan
-from jaxpp.errors import InputError, JaxppWarning, callers_level
 from jaxpp.modeling.checking import unchecked
-from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import compact
 from jaxpp.results.base import Result
 
@@ -41,23 +38,3 @@ def recorded(call: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:
         return result if result.backend else result.ran_on(label(used))
 
     return recording
-
-
-def quiet_model(model: Any, call: str) -> Any:
-    """For a call that works on the deterministic part of a model, and says so."""
-    if not isinstance(model, Model) or model.noise is None:
-        return model
-    warnings.warn(
-        f"{call} uses {model.name} without its noise. Pass model.without_noise() to mean that.",
-        JaxppWarning,
-        stacklevel=callers_level(),
-    )
-    return model.without_noise()
-
-
-def require_no_noise(model: Any, call: str, instead: str) -> None:
-    if isinstance(model, Model) and model.noise is not None:
-        raise InputError(
-            f"{call} cannot take a model with noise, whose paths never settle. Use {instead}, "
-            "or pass model.without_noise()."
-        )

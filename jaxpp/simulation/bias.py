@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 
 from jaxpp.engine.streams import NoisyOptions
+from jaxpp.engine.support import admitted
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
@@ -73,7 +74,7 @@ def step_bias(
     **options: Unpack[NoisyOptions],
 ) -> StepBias:
     """Run `simulate` with these arguments, and again on the same paths at a quarter the step."""
-    if checked_model(model).noise is None:
+    if admitted("step_bias", checked_model(model)).noise is None:
         raise InputError(f"{model.name} has no noise, so its steps are under rtol's error control.")
     if options.get("replicates") is None:
         options["replicates"] = _DEFAULT_REPLICATES

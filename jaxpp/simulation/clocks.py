@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxpp.engine import retries
 from jaxpp.engine.ensemble import Ensemble, Members
 from jaxpp.engine.forms import job_of
 from jaxpp.engine.jobs import Job
 from jaxpp.engine.options import Plan
-from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.breakpoints import warn_if_coarse
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations
@@ -22,9 +22,6 @@ from jaxpp.simulation import definitions
 from jaxpp.simulation.fates import Fate
 from jaxpp.simulation.times import direction
 from jaxpp.simulation.trajectories import Paths, Trajectories
-
-_FIRST_STEPS = 200  # a member that stalls within these has not left its start
-_STALLED = (Status.DIVERGED, Status.STEP_TOO_SMALL, Status.NON_FINITE)
 
 
 def is_timeless(dynamics: Dynamics) -> bool:
@@ -47,15 +44,13 @@ class _Clocked:
     def __call__(self, members: Members, plan: Plan) -> Paths:
         start = self.sign * self.t0
         paths = self._from(start if is_timeless(self.dynamics) else 0, self.dynamics, members, plan)
-        if start and not (
-            is_timeless(self.dynamics) or self.dynamics.is_hybrid or self.dynamics.diffusion
-        ):
-            early = np.isin(paths.status, _STALLED) & (paths.steps < _FIRST_STEPS)
-            if early.any():
-                finer = started_at(self.dynamics, start)
-                again = self._from(start, finer, members.pick(early), plan)
-                for name in again.arrays().keys() - {"stiff"}:
-                    getattr(paths, name)[early] = getattr(again, name)
+        dynamics = self.dynamics
+
+        def since_the_start(rows: np.ndarray) -> Paths:
+            return self._from(start, started_at(dynamics, start), members.pick(rows), plan)
+
+        if start and not (is_timeless(dynamics) or dynamics.is_hybrid or dynamics.diffusion):
+            paths = retries.retried(paths, retries.FINER_CLOCK, since_the_start)
         if self.sign < 0:  # fates are about the future
             paths.fate[paths.fate != Fate.ABSENT] = Fate.UNDETERMINED
             paths.growth_rate = -paths.growth_rate

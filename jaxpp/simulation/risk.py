@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
+from jaxpp.engine.backends.quotas import require_memory
 from jaxpp.engine.forms import by_form, job_of
-from jaxpp.engine.quotas import require_memory
 from jaxpp.engine.replicates import prepared, without_replicates
 from jaxpp.engine.status import Status
 from jaxpp.engine.streams import NoisyOptions
@@ -159,7 +159,9 @@ def extinction_risk(
     if (count := options.get("replicates")) is None:
         count = _DEFAULT_REPLICATES
     t0 = checked_start(t0)
-    ensemble, plan = prepared(model, y0, params, {**options, "replicates": count}, t0)
+    ensemble, plan = prepared(
+        "extinction_risk", model, y0, params, {**options, "replicates": count}, t0
+    )
     model, dynamics, (*batch, count) = ensemble.model, ensemble.dynamics, ensemble.shape
     times = checked_times(model, t, t0)
     if times.flat[-1] < t0:

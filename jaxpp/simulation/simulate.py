@@ -5,8 +5,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from jaxpp.engine.backends.quotas import require_memory
 from jaxpp.engine.jobs import Span
-from jaxpp.engine.quotas import require_memory
 from jaxpp.engine.replicates import prepared
 from jaxpp.engine.stepping.events.stepper import LOGGED
 from jaxpp.engine.streams import NoisyOptions
@@ -30,10 +30,18 @@ class Run:
     """A simulation that has been checked but not started."""
 
     def __init__(
-        self, model: Model, y0: Any, t: Any, params: Any, t0: Any, threshold: Any, options: Any
+        self,
+        call: str,
+        model: Model,
+        y0: Any,
+        t: Any,
+        params: Any,
+        t0: Any,
+        threshold: Any,
+        options: Any,
     ) -> None:
         self.t0 = checked_start(t0)
-        ensemble, plan = prepared(model, y0, params, options, self.t0)
+        ensemble, plan = prepared(call, model, y0, params, options, self.t0)
         self.ensemble, self.dtype, model = ensemble, plan.dtype, ensemble.model
         self.times = checked_times(model, t, self.t0)
         self.levels = None if threshold is None else _levels(model, threshold)
@@ -160,5 +168,5 @@ def simulate(
     """
     if store is not None and options.get("seed") is None:
         options["seed"] = seed_in(as_path(store))
-    run = Run(model, y0, t, params, t0, threshold, options)
+    run = Run("simulate", model, y0, t, params, t0, threshold, options)
     return run.in_memory() if store is None else run.on_disk(store)

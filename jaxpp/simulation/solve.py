@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxpp.engine import compiled
+from jaxpp.engine.backends import jit_cache
+from jaxpp.engine.backends.devices import devices_for
 from jaxpp.engine.coordinates.groups import layout_of
 from jaxpp.engine.coordinates.member import GONE, Member
-from jaxpp.engine.devices import devices_for
 from jaxpp.engine.ensemble import check_shape, require_inside, split_overrides, start_of
 from jaxpp.engine.replicates import plan_and_streams
 from jaxpp.engine.sensitivities import Sensitive
@@ -26,6 +26,7 @@ from jaxpp.engine.stepping.events import guards
 from jaxpp.engine.stepping.interface import Accuracy, Carry, Setting
 from jaxpp.engine.stepping.observers import Nothing
 from jaxpp.engine.streams import PathOptions, Streams
+from jaxpp.engine.support import admitted
 from jaxpp.engine.system import State, System
 from jaxpp.errors import InputError
 from jaxpp.modeling.checking import unchecked
@@ -249,7 +250,7 @@ def _solve(
     return Solution(t, y, log_y, jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT)))
 
 
-_compiled_solve = compiled.jit(_solve, static_argnums=(0, 1))
+_compiled_solve = jit_cache.jit(_solve, static_argnums=(0, 1))
 
 
 def _with_definitions(model: Model, solution: Solution) -> Solution:
@@ -287,7 +288,7 @@ def solve(
     `solver=diffrax.Kvaerno5()`.
     """
     model, varied = split_overrides(model, params)
-    plan, streams = plan_and_streams(model, options)
+    plan, streams = plan_and_streams(admitted("solve", model), options)
     plan, y0, stream = (
         replace(plan, chosen_solver=True),
         start_of(model, y0),
@@ -323,7 +324,7 @@ def solve(
         dynamics = oriented.dynamics()
         dynamics = dynamics.safe or dynamics.shared_out()
         constants = {name: jnp.asarray(a, plan.dtype) for name, a in oriented.constants.items()}
-        compiled.make_room((dynamics, plan.solver, times.shape))
+        jit_cache.make_room((dynamics, plan.solver, times.shape))
         clock = (times, start) if sign > 0 else (-times, -start)
         with exact_products(plan.dtype):
             found = _compiled_solve(

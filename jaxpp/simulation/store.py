@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.engine import backends
+from jaxpp.engine.backends import usage
 from jaxpp.engine.jobs import Span
 from jaxpp.engine.status import Status
 from jaxpp.errors import DamagedFileError, FileError, InputError, TooLargeError
@@ -152,11 +152,11 @@ class Store:
         begun = sum(stop - start for start, stop in todo) < math.prod(self.batch)
         earlier = set(self.attrs.get("backend", "xla").split("+") if begun else ())
         # One chunk is written while the next is computed.
-        with ThreadPoolExecutor(1) as writer, backends.watching() as used:
+        with ThreadPoolExecutor(1) as writer, usage.watching() as used:
             pending = writer.submit(lambda: None)
             for span, arrays in results:
                 pending.result()
-                label = backends.label(used | earlier)
+                label = usage.label(used | earlier)
                 if label and label != self.attrs.get("backend"):
                     with _writing(self.path):
                         group.attrs["backend"] = self.attrs["backend"] = label

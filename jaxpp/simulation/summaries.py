@@ -140,7 +140,7 @@ def summarize(
     levels = np.array(finite_numbers(quantiles, "quantiles"), ndmin=1)
     if levels.ndim != 1 or not levels.size or ((levels < 0) | (levels > 1)).any():
         raise InputError("quantiles must be a list of numbers from 0 to 1.")
-    run = Run(model, y0, t, params, t0, threshold, options)
+    run = Run("summarize", model, y0, t, params, t0, threshold, options)
     times, logs, size = run.times.ravel(), run.ensemble.dynamics.is_non_negative, run.ensemble.size
     values, waits = _Histograms(times.size * len(logs)), _Histograms(len(logs))
     statuses, stiff, sign = np.zeros(len(Status), int), 0, direction(times, run.t0)

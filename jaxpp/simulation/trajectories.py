@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.engine import native
 from jaxpp.engine.arithmetic import select
+from jaxpp.engine.backends import choice
 from jaxpp.engine.coordinates.groups import layout_of
 from jaxpp.engine.coordinates.member import FAINTEST
 from jaxpp.engine.coordinates.positions import to_logs, to_state
@@ -126,7 +126,7 @@ class Trajectories:
         edges = self.t0 + (self.times[-1] - self.t0) * (np.arange(1, parts + 1) / parts)
         edges[-1] = self.times[-1]
         stops, places = np.unique(np.append(self.times, edges), return_inverse=True)
-        saves = _SAVES if native.is_wanted(self.dynamics, plan) else _XLA_SAVES
+        saves = _SAVES if choice.tries_the_compiler(self.dynamics, plan) else _XLA_SAVES
         times = stops.take(np.arange(len(stops) + saves), mode="clip")
         resets, clock = np.zeros(len(times), bool), np.array([self.t0, stops[-1]])
         resets[places[-parts:]], asked = True, np.isin(np.arange(len(times)), places[:-parts])

@@ -18,7 +18,7 @@ import pytest
 
 import jaxpp as pp
 from jaxpp.compiler import cpu
-from jaxpp.engine import native
+from jaxpp.engine.backends import kept_code, lanes
 from jaxpp.engine.kernels import Kernel
 from jaxpp.modeling.language import operations
 from tests.support import (
@@ -58,7 +58,7 @@ def test_no_bit_of_a_member_depends_on_its_neighbours_the_threads_or_the_width(m
         )
     np.testing.assert_array_equal(pp.simulate(MODEL, y0[7], t).log_y, expected[7])
     for width in (1, 16):
-        monkeypatch.setattr(native, "_SLOTS", type(native._SLOTS)())
+        monkeypatch.setattr(kept_code, "_SLOTS", type(kept_code._SLOTS)())
         monkeypatch.setattr(cpu, "best_width", lambda *_, width=width: width)
         monkeypatch.setenv("JAXPP_CACHE_DIR", os.devnull)
         np.testing.assert_array_equal(pp.simulate(MODEL, y0[1::2], t).log_y, expected[1::2])
@@ -66,8 +66,8 @@ def test_no_bit_of_a_member_depends_on_its_neighbours_the_threads_or_the_width(m
 
 def test_work_that_the_callers_thread_hands_over_is_finished(monkeypatch):
     expected = pp.simulate(MODEL, CLOUD, 50).log_y
-    monkeypatch.setattr(native, "_BRIEF", 1e9)
-    monkeypatch.setattr(native, "_UNWATCHED_OPERATIONS", 10**6)
+    monkeypatch.setattr(lanes, "_BRIEF", 1e9)
+    monkeypatch.setattr(lanes, "_UNWATCHED_OPERATIONS", 10**6)
     for threads in (1, 3):
         np.testing.assert_array_equal(
             pp.simulate(MODEL, CLOUD, 50, threads=threads).log_y, expected
@@ -109,7 +109,7 @@ def test_an_unusual_primitive_and_a_large_web_run_in_xla():
 
 
 def test_a_fault_in_the_compiler_leaves_the_work_to_xla(monkeypatch):
-    monkeypatch.setattr(native, "_SLOTS", type(native._SLOTS)())
+    monkeypatch.setattr(kept_code, "_SLOTS", type(kept_code._SLOTS)())
     monkeypatch.setattr(cpu, "machine_code", lambda *_: 1 / 0)
     monkeypatch.setenv("JAXPP_CACHE_DIR", os.devnull)
     assert pp.simulate(MODEL, CLOUD, 1).backend == "xla"

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpp as pp
-from jaxpp.engine import blocks
-from jaxpp.engine.blocks import map_blocks
+from jaxpp.engine.backends import xla
+from jaxpp.engine.backends.xla import map_blocks
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import make_plan
 
@@ -39,6 +39,6 @@ def test_no_block_runs_where_it_would_hold_up_ctrl_c():
 def test_another_size_of_block_gives_the_same_members(monkeypatch):
     cloud, runs = pp.cloud([0.5, 0.5], [2, 2], n=300), []
     for size in (64, 128):
-        monkeypatch.setattr(blocks, "CPU_BLOCK", size)
+        monkeypatch.setattr(xla, "CPU_BLOCK", size)
         runs.append(pp.simulate(pp.models.lotka_volterra, cloud, [1, 20], backend="xla"))
     np.testing.assert_allclose(runs[0].log_y, runs[1].log_y, rtol=0, atol=1e-11)

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from jaxpp.engine import blocks, jobs, quotas, remote
+from jaxpp.engine import jobs, remote
+from jaxpp.engine.backends import quotas, xla
 from jaxpp.engine.ensemble import make_ensemble
 from jaxpp.engine.options import make_plan
 
@@ -171,4 +172,4 @@ def test_chunks_and_blocks_keep_to_a_quota(machine, setup):
     ensemble, plan = make_ensemble(MODEL, cloud(10**5), None), make_plan({})
     assert jobs.Job(None, ensemble, plan, member_bytes=10**6).chunk <= 2**28 / 10**7
     web = ensemble.take(0, 1).at(np.zeros((1, 500)))
-    assert blocks.block_size(blocks.devices_for("cpu")[0], plan, web, None) <= 2
+    assert xla.block_size(xla.devices_for("cpu")[0], plan, web, None) <= 2

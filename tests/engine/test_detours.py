@@ -7,7 +7,7 @@ import pytest
 from jax.scipy.special import erf
 
 import jaxpp as pp
-from jaxpp.engine import detours
+from jaxpp.engine.backends import detours
 
 MODEL = pp.Model(lambda t, x, p: 0.5 - erf(x), species=["n"], initial=[1])
 

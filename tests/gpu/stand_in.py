@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpp.compiler import cache, ptx
-from jaxpp.engine import detours, fused, native
+from jaxpp.engine.backends import detours, fused, kept_code
 from tests.gpu import libcuda
 from tests.gpu.threads import Kernel
 
@@ -110,8 +110,8 @@ class Driver:
 
         monkeypatch.setattr(ptx, "assembly", assembly)
         monkeypatch.setattr(cache, "read", lambda key: _unless_ptx(read(key)))
-        slots = {key: slot for key, slot in native._SLOTS.items() if key[1] is not fused.for_gpu}
-        monkeypatch.setattr(native, "_SLOTS", collections.OrderedDict(slots))
+        slots = {key: slot for key, slot in kept_code._SLOTS.items() if key[1] is not fused.for_gpu}
+        monkeypatch.setattr(kept_code, "_SLOTS", collections.OrderedDict(slots))
         monkeypatch.setattr(detours, "_SAID", set())
         monkeypatch.setattr(fused, "ordinals", lambda plan, _: self.gpus * (plan.device != "cpu"))
 

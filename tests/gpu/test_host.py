@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 import jaxpp as pp
 from jaxpp.cli import device_samples, main
 from jaxpp.compiler import cards, driver
-from jaxpp.engine import blocks, devices, fused, kernels
+from jaxpp.engine import kernels
+from jaxpp.engine.backends import devices, fused, xla
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import make_plan
 from jaxpp.errors import DeviceError
@@ -173,7 +174,7 @@ def test_an_interrupt_ends_the_launches_and_frees_the_memory(gpus, monkeypatch):
 )
 def test_the_lack_of_a_driver_or_of_the_library_is_survived(before, words):
     script = f"""{before}import jaxpp as pp
-from jaxpp.engine import devices
+from jaxpp.engine.backends import devices
 devices.cuda_ordinal = lambda _: 999
 print(pp.simulate(pp.models.lotka_volterra, pp.cloud([1, 1], [2, 2], n=300), 1).backend)"""
     done = python("-c", script)
@@ -241,7 +242,7 @@ def test_ptx_is_written_without_a_gpu(tmp_path):
 @given(st.integers(64, 3 * 10**6), st.integers(1, 8))
 def test_xla_gives_every_gpu_a_share_and_pads_little(count, cards):
     members = Members(np.broadcast_to(0.0, (count, 3)), np.zeros((count, 0)), {}, {})
-    size = blocks.block_size(Card(), make_plan({}), members, None, count=cards)
+    size = xla.block_size(Card(), make_plan({}), members, None, count=cards)
     share = devices.shares(count, cards, size)
     assert share <= size <= max(2 * share, 64) and -(-count // share) % cards == 0
 
@@ -254,7 +255,7 @@ def test_only_a_lack_of_memory_halves_a_block():
         raise jax.errors.JaxRuntimeError("INTERNAL" if len(sizes) > 1 else "RESOURCE_EXHAUSTED")
 
     with pytest.raises(jax.errors.JaxRuntimeError, match="INTERNAL"):
-        blocks.map_blocks(failing, make_plan({}), members)
+        xla.map_blocks(failing, make_plan({}), members)
     assert sizes == [64, 32]
 
 
@@ -278,7 +279,7 @@ def test_a_login_node_leaves_the_gpu_to_its_workers(monkeypatch):
 def test_float32_products_are_exact_in_xla():
     web = pp.models.generalized_lotka_volterra(20)
     call = kernels.first_call("_trajectory", lambda: pp.simulate(web, t=1, dtype="float32"))
-    members, own = blocks.in_precision((call.members, call.own), call.plan.dtype)
+    members, own = xla.in_precision((call.members, call.own), call.plan.dtype)
     arguments = call.kernel.block_arguments(call.system, call.plan, members, own, call.shared)
     block = call.kernel.jitted.trace(*arguments)
     solve = jax.jit(lambda y: pp.solve(web, y, 1, dtype="float32").y).trace(np.ones(20))

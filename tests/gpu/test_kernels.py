@@ -13,7 +13,8 @@ import jaxpp as pp
 from experiments.benchmarks.gpu import ARCHITECTURES, arithmetic_per_step, assembled
 from jaxpp.cli import device_checks, device_samples
 from jaxpp.compiler import driver, ptx
-from jaxpp.engine import fused, native
+from jaxpp.engine.backends import fused, kept_code
+from jaxpp.engine.backends.interface import Request
 from jaxpp.engine.kernels import Kernel, first_call
 from jaxpp.engine.options import make_plan
 from jaxpp.modeling.language.files import from_tables
@@ -87,10 +88,10 @@ def test_a_float32_kernel_has_no_float64_arithmetic(tmp_path, more):
 
 def by_threads(function, *arrays, shared=()):
     members = next(len(a) for i, a in enumerate(arrays) if i not in shared)
-    request = native.Request(
+    request = Request(
         object(), lambda: (function, ports(arrays, shared), None), members, list(arrays), {}
     )
-    code = native.code_for(request, fused.for_gpu)
+    code = kept_code.code_for(request, fused.for_gpu)
     code.proven[0] = driver.Loaded(code.fused, 0)
     return jax.tree.leaves(fused.run(request, make_plan({"backend": "llvm"}), [0])), code.fused.code
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from jaxpp.engine import blocks
+from jaxpp.engine.backends import xla
 from tests.support import ANSWERS, command_line, published, python, written
 
 MODEL, CLOUD = pp.models.rosenzweig_macarthur, pp.cloud([0.5, 0.5], [2, 2], n=2000)
@@ -83,7 +83,7 @@ def test_several_devices(tmp_path):
 
 
 def test_the_block_is_halved_when_memory_runs_out(monkeypatch):
-    launch, expected = blocks._Sweep.launch, pp.simulate(MODEL, CLOUD, 9).y
+    launch, expected = xla._Sweep.launch, pp.simulate(MODEL, CLOUD, 9).y
 
     sizes = []
 
@@ -93,7 +93,7 @@ def test_the_block_is_halved_when_memory_runs_out(monkeypatch):
             raise MemoryError
         launch(sweep, *share)
 
-    monkeypatch.setattr(blocks._Sweep, "launch", cramped)
+    monkeypatch.setattr(xla._Sweep, "launch", cramped)
     np.testing.assert_allclose(pp.simulate(MODEL, CLOUD, 9, backend="xla").y, expected, rtol=1e-10)
     assert set(sizes) == {64, 32}
 
@@ -106,9 +106,7 @@ def test_an_accelerators_block_follows_its_memory():
         device = type(
             "Device", (), {"platform": "gpu", "memory_stats": lambda _: {"bytes_limit": memory}}
         )()
-        return blocks.block_size(
-            device, make_plan({}), members_of(MODEL, np.zeros((10**6, 2))), None
-        )
+        return xla.block_size(device, make_plan({}), members_of(MODEL, np.zeros((10**6, 2))), None)
 
     assert size(2**28) == size(2**29) / 2 < size(2**35)
 

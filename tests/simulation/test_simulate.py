@@ -184,7 +184,7 @@ def test_a_batch_under_jit_points_to_solve():
 
 
 def test_compiled_code_is_dropped_before_the_process_runs_out_of_mappings(monkeypatch):
-    from jaxpp.engine import compiled
+    from jaxpp.engine.backends import jit_cache
 
     class Recorder:
         cleared = 0
@@ -192,8 +192,8 @@ def test_compiled_code_is_dropped_before_the_process_runs_out_of_mappings(monkey
         def clear_cache(self):
             self.cleared += 1
 
-    monkeypatch.setattr(compiled, "_FUNCTIONS", [recorder := Recorder()])
-    monkeypatch.setattr(compiled, "_is_crowded", lambda: True)
-    compiled.make_room("new")
-    compiled.make_room("new")
+    monkeypatch.setattr(jit_cache, "_FUNCTIONS", [recorder := Recorder()])
+    monkeypatch.setattr(jit_cache, "_is_crowded", lambda: True)
+    jit_cache.make_room("new")
+    jit_cache.make_room("new")
     assert recorder.cleared == 1

@@ -19,13 +19,14 @@ from jaxpp.engine.ensemble import make_ensemble, single_model
 from jaxpp.engine.jobs import Job
 from jaxpp.engine.options import Options, Plan, exact_plan, whole
 from jaxpp.engine.status import Status
+from jaxpp.engine.support import admitted
 from jaxpp.engine.totals import is_on
 from jaxpp.modeling.dynamics import Level
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.tables import warn_if_past
 from jaxpp.results.base import BATCH_DIMS, BatchResult, Result, counted, numbers, table
-from jaxpp.results.provenance import described, recorded, require_no_noise
+from jaxpp.results.provenance import described, recorded
 from jaxpp.simulation.fates import Fate
 
 UNSETTLED, DIVERGED, FAILED = -1, -2, -3
@@ -123,8 +124,8 @@ def basins(
 
     A start in a face finds the attractors of that face. `effort` is as for `regimes`.
     """
-    require_no_noise(model, "basins", "pp.regimes with replicates")
-    ensemble, plan = make_ensemble(single_model(model, params), y0, None), exact_plan(options)
+    ensemble = make_ensemble(admitted("basins", single_model(model, params)), y0, None)
+    plan = exact_plan(options)
     warn_if_past(ensemble.model.tables, 0.0, np.inf)
     starts, weights = np.array(ensemble.starts(0, ensemble.size)), ensemble.model.conserved()
     for dynamics in ensemble.dynamics.forms(starts):

@@ -15,13 +15,14 @@ from jaxpp.engine.ensemble import Ensemble, make_ensemble
 from jaxpp.engine.forms import job_of
 from jaxpp.engine.options import Options, Plan, exact_plan, positive, whole
 from jaxpp.engine.progress import progress_bar
+from jaxpp.engine.support import admitted
 from jaxpp.engine.totals import moved_onto
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling.dynamics import Level
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import finite_numbers
 from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, table
-from jaxpp.results.provenance import described, recorded, require_no_noise
+from jaxpp.results.provenance import described, recorded
 
 SECTIONS = ("maxima", "minima", "stroboscopic", "events")
 SWEEPS = ("up", "down", "both")
@@ -148,7 +149,6 @@ def orbit_diagram(
             events "events".
         sweep: "up", "down" or "both": start each value from the last one's attractor.
     """
-    require_no_noise(model, "orbit_diagram", "pp.regimes or pp.lyapunov")
     values = np.array(finite_numbers(values, "values"), ndmin=1)
     if values.ndim != 1:
         raise InputError(
@@ -156,10 +156,9 @@ def orbit_diagram(
         )
     if sweep is not None and sweep not in SWEEPS:
         raise unknown("sweep", sweep, SWEEPS)
-    ensemble, plan = (
-        make_ensemble(checked_model(model), y0, {parameter: values}),
-        exact_plan(options),
-    )
+    ensemble = make_ensemble(checked_model(model), y0, {parameter: values})
+    admitted("orbit_diagram", ensemble.model, ensemble.varied)
+    plan = exact_plan(options)
     if ensemble.shape != values.shape:
         raise InputError("orbit_diagram takes one start, or one for each value.")
     transient, t = windows.spans(ensemble, plan, t, transient, turns=1000, share=2)

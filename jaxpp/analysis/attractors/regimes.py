@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxpp.analysis.attractors.noisy_regimes import survival
 from jaxpp.analysis.equilibria import levels
-from jaxpp.analysis.exponents.windows import require_lasting
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
@@ -136,9 +135,8 @@ def regimes(
     is "undetermined", as happens right next to a bifurcation. With noise, each point follows one
     path; give `replicates` to see how often chance decides.
     """
-    ensemble, plan = prepared(model, y0, params, options)
+    ensemble, plan = prepared("regimes", model, y0, params, options)
     require_float64(plan)
-    require_lasting(ensemble.model, ensemble.dynamics)
     warn_if_past(ensemble.model.tables, 0.0, np.inf)
     make = by_form(_regimes, ensemble.model.conserved(ensemble.varied), whole(effort, "effort"))
     ends = job_of(make, ensemble, plan, 60 * ensemble.dynamics.size + 50, heavy=True).run()

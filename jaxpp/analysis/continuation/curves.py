@@ -19,14 +19,14 @@ from jaxpp.analysis.continuation.steady_branches import (
     sampled_equilibria,
 )
 from jaxpp.analysis.equilibria.faces import require_few_variables
-from jaxpp.analysis.equilibria.search import require_autonomous
 from jaxpp.engine.binding import Bound
 from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.options import exact_plan
+from jaxpp.engine.support import admitted
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.results.base import Result, counted, table
-from jaxpp.results.provenance import quiet_model, recorded
+from jaxpp.results.provenance import recorded
 
 
 class BifurcationCurve(Result):
@@ -119,14 +119,14 @@ def bifurcation_curves(
         raise InputError(
             "spans must name two parameters, as in {'d1': (0.2, 0.5), 'd2': (0.1, 0.4)}."
         )
-    model = quiet_model(model, "bifurcation_curves")
     axes = tuple(checked_axis(checked_model(model), name, span) for name, span in spans.items())
     base, plan = (
         model.with_params({axis.name: axis.value(SAMPLES[0]) for axis in axes}),
         exact_plan({"backend": backend}),
     )
     require_few_variables(base, MAX_SPECIES, "continuation")
-    require_autonomous(base, "the continuation of equilibria")
+    base = admitted("bifurcation_curves", base)
+    model = model.without_noise()
     dynamics = over_spans(base, plan, axes, totals_from)
     seeds: list[tuple[Bifurcation, np.ndarray, int]] = []
     for free, (axis, other) in enumerate((axes, axes[::-1])):

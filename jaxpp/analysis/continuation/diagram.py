@@ -31,12 +31,13 @@ from jaxpp.engine.binding import Bound
 from jaxpp.engine.coordinates.positions import to_position
 from jaxpp.engine.ensemble import members_of, single_model
 from jaxpp.engine.options import exact_plan, whole
+from jaxpp.engine.support import admitted
 from jaxpp.engine.totals import is_on
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 from jaxpp.results.base import Result, counted, table
-from jaxpp.results.provenance import quiet_model, recorded
+from jaxpp.results.provenance import recorded
 from jaxpp.simulation.fates import Fate
 
 _EFFORT = 60_000
@@ -92,7 +93,7 @@ def continuation(
     their period may be the parameter.
     `totals_from` is a state that fixes the conserved totals; by default the model's start.
     """
-    model = single_model(quiet_model(model, "continuation"), params)
+    model = admitted("continuation", single_model(model, params))
     axis, plan = checked_axis(model, parameter, span), exact_plan({"backend": backend})
     require_few_variables(model, MAX_SPECIES, "continuation")
     own = model.constants.get(parameter)

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from jaxpp.engine.ensemble import Members
-from jaxpp.engine.jobs import with_stiff_fallback
 from jaxpp.engine.kernels import Kernel, Lane, scalar_names
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Solved
+from jaxpp.engine.retries import with_stiff_fallback
 from jaxpp.engine.sensitivities import Sensitive
 from jaxpp.engine.stepping.step_size import with_step
 from jaxpp.engine.system import Invading, State

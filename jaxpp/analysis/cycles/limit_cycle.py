@@ -17,11 +17,12 @@ from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.ensemble import Members, make_ensemble, single_model
 from jaxpp.engine.options import Options, exact_plan, positive
 from jaxpp.engine.status import Status
+from jaxpp.engine.support import admitted
 from jaxpp.errors import InputError, NotFoundError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 from jaxpp.results.base import numbers
-from jaxpp.results.provenance import quiet_model, recorded
+from jaxpp.results.provenance import recorded
 
 
 @recorded
@@ -39,8 +40,7 @@ def limit_cycle(
     left out. Where there is no cycle, the `JaxppError` says what was found instead. Conserved
     totals keep the values that they have at `y0`.
     """
-    model = quiet_model(model, "limit_cycle")
-    ensemble = make_ensemble(single_model(model, params), y0, None)
+    ensemble = make_ensemble(admitted("limit_cycle", single_model(model, params)), y0, None)
     if ensemble.shape:
         raise InputError(
             "limit_cycle takes one start, of shape (species,). For many, use pp.basins."

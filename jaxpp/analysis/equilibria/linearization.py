@@ -15,9 +15,10 @@ from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record
+from jaxpp.engine.support import refusal
 from jaxpp.engine.system import Invading
-from jaxpp.errors import InputError
 from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.features import Feature
 
 _LOG_RANGE = (-300.0, 100.0)
 _ARTEFACT = 1e20  # such a rate comes from the floor under an absent species, as in 1/sqrt(x)
@@ -166,17 +167,10 @@ def linearize(
     return local
 
 
-def require_no_stop(dynamics: Dynamics) -> None:
-    if any(jump.stops for jump in dynamics.jumps):
-        raise InputError(
-            "This analysis is about the long run, which a model with a stop event does not have. "
-            "Use pp.simulate, or leave that event out."
-        )
-
-
 def typical_rate(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
     """A rate per member, from which default time spans are made, whatever the unit of time."""
-    require_no_stop(dynamics)
+    if any(jump.stops for jump in dynamics.jumps):  # every run toward the long term begins here
+        raise refusal("This analysis", Feature.STOP)
     if dynamics.level:  # the pull toward the level is no rate of the model's
         dynamics = dynamics.on(dynamics.level._replace(pull=0.0))
         if members.levels is not None:

@@ -13,12 +13,13 @@ from jaxpp.analysis.equilibria.records import Equilibria, Equilibrium
 from jaxpp.analysis.equilibria.roots import RootSearch
 from jaxpp.engine.binding import Bound, bind
 from jaxpp.engine.coordinates.positions import from_logs, to_state
+from jaxpp.engine.ensemble import single_model
 from jaxpp.engine.options import Plan, exact_plan, whole
+from jaxpp.engine.support import admitted
 from jaxpp.engine.totals import without_pull
-from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
-from jaxpp.results.provenance import quiet_model, recorded
+from jaxpp.results.provenance import recorded
 
 MAX_SPECIES = 12
 _ROUNDS = 4
@@ -34,17 +35,6 @@ _LEVELS = (
     1e-4,
     0,
 )  # of the start, to trace lines of equilibria
-
-
-def require_autonomous(model: Model, name: str) -> None:
-    """A time-dependent model has no equilibria to speak of."""
-    if not model.autonomous:
-        raise InputError(
-            f"{model.name} depends on time, so {name} does not apply. Use "
-            "pp.limit_cycle(model, y0, "
-            "period=) for seasons or pulses, pp.persistence or pp.invasion_rates for who survives, "
-            "or make the parameters constant with with_params."
-        )
 
 
 @recorded
@@ -68,16 +58,15 @@ def equilibria(
     require_few_variables(checked_model(model), MAX_SPECIES, "equilibria")  # before any work
     each = None if starts is None else whole(starts, "starts")
     plan, seed = exact_plan({"backend": backend}), whole(seed, "seed", 0)
-    bound = bind(quiet_model(model, "equilibria"), params)
+    bound = bind(admitted("equilibria", single_model(model, params)))
     if totals_from is not None:
         bound = levels.on_level(bound, plan, totals_from)
     return equilibria_of(bound, plan, each, seed)
 
 
 def equilibria_of(bound: Bound, plan: Plan, starts: int | None = None, seed: int = 0) -> Equilibria:
-    model = bound.model
+    model = admitted("equilibria", bound.model)
     require_few_faces(model, bound.dynamics, MAX_SPECIES, "equilibria")
-    require_autonomous(model, "the search for equilibria")
     rng = np.random.default_rng(seed)
     if not bound.dynamics.level and len(model.conserved()):
         found = _lines(bound, plan, starts or 64, rng)

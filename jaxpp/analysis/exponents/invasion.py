@@ -90,7 +90,7 @@ def invasion_rates(
 
     With noise, `error` is a standard error: the truth is within two of them 19 times in 20.
     """
-    ensemble, plan = prepared(model, y0, params, options)
+    ensemble, plan = prepared("invasion_rates", model, y0, params, options)
     transient, t = windows.spans(ensemble, plan, t, transient, turns=4000, share=0.25)
     make = by_form(_means, transient, t)
     job = job_of(make, ensemble, plan, 8 * (windows.WINDOWS + 2) * len(model.species), heavy=True)

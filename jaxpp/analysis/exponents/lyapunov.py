@@ -15,12 +15,11 @@ from jaxpp.analysis.exponents import windows
 from jaxpp.analysis.exponents.frames import Framed
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.forms import by_form, job_of
-from jaxpp.engine.jobs import with_stiff_fallback
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan, whole
 from jaxpp.engine.records import Solved
 from jaxpp.engine.replicates import prepared
-from jaxpp.engine.stepping.events import guards
+from jaxpp.engine.retries import with_stiff_fallback
 from jaxpp.engine.stepping.interface import Carry
 from jaxpp.engine.streams import NoisyOptions
 from jaxpp.engine.system import State
@@ -158,12 +157,7 @@ def lyapunov(
     default `t` is some thousands of the model's typical times, and `transient` a fifth of `t`.
     With noise they are those of paths that share it, and `error` is a standard error.
     """
-    (ensemble, plan), size = prepared(model, y0, params, options), len(model.species)
-    if ensemble.dynamics.diffusion and guards.watched(ensemble.dynamics):
-        raise InputError(
-            "lyapunov cannot take noise together with a threshold in the state, since a noisy path "
-            "has no slope where it crosses one. Smooth the threshold, as with tanh."
-        )
+    (ensemble, plan), size = prepared("lyapunov", model, y0, params, options), len(model.species)
     count = size if k is None else whole(k, "k")
     if count > size:
         raise InputError(

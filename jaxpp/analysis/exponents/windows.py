@@ -6,22 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.analysis.equilibria.linearization import require_no_stop, typical_rate
+from jaxpp.analysis.equilibria.linearization import typical_rate
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.ensemble import Ensemble, Members
-from jaxpp.engine.jobs import with_stiff_fallback
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan, positive
 from jaxpp.engine.records import Solved
+from jaxpp.engine.retries import with_stiff_fallback
 from jaxpp.engine.stepping.breakpoints import warn_if_coarse
 from jaxpp.engine.stepping.interface import Carry
 from jaxpp.engine.stepping.noise.spacing import Stream
 from jaxpp.engine.stepping.noise.stepper import NoiseState
 from jaxpp.engine.stepping.observers import Extremes
 from jaxpp.engine.system import Invading, State
-from jaxpp.errors import InputError
 from jaxpp.modeling.dynamics import Dynamics
-from jaxpp.modeling.model import Model
 from jaxpp.modeling.tables import warn_if_past
 
 WINDOWS = 32
@@ -115,14 +113,6 @@ def running_mean(integral: np.ndarray, length: float) -> np.ndarray:
     )
 
 
-def require_lasting(model: Model, dynamics: Dynamics) -> None:
-    if doomed := [model.species[i] for i in dynamics.doomed]:
-        raise InputError(
-            f"This analysis is about the long run, but the noise of {doomed[0]} is demographic: it "
-            "outweighs any growth when rare, and can end the population. Use pp.extinction_risk."
-        )
-
-
 def step_error(dynamics: Dynamics, members: Members, error: np.ndarray, length: float) -> Any:
     """The bias of the noise's step: its accuracy, times the variance that a rate has from it."""
     if not dynamics.diffusion or members.stream is None:
@@ -136,8 +126,6 @@ def spans(
     ensemble: Ensemble, plan: Plan, t: Any, transient: Any, turns: float, share: float
 ) -> tuple[float, float]:
     """A run's transient and length: by default `turns` typical times, after a `share` of that."""
-    require_no_stop(ensemble.dynamics)
-    require_lasting(ensemble.model, ensemble.dynamics)
     if t is None:
         rows = np.unique(np.linspace(0, ensemble.size - 1, 5).astype(int))
         rates = [typical_rate(ensemble.dynamics, plan, ensemble.take(i, i + 1)) for i in rows]

@@ -29,10 +29,12 @@ from jaxpp.analysis.settling.settle import settle
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
 from jaxpp.engine.binding import Bound, bind
 from jaxpp.engine.coordinates.positions import to_position, to_state
+from jaxpp.engine.ensemble import single_model
 from jaxpp.engine.options import Plan, require_float64, whole
 from jaxpp.engine.replicates import plan_and_streams
 from jaxpp.engine.status import Status
 from jaxpp.engine.streams import PathOptions, Streams
+from jaxpp.engine.support import admitted
 from jaxpp.errors import InputError
 from jaxpp.modeling.description import total_text
 from jaxpp.modeling.dynamics import Role
@@ -154,9 +156,10 @@ def persistence(
         raise InputError(f"persistence chooses its own runs, so it has no {name}. Leave that out.")
     seed = whole(0 if seed is None else seed, "seed", 0)
     plan, streams = plan_and_streams(model, {**options, "seed": seed})
+    bound = bind(admitted("persistence", single_model(model, params)))
     if streams:
-        return noisy_persistence(bind(model, params), plan, streams, totals_from)
-    return persistence_of(bind(model, params), require_float64(plan), seed, totals_from)
+        return noisy_persistence(bound, plan, streams, totals_from)
+    return persistence_of(bound, require_float64(plan), seed, totals_from)
 
 
 def noisy_persistence(given: Bound, plan: Plan, streams: Streams, totals_from: Any) -> Persistence:

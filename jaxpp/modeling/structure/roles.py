@@ -125,7 +125,9 @@ class Reading:
         """Loose bounds can allow an outflow at 0 that the equations do not have."""
         if self.limits.of(self.outputs[i], 1 << i).high < 0:
             return True
-        return bool(self.probes.flows([i], self.bounds, _ALL_BUT_GONE).min() < -(_ALL_BUT_GONE**0.25))
+        return bool(
+            self.probes.flows([i], self.bounds, _ALL_BUT_GONE).min() < -(_ALL_BUT_GONE**0.25)
+        )
 
     def is_refuted(self, groups: tuple[Group, ...], start: np.ndarray) -> set[int]:
         """The unproven densities that are none after all.

@@ -1,4 +1,4 @@
-"""For XLA: cutting members into blocks of one size, and running those on cores or devices."""
+"""The back end for everything else: XLA, on blocks of members of one size."""
 
 import functools
 import threading
@@ -10,12 +10,13 @@ import jax
 import numpy as np
 
 from jaxpp.compiler.driver import is_out_of_memory
-from jaxpp.engine.devices import devices_for, shares
+from jaxpp.engine.backends.devices import devices_for, shares
+from jaxpp.engine.backends.interface import Task
+from jaxpp.engine.backends.quotas import cores, machine_memory
+from jaxpp.engine.backends.threads import WORKERS, outcome
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
-from jaxpp.engine.quotas import cores, machine_memory
 from jaxpp.engine.stepping import methods
-from jaxpp.engine.threads import WORKERS, outcome
 
 CPU_BLOCK = 64
 NARROW_BLOCK = 16  # for implicit solvers, whose members are costly
@@ -81,6 +82,13 @@ def map_blocks(
             if not is_out_of_memory(error) or size <= (NARROW_BLOCK if on_cpu else 1):
                 raise
             size //= 2
+
+
+class Blocks:
+    name = "xla"
+
+    def run(self, task: Task) -> Any:
+        return map_blocks(task.block, task.plan, task.members, task.own, task.width, task.weight)
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Fused kernels on GPUs: sharing out the members, and the check of a kernel's first results."""
+"""The back end for NVIDIA's GPUs: fused kernels, whose first results are checked on the CPU."""
 
 import collections
 import contextlib
@@ -14,12 +14,13 @@ import numpy as np
 from jaxpp.compiler import building, cards, cpu, driver, ptx
 from jaxpp.compiler.executable import kept_shapes
 from jaxpp.compiler.resumable import WARP
-from jaxpp.engine import detours, devices, native
-from jaxpp.engine.native import Request
+from jaxpp.engine.backends import detours, devices, lanes
+from jaxpp.engine.backends.interface import Request, Task
+from jaxpp.engine.backends.kept_code import code_for
+from jaxpp.engine.backends.quotas import cores
+from jaxpp.engine.backends.threads import WORKERS, outcome
 from jaxpp.engine.options import Plan
-from jaxpp.engine.quotas import cores
 from jaxpp.engine.records import fields_of
-from jaxpp.engine.threads import WORKERS, outcome
 from jaxpp.errors import DeviceError, NotCompilableError
 
 _MOST_MEMBERS, _MOST_BYTES = 2**18, 2**30  # on one GPU at a time
@@ -107,8 +108,7 @@ class _Sweep:
     def _prove(self, start: int, stop: int) -> None:
         chosen = np.unique(np.linspace(start, stop - 1, _CHECKED).astype(int))
         few = self.request._replace(members=len(chosen), inputs=self._inputs(chosen))
-        if isinstance(expected := native.run(few, self.plan), str):
-            raise NotCompilableError(f"it cannot be checked, as the CPU cannot compile {expected}")
+        expected = lanes.run(few, self.plan)
         gap = difference([array[chosen] for array in self.results], jax.tree.leaves(expected))
         if gap > tolerance(self.plan):
             raise _DisagreesError
@@ -180,12 +180,11 @@ def _explained(error: BaseException | None, ordinal: int) -> str:
 
 
 def run(request: Request, plan: Plan, gpus: list[int]) -> Any:
-    """The kernel's results from those GPUs that can run it, or as text what stands in their way.
+    """The kernel's results from those GPUs that can run it.
 
     A GPU that has failed with this kernel is not tried again, unless it only lacked memory.
     """
-    if isinstance(code := native.code_for(request, for_gpu), str):
-        return code
+    code = code_for(request, for_gpu)
     failures, results = {gpu: code.failures[gpu] for gpu in gpus if gpu in code.failures}, None
     while results is None and (left := [gpu for gpu in gpus if gpu not in failures]):
         try:
@@ -195,12 +194,30 @@ def run(request: Request, plan: Plan, gpus: list[int]) -> Any:
             if not driver.is_out_of_memory(error.__cause__ or error):
                 code.failures[error.ordinal] = failures[error.ordinal]
     causes = "; ".join(f"GPU {gpu}: {failure}" for gpu, failure in sorted(failures.items()))
-    if failures and (results is not None or plan.backend != "llvm"):
-        instead = "XLA takes over, which is slower" if results is None else "the other GPUs go on"
-        message = f"A fused GPU kernel failed ({causes}), so {instead}."
-        detours.announce([(message, f"{message} `jaxpp check-device` tells more.")])
-    return Failure(f"for this GPU ({causes})") if results is None else results
+    if results is None:
+        raise CardsFailedError(causes)
+    if failures:
+        detours.announce([_detour(causes, "the other GPUs go on")])
+    return results
 
 
-class Failure(str):
-    """What stands in the way, where that is the GPU and not the model. It has been announced."""
+def _detour(causes: str, instead: str) -> detours.Detour:
+    message = f"A fused GPU kernel failed ({causes}), so {instead}."
+    return message, f"{message} `jaxpp check-device` tells more."
+
+
+class CardsFailedError(NotCompilableError):
+    """What stands in the way is every GPU, and not the model."""
+
+    def __init__(self, causes: str) -> None:
+        super().__init__(f"for this GPU ({causes})")
+        self.detour = _detour(causes, "XLA takes over, which is slower")
+
+
+@dataclass(frozen=True)
+class Threads:
+    gpus: list[int]  # CUDA's ordinals
+    name = "llvm"
+
+    def run(self, task: Task) -> Any:
+        return run(task.request(), task.plan, self.gpus)

@@ -1,0 +1,56 @@
+"""Which back end runs a task: the compiler's code where there can be any, and else XLA."""
+
+from typing import Any
+
+from jaxpp.engine.backends import detours, fused, usage
+from jaxpp.engine.backends.devices import cuda_ordinal, devices_for
+from jaxpp.engine.backends.interface import Backend, Task
+from jaxpp.engine.backends.lanes import Lanes
+from jaxpp.engine.backends.xla import Blocks
+from jaxpp.engine.options import Plan
+from jaxpp.errors import NotCompilableError
+from jaxpp.modeling.dynamics import Dynamics
+
+MOST_SPECIES = 12  # beyond this, writing every entry out compiles slower than XLA's loops do
+MOST_WITH_GROUPS = 24  # their equations are sparse
+
+
+def refusal(what: object) -> NotCompilableError:
+    return NotCompilableError(
+        f"The backend 'llvm' cannot compile {what}. Leave the backend at 'auto', which uses XLA "
+        "for this."
+    )
+
+
+def tries_the_compiler(dynamics: Dynamics, plan: Plan) -> bool:
+    if plan.backend == "xla":
+        return False
+    device = devices_for(plan.device)[0]
+    if device.platform == "cpu" or cuda_ordinal(device) is not None:
+        most = MOST_WITH_GROUPS if dynamics.groups else MOST_SPECIES
+        return plan.backend == "llvm" or dynamics.equations.size <= most
+    if plan.backend == "llvm":
+        raise refusal(f"code for a {device.device_kind}")
+    return False
+
+
+def _on(backend: Backend, task: Task) -> Any:
+    result = backend.run(task)
+    usage.note([backend.name])
+    return result
+
+
+def run(task: Task, dynamics: Dynamics) -> Any:
+    """The task's results, from the quickest back end that takes it."""
+    if tries_the_compiler(dynamics, task.plan):
+        gpus = fused.ordinals(task.plan, task.members.size)
+        try:
+            return _on(fused.Threads(gpus) if gpus else Lanes(), task)
+        except NotCompilableError as obstacle:
+            if task.plan.backend == "llvm":
+                raise refusal(obstacle) from None
+            if isinstance(obstacle, fused.CardsFailedError):
+                detours.announce([obstacle.detour])
+            else:
+                detours.announce([detours.to_xla(dynamics.equations.key, str(obstacle))])
+    return _on(Blocks(), task)

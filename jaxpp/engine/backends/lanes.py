@@ -1,0 +1,74 @@
+"""The back end for CPUs: the compiler's machine code, with the members in its SIMD lanes."""
+
+import functools
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpp.compiler import building
+from jaxpp.compiler.executable import NO_GROUP, Launch
+from jaxpp.engine.backends.interface import Request, Task
+from jaxpp.engine.backends.kept_code import code_for
+from jaxpp.engine.backends.quotas import cores, machine_memory
+from jaxpp.engine.backends.threads import WORKERS, outcome
+from jaxpp.engine.options import Plan
+from jaxpp.engine.records import fields_of
+
+# Waking a thread costs about as much as this many seconds of work.
+_WORTH_HELP = 3e-4
+# The caller's own thread takes part in launches shorter than this. It cannot see Ctrl-C meanwhile,
+# so after `_UNWATCHED_OPERATIONS` it hands its work over.
+_BRIEF = 0.02
+_UNWATCHED_OPERATIONS = 10**9
+
+
+class Code:
+    """One compiled kernel."""
+
+    def __init__(self, built: building.Built) -> None:
+        self.executable, self.structure = built
+        self.tree = jax.tree.structure(built.structure)
+        self.seconds_per_group = _BRIEF
+        self.room = max(machine_memory() // (4 * self.executable.layout.workspace), 1)  # threads
+
+    def __call__(
+        self, members: int, inputs: Sequence[np.ndarray], rows: dict[str, int], threads: int | None
+    ) -> Any:
+        places = {fields_of(self.structure)[name]: count for name, count in rows.items()}
+        launch, start = Launch(self.executable, members, inputs, places), time.perf_counter()
+        expected = self.seconds_per_group * launch.groups
+        threads = min(threads or cores(), launch.groups, self.room) if expected > _WORTH_HELP else 1
+        joins = expected < _BRIEF
+        try:
+            helpers = [WORKERS.submit(launch.work) for _ in range(threads - joins)]
+            if joins:
+                left = launch.work(_UNWATCHED_OPERATIONS // self.executable.layout.turn_cost)
+                if left != NO_GROUP:
+                    outcome(WORKERS.submit(functools.partial(launch.work, group=left)))
+            for helper in helpers:
+                if not (joins and helper.cancel()):
+                    outcome(helper)
+        except BaseException:
+            launch.stop()
+            raise
+        self.seconds_per_group = (time.perf_counter() - start) * threads / max(launch.groups, 1)
+        return jax.tree.unflatten(self.tree, launch.results)
+
+
+def for_cpu(*recipe: Any) -> Code:
+    return Code(building.build(*recipe))
+
+
+def run(request: Request, plan: Plan) -> Any:
+    code = code_for(request, for_cpu)
+    return code(request.members, request.inputs, request.rows, plan.threads)
+
+
+class Lanes:
+    name = "llvm"
+
+    def run(self, task: Task) -> Any:
+        return run(task.request(), task.plan)

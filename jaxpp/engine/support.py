@@ -1,0 +1,119 @@
+"""Which features of a model each public call takes. Whatever it has not declared is refused here.
+
+So a new feature is refused by every call, until someone makes it right there and lists it below.
+The table in the manual is made from these declarations.
+"""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from jaxpp.errors import InputError, JaxppWarning, callers_level
+from jaxpp.modeling.features import Feature, has
+from jaxpp.modeling.model import Model, checked_model
+from jaxpp.modeling.parameters import Params
+
+
+@dataclass(frozen=True)
+class Support:
+    """`advice` is said after a refusal. What is taken only `partly` is refused where it matters."""
+
+    takes: frozenset[Feature]
+    drops_noise: bool = False  # it works on the deterministic part, and warns
+    partly: frozenset[Feature] = frozenset()
+    advice: Mapping[Feature, str] = field(default_factory=dict)
+
+
+_STEADY = frozenset({Feature.CONDITIONS, Feature.SWITCHES, Feature.GROUPS, Feature.TOTALS})
+_LASTING = _STEADY | {Feature.FORCING, Feature.PULSES}
+_STOP = frozenset({Feature.STOP})
+_DETERMINISTIC = _LASTING | _STOP
+_NOISE = frozenset({Feature.NOISE, Feature.DEMOGRAPHIC_NOISE, Feature.NOISY_THRESHOLDS})
+_ENVIRONMENTAL = _NOISE - {Feature.DEMOGRAPHIC_NOISE}
+
+_NEVER_SETTLES = "Its paths never settle. Use {}, or pass model.without_noise()."
+_USUAL_ADVICE = {
+    **dict.fromkeys(
+        (Feature.FORCING, Feature.PULSES),
+        "A model that depends on time has no equilibria. Use pp.limit_cycle(model, y0, period=) "
+        "for seasons or pulses, pp.persistence or pp.invasion_rates for who survives, or make the "
+        "parameters constant with with_params.",
+    ),
+    Feature.STOP: "It is about the long run, which such a model does not have. Use "
+    "pp.simulate, or leave that event out.",
+    Feature.DEMOGRAPHIC_NOISE: "It is about the long run, but that noise outweighs any "
+    "growth when rare, and can end the population. Use pp.extinction_risk.",
+    Feature.NOISY_THRESHOLDS: "A noisy path has no slope where it crosses a threshold in the "
+    "state. Smooth the threshold, as with tanh.",
+}
+_NOT_IN_THE_PAPERS = "The papers' theorems are about models without events or noise."
+
+SUPPORT = {
+    "simulate": Support(_DETERMINISTIC | _NOISE),
+    "summarize": Support(_DETERMINISTIC | _NOISE),
+    "solve": Support(_DETERMINISTIC | _NOISE),
+    "extinction_risk": Support(_DETERMINISTIC | _NOISE),
+    "step_bias": Support(_DETERMINISTIC | _NOISE),
+    "equilibria": Support(_STEADY | _STOP, drops_noise=True),
+    "limit_cycle": Support(_LASTING, drops_noise=True, partly=_STOP),
+    "lyapunov": Support(_LASTING | {Feature.NOISE}),
+    "invasion_rates": Support(_LASTING | _ENVIRONMENTAL),
+    "persistence": Support(_LASTING | _NOISE, partly=_STOP),
+    "analyze": Support(_LASTING | _NOISE, partly=_STOP),
+    "regimes": Support(_LASTING | _ENVIRONMENTAL),
+    "basins": Support(
+        _LASTING, advice={Feature.NOISE: _NEVER_SETTLES.format("pp.regimes with replicates")}
+    ),
+    "orbit_diagram": Support(
+        _LASTING, advice={Feature.NOISE: _NEVER_SETTLES.format("pp.regimes or pp.lyapunov")}
+    ),
+    "continuation": Support(_LASTING, drops_noise=True, partly=_STOP),
+    "bifurcation_curves": Support(_STEADY | _STOP, drops_noise=True),
+    "fit": Support(_DETERMINISTIC, drops_noise=True),
+    "log_likelihood": Support(_DETERMINISTIC, drops_noise=True),
+    "criteria": Support(
+        _LASTING - {Feature.PULSES, Feature.CONDITIONS},
+        advice=dict.fromkeys(Feature, _NOT_IN_THE_PAPERS),
+    ),
+}
+
+
+def refusal(call: str, feature: Feature) -> InputError:
+    own = SUPPORT[call].advice if call in SUPPORT else {}
+    advice = own.get(feature) or _USUAL_ADVICE.get(feature, "")
+    return InputError(f"{call} cannot take a model with {feature.value}. {advice}".strip())
+
+
+def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
+    """The model that `call` is to work on, or a refusal that names the feature in the way.
+
+    `model` has the values that all members share, and `varied` those that differ between them.
+    """
+    support = SUPPORT[call]
+    if support.drops_noise and has(checked_model(model), Feature.NOISE):
+        warnings.warn(
+            f"{call} uses {model.name} without its noise. Pass model.without_noise() to mean that.",
+            JaxppWarning,
+            stacklevel=callers_level(),
+        )
+        model = model.without_noise()
+    declared = support.takes | support.partly
+    for feature in Feature:
+        if feature not in declared and has(checked_model(model), feature, varied):
+            raise refusal(call, feature)
+    return model
+
+
+def cell(call: str, feature: Feature) -> str:
+    """What the call does with the feature: "yes", "partly", "warns" or "no"."""
+    support = SUPPORT[call]
+    if support.drops_noise and feature in _NOISE:
+        return "warns"
+    return "yes" if feature in support.takes else "partly" if feature in support.partly else "no"
+
+
+def table() -> str:
+    """Every call against every feature, in Markdown."""
+    rows = [["", *(feature.value for feature in Feature)], ["---"] * (1 + len(Feature))]
+    rows += [[f"`{call}`", *(cell(call, feature) for feature in Feature)] for call in SUPPORT]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)

@@ -1,0 +1,52 @@
+"""What a model has that a call might not be able to honour."""
+
+import enum
+from collections.abc import Callable
+
+from jaxpp.modeling.model import Model
+from jaxpp.modeling.parameters import Params
+
+
+class Feature(enum.Enum):
+    """Each value is the feature's name in messages and in the manual."""
+
+    FORCING = "seasons or drivers"
+    PULSES = "timed events"
+    CONDITIONS = "events at a threshold"
+    STOP = "a stop event"
+    SWITCHES = "switches in the equations"
+    GROUPS = "groups"
+    TOTALS = "conserved totals"
+    NOISE = "noise"
+    DEMOGRAPHIC_NOISE = "demographic noise"
+    NOISY_THRESHOLDS = "noise with a threshold"
+
+
+def _has_forcing(model: Model, varied: Params | None) -> bool:
+    sizes = model.noise_programs.programs if model.noise_programs else ()
+    return any(part.depends_on_time for part in (model.equations, *sizes))
+
+
+def _has_noisy_thresholds(model: Model, varied: Params | None) -> bool:
+    if model.noise is None or not (dynamics := model.dynamics(varied)).diffusion:
+        return False
+    return bool(dynamics.switches or any(jump.condition for jump in dynamics.jumps))
+
+
+_TESTS: dict[Feature, Callable[[Model, Params | None], object]] = {
+    Feature.FORCING: _has_forcing,
+    Feature.PULSES: lambda model, _: any(jump.depends_on_time for jump in model.jumps),
+    Feature.CONDITIONS: lambda model, _: any(jump.condition for jump in model.jumps),
+    Feature.STOP: lambda model, _: any(jump.stops for jump in model.jumps),
+    Feature.SWITCHES: lambda model, varied: model.dynamics(varied).switches,
+    Feature.GROUPS: lambda model, varied: model.dynamics(varied).groups,
+    Feature.TOTALS: lambda model, varied: len(model.conserved(varied)),
+    Feature.NOISE: lambda model, _: model.noise is not None,
+    Feature.DEMOGRAPHIC_NOISE: lambda model, varied: model.noise and model.dynamics(varied).doomed,
+    Feature.NOISY_THRESHOLDS: _has_noisy_thresholds,
+}
+
+
+def has(model: Model, feature: Feature, varied: Params | None = None) -> bool:
+    """With its own parameter values, and those in `varied`, which differ between members."""
+    return bool(_TESTS[feature](model, varied))

@@ -1,0 +1,305 @@
+"""Every cell of the table of calls against features: a checked answer, a refusal or a warning.
+
+Each model has a pest n with one feature, and a rival that grows at n - c - d when rare and does not
+act back. So SciPy's path of the pest gives the answer to every call.
+"""
+
+import contextlib
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import jaxpp as pp
+from jaxpp.engine import support
+from jaxpp.errors import NotFoundError
+from jaxpp.modeling.features import Feature, has
+from tests.support import ROOT, written
+
+TIMES, C = np.arange(0.25, 6, 0.5), 2.0
+CULL = {"when": "n > 0.8", "set": {"n": "0.4"}}
+
+
+class Case(NamedTuple):
+    pest: dict  # the derivatives, as text
+    field: object  # and the same for SciPy
+    entries: dict = {}  # noqa: RUF012
+    period: float | None = None
+
+
+def logistic(t, x):
+    return x * (1 - x)
+
+
+LOGISTIC = {"n": "n*(r - n)"}
+SWITCH = Case({"n": "n*(r - n - if(n > 0.5, 0.2, 0))"}, lambda t, x: x * (1 - x - 0.2 * (x > 0.5)))
+CASES = {
+    Feature.FORCING: Case(
+        {"n": "n*(r + 0.5*sin(2*pi*t) - n)"},
+        lambda t, x: x * (1 + 0.5 * np.sin(2 * np.pi * t) - x),
+        period=1,
+    ),
+    Feature.PULSES: Case(LOGISTIC, logistic, {"events": [{"every": 1, "set": {"n": "0.7*n"}}]}, 1),
+    Feature.CONDITIONS: Case(LOGISTIC, logistic, {"events": [CULL]}, np.log(6)),
+    Feature.STOP: Case(LOGISTIC, logistic, {"events": [{"when": "n > 0.8", "stop": True}]}),
+    Feature.SWITCHES: SWITCH,
+    Feature.GROUPS: Case(
+        {"n": "n*(r - n) - 0.3*n + 0.1*m", "m": "0.3*n - 0.3*m"},
+        lambda t, x: [x[0] * (0.7 - x[0]) + 0.1 * x[1], 0.3 * (x[0] - x[1])],
+    ),
+    Feature.TOTALS: Case(
+        {"n": "n*(r*m - 0.5)", "m": "n*(0.5 - r*m)"},
+        lambda t, x: x[0] * (x[1] - 0.5) * np.array([1, -1]),
+    ),
+    Feature.NOISE: Case(LOGISTIC, logistic, {"noise": {"n": "0.001*n"}}),
+    Feature.DEMOGRAPHIC_NOISE: Case(LOGISTIC, logistic, {"noise": {"n": "0.0005*sqrt(n)"}}),
+    Feature.NOISY_THRESHOLDS: SWITCH._replace(entries={"noise": {"n": "0.001*n"}}),
+}
+
+
+def start_of(feature):
+    return [0.3, 1.2][: len(CASES[feature].pest)]
+
+
+@functools.cache
+def model_with(feature, faint_noise=False):
+    case = CASES[feature]
+    entries = ({"noise": {"n": "1e-6*n"}} if faint_noise else {}) | case.entries
+    equations = case.pest | {"rival": "rival*(n - c - d - rival)"}
+    params = {"r": 1, "c": C, "d": 0}
+    return written("derivatives", params, [*start_of(feature), 0.1], entries, **equations)
+
+
+@functools.cache
+def pest(feature):
+    """A function of time that gives n, up to t = 80."""
+    case, pieces, t, x = CASES[feature], [], 0.0, start_of(feature)
+
+    def above(t, x):
+        return x[0] - 0.8
+
+    above.terminal = feature in (Feature.CONDITIONS, Feature.STOP)
+    while t < 80:
+        end = t + 1 if feature is Feature.PULSES else 80
+        run = solve_ivp(
+            case.field, (t, end), x, "DOP853", None, True, above, rtol=1e-12, atol=1e-14
+        )
+        pieces.append((t, run.sol))
+        t, x = run.t[-1], [0.4] if run.status else 0.7 * run.y[:, -1]
+        if feature is Feature.STOP:
+            pieces.append((t, lambda _: [0.8]))
+            break
+    return np.vectorize(lambda t: next(f for t0, f in reversed(pieces) if t0 <= t)(t)[0])
+
+
+@functools.cache
+def late(feature):
+    """The pest through one period of its attractor."""
+    return pest(feature)(70 + (CASES[feature].period or 1) * (np.arange(4000) + 0.5) / 4000)
+
+
+def resting(feature):
+    """The equilibrium of the equations alone."""
+    return 1.0 if feature in (Feature.CONDITIONS, Feature.STOP) else late(feature).mean()
+
+
+def close(model, found, right):
+    np.testing.assert_allclose(found, right, 1e-2 if model.noise else 1e-4)
+
+
+def seeded(model, **more):
+    return {"seed": 1, **more} if model.noise else {}
+
+
+def totals(feature):
+    return {"totals_from": [0.3, 1.2, 0.1]} if feature is Feature.TOTALS else {}
+
+
+def _simulate(model, feature):
+    run = pp.simulate(model, t=TIMES, **seeded(model, replicates=2))
+    for path in run.y.reshape(-1, *run.y.shape[-2:]):
+        close(model, path[:, 0], pest(feature)(TIMES))
+    assert not model.noise or (run.y[0, :, 0] != run.y[1, :, 0]).all()
+
+
+def _summarize(model, feature):
+    summary = pp.summarize(model, t=TIMES, quantiles=[0.5], **seeded(model))
+    np.testing.assert_allclose(summary.y[..., 0].ravel(), pest(feature)(TIMES), 1e-2)
+
+
+def _solve(model, feature):
+    close(model, pp.solve(model, t=TIMES, **seeded(model)).y[:, 0], pest(feature)(TIMES))
+
+
+def _extinction_risk(model, feature):
+    """The rival is the first to fall below any level, and at a time that the pest decides."""
+    t = np.linspace(0, 0.4, 4001)
+    grown = np.exp(np.append(0, np.cumsum(pest(feature)(t[1:] - 5e-5) - C) * 1e-4))
+    level = 0.1 * grown[-1] / (1 + 0.1 * np.trapezoid(grown, t))
+    risk = pp.extinction_risk(
+        model_with(feature, True), t=[0.38, 0.42], threshold={"rival": level}, replicates=20, seed=1
+    )
+    assert risk.probability[:, -1].tolist() == [0, 1]
+
+
+def _step_bias(model, feature):
+    bias = pp.step_bias(model_with(feature, True), t=TIMES, replicates=8, seed=1)
+    np.testing.assert_allclose(bias.mean[:, 0], pest(feature)(TIMES), 1e-2)
+
+
+def _equilibria(model, feature):
+    [stable] = [one for one in pp.equilibria(model, **totals(feature)) if one.stable]
+    assert stable.y[0] == pytest.approx(resting(feature), 1e-6) and stable.y[-1] == 0
+
+
+def _limit_cycle(model, feature):
+    start = [*start_of(feature), 0]
+    if period := CASES[feature].period:
+        cycle = pp.limit_cycle(model, start)
+        close(
+            model, [cycle.period, cycle.invasion_rates["rival"]], [period, late(feature).mean() - C]
+        )
+    else:
+        with pytest.raises(NotFoundError, match="equilibrium"):
+            pp.limit_cycle(model, start)
+
+
+def _lyapunov(model, feature):
+    exponents = pp.lyapunov(model, t=2000, **seeded(model)).exponents
+    assert abs(exponents - (late(feature).mean() - C)).min() < 2e-3
+
+
+def _invasion_rates(model, feature):
+    rates = pp.invasion_rates(model, [*start_of(feature), 0], t=2000, **seeded(model)).rates
+    assert rates[-1] == pytest.approx(late(feature).mean() - C, abs=2e-3)
+
+
+def _verdicts(call, model, feature):
+    lasts = "not permanent" if feature is Feature.DEMOGRAPHIC_NOISE else "permanent"
+    for margin, verdict in ((-0.1, lasts), (0.1, "not permanent")):
+        c = margin + (1 if margin > 0 and feature is Feature.CONDITIONS else late(feature).mean())
+        assert call(model, {"c": c}, **totals(feature)).verdict == verdict
+
+
+def _regimes(model, feature):
+    c = late(feature).mean() + np.array([-0.1, 0.1])
+    survivors = pp.regimes(model, {"c": c}, **seeded(model)).survivors
+    assert survivors[:, 0].all() and survivors[:, -1].tolist() == [True, False]
+
+
+def _basins(model, feature):
+    [attractor] = pp.basins(model, [model.initial]).attractors
+    assert "rival" not in attractor.survivors
+    np.testing.assert_allclose(attractor.high[0], late(feature).max(), 2e-2)
+
+
+def _orbit_diagram(model, feature):
+    points = pp.orbit_diagram(model, "c", [C], t=20, transient=60).points[0, ..., 0]
+    right = late(feature).min() if model.events else late(feature).max()
+    np.testing.assert_allclose(np.nanmax(points), right, 1e-3)
+
+
+def _continuation(model, feature):
+    found = pp.continuation(model, "c", (0.3, 1.3), **totals(feature)).bifurcations
+    values = np.array([one.value for one in found if one.invader == "rival"])
+    assert abs(values - late(feature).mean()).min() < 1e-4
+
+
+def _bifurcation_curves(model, feature):
+    spans = {"c": (0.3, 1.3), "d": (-0.1, 0.1)}
+    curves = pp.bifurcation_curves(model, spans, **totals(feature)).curves
+    [curve] = [one for one in curves if one.invader == "rival"]
+    np.testing.assert_allclose(curve.values.sum(1), resting(feature), 1e-6)
+
+
+def counts(feature):
+    t = np.append(0, TIMES)
+    return pp.Series(t, pest(feature)(t)[:, None], ("n",))
+
+
+def _fit(model, feature):
+    fit = pp.fit(model.with_params(r=1.2), counts(feature), ["r"], y0=model.initial, starts=4)
+    assert fit.params["r"] == pytest.approx(1, 1e-4)
+
+
+def _log_likelihood(model, feature):
+    series = counts(feature)
+    right = -np.log(0.1 * np.sqrt(2 * np.pi) * series.y).sum()
+    found = pp.log_likelihood(model, series)({}, model.initial, 0.1)
+    assert found == pytest.approx(right, abs=1e-4)
+
+
+def _criteria(model, feature):
+    """It knows only the papers' models. One has seasons, and none the other features it takes."""
+    if support.cell("criteria", feature) == "yes" and feature is Feature.FORCING:
+        seasonal = pp.models.nonautonomous_two_prey.scenario("certified")
+        assert any(one.holds for one in pp.criteria(seasonal).values())
+    elif support.cell("criteria", feature) == "yes":
+        with pytest.raises(pp.JaxppError, match="paper"):
+            pp.criteria(model)
+    else:
+        pp.criteria(model)
+
+
+CHECKS = {
+    "persistence": functools.partial(_verdicts, pp.persistence),
+    "analyze": functools.partial(_verdicts, functools.partial(pp.analyze, starts=16)),
+}
+
+
+def cells():
+    for feature in Feature:
+        for call in support.SUPPORT:
+            marks = () if support.cell(call, feature) == "no" else pytest.mark.slow
+            yield pytest.param(call, feature, id=f"{feature.name}-{call}", marks=marks)
+
+
+@pytest.mark.parametrize(("call", "feature"), list(cells()))
+def test_a_cell_of_the_table(call, feature):
+    model, check = model_with(feature), CHECKS.get(call) or globals()[f"_{call}"]
+    assert has(model, feature)
+    promise = support.cell(call, feature)
+    if promise == "partly" and call == "analyze":
+        assert feature.value in pp.analyze(model).skipped["persistence"]
+        return
+    # A call that refuses all noise names that, and not its kind.
+    named = Feature.NOISE if model.noise and support.cell(call, Feature.NOISE) == "no" else feature
+    expected = {
+        "yes": contextlib.nullcontext(),
+        "warns": pytest.warns(pp.JaxppWarning, match=f"{call} uses .* without its noise"),
+        "no": pytest.raises(pp.JaxppError, match=f"{call} cannot take a model with {named.value}"),
+        "partly": pytest.raises(pp.JaxppError, match=f"cannot take a model with {named.value}"),
+    }
+    with expected[promise]:
+        check(model, feature)
+
+
+def test_a_feature_that_a_call_has_not_declared_is_refused(monkeypatch):
+    declared = support.SUPPORT["simulate"].takes - {Feature.GROUPS}
+    monkeypatch.setitem(support.SUPPORT, "simulate", support.Support(declared))
+    with pytest.raises(pp.JaxppError, match="simulate cannot take a model with groups"):
+        pp.simulate(model_with(Feature.GROUPS), t=1)
+
+
+def test_a_feature_depends_on_the_values_in_use():
+    model = pp.models.rosenzweig_macarthur
+    with pytest.raises(pp.JaxppError, match="seasons or drivers"):
+        pp.equilibria(model, {"K": "3 + sin(t)"})
+    assert len(pp.equilibria(model.with_params(K="3 + sin(t)"), {"K": 3})) == 3
+
+
+def test_every_call_that_computes_with_a_model_has_a_row():
+    import inspect
+
+    def takes_a_model(function):
+        return next(iter(inspect.signature(function).parameters), None) == "model"
+
+    functions = {name: getattr(pp, name) for name in pp.__all__}
+    calls = {k for k, f in functions.items() if inspect.isfunction(f) and takes_a_model(f)}
+    assert calls - {"save_model"} == set(support.SUPPORT)
+
+
+def test_the_manual_has_the_table():
+    assert support.table() in (ROOT / "docs" / "features.md").read_text(encoding="utf-8")
