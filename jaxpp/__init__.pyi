@@ -31,13 +31,13 @@ from jaxpp.engine.status import Status as Status
 from jaxpp.engine.streams import NoisyOptions as NoisyOptions
 from jaxpp.errors import JaxppError as JaxppError
 from jaxpp.errors import JaxppWarning as JaxppWarning
+from jaxpp.fitting.data.series import Series as Series
 from jaxpp.fitting.fit import fit as fit
 from jaxpp.fitting.likelihood import log_likelihood as log_likelihood
-from jaxpp.fitting.prediction import Prediction as Prediction
 from jaxpp.fitting.ranking import Ranking as Ranking
 from jaxpp.fitting.ranking import compare as compare
 from jaxpp.fitting.result import Fit as Fit
-from jaxpp.fitting.series import Series as Series
+from jaxpp.fitting.uncertainty.prediction import Prediction as Prediction
 from jaxpp.io.model_files import load_model as load_model
 from jaxpp.io.saving import load as load
 from jaxpp.io.saving import save as save

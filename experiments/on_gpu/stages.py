@@ -48,8 +48,8 @@ def _each_job(setting: Setting) -> Iterator[tuple[str, Any, Path]]:
 def machine(setting: Setting) -> Iterator[Finding]:
     from jaxpp.cli.device_checks import versions
     from jaxpp.compiler import driver
-    from jaxpp.engine import options
-    from jaxpp.engine.backends import devices, fused, quotas
+    from jaxpp.engine import devices, options, quotas
+    from jaxpp.engine.backends import fused
 
     device, plan = devices.devices_for(setting.device)[0], options.make_plan({})
     if (ordinal := devices.cuda_ordinal(device)) is None:
@@ -103,7 +103,7 @@ def xla(setting: Setting) -> Iterator[Finding]:
 def diffrax(setting: Setting) -> Iterator[Finding]:
     import jax
 
-    from jaxpp.engine.backends.devices import devices_for
+    from jaxpp.engine.devices import devices_for
 
     with jax.default_device(devices_for(setting.device)[0]):
         for name, job, file in _each_job(setting):

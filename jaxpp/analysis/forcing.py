@@ -13,10 +13,10 @@ from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record
 from jaxpp.engine.system import System
-from jaxpp.modeling import programs
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.tracing import programs
 
 FAR_FUTURE = 1e15
 _LONGEST_MULTIPLE = 60

@@ -36,7 +36,7 @@ def check_device(
     from jaxpp.cli import device_checks, device_samples
     from jaxpp.cli.simulate import starts
     from jaxpp.compiler.ptx import OLDEST
-    from jaxpp.engine.backends import devices
+    from jaxpp.engine import devices
     from jaxpp.modeling.text import write_text
 
     model = common.find_model(name, scenario, settings)

@@ -16,7 +16,7 @@ from jaxpp.compiler.ir import Program
 from jaxpp.compiler.kinds import kind_of
 from jaxpp.compiler.rules import RULES
 from jaxpp.errors import NotCompilableError
-from jaxpp.modeling.programs import inner_programs
+from jaxpp.modeling.tracing.programs import inner_programs
 
 # A function this long that is called this often is compiled once, and not written out each time.
 _SHORTEST_ROUTINE = 300

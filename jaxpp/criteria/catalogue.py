@@ -19,10 +19,10 @@ from jaxpp.engine.ensemble import split_overrides
 from jaxpp.engine.options import make_plan
 from jaxpp.engine.support import admitted
 from jaxpp.errors import InputError
-from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, is_traced, values_at
+from jaxpp.modeling.tracing.checking import unchecked
 
 PAPERS = models.NAMES[:5]
 _BLOCK = 64

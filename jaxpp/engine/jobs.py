@@ -8,11 +8,11 @@ from typing import Generic
 import numpy as np
 
 from jaxpp.engine import remote
-from jaxpp.engine.backends.devices import devices_for
-from jaxpp.engine.backends.quotas import cores, machine_memory, require_memory
+from jaxpp.engine.devices import devices_for
 from jaxpp.engine.ensemble import Ensemble, Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.progress import progress_bar
+from jaxpp.engine.quotas import cores, machine_memory, require_memory
 from jaxpp.engine.records import fields_of
 from jaxpp.engine.remote import Span
 from jaxpp.engine.retries import Made, with_stiff_fallback

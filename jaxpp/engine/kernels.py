@@ -24,11 +24,11 @@ from jaxpp.engine.stepping.driver import Driver
 from jaxpp.engine.stepping.interface import Accuracy, Observer, Setting
 from jaxpp.engine.system import System
 from jaxpp.engine.totals import with_levels
-from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.dynamics import Dynamics, Level
 from jaxpp.modeling.equations import exact_products
-from jaxpp.modeling.packed import MOST_LOOSE, Packed
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.tracing.checking import unchecked
+from jaxpp.modeling.tracing.packed import MOST_LOOSE, Packed
 
 Made = TypeVar("Made")
 _MOST_SHAPES = 256

@@ -10,7 +10,7 @@ from typing import Any, TypedDict
 import jax
 import numpy as np
 
-from jaxpp.engine.backends.devices import only_on_workers
+from jaxpp.engine.devices import only_on_workers
 from jaxpp.engine.stepping import methods
 from jaxpp.engine.stepping.interface import Accuracy
 from jaxpp.errors import InputError, unknown

@@ -11,12 +11,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jaxpp.engine.backends import detours, usage
-from jaxpp.engine.backends.quotas import cores
 from jaxpp.engine.ensemble import Ensemble, Members
 from jaxpp.engine.options import Plan
+from jaxpp.engine.quotas import cores
 from jaxpp.engine.records import fields_of
 from jaxpp.errors import JaxppError, WorkerError
-from jaxpp.modeling.checking import unchecked
+from jaxpp.modeling.tracing.checking import unchecked
 
 Span = tuple[int, int]
 Compute = Callable[[Members, Plan], Any]

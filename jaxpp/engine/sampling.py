@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.engine.backends.quotas import require_memory
 from jaxpp.engine.options import whole
+from jaxpp.engine.quotas import require_memory
 from jaxpp.errors import InputError, TooLargeError, unknown
 from jaxpp.modeling import labels
 from jaxpp.modeling.parameters import finite_numbers

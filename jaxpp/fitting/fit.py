@@ -6,11 +6,13 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxpp.engine.options import Options, whole
-from jaxpp.fitting import estimates, preparation, sizes
-from jaxpp.fitting.noise import Noise
+from jaxpp.fitting import preparation
+from jaxpp.fitting.data.series import warn
+from jaxpp.fitting.internals import Internals
+from jaxpp.fitting.observation import kinds, sizes
 from jaxpp.fitting.result import Fit
-from jaxpp.fitting.search import Outcome, Search
-from jaxpp.fitting.series import warn
+from jaxpp.fitting.search.multistart import Outcome, Search
+from jaxpp.fitting.uncertainty import estimates
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 from jaxpp.results.provenance import recorded
@@ -70,26 +72,28 @@ def fit(
         free=free, observe=observe, bounds=bounds, y0=y0, t0=t0, params=params, known=known,
         separate=separate, events=events, errors=errors, zeros=zeros,
     )  # fmt: skip
-    kind = Noise.named(noise, spread, errors)
+    kind = kinds.named(noise, spread, errors)
     model, idle = preparation.only_in_the_noise(model, "fit")
     experiment = preparation.experiment_of(model, series, kind, given)
     settings, models = preparation.settings_of(experiment, given, idle), experiment.design.models
     problem = preparation.make_problem(models, experiment.data, kind, settings, options)
     rng = np.random.default_rng(whole(seed, "seed", 0))
     search = Search(problem, max(whole(starts, "starts"), 4), rng)
-    kept = dict(settings=settings, models=models if len(set(models)) > 1 else None)
-    result = _described(search.run(), experiment, kept | {"baseline": search.baseline})
-    for doubt in result.internals["doubts"]:
+    result = _described(search.run(), experiment, settings, search.baseline)
+    for doubt in result.internals.doubts:
         warn(doubt)
     return result
 
 
-def _described(outcome: Outcome, experiment: preparation.Experiment, kept: dict[str, Any]) -> Fit:
+def _described(
+    outcome: Outcome, experiment: preparation.Experiment, settings: dict[str, Any], baseline: float
+) -> Fit:
+    models = experiment.design.models
     problem, best = outcome.problem, outcome.best
     unknowns, data, noise, theta = problem.unknowns, problem.data, problem.noise, best.theta[0]
     scatter = estimates.scatter_at(problem, theta)
     found, (mean, log_mean) = (
-        estimates.intervals(problem, theta, scatter),
+        estimates.intervals_at(problem, theta, scatter),
         problem.trajectories(best.theta),
     )
     values, errors = unknowns.values(theta), found.errors * unknowns.slopes(theta)
@@ -98,7 +102,7 @@ def _described(outcome: Outcome, experiment: preparation.Experiment, kept: dict[
 
     def by_name(entries: np.ndarray) -> dict[str, Any]:
         each = unknowns.by_name(problem.model, entries[unknowns.entries])
-        each = {k: v if k in kept["settings"]["separate"] else v[0] for k, v in each.items()}
+        each = {k: v if k in settings["separate"] else v[0] for k, v in each.items()}
         return {name: value if value.ndim else float(value) for name, value in each.items()}
 
     first = unknowns.by_name(problem.model, values[unknowns.entries[0]])
@@ -144,8 +148,10 @@ def _described(outcome: Outcome, experiment: preparation.Experiment, kept: dict[
         errors=data.errors,
         series_names=experiment.replicates.names,
         origin=experiment.replicates.calendar.origin,
-        internals=kept
-        | dict(
+        internals=Internals(
+            settings=settings,
+            models=tuple(models) if len(set(models)) > 1 else None,
+            baseline=baseline,
             theta=theta,
             cost=cost,
             covariance=scatter.curvature.covariance,
@@ -155,9 +161,11 @@ def _described(outcome: Outcome, experiment: preparation.Experiment, kept: dict[
             alias_cost=outcome.alias_cost,
             freedom=len(data.values) - scatter.curvature.rank,
             column_freedom=scatter.column_freedom,
-            profiled=labels[found.profiled].tolist(),
-            doubts=sizes.doubts(
-                data, noise, problem.columns, scatter.residuals, scatter.column_freedom
+            profiled=tuple(labels[found.profiled].tolist()),
+            doubts=tuple(
+                sizes.doubts(
+                    data, noise, problem.columns, scatter.residuals, scatter.column_freedom
+                )
             ),
             guess=problem.model.constants,
             initial=problem.model.initial,

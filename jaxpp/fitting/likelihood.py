@@ -12,10 +12,10 @@ from jax.scipy.special import gammaln
 from jaxpp.engine.options import Options
 from jaxpp.errors import InputError, unknown
 from jaxpp.fitting import preparation
-from jaxpp.fitting.noise import Noise
-from jaxpp.modeling.checking import unchecked
+from jaxpp.fitting.observation import kinds
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.tracing.checking import unchecked
 from jaxpp.simulation.solve import solve
 
 
@@ -47,7 +47,7 @@ def log_likelihood(
         zeros=zeros,
     )  # fmt: skip
     kind, model = (
-        Noise.named(noise, errors=errors),
+        kinds.named(noise, errors=errors),
         preparation.only_in_the_noise(model, "log_likelihood")[0],
     )
     (models, treatments, _), _, data, _ = preparation.experiment_of(model, series, kind, given)

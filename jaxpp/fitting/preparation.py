@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpp.engine.backends.quotas import cores
 from jaxpp.engine.options import exact_plan
+from jaxpp.engine.quotas import cores
 from jaxpp.engine.support import admitted
 from jaxpp.errors import InputError, TooLargeError
-from jaxpp.fitting import observables, treatments
-from jaxpp.fitting.noise import Noise
-from jaxpp.fitting.observations import Observations, line_up
+from jaxpp.fitting.data import observables, treatments
+from jaxpp.fitting.data.replicates import Replicates
+from jaxpp.fitting.observation.interface import ObservationNoise
+from jaxpp.fitting.observation.observations import Observations, line_up
 from jaxpp.fitting.problem import Problem
-from jaxpp.fitting.replicates import Replicates
 from jaxpp.fitting.trajectories import Observed, Variant
 from jaxpp.fitting.unknowns import free_names, make_unknowns
 from jaxpp.modeling.model import Model, checked_model
@@ -36,7 +36,9 @@ def _names_in(given: Any) -> list[str]:
     return [given] if isinstance(given, str) else [] if given is None else list(given)
 
 
-def experiment_of(model: Model, series: Any, noise: Noise, given: Mapping[str, Any]) -> Experiment:
+def experiment_of(
+    model: Model, series: Any, noise: ObservationNoise, given: Mapping[str, Any]
+) -> Experiment:
     """`given` holds the arguments of `fit`."""
     expressions = observables.expressions_in(checked_model(model), given["observe"])
     naming = ("free", "params", "bounds", "separate", "known")
@@ -77,7 +79,7 @@ def settings_of(experiment: Experiment, given: Mapping[str, Any], idle: set[str]
 def make_problem(
     models: Sequence[Model],
     data: Observations,
-    noise: Noise,
+    noise: ObservationNoise,
     settings: Mapping[str, Any],
     options: Mapping[str, Any],
 ) -> Problem:
@@ -112,7 +114,7 @@ def make_problem(
     return Problem(model, variants, plan, data, noise, unknowns, varied, guide, 5.0)
 
 
-def _require_enough(count: int, data: Observations, noise: Noise, model: Model) -> None:
+def _require_enough(count: int, data: Observations, noise: ObservationNoise, model: Model) -> None:
     if count > MAX_UNKNOWNS:
         raise TooLargeError(
             f"The fit has {count} unknowns; the limit is {MAX_UNKNOWNS}. Name fewer in free=."

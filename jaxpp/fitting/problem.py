@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxpp.engine.ensemble import Members, members_of
 from jaxpp.engine.options import Plan
-from jaxpp.fitting import sizes
-from jaxpp.fitting.noise import Noise
-from jaxpp.fitting.observations import Observations
+from jaxpp.fitting.observation import sizes
+from jaxpp.fitting.observation.interface import ObservationNoise
+from jaxpp.fitting.observation.observations import Observations
 from jaxpp.fitting.trajectories import Variant, path
 from jaxpp.fitting.unknowns import Unknowns
 from jaxpp.modeling.model import Model
@@ -39,7 +39,7 @@ class Problem:
     variants: tuple[Variant, ...]
     plan: Plan
     data: Observations
-    noise: Noise
+    noise: ObservationNoise
     unknowns: Unknowns
     treatments: dict[str, np.ndarray]  # known values that differ between replicates
     guide: np.ndarray  # what the data suggest of each species
@@ -175,7 +175,7 @@ class Problem:
         with np.errstate(all="ignore"):
             cost, residuals, weight = noise.linearized(observed, mean, log_mean, spread)
             if not self.in_logs.all():
-                plain = 1 if noise.name == "normal" else weight / np.maximum(mean, 1e-290)
+                plain = noise.plain_weight(weight, mean)
                 weight = np.where(self.in_logs[column], weight, plain)
             if noise.sizes != "shared" and not noise.counts:
                 factor = sizes.weights(self.data, noise, residuals, seen)

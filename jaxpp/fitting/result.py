@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxpp.engine.options import positive, whole
 from jaxpp.errors import InputError, unknown
-from jaxpp.fitting import uncertainty
-from jaxpp.fitting.calendar import Calendar
-from jaxpp.fitting.noise import Noise
-from jaxpp.fitting.observations import Observations
-from jaxpp.fitting.prediction import Prediction, predicted
+from jaxpp.fitting.data.calendar import Calendar
+from jaxpp.fitting.internals import Internals
+from jaxpp.fitting.observation import kinds
+from jaxpp.fitting.observation.observations import Observations
 from jaxpp.fitting.preparation import make_problem
 from jaxpp.fitting.problem import Problem
+from jaxpp.fitting.uncertainty import intervals
+from jaxpp.fitting.uncertainty.prediction import Prediction, predicted
 from jaxpp.modeling.equations import LostEquations
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.tables import warn_if_past
@@ -61,7 +62,7 @@ class Fit(Result):
     observed: np.ndarray
     fitted: np.ndarray
     residuals: np.ndarray
-    internals: dict[str, Any]  # what the methods need, in a form that can be saved
+    internals: Internals
     expressions: tuple[str, ...] = ()
     errors: np.ndarray | None = None
     series_names: tuple[str, ...] = ()
@@ -74,10 +75,16 @@ class Fit(Result):
         ),
     }
 
+    def __post_init__(self) -> None:
+        # As a plain dict first, which is how a file has it, and which gets its arrays locked.
+        object.__setattr__(self, "internals", dict(self.internals))
+        super().__post_init__()
+        object.__setattr__(self, "internals", Internals.read(self.internals))
+
     @property
     def aliased(self) -> bool:
         """Whether the fit cycles faster than the data were sampled; its rates are then suspect."""
-        return bool(self.internals.get("aliased"))
+        return bool(self.internals.aliased)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -102,7 +109,7 @@ class Fit(Result):
     @property
     def models(self) -> tuple[Model, ...]:
         """Each series' model, with its own values, drivers, events and start."""
-        settings, shapes = self.internals["settings"], self.model.equations.shapes
+        settings, shapes = self.internals.settings, self.model.equations.shapes
         values = {**self.params, **settings["params"]}
         return tuple(
             model.with_params(
@@ -113,7 +120,7 @@ class Fit(Result):
 
     @property
     def _variants(self) -> tuple[Model, ...]:
-        return self.internals.get("models") or (self.model,) * len(self.t)
+        return self.internals.models or (self.model,) * len(self.t)
 
     @property
     def can_compute(self) -> bool:
@@ -133,26 +140,26 @@ class Fit(Result):
     @functools.cached_property
     def _problem(self) -> Problem:
         kept, separate = self.internals, isinstance(self.spread, Mapping)
-        data = Observations(self.t, self.observed, kept["absent"], self.expressions, self.errors)
+        data = Observations(self.t, self.observed, kept.absent, self.expressions, self.errors)
         guesses = {
-            model: model.with_params(kept["guess"]).with_initial(kept["initial"])
+            model: model.with_params(kept.guess).with_initial(kept.initial)
             for model in dict.fromkeys(self._variants)
         }
         sizes = "separate" if separate else "shared" if self.errors is None else "known"
         problem = make_problem(
             [guesses[model] for model in self._variants],
             data,
-            Noise(self.noise, sizes),
-            kept["settings"],
-            {"rtol": kept["rtol"], "backend": "xla" if self.backend == "xla" else "auto"},
+            kinds.KINDS[self.noise](sizes),
+            kept.settings,
+            {"rtol": kept.rtol, "backend": "xla" if self.backend == "xla" else "auto"},
         )
-        return replace(problem, dispersion=self._spreads).at(kept["rtol"], kept["max_steps"])
+        return replace(problem, dispersion=self._spreads).at(kept.rtol, kept.max_steps)
 
     def _critical(self, level: float, freedom: Any = None) -> Any:
         if not positive(level, "level") < 1:
             raise InputError(f"level must be between 0 and 1, such as 0.95, not {level}.")
-        freedom = self.internals["freedom"] if freedom is None else freedom
-        return uncertainty.critical_value(np.inf if self.spread is None else freedom, level)
+        freedom = self.internals.freedom if freedom is None else freedom
+        return intervals.critical_value(np.inf if self.spread is None else freedom, level)
 
     def number_of(self, series: Any) -> int:
         """A series' position, from its name or position."""
@@ -180,10 +187,10 @@ class Fit(Result):
         for label in set(labels) - self.estimates.keys():
             raise unknown("fitted quantity", label, self.estimates)
         entries = np.array([unknowns.labels.index(label) for label in labels], int)
-        rise = self._critical(level) ** 2 * kept["variance"] + 1e-300
-        ends = np.tile(kept["theta"], (2, 1))
-        ends[:, entries] = uncertainty.profile(
-            self._problem, kept["theta"], np.sqrt(np.diag(kept["covariance"])), entries, rise
+        rise = self._critical(level) ** 2 * kept.variance + 1e-300
+        ends = np.tile(kept.theta, (2, 1))
+        ends[:, entries] = intervals.profile(
+            self._problem, kept.theta, np.sqrt(np.diag(kept.covariance)), entries, rise
         ).T
         return {
             label: tuple(unknowns.bounded_values(ends)[:, i].tolist())
@@ -193,9 +200,9 @@ class Fit(Result):
     def bootstrap(self, n: int = 200, seed: int = 0) -> dict[str, np.ndarray]:
         """Refits to `n` simulated data sets: shape `(n,)` by label, NaN where one failed."""
         unknowns, data = self._problem.unknowns, self._problem.data
-        theta = uncertainty.bootstrap(
+        theta = intervals.bootstrap(
             self._problem,
-            self.internals["theta"],
+            self.internals.theta,
             self._spreads[data.column] if data.errors is None else data.errors[data.seen],
             whole(n, "n"),
             whole(seed, "seed", 0),
@@ -221,8 +228,8 @@ class Fit(Result):
         own, t = self.t[number], self._checked_times(t, number)
         if t[-1] > own[-1]:
             warn_if_past(self._variants[number].tables, own[-1], t[-1])
-        left = self.internals["column_freedom"] if isinstance(self.spread, Mapping) else np.zeros(1)
-        critical = self._critical(level, np.where(left > 0, left, self.internals["freedom"]))
+        left = self.internals.column_freedom if isinstance(self.spread, Mapping) else np.zeros(1)
+        critical = self._critical(level, np.where(left > 0, left, self.internals.freedom))
         return predicted(self._problem, self.internals, number, t, self._spreads, critical, level)
 
     def forecast(self, until: Any, level: float = 0.95, series: Any = 0) -> Prediction:
@@ -247,8 +254,8 @@ class Fit(Result):
             for label, e in self.estimates.items()
         ]
         plain = "sum of squares" if self.errors is None else "chi-squared"
-        cost = "deviance" if Noise(self.noise).counts else plain
-        size = "k" if self.noise == "negative_binomial" else "sigma"
+        cost = "deviance" if kinds.KINDS[self.noise].counts else plain
+        size = kinds.KINDS[self.noise].spread_name
         each = self.spread if isinstance(self.spread, Mapping) else {"": self.spread}
         spread = "".join(
             f", {size}{name and f'({name})'} {value:.4g}"
@@ -267,13 +274,12 @@ class Fit(Result):
             f"{self.starts_at_best} of {self.starts} starts reached this optimum"
             + ("." if self.starts_at_best > 2 else ", so a better one may exist; try more starts."),
         ]
-        poor = self.internals.get("cost", self.sum_of_squares) > 0.5 * self.internals.get(
-            "baseline", np.inf
-        )
-        alias_cost = self.internals.get("alias_cost") or 0
-        profiled = [k for k in self.internals.get("profiled", ()) if k not in self.unidentifiable]
+        kept = self.internals
+        poor = (self.sum_of_squares if kept.cost is None else kept.cost) > 0.5 * kept.baseline
+        alias_cost = kept.alias_cost or 0
+        profiled = [k for k in self.internals.profiled if k not in self.unidentifiable]
         remarks = {
-            **dict.fromkeys(self.internals.get("doubts", ()), True),
+            **dict.fromkeys(self.internals.doubts, True),
             f"By profile likelihood, as they are lopsided: {', '.join(profiled)}.": profiled,
             "The fit cycles faster than the data were sampled, and they cannot tell that from a "
             "slower cycle. Unless forcing sets this pace, give the rates upper "

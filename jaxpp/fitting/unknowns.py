@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import InputError, unknown
-from jaxpp.fitting.observations import Observations
+from jaxpp.fitting.observation.observations import Observations
 from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.modeling.model import Model
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.modeling import programs
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.tracing import programs
 
 _BLOCK = 1024
 

@@ -17,11 +17,11 @@ from jax.extend import core
 
 from jaxpp._version import __version__
 from jaxpp.errors import InputError, JaxppError, unknown
-from jaxpp.modeling import packed
-from jaxpp.modeling.checking import unchecked
-from jaxpp.modeling.digests import Digest
 from jaxpp.modeling.parameters import Params, Rule, is_traced, values_at
 from jaxpp.modeling.tables import Table
+from jaxpp.modeling.tracing import packed
+from jaxpp.modeling.tracing.checking import unchecked
+from jaxpp.modeling.tracing.digests import Digest
 
 RightHandSide = Callable[[Any, Any, Any], Any]
 _CHANGED = (

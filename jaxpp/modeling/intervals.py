@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.modeling import programs, tables
+from jaxpp.modeling import tables
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.tracing import programs
 
 _ROUNDINGS = ("floor", "ceil", "round", "sign")
 _LEVELS = {

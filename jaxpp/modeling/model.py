@@ -15,7 +15,6 @@ from jaxpp.errors import InputError, unknown
 from jaxpp.modeling import declarations, description, labels, parameters
 from jaxpp.modeling import events as event_rules
 from jaxpp.modeling import noise as noise_rules
-from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations, LostEquations, RightHandSide
 from jaxpp.modeling.events import Event, Jump
@@ -26,6 +25,7 @@ from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_traced
 from jaxpp.modeling.structure.derive import Declared, conserved_totals, derive
 from jaxpp.modeling.tables import Table
 from jaxpp.modeling.thresholds import thresholds_of
+from jaxpp.modeling.tracing.checking import unchecked
 
 WITHOUT_NOISE = " without its noise"  # ends the name of such a model
 

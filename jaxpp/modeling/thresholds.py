@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.modeling import programs, tables
+from jaxpp.modeling import tables
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.tracing import programs
 
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "sign": 1}
 # These are not looked into. Their comparisons only guard against overflow, or find a table's row.

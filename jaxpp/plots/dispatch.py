@@ -5,7 +5,7 @@ import inspect
 from typing import Any
 
 from jaxpp.errors import InputError, unknown
-from jaxpp.modeling.checking import unchecked
+from jaxpp.modeling.tracing.checking import unchecked
 
 # By result and kind: the module and function that draw it. The first kind is the default.
 _PICTURES = {

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.fitting.prediction import Prediction
+from jaxpp.fitting.data.series import Series
+from jaxpp.fitting.observation.kinds import KINDS
 from jaxpp.fitting.ranking import Ranking
 from jaxpp.fitting.result import Fit
-from jaxpp.fitting.series import Series
+from jaxpp.fitting.uncertainty.prediction import Prediction
 from jaxpp.plots import style
 
 _IN_A_ROW, _MOST_SERIES = 4, 12
@@ -36,7 +37,7 @@ def _bands(ax: Any, band: Prediction, shown: list[int], noisy: list[int]) -> Non
 def _in_logs(result: Fit) -> bool:
     peaks = np.fmax.reduce(result.observed.reshape(-1, len(result.columns)))
     apart = np.nanmax(peaks) > _APART * np.nanmin(peaks) and np.nanmin(result.observed) > 0
-    return result.noise == "lognormal" or bool(apart)
+    return KINDS[result.noise].in_logs or bool(apart)
 
 
 def _curves(
@@ -69,9 +70,9 @@ def _residuals(result: Fit, ax: Any, number: int, shown: list[int]) -> None:
         seen = np.isfinite(own := result.residuals[number, :, i])
         ax.plot(result.t[number, seen], own[seen], ".-", lw=0.5, color=style.colour(i))
     ax.locator_params("x", steps=[1, 2, 5, 10])  # no half years
-    label = {"lognormal": "log residual", "normal": "residual"}.get(result.noise)
+    noise = KINDS[result.noise]
     scaled = result.errors is not None or isinstance(result.spread, dict)
-    label = "Pearson residual" if label is None else "residual / sigma" if scaled else label
+    label = "residual / sigma" if scaled and not noise.counts else noise.residual_name
     ax.set(xlabel=_time_label(result.origin), ylabel=label)
 
 

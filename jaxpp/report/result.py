@@ -3,37 +3,12 @@
 import html
 from typing import Any
 
-import numpy as np
-
 from jaxpp.analysis.attractors.basins import Basins
-from jaxpp.analysis.cycles.cycle import Cycle
-from jaxpp.analysis.equilibria.records import Equilibria
-from jaxpp.analysis.exponents.lyapunov import Spectrum
-from jaxpp.analysis.permanence.persistence import Persistence
-from jaxpp.analysis.permanence.reasons import UNDETERMINED
-from jaxpp.modeling.model import Model
+from jaxpp.report.findings import AttractorSpectrum, Findings
 from jaxpp.results.base import Result
-from jaxpp.simulation.result import Simulation
 
 
-class AttractorSpectrum(Result):
-    """The Lyapunov exponents of one attractor. Without any, `method` says why."""
-
-    exponents: np.ndarray | None
-    method: str
-    run: Spectrum | None = None
-
-
-class Theorem(Result):
-    """A `Criterion`, for one value of each parameter."""
-
-    holds: bool
-    margin: float
-    conclusion: str
-    valid: bool
-
-
-class Report(Result):
+class Report(Findings):
     """It prints a summary, shows its page in a notebook, and `pp.save` writes that as .html.
 
     An analysis that does not apply is None, and `skipped` has the reason under its name.
@@ -42,26 +17,6 @@ class Report(Result):
     With noise, `persistence` and `trajectory` have it, `without_noise` is the verdict without it,
     and the other analyses are without it too.
     """
-
-    model: Model
-    title: str
-    skipped: dict[str, str]
-    persistence: Persistence | None
-    equilibria: Equilibria | None
-    basins: Basins | None
-    cycles: tuple[Cycle, ...]
-    spectra: tuple[AttractorSpectrum, ...]
-    trajectory: Simulation | None
-    criteria: dict[str, Theorem]
-    without_noise: Persistence | None = None
-
-    @property
-    def verdict(self) -> str:
-        return self.persistence.verdict if self.persistence else UNDETERMINED
-
-    @property
-    def reason(self) -> str:
-        return self.persistence.reason if self.persistence else self.skipped["persistence"]
 
     def summary(self) -> str:
         parts: list[str] = []

@@ -12,8 +12,8 @@ from jaxpp.analysis.permanence.persistence import Persistence
 from jaxpp.modeling import description
 from jaxpp.modeling.language.writing import equation_lines
 from jaxpp.plots.dispatch import plot
+from jaxpp.report.findings import AttractorSpectrum, Findings
 from jaxpp.report.page import Html, document, note, picture, table, tag
-from jaxpp.report.result import AttractorSpectrum, Report
 from jaxpp.results.base import numbers
 
 
@@ -28,14 +28,14 @@ def _value(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(np.asarray(value).tolist())
 
 
-def _model(report: Report) -> Iterator[Html]:
+def _model(report: Findings) -> Iterator[Html]:
     model = report.model
     yield tag("pre", "\n".join(equation_lines(model)) or "The equations are Python code.")
     values = (f"{name} = {_value(value)}" for name, value in model.params.items())
     yield note(f"{'; '.join(values) or 'No parameters'}. Start: {numbers(model.initial)}.")
 
 
-def _structure(report: Report) -> Iterator[Html]:
+def _structure(report: Findings) -> Iterator[Html]:
     yield tag("pre", "\n".join(description.lines(report.model.structure())) or "It was not saved.")
     yield note(
         "This is read from the equations. The verdict is about species, which stay at 0 once they "
@@ -53,7 +53,7 @@ def _box(result: Persistence, condition: str = "") -> Html:
     )
 
 
-def _verdict(report: Report) -> Iterator[Html]:
+def _verdict(report: Findings) -> Iterator[Html]:
     assert report.persistence is not None
     yield _box(report.persistence, ", with the noise" * bool(report.model.noise))
     if report.without_noise:
@@ -69,7 +69,7 @@ def _verdict(report: Report) -> Iterator[Html]:
         )
 
 
-def _equilibria(report: Report) -> Iterator[Html]:
+def _equilibria(report: Findings) -> Iterator[Html]:
     found = report.equilibria
     if not found:
         yield note("No equilibrium was found.")
@@ -82,7 +82,7 @@ def _equilibria(report: Report) -> Iterator[Html]:
     yield picture(plot(found, cycles=report.cycles[:8]), f"Equilibria and cycles{more}.")
 
 
-def _cycles(report: Report) -> Iterator[Html]:
+def _cycles(report: Findings) -> Iterator[Html]:
     cycles = report.cycles
     if not cycles:
         yield note(
@@ -111,7 +111,7 @@ def _cycles(report: Report) -> Iterator[Html]:
         )
 
 
-def _graph(report: Report) -> Iterator[Html]:
+def _graph(report: Findings) -> Iterator[Html]:
     result = report.persistence
     assert result is not None
     if not result.boundary:
@@ -136,7 +136,7 @@ def _spectrum(spectrum: AttractorSpectrum) -> str:
     return f"{numbers(spectrum.exponents, 3)}{error}, from {spectrum.method}"
 
 
-def _attractors(report: Report) -> Iterator[Html]:
+def _attractors(report: Findings) -> Iterator[Html]:
     basins, spectra = report.basins, report.spectra
     assert basins is not None
     rows: list[Any] = []
@@ -174,7 +174,7 @@ def _attractors(report: Report) -> Iterator[Html]:
         yield picture(plot(run), "The Lyapunov exponents as the averaging time grows.")
 
 
-def _trajectory(report: Report) -> Iterator[Html]:
+def _trajectory(report: Findings) -> Iterator[Html]:
     assert report.trajectory is not None
     if report.model.noise:
         yield picture(plot(report.trajectory, "time"), "Noisy paths from the model's own start.")
@@ -184,7 +184,7 @@ def _trajectory(report: Report) -> Iterator[Html]:
     yield from map(note, report.trajectory.notes())
 
 
-def _criteria(report: Report) -> Iterator[Html]:
+def _criteria(report: Findings) -> Iterator[Html]:
     rows = [
         (name, "holds" if c.holds else "fails", f"{c.margin:.3g}", c.conclusion)
         for name, c in report.criteria.items()
@@ -210,7 +210,7 @@ _SECTIONS = (
 )
 
 
-def page(report: Report) -> str:
+def page(report: Findings) -> str:
     """The whole report."""
     body = [tag("h1", report.title), note(report.model.description)]
     for heading, needs, section in _SECTIONS:

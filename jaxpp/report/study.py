@@ -29,7 +29,8 @@ from jaxpp.errors import JaxppError, NotCompilableError, TooLargeError, WorkerEr
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.tables import TableWarning, warn_if_past
-from jaxpp.report.result import AttractorSpectrum, Report, Theorem
+from jaxpp.report.findings import AttractorSpectrum, Theorem
+from jaxpp.report.result import Report
 from jaxpp.results.provenance import recorded
 from jaxpp.simulation.result import Simulation
 from jaxpp.simulation.simulate import simulate

@@ -9,8 +9,8 @@ import numpy as np
 from jaxpp.engine.backends.usage import label, watching
 from jaxpp.engine.ensemble import Ensemble
 from jaxpp.engine.options import Plan
-from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.parameters import compact
+from jaxpp.modeling.tracing.checking import unchecked
 from jaxpp.results.base import Result
 
 _Arguments = ParamSpec("_Arguments")

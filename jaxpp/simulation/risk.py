@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
-from jaxpp.engine.backends.quotas import require_memory
 from jaxpp.engine.forms import by_form, job_of
+from jaxpp.engine.quotas import require_memory
 from jaxpp.engine.replicates import prepared, without_replicates
 from jaxpp.engine.status import Status
 from jaxpp.engine.streams import NoisyOptions

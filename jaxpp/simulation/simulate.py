@@ -5,8 +5,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxpp.engine.backends.quotas import require_memory
 from jaxpp.engine.jobs import Span
+from jaxpp.engine.quotas import require_memory
 from jaxpp.engine.replicates import prepared
 from jaxpp.engine.stepping.events.stepper import LOGGED
 from jaxpp.engine.streams import NoisyOptions

@@ -13,9 +13,9 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxpp.engine.backends import jit_cache
-from jaxpp.engine.backends.devices import devices_for
 from jaxpp.engine.coordinates.groups import layout_of
 from jaxpp.engine.coordinates.member import GONE, Member
+from jaxpp.engine.devices import devices_for
 from jaxpp.engine.ensemble import check_shape, require_inside, split_overrides, start_of
 from jaxpp.engine.replicates import plan_and_streams
 from jaxpp.engine.sensitivities import Sensitive
@@ -29,12 +29,12 @@ from jaxpp.engine.streams import PathOptions, Streams
 from jaxpp.engine.support import admitted
 from jaxpp.engine.system import State, System
 from jaxpp.errors import InputError
-from jaxpp.modeling.checking import unchecked
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import exact_products
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, finite_numbers, is_traced
 from jaxpp.modeling.tables import warn_if_past
+from jaxpp.modeling.tracing.checking import unchecked
 from jaxpp.modeling.variants import reversed_in_time, with_closure_as_parameters
 from jaxpp.simulation.clocks import is_timeless
 from jaxpp.simulation.times import checked_start, checked_times, direction

@@ -14,8 +14,8 @@ from jax import lax
 
 from jaxpp.compiler.rules import RULES
 from jaxpp.errors import NotCompilableError
-from jaxpp.modeling import composites
-from jaxpp.modeling.programs import inner_programs
+from jaxpp.modeling.tracing import composites
+from jaxpp.modeling.tracing.programs import inner_programs
 from tests.compiler.support import assert_same, by_llvm, by_xla, combinations, edges
 
 FLOATS = ["float64", "float32"]

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from jaxpp.engine import jobs, remote
-from jaxpp.engine.backends import quotas, xla
+from jaxpp.engine import jobs, quotas, remote
+from jaxpp.engine.backends import xla
 from jaxpp.engine.ensemble import make_ensemble
 from jaxpp.engine.options import make_plan
 

@@ -180,7 +180,7 @@ def _verdicts(call, model, feature):
     lasts = "not permanent" if feature is Feature.DEMOGRAPHIC_NOISE else "permanent"
     for margin, verdict in ((-0.1, lasts), (0.1, "not permanent")):
         c = margin + (1 if margin > 0 and feature is Feature.CONDITIONS else late(feature).mean())
-        assert call(model, {"c": c}, **totals(feature)).verdict == verdict
+        assert call(model, params={"c": c}, **totals(feature)).verdict == verdict
 
 
 def _regimes(model, feature):
@@ -264,8 +264,9 @@ def test_a_cell_of_the_table(call, feature):
     if promise == "partly" and call == "analyze":
         assert feature.value in pp.analyze(model).skipped["persistence"]
         return
-    # A call that refuses all noise names that, and not its kind.
-    named = Feature.NOISE if model.noise and support.cell(call, Feature.NOISE) == "no" else feature
+    # A refusal names the first feature in the way, such as noise before its kind.
+    refused = (one for one in Feature if support.cell(call, one) == "no" and has(model, one))
+    named = next(refused, feature)
     expected = {
         "yes": contextlib.nullcontext(),
         "warns": pytest.warns(pp.JaxppWarning, match=f"{call} uses .* without its noise"),
@@ -286,8 +287,8 @@ def test_a_feature_that_a_call_has_not_declared_is_refused(monkeypatch):
 def test_a_feature_depends_on_the_values_in_use():
     model = pp.models.rosenzweig_macarthur
     with pytest.raises(pp.JaxppError, match="seasons or drivers"):
-        pp.equilibria(model, {"K": "3 + sin(t)"})
-    assert len(pp.equilibria(model.with_params(K="3 + sin(t)"), {"K": 3})) == 3
+        pp.equilibria(model, params={"K": "3 + sin(t)"})
+    assert len(pp.equilibria(model.with_params(K="3 + sin(t)"), params={"K": 3})) == 3
 
 
 def test_every_call_that_computes_with_a_model_has_a_row():

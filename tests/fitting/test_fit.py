@@ -10,10 +10,10 @@ from scipy.integrate import odeint
 
 import jaxpp as pp
 from experiments.lynx_hare import MODEL, lynx_hare
-from jaxpp.fitting.aliasing import is_aliased
-from jaxpp.fitting.descent import descend, polished
-from jaxpp.fitting.rhythm import Rhythm
-from jaxpp.fitting.search import Search
+from jaxpp.fitting.search.aliasing import is_aliased
+from jaxpp.fitting.search.descent import descend, polished
+from jaxpp.fitting.search.multistart import Search
+from jaxpp.fitting.search.rhythm import Rhythm
 from tests.support import SHARED, needs_shared, written
 
 BEST = 1.97968484  # by SciPy. PINTS has 8.1 lynx in 1920, where some copies have 8.6.

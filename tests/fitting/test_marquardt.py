@@ -1,7 +1,7 @@
 import numpy as np
 
-from jaxpp.fitting.marquardt import minimize
 from jaxpp.fitting.problem import Linear
+from jaxpp.fitting.search.marquardt import minimize
 
 
 def two_wells(theta, _):

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 import jaxpp as pp
 from jaxpp.cli import device_samples, main
 from jaxpp.compiler import cards, driver
-from jaxpp.engine import kernels
-from jaxpp.engine.backends import devices, fused, xla
+from jaxpp.engine import devices, kernels
+from jaxpp.engine.backends import fused, xla
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import make_plan
 from jaxpp.errors import DeviceError
@@ -174,7 +174,7 @@ def test_an_interrupt_ends_the_launches_and_frees_the_memory(gpus, monkeypatch):
 )
 def test_the_lack_of_a_driver_or_of_the_library_is_survived(before, words):
     script = f"""{before}import jaxpp as pp
-from jaxpp.engine.backends import devices
+from jaxpp.engine import devices
 devices.cuda_ordinal = lambda _: 999
 print(pp.simulate(pp.models.lotka_volterra, pp.cloud([1, 1], [2, 2], n=300), 1).backend)"""
     done = python("-c", script)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpp as pp
-from jaxpp.modeling.sampled import at_points
+from jaxpp.modeling.tracing.sampled import at_points
 from tests.support import written
 
 

@@ -9,6 +9,7 @@ from jaxpp.analysis.equilibria.linearization import linearize
 from jaxpp.analysis.exponents import windows
 from jaxpp.analysis.settling import recurrence
 from jaxpp.analysis.settling import thresholds as limit
+from jaxpp.analysis.stability.eigenvalues import Eigenvalues
 from jaxpp.engine.coordinates.positions import to_state
 from jaxpp.engine.crossings import Crossings, Marks, find_crossings, find_jumps
 from jaxpp.engine.ensemble import Members
@@ -114,8 +115,8 @@ class Recorder:
             face = ends.at(np.where(gone, -np.inf, here))
             root = linearize(dynamics, plan, face, iterations=limit.NEWTON_STEPS, slide=slide)
             near = (gone | (abs(root.position - here) < limit.NEAR_THE_ROOT * size)).all(1)
-        values = np.linalg.eigvals(np.nan_to_num(root.jacobian, posinf=0, neginf=0))
-        return still & near & root.converged & (values.real.max(1) <= 1e-7 * abs(values).max(1))
+        roots = Eigenvalues.of(np.nan_to_num(root.jacobian, posinf=0, neginf=0))
+        return still & near & root.converged & (roots.abscissa <= 1e-7 * roots.fastest)
 
     def circles_a_sink(self, ends: Members, plan: Plan) -> np.ndarray:
         """Right beside a Hopf point, a small spiral dies too slowly to show any drift."""
@@ -126,9 +127,8 @@ class Recorder:
         reach = limit.DIAGRAM_SPIRAL * np.where(dynamics.is_log, 1, abs(here))
         with np.errstate(invalid="ignore"):
             near = (np.isneginf(here) | (abs(root.position - here) < reach)).all(1)
-        values = np.linalg.eigvals(np.nan_to_num(root.jacobian, posinf=0, neginf=0))
-        damped = (values.real < -1e-12 * abs(values)) | (values.imag == 0)
-        return root.converged & near & damped.all(1) & values.imag.any(1)
+        roots = Eigenvalues.of(np.nan_to_num(root.jacobian, posinf=0, neginf=0))
+        return root.converged & near & roots.spirals_in(slowest=1e-12)
 
     def count(
         self, points: np.ndarray, events: np.ndarray, absent: np.ndarray, plan: Plan

@@ -89,19 +89,13 @@ class _CriticalCurve(SteadyCurve):
         """Plain products, which unlike the scale-free tests are smooth everywhere."""
         if self.name[0] == "transcritical":
             return self.spectral_tests(detail)[self.name]
-        return float(
-            np.prod(
-                detail.eigenvalues
-                if self.name[0] == "fold"
-                else steady.pair_sums(detail.eigenvalues)
-            ).real
-        )
+        return float(np.prod(detail.roots.factors()[self.name[0]]).real)
 
     def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
         return {}
 
     def ending(self, points: list[Point]) -> Ending | None:
-        if self.name[0] == "hopf" and not steady.hopf_frequency(points[-1].detail.eigenvalues):
+        if self.name[0] == "hopf" and not points[-1].detail.roots.hopf_frequency():
             return Ending.NO_FREQUENCY
         return super().ending(points)
 
@@ -162,10 +156,10 @@ def bifurcation_curves(
             continue
         points_, _, ends = follow_both_ways(curve, point)
         traces.append((key, np.array([curve.features(p) for p in points_])))
-        kept = [p for p in points_ if kind != "hopf" or steady.hopf_frequency(p.detail.eigenvalues)]
+        kept = [p for p in points_ if kind != "hopf" or p.detail.roots.hopf_frequency()]
         z = np.array([p.z for p in kept])
-        rates = [np.append(p.detail.eigenvalues, p.detail.invasion) for p in kept]
-        visible = np.array([r.real.max() < 1e-6 * abs(r).max() + 1e-9 for r in rates])
+        roots = [p.detail.all_roots for p in kept]
+        visible = np.array([r.abscissa < 1e-6 * r.fastest + 1e-9 for r in roots])
         values = np.column_stack([axis.value(z[:, i - 2]) for i, axis in enumerate(axes)])
         curves.append(
             BifurcationCurve(

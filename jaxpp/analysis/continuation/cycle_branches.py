@@ -112,7 +112,7 @@ class CycleBranches:
         )  # type: ignore[operator]
         stable = np.array(
             [
-                (abs(p.detail.multipliers()[0]) < 1).all() and all(g < 0 for _, g in curve.gains(p))
+                p.detail.multipliers()[0].abscissa < 0 and all(g < 0 for _, g in curve.gains(p))
                 for p in points
             ]
         )
@@ -173,7 +173,8 @@ class CycleBranches:
         self, curve: PeriodicCurve, point: Point, kind: str, invader: str | None
     ) -> bool:
         """Record an event if its multipliers bear it out, and it is new."""
-        mu, error = point.detail.multipliers()
+        roots, error = point.detail.multipliers()
+        mu = roots.values
         genuine = {
             "cycle_fold": abs(mu - 1).min(initial=1) < 1e-3 and abs(point.tangent[-1]) < 1e-3,
             "period_doubling": abs(mu + 1).min(initial=1) < 1e-3,

@@ -1,6 +1,5 @@
 """The curve of cycles in one face, and its test functions."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +10,11 @@ from jaxpp.analysis.continuation import steady
 from jaxpp.analysis.continuation.arclength import Curve, Point, correct
 from jaxpp.analysis.continuation.drives import Drive
 from jaxpp.analysis.continuation.endings import Ending
-from jaxpp.analysis.continuation.steady import Setting, signed_product
+from jaxpp.analysis.continuation.steady import Setting
 from jaxpp.analysis.cycles import floquet
 from jaxpp.analysis.cycles.shooting import Legs, Orbit, Shooter, matching_matrix
 from jaxpp.analysis.equilibria import invaders
+from jaxpp.analysis.stability.multipliers import Multipliers
 
 _MOST_LEGS = 512
 _SMALL = 2e-3
@@ -25,15 +25,14 @@ class Floquet(NamedTuple):
     size: np.ndarray
     forced: bool
 
-    def multipliers(self) -> tuple[np.ndarray, float]:
+    def multipliers(self) -> tuple[Multipliers, float]:
         """The non-trivial ones within the face, and the error of the trivial one."""
         factors, one = (
             (self.legs.by_start, 1.0)
             if self.forced
             else floquet.across_the_flow(self.legs, self.size)
         )
-        logs = floquet.log_eigenvalues(factors)
-        return floquet.from_logs(logs.real.clip(-300, 300) + 1j * logs.imag), abs(one - 1)
+        return Multipliers.of(factors).bounded(), abs(one - 1)
 
 
 class PeriodicCurve(Curve):
@@ -121,12 +120,9 @@ class PeriodicCurve(Curve):
         return np.append(np.tile(1 / size / np.sqrt(len(nodes)), len(nodes)), [0.3, 1])
 
     def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
-        mu = point.detail.multipliers()[0]
-        products = np.array([a * b for a, b in itertools.combinations(mu, 2)])
+        roots, _ = point.detail.multipliers()
         tests: dict[tuple[str, str | None], float] = {
-            ("cycle_fold", None): signed_product((mu - 1) / (1 + abs(mu))),
-            ("period_doubling", None): signed_product((mu + 1) / (1 + abs(mu))),
-            ("torus", None): signed_product((products - 1) / (1 + abs(products))),
+            (kind, None): value for kind, value in roots.tests().items()
         }
         return tests | {("cycle_transcritical", name): gain for name, gain in self.gains(point)}
 

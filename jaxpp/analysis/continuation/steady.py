@@ -1,6 +1,5 @@
 """The curve of equilibria in one face, and its test functions."""
 
-import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from jaxpp.analysis.continuation.records import Axis, passes_through
 from jaxpp.analysis.equilibria import invaders
 from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.analysis.equilibria.roots import is_feasible
+from jaxpp.analysis.stability.eigenvalues import Eigenvalues
 from jaxpp.engine.binding import Bound
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.options import Plan
@@ -30,28 +30,14 @@ class Setting(Bound):
 
 
 class Spectral(NamedTuple):
-    eigenvalues: np.ndarray  # within the face
+    roots: Eigenvalues  # within the face
     invasion: np.ndarray  # of the curve's `entrants`
     jacobian: np.ndarray
     local: Local
 
-
-def signed_product(factors: Any) -> float:
-    """A product's sign with its smallest factor's size: it has the same zeros, and no scale."""
-    factors = np.asarray(factors, complex)
-    if not factors.size:
-        return 1.0
-    return float(np.sign(np.cos(np.angle(factors).sum())) * abs(factors).min())
-
-
-def pair_sums(eigenvalues: np.ndarray) -> list[complex]:
-    return [a + b for a, b in itertools.combinations(eigenvalues, 2)]
-
-
-def hopf_frequency(eigenvalues: np.ndarray) -> float:
-    """The frequency of the pair of eigenvalues that adds up to zero; 0 if they are real."""
-    pair = min(itertools.combinations(eigenvalues, 2), key=lambda pair: abs(sum(pair)))
-    return float(abs(pair[0].imag)) if abs(pair[0].real) < 1e-3 * abs(pair[0].imag) else 0.0
+    @property
+    def all_roots(self) -> Eigenvalues:
+        return self.roots.beside(self.invasion)
 
 
 def at_a_face(points: list[Point], logs: Any) -> Ending | None:
@@ -101,8 +87,7 @@ class SteadyCurve(Curve):
             else invaders.leading(local.block, own)
             for members, own in self.entrants.values()
         ]
-        eigenvalues = np.linalg.eigvals(jacobian).astype(complex)
-        return Spectral(eigenvalues, np.array(invasion), jacobian, local)
+        return Spectral(Eigenvalues.of(jacobian), np.array(invasion), jacobian, local)
 
     def evaluate(self, z: np.ndarray, near: Point) -> Any:
         # The other lanes of a block are free, so the parameter's slope is a central difference.
@@ -123,8 +108,7 @@ class SteadyCurve(Curve):
 
     def spectral_tests(self, detail: Spectral) -> dict[tuple[str, str | None], float]:
         tests: dict[tuple[str, str | None], float] = {
-            ("fold", None): signed_product(detail.eigenvalues),
-            ("hopf", None): signed_product(pair_sums(detail.eigenvalues)),
+            (kind, None): value for kind, value in detail.roots.tests().items()
         }
         return tests | {("transcritical", n): r for n, r in zip(self.entrants, detail.invasion)}
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.analysis.continuation import steady
 from jaxpp.analysis.continuation.arclength import Point, correct, follow_both_ways
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, passes_through
@@ -169,9 +168,7 @@ class SteadyBranches:
                 self.bifurcation(curve, point, kind, invader)
         z = np.array([p.z for p in points])
         y = to_state(setting.dynamics, curve.position(z))
-        stable = np.array(
-            [max([*p.detail.eigenvalues.real, *p.detail.invasion], default=-1) < 0 for p in points]
-        )
+        stable = np.array([p.detail.all_roots.abscissa < 0 for p in points])
         values, no_period = setting.axes[0].value(z[:, -1]), np.full(len(z), np.nan)
         self.branches.append(
             Branch(
@@ -189,7 +186,7 @@ class SteadyBranches:
         )
         self.mark_pitchforks(
             curve,
-            np.median([abs(p.detail.eigenvalues).max(initial=0) for p in points]),
+            np.median([p.detail.roots.fastest for p in points]),
             [
                 t
                 for t in turns
@@ -200,7 +197,7 @@ class SteadyBranches:
     def mark_pitchforks(self, curve: SteadyCurve, rate: Any, turns: list[Point]) -> None:
         """A branch that turns with no eigenvalue changing sign is a pitchfork's side branch."""
         for turn in turns:
-            singular = abs(turn.detail.eigenvalues).min() < 1e-5 * rate
+            singular = abs(turn.detail.roots.values).min() < 1e-5 * rate
             if singular and curve.branching(turn)[1]:
                 self.bifurcation(curve, turn, "pitchfork", None)
 
@@ -208,7 +205,7 @@ class SteadyBranches:
         setting, extra = self.setting, dict[str, Any]()
         axis, position = setting.axes[0], curve.position(point.z)
         if kind == "hopf":
-            if not (frequency := steady.hopf_frequency(point.detail.eigenvalues)):
+            if not (frequency := point.detail.roots.hopf_frequency()):
                 return  # two real eigenvalues that add up to zero change nothing
             coefficient, clear, vector = curve.first_lyapunov_coefficient(point, frequency)
             criticality = (

@@ -12,6 +12,8 @@ from jaxpp.analysis.equilibria.records import rate_list
 from jaxpp.analysis.exponents.windows import WINDOWS, run_windows
 from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.thresholds import RETURNS
+from jaxpp.analysis.stability.interface import largest_first
+from jaxpp.analysis.stability.multipliers import Multipliers
 from jaxpp.engine.coordinates.positions import from_logs, to_logs, to_state
 from jaxpp.engine.crossings import Marks, find_crossings
 from jaxpp.engine.ensemble import Members
@@ -219,12 +221,11 @@ def describe(shooter: Shooter, orbit: Orbit, legs: Legs, drive: float | None) ->
     if not accuracy < 1e-4:
         return None
     dynamics = shooter.dynamics
-    inner = without_pull(dynamics.level, floquet.log_eigenvalues(factors), orbit.period)
+    inner = without_pull(dynamics.level, Multipliers.of(factors).logs, orbit.period)
     outer, gains = _invasions(dynamics, legs, ~orbit.present)
     logs = np.concatenate([inner, outer])
-    leading = logs.real.max(initial=-np.inf)
-    logs = np.concatenate([logs, trivial])
-    logs = logs[np.lexsort((-logs.imag, -logs.real))]
+    leading = Multipliers(logs).abscissa
+    logs = largest_first(np.concatenate([logs, trivial]))
     fine: Orbit | None = orbit
     while fine and len(fine.nodes) < _POINTS:
         fine = shooter.refined(fine)
@@ -232,12 +233,20 @@ def describe(shooter: Shooter, orbit: Orbit, legs: Legs, drive: float | None) ->
     nodes = np.vstack([nodes, nodes[:1]])
     y, log_y = to_state(dynamics, nodes), to_logs(dynamics, nodes)
     return Cycle(
-        shooter.model, float(orbit.period), np.linspace(0, orbit.period, len(y)), y, log_y,
-        floquet.from_logs(logs), logs, bool(leading < -NEUTRAL), bool(abs(leading) <= NEUTRAL),
-        float(inner.real.max(initial=-np.inf)),
-        invaders.by_population(dynamics, ~orbit.present, gains / orbit.period), accuracy,
-        invaders.residents(dynamics, shooter.model.species, orbit.present),
-    )  # fmt: skip
+        model=shooter.model,
+        period=float(orbit.period),
+        t=np.linspace(0, orbit.period, len(y)),
+        y=y,
+        log_y=log_y,
+        multipliers=Multipliers(logs).values,
+        log_multipliers=logs,
+        stable=bool(leading < -NEUTRAL),
+        neutral=bool(abs(leading) <= NEUTRAL),
+        leading_in_its_face=float(Multipliers(inner).abscissa),
+        invasion_rates=invaders.by_population(dynamics, ~orbit.present, gains / orbit.period),
+        accuracy=accuracy,
+        present=invaders.residents(dynamics, shooter.model.species, orbit.present),
+    )
 
 
 def _invasions(dynamics: Dynamics, legs: Legs, absent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

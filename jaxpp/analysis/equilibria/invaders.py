@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxpp.analysis.stability.eigenvalues import Eigenvalues
 from jaxpp.engine.coordinates.groups import layout_of, log_sum
 from jaxpp.modeling.dynamics import Dynamics, Group
 
@@ -16,7 +17,7 @@ def leading(block: np.ndarray, members: Sequence[int]) -> np.ndarray:
     """The top eigenvalue of some variables' part of Jacobians of shape (..., n, n)."""
     part = block[..., members, :][..., members]
     finite = np.isfinite(part).all((-1, -2))
-    values = np.linalg.eigvals(np.where(finite[..., None, None], part, 0)).real.max(-1)
+    values = Eigenvalues.of(np.where(finite[..., None, None], part, 0)).abscissa
     return np.where(finite, values, np.nan)
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxpp.analysis.equilibria import invaders
 from jaxpp.analysis.equilibria.matrices import jacobian_of, least_squares
+from jaxpp.analysis.stability.eigenvalues import Eigenvalues
 from jaxpp.engine.coordinates.member import Member, Sides
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane
@@ -179,7 +180,7 @@ def typical_rate(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray
     here, empty = (linearize(dynamics, plan, members.at(at)) for at in (members.position, alone))
     rare = abs(empty.rates[:, dynamics.is_log])
     jacobian = here.jacobian if here.block is None else here.block
-    eigenvalues = np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))
+    eigenvalues = Eigenvalues.of(np.nan_to_num(jacobian, posinf=0, neginf=0)).values
     rates = np.hstack([abs(here.rates[:, dynamics.is_species]), rare, rare, abs(eigenvalues)])
     rates = np.where(rates < _ARTEFACT, rates, 0)
     usable = rates > 1e-9 * rates.max(1, keepdims=True)

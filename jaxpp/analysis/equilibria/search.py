@@ -11,6 +11,8 @@ from jaxpp.analysis.equilibria.faces import require_few_faces, require_few_varia
 from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.analysis.equilibria.records import Equilibria, Equilibrium
 from jaxpp.analysis.equilibria.roots import RootSearch
+from jaxpp.analysis.stability.eigenvalues import Eigenvalues
+from jaxpp.analysis.stability.interface import largest_first
 from jaxpp.engine.binding import Bound, bind
 from jaxpp.engine.coordinates.positions import from_logs, to_state
 from jaxpp.engine.ensemble import single_model
@@ -108,7 +110,7 @@ def _lines(bound: Bound, plan: Plan, starts: int, rng: np.random.Generator) -> l
             lines.append(
                 replace(
                     points[0],
-                    eigenvalues=_largest_first(values),
+                    eigenvalues=largest_first(values),
                     stable=False,
                     kind="line of equilibria",
                     continuum=np.array([point.y for point in points]),
@@ -131,7 +133,7 @@ def _described(search: RootSearch, face: list[Local]) -> Iterator[Equilibrium]:
 
 def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibrium:
     dynamics, names, here = search.dynamics, search.model.species, np.isfinite(root.position)
-    inner = without_pull(dynamics.level, np.linalg.eigvals(root.jacobian[np.ix_(here, here)]))
+    inner = without_pull(dynamics.level, Eigenvalues.of(root.jacobian[np.ix_(here, here)]).values)
     largest = max(
         abs(inner).max(initial=0),
         (root.scale / search.sizes(root))[here & (search.species | (root.position != 0))].max(
@@ -146,9 +148,9 @@ def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibr
     if root.block is not None:
         stages = np.ix_(*[~here & ~dynamics.is_species] * 2)
         block = np.nan_to_num(root.block[stages], posinf=0, neginf=0)
-        outer = np.append(outer, np.linalg.eigvals(block))
-    values = _largest_first(np.concatenate([inner, outer]))
-    kind = "line of equilibria" if line else _kind(values, tolerance)
+        outer = np.append(outer, Eigenvalues.of(block).values)
+    values = largest_first(np.concatenate([inner, outer]))
+    kind = "line of equilibria" if line else Eigenvalues(values).kind(tolerance)
     if root.pull:  # the state returns to a threshold in finite time, at no rate
         values = np.delete(values, abs(values + root.pull).argmin())
     finite = np.isfinite(values).all() and np.isfinite(rates).all()
@@ -165,11 +167,6 @@ def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibr
         float(tolerance),
         invaders.residents(dynamics, names, here),
     )
-
-
-def _largest_first(values: np.ndarray) -> np.ndarray:
-    values = values.astype(complex)
-    return values[np.lexsort((-values.imag, -values.real))]
 
 
 def depends_on_direction(bound: Bound, plan: Plan, position: np.ndarray, rate: float) -> bool:
@@ -200,14 +197,3 @@ def rates_by_direction(bound: Bound, plan: Plan, position: np.ndarray) -> np.nda
         return local.rates
     absent = np.broadcast_to(np.isneginf(position), local.rates.shape)
     return invaders.with_groups(bound.dynamics, local.rates, local.block, absent)
-
-
-def _kind(eigenvalues: np.ndarray, tolerance: float) -> str:
-    if not eigenvalues.size:  # the totals leave no freedom
-        return "stable node"
-    if (abs(eigenvalues.real) <= tolerance).any():
-        return "non-hyperbolic"
-    spirals = (abs(eigenvalues.imag) > 1e-6 * abs(eigenvalues)).any()
-    if eigenvalues[0].real > 0 > eigenvalues[-1].real:
-        return "saddle focus" if spirals else "saddle"
-    return f"{'unstable' if eigenvalues[0].real > 0 else 'stable'} {'focus' if spirals else 'node'}"

@@ -13,6 +13,7 @@ from jaxpp.analysis.settling import recurrence
 from jaxpp.analysis.settling import thresholds as limit
 from jaxpp.analysis.settling.ends import Kind
 from jaxpp.analysis.settling.watching import Watching
+from jaxpp.analysis.stability.eigenvalues import Eigenvalues
 from jaxpp.engine.coordinates.positions import to_logs
 from jaxpp.engine.crossings import Marks, find_crossings, find_jumps
 from jaxpp.engine.status import Status
@@ -47,9 +48,7 @@ class Round(Watching):
         size = np.where(self.dynamics.is_log, 1, np.maximum(self.size[rows], limit.SMALLEST_SIZE))
         near = np.where(resident, abs(root.position - now) / size, 0).max(1) < limit.NEAR_THE_ROOT
         jacobian = np.nan_to_num(root.jacobian, posinf=0, neginf=0)
-        scale = np.maximum(
-            abs(np.linalg.eigvals(jacobian)).max(1), limit.FIRST_LENGTH / self.length[rows]
-        )
+        scale = np.maximum(Eigenvalues.of(jacobian).fastest, limit.FIRST_LENGTH / self.length[rows])
         # Absent species get an eigenvalue far to the left, where it decides nothing.
         diagonal = np.where(
             resident,
@@ -61,7 +60,7 @@ class Round(Watching):
             ),
         )
         full = jacobian + np.nan_to_num(diagonal)[..., None] * np.eye(self.dynamics.size)
-        leading = self.own_eigenvalues(rows, np.linalg.eigvals(full)).real.max(1)
+        leading = Eigenvalues(self.own_eigenvalues(rows, Eigenvalues.of(full).values)).abscissa
         agrees = self.dynamics.ratio_dependent | (
             abs(actual - root.rates) < -limit.RATES_AGREE * root.rates
         )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.compiler.arrays import Array, filled, rearranged, single, unrolled
-from jaxpp.modeling import moves
+from jaxpp.modeling.tracing import moves
 
 
 def _of_one(move: Callable[..., Any]) -> Callable[..., Any]:

@@ -3,10 +3,10 @@
 from typing import Any
 
 from jaxpp.engine.backends import detours, fused, usage
-from jaxpp.engine.backends.devices import cuda_ordinal, devices_for
 from jaxpp.engine.backends.interface import Backend, Task
 from jaxpp.engine.backends.lanes import Lanes
 from jaxpp.engine.backends.xla import Blocks
+from jaxpp.engine.devices import cuda_ordinal, devices_for
 from jaxpp.engine.options import Plan
 from jaxpp.errors import NotCompilableError
 from jaxpp.modeling.dynamics import Dynamics

@@ -14,12 +14,13 @@ import numpy as np
 from jaxpp.compiler import building, cards, cpu, driver, ptx
 from jaxpp.compiler.executable import kept_shapes
 from jaxpp.compiler.resumable import WARP
-from jaxpp.engine.backends import detours, devices, lanes
+from jaxpp.engine import devices
+from jaxpp.engine.backends import detours, lanes
 from jaxpp.engine.backends.interface import Request, Task
 from jaxpp.engine.backends.kept_code import code_for
-from jaxpp.engine.backends.quotas import cores
 from jaxpp.engine.backends.threads import WORKERS, outcome
 from jaxpp.engine.options import Plan
+from jaxpp.engine.quotas import cores
 from jaxpp.engine.records import fields_of
 from jaxpp.errors import DeviceError, NotCompilableError
 

@@ -12,9 +12,9 @@ from jaxpp.compiler import building
 from jaxpp.compiler.executable import NO_GROUP, Launch
 from jaxpp.engine.backends.interface import Request, Task
 from jaxpp.engine.backends.kept_code import code_for
-from jaxpp.engine.backends.quotas import cores, machine_memory
 from jaxpp.engine.backends.threads import WORKERS, outcome
 from jaxpp.engine.options import Plan
+from jaxpp.engine.quotas import cores, machine_memory
 from jaxpp.engine.records import fields_of
 
 # Waking a thread costs about as much as this many seconds of work.

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
-from jaxpp.modeling.checking import unchecked
+from jaxpp.modeling.tracing.checking import unchecked
 
 
 def outcome(future: Future) -> Any:

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 from jaxpp.compiler.driver import is_out_of_memory
-from jaxpp.engine.backends.devices import devices_for, shares
 from jaxpp.engine.backends.interface import Task
-from jaxpp.engine.backends.quotas import cores, machine_memory
 from jaxpp.engine.backends.threads import WORKERS, outcome
+from jaxpp.engine.devices import devices_for, shares
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
+from jaxpp.engine.quotas import cores, machine_memory
 from jaxpp.engine.stepping import methods
 
 CPU_BLOCK = 64

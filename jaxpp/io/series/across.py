@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from jaxpp.errors import InputError
-from jaxpp.fitting.series import names_time, warn, words
+from jaxpp.fitting.data.series import names_time, warn, words
 from jaxpp.io.series import cells
 from jaxpp.io.series.grids import Grid
 from jaxpp.io.series.measurements import KEYS

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpp.errors import InputError
-from jaxpp.fitting.series import Series, find_column, names_time, time_word
+from jaxpp.fitting.data.series import Series, find_column, names_time, time_word
 from jaxpp.io.series import measurements
 from jaxpp.io.series.clock import Clock, Times
 from jaxpp.io.series.columns import Columns

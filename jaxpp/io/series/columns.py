@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import InputError, unknown
-from jaxpp.fitting.series import find_column
+from jaxpp.fitting.data.series import find_column
 from jaxpp.io.series import cells, dates
 from jaxpp.io.series.tables import Table
 

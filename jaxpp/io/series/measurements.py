@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpp.errors import InputError, TooLargeError
-from jaxpp.fitting.series import find_column, surely_time, words
+from jaxpp.fitting.data.series import find_column, surely_time, words
 from jaxpp.io.series import cells
 from jaxpp.io.series.columns import Columns
 

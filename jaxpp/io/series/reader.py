@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpp._environment import without_collecting
 from jaxpp.errors import FileError, InputError, JaxppError, TooLargeError, unknown
-from jaxpp.fitting.series import Series, find_column, warn
+from jaxpp.fitting.data.series import Series, find_column, warn
 from jaxpp.io.series.across import turned
 from jaxpp.io.series.assembly import blocks_of, series_of
 from jaxpp.io.series.clock import Clock

@@ -5,7 +5,7 @@ import re
 from typing import Any, NamedTuple
 
 from jaxpp.errors import InputError
-from jaxpp.fitting.series import names_time, warn, words
+from jaxpp.fitting.data.series import names_time, warn, words
 from jaxpp.io.series import cells
 from jaxpp.io.series.grids import Grid
 from jaxpp.io.series.rows import Row, within_limit

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import InputError
-from jaxpp.fitting.series import find_column, names_time, surely_time, time_word, words
+from jaxpp.fitting.data.series import find_column, names_time, surely_time, time_word, words
 from jaxpp.io.series.columns import Columns
 
 _PARTS = {

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpp.errors import InputError, JaxppError
-from jaxpp.modeling import moves, programs, text
-from jaxpp.modeling.checking import unchecked
+from jaxpp.modeling import text
 from jaxpp.modeling.events import from_entries
 from jaxpp.modeling.language import files
 from jaxpp.modeling.language.expressions import MAX_LENGTH
 from jaxpp.modeling.language.formulas import Formulas
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.tables import Table
+from jaxpp.modeling.tracing import moves, programs
+from jaxpp.modeling.tracing.checking import unchecked
 
 _LOGIC, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(6)
 _INFIX = {

@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpp.modeling import moves, programs, tables
+from jaxpp.modeling import tables
 from jaxpp.modeling.equations import Equations
+from jaxpp.modeling.tracing import moves, programs
 
 OF_ONE = frozenset(
     {

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpp.modeling import sampled
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.structure.limits import Ranges, Span
+from jaxpp.modeling.tracing import sampled
 
 _PROBES = 64
 _TRIAL_STEPS = 2000

@@ -14,7 +14,7 @@ if "experiments.on_gpu.stages" in sys.orig_argv:
 
     import pytest
 
-    from jaxpp.engine.backends import devices
+    from jaxpp.engine import devices
     from tests.gpu.stand_in import H100, Driver
 
     Driver(pytest.MonkeyPatch(), [H100])

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpp as pp
-from jaxpp.fitting.frames import as_replicates
+from jaxpp.fitting.data.frames import as_replicates
 from tests.support import SHARED, needs_shared
 
 NAN = np.nan

@@ -12,7 +12,7 @@ import jaxpp as pp
 from jaxpp.modeling.language import formulas
 from jaxpp.modeling.language.expressions import parse
 from jaxpp.modeling.language.layers import Layers
-from jaxpp.modeling.packed import Packed
+from jaxpp.modeling.tracing.packed import Packed
 from tests.support import written
 
 SHAPES = {"x": (), "y": (), "t": (), "a": (), "A": (2, 2)}

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxpp.engine.options import positive
 from jaxpp.errors import InputError, TooLargeError
-from jaxpp.fitting import known_errors, observables
-from jaxpp.fitting.noise import Noise
-from jaxpp.fitting.replicates import Replicates
-from jaxpp.fitting.series import warn
-from jaxpp.fitting.treatments import Design
+from jaxpp.fitting.data import known_errors, observables
+from jaxpp.fitting.data.replicates import Replicates
+from jaxpp.fitting.data.series import warn
+from jaxpp.fitting.data.treatments import Design
+from jaxpp.fitting.observation.interface import ObservationNoise
 
 MAX_TIMES = 20_000
 
@@ -46,7 +46,11 @@ class Observations:
 
 
 def line_up(
-    design: Design, replicates: Replicates, noise: Noise, y0: np.ndarray, given: Mapping[str, Any]
+    design: Design,
+    replicates: Replicates,
+    noise: ObservationNoise,
+    y0: np.ndarray,
+    given: Mapping[str, Any],
 ) -> Observations:
     """`given` holds observe, zeros, t0, errors and known, as `fit` takes them."""
     model, errors = design.models[0], given["errors"]
@@ -71,9 +75,7 @@ def line_up(
             y[:, i] = np.nan
         y = _usable(names, t, y, noise, given["zeros"])
         if errors is not None:
-            own = known_errors.errors_of(
-                errors, replicates, number, pairs, noise.name == "lognormal"
-            )
+            own = known_errors.errors_of(errors, replicates, number, pairs, noise.in_logs)
             sizes[:, list(map(names.index, own))] = np.transpose(list(own.values()))
             for row, i in np.argwhere(np.isfinite(y) & ~((sizes > 0) & (sizes < np.inf))):
                 raise InputError(
@@ -117,7 +119,7 @@ def _from_start(t0: float | None, t: np.ndarray, rows: np.ndarray) -> tuple[np.n
 
 
 def _usable(
-    names: Sequence[str], t: np.ndarray, y: np.ndarray, noise: Noise, zeros: Any
+    names: Sequence[str], t: np.ndarray, y: np.ndarray, noise: ObservationNoise, zeros: Any
 ) -> np.ndarray:
     def first(bad: np.ndarray) -> str:
         row, column = np.argwhere(bad)[0]
@@ -127,12 +129,12 @@ def _usable(
         y = np.where(
             y == 0, np.nan if zeros == "drop" else positive(zeros, "zeros, unless it is 'drop',"), y
         )
-    if noise.name != "normal" and (y < 0).any():
+    if not noise.is_signed and (y < 0).any():
         raise InputError(
             f"{first(y < 0)}, which {noise.name} noise cannot give. Use noise='normal', or "
             "mark it missing."
         )
-    if noise.name == "lognormal" and (y == 0).any():
+    if noise.in_logs and (y == 0).any():
         raise InputError(
             f"{first(y == 0)}, and a zero has no logarithm. Choose noise='normal', 'poisson' or "
             "'negative_binomial' (--noise); or keep lognormal noise with zeros='drop', or "

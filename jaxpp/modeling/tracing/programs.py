@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend import core
 
-from jaxpp.modeling import composites
+from jaxpp.modeling.tracing import composites
 
 _CALLS = {
     "jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr",

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpp.fitting import sizes, uncertainty
+from jaxpp.fitting.observation import sizes
 from jaxpp.fitting.preparation import too_few
 from jaxpp.fitting.problem import Linear, Problem
+from jaxpp.fitting.uncertainty import intervals
 
 _VAST = np.log(1000)  # an interval that reaches this factor to either side says nothing
 _LOPSIDED = np.log(8)  # a wider one is too far from symmetric for the curvature to give it
@@ -21,7 +22,7 @@ class Scatter(NamedTuple):
     likeliest: Any  # by maximum likelihood, for each observation
     variance: float  # of a weighted residual
     residuals: np.ndarray
-    curvature: uncertainty.Curvature  # its covariance has the noise's size
+    curvature: intervals.Curvature  # its covariance has the noise's size
     freedom: np.ndarray  # of each unknown's error
     column_freedom: np.ndarray
 
@@ -30,7 +31,7 @@ def scatter_at(problem: Problem, theta: np.ndarray) -> Scatter:
     data, noise, fixed = problem.data, problem.noise, problem.unknowns.fixed
     cost, residuals, jacobian = (part[0] for part in problem.linearize(theta[None]))
     size, width, column = len(residuals), data.y.shape[2], data.column
-    counts, found = np.bincount(column, minlength=width), uncertainty.curvature(jacobian, fixed)
+    counts, found = np.bincount(column, minlength=width), intervals.curvature(jacobian, fixed)
     left = counts - sizes.by_column(
         ((jacobian @ found.covariance) * jacobian).sum(1), column, width
     )
@@ -42,7 +43,7 @@ def scatter_at(problem: Problem, theta: np.ndarray) -> Scatter:
     spread, likeliest = float(np.sqrt(variance)), np.sqrt(max(cost, 1e-300) / size)
     if data.errors is not None:
         spread, likeliest = None, data.errors[data.seen]
-    elif noise.name == "poisson":
+    elif noise.spread_name is None:
         spread = likeliest = None
     elif noise.counts:
         spread = problem.dispersion
@@ -68,7 +69,7 @@ def _by_column(
     likeliest = np.sqrt(squares[column] / counts[column])
     scale = np.sqrt(size / np.maximum(local.cost, 1e-300) * left / np.maximum(counts, 1))[column]
     jacobian, residuals = local.jacobian * scale[:, None], local.residuals * scale
-    found = uncertainty.curvature(jacobian, problem.unknowns.fixed)
+    found = intervals.curvature(jacobian, problem.unknowns.fixed)
     # Satterthwaite's freedom: an error that rests on one column has only that column's.
     shares = sizes.by_column((found.covariance @ jacobian.T) ** 2, column, width)
     shares /= np.maximum(shares.sum(1, keepdims=True), 1e-300)
@@ -100,11 +101,11 @@ class Intervals(NamedTuple):
     profiled: np.ndarray
 
 
-def intervals(problem: Problem, theta: np.ndarray, scatter: Scatter) -> Intervals:
+def intervals_at(problem: Problem, theta: np.ndarray, scatter: Scatter) -> Intervals:
     """Wald's at 95%; but the profile's where those are wide, as for an estimate near 0."""
     unknowns, found = problem.unknowns, scatter.curvature
     errors = np.where(found.unseen, np.inf, np.sqrt(np.diag(found.covariance)))
-    critical = uncertainty.critical_value(scatter.freedom, 0.95)
+    critical = intervals.critical_value(scatter.freedom, 0.95)
     reach = critical * errors
     low, high = theta - reach, theta + reach
     vast = reach > np.where(unknowns.is_log, _VAST, 1e3 * np.maximum(abs(theta), 1))
@@ -112,7 +113,7 @@ def intervals(problem: Problem, theta: np.ndarray, scatter: Scatter) -> Interval
     if wide.size:
         quick = replace(problem, plan=replace(problem.plan, rtol=max(problem.plan.rtol, 1e-8)))
         rise = critical[wide].max() ** 2 * scatter.variance + 1e-300
-        ends = uncertainty.profile(quick, theta, errors, wide, rise)
+        ends = intervals.profile(quick, theta, errors, wide, rise)
         wide, ends = (a[~np.isnan(ends).any(1)] for a in (wide, ends))
         low[wide], high[wide] = ends.T
         vast[wide] = ends[:, 1] >= unknowns.high[wide] - 1e-9

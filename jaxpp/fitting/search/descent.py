@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.fitting.marquardt import Optima, minimize
 from jaxpp.fitting.problem import Problem
+from jaxpp.fitting.search.marquardt import Optima, minimize
 
 _FINAL = 1e-12  # of the cost: the gain below which a descent has arrived
 _IDLE = 1e-3  # of the residuals' size: the effect below which a parameter has dropped out
@@ -44,7 +44,7 @@ def polished(problem: Problem, leaders: Optima) -> tuple[Problem, Optima]:
         if not trial.cost[0] < best.cost[0] * (1 - 1e-7):
             break
         best = descend(problem, trial.theta, 400, _FINAL)
-    for _ in range(12 if problem.noise.name == "negative_binomial" else 0):
+    for _ in range(12 if problem.noise.has_dispersion else 0):
         dispersion = _likeliest_dispersion(problem, best.theta)
         settled = abs(np.log(dispersion / problem.dispersion)).max() < 1e-4
         problem = replace(problem, dispersion=dispersion)

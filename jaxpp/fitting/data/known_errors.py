@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import InputError, unknown
-from jaxpp.fitting.frames import as_replicates
-from jaxpp.fitting.replicates import Replicates
-from jaxpp.fitting.series import SORTED, Series, find_column
+from jaxpp.fitting.data.frames import as_replicates
+from jaxpp.fitting.data.replicates import Replicates
+from jaxpp.fitting.data.series import SORTED, Series, find_column
 from jaxpp.modeling.parameters import as_numbers
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpp.fitting.marquardt import Optima, minimize
 from jaxpp.fitting.problem import Problem
+from jaxpp.fitting.search.marquardt import Optima, minimize
 
 _FLAT = 1e-7
 _FAINT = 1e-4

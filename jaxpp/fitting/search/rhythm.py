@@ -19,7 +19,7 @@ class Rhythm:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, data = problem, problem.data
-        self.in_logs = problem.noise.name == "lognormal"
+        self.in_logs = problem.noise.in_logs
         # Each half counts by itself, or one big transient would pass for a lasting cycle.
         self.series = [
             (one, rows, i, self._waves(data.t[one, rows]))

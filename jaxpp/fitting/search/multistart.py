@@ -1,9 +1,16 @@
 """The search for the best optimum.
 
-Starts come from gradient matching, from around the first guess, and later from around the best
-optima so far, also at other tempos. Unless most of them go straight to one close fit, half are
-fitted to ever longer parts of the data, which finds the right period before the phase can slip.
-Later rounds add starts that oscillate as the data do, and go on until the best stops improving.
+A cycle's cost has many optima, one for each number of turns that fits between the first count and
+the last, so a descent alone seldom finds the best. The search goes in rounds. Each proposes starts,
+takes them all a short way down, and the best quarter to the end.
+
+- Gradient matching (Varah 1982) gives starts at the data's own scale, with no solve.
+- Others are scattered round the first guess, and later round the best optima, also at other tempos.
+- Unless most go straight to one close fit, half are first fitted to ever longer parts of the data.
+  That finds the right period before the phase can slip.
+- Later rounds add starts that oscillate as the data do.
+
+It ends when many starts agree on a close fit, or some rounds have brought nothing better.
 """
 
 from dataclasses import dataclass
@@ -13,17 +20,29 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpp.errors import NotFoundError
-from jaxpp.fitting.aliasing import as_good, is_aliased
-from jaxpp.fitting.descent import descend, polished
-from jaxpp.fitting.marquardt import Optima
-from jaxpp.fitting.matching import Matching
 from jaxpp.fitting.problem import Problem
-from jaxpp.fitting.rhythm import Rhythm
+from jaxpp.fitting.search.aliasing import as_good, is_aliased
+from jaxpp.fitting.search.descent import descend, polished
+from jaxpp.fitting.search.marquardt import Optima
+from jaxpp.fitting.search.matching import Matching
+from jaxpp.fitting.search.rhythm import Rhythm
 
-_ROUGH = 1e-5
-_SAME = 1e-3
+_ROUGH, _ROUGHER = 1e-5, 1e-4  # the solver's tolerance in the search, and for rhythms alone
+_SAME = 1e-3  # costs that differ by a smaller share belong to one optimum
+_EXACT = 1e-7  # of the baseline: costs below this are all alike, as for data without noise
+_CLOSE = 0.12  # of the baseline: such a fit has the data's rhythm, and leaves little to gain
 _MOST_ROUNDS = 14
+_CONVINCING = 6  # starts that agree on a close fit end the search
+_SOME, _PATIENCE, _LONGER_PATIENCE = 4, 3, 5  # rounds without gain, if some starts agree or not
 _WIDTHS = (0.5, 1.2, 0.8, 2.0)  # of the smoothing, round by round
+_OBSERVED_REACH = 0.2  # a start that was counted is scattered less than the other unknowns
+_RUN_OFF = 7  # e-folds from where gradient matching puts a parameter
+_RECALLED = 0.7  # the chance that such a parameter is put back
+
+# A trial that needs far more steps than the best fit so far is given up, as it is no rival.
+_BASE_STEPS, _STEPS_PER_TIME, _STEPS_PER_KNOT = 400, 6, 2
+_STEPS_OF_THE_BEST, _MOST_STEPS = 3, 20_000  # the limit grows to this multiple, up to this many
+_HOPELESS_ROUND = 3  # the limit is raised fourfold until then, while no start can be solved
 
 
 def _joined(*parts: Optima) -> Optima:
@@ -55,12 +74,12 @@ class Search:
     def __post_init__(self) -> None:
         self.unknowns, times = self.problem.unknowns, self.problem.data.t.shape[1]
         knots = sum(len(table.t) for table in self.problem.model.tables.values())
-        self.steps = 400 + 6 * times + 2 * knots
+        self.steps = _BASE_STEPS + _STEPS_PER_TIME * times + _STEPS_PER_KNOT * knots
         self.smoothed = cache(lambda width: Matching(self.problem, width))
         self.can_match = bool(self.unknowns.count and self.matching(0).used.any())
         self.is_parameter = np.arange(len(self.unknowns.guess)) < self.unknowns.count
         hidden = ~self.problem.data.seen[..., : len(self.problem.model.species)].any(1).ravel()
-        self.reach = np.append(np.ones(self.unknowns.count), np.where(hidden, 1, 0.2))
+        self.reach = np.append(np.ones(self.unknowns.count), np.where(hidden, 1, _OBSERVED_REACH))
         shortest = min(max(len(self.reach) / self.problem.data.seen.sum(), 4 / times), 0.4)
         self.shares = np.geomspace(shortest, 1, int(np.ceil(np.log2(1 / shortest))) + 1)[:-1]
 
@@ -73,6 +92,7 @@ class Search:
         return self.problem.at(_ROUGH, self.steps)
 
     def around(self, centres: np.ndarray, count: int, widths: tuple[float, ...]) -> np.ndarray:
+        """Gaussian scatter round each centre in turn, each with one of `widths`, in e-folds."""
         width = self.rng.choice(widths, (count, 1))
         theta = centres[np.arange(count) % len(centres)] + width * self.reach * self.rng.normal(
             size=(count, len(self.reach))
@@ -80,6 +100,7 @@ class Search:
         return theta.clip(self.unknowns.low, self.unknowns.high)
 
     def matched(self, number: int) -> np.ndarray:
+        """The best few optima of gradient matching, at this round's smoothing."""
         if not self.can_match:
             return self.unknowns.guess[None]
         theta = self.around(self.unknowns.guess[None], 16, (1, 2.5, 5))
@@ -91,11 +112,10 @@ class Search:
         return best if len(best) else self.unknowns.guess[None]
 
     def proposals(self, number: int, found: Optima | None) -> np.ndarray:
-        matched, guess, count = (
-            self.matched(number),
-            self.unknowns.guess[None],
-            self.starts * (2 if number else 1),
-        )
+        """A round's starts. Some come twice, since every second one is grown into the data."""
+        matched = self.matched(number)
+        guess = self.unknowns.guess[None]
+        count = self.starts * (2 if number else 1)
         parts = [
             guess,
             guess,
@@ -109,7 +129,7 @@ class Search:
             else np.vstack([_distinct(found, 4).theta, matched[:1]])
         )
         # A parameter that has run off to where it does nothing gets another chance.
-        lost = (abs(leaders - matched[0]) > 7) & (self.rng.random(leaders.shape) < 0.7)
+        lost = (abs(leaders - matched[0]) > _RUN_OFF) & (self.rng.random(leaders.shape) < _RECALLED)
         parts += [
             self.around(np.where(lost, matched[0], leaders), count // 2, (0.1, 0.4, 1, 2))
         ] * bool(number)
@@ -126,14 +146,13 @@ class Search:
         """Starts that oscillate as the data do, from a population of two kinds by turns."""
         guess = self.unknowns.guess
         theta = np.where(self.is_parameter, self.around(guess[None], 256, (1, 2.5, 4)), guess)
-        if (
-            number % 2 and self.can_match
-        ):  # a few steps find the data's scale; more would damp every cycle
+        if number % 2 and self.can_match:
+            # A few steps find the data's scale; more would damp every cycle.
             theta = self.matching(0).fit(theta, 5, rivals=False).best(128).theta
         else:
             near = self.around(found.best(1).theta, len(theta), (0.5, 2))
             theta = np.where(self.is_parameter & (self.rng.random(theta.shape) < 0.5), near, theta)
-        rhythm = Rhythm(self.problem.at(1e-4, self.steps))
+        rhythm = Rhythm(self.problem.at(_ROUGHER, self.steps))
         return rhythm.in_phase(rhythm.evolved(theta, self.rng)[:32], self.rng)[: self.starts // 2]
 
     def slowed(self, theta: np.ndarray) -> np.ndarray:
@@ -162,7 +181,7 @@ class Search:
         return self.descended(theta)
 
     def is_close(self, cost: float) -> bool:
-        return bool(cost < 0.12 * self.baseline)
+        return bool(cost < _CLOSE * self.baseline)
 
     def descended(self, theta: np.ndarray) -> Optima:
         """All a short way, and the best quarter to the end."""
@@ -204,7 +223,7 @@ class Search:
         return Outcome(problem, best, len(found.cost), agreeing, is_aliased(problem, best.theta[0]))
 
     def agreeing(self, found: Optima, cost: float) -> int:
-        return int((abs(found.cost - cost) <= _SAME * cost + 1e-7 * self.baseline).sum())
+        return int((abs(found.cost - cost) <= _SAME * cost + _EXACT * self.baseline).sum())
 
     def optima(self) -> Optima:
         """Where every start of every round ended."""
@@ -215,20 +234,20 @@ class Search:
             best = found.best(1)
             if np.isinf(best.cost[0]):
                 self.steps *= 4
-                if number == 3:
+                if number == _HOPELESS_ROUND:
                     raise NotFoundError(
                         "The model could not be solved over the data's times from any start. "
-                        "Give it "
-                        "parameter values nearer the data's scale; if it is stiff, pass "
+                        "Give it parameter values nearer the data's scale; if it is stiff, pass "
                         "solver=diffrax.Kvaerno5()."
                     )
                 continue
             taken = int(self.rough.paths(best.theta, self.problem.data.t).steps[0])
-            self.steps = max(self.steps, min(3 * taken, 20_000))
-            stale, lowest = (stale + 1 if best.cost[0] > lowest * (1 - _SAME) else 0), best.cost[0]
+            self.steps = max(self.steps, min(_STEPS_OF_THE_BEST * taken, _MOST_STEPS))
+            stale = stale + 1 if best.cost[0] > lowest * (1 - _SAME) else 0
+            lowest = best.cost[0]
             agreeing = self.agreeing(found, lowest)
-            # A close fit that many starts agree on leaves little room for a better one.
-            if (agreeing >= 6 and self.is_close(lowest)) or stale >= (3 if agreeing >= 4 else 5):
+            patience = _PATIENCE if agreeing >= _SOME else _LONGER_PATIENCE
+            if (agreeing >= _CONVINCING and self.is_close(lowest)) or stale >= patience:
                 break
         assert found is not None
         return found
@@ -238,7 +257,7 @@ class Search:
         """The cost of a constant for each column."""
         data, noise = self.problem.data, self.problem.noise
         y = np.ma.masked_invalid(data.y)
-        level = np.exp(np.ma.log(y).mean((0, 1))) if noise.name == "lognormal" else y.mean((0, 1))
+        level = np.exp(np.ma.log(y).mean((0, 1))) if noise.in_logs else y.mean((0, 1))
         mean = np.broadcast_to(level.filled(1), y.shape)[data.seen]
         log_mean = np.log(abs(mean) + 1e-300)
         return float(self.problem.compared(data.values, mean, log_mean, data.seen)[0])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.modeling import moves, programs
+from jaxpp.modeling.tracing import moves, programs
 
 _ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative,

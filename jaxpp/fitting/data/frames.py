@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import InputError
-from jaxpp.fitting.series import Series, names_time, surely_time, warn
+from jaxpp.fitting.data.series import Series, names_time, surely_time, warn
 
 
 def _with_time_index(frame: Any) -> Any:

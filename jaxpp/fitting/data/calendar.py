@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import InputError
-from jaxpp.fitting.series import Series
+from jaxpp.fitting.data.series import Series
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import finite_numbers
 from jaxpp.modeling.tables import Table

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import InputError, UnknownNameError, unknown
-from jaxpp.fitting.calendar import Calendar
-from jaxpp.fitting.frames import as_replicates
-from jaxpp.fitting.series import Series, find_column
+from jaxpp.fitting.data.calendar import Calendar
+from jaxpp.fitting.data.frames import as_replicates
+from jaxpp.fitting.data.series import Series, find_column
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.tables import Table
 

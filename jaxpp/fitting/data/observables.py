@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpp.errors import InputError
-from jaxpp.fitting.series import Series, find_column, warn, words
+from jaxpp.fitting.data.series import Series, find_column, warn, words
 from jaxpp.modeling.language.operations import FUNCTIONS
 from jaxpp.modeling.language.tokens import KEYWORDS, NAME, canonical
 from jaxpp.modeling.model import Model

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpp.engine.ensemble import split_overrides
 from jaxpp.errors import InputError, unknown
-from jaxpp.fitting.replicates import Replicates
+from jaxpp.fitting.data.replicates import Replicates
 from jaxpp.modeling import labels, parameters
 from jaxpp.modeling.events import Event
 from jaxpp.modeling.model import Model

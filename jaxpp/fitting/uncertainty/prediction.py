@@ -5,6 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxpp.fitting.internals import Internals
+from jaxpp.fitting.observation.interface import Band
 from jaxpp.fitting.problem import Problem
 from jaxpp.results.base import Result, table
 
@@ -48,36 +50,39 @@ class Prediction(Result):
 
 def predicted(
     problem: Problem,
-    kept: dict[str, Any],
+    kept: Internals,
     series: int,
     t: np.ndarray,
     spread: np.ndarray,
     critical: np.ndarray,
     level: float,
 ) -> Prediction:
-    """`kept` are a fit's internals. `spread` and `critical` are by column."""
+    """`spread` and `critical` are by column."""
     times = np.repeat(problem.data.t[:, :1], len(t) + 1, 1)
     times[series, 1:] = t
     patient = replace(problem, plan=replace(problem.plan, max_steps=None))
-    paths, noise, logs = patient.paths(kept["theta"][None], times), problem.noise, problem.in_logs
+    paths, noise, logs = patient.paths(kept.theta[None], times), problem.noise, problem.in_logs
     mean, slopes = paths.mean[0, series, 1:], paths.slopes[0, series, 1:]
-    error = np.sqrt(((slopes @ kept["covariance"]) * slopes).sum(-1).clip(0))
+    error = np.sqrt(((slopes @ kept.covariance) * slopes).sum(-1).clip(0))
     # A trajectory that moves along a direction that the data do not see is not known at all.
-    error[abs(slopes @ kept["blind"]).max(-1) > 1e-4 * abs(slopes).max((0, 2))] = np.inf
+    error[abs(slopes @ kept.blind).max(-1) > 1e-4 * abs(slopes).max((0, 2))] = np.inf
     reach = critical * np.array([-1.0, 1.0])[:, None, None]
     with np.errstate(all="ignore"):
         plain = np.where(logs, mean * error, error)
         relative = np.nan_to_num(plain / mean, posinf=np.inf)
         # What was compared as a logarithm, or counted, cannot be negative either.
-        positive = logs | (problem.data.seen.any((0, 1)) & (noise.name != "normal"))
+        positive = logs | (problem.data.seen.any((0, 1)) & (not noise.is_signed))
         band = np.where(
             positive, np.where(mean == 0, 0, mean * np.exp(reach * relative)), mean + reach * error
         )
-        if noise.counts:  # the noise's own quantiles, widened by the mean's uncertainty
-            own = noise.distribution(mean, spread).ppf((1 + np.sign(reach) * level) / 2)
-            new = (mean + np.sign(reach) * np.hypot(own - mean, reach * plain)).clip(0)
-        elif noise.name == "normal":
-            new = mean + reach * np.hypot(spread, plain)
-        else:
-            new = mean * np.exp(reach * np.hypot(spread, relative))
-    return Prediction(problem.columns, t, mean, band[0], band[1], new[0], new[1], level)
+        new = noise.new_observation(Band(mean, plain, relative, reach, level), spread)
+    return Prediction(
+        species=problem.columns,
+        t=t,
+        y=mean,
+        low=band[0],
+        high=band[1],
+        new_low=new[0],
+        new_high=new[1],
+        level=level,
+    )

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxpp.fitting.noise import Noise
-from jaxpp.fitting.observations import Observations
+from jaxpp.fitting.observation.interface import ObservationNoise
+from jaxpp.fitting.observation.observations import Observations
 
 _EXACT = 1e-7  # of a column's values; a smaller scatter is rounding
 _UNLIKELY = 0.01
@@ -18,15 +18,15 @@ def by_column(values: np.ndarray, column: np.ndarray, width: int) -> np.ndarray:
     return values @ (column[:, None] == np.arange(width))
 
 
-def _magnitudes(data: Observations, noise: Noise) -> np.ndarray:
-    if noise.name != "normal":
+def _magnitudes(data: Observations, noise: ObservationNoise) -> np.ndarray:
+    if not noise.is_signed:
         return np.ones(data.y.shape[2])
     squares = by_column(data.values**2, data.column, data.y.shape[2])
     return np.sqrt(np.where(squares > 0, squares, 1) / np.maximum(data.seen.sum((0, 1)), 1))
 
 
 def weights(
-    data: Observations, noise: Noise, residuals: np.ndarray, seen: np.ndarray
+    data: Observations, noise: ObservationNoise, residuals: np.ndarray, seen: np.ndarray
 ) -> np.ndarray:
     """For the residuals at `seen`, which are all or those of the first times.
 
@@ -47,7 +47,7 @@ def weights(
 
 def doubts(
     data: Observations,
-    noise: Noise,
+    noise: ObservationNoise,
     names: Sequence[str],
     residuals: np.ndarray,
     freedom: np.ndarray,
@@ -56,7 +56,7 @@ def doubts(
     from scipy import special
 
     squares, total = by_column(residuals**2, data.column, len(names)), freedom.sum()
-    if noise.name == "poisson" or noise.sizes == "known":
+    if noise.spread_name is None or noise.sizes == "known":
         ratio, below = np.sqrt(squares.sum() / total), special.chdtr(total, squares.sum())
         large, small = (
             ratio > _OFF and 1 - below < _UNLIKELY,
@@ -68,14 +68,14 @@ def doubts(
                 "intervals are too narrow. Use noise='negative_binomial' (--noise)."
             ]
         if not noise.counts and (large or (small and ratio > 1e-3)):
-            logs = ", which are those of the logarithms," * (noise.name == "lognormal")
+            logs = ", which are those of the logarithms," * (noise.in_logs)
             return [
                 f"The residuals are {ratio:.3g} times the size of the errors{logs} so the "
                 f"intervals are too {'narrow' if large else 'wide'}. Check errors= and the model."
             ]
     used = np.flatnonzero(freedom > 1.5)
     variances = squares[used] / freedom[used] + 1e-300
-    if noise.sizes != "shared" or noise.name == "poisson" or len(used) < 2:
+    if noise.sizes != "shared" or noise.spread_name is None or len(used) < 2:
         return []
     if (variances < (1e3 * _EXACT * _magnitudes(data, noise)[used]) ** 2).all():
         return []

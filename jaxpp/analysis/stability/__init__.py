@@ -1,0 +1,1 @@
+"""Stability: the roots of a linearised model, and what they say."""

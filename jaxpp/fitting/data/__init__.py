@@ -1,0 +1,1 @@
+"""Series of observations: their clocks, replicates and treatments."""

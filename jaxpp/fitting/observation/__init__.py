@@ -1,0 +1,1 @@
+"""How observations scatter about a model: `interface`, and a file for each kind of noise."""

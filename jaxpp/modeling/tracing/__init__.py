@@ -1,0 +1,1 @@
+"""Tools for traced JAX programs. They know nothing of models."""
