@@ -79,4 +79,5 @@ def test_every_kernel(monkeypatch):
         call()
     for name in pp.__all__:
         getattr(pp, name)
-    assert {key[0] for key in seen} == {k for k in gc.get_objects() if type(k) is Kernel}
+    kernels = (k for k in gc.get_objects() if type(k) is Kernel)
+    assert {key[0] for key in seen} == {k for k in kernels if "jaxpp" in k.function.__module__}

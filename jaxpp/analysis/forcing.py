@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
@@ -151,7 +151,7 @@ def converges(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
     return _agree(dynamics, plan, members, late, FAR_FUTURE)
 
 
-def forcing_of(bound: Bound, plan: Plan) -> tuple[str, float | None]:
+def forcing_of(bound: BoundModel, plan: Plan) -> tuple[str, float | None]:
     """ "none", "periodic", "convergent" or "aperiodic", and the period if there is one."""
     if bound.model.autonomous:
         return "none", None

@@ -17,7 +17,7 @@ _MOST_SELECTS = 16  # up to this many places, a chain of selects picks one faste
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Constants:
     """The constants of a "table" value."""
 
     numbers: np.ndarray
@@ -59,7 +59,7 @@ def constant(program: Program, numbers: np.ndarray) -> Array:
     kind = kind_of(numbers.dtype)
     if numbers.size <= LONGEST_UNROLLED:
         return array_of((program.constant(kind, n) for n in numbers.flat), numbers.shape)
-    table = program.make("table", kind, detail=Table(numbers.ravel()), size=numbers.size)
+    table = program.make("table", kind, detail=Constants(numbers.ravel()), size=numbers.size)
     return whole(table, numbers.shape)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jaxpp.compiler.buffers import Buffer, stored_kind
 from jaxpp.compiler.emitter import MEMBER, Emitter
-from jaxpp.compiler.flow import Flow
+from jaxpp.compiler.flow import Dataflow
 from jaxpp.compiler.instructions import type_of
 from jaxpp.compiler.ir import Program
 from jaxpp.compiler.kinds import I64
@@ -109,7 +109,7 @@ class Layout(NamedTuple):
 def best_width(program: Program, target: Target) -> int:
     """Members in a group. A second vector fills the first one's waits, if the registers allow."""
     floats = [value.kind.dtype.itemsize for value in program.inputs if value.kind.is_float]
-    state = Flow(program).busiest_loop(program.top)[1]
+    state = Dataflow(program).busiest_loop(program.top)[1]
     vectors = 2 if state <= target.registers else 1
     return vectors * max(target.vector_bytes, 32) // max(floats, default=8)
 

@@ -8,9 +8,9 @@ no selects but the program's own.
 from collections.abc import Iterable
 
 from jaxpp.compiler.buffers import Buffer, Memory
-from jaxpp.compiler.flow import Flow
+from jaxpp.compiler.flow import Dataflow
 from jaxpp.compiler.instructions import instruction, literal, type_of
-from jaxpp.compiler.ir import Carry, Loop, Program, Region, Value
+from jaxpp.compiler.ir import Loop, LoopVariable, Program, Region, Value
 from jaxpp.compiler.kinds import BOOL
 from jaxpp.compiler.writer import Module, Writer
 
@@ -21,7 +21,7 @@ class Emitter:
     """Writes one function. `mask` names the lanes that count just now; None stands for all."""
 
     def __init__(self, module: Module, program: Program, width: int) -> None:
-        self.program, self.flow, self.width = program, Flow(program), width
+        self.program, self.flow, self.width = program, Dataflow(program), width
         self.flow.check()
         self.out = Writer(module, width)
         self.memory = Memory(self.out)
@@ -196,7 +196,7 @@ class Emitter:
         self._write_loop(loop, numbers, kept)
         self.mask = outer
 
-    def _write_loop(self, loop: Loop, numbers: list[Carry], kept: list[Value]) -> None:
+    def _write_loop(self, loop: Loop, numbers: list[LoopVariable], kept: list[Value]) -> None:
         together = all(self._lanes(c) == 1 for c in (loop.enter, loop.again or loop.enter))
         (self._masked_loop if loop.again and not together else self._plain_loop)(
             loop, numbers, kept
@@ -207,7 +207,7 @@ class Emitter:
         return enter if self.mask is None else self.out.apply("and", BOOL, self.mask, enter)
 
     def _turn(
-        self, loop: Loop, numbers: list[Carry], kept: list[Value], body: str, back: str
+        self, loop: Loop, numbers: list[LoopVariable], kept: list[Value], body: str, back: str
     ) -> None:
         """Write the body, which is entered from the current block and from `back`."""
         out, before = self.out, self.out.block
@@ -231,7 +231,7 @@ class Emitter:
         is_spread = lanes > 1 and value.op != "constant" and value not in self.flow.varying
         return self.splats[value] if is_spread else self._operand(value, lanes)
 
-    def _move_arrays(self, carries: list[Carry]) -> None:
+    def _move_arrays(self, carries: list[LoopVariable]) -> None:
         moves = [(self.buffers[c.end], self.buffers[c.start]) for c in carries]
         moves = [(source, target) for source, target in moves if source != target]
         targets = {target for _, target in moves}
@@ -239,7 +239,7 @@ class Emitter:
         for source, target in moves:
             self.memory.copy(source, target, self.mask)
 
-    def _plain_loop(self, loop: Loop, numbers: list[Carry], kept: list[Value]) -> None:
+    def _plain_loop(self, loop: Loop, numbers: list[LoopVariable], kept: list[Value]) -> None:
         """One that runs at most once, or that all lanes leave together."""
         out, before, (body, back, after) = self.out, self.out.block, self.out.labels(3)
         partly = self._lanes(loop.enter) > 1
@@ -265,7 +265,7 @@ class Emitter:
         for carry, name in zip(lasts, [out.let(f"phi {t} {e}") for t, e in zip(types, ends)]):
             self._define(carry.last, name)
 
-    def _masked_loop(self, loop: Loop, numbers: list[Carry], kept: list[Value]) -> None:
+    def _masked_loop(self, loop: Loop, numbers: list[LoopVariable], kept: list[Value]) -> None:
         assert loop.again is not None
         out, memory, (body, leaving, back, after) = self.out, self.memory, self.out.labels(4)
         aside = {c: memory.allocate(c.last.kind, 1) for c in numbers if c.last in self.flow.users}

@@ -3,7 +3,7 @@
 import collections
 from collections.abc import Iterable, Iterator
 
-from jaxpp.compiler.ir import Carry, Loop, Program, Region, Value
+from jaxpp.compiler.ir import Loop, LoopVariable, Program, Region, Value
 from jaxpp.errors import NotCompilableError
 
 READ_ONLY = ("shared", "table")
@@ -11,7 +11,7 @@ READ_ONLY = ("shared", "table")
 LONGEST_STRETCH = 12_000
 
 
-class Flow:
+class Dataflow:
     """`users` has every value that an output needs, and `varying` those that members do not share.
 
     A loop's variable can be shared although members leave the loop at different times, because
@@ -61,7 +61,7 @@ class Flow:
             (v.size and v.op != "table") or (v.op == "last" and len(v.args) > 3) for v in self.users
         )
 
-    def carries(self, loop: Loop) -> list[Carry]:
+    def carries(self, loop: Loop) -> list[LoopVariable]:
         return [c for c in loop.carries if c.start in self.users or c.last in self.users]
 
     def nodes(self, region: Region) -> Iterator[Value | Loop]:
@@ -99,7 +99,7 @@ class Flow:
         alone = len(self.users[value]) == 1 and value not in self.outputs
         return value.op == "mul" and alone and value.region is user.region
 
-    def moves(self, loop: Loop) -> Iterator[Carry]:
+    def moves(self, loop: Loop) -> Iterator[LoopVariable]:
         """The variables to which a turn's end gives a value that is needed."""
         for carry in self.carries(loop):
             if carry.last in self.users or len(carry.start.args) > 1:

@@ -97,7 +97,7 @@ class Region:
 
 
 @dataclass(eq=False)
-class Carry:
+class LoopVariable:
     """A variable of a loop: before it, at the start and the end of a turn, and after it."""
 
     first: Value
@@ -113,7 +113,7 @@ class Loop:
     enter: Value
     body: Region
     again: Value | None
-    carries: list[Carry]
+    carries: list[LoopVariable]
     turns: int | None = None  # at most, if that is known
 
 
@@ -196,7 +196,7 @@ class Program:
             last = Value(outer, "last", first.kind, (first, end, *controls), None, first.size)
             if again and end is not start:
                 start.args = (first, end)
-            loop.carries.append(Carry(first, start, end, last))
+            loop.carries.append(LoopVariable(first, start, end, last))
             lasts.append(first if end is start or end is first else last)
         outer.nodes.append(loop)
         return lasts

@@ -11,7 +11,7 @@ from jax.extend import core
 
 from jaxpp.compiler import arrays
 from jaxpp.compiler.arrays import Array
-from jaxpp.compiler.flow import Flow
+from jaxpp.compiler.flow import Dataflow
 from jaxpp.compiler.ir import Program
 from jaxpp.compiler.kinds import kind_of
 from jaxpp.compiler.rules import RULES
@@ -116,7 +116,7 @@ class Lowering:
             for a in closed.in_avals
         ]
         routine.outputs = [v for a in inner.run(closed, inputs) for v in arrays.unrolled(a).flat]
-        flow = Flow(routine)
+        flow = Dataflow(routine)
         routine.inputs = [value for value in routine.inputs if value in flow.users]
         passing = _OPERATIONS_PER_ARGUMENT * (len(routine.inputs) + len(routine.outputs))
         if len(flow.users) < max(_SHORTEST_ROUTINE, min(passing, 2000)) or flow.needs_workspace:

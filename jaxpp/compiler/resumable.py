@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 
 from jaxpp.compiler.buffers import Buffer, Memory
 from jaxpp.compiler.emitter import Emitter
-from jaxpp.compiler.ir import Carry, Loop, Program, Region, Value
+from jaxpp.compiler.ir import Loop, LoopVariable, Program, Region, Value
 from jaxpp.compiler.kinds import I32, I64, Kind
 from jaxpp.compiler.writer import Module
 
@@ -106,7 +106,7 @@ class ThreadEmitter(Emitter):
     def _poll(self, then: str) -> None:
         self.out.jump(then)
 
-    def _write_loop(self, loop: Loop, numbers: list[Carry], kept: list[Value]) -> None:
+    def _write_loop(self, loop: Loop, numbers: list[LoopVariable], kept: list[Value]) -> None:
         if loop in self.within:
             self._long_loop(loop, kept)
             return

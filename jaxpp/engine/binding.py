@@ -11,7 +11,7 @@ from jaxpp.modeling.parameters import Params
 
 
 @dataclass(frozen=True)
-class Bound:
+class BoundModel:
     """Equations, structure and one value of each parameter. For a batch there is `Ensemble`."""
 
     model: Model
@@ -25,6 +25,6 @@ class Bound:
         return tuple(name for name, yes in zip(self.model.species, chosen) if yes)
 
 
-def bind(model: Model, params: Params | None = None) -> Bound:
+def bind(model: Model, params: Params | None = None) -> BoundModel:
     model = single_model(model, params)
-    return Bound(model, model.dynamics())
+    return BoundModel(model, model.dynamics())

@@ -11,7 +11,7 @@ from jaxpp.fitting.data.series import warn
 from jaxpp.fitting.internals import Internals
 from jaxpp.fitting.observation import kinds, sizes
 from jaxpp.fitting.result import Fit
-from jaxpp.fitting.search.multistart import Outcome, Search
+from jaxpp.fitting.search.multistart import Search, SearchResult
 from jaxpp.fitting.uncertainty import estimates
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
@@ -86,7 +86,10 @@ def fit(
 
 
 def _described(
-    outcome: Outcome, experiment: preparation.Experiment, settings: dict[str, Any], baseline: float
+    outcome: SearchResult,
+    experiment: preparation.Experiment,
+    settings: dict[str, Any],
+    baseline: float,
 ) -> Fit:
     models = experiment.design.models
     problem, best = outcome.problem, outcome.best

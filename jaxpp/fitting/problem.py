@@ -26,7 +26,7 @@ class Linear(NamedTuple):
     jacobian: np.ndarray  # (candidates, observations, unknowns)
 
 
-class Paths(NamedTuple):
+class Means(NamedTuple):
     mean: np.ndarray  # (candidates, replicates, times, columns)
     log_mean: np.ndarray
     slopes: np.ndarray  # of the logarithm where `in_logs`, with one more axis for the unknowns
@@ -152,7 +152,7 @@ class Problem:
         values, _ = self._solved(theta, self.data.t if t is None else t, self.unknowns.ways[:1])
         return self._with_logs(values[:, :, 0, :, 0])
 
-    def paths(self, theta: np.ndarray, t: np.ndarray) -> Paths:
+    def paths(self, theta: np.ndarray, t: np.ndarray) -> Means:
         """`t` has shape (replicates, times), and each row begins at that replicate's t0."""
         ways = self.unknowns.ways
         values, steps = self._solved(theta, t, ways)
@@ -160,7 +160,7 @@ class Problem:
         slopes = np.zeros((len(theta), theta.shape[1], *position.shape[1:]))
         slopes[:, self.unknowns.entries[:, ways], np.arange(len(t))[:, None]] = values[..., 1, :]
         slopes[:, self.unknowns.fixed] = 0
-        return Paths(*self._with_logs(position), slopes.transpose(0, 2, 3, 4, 1), steps)
+        return Means(*self._with_logs(position), slopes.transpose(0, 2, 3, 4, 1), steps)
 
     def compared(
         self, observed: np.ndarray, mean: np.ndarray, log_mean: np.ndarray, seen: np.ndarray

@@ -20,7 +20,7 @@ from jaxpp.analysis.permanence.starts import are_admissible, scattered
 from jaxpp.criteria.catalogue import compile_formulas, criteria
 from jaxpp.engine.backends.threads import WORKERS, outcome
 from jaxpp.engine.backends.xla import NARROW_BLOCK
-from jaxpp.engine.binding import Bound, bind
+from jaxpp.engine.binding import BoundModel, bind
 from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.ensemble import single_model
 from jaxpp.engine.options import Plan, exact_plan, whole
@@ -81,7 +81,7 @@ def analyze(
 
 @dataclass
 class _Study:
-    bound: Bound
+    bound: BoundModel
     plan: Plan
     totals_from: Any
     starts: int

@@ -77,7 +77,7 @@ def _started(lane: Lane, t0: Any, horizon: Any) -> tuple[Driver, Carry]:
     return driver, with_log(driver.start(t0, State(position), horizon, peaks.blank(position)))
 
 
-def _first_carry(lane: Lane, *_: object) -> resuming.Packed:
+def _first_carry(lane: Lane, *_: object) -> resuming.FlatCarry:
     return resuming.packed(_started(lane, 0, 0)[1])
 
 
@@ -85,7 +85,7 @@ def _first_carry(lane: Lane, *_: object) -> resuming.Packed:
 def _trajectory(lane: Lane, carried: tuple[Array, Array], schedule: Any) -> _Stretch:
     count, is_first = schedule.rows
     driver, first = _started(lane, *schedule.span)
-    carry = select(is_first == 1, first, resuming.unpacked(resuming.Packed(*carried), first))
+    carry = select(is_first == 1, first, resuming.unpacked(resuming.FlatCarry(*carried), first))
 
     def read(carry: Carry) -> tuple[Array, Array]:
         here = lane.system.located(carry.state.position, driver.member)

@@ -48,7 +48,7 @@ def test_paths_are_brownian_inside_a_cell_and_across_cells():
 
 
 @pytest.mark.parametrize("variance", [1e-4, 0.3, 1.5, 1.6, 40])
-def test_a_demographic_kick_keeps_the_mean_and_the_variance(variance):
+def test_a_demographic_increment_keeps_the_mean_and_the_variance(variance):
     z = np.linspace(-9, 9, 100_001)
     factor, weights = (
         np.asarray(increments.demographic_factor(variance, z)),

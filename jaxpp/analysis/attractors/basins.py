@@ -13,7 +13,7 @@ from jaxpp.analysis.cycles.shooting import Shooter
 from jaxpp.analysis.equilibria import levels
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind, alike
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import to_state
 from jaxpp.engine.ensemble import make_ensemble, single_model
 from jaxpp.engine.jobs import Job
@@ -135,7 +135,7 @@ def basins(
         if not (batch.status == Status.LEFT_DOMAIN).any():
             break
     ends = batch.map(lambda a: a.reshape(ensemble.size, *a.shape[len(ensemble.shape) :]))
-    bound, fine = Bound(ensemble.model, dynamics), replace(plan, rtol=CYCLE_RTOL)
+    bound, fine = BoundModel(ensemble.model, dynamics), replace(plan, rtol=CYCLE_RTOL)
     labels, attractors, remarks = _grouped(bound, fine, ends, starts)
     counts = np.bincount(labels[labels >= 0], minlength=len(attractors))
     order = np.argsort(-counts, kind="stable")
@@ -154,7 +154,7 @@ def basins(
 
 
 def _grouped(
-    bound: Bound, plan: Plan, ends: Ends, starts: np.ndarray
+    bound: BoundModel, plan: Plan, ends: Ends, starts: np.ndarray
 ) -> tuple[np.ndarray, list[Attractor], tuple[str, ...]]:
     model, dynamics, weights = bound.model, bound.dynamics, bound.model.conserved()
     one_level = is_on(Level(weights, weights @ starts[0], 0.0), starts).all()

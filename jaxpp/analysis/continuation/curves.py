@@ -9,7 +9,7 @@ from jaxpp.analysis.continuation import steady
 from jaxpp.analysis.continuation.arclength import Point, correct, follow_both_ways
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.records import Bifurcation, checked_axis, passes_through
-from jaxpp.analysis.continuation.steady import Setting, SteadyCurve
+from jaxpp.analysis.continuation.steady import Family, SteadyCurve
 from jaxpp.analysis.continuation.steady_branches import (
     MAX_SPECIES,
     SAMPLES,
@@ -19,7 +19,7 @@ from jaxpp.analysis.continuation.steady_branches import (
     sampled_equilibria,
 )
 from jaxpp.analysis.equilibria.faces import require_few_variables
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.options import exact_plan
 from jaxpp.engine.support import admitted
@@ -70,7 +70,7 @@ class _CriticalCurve(SteadyCurve):
     tolerance = 1e-9
     most_steps = 600
 
-    def __init__(self, setting: Setting, present: np.ndarray, name: tuple[str, str | None]) -> None:
+    def __init__(self, setting: Family, present: np.ndarray, name: tuple[str, str | None]) -> None:
         super().__init__(setting, present)
         self.name = name
 
@@ -125,14 +125,14 @@ def bifurcation_curves(
     seeds: list[tuple[Bifurcation, np.ndarray, int]] = []
     for free, (axis, other) in enumerate((axes, axes[::-1])):
         for unit in SAMPLES[:3]:
-            sliced = Bound(base.with_params({other.name: other.value(unit)}), dynamics)
+            sliced = BoundModel(base.with_params({other.name: other.value(unit)}), dynamics)
             found = sampled_equilibria(sliced, plan, axis, SAMPLES[:3])
             setting = make_setting(
                 sliced, plan, (axis,), [p.y for some in found.values() for p in some]
             )
             points = SteadyBranches(setting).explore(found).bifurcations
             seeds += [(b, np.roll([axis.unit(b.value), unit], free), -1 - free) for b in points]
-    setting = make_setting(Bound(base, dynamics), plan, axes, [seed[0].y for seed in seeds])
+    setting = make_setting(BoundModel(base, dynamics), plan, axes, [seed[0].y for seed in seeds])
     curves, traces = [], list[tuple[Any, np.ndarray]]()
     for seed, units, fixed in seeds:
         position = to_position(setting.dynamics, seed.y)

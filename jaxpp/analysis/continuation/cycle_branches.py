@@ -10,7 +10,7 @@ from jaxpp.analysis.continuation.drives import Drive
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.periodic import PeriodicCurve
 from jaxpp.analysis.continuation.records import Bifurcation, Branch, passes_through
-from jaxpp.analysis.continuation.steady import Setting
+from jaxpp.analysis.continuation.steady import Family
 from jaxpp.analysis.continuation.steady_branches import Hopf, same_place
 from jaxpp.analysis.cycles.cycle import Cycle, nodes_of
 from jaxpp.analysis.cycles.shooting import LEGS, Shooter
@@ -25,7 +25,7 @@ _MOST_WORK = 45_000  # points times legs, on doubled branches
 class CycleBranches:
     """Adds to the lists that the branches of equilibria began."""
 
-    setting: Setting
+    setting: Family
     drive: Drive | None
     doublings: int
     branches: list[Branch]

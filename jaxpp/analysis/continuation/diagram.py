@@ -10,7 +10,7 @@ from jaxpp.analysis.continuation.drives import Drive, drive_of
 from jaxpp.analysis.continuation.empty_state import empty_branch
 from jaxpp.analysis.continuation.endings import USUAL
 from jaxpp.analysis.continuation.records import Bifurcation, Branch, checked_axis
-from jaxpp.analysis.continuation.steady import Setting
+from jaxpp.analysis.continuation.steady import Family
 from jaxpp.analysis.continuation.steady_branches import (
     MAX_SPECIES,
     SAMPLES,
@@ -27,7 +27,7 @@ from jaxpp.analysis.equilibria.records import Equilibrium
 from jaxpp.analysis.permanence.starts import scattered
 from jaxpp.analysis.settling.ends import Kind, alike
 from jaxpp.analysis.settling.settle import settle
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import to_position
 from jaxpp.engine.ensemble import members_of, single_model
 from jaxpp.engine.options import exact_plan, whole
@@ -98,7 +98,7 @@ def continuation(
     require_few_variables(model, MAX_SPECIES, "continuation")
     own = model.constants.get(parameter)
     model = model.with_params({parameter: axis.value(SAMPLES[0])})
-    bound = Bound(model, over_spans(model, plan, (axis,), totals_from))
+    bound = BoundModel(model, over_spans(model, plan, (axis,), totals_from))
     drive = drive_of(bound, axis, plan)
     found = {} if drive else sampled_equilibria(bound, plan, axis)
     points = [point for some in found.values() for point in some]
@@ -164,7 +164,7 @@ def continuation(
 
 
 def _attracting_cycles(
-    setting: Setting,
+    setting: Family,
     points: list[Equilibrium],
     units: list[float],
     drive: Drive | None,
@@ -174,7 +174,7 @@ def _attracting_cycles(
     model, dynamics, axis = setting.model, setting.dynamics, setting.axes[0]
     every = faces(dynamics)
     starts = scattered(
-        Bound(model, dynamics),
+        BoundModel(model, dynamics),
         points,
         np.repeat(every[every.sum(1) > (0 if drive or dynamics.is_hybrid else 1)], 2, 0),
         0,

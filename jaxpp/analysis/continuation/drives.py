@@ -7,7 +7,7 @@ import numpy as np
 from jaxpp.analysis import forcing
 from jaxpp.analysis.continuation.records import Axis
 from jaxpp.analysis.continuation.steady_branches import SAMPLES
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.options import Plan
 from jaxpp.errors import InputError
@@ -24,7 +24,7 @@ class Drive:
         return self.factor * value**self.power
 
 
-def drive_of(bound: Bound, axis: Axis, plan: Plan) -> Drive | None:
+def drive_of(bound: BoundModel, axis: Axis, plan: Plan) -> Drive | None:
     if (model := bound.model).autonomous:
         return None
     values = axis.value(np.array(SAMPLES))

@@ -5,7 +5,7 @@ import numpy as np
 from jaxpp.analysis.continuation.drives import Drive
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.records import Bifurcation, Branch
-from jaxpp.analysis.continuation.steady import Setting
+from jaxpp.analysis.continuation.steady import Family
 from jaxpp.analysis.cycles import floquet
 from jaxpp.analysis.cycles.shooting import LEGS, Orbit, Shooter
 from jaxpp.analysis.equilibria import invaders
@@ -14,7 +14,7 @@ _VALUES = 65
 
 
 def empty_branch(
-    setting: Setting, shooter: Shooter, drive: Drive, index: int
+    setting: Family, shooter: Shooter, drive: Drive, index: int
 ) -> tuple[Branch, list[Bifurcation]]:
     """And the values at which a population's growth over one period changes sign."""
     from scipy.optimize import brentq

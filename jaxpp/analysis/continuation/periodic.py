@@ -10,7 +10,7 @@ from jaxpp.analysis.continuation import steady
 from jaxpp.analysis.continuation.arclength import Curve, Point, correct
 from jaxpp.analysis.continuation.drives import Drive
 from jaxpp.analysis.continuation.endings import Ending
-from jaxpp.analysis.continuation.steady import Setting
+from jaxpp.analysis.continuation.steady import Family
 from jaxpp.analysis.cycles import floquet
 from jaxpp.analysis.cycles.shooting import Legs, Orbit, Shooter, matching_matrix
 from jaxpp.analysis.equilibria import invaders
@@ -45,7 +45,7 @@ class PeriodicCurve(Curve):
     most_events = 14  # near a homoclinic orbit, folds and doublings never end
 
     def __init__(
-        self, setting: Setting, shooter: Shooter, present: np.ndarray, drive: Drive | None
+        self, setting: Family, shooter: Shooter, present: np.ndarray, drive: Drive | None
     ) -> None:
         self.setting, self.shooter, self.present, self.drive = setting, shooter, present, drive
         self.forced = drive is not None

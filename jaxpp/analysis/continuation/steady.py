@@ -12,13 +12,13 @@ from jaxpp.analysis.equilibria import invaders
 from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.analysis.equilibria.roots import is_feasible
 from jaxpp.analysis.stability.eigenvalues import Eigenvalues
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.options import Plan
 
 
 @dataclass(frozen=True)
-class Setting(Bound):
+class Family(BoundModel):
     """A model with the parameters that vary."""
 
     plan: Plan
@@ -58,7 +58,7 @@ def returns_to_start(features: list[np.ndarray], points: list[Point]) -> bool:
 class SteadyCurve(Curve):
     """z is the position of the variables that are present, then the parameters."""
 
-    def __init__(self, setting: Setting, present: np.ndarray) -> None:
+    def __init__(self, setting: Family, present: np.ndarray) -> None:
         self.setting, self.present, self.parameters = setting, present, len(setting.axes)
         self.species, self.count = setting.dynamics.is_log[present], int(present.sum())
         self.entrants = invaders.entrants(setting.dynamics, setting.model.species, ~present)

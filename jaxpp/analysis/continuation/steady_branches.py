@@ -8,12 +8,12 @@ import numpy as np
 from jaxpp.analysis.continuation.arclength import Point, correct, follow_both_ways
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, passes_through
-from jaxpp.analysis.continuation.steady import Setting, SteadyCurve
+from jaxpp.analysis.continuation.steady import Family, SteadyCurve
 from jaxpp.analysis.equilibria.faces import require_few_faces
 from jaxpp.analysis.equilibria.levels import fixed_totals
 from jaxpp.analysis.equilibria.records import Equilibrium
 from jaxpp.analysis.equilibria.search import equilibria_of
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import from_logs, to_logs, to_position, to_state
 from jaxpp.engine.options import Plan
 from jaxpp.errors import InputError
@@ -42,8 +42,8 @@ def over_spans(model: Model, plan: Plan, axes: tuple[Axis, ...], totals_from: An
 
 
 def make_setting(
-    bound: Bound, plan: Plan, axes: tuple[Axis, ...], states: list[np.ndarray]
-) -> Setting:
+    bound: BoundModel, plan: Plan, axes: tuple[Axis, ...], states: list[np.ndarray]
+) -> Family:
     """`states` show how large the variables that are not species get."""
     model, dynamics = bound.model, bound.dynamics
     largest = np.median(
@@ -55,17 +55,17 @@ def make_setting(
         ),
         0,
     )
-    return Setting(
+    return Family(
         model, dynamics, plan, axes, np.where(dynamics.is_log | (largest == 0), 1, largest)
     )
 
 
 def sampled_equilibria(
-    bound: Bound, plan: Plan, axis: Axis, units: Any = SAMPLES
+    bound: BoundModel, plan: Plan, axis: Axis, units: Any = SAMPLES
 ) -> dict[float, list[Equilibrium]]:
     models = {unit: bound.model.with_params({axis.name: axis.value(unit)}) for unit in units}
     return {
-        unit: list(equilibria_of(Bound(model, bound.dynamics), plan, starts=64))
+        unit: list(equilibria_of(BoundModel(model, bound.dynamics), plan, starts=64))
         for unit, model in models.items()
     }
 
@@ -82,7 +82,7 @@ class Hopf:
 
 @dataclass
 class SteadyBranches:
-    setting: Setting
+    setting: Family
     branches: list[Branch] = field(default_factory=list)
     bifurcations: list[Bifurcation] = field(default_factory=list)
     hopfs: list[Hopf] = field(default_factory=list)

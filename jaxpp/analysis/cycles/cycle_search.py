@@ -12,7 +12,7 @@ from jaxpp.analysis.equilibria.linearization import linearize
 from jaxpp.analysis.equilibria.records import Equilibrium
 from jaxpp.analysis.equilibria.search import equilibria_of
 from jaxpp.analysis.settling.thresholds import RETURNS
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import to_position
 from jaxpp.engine.crossings import Marks, find_crossings
 from jaxpp.engine.options import Plan
@@ -86,7 +86,7 @@ def between_pulses(shooter: Shooter, position: np.ndarray, period: float) -> Ite
         yield cycle_from(shooter, shooter.trace(points[closest], lag * period), period)
 
 
-def averaged_equilibria(bound: Bound, plan: Plan, period: float) -> list[Equilibrium]:
+def averaged_equilibria(bound: BoundModel, plan: Plan, period: float) -> list[Equilibrium]:
     """Those of the model whose rates are the means of this one's over a period."""
     if bound.dynamics.jumps:
         return []  # the mean of the flow alone says little
@@ -95,7 +95,7 @@ def averaged_equilibria(bound: Bound, plan: Plan, period: float) -> list[Equilib
         bound.dynamics, equations=mean.equations, domain=mean.conditions, switches=None
     )
     starts = int(np.clip(_GUESSES // len(faces(dynamics)), 8, 256))
-    return list(equilibria_of(Bound(mean, dynamics), plan, starts))
+    return list(equilibria_of(BoundModel(mean, dynamics), plan, starts))
 
 
 def forced(shooter: Shooter, period: float, points: list[Equilibrium]) -> Iterator[Cycle | None]:

@@ -12,7 +12,7 @@ from jaxpp.analysis.equilibria import levels
 from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.ensemble import Members, make_ensemble, single_model
 from jaxpp.engine.options import Options, exact_plan, positive
@@ -47,7 +47,7 @@ def limit_cycle(
         )
     model, plan = ensemble.model, exact_plan(options, CYCLE_RTOL)
     period = None if period is None else positive(period, "period")
-    bound, state = Bound(model, ensemble.dynamics), ensemble.starts(0, 1)
+    bound, state = BoundModel(model, ensemble.dynamics), ensemble.starts(0, 1)
     if len(weights := model.conserved()):
         bound = levels.through(bound, plan, state[0], weights)
     for dynamics in bound.dynamics.forms(state):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.analysis.equilibria.linearization import typical_rate
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.ensemble import Members, require_inside
 from jaxpp.engine.options import Plan
@@ -45,16 +45,18 @@ def fixed_totals(
         )
     model.check_states(state, dynamics, "totals_from")
     require_inside(model, 0.0, state[None], {})
-    return through(Bound(model, dynamics), plan, state, weights).dynamics
+    return through(BoundModel(model, dynamics), plan, state, weights).dynamics
 
 
-def on_level(bound: Bound, plan: Plan, totals_from: Any = None) -> Bound:
+def on_level(bound: BoundModel, plan: Plan, totals_from: Any = None) -> BoundModel:
     """The model on one level set, if it has conserved totals."""
     model = bound.model
-    return Bound(model, fixed_totals(model, bound.dynamics, plan, totals_from, model.conserved()))
+    return BoundModel(
+        model, fixed_totals(model, bound.dynamics, plan, totals_from, model.conserved())
+    )
 
 
-def through(bound: Bound, plan: Plan, state: np.ndarray, weights: np.ndarray) -> Bound:
+def through(bound: BoundModel, plan: Plan, state: np.ndarray, weights: np.ndarray) -> BoundModel:
     """The model on the level set through a state."""
     dynamics = bound.dynamics.on(Level(weights, weights @ state, 0.0))
     rate = typical_rate(dynamics, plan, bound.members(to_position(dynamics, state[None])))[0]
@@ -76,7 +78,7 @@ def on_their_own(
     return dynamics, pulled(_PULL * typical_rate(dynamics, plan, pulled(np.zeros(members.size))))
 
 
-def level_text(bound: Bound) -> str:
+def level_text(bound: BoundModel) -> str:
     """As in "N + P + Z = 2"."""
     level, names = bound.dynamics.level, bound.model.species
     pairs = zip(level.weights, level.values) if level else ()

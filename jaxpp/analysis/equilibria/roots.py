@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpp.analysis.equilibria.faces import faces
 from jaxpp.analysis.equilibria.linearization import Local, linearize
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import from_logs, is_negative, to_state
 from jaxpp.engine.options import Plan
 from jaxpp.engine.totals import is_on
@@ -26,7 +26,7 @@ def is_feasible(dynamics: Dynamics, position: np.ndarray, slack: Any) -> np.ndar
 class RootSearch:
     """`roots` holds the distinct roots found so far, by face."""
 
-    def __init__(self, bound: Bound, plan: Plan, rng: np.random.Generator) -> None:
+    def __init__(self, bound: BoundModel, plan: Plan, rng: np.random.Generator) -> None:
         self.bound, self.plan, self.rng, self.dynamics = bound, plan, rng, bound.dynamics
         model = self.model = bound.model
         self.faces, self.species = faces(self.dynamics), self.dynamics.is_log

@@ -13,7 +13,7 @@ from jaxpp.analysis.equilibria.records import Equilibria, Equilibrium
 from jaxpp.analysis.equilibria.roots import RootSearch
 from jaxpp.analysis.stability.eigenvalues import Eigenvalues
 from jaxpp.analysis.stability.interface import largest_first
-from jaxpp.engine.binding import Bound, bind
+from jaxpp.engine.binding import BoundModel, bind
 from jaxpp.engine.coordinates.positions import from_logs, to_state
 from jaxpp.engine.ensemble import single_model
 from jaxpp.engine.options import Plan, exact_plan, whole
@@ -66,7 +66,9 @@ def equilibria(
     return equilibria_of(bound, plan, each, seed)
 
 
-def equilibria_of(bound: Bound, plan: Plan, starts: int | None = None, seed: int = 0) -> Equilibria:
+def equilibria_of(
+    bound: BoundModel, plan: Plan, starts: int | None = None, seed: int = 0
+) -> Equilibria:
     model = admitted("equilibria", bound.model)
     require_few_faces(model, bound.dynamics, MAX_SPECIES, "equilibria")
     rng = np.random.default_rng(seed)
@@ -79,7 +81,9 @@ def equilibria_of(bound: Bound, plan: Plan, starts: int | None = None, seed: int
     return Equilibria(model, tuple(found), levels.level_text(bound))
 
 
-def _searched(bound: Bound, plan: Plan, starts: int | None, rng: np.random.Generator) -> RootSearch:
+def _searched(
+    bound: BoundModel, plan: Plan, starts: int | None, rng: np.random.Generator
+) -> RootSearch:
     search = RootSearch(bound, plan, rng)
     large = bound.dynamics.size > MAX_SPECIES  # a Newton step is costly then
     each = starts or int(
@@ -91,7 +95,9 @@ def _searched(bound: Bound, plan: Plan, starts: int | None, rng: np.random.Gener
     return search
 
 
-def _lines(bound: Bound, plan: Plan, starts: int, rng: np.random.Generator) -> list[Equilibrium]:
+def _lines(
+    bound: BoundModel, plan: Plan, starts: int, rng: np.random.Generator
+) -> list[Equilibrium]:
     """One for each face, from the equilibria on several level sets."""
     weights, by_face = bound.model.conserved(), dict[bytes, list[Equilibrium]]()
     start = np.array(bound.model.initial or np.ones(bound.dynamics.size))
@@ -169,7 +175,7 @@ def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibr
     )
 
 
-def depends_on_direction(bound: Bound, plan: Plan, position: np.ndarray, rate: float) -> bool:
+def depends_on_direction(bound: BoundModel, plan: Plan, position: np.ndarray, rate: float) -> bool:
     """Whether the ratios of the absent variables matter, by more than a trace of `rate`."""
     dynamics = bound.dynamics
     if not dynamics.ratio_dependent:
@@ -182,7 +188,7 @@ def depends_on_direction(bound: Bound, plan: Plan, position: np.ndarray, rate: f
     return bool(np.ptp(values, axis=0).max(initial=0) > 1e-6 * max(rate, 1e-300))
 
 
-def _by_direction(bound: Bound, plan: Plan, position: np.ndarray) -> Local:
+def _by_direction(bound: BoundModel, plan: Plan, position: np.ndarray) -> Local:
     rng = np.random.default_rng(0)
     rare = -200 + rng.uniform(-1, 1, (256, len(position))) * rng.choice([1, 3, 30], (256, 1))
     rare = from_logs(bound.dynamics, rare)
@@ -190,7 +196,7 @@ def _by_direction(bound: Bound, plan: Plan, position: np.ndarray) -> Local:
     return linearize(bound.dynamics, plan, members)
 
 
-def rates_by_direction(bound: Bound, plan: Plan, position: np.ndarray) -> np.ndarray:
+def rates_by_direction(bound: BoundModel, plan: Plan, position: np.ndarray) -> np.ndarray:
     """Growth rates next to a point, with the absent species rare in many different ratios."""
     local = _by_direction(bound, plan, position)
     if local.block is None:

@@ -18,7 +18,7 @@ from jaxpp.analysis.permanence import ratios
 from jaxpp.analysis.permanence.sets import BoundarySet, borrowed_rates
 from jaxpp.analysis.permanence.starts import known_sizes, scattered
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind, alike
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
@@ -44,7 +44,7 @@ class Anchor(NamedTuple):
 class Boundary:
     """Collects the boundary sets of one model. Under forcing, `points` are the mean model's."""
 
-    bound: Bound
+    bound: BoundModel
     plan: Plan
     period: float | None
     points: list[Equilibrium]

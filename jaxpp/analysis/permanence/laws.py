@@ -18,7 +18,7 @@ from jaxpp.analysis.permanence import invasion_graph as graph
 from jaxpp.analysis.permanence.estimates import estimates
 from jaxpp.analysis.permanence.sets import STATIONARY, BoundarySet, borrowed_rates
 from jaxpp.analysis.permanence.starts import known_sizes, scattered
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import to_state
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
@@ -52,10 +52,10 @@ class Law(NamedTuple):
 
 
 @dataclass
-class Laws:
+class StationarySampler:
     """Samples the faces of one model. `points` are its equilibria without noise, for a scale."""
 
-    bound: Bound
+    bound: BoundModel
     plan: Plan
     streams: Streams
     points: list[Equilibrium]

@@ -19,7 +19,7 @@ from jaxpp.analysis.equilibria.search import equilibria_of
 from jaxpp.analysis.permanence import invasion_graph as graph
 from jaxpp.analysis.permanence import quiet_faces, stochastic, verdicts
 from jaxpp.analysis.permanence.boundary import Boundary
-from jaxpp.analysis.permanence.laws import Laws
+from jaxpp.analysis.permanence.laws import StationarySampler
 from jaxpp.analysis.permanence.reasons import PERMANENT, Finding, Reason
 from jaxpp.analysis.permanence.sets import BoundarySet, listing
 from jaxpp.analysis.permanence.starts import known_sizes, scattered
@@ -27,7 +27,7 @@ from jaxpp.analysis.permanence.trials import Trials
 from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
-from jaxpp.engine.binding import Bound, bind
+from jaxpp.engine.binding import BoundModel, bind
 from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.ensemble import single_model
 from jaxpp.engine.options import Plan, require_float64, whole
@@ -162,7 +162,9 @@ def persistence(
     return persistence_of(bound, require_float64(plan), seed, totals_from)
 
 
-def noisy_persistence(given: Bound, plan: Plan, streams: Streams, totals_from: Any) -> Persistence:
+def noisy_persistence(
+    given: BoundModel, plan: Plan, streams: Streams, totals_from: Any
+) -> Persistence:
     model, dynamics = given.model, given.dynamics
     require_few_faces(model, dynamics, MAX_SPECIES, "persistence")
     quiet, exact = bind(model.without_noise()), replace(plan, rtol=min(plan.rtol, 1e-8))
@@ -179,7 +181,7 @@ def noisy_persistence(given: Bound, plan: Plan, streams: Streams, totals_from: A
         return Persistence(model, early.verdict, early.text, (), (), (), None, {}, kind)
     bound = bind(frozen_at(model, forcing.FAR_FUTURE)) if kind == "convergent" else given
     bound = levels.on_level(bound, plan, totals_from)
-    drift = Bound(bound.model.without_noise(), replace(bound.dynamics, diffusion=None))
+    drift = BoundModel(bound.model.without_noise(), replace(bound.dynamics, diffusion=None))
     points = list(equilibria_of(drift, exact, seed=streams.seed)) if drift.model.autonomous else []
     usual = to_position(dynamics, np.array([[np.median(a) for a in known_sizes(drift, points)]]))
     rate = float(typical_rate(drift.dynamics, exact, drift.members(usual))[0])
@@ -189,7 +191,7 @@ def noisy_persistence(given: Bound, plan: Plan, streams: Streams, totals_from: A
             sets = persistence_of(quiet, exact, streams.seed, totals_from).boundary
         known = quiet_faces.among(bound, sets, period)
     finding, found, typical = stochastic.decide(
-        Laws(bound, plan, streams, points, rate, period), known
+        StationarySampler(bound, plan, streams, points, rate, period), known
     )
     return Persistence(
         model, finding.verdict, finding.text + _FORCING_NOTES.get(kind, ""), tuple(found), (),
@@ -199,7 +201,9 @@ def noisy_persistence(given: Bound, plan: Plan, streams: Streams, totals_from: A
     )  # fmt: skip
 
 
-def persistence_of(given: Bound, plan: Plan, seed: int, totals_from: Any = None) -> Persistence:
+def persistence_of(
+    given: BoundModel, plan: Plan, seed: int, totals_from: Any = None
+) -> Persistence:
     model = given.model
     require_few_faces(model, given.dynamics, MAX_SPECIES, "persistence")
     warn_if_past(model.tables, 0.0, np.inf)

@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxpp.analysis.equilibria.faces import faces
 from jaxpp.analysis.permanence.sets import BoundarySet
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 
 _RARE = 1e-100
 
 
-def exist(bound: Bound) -> bool:
+def exist(bound: BoundModel) -> bool:
     """Whether some population can be present without any noise."""
     dynamics = bound.dynamics
     noisy, counted = dynamics.mask(dynamics.noisy), dynamics.is_log
@@ -23,7 +23,9 @@ def exist(bound: Bound) -> bool:
     )
 
 
-def among(bound: Bound, sets: Sequence[BoundarySet], period: float | None) -> list[BoundarySet]:
+def among(
+    bound: BoundModel, sets: Sequence[BoundarySet], period: float | None
+) -> list[BoundarySet]:
     """Of the sets without noise. Each invader loses up to half its own noise's variance."""
     model, dynamics, found = bound.model, bound.dynamics, []
     assert dynamics.diffusion is not None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpp.analysis.exponents.windows import WINDOWS, run_windows, time_mean
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import from_logs
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
@@ -19,14 +19,14 @@ _DEPTH = 1e6  # so far down that nothing surfaces
 _SIGMAS = 3
 
 
-class Outcome(NamedTuple):
+class RatioTest(NamedTuple):
     rates: np.ndarray
     errors: np.ndarray
 
 
 def settled_rates(
-    bound: Bound, plan: Plan, position: np.ndarray, length: float, at_rest: bool
-) -> list[Outcome]:
+    bound: BoundModel, plan: Plan, position: np.ndarray, length: float, at_rest: bool
+) -> list[RatioTest]:
     """The distinct long-run rates beside a point. None, if the runs fail or leave the point."""
     dynamics, absent, rng = bound.dynamics, np.isneginf(position), np.random.default_rng(0)
     spread = rng.uniform(-1, 1, (_RUNS, len(position))) * rng.choice([0.5, 2, 6], (_RUNS, 1))
@@ -47,12 +47,12 @@ def settled_rates(
     )
     closing = ((earlier > 3) & (gaps > 3) & (gaps < earlier - 0.01)).any((1, 2))
     errors = np.where(closing[:, None] & (rates < 0), errors - 2 * rates, errors)
-    outcomes: list[Outcome] = []
-    for new in map(Outcome, rates, errors):
+    outcomes: list[RatioTest] = []
+    for new in map(RatioTest, rates, errors):
         for index, old in enumerate(outcomes):
             apart = abs(new.rates - old.rates)
             if (apart <= new.errors + old.errors + 1e-3 * abs(old.rates[rare]).max())[rare].all():
-                outcomes[index] = Outcome(old.rates, np.maximum(old.errors, new.errors + apart))
+                outcomes[index] = RatioTest(old.rates, np.maximum(old.errors, new.errors + apart))
                 break
         else:
             outcomes.append(new)

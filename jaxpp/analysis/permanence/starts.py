@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxpp.analysis.equilibria.records import Equilibrium
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import to_position
 from jaxpp.engine.totals import is_on, moved_onto
 from jaxpp.modeling import domains
@@ -14,14 +14,14 @@ from jaxpp.modeling.dynamics import Role
 _DRAWS = 24  # of a start that falls outside the domain
 
 
-def known_sizes(bound: Bound, points: Sequence[Equilibrium]) -> list[np.ndarray]:
+def known_sizes(bound: BoundModel, points: Sequence[Equilibrium]) -> list[np.ndarray]:
     """For each variable, the sizes that it has at the equilibria, or else at the model's start."""
     start = bound.model.initial or np.ones(bound.dynamics.size)
     known = abs(np.array([start, *(point.y for point in points)]))
     return [own[1:][own[1:] > 0] if own[1:].any() else np.array([own[0] or 1.0]) for own in known.T]
 
 
-def are_admissible(bound: Bound, y: np.ndarray) -> np.ndarray:
+def are_admissible(bound: BoundModel, y: np.ndarray) -> np.ndarray:
     """For states of shape (members, variables). The edge of the domain counts as inside."""
     model, fine = bound.model, np.isfinite(y).all(1) & is_on(bound.dynamics.level, y)
     if model.conditions is None:
@@ -30,7 +30,7 @@ def are_admissible(bound: Bound, y: np.ndarray) -> np.ndarray:
 
 
 def scattered(
-    bound: Bound, points: Sequence[Equilibrium], present: np.ndarray, seed: int
+    bound: BoundModel, points: Sequence[Equilibrium], present: np.ndarray, seed: int
 ) -> np.ndarray:
     """Positions for the rows of `present`: beside the equilibria, and far from them.
 
@@ -47,7 +47,7 @@ def scattered(
 
 
 def _drawn(
-    bound: Bound,
+    bound: BoundModel,
     points: Sequence[Equilibrium],
     present: np.ndarray,
     rng: np.random.Generator,

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpp.analysis.permanence import invasion_graph as graph
 from jaxpp.analysis.permanence import verdicts
-from jaxpp.analysis.permanence.laws import RUNS, Law, Laws, Sample
+from jaxpp.analysis.permanence.laws import RUNS, Law, Sample, StationarySampler
 from jaxpp.analysis.permanence.reasons import Finding, Reason
 from jaxpp.analysis.permanence.sets import BoundarySet, listing
 from jaxpp.engine.coordinates.positions import to_position, to_state
@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
     typical: dict[str, int]
 
 
-def decide(laws: Laws, exact: Sequence[BoundarySet]) -> Outcome:
+def decide(laws: StationarySampler, exact: Sequence[BoundarySet]) -> Outcome:
     """`exact` are the invariant sets of faces that have no noise, which runs can miss."""
     dynamics = laws.dynamics
     inside = laws.starts([np.ones(dynamics.size, bool)])
@@ -77,7 +77,9 @@ def _has_unclear_sign(s: BoundarySet) -> bool:
     return any(abs(rate) <= s.errors[name] for name, rate in s.invasion_rates.items())
 
 
-def _finding(laws: Laws, found: list[Law], interior: Sample) -> tuple[Finding, list[BoundarySet]]:
+def _finding(
+    laws: StationarySampler, found: list[Law], interior: Sample
+) -> tuple[Finding, list[BoundarySet]]:
     """With the sets that stand in the way of "permanent"."""
     sets, names = [law.facts for law in found], list(laws.dynamics.populations)
     closed = sorted(
@@ -105,12 +107,14 @@ def _finding(laws: Laws, found: list[Law], interior: Sample) -> tuple[Finding, l
     return _against_permanence(laws, sets, interior) or verdicts.why_permanent(sets), []
 
 
-def _sunk(laws: Laws, sample: Sample) -> np.ndarray:
+def _sunk(laws: StationarySampler, sample: Sample) -> np.ndarray:
     depths = sample.run.position[:, -1] - np.log(laws.sizes)
     return (depths[:, laws.dynamics.is_log] < _SUNK).any(1)
 
 
-def _against_permanence(laws: Laws, sets: list[BoundarySet], interior: Sample) -> Finding | None:
+def _against_permanence(
+    laws: StationarySampler, sets: list[BoundarySet], interior: Sample
+) -> Finding | None:
     dynamics, status = laws.dynamics, interior.run.status
     if (status == Status.LEFT_DOMAIN).all():
         return Reason.ALL_LEAVE.about()
@@ -132,7 +136,7 @@ def _against_permanence(laws: Laws, sets: list[BoundarySet], interior: Sample) -
     return None
 
 
-def _lost_beside(laws: Laws, law: Law) -> Finding:
+def _lost_beside(laws: StationarySampler, law: Law) -> Finding:
     """Runs from so near the law that chance is unlikely to undo the decline, which must go on."""
     s, dynamics = law.facts, laws.dynamics
     speed, variance = -s.best_rate, law.variance + laws.rate
@@ -156,7 +160,7 @@ def _lost_beside(laws: Laws, law: Law) -> Finding:
     return (Reason.LOSS_NOT_SEEN if refuted else Reason.CANNOT_INVADE).about(None, **details)
 
 
-def _by_chance(laws: Laws, position: np.ndarray) -> Finding:
+def _by_chance(laws: StationarySampler, position: np.ndarray) -> Finding:
     """Demographic noise ends a small enough population; a run must show that."""
     dynamics = laws.dynamics
     who = listing(laws.bound.names(dynamics.mask(dynamics.doomed)))
@@ -169,7 +173,7 @@ def _by_chance(laws: Laws, position: np.ndarray) -> Finding:
     return Reason.PARTLY_DEMOGRAPHIC.about(who=who)
 
 
-def _typical(laws: Laws, interior: Sample) -> dict[str, int]:
+def _typical(laws: StationarySampler, interior: Sample) -> dict[str, int]:
     diverged, status = laws.unbounded(interior), interior.run.status
     lost = laws.having(interior, Fate.DYING).any(1) & ~diverged
     kept = laws.having(interior, Fate.PERSISTING).all(1) & ~diverged

@@ -13,7 +13,7 @@ from jaxpp.analysis.permanence import invasion_graph as graph
 from jaxpp.analysis.permanence.boundary import Boundary
 from jaxpp.analysis.permanence.sets import BoundarySet
 from jaxpp.analysis.permanence.starts import are_admissible
-from jaxpp.engine.binding import Bound
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.member import GONE
 from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.status import Status
@@ -31,7 +31,7 @@ _LOOP_DEPTH, _LOOP_RUNS = 100.0, 24
 _MOST_STEPS = 400_000
 
 
-class Trial(NamedTuple):
+class WitnessRun(NamedTuple):
     witness: np.ndarray | None
     refuted: bool = False  # every run recovered
 
@@ -41,7 +41,7 @@ class Trials:
     """`given` is the user's model; the boundary is that of its limit if its forcing dies away."""
 
     found: Boundary
-    given: Bound
+    given: BoundModel
     rng: np.random.Generator
 
     def beside(self, s: BoundarySet, depth: float, spread: float, on_extremes: bool) -> np.ndarray:
@@ -61,7 +61,9 @@ class Trials:
         y = moved_onto(bound.dynamics, np.reshape(states, (-1, bound.dynamics.size)))
         return y[are_admissible(bound, y)]
 
-    def peaks(self, bound: Bound, y: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray]:
+    def peaks(
+        self, bound: BoundModel, y: np.ndarray, length: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The populations' log peaks at the start and in each quarter, and the runs' status."""
         position = to_position(bound.dynamics, y)
         plan = replace(self.found.plan, max_steps=_MOST_STEPS)
@@ -69,7 +71,7 @@ class Trials:
         quarters = run.high.reshape(len(y), 4, -1, bound.dynamics.size).max(2)
         return log_totals(self.found.dynamics, np.hstack([position[:, None], quarters])), run.status
 
-    def of_closed(self, s: BoundarySet) -> Trial:
+    def of_closed(self, s: BoundarySet) -> WitnessRun:
         """Look for a start beside a set from which a population is lost."""
         found, rate = self.found, -s.best_rate
         states = [
@@ -79,16 +81,16 @@ class Trials:
             for spread in _WITNESS_SPREADS
         ]
         if not len(y := self.admitted(states)):
-            return Trial(None)
+            return WitnessRun(None)
         shortest = _SHORTEST * (8 if s.kind == "undetermined" else 1)
         length = found.lasting(np.clip(60 * found.rate / rate, shortest, _LONGEST))
         # A slow decline counts only where the run cannot be passing a saddle.
         fall = min(_CLEAR_FALL, 0.25 * rate * length) if found.anchors[s].attracts else _CLEAR_FALL
         peaks, _ = self.peaks(found.bound, y, length)
         if (lost := _lose(peaks, fall)).any():
-            return Trial(self.for_the_given(y[lost], length, fall))
+            return WitnessRun(self.for_the_given(y[lost], length, fall))
         absent = [name in s.invasion_rates for name in found.dynamics.populations]
-        return Trial(None, bool((peaks[:, 4] > peaks[:, 0] + 2)[:, absent].any(1).all()))
+        return WitnessRun(None, bool((peaks[:, 4] > peaks[:, 0] + 2)[:, absent].any(1).all()))
 
     def for_the_given(
         self, y: np.ndarray, length: float | None = None, fall: float = _CLEAR_FALL

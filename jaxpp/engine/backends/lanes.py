@@ -25,7 +25,7 @@ _BRIEF = 0.02
 _UNWATCHED_OPERATIONS = 10**9
 
 
-class Code:
+class LaneCode:
     """One compiled kernel."""
 
     def __init__(self, built: building.Built) -> None:
@@ -58,8 +58,8 @@ class Code:
         return jax.tree.unflatten(self.tree, launch.results)
 
 
-def for_cpu(*recipe: Any) -> Code:
-    return Code(building.build(*recipe))
+def for_cpu(*recipe: Any) -> LaneCode:
+    return LaneCode(building.build(*recipe))
 
 
 def run(request: Request, plan: Plan) -> Any:

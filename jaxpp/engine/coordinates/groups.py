@@ -63,7 +63,7 @@ class _Layer(NamedTuple):
     floor: np.ndarray
 
 
-class Layout:
+class GroupLayout:
     """`members` and `own` are those of each `Group`."""
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -96,8 +96,8 @@ class Layout:
 
 
 @functools.lru_cache(maxsize=256)
-def layout_of(dynamics: Dynamics) -> Layout:
-    return Layout(dynamics)
+def layout_of(dynamics: Dynamics) -> GroupLayout:
+    return GroupLayout(dynamics)
 
 
 def _layers(sets: list[frozenset[int]], size: int) -> list[_Layer]:
@@ -117,7 +117,7 @@ def log_sum(xp: Any, logs: Any, axis: int) -> Any:
     return top + xp.log(xp.exp(logs - xp.expand_dims(top, axis)).sum(axis))
 
 
-def _lifted(layout: Layout, logs: Array, present: Array, lowest: float) -> Array:
+def _lifted(layout: GroupLayout, logs: Array, present: Array, lowest: float) -> Array:
     """Raise each set that is too rare as a whole, the outer ones first, so that ratios stay."""
     for members, parents, floor in layout.layers:
         # An absent set's coordinates follow its invasion, and say nothing about its size.

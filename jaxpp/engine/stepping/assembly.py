@@ -9,7 +9,7 @@ from jaxpp.engine.stepping.events.stepper import Events
 from jaxpp.engine.stepping.extinction import FiniteTimeExtinction
 from jaxpp.engine.stepping.flow import Flow
 from jaxpp.engine.stepping.interface import Setting, Stepper
-from jaxpp.engine.stepping.noise.stepper import Barrier, Noise
+from jaxpp.engine.stepping.noise.stepper import Barrier, Splitting
 
 
 def driver_for(setting: Setting, solver: Any) -> Driver:
@@ -33,5 +33,5 @@ def driver_for(setting: Setting, solver: Any) -> Driver:
         stepper = FiniteTimeExtinction(setting, stepper)
     if dynamics.diffusion:
         barriers += [setting.observer] if isinstance(setting.observer, Barrier) else []
-        stepper = Noise(setting, stepper, tuple(barriers))
+        stepper = Splitting(setting, stepper, tuple(barriers))
     return Driver(setting, stepper)

@@ -47,7 +47,7 @@ class Peaks(NamedTuple):
         return _higher(seen, self.system.true_logs(state.position, member)), False
 
 
-class Range(NamedTuple):
+class HighAndLow(NamedTuple):
     high: Vector
     low: Vector
 
@@ -55,9 +55,11 @@ class Range(NamedTuple):
 class Extremes(NamedTuple):
     """The highest and the lowest of each coordinate."""
 
-    def blank(self, position: Vector) -> Range:
-        return Range(high=_filled(position, -jnp.inf), low=_filled(position, jnp.inf))
+    def blank(self, position: Vector) -> HighAndLow:
+        return HighAndLow(high=_filled(position, -jnp.inf), low=_filled(position, jnp.inf))
 
-    def update(self, seen: Range, t: Scalar, state: State, member: Member) -> tuple[Range, Flag]:
+    def update(
+        self, seen: HighAndLow, t: Scalar, state: State, member: Member
+    ) -> tuple[HighAndLow, Flag]:
         low = tuple(jnp.where(u < low, u, low) for low, u in zip(seen.low, state.position))
-        return Range(high=_higher(seen.high, state.position), low=low), False
+        return HighAndLow(high=_higher(seen.high, state.position), low=low), False

@@ -12,7 +12,7 @@ from jax import Array
 from jaxpp.engine.stepping.interface import Carry
 
 
-class Packed(NamedTuple):
+class FlatCarry(NamedTuple):
     floats: Array
     integers: Array
 
@@ -21,15 +21,15 @@ def _is_float(leaf: Array) -> bool:
     return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
-def packed(carry: Carry) -> Packed:
+def packed(carry: Carry) -> FlatCarry:
     leaves = [leaf.ravel() for leaf in jax.tree.leaves(carry)]
-    return Packed(
+    return FlatCarry(
         floats=jnp.concatenate([a.astype(carry.t.dtype) for a in leaves if _is_float(a)]),
         integers=jnp.concatenate([a.astype(int) for a in leaves if not _is_float(a)]),
     )
 
 
-def unpacked(kept: Packed, like: Carry) -> Carry:
+def unpacked(kept: FlatCarry, like: Carry) -> Carry:
     """The inverse of `packed`, for a carry that has the pieces of `like`."""
     used = {True: 0, False: 0}
 

@@ -56,7 +56,7 @@ def _distinct(found: Optima, count: int) -> Optima:
     return Optima(*(a[first][:count] for a in found))
 
 
-class Outcome(NamedTuple):
+class SearchResult(NamedTuple):
     problem: Problem  # with the final tolerance and dispersion
     best: Optima
     starts: int
@@ -191,7 +191,7 @@ class Search:
             descend(self.rough, found.theta[:keep], 50, 1e-6), Optima(*(a[keep:] for a in found))
         )
 
-    def run(self) -> Outcome:
+    def run(self) -> SearchResult:
         """The best optimum; but in place of an alias, a slower cycle that fits about as well."""
         found = self.optima()
         outcome = self.concluded(found, _distinct(found, 4))
@@ -207,7 +207,7 @@ class Search:
             return outcome
         return slower._replace(alias_cost=alias if alias <= as_good(final, cost) else None)
 
-    def slower_rival(self, found: Optima, alias: np.ndarray) -> Outcome | None:
+    def slower_rival(self, found: Optima, alias: np.ndarray) -> SearchResult | None:
         if self.can_match:
             found = _joined(found, descend(self.rough, self.grown(self.slowed(alias)), 60, 1e-6))
         # Equal costs are not merged here: a closed orbit and its alias fit exactly alike.
@@ -217,10 +217,12 @@ class Search:
                 return self.concluded(found, Optima(*(a[[row]] for a in rivals)))
         return None
 
-    def concluded(self, found: Optima, leaders: Optima) -> Outcome:
+    def concluded(self, found: Optima, leaders: Optima) -> SearchResult:
         problem, best = polished(self.problem.at(self.problem.plan.rtol, 100 * self.steps), leaders)
         agreeing = self.agreeing(found, leaders.cost[0])
-        return Outcome(problem, best, len(found.cost), agreeing, is_aliased(problem, best.theta[0]))
+        return SearchResult(
+            problem, best, len(found.cost), agreeing, is_aliased(problem, best.theta[0])
+        )
 
     def agreeing(self, found: Optima, cost: float) -> int:
         return int((abs(found.cost - cost) <= _SAME * cost + _EXACT * self.baseline).sum())

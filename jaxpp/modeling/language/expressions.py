@@ -11,7 +11,7 @@ import numpy as np
 from jaxpp.errors import InputError, TooLargeError, UnknownNameError, suggestion
 from jaxpp.modeling.language.operations import COMPARISONS, FUNCTIONS, OPERATORS, Operation
 from jaxpp.modeling.language.tokens import Token, canonical, tokenize
-from jaxpp.modeling.language.trees import Call, Chain, Name, Node, Values, value_of
+from jaxpp.modeling.language.trees import Application, Chain, Name, Node, Values, value_of
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40
@@ -55,7 +55,7 @@ def _apply(operation: Operation, *nodes: Node) -> Node:
     if all(isinstance(node, float) for node in nodes):
         with np.errstate(all="ignore"):
             return _finite(float(operation(np, *map(np.float64, nodes))))  # type: ignore[arg-type]
-    return Call(operation, nodes)
+    return Application(operation, nodes)
 
 
 def _finite(number: float) -> float:

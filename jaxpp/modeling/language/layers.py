@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpp.modeling.language.operations import FUNCTIONS, OPERATORS, Operation, is_small_whole
-from jaxpp.modeling.language.trees import Call, Chain, Name, Node, Values
+from jaxpp.modeling.language.trees import Application, Chain, Name, Node, Values
 
 _LONGEST_IN_ORDER = 8  # a longer chain is regrouped into a tree, which changes only its rounding
 _ASSOCIATIVE = (FUNCTIONS["min"][0], FUNCTIONS["max"][0])
@@ -79,7 +79,7 @@ class Layers:
         if node not in self.places:
             if isinstance(node, Chain):
                 self.places[node] = self._chain(node)
-            elif isinstance(node, Call):
+            elif isinstance(node, Application):
                 self.places[node] = self._call(node)
             elif node.index:
                 position = int(np.ravel_multi_index(node.index, self.shapes[node.name]))
@@ -88,7 +88,7 @@ class Layers:
                 self.places[node] = self._add(_Layer(0, _SCALARS, ()), node.name)
         return self.places[node]
 
-    def _call(self, node: Call) -> _Place:
+    def _call(self, node: Application) -> _Place:
         operation, last = node.operation, node.arguments[-1]
         if operation is OPERATORS["**"] and isinstance(last, float) and is_small_whole(last):
             return self._apply(operation, self._place(node.arguments[0]), exponent=last)

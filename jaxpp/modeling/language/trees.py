@@ -18,7 +18,7 @@ class Name:
 
 
 @dataclass(frozen=True, eq=False)
-class Call:
+class Application:
     operation: Operation
     arguments: tuple["Node", ...]
 
@@ -31,7 +31,7 @@ class Chain:
     rest: tuple[tuple[str, "Node"], ...]
 
 
-Node = float | Name | Call | Chain
+Node = float | Name | Application | Chain
 
 
 def value_of(node: Node, values: Values, known: dict[Node, Any]) -> Any:
@@ -41,7 +41,7 @@ def value_of(node: Node, values: Values, known: dict[Node, Any]) -> Any:
     if isinstance(node, Name):
         return values[node.name][node.index] if node.index else values[node.name]
     if node not in known:
-        if isinstance(node, Call):
+        if isinstance(node, Application):
             total = node.operation(jnp, *[value_of(a, values, known) for a in node.arguments])
         else:
             total = value_of(node.first, values, known)

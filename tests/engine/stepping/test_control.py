@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from jaxpp.engine.stepping import step_size
 from jaxpp.engine.stepping.events import locating
-from jaxpp.engine.stepping.events.guards import Reading
+from jaxpp.engine.stepping.events.guards import GuardValues
 from jaxpp.engine.stepping.interface import Trial
 
 ONE, RTOL = jnp.array(1.0), 1e-8
@@ -35,7 +35,9 @@ def test_the_limits_on_the_step():
 def verdict(guard, h=1.0):
     """On a step from 0 to h, for a guard that is a polynomial of time."""
     guard = np.polynomial.Polynomial(guard)
-    first, last = (Reading(jnp.array([guard(t)]), jnp.array([guard.deriv()(t)])) for t in (0, h))
+    first, last = (
+        GuardValues(jnp.array([guard(t)]), jnp.array([guard.deriv()(t)])) for t in (0, h)
+    )
     trial = Trial(0 * ONE, h * ONE, None, None, np.inf, ONE, True, ONE, False)
     return locating.judged(locating.begun(first, 0 * ONE, -np.inf, 0.0), last, trial, RTOL)
 

@@ -19,7 +19,7 @@ from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.thresholds import Thresholds
 
 
-class Reading(NamedTuple):
+class GuardValues(NamedTuple):
     """Every guard at one time."""
 
     value: Array
@@ -79,13 +79,15 @@ def values(system: System, t: Scalar, position: Vector, member: Member) -> Array
     return jnp.concatenate([guards, jnp.where(jnp.any(a != b), jnp.stack([-push_a, push_b]), -1)])
 
 
-def read(system: System, t: Scalar, position: Vector, motion: Vector, member: Member) -> Reading:
+def read(
+    system: System, t: Scalar, position: Vector, motion: Vector, member: Member
+) -> GuardValues:
     value, slope = jax.jvp(
         lambda t, u: values(system, t, u, member), (t, position), (jnp.ones_like(t), motion)
     )
-    return Reading(value, jnp.where(jnp.isfinite(slope), slope, 0))
+    return GuardValues(value, jnp.where(jnp.isfinite(slope), slope, 0))
 
 
-def read_at(setting: Setting, carry: Carry) -> Reading:
+def read_at(setting: Setting, carry: Carry) -> GuardValues:
     motion = carry.slope.position
     return read(setting.system, carry.t, carry.state.position, motion, setting.held(carry))

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.stepping.events import guards
-from jaxpp.engine.stepping.events.guards import Reading
+from jaxpp.engine.stepping.events.guards import GuardValues
 from jaxpp.engine.stepping.interface import Carry, Scalar, Trial
 from jaxpp.engine.stepping.step_size import shortest_step
 from jaxpp.engine.system import System
@@ -41,7 +41,7 @@ class Guards(NamedTuple):
     since: Scalar  # the time of the last moment
 
 
-def _time_to_zero(now: Reading, bend: Array | float) -> Scalar:
+def _time_to_zero(now: GuardValues, bend: Array | float) -> Scalar:
     """For the first guard to get there, by Halley's method, at most twice Newton's estimate."""
     rising = (now.slope > 0) & (now.value < 0)
     newton = -now.value / jnp.where(rising, now.slope, 1)
@@ -49,7 +49,7 @@ def _time_to_zero(now: Reading, bend: Array | float) -> Scalar:
     return jnp.where(rising, -now.value / jnp.where(rising, mean_slope, 1), jnp.inf).min()
 
 
-def begun(now: Reading, t: Scalar, since: Scalar, least_step: Scalar) -> Guards:
+def begun(now: GuardValues, t: Scalar, since: Scalar, least_step: Scalar) -> Guards:
     """At the start, or after a moment."""
     offset = jnp.maximum(now.value, 0)
     return Guards(
@@ -105,7 +105,7 @@ class Verdict(NamedTuple):
     retry: Scalar  # the step to take instead, if not
 
 
-def judged(last: Guards, now: Reading, trial: Trial, rtol: Scalar) -> Verdict:
+def judged(last: Guards, now: GuardValues, trial: Trial, rtol: Scalar) -> Verdict:
     """Of a step at whose end the guards are `now`."""
     h = trial.t1 - trial.t0
     finest = _FINEST * shortest_step(trial.t1)

@@ -20,7 +20,7 @@ from jaxpp.modeling.events import Jump
 _ROUNDING = 1e-13  # of a density; a result that is less below 0 is 0
 
 
-class Outcome(NamedTuple):
+class Moment(NamedTuple):
     sides: Sides | None
     acted: Array  # (events,)
     negative: Array
@@ -87,7 +87,7 @@ def at_moment(
     system: System,
     position: Vector,
     member: Member,
-) -> tuple[Vector, Outcome]:
+) -> tuple[Vector, Moment]:
     """`due` marks the events whose time it is, and `watch` has the guards that fired."""
     jumps, delay = system.dynamics.jumps, _delay(system, t, due, watch, position, member)
     position, now = _along(position, system.motion(t, position, member), delay), t + delay
@@ -109,7 +109,7 @@ def at_moment(
     sides = flips.settled(position) if flips else None
     motion = system.motion(t, position, member._replace(sides=sides))
     position = _along(position, motion, jnp.where(stopped, 0, -delay))
-    outcome = Outcome(sides=sides, acted=jnp.array(acted, bool), negative=negative, stopped=stopped)
+    outcome = Moment(sides=sides, acted=jnp.array(acted, bool), negative=negative, stopped=stopped)
     return position, outcome
 
 

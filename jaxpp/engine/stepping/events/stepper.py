@@ -169,7 +169,7 @@ class Events(Wrapper):
         jumps = self.setting.system.dynamics.jumps
         return _NEAR_EVENT if any(jump.condition for jump in jumps) else _NEAR_SWITCH
 
-    def gaps(self, setting: object, carry: Carry) -> guards.Reading:
+    def gaps(self, setting: object, carry: Carry) -> guards.GuardValues:
         return guards.read_at(self.setting, carry)
 
     def crossed(self, setting: object, before: Carry, after: Carry, bridge: object) -> Carry:

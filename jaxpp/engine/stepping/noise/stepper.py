@@ -63,7 +63,7 @@ def _snapped(phase: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Noise(Wrapper):
+class Splitting(Wrapper):
     barriers: tuple[Barrier, ...] = ()
 
     @property
