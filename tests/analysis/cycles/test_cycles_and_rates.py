@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxpp as pp
-from jaxpp.analysis.cycles import floquet
+from jaxpp.analysis.stability import multipliers
 from tests.support import REFERENCE, published, written
 
 CHAIN = pp.models.hybrid_food_chain
@@ -62,9 +62,11 @@ def test_multipliers_far_apart_and_complex():
     rng, turn = np.random.default_rng(0), np.diag([2.0, 0, 0, -1e-3, 1e-5])
     turn[1:3, 1:3] = [[0.6, -0.7], [0.7, 0.6]]
     bases = rng.normal(size=(31, 5, 5))
-    logs = floquet.log_eigenvalues(np.roll(bases, -1, 0) @ turn @ np.linalg.inv(bases))
+    logs = multipliers.log_eigenvalues(np.roll(bases, -1, 0) @ turn @ np.linalg.inv(bases))
     np.testing.assert_allclose(
-        np.sort(floquet.from_logs(logs)), np.sort(np.linalg.eigvals(turn) ** 31), rtol=1e-6
+        np.sort(multipliers.Multipliers(logs).values),
+        np.sort(np.linalg.eigvals(turn) ** 31),
+        rtol=1e-6,
     )
 
 
