@@ -182,3 +182,8 @@ def test_an_intake_that_is_hard_to_read_is_not_taken_for_a_quota(intake, verdict
 
     model = pp.Model(derivatives=derivatives, species=("prey", "hunter"), initial=(20, 3))
     assert pp.persistence(model).verdict in ("permanent", verdict)
+
+
+def test_a_quota_in_a_season_that_no_sample_meets_is_still_a_quota():
+    model = written("derivatives", n="n*(1 - n) - if(t % 365 < 0.001, 5, 0)")
+    assert model.structure()["roles"] == {"n": "drained"} and not model.dynamics().unread

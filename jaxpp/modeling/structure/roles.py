@@ -122,8 +122,9 @@ class Reading:
         return replace(plain, unread=tuple(unread), replenished=tuple(replenished))
 
     def _is_seen_draining(self, i: int) -> bool:
-        """Loose bounds can allow an outflow at 0 that the equations do not have."""
-        if self.limits.of(self.outputs[i], 1 << i).high < 0:
+        """A bound that is infinite may allow an outflow at 0 that the equations do not have."""
+        limit = self.limits.of(self.outputs[i], 1 << i)
+        if limit.high < 0 or -np.inf < limit.low < 0:
             return True
         return bool(
             self.probes.flows([i], self.bounds, _ALL_BUT_GONE).min() < -(_ALL_BUT_GONE**0.25)

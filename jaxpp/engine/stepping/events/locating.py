@@ -1,6 +1,6 @@
 """Steering the steps onto the zero of a guard, and keeping them from passing over one.
 
-This follows Esposito, Kumar and Pappas (2001): the next step is no longer than the time in which
+As in Esposito, Kumar and Pappas (2001), the next step is no longer than the time in which
 the nearest guard is expected to reach 0, so the steps close in on it like a root finder's. A guard
 fires once it is so near that one straight step covers the rest to the solver's tolerance.
 
