@@ -116,3 +116,11 @@ def test_an_unstable_pulsed_cycle_that_cannot_be_invaded():
     assert pp.persistence(model).verdict == "permanent"
     result = pp.persistence(model, params={"m": 5.5})
     assert result.verdict == "not permanent" and "period 1)" in result.reason
+
+
+@pytest.mark.slow
+def test_a_reset_to_a_number_does_not_make_the_empty_state_a_refutation():
+    """The rival invades the cycle (0.61 - 0.51) and the capacity, so it is never lost."""
+    cull = {"events": [{"when": "n > 0.8", "set": {"n": "0.4"}}]}
+    model = written(entries=cull, n="1 - n", rival="n - 0.51 - rival")
+    assert pp.persistence(model).verdict != "not permanent"

@@ -19,7 +19,7 @@ from jaxpp.modeling.features import Feature, has
 from tests.support import ROOT, written
 
 TIMES, C = np.arange(0.25, 6, 0.5), 2.0
-CULL = {"when": "n > 0.8", "set": {"n": "0.4"}}
+CULL = {"when": "n > 0.8", "set": {"n": "n/2"}}
 
 
 class Case(NamedTuple):

@@ -89,6 +89,16 @@ def _names(found: Boundary, chosen: Any) -> str:
     return listing([name for name, yes in zip(found.dynamics.populations, chosen) if yes])
 
 
+def _lacks_a_reset(found: Boundary, s: BoundarySet) -> bool:
+    """Whether a variable is 0 there that counts as supplied only since a condition may reset it.
+
+    It may be a population all the same, and then no start with everything present need come near.
+    """
+    dynamics = found.dynamics
+    reset = dynamics.mask(i for jump in dynamics.jumps if jump.condition for i in jump.targets)
+    return bool((reset & dynamics.having(Role.SUPPLIED) & (s.y == 0)).any())
+
+
 def _by_closed_sets(trials: Trials) -> Finding | None:
     """A set that nothing can invade refutes permanence. If it attracts, a run must show that."""
     anchors = trials.found.anchors
@@ -102,7 +112,7 @@ def _by_closed_sets(trials: Trials) -> Finding | None:
             return Reason.CANNOT_INVADE.about(trial.witness, **details)
         if trial.refuted and anchors[s].attracts:
             return Reason.LOSS_NOT_SEEN.about(None, **details)
-        if s.kind not in ("singular", "undetermined"):
+        if s.kind not in ("singular", "undetermined") and not _lacks_a_reset(trials.found, s):
             unconfirmed.append(Reason.CANNOT_INVADE.about(None, **details))
     return next(iter(unconfirmed), None)
 
