@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.compiler.ir import MOST_VALUES, Program, Value, select
-from jaxpp.compiler.kinds import INDEX, Kind, kind_of
+from jaxpp.compiler.kinds import INDEX, NumberKind, kind_of
 from jaxpp.errors import NotCompilableError
 
 LONGEST_UNROLLED = 32
@@ -102,7 +102,7 @@ def in_memory(array: Array) -> Value:
     return values[0].program.make("pack", values[0].kind, *values, size=len(values))
 
 
-def kind_in(array: Array) -> Kind:
+def kind_in(array: Array) -> NumberKind:
     """The kind of an array that is not empty."""
     return (array.memory if isinstance(array, Stored) else array.flat[0]).kind
 

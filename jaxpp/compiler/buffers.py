@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpp.compiler.instructions import literal, type_of
-from jaxpp.compiler.kinds import BOOL, INDEX, Kind, kind_of
+from jaxpp.compiler.kinds import BOOL, INDEX, NumberKind, kind_of
 from jaxpp.compiler.writer import Writer
 from jaxpp.errors import NotCompilableError
 
@@ -20,12 +20,12 @@ class Buffer(NamedTuple):
 
     base: str
     offset: int
-    kind: Kind
+    kind: NumberKind
     size: int
     lanes: int
 
 
-def stored_kind(kind: Kind) -> Kind:
+def stored_kind(kind: NumberKind) -> NumberKind:
     return _BYTE if kind is BOOL else kind
 
 
@@ -35,14 +35,14 @@ class Memory:
     def __init__(self, writer: Writer) -> None:
         self.out, self.used = writer, ALIGNMENT
 
-    def allocate(self, kind: Kind, size: int) -> Buffer:
+    def allocate(self, kind: NumberKind, size: int) -> Buffer:
         buffer = Buffer("%work", self.used, kind, size, self.out.width)
         self.used += -(-size * buffer.lanes * kind.dtype.itemsize // ALIGNMENT) * ALIGNMENT
         if self.used > LARGEST_WORKSPACE:
             raise NotCompilableError(f"arrays of more than {LARGEST_WORKSPACE >> 20} MB")
         return buffer
 
-    def table(self, kind: Kind, numbers: np.ndarray) -> Buffer:
+    def table(self, kind: NumberKind, numbers: np.ndarray) -> Buffer:
         content = numbers.astype(kind.dtype.newbyteorder("<")).tobytes()
         name, escaped = self.out.module.name_for(content, "table"), content.hex("\\")
         text = f'{name} = private constant [{len(content)} x i8] c"\\{escaped}", align 8'
@@ -74,7 +74,7 @@ class Memory:
     def _alignment(self, buffer: Buffer) -> int:
         return min(buffer.lanes * buffer.kind.dtype.itemsize, ALIGNMENT)
 
-    def _read_back(self, kind: Kind, stored: str, width: int) -> str:
+    def _read_back(self, kind: NumberKind, stored: str, width: int) -> str:
         zero = literal(_BYTE, 0, width)
         return (
             self.out.let(f"icmp ne {type_of(_BYTE, width)} {stored}, {zero}")
@@ -82,7 +82,7 @@ class Memory:
             else stored
         )
 
-    def _for_storing(self, kind: Kind, value: str) -> str:
+    def _for_storing(self, kind: NumberKind, value: str) -> str:
         out = self.out
         return (
             out.let(f"zext {out.type(BOOL)} {value} to {out.type(_BYTE)}")

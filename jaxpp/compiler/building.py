@@ -30,7 +30,7 @@ class Fused(NamedTuple):
     """A kernel for a GPU."""
 
     code: bytes
-    layout: ptx.Layout
+    layout: ptx.ThreadLayout
     inputs: Sequence[Port]
     outputs: Sequence[Port]
     structure: Any
@@ -151,7 +151,7 @@ def build_for_gpu(
     code, layout, outputs, structure = _made(
         function, inputs, name, ptx.TRIPLE, ptx.source, ptx.assembly
     )
-    return Fused(code, ptx.Layout(*layout), inputs, outputs, structure)
+    return Fused(code, ptx.ThreadLayout(*layout), inputs, outputs, structure)
 
 
 def _made(

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from jaxpp.compiler.kinds import BOOL, INDEX, Kind
+from jaxpp.compiler.kinds import BOOL, INDEX, NumberKind
 
 _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     "add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg,
@@ -19,7 +19,7 @@ def _is(value: Any, number: float) -> bool:
     return value.op == "constant" and value.detail == number
 
 
-def _folded(op: str, kind: Kind, args: tuple) -> Any:
+def _folded(op: str, kind: NumberKind, args: tuple) -> Any:
     numbers, source = [a.detail for a in args], args[0].kind
     if source.is_float and any(0 < abs(n) < _SMALLEST_NORMAL[source.bits] for n in numbers):
         return None  # the machine takes these for zero, and Python does not
@@ -34,7 +34,7 @@ def _folded(op: str, kind: Kind, args: tuple) -> Any:
     return None
 
 
-def _select(kind: Kind, condition: Any, then: Any, otherwise: Any) -> Any:
+def _select(kind: NumberKind, condition: Any, then: Any, otherwise: Any) -> Any:
     if condition.op == "constant":
         return then if condition.detail else otherwise
     if then is otherwise:
@@ -48,36 +48,36 @@ def _select(kind: Kind, condition: Any, then: Any, otherwise: Any) -> Any:
     return None
 
 
-def _add(kind: Kind, a: Any, b: Any) -> Any:
+def _add(kind: NumberKind, a: Any, b: Any) -> Any:
     # -0 + 0 is 0, so only a negative zero leaves every float as it is.
     return a if _is(b, 0) and (not kind.is_float or math.copysign(1, b.detail) < 0) else None
 
 
-def _divide(kind: Kind, a: Any, b: Any) -> Any:
+def _divide(kind: NumberKind, a: Any, b: Any) -> Any:
     if _is(b, 1):
         return a
     exact = kind.is_float and b.op == "constant" and abs(math.frexp(b.detail)[0]) == 0.5
     return a * (1 / b.detail) if exact and 1e-30 < abs(b.detail) < 1e30 else None
 
 
-def _and(kind: Kind, a: Any, b: Any) -> Any:
+def _and(kind: NumberKind, a: Any, b: Any) -> Any:
     if a is b or _is(b, kind.rounded(-1)):
         return a
     return b if _is(b, 0) or (a.op == "or" and b in a.args) else None
 
 
-def _or(kind: Kind, a: Any, b: Any) -> Any:
+def _or(kind: NumberKind, a: Any, b: Any) -> Any:
     return a if a is b or _is(b, 0) else b if _is(b, kind.rounded(-1)) else None
 
 
-def _xor(kind: Kind, a: Any, b: Any) -> Any:
+def _xor(kind: NumberKind, a: Any, b: Any) -> Any:
     return a if _is(b, 0) else a.args[0] if a.op == "xor" and a.args[1] is b else None
 
 
 def _compare(op: str) -> Callable[..., Any]:
     """A choice between two constants, compared with a third, is the choice's own condition."""
 
-    def rewrite(kind: Kind, a: Any, b: Any) -> Any:
+    def rewrite(kind: NumberKind, a: Any, b: Any) -> Any:
         if b.op == "constant" and a.op == "select" and a.args[1].op == a.args[2].op == "constant":
             make = a.program.make
             return make("select", kind, a.args[0], *(make(op, kind, x, b) for x in a.args[1:]))
@@ -88,14 +88,14 @@ def _compare(op: str) -> Callable[..., Any]:
     return rewrite
 
 
-def _convert(kind: Kind, a: Any) -> Any:
+def _convert(kind: NumberKind, a: Any) -> Any:
     """JAX makes a choice between plain numbers in float64, also in a float32 program."""
     if kind.is_float and a.op == "select" and a.args[1].op == a.args[2].op == "constant":
         return a.program.make("select", kind, a.args[0], *(x.to(kind) for x in a.args[1:]))
     return None
 
 
-def _load(kind: Kind, array: Any, index: Any) -> Any:
+def _load(kind: NumberKind, array: Any, index: Any) -> Any:
     if array.op == "fill":
         return array.args[0]
     if index.op != "constant":
@@ -124,7 +124,7 @@ _REWRITES: dict[str, Callable[..., Any]] = {
 }
 
 
-def simplified(op: str, kind: Kind, args: tuple) -> Any:
+def simplified(op: str, kind: NumberKind, args: tuple) -> Any:
     """A value that equals the operation and costs less, or None."""
     if args and args[0].op == args[-1].op == "constant" and op != "select":
         number = _folded(op, kind, args) if len(args) <= 2 else None

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Sequence
 
-from jaxpp.compiler.kinds import BOOL, Kind
+from jaxpp.compiler.kinds import BOOL, NumberKind
 
 # For floats, for signed integers, and for unsigned ones.
 _OPCODES = {
@@ -30,12 +30,12 @@ _INTRINSICS = {
 }
 
 
-def type_of(kind: Kind, width: int = 1) -> str:
+def type_of(kind: NumberKind, width: int = 1) -> str:
     scalar = {32: "float", 64: "double"}[kind.bits] if kind.is_float else f"i{kind.bits}"
     return scalar if width == 1 else f"<{width} x {scalar}>"
 
 
-def literal(kind: Kind, number: float, width: int = 1) -> str:
+def literal(kind: NumberKind, number: float, width: int = 1) -> str:
     if kind.is_float:
         text = "0x" + struct.pack(">d", number).hex()
     else:
@@ -43,7 +43,7 @@ def literal(kind: Kind, number: float, width: int = 1) -> str:
     return text if width == 1 else f"splat ({type_of(kind)} {text})"
 
 
-def _conversion(source: Kind, kind: Kind) -> str:
+def _conversion(source: NumberKind, kind: NumberKind) -> str:
     if source.is_float and kind.is_float:
         return "fpext" if kind.bits > source.bits else "fptrunc"
     if source.is_float:
@@ -56,7 +56,12 @@ def _conversion(source: Kind, kind: Kind) -> str:
 
 
 def instruction(
-    op: str, source: Kind, kind: Kind, operands: Sequence[str], width: int, declared: dict[str, str]
+    op: str,
+    source: NumberKind,
+    kind: NumberKind,
+    operands: Sequence[str],
+    width: int,
+    declared: dict[str, str],
 ) -> str:
     """`op` from operands of kind `source` to `kind`. An intrinsic is added to `declared`."""
     given, made = type_of(source, width), type_of(kind, width)

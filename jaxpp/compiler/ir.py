@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from jaxpp.compiler.folding import simplified
-from jaxpp.compiler.kinds import BOOL, Kind
+from jaxpp.compiler.kinds import BOOL, NumberKind
 from jaxpp.errors import NotCompilableError
 
 MOST_VALUES = 150_000
@@ -32,7 +32,7 @@ class Value:
     __slots__ = ("args", "detail", "kind", "number", "op", "program", "region", "size")
 
     def __init__(
-        self, region: "Region", op: str, kind: Kind, args: tuple, detail: Any, size: int
+        self, region: "Region", op: str, kind: NumberKind, args: tuple, detail: Any, size: int
     ) -> None:
         self.region, self.op, self.kind, self.detail, self.size = region, op, kind, detail, size
         self.args: tuple[Value, ...] = args
@@ -47,11 +47,11 @@ class Value:
         """An operation whose arguments and result are all of this value's kind."""
         return self.program.make(op, self.kind, self, *map(self.like, others))
 
-    def to(self, kind: Kind) -> "Value":
+    def to(self, kind: NumberKind) -> "Value":
         """The same number as another kind. A float must fit in an integer's range."""
         return self if kind is self.kind else self.program.make("convert", kind, self)
 
-    def bits_as(self, kind: Kind) -> "Value":
+    def bits_as(self, kind: NumberKind) -> "Value":
         return self if kind is self.kind else self.program.make("bitcast", kind, self)
 
     __add__ = __radd__ = _operator("add")
@@ -137,19 +137,21 @@ class Program:
             raise NotCompilableError(f"a program of more than {MOST_VALUES:,} operations")
         return self.made
 
-    def constant(self, kind: Kind, number: Any) -> Value:
+    def constant(self, kind: NumberKind, number: Any) -> Value:
         number = kind.rounded(number)
         key = (kind, repr(number))  # tells the zeros apart, and NaN equals itself
         if key not in self.known:
             self.known[key] = Value(self.top, "constant", kind, (), number, 0)
         return self.known[key]
 
-    def input(self, op: str, kind: Kind, size: int = 0) -> Value:
+    def input(self, op: str, kind: NumberKind, size: int = 0) -> Value:
         """The next input: an array that is a member's "own" or "shared", or a "parameter"."""
         self.inputs.append(self.make(op, kind, detail=len(self.inputs), size=size))
         return self.inputs[-1]
 
-    def make(self, op: str, kind: Kind, *args: Value, detail: Any = None, size: int = 0) -> Value:
+    def make(
+        self, op: str, kind: NumberKind, *args: Value, detail: Any = None, size: int = 0
+    ) -> Value:
         """The value of an operation."""
         if op in _COMMUTATIVE and args[0].op == "constant":
             args = args[::-1]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxpp.errors import NotCompilableError
 
 
-class Kind:
+class NumberKind:
     """One number type. There is one instance of each, so they compare by identity."""
 
     def __init__(self, name: str) -> None:
@@ -29,7 +29,7 @@ class Kind:
             return float(np.float32(number))
 
     @property
-    def signed(self) -> "Kind":
+    def signed(self) -> "NumberKind":
         """The signed integer of this size."""
         return kind_of(np.dtype(f"int{self.bits}"))
 
@@ -38,10 +38,10 @@ class Kind:
 
 
 _NAMES = ["bool", "float32", "float64", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))]
-_KINDS = {kind.dtype: kind for kind in map(Kind, _NAMES)}
+_KINDS = {kind.dtype: kind for kind in map(NumberKind, _NAMES)}
 
 
-def kind_of(dtype: Any) -> Kind:
+def kind_of(dtype: Any) -> NumberKind:
     """The kind for a NumPy dtype."""
     if dtype not in _KINDS:
         raise NotCompilableError(f"numbers of type {dtype}")

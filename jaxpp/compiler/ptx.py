@@ -21,7 +21,7 @@ OLDEST = "sm_60"  # a driver compiles this PTX for any later GPU
 HEADER_WORDS = 2
 
 
-class Layout(NamedTuple):
+class ThreadLayout(NamedTuple):
     """What a caller must know of a kernel; all in bytes."""
 
     workspace: int  # for each warp
@@ -75,7 +75,7 @@ def _locate(emitter: ThreadEmitter) -> int:
     return line
 
 
-def source(program: Program) -> tuple[str, Layout]:
+def source(program: Program) -> tuple[str, ThreadLayout]:
     """LLVM text for `ENTRY(memory, members, fresh, budget)`, with a thread for each member.
 
     Each begins if `fresh` is 1, and else goes on where it stopped. It stops at the first chance
@@ -115,7 +115,7 @@ def source(program: Program) -> tuple[str, Layout]:
         f"@{ENTRY}", "void", "ptr %memory, i64 %members, i64 %fresh, i64 %budget", "ptx_kernel"
     )
     text = f'target triple = "{TRIPLE}"\n{module.text()}\nattributes #0 = {{ nounwind }}\n'
-    return text, Layout(workspace, shared, aligned(head))
+    return text, ThreadLayout(workspace, shared, aligned(head))
 
 
 @functools.cache

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from jaxpp.compiler.buffers import Buffer, Memory
 from jaxpp.compiler.emitter import Emitter
 from jaxpp.compiler.ir import Loop, LoopVariable, Program, Region, Value
-from jaxpp.compiler.kinds import I32, I64, Kind
+from jaxpp.compiler.kinds import I32, I64, NumberKind
 from jaxpp.compiler.writer import Module
 
 WARP = 32
@@ -24,7 +24,7 @@ _LONGEST_BRIEF = 50_000  # operations of a loop that is always run to its end
 class WarpMemory(Memory):
     """`%laneN` is the warp's workspace, moved along by the thread's lane for entries of N bytes."""
 
-    def allocate(self, kind: Kind, size: int) -> Buffer:
+    def allocate(self, kind: NumberKind, size: int) -> Buffer:
         offset = super().allocate(kind, size * WARP).offset
         return Buffer(f"%lane{kind.dtype.itemsize}", offset, kind, size, 1)
 

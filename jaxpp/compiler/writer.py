@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterator
 
 from jaxpp.compiler.instructions import instruction, literal, type_of
-from jaxpp.compiler.kinds import BOOL, Kind
+from jaxpp.compiler.kinds import BOOL, NumberKind
 
 
 class Module:
@@ -58,19 +58,19 @@ class Writer:
         hint = ', !prof !{!"branch_weights", i32 100, i32 1}' if likely else ""
         self.add(f"br i1 {condition}, label %{then}, label %{otherwise}{hint}")
 
-    def type(self, kind: Kind) -> str:
+    def type(self, kind: NumberKind) -> str:
         return type_of(kind, self.width)
 
-    def literal(self, kind: Kind, number: float) -> str:
+    def literal(self, kind: NumberKind, number: float) -> str:
         return literal(kind, number, self.width)
 
-    def apply(self, op: str, kind: Kind, *operands: str, width: int = 0) -> str:
+    def apply(self, op: str, kind: NumberKind, *operands: str, width: int = 0) -> str:
         source = BOOL if op == "select" else kind
         return self.let(
             instruction(op, source, kind, operands, width or self.width, self.module.parts)
         )
 
-    def splat(self, kind: Kind, scalar: str) -> str:
+    def splat(self, kind: NumberKind, scalar: str) -> str:
         if self.width == 1:
             return scalar
         vector = self.type(kind)

@@ -54,16 +54,18 @@ class Event:
         if not (self.set or self.stop):
             raise InputError('An event must do something: give it set = { x = "x/2" }, or stop.')
         values = {name: _formula(value, f"set {name}") for name, value in (self.set or {}).items()}
-        vars(self)["set"] = MappingProxyType(values) if values else None
+        checked: dict[str, Any] = {"set": MappingProxyType(values) if values else None}
         for name in ("every", "first", "until", "when"):
             if (value := getattr(self, name)) is not None:
-                vars(self)[name] = _formula(value, name)
+                checked[name] = _formula(value, name)
         if self.at is not None:
             listed = [self.at] if isinstance(self.at, str) or not np.iterable(self.at) else self.at
             if not 0 < len(listed := list(listed)) <= MAX_TIMES:
                 kind = TooLargeError if listed else InputError
                 raise kind(f"An event has {len(listed):,} times; give 1 to {MAX_TIMES:,}.")
-            vars(self)["at"] = tuple(_formula(time, "at") for time in listed)
+            checked["at"] = tuple(_formula(time, "at") for time in listed)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)  # as a frozen dataclass sets its own fields
 
     def entries(self) -> dict[str, Any]:
         """What was given, as the keywords that make this event."""

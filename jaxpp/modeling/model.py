@@ -1,6 +1,5 @@
 """`Model`: equations, species, parameter values and a starting state."""
 
-import copy
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -89,6 +88,7 @@ class Model:
     _params: dict[str, Any]
     _scenarios: dict[str, Scenario]
     _found: dict[Any, Any]
+    _is_built = False  # nothing can be set once it is
 
     @unchecked
     def __init__(
@@ -116,25 +116,25 @@ class Model:
         if not callable(function) or (growth is not None and derivatives is not None):
             raise InputError("Give exactly one of growth= and derivatives=, a function (t, x, p).")
         names = declarations.species(species)
-        vars(self).update(species=names, name=name, description=description)
+        self.species = names
+        self.name = name
+        self.description = description
         if signed and growth is not None:
             raise InputError("signed= needs derivatives=: in a growth model all are densities.")
         values = declarations.with_tables(_by_name(params), tables)
-        vars(self).update(
-            signed=declarations.variables(signed, names, "signed"),
-            traits=declarations.variables(traits, names, "traits"),
-            domain=declarations.conditions(domain),
-            _definitions=declarations.definitions(definitions, [*names, *values]),
-            events=event_rules.checked(events, names),
-            _noise=(sizes := noise_rules.checked_sizes(noise, names)),
-            _correlations=noise_rules.checked_correlations(
-                correlations, noise_rules.noisy_names(sizes, names)
-            ),
-            example=Scenario(),
-            _scenarios=dict(scenarios or {}),
-            initial=self._checked_initial(initial),
-        )
-        vars(self)["declared_groups"] = declarations.groups(groups, names, self.traits)
+        self.signed = declarations.variables(signed, names, "signed")
+        self.traits = declarations.variables(traits, names, "traits")
+        self.domain = declarations.conditions(domain)
+        self._definitions = declarations.definitions(definitions, [*names, *values])
+        self.events = event_rules.checked(events, names)
+        self._noise = noise_rules.checked_sizes(noise, names)
+        noisy = noise_rules.noisy_names(self._noise, names)
+        self._correlations = noise_rules.checked_correlations(correlations, noisy)
+        self.example = Scenario()
+        self._scenarios = dict(scenarios or {})
+        self.initial = self._checked_initial(initial)
+        self.declared_groups = declarations.groups(groups, names, self.traits)
+        self._found = {}
         values = {key: parameters.checked(key, value, names) for key, value in values.items()}
         if isinstance(function, LostEquations):
             self._set_params(values, function, growth is not None)
@@ -155,11 +155,12 @@ class Model:
         return Formulas(outputs, table, self.species, shapes, self._definitions)
 
     def _set_params(self, params: Params, function: RightHandSide, per_capita: bool) -> None:
+        """The last step in building a model."""
         values = {k: parameters.checked(k, value, self.species) for k, value in params.items()}
         constants, rules = parameters.split(values)
         shapes = tuple((name, np.shape(value)) for name, value in constants.items())
         sources = tuple((name, values[name]) for name in rules)
-        known = vars(self).setdefault("_found", {})
+        known = self._found
         key = (shapes, tuple((name, s if isinstance(s, str) else id(s)) for name, s in sources))
         if key not in known:
             equations = Equations(function, per_capita, len(self.species), dict(shapes), rules)
@@ -179,17 +180,18 @@ class Model:
             known[key, "noise"] = noise_rules.compiled(
                 self._noise, self._correlations, known[key][0], self.species, parse
             )
-        vars(self)["noise_programs"] = self._noise and known[key, "noise"]
+        self.noise_programs = self._noise and known[key, "noise"]
         noise_rules.require_correlations(self.noise_programs, self.species, constants)
         if (key, "jumps") not in known:
             known[key, "jumps"] = tuple(
                 event_rules.compiled(event, number, known[key][0], self.species, parse)
                 for number, event in enumerate(self.events, 1)
             )
-        vars(self).update(zip(("equations", "readout", "conditions"), known[key]))
-        vars(self)["jumps"] = known[key, "jumps"]
+        self.equations, self.readout, self.conditions = known[key]
+        self.jumps = known[key, "jumps"]
         event_rules.require_periods(self.jumps, constants)
-        vars(self)["_params"] = values | constants
+        self._params = values | constants
+        self._is_built = True
 
     def _checked_initial(self, initial: Any) -> Any:
         if initial is None:
@@ -206,14 +208,23 @@ class Model:
         return tuple(state.tolist())
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError("A Model is immutable; use with_params or with_initial.")
+        if self._is_built:
+            raise AttributeError("A Model is immutable; use with_params or with_initial.")
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_found": {}}
 
+    def _draft(self, **fields: Any) -> "Model":
+        """A copy with these fields changed, which is not yet built."""
+        model = object.__new__(type(self))
+        for name, value in (vars(self) | fields | {"_is_built": False}).items():
+            setattr(model, name, value)
+        return model
+
     def _replace(self, **fields: Any) -> "Model":
-        model = copy.copy(self)
-        vars(model).update(_found=self._found, **fields)
+        model = self._draft(**fields)
+        model._is_built = True
         return model
 
     @property
@@ -302,7 +313,7 @@ class Model:
     def with_params(self, values: Params | None = None, /, **more: Any) -> "Model":
         """This model with some parameters changed. An expression may bring new ones with it."""
         changes = _by_name(values) | more
-        model = self._replace()
+        model = self._draft()
         model._set_params(
             self._params | changes, self.equations.function, self.equations.per_capita
         )
@@ -318,8 +329,9 @@ class Model:
     def extended(self, params: Params | None = None, events: Any = ()) -> "Model":
         """This model with further parameters, and with further events after its own."""
         added = event_rules.checked(events, self.species)
-        model = self._replace(events=event_rules.checked(self.events + added, self.species))
-        vars(model)["_found"] = {}
+        model = self._draft(
+            events=event_rules.checked(self.events + added, self.species), _found={}
+        )
         values = self._params | _by_name(params)
         model._set_params(values, self.equations.function, self.equations.per_capita)
         return model

@@ -50,19 +50,24 @@ class Result:
 
     def __post_init__(self) -> None:
         for field in fields(self):  # type: ignore[arg-type]
-            object.__setattr__(self, field.name, _frozen(getattr(self, field.name)))
+            self._settle(**{field.name: _frozen(getattr(self, field.name))})
+
+    def _settle(self, **values: Any) -> None:
+        """Only for a result that is still being made, and that no user has seen."""
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
 
     @property
     def backend(self) -> str | None:
         """What ran the kernels: "llvm", "xla" or "llvm+xla". None if that was not recorded."""
-        return vars(self).get("_backend")
+        return getattr(self, "_backend", None)
 
     def ran_on(self, backend: str | None) -> Self:
         """This result, with its back end recorded. For the code that makes it."""
         if backend is not None:
-            vars(self)["_backend"] = backend
-            if "settings" in vars(self):
-                vars(self)["settings"] = FrozenDict(vars(self)["settings"], backend=backend)
+            self._settle(_backend=backend)
+            if (settings := getattr(self, "settings", None)) is not None:
+                self._settle(settings=FrozenDict(settings, backend=backend))
         return self
 
     def summary(self) -> str:

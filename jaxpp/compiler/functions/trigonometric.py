@@ -10,7 +10,7 @@ import numpy as np
 from jaxpp.compiler import arrays
 from jaxpp.compiler.functions.series import economised, exact_product, polynomial
 from jaxpp.compiler.ir import Program, Value, fma, select
-from jaxpp.compiler.kinds import F32, F64, INDEX, Kind
+from jaxpp.compiler.kinds import F32, F64, INDEX, NumberKind
 
 _HUGE = {F64: 2.0**40, F32: 2.0**17}  # from here on, π to three floats is not enough
 # sin(r) = r + r³ s(r²) for |r| <= π/2, and atan(r) = r + r³ a(r²) for |r| <= tan(π/8)
@@ -20,7 +20,7 @@ _SINE = {F64: economised(_S, 0, 2.47, 8), F32: economised(_S, 0, 2.49, 5)}
 _ARCTANGENT = {F64: economised(_A, 0, 0.1716, 11), F32: economised(_A, 0, 0.1716, 5)}
 
 
-def _rounder(kind: Kind) -> float:
+def _rounder(kind: NumberKind) -> float:
     """Adding it leaves a whole number in the lowest bits."""
     return 1.5 * 2.0**kind.digits
 
@@ -36,7 +36,7 @@ def _pi() -> Fraction:
     return Fraction(16 * arccotangent(5) - 4 * arccotangent(239), one)
 
 
-def _as_floats(number: Fraction, count: int, kind: Kind) -> list[float]:
+def _as_floats(number: Fraction, count: int, kind: NumberKind) -> list[float]:
     """Floats that add up to `number`, largest first."""
     parts = []
     for _ in range(count):
@@ -50,7 +50,7 @@ def _nearest(x: Value, grid: float) -> Value:
 
 
 @functools.cache
-def _huge_reduction(kind: Kind) -> Program:
+def _huge_reduction(kind: NumberKind) -> Program:
     """`_reduced` for any finite x, after Payne and Hanek (1983).
 
     x is a whole number times 2^(sj), where the stride s is 16, or 8 in float32. So only 2^(sj)/π

@@ -10,7 +10,7 @@ from jaxpp.compiler.arrays import Array, mapped
 from jaxpp.compiler.functions import exponential, remainder, trigonometric
 from jaxpp.compiler.functions.series import shared
 from jaxpp.compiler.ir import Value, fma, select
-from jaxpp.compiler.kinds import BOOL, Kind, kind_of
+from jaxpp.compiler.kinds import BOOL, NumberKind, kind_of
 from jaxpp.errors import NotCompilableError
 
 
@@ -43,7 +43,7 @@ def _shift(op: str) -> Callable[[Value, Value], Value]:
     return shift
 
 
-def converted(value: Value, kind: Kind) -> Value:
+def converted(value: Value, kind: NumberKind) -> Value:
     """A float that an integer cannot hold gives the nearest one that it can, and NaN gives 0."""
     if kind is BOOL:
         return value if value.kind is BOOL else value.differs(0)

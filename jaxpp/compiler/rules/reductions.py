@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpp.compiler.arrays import Array, array_of, mapped, scalar, unrolled
 from jaxpp.compiler.ir import Value, select
-from jaxpp.compiler.kinds import BOOL, Kind, kind_of
+from jaxpp.compiler.kinds import BOOL, NumberKind, kind_of
 from jaxpp.compiler.rules.elementwise import converted, maximum, minimum
 
 Combine = Callable[[Value, Value], Value]
@@ -24,7 +24,7 @@ def _rows(x: Array, axes: Sequence[int]) -> np.ndarray:
     return moved.reshape(math.prod(moved.shape[:kept]), math.prod(moved.shape[kept:]))
 
 
-def _reduce(combine: Combine, of_nothing: Callable[[Kind], Any]) -> Callable[..., Array]:
+def _reduce(combine: Combine, of_nothing: Callable[[NumberKind], Any]) -> Callable[..., Array]:
     def rule(lowering: Any, x: Array, *, axes: Sequence[int], **_: Any) -> Array:
         aval = lowering.step.outvars[0].aval
         kind = kind_of(aval.dtype)

@@ -122,14 +122,16 @@ class Series(Result):
             )
         if np.isinf(y).any():
             raise InputError("y holds infinity. Use NaN for a missing value.")
+        notes = self.notes
         if (back := np.flatnonzero(np.diff(t) < 0)).size:
             warn(
                 f"The rows are out of order (time {t[back[0] + 1]:g} follows {t[back[0]]:g}), "
                 "so they were sorted by time."
             )
             order = np.argsort(t, kind="stable")
-            t, y, vars(self)["notes"] = t[order], y[order], (*self.notes, SORTED)
-        vars(self).update(t=t, y=y, names=names)
+            t, y = t[order], y[order]
+            notes = (*notes, SORTED)
+        self._settle(t=t, y=y, names=names, notes=notes)
         super().__post_init__()
 
     def coordinates(self) -> dict[str, Any]:

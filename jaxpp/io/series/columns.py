@@ -10,11 +10,11 @@ import numpy as np
 from jaxpp.errors import InputError, unknown
 from jaxpp.fitting.data.series import find_column
 from jaxpp.io.series import cells, dates
-from jaxpp.io.series.tables import Table
+from jaxpp.io.series.tables import Sheet
 
 
 class Columns:
-    def __init__(self, table: Table, decimal: str | None, missing: set[str]) -> None:
+    def __init__(self, table: Sheet, decimal: str | None, missing: set[str]) -> None:
         self.table, self.names, self.missing = table, table.names, missing
         self.decimal = decimal or cells.decimal_mark(
             (c for i in table.numeric for c in table.column(i)), table.separator

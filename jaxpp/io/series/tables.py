@@ -21,7 +21,7 @@ _MOST_WARNINGS = 5
 _SUMMARIES = ("total", "totals", "sum", "mean", "average", "median", "sd", "min", "max", "summe")
 
 
-class Table(NamedTuple):
+class Sheet(NamedTuple):
     names: list[str]  # positions, where there is no header
     rows: list[Row]
     numeric: list[int]  # the columns that mostly hold numbers or dates
@@ -76,7 +76,7 @@ def _pick_header(candidates: list[Row], numeric: list[int]) -> Row | None:
     return best[0] if best else None
 
 
-def find_table(grid: Grid, header: int | None) -> Table:
+def find_table(grid: Grid, header: int | None) -> Sheet:
     """`header` is the header's line, 0 if there is none, or None to find it."""
     rows = [row for row in grid.rows if not row.comment]
     numeric = _numeric_columns([row for row in rows if row.line > (header or 0)])
@@ -175,7 +175,7 @@ def find_table(grid: Grid, header: int | None) -> Table:
         ]
     )
     over = [row.cells for row in rows[:start] if head is not None and row.line < head.line]
-    return Table(
+    return Sheet(
         names,
         [_fitted(row, len(names), grid.separator) for row in body],
         [i for i in numeric if i < len(names)],
