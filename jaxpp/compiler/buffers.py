@@ -37,6 +37,7 @@ class Memory:
 
     def allocate(self, kind: NumberKind, size: int) -> Buffer:
         buffer = Buffer("%work", self.used, kind, size, self.out.width)
+        size += size > 1 and buffer.lanes > 1  # a spare entry takes what masked lanes scatter
         self.used += -(-size * buffer.lanes * kind.dtype.itemsize // ALIGNMENT) * ALIGNMENT
         if self.used > LARGEST_WORKSPACE:
             raise NotCompilableError(f"arrays of more than {LARGEST_WORKSPACE >> 20} MB")
@@ -144,11 +145,8 @@ class Memory:
             return "%value"
 
         stored = stored_kind(buffer.kind)
-        if mask is not None:
-            value = self.out.apply("select", buffer.kind, mask, value, self.gather(buffer, indices))
-        self._lane_by_lane(
-            "scatter", define, buffer, indices, self._for_storing(buffer.kind, value)
-        )
+        value = self._for_storing(buffer.kind, value)
+        self._lane_by_lane("scatter", define, buffer, indices, value, mask)
 
     def _lane_by_lane(
         self,
@@ -157,6 +155,7 @@ class Memory:
         buffer: Buffer,
         indices: str,
         value: str,
+        mask: str | None = None,
     ) -> str:
         """Call a function of each lane's address. It is long, so it is written only once."""
         out, stored = self.out, stored_kind(buffer.kind)
@@ -172,5 +171,7 @@ class Memory:
             helper.add(f"ret {vector} {define(helper, addresses)}")
             helper.finish(name, vector, f"ptr %start, {places} %places, {vector} %value")
         inside = out.apply("min", _UNSIGNED, indices, out.literal(INDEX, buffer.size - 1))
+        if mask is not None:
+            inside = out.apply("select", INDEX, mask, inside, out.literal(INDEX, buffer.size))
         start = self.start(buffer)
         return out.let(f"call {vector} {name}(ptr {start}, {places} {inside}, {vector} {value})")

@@ -132,11 +132,9 @@ class Emitter:
         return self.out.let(f"call {_results(routine, lanes)} {name}({operands})")
 
     def _place(self, buffer: Buffer, index: Value) -> int | str:
-        return (
-            index.detail
-            if index.op == "constant"
-            else self.memory.within(buffer, self.names[index])
-        )
+        if index.op == "constant" or buffer.size == 1:
+            return index.detail if index.op == "constant" else 0
+        return self.memory.within(buffer, self.names[index])
 
     def _load(self, buffer: Buffer, index: Value, lanes: int) -> str:
         if self._lanes(index) > 1:
@@ -152,7 +150,7 @@ class Emitter:
             return memory.table(value.kind, value.detail.numbers)
         if value.op == "update":
             buffer, entry = self._writable(args[0], value), self._operand(args[2], self.width)
-            if self._lanes(args[1]) > 1:
+            if self._lanes(args[1]) > 1 and buffer.size > 1:
                 memory.scatter(buffer, self.names[args[1]], entry, self.mask)
             else:
                 memory.store(buffer, self._place(buffer, args[1]), entry, self.mask)

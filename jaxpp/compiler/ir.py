@@ -1,9 +1,10 @@
 """One member's program as scalar operations, each assigned once, in nested loops.
 
 Operations are pure. So an operation that was made before is reused, and each is placed in the
-outermost loop that has its arguments.
+outermost loop that has its arguments. Only a branch keeps the operations that were made in it.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -93,6 +94,8 @@ class Region:
 
     program: "Program"
     depth: int = 0
+    parent: "Region | None" = None
+    is_branch: bool = False
     nodes: list["Value | Loop"] = field(default_factory=list)
 
 
@@ -167,12 +170,16 @@ class Program:
         return value
 
     def home(self, values: Sequence[Value]) -> Region:
-        """The outermost region that sees all of `values`."""
+        """The outermost region that sees all of `values`, or a branch right inside that."""
         region = self.top
         for value in values:
             if value.region.depth > region.depth:
                 region = value.region
-        return region
+        branch, inner = None, self.current
+        while inner.depth > region.depth and inner.parent:
+            branch = (branch or inner) if inner.is_branch else None
+            inner = inner.parent
+        return branch or region
 
     def loop(
         self,
@@ -187,11 +194,16 @@ class Program:
         if enter.op == "constant" and not enter.detail:
             return list(firsts)
         before, outer = self.current, region or self.current
-        body = self.current = Region(self, outer.depth + 1)
+        body = self.current = Region(self, outer.depth + 1, outer, is_branch=again is None)
+        known_before = len(self.known)
         starts = [Value(body, "start", v.kind, (v,), None, v.size) for v in firsts]
         ends = list(step(starts))
         loop = Loop(enter, body, again(ends) if again else None, [], turns if again else 1)
         self.current, lasts = before, []
+        if body.is_branch:  # what it made is not there for later operations
+            for key, value in list(itertools.islice(self.known.items(), known_before, None)):
+                if value.region.depth >= body.depth:
+                    del self.known[key]
         for first, start, end in zip(firsts, starts, ends, strict=True):
             # With these arguments, what a loop's variables depend on is found as for any value.
             controls = (enter,) if loop.again is None else (enter, loop.again)

@@ -30,6 +30,7 @@ class Lowering:
     def __init__(self, calls: collections.Counter, routines: dict[Any, Any]) -> None:
         self.program, self.calls, self.routines = Program(), calls, routines
         self.step: Any = None
+        self.is_brief = False  # see `hints.briefly`
 
     def constant(self, numbers: Any, dtype: Any = None) -> Array:
         if isinstance(numbers, jax.core.Tracer):

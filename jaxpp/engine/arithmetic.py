@@ -68,6 +68,8 @@ def total(terms: Sequence[Array]) -> Array:
     return sum(rest, first)
 
 
-def select(condition: Array, then: Any, otherwise: Any) -> Any:
-    """`jnp.where` over two like pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), then, otherwise)
+def select(condition: Array | bool, then: Any, otherwise: Any) -> Any:
+    """`jnp.where` over two like pytrees, but for what is known while tracing."""
+    if isinstance(condition, bool):
+        return then if condition else otherwise
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), then, otherwise)

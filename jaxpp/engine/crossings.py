@@ -1,9 +1,8 @@
 """Maxima and crossings of sections, located inside the solve at the solver's accuracy.
 
-An observer watches one mark for each variable, and pauses after the step in which one falls through
-0. The secant method then finds the time, with each of its points reached by a side step from the
-start of that step. A mark must first have been clearly positive, so that the solver's own wiggles
-about an equilibrium are not taken for cycles.
+An observer watches one mark for each variable. When one falls through 0 in a step, it finds the
+time on that step's interpolant, and pauses. A mark must first have been clearly positive, so that
+the solver's own wiggles about an equilibrium are not taken for cycles.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.engine.arithmetic import select, total
+from jaxpp.engine.arithmetic import select
 from jaxpp.engine.coordinates.member import Member, Vector
 from jaxpp.engine.coordinates.positions import true_logs
 from jaxpp.engine.ensemble import Members
@@ -21,17 +20,19 @@ from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Solved
 from jaxpp.engine.retries import with_stiff_fallback
+from jaxpp.engine.stepping.branching import in_any_member, when
 from jaxpp.engine.stepping.driver import Driver
 from jaxpp.engine.stepping.events.stepper import EventState
-from jaxpp.engine.stepping.interface import Carry, Flag, Scalar
-from jaxpp.engine.stepping.step_size import with_step
+from jaxpp.engine.stepping.interface import Carry, Halt, Scalar, Step
+from jaxpp.engine.stepping.roots import Probe, upward_root
+from jaxpp.engine.stepping.saves import row_of, with_row
+from jaxpp.engine.stepping.step_size import shortest_step
 from jaxpp.engine.system import Invading, State, System
 from jaxpp.modeling.dynamics import Dynamics, Role
 
-_SECANT_STEPS = 3  # each raises the error to the power 1.6, and a last one needs no solve
+_EXACTNESS = 0.1  # of a crossing's time, as a share of its step and in tolerances
 _NOISE = 20  # in tolerances: smaller wiggles about an equilibrium are the solver's own
 _EMPTY = 50  # an empty stage has no logarithm, and counts as this far below any level
-_FALLEN = -1
 
 
 class Marks(NamedTuple):
@@ -76,16 +77,18 @@ class Crossings(Solved):
     steps: np.ndarray
 
 
-class _Point(NamedTuple):
+class _Found(NamedTuple):
+    """A crossing that is still to be written down. In a jump, several marks can share it."""
+
+    marks: Array
     t: Scalar
     position: Vector
-    marks: Vector
 
 
 class _Seen(NamedTuple):
-    before: _Point  # at the start of the last step
-    after: _Point
-    armed: Vector  # how clearly each mark has been positive, or `_FALLEN`
+    marks: Array  # at the end of the last step
+    armed: Array  # how clearly each has been positive since it last fell
+    found: _Found
 
 
 class _Sections(NamedTuple):
@@ -93,96 +96,80 @@ class _Sections(NamedTuple):
 
     system: System
     marks: Marks
-    noise: Scalar
+    rtol: Scalar
     start: Scalar
 
-    def point(self, t: Scalar, position: Vector, motion: Vector, member: Member) -> _Point:
+    def at(self, t: Scalar, position: Vector, member: Member) -> Array:
+        # At the end of a step the solver has just computed this motion, and the work is shared.
+        motion = self.system.motion(t, position, member)
         terms = zip(motion, self.marks.measured(self.system, position, member), *self.marks)
         marks = tuple(slope * du + height * (u - level) for du, u, slope, height, level in terms)
-        return _Point(t, position, marks)
+        return self.system.unpack(marks)
 
     def first(self, t: Scalar, position: Vector, member: Member) -> _Seen:
         """A start above a level counts. A start on a slope does not, having risen for no time."""
-        point = self.point(t, position, self.system.motion(t, position, member), member)
-        pairs = zip(point.marks, self.marks.slope)
-        armed = tuple(jnp.where(slope == 0, jnp.maximum(mark, 0), 0) for mark, slope in pairs)
-        return _Seen(before=point, after=point, armed=armed)
+        marks = self.at(t, position, member)
+        armed = jnp.where(self.system.unpack(self.marks.slope) == 0, jnp.maximum(marks, 0), 0)
+        return _Seen(marks, armed, _Found(jnp.zeros(len(marks), bool), t, position))
 
-    def update(self, seen: _Seen, t: Scalar, state: State, member: Member) -> tuple[_Seen, Flag]:
-        position = state.position
-        # The solver has just computed this motion, and the compiler shares the work.
-        point = self.point(t, position, self.system.motion(t, position, member), member)
-        scales = self.system.scales(position, position, member)
-        armed = []
-        for mark, scale, slope, was in zip(point.marks, scales, self.marks.slope, seen.armed):
-            clarity = mark * jnp.where(slope == 0, 1, t - seen.after.t) / scale
-            fallen = jnp.where((was > self.noise) & (t > self.start), _FALLEN, 0)
-            armed.append(jnp.where(mark > 0, jnp.maximum(was, clarity), fallen))
-        pause = total([jnp.minimum(a, 0) for a in armed]) < 0
-        return _Seen(before=seen.after, after=point, armed=tuple(armed)), pause
+    def update(self, seen: _Seen, step: Step) -> tuple[_Seen, Halt]:
+        system, position, h = self.system, step.end.position, step.t1 - step.t0
+        marks = self.at(step.t1, position, step.member)
+        scales = system.unpack(system.scales(position, position, step.member))
+        clarity = marks * jnp.where(system.unpack(self.marks.slope) == 0, 1, h) / scales
+        armed = jnp.where(marks > 0, jnp.maximum(seen.armed, clarity), 0)
+        fallen = ~(marks > 0) & (seen.armed > _NOISE * self.rtol) & (step.t1 > self.start)
+        needed = step.accepted & jnp.any(fallen)
 
+        def located(found: _Found) -> _Found:
+            first = jnp.arange(len(marks)) == jnp.argmax(fallen)
+            root = self._root(step, first, seen.marks, marks, needed)
+            return select(
+                needed, _Found(jnp.where(h > 0, first, fallen), root.t, root.found), found
+            )
 
-class _Estimate(NamedTuple):
-    """One point of the secant method."""
+        found = when(needed, located, seen.found)
+        # For a second crossing in the step, it is held back and seen again without the first.
+        has_more = jnp.any(fallen & ~found.marks)
+        again = _Seen(seen.marks, jnp.where(found.marks, 0, seen.armed), found)
+        seen = select(has_more, again, _Seen(marks, armed, found))
+        return seen, Halt(after=needed, before=has_more)
 
-    t: Scalar
-    mark: Scalar
-    position: Array
+    def _root(self, step: Step, which: Array, before: Array, after: Array, needed: Array) -> Probe:
+        state_at = step.interpolant()
 
+        def chosen(marks: Array) -> Scalar:
+            return jnp.sum(jnp.where(which, marks, 0))
 
-def _spread(older: _Estimate, newer: _Estimate) -> Scalar:
-    """Infinite for equal marks, so that the secant then stays where it is."""
-    return jnp.where(older.mark == newer.mark, jnp.inf, newer.mark - older.mark)
+        unit = _EXACTNESS * self.rtol * (chosen(after) - chosen(before))
 
+        def probe(t: Scalar) -> Probe:
+            position = state_at(t).position
+            return Probe(t, chosen(self.at(t, position, step.member)) / unit, position)
 
-def _next_crossing(
-    driver: Driver, sections: _Sections, carry: Carry, end: Scalar
-) -> tuple[Carry, Array]:
-    """The carry after the step with the next crossing, and (which mark, time, position)."""
-    system = driver.system
-
-    def has_fallen(carry: Carry) -> Array:
-        return jnp.any(system.unpack(carry.seen.armed) < 0)
-
-    # The first turn runs to the crossing and the others step aside, so one hot loop serves all.
-    def turn(i: Array, search: Any) -> Any:
-        main, behind, older, newer = search
-        aside = i > 0
-        guess = newer.t - newer.mark * (newer.t - older.t) / _spread(older, newer)
-        goal = jnp.where(aside, jnp.clip(guess, main.seen.before.t, main.seen.after.t), end)
-
-        def going(carry: Carry) -> Array:
-            is_wanted = (aside == has_fallen(main)) & (aside | ~has_fallen(carry))
-            return carry.ok & (carry.t < goal) & is_wanted
-
-        moved = lax.while_loop(
-            going, lambda carry: driver.segment(carry, goal), select(aside, behind, main)
+        h = step.t1 - step.t0
+        last = select(h > 0, step.end.position, step.start.position)  # a jump falls from its start
+        return upward_root(
+            probe,
+            low=Probe(step.t0, chosen(before) / unit),
+            high=Probe(step.t1, chosen(after) / unit, last),
+            resolution=jnp.maximum(_EXACTNESS * self.rtol * h, shortest_step(step.t1)),
+            needed=needed,
         )
-        main = select(aside, main, moved)
-        before, after, armed = main.seen
-        which = jnp.arange(system.dynamics.size) == jnp.argmin(system.unpack(armed))
 
-        def estimate(point: _Point) -> _Estimate:
-            mark = jnp.sum(jnp.where(which, system.unpack(point.marks), 0))
-            return _Estimate(point.t, mark, system.unpack(point.position))
 
-        newest = sections.point(moved.t, moved.state.position, moved.slope.position, driver.member)
-        restart = driver.start(before.t, State(before.position), end, main.seen)
-        restart = with_step(restart, after.t - before.t)
-        ends = select(aside, (newer, estimate(newest)), (estimate(before), estimate(after)))
-        return main, select(aside, behind, restart), *ends
+def _next_crossing(driver: Driver, carry: Carry, end: Scalar) -> tuple[Carry, Array]:
+    """The carry at the next crossing, and (which mark, time, position). The mark is -1 for none."""
 
-    blank = _Estimate(carry.t, carry.t, system.unpack(carry.state.position))
-    search = (carry, carry, blank, blank)
-    carry, _, older, newer = lax.fori_loop(0, 1 + _SECANT_STEPS, turn, search)
-    share = jnp.clip(newer.mark / _spread(older, newer), -1, 1)
-    armed = system.unpack(carry.seen.armed)
-    which = jnp.where(has_fallen(carry) & carry.ok, jnp.argmin(armed), -1)
-    disarmed = system.pack(jnp.where(jnp.arange(len(armed)) == which, 0, armed))
-    t = newer.t + share * (older.t - newer.t)
-    position = newer.position + share * (older.position - newer.position)
-    crossing = jnp.hstack([which.astype(t.dtype), t, position])
-    return carry._replace(seen=carry.seen._replace(armed=disarmed)), crossing
+    def searching(carry: Carry) -> Array:
+        return carry.ok & (carry.t < end) & ~jnp.any(carry.seen.found.marks)
+
+    carry = lax.while_loop(searching, lambda carry: driver.segment(carry, end), carry)
+    found = carry.seen.found
+    which = jnp.where(jnp.any(found.marks) & carry.ok, jnp.argmax(found.marks), -1)
+    crossing = jnp.hstack([which.astype(end.dtype), found.t, driver.system.unpack(found.position)])
+    left = found._replace(marks=found.marks & (jnp.arange(len(found.marks)) != which))
+    return carry._replace(seen=carry.seen._replace(found=left)), crossing
 
 
 def _ring_of(driver: Driver, carry: Carry, events: Array) -> _Ring:
@@ -198,24 +185,22 @@ def _ring_of(driver: Driver, carry: Carry, events: Array) -> _Ring:
 
 @Kernel
 def member_events(lane: Lane, own: tuple[Vector, Marks], shared: tuple[Array, Array]) -> _Ring:
-    from jaxpp.engine.stepping.solving import in_any_member
-
     system = lane.system
     (t0, start, end), marks = own
     ring, most = shared
     packed = type(marks)(*map(system.pack, marks))
-    sections = _Sections(system, packed, noise=_NOISE * lane.accuracy.rtol, start=start)
+    sections = _Sections(system, packed, rtol=lane.accuracy.rtol, start=start)
     driver, position = lane.begin(observer=sections)
     carry = driver.start(t0, State(position), end, sections.first(t0, position, driver.member))
 
     def turn(search: Any) -> Any:
         count, _, carry, events = search
-        carry, event = _next_crossing(driver, sections, carry, end)
+        carry, event = _next_crossing(driver, carry, end)
         row, found = count % len(ring), event[0] >= 0
-        kept = jnp.where(found, event, lax.dynamic_index_in_dim(events, row, keepdims=False))
+        kept = jnp.where(found, event, row_of(events, row))
         # One condition for the whole block, or vmap would copy the ring at every turn.
         more = in_any_member(found) & (count + 1 < most)
-        return count + 1, more, carry, lax.dynamic_update_index_in_dim(events, kept, row, 0)
+        return count + 1, more, carry, with_row(events, row, kept)
 
     empty = jnp.full((len(ring), 2 + system.dynamics.size), jnp.nan, t0.dtype)
     first = (jnp.zeros_like(most), True, carry, empty)
@@ -279,8 +264,8 @@ def _after_jumps(lane: Lane, own: tuple[Array, Array, Array], ring: Array) -> _R
         which = jnp.argmax(acted).astype(t0.dtype)
         event = jnp.hstack([which, moved.t, system.unpack(moved.state.position)])
         row = jnp.minimum(count, len(ring) - 1)
-        kept = jnp.where(found, event, lax.dynamic_index_in_dim(events, row, keepdims=False))
-        return count + found, moved, lax.dynamic_update_index_in_dim(events, kept, row, 0)
+        kept = jnp.where(found, event, row_of(events, row))
+        return count + found, moved, with_row(events, row, kept)
 
     empty = jnp.full((len(ring), 2 + system.dynamics.size), jnp.nan, t0.dtype)
     first = (jnp.int32(0), driver.start(t0, State(position), end), empty)

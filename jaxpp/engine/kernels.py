@@ -49,6 +49,7 @@ class Lane(NamedTuple):
     accuracy: Accuracy
     stream: Array | None = None
     level: Level | None = None
+    is_compiled: bool = False  # by jaxpp's own compiler, and not by XLA
 
     def member(self, extra: Any = None) -> tuple[Vector, Member]:
         """The member's start in the solver's layout, and what stays fixed for it."""
@@ -60,9 +61,8 @@ class Lane(NamedTuple):
         """The driver that moves the member, and its start in the solver's layout."""
         position, member = self.member(extra)
         observer = observers.default_for(self.system) if observer is None else observer
-        return driver_for(
-            Setting(self.system, member, self.accuracy, observer), self.solver
-        ), position
+        setting = Setting(self.system, member, self.accuracy, observer, in_lanes=self.is_compiled)
+        return driver_for(setting, self.solver), position
 
 
 class _Common(NamedTuple):
@@ -105,14 +105,16 @@ class Kernel(Generic[Made]):
         """For XLA: the function of `(system, solver, (members, own), common)`, under `vmap`."""
 
         def block(system: System, solver: Any, each: tuple[Members, Any], common: _Common) -> Any:
-            one = jax.vmap(functools.partial(self._member, system, solver), (0, None))
+            one = jax.vmap(functools.partial(self._member, system, solver, False), (0, None))
             with exact_products(each[0].position.dtype):
                 return one(each, common)
 
         block.__name__ = self.function.__name__.strip("_")
         return jit_cache.jit(block, static_argnums=(0, 1))
 
-    def _member(self, system: System, solver: Any, each: Any, common: _Common) -> Any:
+    def _member(
+        self, system: System, solver: Any, is_compiled: bool, each: Any, common: _Common
+    ) -> Any:
         member, own = each
         names = tuple(scalar_names(system.dynamics))
         params: Params = Packed(names, member.scalars, member.arrays | common.fixed)
@@ -121,7 +123,16 @@ class Kernel(Generic[Made]):
         level = None
         if member.levels is not None:
             level = Level(common.weights, values=member.levels[:-1], pull=member.levels[-1])
-        lane = Lane(system, solver, member.position, params, common.accuracy, member.stream, level)
+        lane = Lane(
+            system=system,
+            solver=solver,
+            position=member.position,
+            params=params,
+            accuracy=common.accuracy,
+            stream=member.stream,
+            level=level,
+            is_compiled=is_compiled,
+        )
         return self.function(lane, own, common.shared)
 
     def block_arguments(
@@ -185,7 +196,7 @@ class Kernel(Generic[Made]):
 
         def recipe() -> Recipe:
             def flat(*arrays: Any) -> Any:
-                return self._member(system, plan.solver, *jax.tree.unflatten(tree, arrays))
+                return self._member(system, plan.solver, True, *jax.tree.unflatten(tree, arrays))
 
             ports = [Port(shape, t, i < owned) for i, (shape, t) in enumerate(forms)]
             # Other people's code can change while its name stays.

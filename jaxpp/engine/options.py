@@ -116,7 +116,7 @@ def _solver(choice: Any) -> Any:
     """A `methods.Method`, or else a diffrax solver with an error estimate."""
     if choice is None:
         return methods.DEFAULT
-    from jaxpp.engine.stepping.solving import checked
+    from jaxpp.engine.stepping.adapters import checked
 
     return checked(choice)
 

@@ -180,7 +180,7 @@ class Model:
             known[key, "noise"] = noise_rules.compiled(
                 self._noise, self._correlations, known[key][0], self.species, parse
             )
-        self.noise_programs = self._noise and known[key, "noise"]
+        self.noise_programs = known[key, "noise"] if self._noise else None
         noise_rules.require_correlations(self.noise_programs, self.species, constants)
         if (key, "jumps") not in known:
             known[key, "jumps"] = tuple(

@@ -16,7 +16,7 @@ from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Solved
-from jaxpp.engine.stepping.interface import Carry, Flag, Scalar, Setting
+from jaxpp.engine.stepping.interface import Carry, Flag, Halt, Scalar, Setting, Step
 from jaxpp.engine.stepping.noise.stepper import Bridge
 from jaxpp.engine.system import State, System
 from jaxpp.modeling.dynamics import Dynamics, Role
@@ -47,10 +47,13 @@ class _FirstPassage(NamedTuple):
         here = true_logs(jnp, self.system.dynamics, self.system.located(position, member))
         return here[: len(self.levels)] - self.levels
 
-    def update(self, seen: Array, t: Scalar, state: State, member: Member) -> tuple[Array, Flag]:
-        heights = self._heights(state.position, member)
+    def noted(self, seen: Array, t: Scalar, position: Vector, member: Member) -> Array:
+        heights = self._heights(position, member)
         at_zero = (heights == 0) & (self.levels == 0) & ~_in_logs(self.system.dynamics)
-        return jnp.where((heights < 0) | at_zero, jnp.minimum(seen, t), seen), False
+        return jnp.where((heights < 0) | at_zero, jnp.minimum(seen, t), seen)
+
+    def update(self, seen: Array, step: Step) -> tuple[Array, Halt]:
+        return self.noted(seen, step.t1, step.end.position, step.member), Halt()
 
     def gaps(self, setting: Setting, carry: Carry) -> tuple[Array, Array]:
         heights, rates = jax.jvp(
@@ -84,7 +87,7 @@ def _passing(lane: Lane, _: object, shared: tuple[Array, Array]) -> Passages:
     observer = _FirstPassage(lane.system, levels)
     driver, position = lane.begin(observer=observer)
     never = jnp.where(jnp.isnan(levels), t0, jnp.inf)
-    seen = observer.update(never, t0, State(position), driver.member)[0]
+    seen = observer.noted(never, t0, position, driver.member)
     carry = driver.start(t0, State(position), end, seen)
 
     def waiting(carry: Carry) -> Array:

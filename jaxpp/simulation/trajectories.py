@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.backends import choice
@@ -18,10 +18,11 @@ from jaxpp.engine.kernels import Kernel, Lane, blank_result
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record, Solved
 from jaxpp.engine.stepping import resuming
-from jaxpp.engine.stepping.driver import Driver
+from jaxpp.engine.stepping.driver import Driver, blank_table
 from jaxpp.engine.stepping.events.stepper import LOGGED, EventLog, EventState, with_log
 from jaxpp.engine.stepping.interface import Carry
 from jaxpp.engine.stepping.observers import Peaks
+from jaxpp.engine.stepping.saves import with_row
 from jaxpp.engine.system import State, System
 from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.simulation import fates, noisy_fates
@@ -38,7 +39,7 @@ class _Stretch(Record):
     floats: np.ndarray  # these two hold the carry, for the next launch
     integers: np.ndarray
     here: np.ndarray  # (saves, species)
-    peaks: np.ndarray
+    peaks: np.ndarray  # (legs, species)
     status: np.ndarray
     steps: np.ndarray
     counts: np.ndarray | None = None  # of the events
@@ -65,10 +66,10 @@ class _Schedule(NamedTuple):
     """What all members of one launch share."""
 
     times: np.ndarray
-    resets: np.ndarray  # whether the peaks begin anew after each
     asked: np.ndarray  # whether the user asked for each
+    legs: np.ndarray  # the rows at which they meet. Each but the last ends one part of the run.
     span: np.ndarray  # of the whole run
-    rows: np.ndarray  # how many of the times count, and 1 if this is the first launch
+    counts: np.ndarray  # how many of the legs count, and 1 if this is the first launch
 
 
 def _started(lane: Lane, t0: Any, horizon: Any) -> tuple[Driver, Carry]:
@@ -83,20 +84,22 @@ def _first_carry(lane: Lane, *_: object) -> resuming.FlatCarry:
 
 @Kernel
 def _trajectory(lane: Lane, carried: tuple[Array, Array], schedule: Any) -> _Stretch:
-    count, is_first = schedule.rows
+    legs, is_first = schedule.counts
     driver, first = _started(lane, *schedule.span)
     carry = select(is_first == 1, first, resuming.unpacked(resuming.FlatCarry(*carried), first))
 
-    def read(carry: Carry) -> tuple[Array, Array]:
-        here = lane.system.located(carry.state.position, driver.member)
-        return select(carry.ok, (here, lane.system.unpack(carry.seen)), (jnp.nan, jnp.nan))
+    def read(carry: Carry) -> Array:
+        return select(carry.ok, lane.system.located(carry.state.position, driver.member), jnp.nan)
 
-    def leave(carry: Carry, row: Array) -> Carry:
-        return carry._replace(seen=select(schedule.resets[row], first.seen, carry.seen))
+    def leg(i: Array, before: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
+        carry, here, peaks = before
+        rows = (schedule.legs[i], schedule.legs[i + 1])
+        carry, here = driver.save(carry, schedule.times, rows, read, here, schedule.asked)
+        peaks = with_row(peaks, i, select(carry.ok, lane.system.unpack(carry.seen), jnp.nan))
+        return carry._replace(seen=select(i < legs - 1, first.seen, carry.seen)), here, peaks
 
-    # A side step through noise is costly.
-    exact = schedule.asked if lane.system.dynamics.diffusion else None
-    carry, (here, peaks) = driver.visit(carry, schedule.times, count, read, leave, exact)
+    tables = (blank_table(read(carry), len(a)) for a in (schedule.times, schedule.legs[1:]))
+    carry, here, peaks = lax.fori_loop(0, legs, leg, (carry, *tables))
     tally = {}
     if log := carry.find(EventLog):
         events = carry.of(EventState)
@@ -128,8 +131,8 @@ class Trajectories:
         stops, places = np.unique(np.append(self.times, edges), return_inverse=True)
         saves = _SAVES if choice.tries_the_compiler(self.dynamics, plan) else _XLA_SAVES
         times = stops.take(np.arange(len(stops) + saves), mode="clip")
-        resets, clock = np.zeros(len(times), bool), np.array([self.t0, stops[-1]])
-        resets[places[-parts:]], asked = True, np.isin(np.arange(len(times)), places[:-parts])
+        clock = np.array([self.t0, stops[-1]])
+        asked = np.isin(np.arange(len(times)), places[:-parts])
         (count, species), system = members.position.shape, System(self.dynamics)
         saved = np.empty((count, len(self.times), species), plan.dtype)
         # NumPy is quickest with the longer of the two axes side by side in memory.
@@ -139,14 +142,18 @@ class Trajectories:
         carried = blank_result(_first_carry, system, plan, members)
         for first in range(0, len(stops), saves):
             part, rows = slice(first, first + saves), min(len(stops) - first, saves)
+            edges_here = np.flatnonzero((places[-parts:] - first) // saves == 0)
+            edge_rows = places[-parts:][edges_here] - first
+            legs = np.full(parts + 2, rows, np.int32)
+            legs[: len(edge_rows) + 1] = [0, *(edge_rows + 1)]
             shared = _Schedule(
                 times=times[part],
-                resets=resets[part],
                 asked=asked[part],
+                legs=legs,
                 span=clock,
-                rows=np.array([rows, first == 0]),
+                counts=np.array([len(edge_rows) + 1, first == 0], np.int32),
             )
-            kept = dict(here=rows, peaks=rows)
+            kept = dict(here=rows, peaks=len(edge_rows) + 1)
             run = _trajectory(system, plan, members, carried, shared, rows=kept)
             carried = run.floats, run.integers
             low, high = np.searchsorted(places[:-parts], (first, first + rows))
@@ -155,12 +162,9 @@ class Trajectories:
                 saved = wanted
             else:
                 saved[:, low:high] = wanted
-            for edge, row in enumerate(places[-parts:] - first):
-                if 0 <= row < rows:
-                    judged[0, edge], judged[1, edge] = (
-                        run.here[:, row],
-                        run.peaks[:, row],
-                    )
+            for leg, (edge, row) in enumerate(zip(edges_here, edge_rows)):
+                judged[0, edge] = run.here[:, row]
+                judged[1, edge] = run.peaks[:, leg]
         return saved, judged, run
 
     def __call__(self, members: Members, plan: Plan) -> Paths:

@@ -7,7 +7,7 @@ tableaus and the interpolants are diffrax's.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -16,12 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-
-class _Stages(NamedTuple):
-    y1: PyTree
-    error: PyTree
-    slope: PyTree  # at the end
-    increments: PyTree  # the step times each stage's slope, along a first axis
+from jaxpp.solvers.interface import Attempt, Measure, Solver, Span, Term, slope_of
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -30,66 +25,49 @@ def _increment(weights: tuple[float, ...], h: Array, slopes: Sequence[Array]) ->
     return h.astype(slopes[0].dtype) * functools.reduce(lax.add, terms)
 
 
-def _increments(weights: Sequence[float], h: Array, slopes: Sequence[PyTree]) -> PyTree:
+def increments(weights: Sequence[float], h: Array, slopes: Sequence[PyTree]) -> PyTree:
+    """`h` times the weighted sum of the slopes."""
     return jax.tree.map(lambda *k: _increment(tuple(map(float, weights)), h, k), *slopes)
 
 
-def _slope(term: diffrax.AbstractTerm, t: Any, y: PyTree, args: PyTree) -> PyTree:
-    return jax.tree.map(lambda k, u: jnp.asarray(k, u.dtype), term.vf(t, y, args), y)
+def with_stages(
+    terms: Term, span: Span, slopes: Sequence[PyTree], rows: Sequence[Any], nodes: Sequence[float]
+) -> tuple[list[PyTree], PyTree]:
+    """`slopes`, with one more for each row of a tableau; and the last row's point."""
+    h = terms.contr(span.t0, span.t1)  # negative where diffeqsolve runs backward
+    slopes = list(slopes)
+    for weights, node in zip(rows, nodes):
+        point = jax.tree.map(lax.add, span.y0, increments(weights, h, slopes))
+        t = span.t1 if node == 1 else span.t0 + float(node) * (span.t1 - span.t0)
+        slopes.append(slope_of(terms, t, point, span.args))
+    return slopes, point
 
 
-@eqx.filter_jit  # diffeqsolve would trace it several times
-def _stages(
-    method: Any, term: diffrax.AbstractTerm, times: Any, y0: PyTree, args: PyTree, first: PyTree
-) -> _Stages:
-    t0, t1 = times
-    span = t1 - t0
-    h = term.contr(t0, t1)  # negative where diffeqsolve runs backward
-    slopes = [first]
-    for weights, node in zip(method.tableau.a_lower, method.tableau.c):
-        y1 = jax.tree.map(lax.add, y0, _increments(weights, h, slopes))
-        slopes.append(_slope(term, t1 if node == 1 else t0 + float(node) * span, y1, args))
-    return _Stages(
-        y1=y1,
-        error=_increments(method.tableau.b_error, h, slopes),
-        slope=slopes[-1],
-        increments=jax.tree.map(lambda *k: h.astype(k[0].dtype) * jnp.stack(k), *slopes),
-    )
-
-
-class ExplicitPair(diffrax.AbstractAdaptiveSolver):
-    """A subclass names the diffrax solver whose tableau it takes. Its state is the slope."""
+class ExplicitPair(Solver):
+    """A subclass names the diffrax solver whose tableau it takes."""
 
     method: eqx.AbstractClassVar[type[diffrax.AbstractERK]]
-    term_structure: ClassVar = diffrax.ODETerm
 
-    def order(self, terms: diffrax.AbstractTerm) -> int | None:
+    def order(self, terms: Term) -> int | None:
         return self.method().order(terms)  # type: ignore[abstract]
 
-    def func(self, terms: diffrax.AbstractTerm, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
-        return terms.vf(t0, y0, args)
+    def attempt(self, terms: Term, span: Span, state: PyTree, measure: Measure | None) -> Attempt:
+        tableau: Any = self.method.tableau
+        slopes, y1 = with_stages(terms, span, [state], tableau.a_lower, tableau.c)
+        h = terms.contr(span.t0, span.t1)
+        return Attempt(
+            t1=span.t1,
+            y1=y1,
+            error=increments(tableau.b_error, h, slopes),
+            state=slopes[-1],
+            bend=increments((-1, 1), h, (slopes[0], slopes[-1])),
+            stages=slopes,
+        )
 
-    def init(
-        self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree, args: PyTree
-    ) -> PyTree:
-        return _slope(terms, t0, y0, args)
-
-    def step(
-        self,
-        terms: diffrax.AbstractTerm,
-        t0: Any,
-        t1: Any,
-        y0: PyTree,
-        args: PyTree,
-        solver_state: PyTree,
-        made_jump: Any,
-    ) -> tuple[PyTree, PyTree, dict[str, PyTree], PyTree, Any]:
-        first = solver_state
-        if made_jump is not False:  # the last step's slope is from the other side of the jump
-            first = lax.cond(made_jump, lambda: _slope(terms, t0, y0, args), lambda: solver_state)
-        stages = _stages(self.method, terms, (jnp.asarray(t0), jnp.asarray(t1)), y0, args, first)
-        dense = {"y0": y0, "y1": stages.y1, "k": stages.increments}
-        return stages.y1, stages.error, dense, stages.slope, diffrax.RESULTS.successful
+    def dense_info(self, terms: Term, span: Span, attempt: Attempt) -> dict[str, PyTree]:
+        h = jnp.asarray(terms.contr(span.t0, span.t1))
+        stacked = jax.tree.map(lambda *k: h.astype(k[0].dtype) * jnp.stack(k), *attempt.stages)
+        return {"y0": span.y0, "y1": attempt.y1, "k": stacked}
 
 
 class Tsit5(ExplicitPair):
@@ -110,6 +88,7 @@ class Dopri8(ExplicitPair):
     """Prince and Dormand's (1981) pair of order 8(7), with an interpolant of order 5."""
 
     method: ClassVar = diffrax.Dopri8
+    holds_tolerance: ClassVar = False
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.Dopri8.interpolation_cls
 
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxpp.analysis.equilibria.linearization import typical_rate
 from jaxpp.engine.arithmetic import select
@@ -59,11 +60,12 @@ def _windows(lane: Lane, own: tuple[Array, Array, Array], _: object) -> _Reading
         noise = carry.find(NoiseState)
         return select(carry.ok, values, jnp.nan), noise.total if noise else None
 
-    def leave(carry: Carry, _: Array) -> Carry:
-        return carry._replace(seen=blank)
+    def window(carry: Carry, t: Array) -> tuple[Carry, PyTree]:
+        carry, there = driver.look(carry, t)
+        return carry._replace(seen=blank), read(there)
 
     carry = driver.start(t0, State(position), times[-1], blank)
-    carry, (values, luck) = driver.visit(carry, times, WINDOWS + 1, read, leave)
+    carry, (values, luck) = lax.scan(window, carry, times)
     return _Readings.traced(values=values, status=carry.status, steps=carry.steps, luck=luck)
 
 

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxpp.compiler import arrays
+from jaxpp.compiler import arrays, hints
 from jaxpp.compiler.arrays import LONGEST_UNROLLED, Array, single
 from jaxpp.compiler.ir import Value
 from jaxpp.compiler.kinds import BOOL, INDEX
@@ -48,7 +48,7 @@ def _loop(
         _flat(first),
         lambda values: _flat(step(_shaped(values, first))),
         None if again is None else lambda values: again(_shaped(values, first)),
-        turns=turns,
+        turns=1 if lowering.is_brief else turns,
     )
     return _shaped(lasts, first)
 
@@ -123,22 +123,27 @@ def _cond(lowering: Any, index: Array, *xs: Array, branches: Any, **how: Any) ->
         return lowering.run(branches[next(ours, last)], xs)
     if which.op == "constant":
         return lowering.run(branches[which.detail if 0 <= which.detail < last else last], xs)
-    # The operands go through the loop, or the branch's work would be moved out in front of it.
-    results, short = (
-        _zeros(lowering, lowering.step.outvars),
-        [x.size <= LONGEST_UNROLLED for x in xs],
-    )
-    passed = list(itertools.compress(xs, short))
+    # A branch that only passes its operands on gives the values that the others replace.
+    idle = next((branch for branch in branches if not branch.jaxpr.eqns), None)
+    results = lowering.run(idle, xs) if idle else _zeros(lowering, lowering.step.outvars)
 
-    def step(branch: Any, carried: list[Array]) -> list[Array]:
-        inside = iter(carried)
-        operands = [next(inside) if is_short else x for x, is_short in zip(xs, short)]
-        return [*carried[: len(passed)], *lowering.run(branch, operands)]
+    def step(branch: Any, before: list[Array], carried: list[Array]) -> list[Array]:
+        inside = {id(outside): array for outside, array in zip(before, carried)}
+        return lowering.run(branch, [inside.get(id(x), x) for x in xs])
 
     for i, branch in enumerate(branches):
-        taken = which.equals(i) if i < last else (which < 0) | (which >= last)
-        run = functools.partial(step, branch)
-        results = _loop(lowering, taken, [*passed, *results], run)[len(passed) :]
+        if branch is not idle:
+            taken = which.equals(i) if i < last else (which < 0) | (which >= last)
+            results = _loop(lowering, taken, results, functools.partial(step, branch, results))
+    return results
+
+
+def _jit(lowering: Any, *xs: Array, jaxpr: Any, name: str, **_: Any) -> list[Array]:
+    if name != hints.BRIEF:
+        return lowering.call(jaxpr, xs)
+    was_brief, lowering.is_brief = lowering.is_brief, True
+    results = lowering.run(jaxpr, xs)
+    lowering.is_brief = was_brief
     return results
 
 
@@ -158,7 +163,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "while": _while,
     "scan": _scan,
     "cond": _cond,
-    "jit": lambda lowering, *xs, jaxpr, **_: lowering.call(jaxpr, xs),
+    "jit": _jit,
     "remat2": _calling("jaxpr"),
     **dict.fromkeys(("custom_jvp_call", "custom_vjp_call"), _calling("call_jaxpr")),
     **dict.fromkeys(("linear_solve", "maybe_set", "call_hi_primitive"), _by_definition),

@@ -116,9 +116,6 @@ class Breakpoints(Wrapper):
     def next_stop(self, carry: Carry) -> Scalar:
         return jnp.minimum(self.inner.next_stop(carry), carry.of(NextBreakpoint).t)
 
-    def reach(self, carry: Carry) -> Scalar:
-        return jnp.minimum(self.inner.reach(carry), carry.of(NextBreakpoint).t)
-
     def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
         edge = carry.of(NextBreakpoint).t
         moved, effort = self.inner.step(carry, goal.no_later_than(edge))

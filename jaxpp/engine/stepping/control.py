@@ -1,126 +1,107 @@
-"""The controller that diffrax asks after each step.
+"""What becomes of each step.
 
-It accepts or rejects the step by its error, lets the monitors and the observer see it, and ends the
-`diffeqsolve`. Since it does the ending, no span or limit is fixed when a kernel is compiled.
+It is accepted or rejected by its error. Then the monitors review it, and the observers see it. The
+control also ends the `diffeqsolve`, so that no span or limit is fixed when a kernel is compiled.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import diffrax
-import equinox as eqx
 import jax.numpy as jnp
-import optimistix
 from jaxtyping import PyTree
 
 from jaxpp.engine.arithmetic import once, select
-from jaxpp.engine.coordinates.member import Member
-from jaxpp.engine.stepping import step_size
-from jaxpp.engine.stepping.interface import Flag, Goal, Observer, Scalar, Trial
+from jaxpp.engine.stepping.interface import Carry, Flag, Goal, Scalar, Setting, Step, Trial
 from jaxpp.engine.stepping.step_size import StepSize, shortest_step
-from jaxpp.engine.system import State, System
-
-# Newton's iterations in an implicit solver stop at a hundredth of the tolerance that they are told.
-# Any tighter than the step's own, and steps fail for want of iterations.
-_NEWTON_SLACK, _LOOSEST_NEWTON = 100, 1e-3
+from jaxpp.engine.system import State
 
 
-class ControllerState(NamedTuple):
+class ControlState(NamedTuple):
     size: StepSize
     steps_left: Scalar
     seen: PyTree
     paused: Scalar
-    monitored: tuple[Any, ...]  # each monitor's own piece
+    monitored: tuple[PyTree, ...]  # each monitor's own piece
+    saved: PyTree  # that of the goal's saves
+    reached: State | None  # after the last step that was kept, if a monitor can cut that short
 
 
-class Controller(diffrax.AbstractAdaptiveStepSizeController):
-    """For one segment, which begins with the state `first`."""
+class Decision(NamedTuple):
+    keeps: Scalar
+    t: Scalar  # the next step is from here to `next_t`
+    next_t: Scalar
+    ends: Scalar
+    state: ControlState
 
-    system: System = eqx.field(static=True)
-    observer: Observer
-    tolerance: Scalar
-    max_dt: Scalar
+
+@dataclass(frozen=True)
+class Control:
+    """For one segment."""
+
+    setting: Setting
     goal: Goal
-    first: ControllerState
+    horizon: Scalar  # a step may pass it, unless the equations then give NaN
 
-    # Only the root finders of implicit solvers read these three.
-    @property  # type: ignore[misc]
-    def rtol(self) -> Scalar:  # type: ignore[override]
-        return jnp.minimum(_NEWTON_SLACK * self.tolerance, _LOOSEST_NEWTON)
-
-    @property  # type: ignore[misc]
-    def atol(self) -> Scalar:  # type: ignore[override]
-        return self.rtol
-
-    @property  # type: ignore[misc]
-    def norm(self) -> Any:  # type: ignore[override]
-        return optimistix.rms_norm
-
-    def wrap(self, direction: Any) -> "Controller":
-        return self
-
-    def init(self, terms: Any, t0: Any, *_: Any) -> Any:  # type: ignore[override]
-        return jnp.minimum(t0 + self._next_step(self.first), self.goal.t), self.first
-
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: State,
-        y1_candidate: State,
-        args: Member,
-        y_error: Any,
-        error_order: Any,
-        controller_state: ControllerState,
-    ) -> Any:
-        last = controller_state
-        error = once(self.system.squared_error(y_error, y0, y1_candidate, args) / self.tolerance**2)
-        size = step_size.after(last.size, t1 - t0, error, error_order, self.max_dt)
-        trial = Trial(
-            t0=t0,
-            t1=t1,
-            state=y1_candidate,
-            member=args,
-            goal=self.goal.t,
-            planned_dt=last.size.dt,
-            accepted=error <= 1,
-            next_dt=size.dt,
-            stops=False,
+    def begun(self, carry: Carry) -> ControlState:
+        monitors, saves = self.goal.monitors, self.goal.saves
+        return ControlState(
+            size=carry.of(StepSize),
+            steps_left=self.goal.budget,
+            seen=carry.seen,
+            paused=carry.paused,
+            monitored=tuple(monitor.own(carry) for monitor in monitors),
+            saved=saves and saves.own(carry),
+            reached=carry.state if any(monitor.cuts_steps for monitor in monitors) else None,
         )
-        monitored, trial = self._reviewed(last.monitored, trial)
-        t = jnp.where(trial.accepted, t1, t0)
-        # A step that was cut short to land on the goal says little about the next.
-        dt = jnp.where(t >= self.goal.t, jnp.maximum(trial.next_dt, last.size.dt), trial.next_dt)
-        seen, pause = self.observer.update(last.seen, t1, y1_candidate, args)
-        now = ControllerState(
-            size=size._replace(dt=once(dt)),
-            steps_left=last.steps_left - 1,
-            seen=select(trial.accepted, seen, last.seen),
-            paused=last.paused if pause is False else trial.accepted & pause,
-            monitored=monitored,
-        )
-        ends = self._ends(t, now) | trial.stops
-        result = diffrax.RESULTS.where(
-            ends, diffrax.RESULTS.event_occurred, diffrax.RESULTS.successful
-        )
-        next_t = jnp.minimum(t + self._next_step(now), self.goal.t)
-        return trial.accepted, t, next_t, False, now, result
 
-    def _reviewed(self, monitored: tuple[Any, ...], trial: Trial) -> tuple[tuple[Any, ...], Trial]:
-        pieces = []
-        for monitor, own in zip(self.goal.monitors, monitored):
-            own, trial = monitor.review(own, trial)
-            pieces.append(own)
-        return tuple(pieces), trial
+    @property
+    def _latest(self) -> Scalar:
+        return jnp.minimum(self.goal.t, self.horizon)
 
-    def _next_step(self, now: ControllerState) -> Scalar:
-        step = now.size.dt
+    def next_time(self, t: Scalar, now: ControlState) -> Scalar:
+        dt = now.size.dt
         for monitor, own in zip(self.goal.monitors, now.monitored):
             if (longest := monitor.longest_step(own)) is not None:
-                step = jnp.minimum(step, longest)
-        return step
+                dt = jnp.minimum(dt, longest)
+        return jnp.minimum(t + dt, select(now.size.met_nan, self._latest, self.goal.t))
 
-    def _ends(self, t: Scalar, now: ControllerState) -> Flag:
-        arrived = t >= self.goal.t
-        would_pass = ~self.goal.lands & (t + self._next_step(now) >= self.goal.t)
-        stalled = now.size.dt < shortest_step(t)
-        return arrived | would_pass | now.paused | (now.steps_left <= 0) | stalled
+    def after(self, last: ControlState, step: Step, size: StepSize) -> Decision:
+        """`step.accepted` and `size` are what the step's error alone would decide."""
+        trial = Trial(step, self.goal.t, planned_dt=last.size.dt, next_dt=size.dt, stops=False)
+        monitored = []
+        for monitor, own in zip(self.goal.monitors, last.monitored):
+            own, trial = monitor.review(own, trial)
+            monitored.append(own)
+        step = trial.step
+        # A step that was cut short to land on the goal says little about the next, and so does
+        # one that failed beyond the horizon.
+        keeps_size = (step.reached >= self.goal.t) | (size.met_nan & (step.t1 > self.horizon))
+        dt = jnp.where(keeps_size, jnp.maximum(trial.next_dt, last.size.dt), trial.next_dt)
+        observed, held_back = self._observed(last, step)
+        moved = (size._replace(dt=once(dt)), last.steps_left - 1, tuple(monitored))
+        size, steps_left, pieces = select(
+            held_back, (last.size, last.steps_left, last.monitored), moved
+        )
+        keeps = step.accepted & jnp.logical_not(held_back)
+        now = observed._replace(size=size, steps_left=steps_left, monitored=pieces)
+        if last.reached is not None:
+            now = now._replace(reached=select(keeps, step.end, last.reached))
+        t = jnp.where(keeps, step.t1, step.t0)
+        ends = (t >= self._latest) | now.paused | held_back | trial.stops
+        ends |= (steps_left <= 0) | (size.dt < shortest_step(t))
+        return Decision(keeps=keeps, t=t, next_t=self.next_time(t, now), ends=ends, state=now)
+
+    def _observed(self, last: ControlState, step: Step) -> tuple[ControlState, Flag]:
+        """With the observers' new records, and whether one of them holds the step back."""
+        held_back: Flag = False
+        if self.goal.saves:
+            saved, halt = self.goal.saves.update(last.saved, step)
+            held_back = step.accepted & halt.before
+            last = last._replace(saved=saved)
+            step = step._replace(accepted=step.accepted & jnp.logical_not(held_back))
+        seen, halt = self.setting.observer.update(last.seen, step)
+        last = last._replace(seen=select(step.accepted, seen, last.seen))
+        if halt.after is not False or halt.before is not False:
+            last = last._replace(paused=jnp.logical_and(step.accepted, halt.after | halt.before))
+            held_back |= step.accepted & halt.before
+        return last, held_back

@@ -1,15 +1,17 @@
 """Ending a member's run at the step that takes it out of the model's domain."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.interface import Carry, Effort, Goal, Scalar, Trial, Wrapper
 from jaxpp.engine.system import System
 
 
-class _Edge(NamedTuple):
+@dataclass(frozen=True)
+class _Edge:
     system: System
+
+    cuts_steps = False
 
     def own(self, carry: Carry) -> None:
         return None
@@ -18,8 +20,9 @@ class _Edge(NamedTuple):
         return None
 
     def review(self, own: None, trial: Trial) -> tuple[None, Trial]:
-        outside = self.system.is_outside(trial.t1, trial.state.position, trial.member)
-        return None, trial._replace(stops=trial.stops | (trial.accepted & outside))
+        step = trial.step
+        outside = self.system.is_outside(step.t1, step.end.position, step.member)
+        return None, trial._replace(stops=trial.stops | (step.accepted & outside))
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,12 @@ class InDomain(Wrapper):
         return self.inner.step(carry, goal._replace(monitors=monitors))
 
     def at_stop(self, carry: Carry, until: Scalar, effort: Effort) -> Carry:
+        return self.inner.at_stop(self._inside(carry), until, effort)
+
+    def screened(self, carry: Carry) -> Carry:
+        return self.inner.screened(self._inside(carry))
+
+    def _inside(self, carry: Carry) -> Carry:
         member = self.setting.held(carry)
         outside = self.setting.system.is_outside(carry.t, carry.state.position, member)
-        return self.inner.at_stop(carry.failing(outside, Status.LEFT_DOMAIN), until, effort)
+        return carry.failing(outside, Status.LEFT_DOMAIN)

@@ -1,6 +1,5 @@
 """Taking any stepper, segment by segment, to the times that a kernel asks for."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,9 +12,11 @@ from jaxtyping import PyTree
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.coordinates.member import Member
 from jaxpp.engine.status import Status
-from jaxpp.engine.stepping.interface import Carry, Flag, Goal, Scalar, Setting, Stepper
+from jaxpp.engine.stepping.interface import Carry, Flag, Goal, Saving, Scalar, Setting, Stepper
+from jaxpp.engine.stepping.saves import OneSave, Saved, Saves, Sighting, with_row
 from jaxpp.engine.system import State, System
 
+Read = Callable[[Carry], PyTree]
 SEGMENT = 4096  # steps, at most, between two looks at a member's health
 
 
@@ -51,12 +52,14 @@ class Driver:
         )
         return self.stepper.init(blank)
 
-    def segment(self, carry: Carry, t: Scalar, land: Flag = True) -> Carry:
+    def segment(
+        self, carry: Carry, t: Scalar, land: Flag = True, saves: Saving | None = None
+    ) -> Carry:
         """One run of the hot loop toward `t`, and the work at the stop where it ends."""
         most = self.setting.accuracy.max_steps
         budget = jnp.clip(most - carry.steps, 1, SEGMENT).astype(jnp.int32)
         carry = self.stepper.look_ahead(carry._replace(paused=jnp.array(False)))
-        carry, effort = self.stepper.step(carry, Goal(t, jnp.asarray(land), budget))
+        carry, effort = self.stepper.step(carry, Goal(t, land, budget, saves=saves))
         carry = self.stepper.at_stop(carry, t, effort)
         return carry.failing((carry.steps >= most) & (carry.t < carry.horizon), Status.MAX_STEPS)
 
@@ -64,39 +67,105 @@ class Driver:
         """Go to `t`; if not `land`, only as far as whole steps stay short of it."""
 
         def on_the_way(carry: Carry) -> Array:
-            reach = jnp.where(land, carry.t, self.stepper.reach(carry))
+            reach = carry.t if land is True else select(land, carry.t, self.stepper.reach(carry))
             return carry.ok & (reach < t) & (carry.t < t)
 
         return lax.while_loop(on_the_way, lambda carry: self.segment(carry, t, land), carry)
 
-    def visit(
+    def visit(self, carry: Carry, times: Array, count: Any, read: Read) -> tuple[Carry, PyTree]:
+        """A table of `read(carry)` at the first `count` of `times`; see `save`."""
+        return self.save(carry, times, (0, count), read, blank_table(read(carry), len(times)))
+
+    def save(
         self,
         carry: Carry,
         times: Array,
-        count: Any,
-        read: Callable[[Carry], PyTree],
-        leave: Callable[[Carry, Array], Carry] | None = None,
+        rows: tuple[Any, Any],
+        read: Read,
+        table: PyTree,
         exact: Array | None = None,
     ) -> tuple[Carry, PyTree]:
-        """`read(carry)` at the first `count` of `times`; `leave(carry, row)` follows each.
+        """Put `read(carry)` into `table` for each of `times` in the range `rows`.
 
-        Each time is reached by a side step from the last whole step before it. That is dense
-        output at the solver's full order, and it leaves the trajectory itself untouched. Where
-        `exact` is false, that last step is read instead.
+        `read` may use the time, the state, the slope and the status. The times, which go no further
+        than the horizon, do not affect the steps: the carry that comes back has taken the whole
+        steps before the last one. Where `exact` is false, the end of those steps will do.
         """
+        if self.stepper.interpolates and self.setting.in_lanes:
+            return self._save_in_steps(carry, times, rows, read, table)
+
+        def one(row: Scalar, saved: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
+            carry, there = self.look(saved[0], times[row], True if exact is None else exact[row])
+            return carry, with_row(saved[1], row, read(there))
+
+        return lax.fori_loop(*rows, one, (carry, table))
+
+    def look(self, carry: Carry, t: Scalar, exact: Flag = True) -> tuple[Carry, Carry]:
+        """The carry after the whole steps before `t`, and the member as it is at `t`."""
+        if not self.stepper.interpolates:
+            return self._look_aside(carry, t, exact)
+
+        def on_the_way(carry: Carry) -> Array:
+            return carry.ok & (carry.t < t) & ~carry.of(Sighting).is_made
+
+        carry = lax.while_loop(
+            on_the_way,
+            lambda carry: self.segment(carry, _never(t), saves=OneSave(t)),
+            carry.with_piece(Sighting(carry.state, is_made=jnp.array(False))),
+        )
+        state, is_made = carry.of(Sighting)
+        carry = carry.without(Sighting)
+        there = select(is_made, self._at(carry, t, state), carry)
+        return carry._replace(status=there.status), there
+
+    def _at(self, carry: Carry, t: Scalar, state: State) -> Carry:
+        return self.stepper.screened(self.stepper.restart(carry._replace(t=t, state=state)))
+
+    def _save_in_steps(
+        self, carry: Carry, times: Array, rows: tuple[Any, Any], read: Read, table: PyTree
+    ) -> tuple[Carry, PyTree]:
+        """All the rows within the hot loop, each member at its own pace."""
+        first, stop = (jnp.asarray(row, jnp.int32) for row in rows)
+
+        def saves_for(carry: Carry) -> Saves:
+            def read_at(t: Scalar, state: State) -> tuple[PyTree, Scalar]:
+                there = self._at(carry.without(Saved), t, state)
+                return read(there), there.status
+
+            return Saves(times, stop, read_at)
+
+        def on_the_way(carry: Carry) -> Array:
+            return carry.ok & (carry.t < times[stop - 1]) & (carry.of(Saved).t < jnp.inf)
+
+        def onward(carry: Carry) -> Carry:
+            carry = self.segment(carry, _never(carry.t), saves=saves_for(carry))
+            status = carry.of(Saved).status
+            return carry._replace(status=jnp.where(status == Status.OK, carry.status, status))
+
+        saved = saves_for(carry).at_row(first, table, jnp.int32(Status.OK))
+        carry = lax.while_loop(on_the_way, onward, carry.with_piece(saved))
+        saved, carry = carry.of(Saved), carry.without(Saved)
+        last = read(carry)  # right at the last time, or after a stop or a failure
+        table = lax.fori_loop(saved.row, stop, lambda i, t: with_row(t, i, last), saved.table)
+        return carry, table
+
+    def _look_aside(self, carry: Carry, t: Scalar, exact: Flag) -> tuple[Carry, Carry]:
+        """For a path without an interpolant, such as a noisy one: by a step that is not kept."""
 
         # Whole steps and the side step take turns, so that the hot loop is compiled only once.
-        def turn(i: Array, visited: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
-            main, readings = visited
-            row = i // 2
-            aside = i % 2 == 1
-            moved = self.advance(main, times[row], aside if exact is None else aside & exact[row])
-            main = main._replace(status=moved.status)
-            if self.stepper.tallies:  # at the very end, what happens in the side step counts too
-                main = select(times[row] >= main.horizon, moved, main)
-            main = select(aside, leave(main, row) if leave else main, moved)
-            write = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
-            return main, jax.tree.map(write, readings, read(moved))
+        def turn(i: Scalar, carries: tuple[Carry, Carry]) -> tuple[Carry, Carry]:
+            moved = self.advance(carries[1], t, (i == 1) & exact)
+            return carries[1], moved
 
-        blank = jax.tree.map(lambda a: jnp.zeros((len(times), *a.shape), a.dtype), read(carry))
-        return lax.fori_loop(0, 2 * count, turn, (carry, blank))
+        main, there = lax.fori_loop(0, 2, turn, (carry, carry))
+        if self.stepper.tallies:  # at the very end, what happens in the side step counts too
+            main = select(t >= main.horizon, there, main)
+        return main._replace(status=there.status), there
+
+
+def _never(t: Scalar) -> Scalar:
+    return jnp.full_like(t, jnp.inf)
+
+
+def blank_table(row: PyTree, rows: int) -> PyTree:
+    return jax.tree.map(lambda a: jnp.zeros((rows, *a.shape), a.dtype), row)

@@ -5,7 +5,6 @@ stopped a little before the clock gives out, and whoever then plunges is removed
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -18,7 +17,10 @@ _PLUNGE = -1e-3  # a logarithm that falls by more than this within them is at it
 _FRESH_STEP = 10 * _LAST_MOMENTS  # shortest steps, so that the others get going again
 
 
-class _NearPole(NamedTuple):
+@dataclass(frozen=True)
+class _NearPole:
+    cuts_steps = False
+
     def own(self, carry: Carry) -> None:
         return None
 
@@ -26,8 +28,7 @@ class _NearPole(NamedTuple):
         return None
 
     def review(self, own: None, trial: Trial) -> tuple[None, Trial]:
-        t = jnp.where(trial.accepted, trial.t1, trial.t0)
-        near = trial.next_dt < _LAST_MOMENTS * shortest_step(t)
+        near = trial.next_dt < _LAST_MOMENTS * shortest_step(trial.step.reached)
         return None, trial._replace(stops=trial.stops | near)
 
 

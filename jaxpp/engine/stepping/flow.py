@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxpp.engine.coordinates.member import Member
 from jaxpp.engine.stepping import health
+from jaxpp.engine.stepping.control import Control
 from jaxpp.engine.stepping.interface import Carry, Effort, Goal, Scalar, Setting
 from jaxpp.engine.stepping.step_size import FIRST_STEP, StepSize, shortest_step
 from jaxpp.engine.system import State, System
@@ -33,6 +34,7 @@ class Flow:
     solver: Any  # a `methods.Method`, or the user's diffrax solver
 
     tallies = False
+    interpolates = True
 
     def init(self, carry: Carry) -> Carry:
         dt = jnp.maximum(FIRST_STEP, _SHORTEST_FIRST_STEP * shortest_step(carry.t))
@@ -53,26 +55,12 @@ class Flow:
         return carry.t + carry.of(StepSize).dt
 
     def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
-        from jaxpp.engine.stepping import control, solving
+        from jaxpp.engine.stepping import solving
 
         setting = self.setting
-        controller = control.Controller(  # type: ignore[abstract, call-arg]
-            system=setting.system,
-            observer=setting.observer,
-            tolerance=setting.accuracy.rtol,
-            max_dt=setting.accuracy.max_dt,
-            goal=goal,
-            first=control.ControllerState(
-                size=carry.of(StepSize),
-                steps_left=goal.budget,
-                seen=carry.seen,
-                paused=carry.paused,
-                monitored=tuple(monitor.own(carry) for monitor in goal.monitors),
-            ),
-        )
-        field = _Field(setting.system)
-        reached = solving.solve(field, self.solver, controller, carry, setting.held(carry))
-        last = reached.controller
+        control = Control(setting, goal, jnp.where(carry.t < carry.horizon, carry.horizon, jnp.inf))
+        reached = solving.solve(_Field(setting.system), self.solver, control, carry)
+        last = reached.control
         moved = carry._replace(
             t=reached.t,
             state=setting.system.tidy(reached.state),
@@ -80,7 +68,7 @@ class Flow:
             seen=last.seen,
             paused=last.paused,
         )
-        for piece in filter(None, (last.size, *last.monitored)):
+        for piece in filter(None, (last.size, last.saved, *last.monitored)):
             moved = moved.with_piece(piece)
         effort = Effort(
             used_budget=last.steps_left <= 0, mean_step=(reached.t - carry.t) / goal.budget
@@ -91,3 +79,6 @@ class Flow:
 
     def at_stop(self, carry: Carry, until: Scalar, effort: Effort) -> Carry:
         return health.judged(self.setting, carry, until, effort)
+
+    def screened(self, carry: Carry) -> Carry:
+        return health.screened(self.setting, carry)

@@ -29,6 +29,23 @@ class Crawl(NamedTuple):
     segments: Scalar  # in a row, at a hopeless pace
 
 
+def _outward(setting: Setting, carry: Carry) -> Array:
+    """The direction in which each coordinate's variable grows in size."""
+    system, here = setting.system, carry.state.position
+    ones, signs = tuple(map(jnp.ones_like, here)), tuple(map(jnp.sign, here))
+    return system.unpack(system.by_role(ones, signs))
+
+
+def screened(setting: Setting, carry: Carry) -> Carry:
+    """A member has diverged once a variable is huge."""
+    system, here = setting.system, carry.state.position
+    largest = float(jnp.finfo(carry.t.dtype).max) * _HEADROOM
+    limit = np.where(system.dynamics.is_log, np.log(largest), largest).astype(carry.t.dtype)
+    sizes = system.unpack(system.by_role(here, tuple(map(abs, here))))
+    huge = jnp.any(system.unpack(setting.member.present) & (sizes > limit))
+    return carry.failing(huge, Status.DIVERGED)
+
+
 def judged(setting: Setting, carry: Carry, until: Scalar, effort: Effort) -> Carry:
     """The carry with its status after a segment."""
     system, accuracy = setting.system, setting.accuracy
@@ -36,13 +53,8 @@ def judged(setting: Setting, carry: Carry, until: Scalar, effort: Effort) -> Car
     here = carry.state.position
     present = system.unpack(setting.member.present)
     scales = system.unpack(system.scales(here, here, setting.member))
-    outward = system.unpack(
-        system.by_role(tuple(map(jnp.ones_like, here)), tuple(map(jnp.sign, here)))
-    )
+    outward = _outward(setting, carry)
     growth = jnp.where(present, system.unpack(carry.slope.position) * outward / scales * size.dt, 0)
-    largest = float(jnp.finfo(carry.t.dtype).max) * _HEADROOM
-    limit = np.where(system.dynamics.is_log, np.log(largest), largest).astype(carry.t.dtype)
-    huge = jnp.any(present & (system.unpack(here) * outward > limit))
     stalled = size.dt < shortest_step(carry.t)
 
     at_pace = effort.used_budget & (carry.t < until)
@@ -57,8 +69,8 @@ def judged(setting: Setting, carry: Carry, until: Scalar, effort: Effort) -> Car
 
     blows_up = stalled & (jnp.max(growth) > _STILL_GROWING) & ~size.met_nan
     return (
-        carry.with_piece(Crawl(crawled))
-        .failing(huge | blows_up, Status.DIVERGED)
+        screened(setting, carry.with_piece(Crawl(crawled)))
+        .failing(blows_up, Status.DIVERGED)
         .failing(stalled & size.met_nan, Status.NON_FINITE)
         .failing(stalled | (crawled > _PATIENCE), Status.STEP_TOO_SMALL)
         .failing(stiff, Status.STIFF)

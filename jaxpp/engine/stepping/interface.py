@@ -1,14 +1,16 @@
 """What moves a member, what watches it, and what it carries.
 
 A member moves in segments. A segment is one run of the hot loop, which does nothing but step, and
-ends at a stop: a time that was asked for, an event, or the end of a budget of steps. All rare work
-is done at the stops, because in the hot loop every lane pays for all that any lane does.
+ends at a stop: an event, a break in the forcing, or the end of a budget of steps. Rare work is done
+at the stops, because in the hot loop every lane pays for all that any lane does. What lies inside a
+step, such as a save time or a crossing, is read from that step's interpolant.
 
 A new feature of models is a `Wrapper` round the stepper that it adds to. What it must remember is
 a named tuple of its own among the carry's `pieces`. If it must look at every step, it hands a
 `Monitor` down with the `Goal`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -16,7 +18,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxpp.engine.coordinates.member import Member, Sides
+from jaxpp.engine.arithmetic import select
+from jaxpp.engine.coordinates.member import Member, Sides, Vector
 from jaxpp.engine.status import Status
 from jaxpp.engine.system import State, System
 
@@ -24,6 +27,11 @@ Scalar = Array
 Flag = Array | bool
 Piece = TypeVar("Piece")
 Seen = TypeVar("Seen")
+
+
+def same_moment(t: Scalar) -> Scalar:
+    """Times that differ by less are one moment."""
+    return (64 if t.dtype == jnp.float64 else 4) * float(jnp.finfo(t.dtype).eps) * abs(t)
 
 
 class Accuracy(NamedTuple):
@@ -76,34 +84,62 @@ class Carry(NamedTuple):
         pieces = tuple(new if type(old) is type(new) else old for old in self.pieces)
         return self._replace(pieces=pieces)
 
+    def without(self, kind: type) -> "Carry":
+        return self._replace(pieces=tuple(old for old in self.pieces if type(old) is not kind))
+
     def failing(self, condition: Flag, status: Status) -> "Carry":
         """With that status if `condition` holds. A member keeps the first that it gets."""
         return self._replace(status=jnp.where(self.ok & condition, jnp.int32(status), self.status))
 
 
-class Observer(Protocol[Seen]):
-    """Keeps a record of a member's path, and never changes the path. It is a pytree."""
-
-    def update(self, seen: Seen, t: Scalar, state: State, member: Member) -> tuple[Seen, Flag]:
-        """After an accepted step or a jump: the new record, and whether to stop after the step."""
-
-
-class Trial(NamedTuple):
-    """A step that has just been taken, and what is to become of it."""
+class Step(NamedTuple):
+    """A step that has just been taken. A jump is a step of no length."""
 
     t0: Scalar
     t1: Scalar
-    state: State  # at t1
+    start: State
+    end: State
+    bend: Vector  # about the step's square times the position's second derivative, or else 0
     member: Member
+    accepted: Flag
+    # Gives the state as a function of time. It costs work, so call it only `when` needed.
+    interpolant: Callable[[], Callable[[Scalar], State]]
+
+    @property
+    def reached(self) -> Scalar:
+        return jnp.where(self.accepted, self.t1, self.t0)
+
+
+class Halt(NamedTuple):
+    """Whether an observer ends the segment."""
+
+    after: Flag = False
+    before: Flag = False  # the step is not kept, and the next segment begins with the same one
+
+
+class Observer(Protocol[Seen]):
+    """Keeps a record of a member's path, and never changes the path."""
+
+    def update(self, seen: Seen, step: Step) -> tuple[Seen, Halt]:
+        """The new record. Both results count only if the step is accepted."""
+
+
+class Trial(NamedTuple):
+    """A step, and what is to become of it."""
+
+    step: Step
     goal: Scalar
     planned_dt: Scalar  # what the error allowed for this step, before anything shortened it
-    accepted: Scalar
     next_dt: Scalar
     stops: Flag  # whether the segment ends here
 
 
 class Monitor(Protocol):
-    """A wrapper's part in the hot loop. It is a pytree, and `own` is a piece of the carry."""
+    """A wrapper's part in the hot loop. `own` is a piece of the carry."""
+
+    @property
+    def cuts_steps(self) -> bool:
+        """Whether it may move the end of a step back along the interpolant, and stop there."""
 
     def own(self, carry: Carry) -> Any:
         """The piece that it changes from step to step, or None."""
@@ -115,13 +151,24 @@ class Monitor(Protocol):
         """It may reject the step, change the next one, or end the segment."""
 
 
+class Saving(Protocol[Piece]):
+    """The observer of save times. Its record is a piece of the carry, and may be large."""
+
+    def own(self, carry: Carry) -> Piece:
+        """That piece."""
+
+    def update(self, seen: Piece, step: Step) -> tuple[Piece, Halt]:
+        """As an observer's, but a step that is not accepted must leave the record as it is."""
+
+
 class Goal(NamedTuple):
     """Where a segment is to end at the latest."""
 
     t: Scalar
-    lands: Scalar  # if false, it ends with the last whole step before `t`
+    lands: Flag  # if false, it ends with the last whole step before `t`
     budget: Scalar  # of steps
     monitors: tuple[Monitor, ...] = ()  # in the order in which they review a step
+    saves: Saving | None = None
 
     def no_later_than(self, stop: Scalar) -> "Goal":
         return self._replace(t=jnp.minimum(self.t, stop), lands=self.lands | (stop < self.t))
@@ -145,15 +192,28 @@ class Setting:
     member: Member
     accuracy: Accuracy
     observer: Observer
+    in_lanes: bool = False  # then a member can write to rows of its own choice at little cost
 
     def held(self, carry: Carry) -> Member:
         """The member, with the model's comparisons held where the carry has them."""
         return self.member._replace(sides=carry.sides)
 
-    def observed(self, carry: Carry) -> Carry:
-        """After a jump, which the observer sees as it does the end of a step."""
-        seen, _ = self.observer.update(carry.seen, carry.t, carry.state, self.held(carry))
-        return carry._replace(seen=seen)
+    def observed(self, carry: Carry, before: State | None = None, jumped: Flag = True) -> Carry:
+        """After a jump from the state `before`, which the observer sees as a step."""
+        start = carry.state if before is None else before
+        step = Step(
+            t0=carry.t,
+            t1=carry.t,
+            start=start,
+            end=carry.state,
+            bend=tuple(map(jnp.zeros_like, start.position)),
+            member=self.held(carry),
+            accepted=jumped,
+            interpolant=lambda: lambda t: start,
+        )
+        seen, halt = self.observer.update(carry.seen, step)
+        paused = carry.paused | (jumped & halt.after)
+        return carry._replace(seen=select(jumped, seen, carry.seen), paused=paused)
 
 
 class Stepper(Protocol):
@@ -162,6 +222,10 @@ class Stepper(Protocol):
     @property
     def tallies(self) -> bool:
         """Whether its piece counts things that a caller reads at the end of the run."""
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether its steps give the path between their ends. If not, it must heed `Goal.lands`."""
 
     def init(self, carry: Carry) -> Carry:
         """Add its piece to a member that is about to start. The innermost sets the slope."""
@@ -173,7 +237,7 @@ class Stepper(Protocol):
         """The next time that a step must land on; infinite if there is none."""
 
     def reach(self, carry: Carry) -> Scalar:
-        """Where the next whole step would end."""
+        """Where the next whole step would end. Only a stepper that cannot interpolate is asked."""
 
     def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
         """One segment. It may end anywhere short of the goal."""
@@ -183,6 +247,9 @@ class Stepper(Protocol):
 
     def restart(self, carry: Carry) -> Carry:
         """After the time, the state or the sides have jumped."""
+
+    def screened(self, carry: Carry) -> Carry:
+        """With a status, if its state is one that no member can go on from."""
 
 
 @dataclass(frozen=True)
@@ -195,6 +262,10 @@ class Wrapper:
     @property
     def tallies(self) -> bool:
         return self.inner.tallies
+
+    @property
+    def interpolates(self) -> bool:
+        return self.inner.interpolates
 
     def init(self, carry: Carry) -> Carry:
         return self.inner.init(carry)
@@ -216,3 +287,6 @@ class Wrapper:
 
     def restart(self, carry: Carry) -> Carry:
         return self.inner.restart(carry)
+
+    def screened(self, carry: Carry) -> Carry:
+        return self.inner.screened(carry)

@@ -3,15 +3,16 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
-from jaxpp.engine.coordinates.member import Member, Vector
-from jaxpp.engine.stepping.interface import Flag, Observer, Scalar
-from jaxpp.engine.system import State, System
+from jaxpp.engine.coordinates.member import Vector
+from jaxpp.engine.stepping.interface import Halt, Observer, Step
+from jaxpp.engine.system import System
 
 
 class Nothing(NamedTuple):
-    def update(self, seen: Any, t: Scalar, state: State, member: Member) -> tuple[Any, Flag]:
-        return seen, False
+    def update(self, seen: PyTree, step: Step) -> tuple[PyTree, Halt]:
+        return seen, Halt()
 
 
 class _OfSubclass(NamedTuple):
@@ -19,8 +20,9 @@ class _OfSubclass(NamedTuple):
 
     system: Any
 
-    def update(self, seen: Any, t: Scalar, state: State, member: Member) -> tuple[Any, Flag]:
-        return self.system.observe(seen, t, state, member)
+    def update(self, seen: PyTree, step: Step) -> tuple[PyTree, Halt]:
+        seen, pause = self.system.observe(seen, step.t1, step.end, step.member)
+        return seen, Halt(after=pause)
 
 
 def default_for(system: System) -> Observer:
@@ -43,8 +45,8 @@ class Peaks(NamedTuple):
     def blank(self, position: Vector) -> Vector:
         return _filled(position, -jnp.inf)
 
-    def update(self, seen: Vector, t: Scalar, state: State, member: Member) -> tuple[Vector, Flag]:
-        return _higher(seen, self.system.true_logs(state.position, member)), False
+    def update(self, seen: Vector, step: Step) -> tuple[Vector, Halt]:
+        return _higher(seen, self.system.true_logs(step.end.position, step.member)), Halt()
 
 
 class HighAndLow(NamedTuple):
@@ -58,8 +60,7 @@ class Extremes(NamedTuple):
     def blank(self, position: Vector) -> HighAndLow:
         return HighAndLow(high=_filled(position, -jnp.inf), low=_filled(position, jnp.inf))
 
-    def update(
-        self, seen: HighAndLow, t: Scalar, state: State, member: Member
-    ) -> tuple[HighAndLow, Flag]:
-        low = tuple(jnp.where(u < low, u, low) for low, u in zip(seen.low, state.position))
-        return HighAndLow(high=_higher(seen.high, state.position), low=low), False
+    def update(self, seen: HighAndLow, step: Step) -> tuple[HighAndLow, Halt]:
+        position = step.end.position
+        low = tuple(jnp.where(u < low, u, low) for low, u in zip(seen.low, position))
+        return HighAndLow(high=_higher(seen.high, position), low=low), Halt()

@@ -1,35 +1,173 @@
-"""One `diffeqsolve` that its controller ends, and the solvers that it can take.
+"""One `diffeqsolve` that a `Control` steers and ends.
+
+diffrax gives a controller only the ends and the error of a step. So the solver is wrapped, and
+passes all that it made in the place of that error.
 
 Importing diffrax takes long, so only code that traces a solve imports this file.
 """
 
 import dataclasses
-import typing
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
-import equinox.internal
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optimistix
 from jax import Array
+from jaxtyping import PyTree
 
-from jaxpp import solvers
+from jaxpp.engine.arithmetic import once
 from jaxpp.engine.coordinates.member import Member
-from jaxpp.engine.stepping.control import Controller, ControllerState
-from jaxpp.engine.stepping.interface import Carry, Scalar
-from jaxpp.engine.stepping.methods import EXPLICIT, Method, is_explicit
+from jaxpp.engine.stepping import adapters, step_size
+from jaxpp.engine.stepping.control import Control, ControlState, Decision
+from jaxpp.engine.stepping.interface import Carry, Scalar, Setting, Step
 from jaxpp.engine.system import State
-from jaxpp.errors import InputError
+from jaxpp.solvers.interface import Attempt, Solver, Span, Term
 
-Field = Callable[[Any, State, Member], State]
+Field = Callable[[Scalar, State, Member], State]
+
+# Newton's iterations in an implicit solver stop at a hundredth of the tolerance that they are told.
+# Any tighter than the step's own, and steps fail for want of iterations.
+_NEWTON_SLACK, _LOOSEST_NEWTON = 100, 1e-3
 
 
 class Reached(NamedTuple):
     t: Scalar
     state: State
     slope: State | None  # if the solver has it
-    controller: ControllerState
+    control: ControlState
+
+
+class _Made(NamedTuple):
+    """All that a step was taken from, and all that it gave."""
+
+    solver: diffrax.AbstractSolver
+    terms: Term
+    span: Span
+    state: PyTree
+    attempt: Attempt
+    squared_error: Scalar
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(eq=False)
+class _Parcel:
+    """Without leaves, so that diffrax hands it on untouched."""
+
+    made: _Made
+
+
+def _traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """diffrax traces its loop three times. Unlike `eqx.filter_jit`, this keeps no closure alive."""
+    others: list[PyTree] = []
+
+    @jax.jit
+    def on_arrays(arrays: PyTree) -> PyTree:
+        return function(*eqx.combine(arrays, others[-1]))
+
+    def call(*arguments: PyTree) -> PyTree:
+        arrays, rest = eqx.partition(arguments, eqx.is_array)
+        others.append(rest)
+        return on_arrays(arrays)
+
+    return call
+
+
+def _attempted(
+    setting: Setting, solver: diffrax.AbstractSolver, terms: Term, span: Span, state: PyTree
+) -> tuple[Attempt, Scalar]:
+    def measure(error: State, end: State) -> Scalar:
+        squares = setting.system.squared_error(error, span.y0, end, span.args)
+        return squares * (1 / setting.accuracy.rtol**2)
+
+    ours = adapters.as_ours(solver)
+    attempt = ours.attempt(terms, span, state, measure)
+    return attempt, once(ours.squared_error(attempt, measure))
+
+
+def _decided(control: Control, last: ControlState, made: _Made) -> Decision:
+    solver, terms, span, state, attempt, error = made
+    span = span._replace(t1=attempt.t1)
+    step = Step(
+        t0=span.t0,
+        t1=span.t1,
+        start=span.y0,
+        end=attempt.y1,
+        bend=attempt.bend.position,
+        member=span.args,
+        accepted=error <= 1,
+        interpolant=functools.partial(adapters.interpolant, solver, terms, span, state, attempt),
+    )
+    order, max_dt = solver.error_order(terms), control.setting.accuracy.max_dt
+    assert isinstance(order, int | float)
+    size = step_size.after(last.size, span.t1 - span.t0, error, order, max_dt)
+    return control.after(last, step, size)
+
+
+class _Reporting(diffrax.AbstractWrappedSolver):
+    """Takes its solver's steps, and reports all of each to the controller."""
+
+    solver: diffrax.AbstractSolver  # type: ignore[misc]
+    attempt: Callable[..., tuple[Attempt, Scalar]] = eqx.field(static=True)
+
+    # The controller makes the solver's interpolant where it needs one, and diffrax needs none.
+    interpolation_cls: ClassVar[PyTree] = dict
+
+    @property
+    def term_structure(self) -> PyTree:  # type: ignore[override]
+        return self.solver.term_structure
+
+    @property
+    def term_compatible_contr_kwargs(self) -> PyTree:  # type: ignore[override]
+        return self.solver.term_compatible_contr_kwargs
+
+    @property
+    def root_finder(self) -> PyTree:
+        return self.solver.root_finder  # type: ignore[attr-defined]
+
+    @property
+    def scan_kind(self) -> str | None:
+        return self.solver.scan_kind  # type: ignore[attr-defined]
+
+    def func(self, *arguments: PyTree) -> PyTree:  # type: ignore[override]
+        return self.solver.func(*arguments)
+
+    def init(self, *arguments: PyTree) -> PyTree:  # type: ignore[override]
+        return self.solver.init(*arguments)
+
+    def step(self, terms: Term, *arguments: PyTree) -> PyTree:  # type: ignore[override]
+        *ends, state, _ = arguments
+        span = Span(*ends)
+        attempt, error = self.attempt(self.solver, terms, span, state)
+        parcel = _Parcel(_Made(self.solver, terms, span, state, attempt, error))
+        return attempt.y1, parcel, {}, attempt.state, diffrax.RESULTS.successful
+
+
+class _Controller(diffrax.AbstractAdaptiveStepSizeController):
+    """Passes a `Control`'s decisions on. Only implicit solvers read its tolerances and its norm."""
+
+    first: tuple[Scalar, ControlState]
+    rtol: Scalar
+    atol: Scalar
+    decide: Callable[[ControlState, _Made], Decision] = eqx.field(static=True)
+    norm: Callable[[PyTree], Scalar] = optimistix.rms_norm
+
+    def wrap(self, direction: PyTree) -> "_Controller":
+        return self
+
+    def init(self, *_: PyTree) -> tuple[Scalar, ControlState]:  # type: ignore[override]
+        return self.first
+
+    def adapt_step_size(self, *arguments: PyTree) -> PyTree:  # type: ignore[override]
+        *_, parcel, _, last = arguments
+        decision = self.decide(last, parcel.made)
+        results = diffrax.RESULTS
+        result = results.where(decision.ends, results.event_occurred, results.successful)
+        return decision.keeps, decision.t, decision.next_t, False, decision.state, result
 
 
 class _OpenEnded(diffrax.ForwardMode):
@@ -39,78 +177,44 @@ class _OpenEnded(diffrax.ForwardMode):
     one function. And diffrax would work out a direction and a margin for each member anew.
     """
 
-    def loop(self, *, terms: Any, t1: Array, **arguments: Any) -> Any:  # type: ignore[override]
-        if isinstance(arguments["solver"], solvers.runge_kutta.ExplicitPair):
+    def loop(self, *, terms: PyTree, t1: Array, solver: _Reporting, **others: PyTree) -> PyTree:  # type: ignore[override]
+        if isinstance(solver.solver, Solver):
             terms = terms.term
-        last, statistics = super().loop(terms=terms, t1=np.array(np.inf, t1.dtype), **arguments)
+        never = np.array(np.inf, t1.dtype)
+        last, statistics = super().loop(terms=terms, t1=never, solver=solver, **others)
         reached = (last.tprev, last.y, last.solver_state)
         return dataclasses.replace(last, solver_state=reached), statistics
 
 
-def solve(
-    field: Field, choice: Any, controller: Controller, carry: Carry, member: Member
-) -> Reached:
-    """From where `carry` is, until the controller ends it."""
-    solver = _for_diffrax(choice)
-    solution = diffrax.diffeqsolve(
-        _terms_for(solver, field),
-        solver,
+def solve(field: Field, choice: PyTree, control: Control, carry: Carry) -> Reached:
+    """From where `carry` is, until the control ends it. `choice` is a `Plan`'s solver."""
+    setting, solver = control.setting, adapters.for_diffrax(choice)
+    keeps_slope = isinstance(solver, Solver) and solver.keeps_slope
+    first = control.begun(carry)
+    newton = jnp.minimum(_NEWTON_SLACK * setting.accuracy.rtol, _LOOSEST_NEWTON)
+    # Its own `jit` would keep each segment's closures, and their tracers, in a cache.
+    solution = diffrax.diffeqsolve.__wrapped__(  # type: ignore[attr-defined]
+        adapters.terms_for(solver, field),
+        _Reporting(solver, _traced_once(functools.partial(_attempted, setting))),
         carry.t,
         np.array(np.inf, carry.t.dtype),
         None,  # diffrax checks dt0 and SaveAt(ts=) through host callbacks
         carry.state,
-        member,
+        setting.held(carry),
         saveat=diffrax.SaveAt(controller_state=True, solver_state=True),
-        stepsize_controller=controller,
-        solver_state=carry.slope if is_explicit(choice) else None,
+        stepsize_controller=_Controller(
+            rtol=newton,
+            atol=newton,
+            first=(control.next_time(carry.t, first), first),
+            decide=_traced_once(functools.partial(_decided, control)),
+        ),
+        solver_state=carry.slope if keeps_slope else None,
         adjoint=_OpenEnded(),
         max_steps=None,
         throw=False,
     )
-    t, state, slope = solution.solver_state  # type: ignore[misc]
-    return Reached(t, state, slope if is_explicit(choice) else None, solution.controller_state)
-
-
-def in_any_member(condition: Array) -> Array:
-    """Under XLA, one answer for the whole block. In compiled lanes, each member's own."""
-    return equinox.internal.unvmap_any(condition)
-
-
-def checked(solver: Any) -> Method | diffrax.AbstractSolver:
-    """The user's choice as a solver with an error estimate."""
-    for name in EXPLICIT:
-        if type(solver) in (getattr(diffrax, name), getattr(solvers, name)):
-            return Method(name)
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise InputError(
-            f"solver must be a diffrax solver such as diffrax.Dopri8(), not {solver!r}."
-        )
-    if not (_takes_one_term(solver) or isinstance(solver, diffrax.AbstractRungeKutta)):
-        raise InputError(
-            f"{type(solver).__name__} is for stochastic or partitioned equations. "
-            "Choose a solver for plain ODEs, such as diffrax.Dopri8()."
-        )
-    adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
-    return solver if adaptive else diffrax.HalfSolver(solver)
-
-
-def _for_diffrax(choice: Method | diffrax.AbstractSolver) -> diffrax.AbstractSolver:
-    if not isinstance(choice, Method):
-        return choice
-    return getattr(solvers if is_explicit(choice) else diffrax, choice.name)()
-
-
-def _takes_one_term(solver: diffrax.AbstractSolver) -> bool:
-    structure = solver.term_structure
-    return (typing.get_origin(structure) or structure) in (diffrax.AbstractTerm, diffrax.ODETerm)
-
-
-def _at_rest(t: Any, y: Any, args: Any) -> Any:
-    return jax.tree.map(jax.numpy.zeros_like, y)
-
-
-def _terms_for(solver: diffrax.AbstractSolver, field: Field) -> diffrax.AbstractTerm:
-    """An implicit-explicit pair treats all of the field implicitly."""
-    if _takes_one_term(solver):
-        return diffrax.ODETerm(field)
-    return diffrax.MultiTerm(diffrax.ODETerm(_at_rest), diffrax.ODETerm(field))
+    t, state, slope = solution.solver_state
+    last = solution.controller_state
+    if last.reached is not None:
+        return Reached(t=t, state=last.reached, slope=None, control=last)
+    return Reached(t=t, state=state, slope=slope if keeps_slope else None, control=last)

@@ -1,5 +1,6 @@
-"""The choice of the next step, and the guards' verdict on a step, on numbers chosen by hand."""
+"""The choice of the next step, and the guards' review of a step, and the root finder."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,7 +10,8 @@ from hypothesis import strategies as st
 from jaxpp.engine.stepping import step_size
 from jaxpp.engine.stepping.events import locating
 from jaxpp.engine.stepping.events.guards import GuardValues
-from jaxpp.engine.stepping.interface import Trial
+from jaxpp.engine.stepping.interface import Step, Trial
+from jaxpp.engine.stepping.roots import Probe, upward_root
 
 ONE, RTOL = jnp.array(1.0), 1e-8
 
@@ -32,39 +34,71 @@ def test_the_limits_on_the_step():
     assert after(np.nan).met_nan and not after(1e10).met_nan
 
 
-def verdict(guard, h=1.0):
-    """On a step from 0 to h, for a guard that is a polynomial of time."""
-    guard = np.polynomial.Polynomial(guard)
-    first, last = (
-        GuardValues(jnp.array([guard(t)]), jnp.array([guard.deriv()(t)])) for t in (0, h)
-    )
-    trial = Trial(0 * ONE, h * ONE, None, None, np.inf, ONE, True, ONE, False)
-    return locating.judged(locating.begun(first, 0 * ONE, -np.inf, 0.0), last, trial, RTOL)
+def reviewed(guard, h=1.0):
+    """A step from 0 to h of a state that is the time, with a guard that is a function of it."""
+
+    def read(t, state, member):
+        return GuardValues(*(a[None] for a in jax.jvp(guard, (state,), (ONE,))))
+
+    first = locating.begun(read(0, 0 * ONE, None), 0 * ONE, -np.inf, 0.0)
+    step = Step(0 * ONE, h * ONE, 0 * ONE, h * ONE, (), None, jnp.array(True), lambda: lambda t: t)
+    return locating.Locator(read, RTOL).review(first, Trial(step, np.inf, ONE, ONE, False))
 
 
-def test_a_far_guard_limits_the_next_step_to_the_time_of_its_zero():
-    found = verdict([-3, 1])
-    assert found.stands and not found.guards.fired.any() and found.guards.reach == 2
+def test_a_far_guard_limits_the_next_step_to_just_beyond_its_zero():
+    guards, trial = reviewed(lambda x: x - 3)
+    assert trial.step.accepted and not trial.stops and 2 < guards.reach < 2.2
 
 
-def test_a_step_past_a_zero_is_taken_again_up_to_it():
-    found = verdict([-0.3, 1])
-    assert not found.stands and found.retry == pytest.approx(0.3)
+@pytest.mark.parametrize(
+    "guard",
+    [lambda x: x - 0.3, lambda x: jnp.expm1(3 * (x - 0.3)), lambda x: x * (x - 0.3)],
+    ids=["straight", "steep", "just left"],
+)
+def test_a_step_past_a_zero_is_cut_back_to_it(guard):
+    guards, trial = reviewed(guard)
+    assert trial.step.accepted and trial.stops and guards.fired.all() and guards.smooth
+    assert trial.step.end == trial.step.t1
+    assert trial.step.t1 + guards.lead == pytest.approx(0.3, abs=RTOL)
 
 
-@pytest.mark.parametrize("miss", [-1e-5, 0, 1e-5])
-def test_a_guard_fires_within_a_straight_step_of_its_zero(miss):
-    found = verdict([-1 - miss, 1])
-    assert found.stands and found.guards.fired.all()
-    assert found.guards.lead == pytest.approx(miss, abs=1e-15)
+def test_a_guard_that_jumps_fires_just_after_the_jump():
+    guards, trial = reviewed(lambda x: jnp.where(x > 0.3, 1.0, -1.0))
+    assert trial.step.accepted and guards.fired.all() and not guards.smooth
+    assert 0.3 < trial.step.t1 < 0.3 + 1e-14
+
+
+@pytest.mark.parametrize("miss", [-1e-9, 0, 1e-9])
+def test_a_guard_fires_within_the_tolerance_of_its_zero(miss):
+    guards, trial = reviewed(lambda x: x - 1 - miss)
+    assert trial.step.accepted and trial.step.t1 == 1 and guards.fired.all()
+    assert guards.lead == pytest.approx(miss, abs=1e-15)
+
+
+@jax.jit
+def on_a_cubic(roots):
+    guards, trial = reviewed(lambda x: -jnp.prod(x - roots))
+    return trial.step.accepted, guards.reach
 
 
 @given(st.floats(0.1, 0.9), st.floats(1e-4, 0.09), st.floats(-3, -1e-3))
 def test_no_cubic_that_rises_above_zero_and_falls_again_stands(middle, reach, far_root):
-    guard = -np.polynomial.polynomial.polyfromroots([middle - reach, middle + reach, far_root])
-    found = verdict(guard)
-    assert not found.stands and 0 < found.retry < 1
+    stands, retry = on_a_cubic(np.array([middle - reach, middle + reach, far_root]))
+    assert not stands and 0 < retry < 1
 
 
 def test_a_peak_well_below_zero_stands():
-    assert verdict([-5, 1, -1]).stands
+    assert reviewed(lambda x: -5 + x - x**2)[1].step.accepted
+
+
+@jax.jit
+def root_of(root, steepness):
+    def probe(t):
+        return Probe(t, 1e12 * jnp.expm1(steepness * (t - root)) / steepness)
+
+    return upward_root(probe, probe(0 * ONE), probe(ONE), 1e-15, True).t
+
+
+@given(st.floats(1e-3, 0.999), st.floats(0.01, 30), st.sampled_from([-1, 1]))
+def test_the_root_finder_meets_its_tolerance(root, steepness, sign):
+    assert root_of(root, sign * steepness) == pytest.approx(root, abs=1.1e-12)

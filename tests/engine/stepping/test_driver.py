@@ -26,7 +26,7 @@ class Generations:
     """A map: the model's growth rates are the logarithms of one generation's factors."""
 
     setting: Setting
-    tallies = False
+    tallies = interpolates = False
 
     def init(self, carry):
         return carry
@@ -145,3 +145,33 @@ def test_a_run_in_many_launches_is_the_run_in_one():
     np.testing.assert_array_equal(few.y, many.y[::100])
     assert few.event_counts == many.event_counts > 2
     np.testing.assert_array_equal(few.event_times, many.event_times)
+
+
+@pytest.mark.parametrize("backend", ["llvm", "xla"])
+def test_saves_are_read_from_the_steps_and_leave_them_alone(backend):
+    """Many times lie in one step, some twice, and they fill several launches."""
+    model, times = written(initial=[0.01], n="1 - n"), np.repeat(np.linspace(0, 12, 201), 2)
+    few, many = (pp.simulate(model, t=t, backend=backend) for t in (times[1::100], times))
+    np.testing.assert_array_equal(few.y, many.y[1::100])
+    assert few.steps == many.steps < 100
+    np.testing.assert_allclose(many.y[:, 0], 1 / (1 + 99 * np.exp(-times)), 5e-8)
+
+
+@pytest.mark.parametrize("backend", ["llvm", "xla"])
+def test_no_save_inside_a_step_shows_a_state_outside_the_domain(backend):
+    model = written(entries={"domain": ["n < 5"]}, initial=[1], n="1")
+    run = pp.simulate(model, t=np.linspace(0, 3, 31), backend=backend)
+    assert run.status == pp.Status.LEFT_DOMAIN
+    np.testing.assert_allclose(run.y[:, 0], np.where(run.t < np.log(5), np.exp(run.t), np.nan))
+
+
+def test_equations_that_end_with_the_run_are_not_asked_beyond_it():
+    run = pp.simulate(written(n="sqrt(4 - t)"), t=[3, 4])
+    np.testing.assert_allclose(run.log_y[:, 0], [14 / 3, 16 / 3], 1e-7)
+
+
+def test_a_save_just_before_or_after_an_event_shows_its_own_side():
+    model = written(entries={"events": [{"when": "n > 0.5", "set": {"n": "n/5"}}]}, n="1 - n")
+    gaps = np.array([-1e-4, -1e-5, -1e-6, 1e-6, 1e-5, 1e-4])
+    run = pp.simulate(model, [0.1], np.log(9) + gaps)
+    np.testing.assert_allclose(run.y[:, 0], np.where(gaps < 0, 0.5, 0.1), 1e-3)

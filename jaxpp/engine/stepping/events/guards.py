@@ -5,6 +5,7 @@ smooth and a step past a threshold does no harm. A slide along a threshold has t
 for leaving it on either side. `locating` finds their zeros.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array
 from jaxpp.engine.coordinates.groups import layout_of
 from jaxpp.engine.coordinates.member import Member, Sides, Vector
 from jaxpp.engine.stepping.interface import Carry, Scalar, Setting
-from jaxpp.engine.system import System
+from jaxpp.engine.system import State, System
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.thresholds import Thresholds
 
@@ -91,3 +92,8 @@ def read(
 def read_at(setting: Setting, carry: Carry) -> GuardValues:
     motion = carry.slope.position
     return read(setting.system, carry.t, carry.state.position, motion, setting.held(carry))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def read_in_motion(system: System, t: Scalar, state: State, member: Member) -> GuardValues:
+    return read(system, t, state.position, system.motion(t, state.position, member), member)

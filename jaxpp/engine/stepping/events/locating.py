@@ -1,29 +1,35 @@
-"""Steering the steps onto the zero of a guard, and keeping them from passing over one.
+"""Finding the zeros of the guards in a step, and keeping a step from passing over one.
 
-As in Esposito, Kumar and Pappas (2001), the next step is no longer than the time in which
-the nearest guard is expected to reach 0, so the steps close in on it like a root finder's. A guard
-fires once it is so near that one straight step covers the rest to the solver's tolerance.
+As in Esposito, Kumar and Pappas (2001), a step ends soon after the time at which the nearest guard
+is expected to reach 0. If one has then passed it, the step is cut back along its interpolant, to
+where the guard is 0 within the tolerance. One straight step then covers the rest.
 
-A step is taken again, shorter, if a guard has gone past 0, or might have risen above it and fallen
-again. That is judged from the cubic through the guard's values and slopes at the step's two ends.
+A step is taken again, shorter, if a guard might have risen above 0 and fallen again. That is judged
+from the cubic through the guard's values and slopes at the step's two ends.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpp.engine.arithmetic import select
-from jaxpp.engine.stepping.events import guards
+from jaxpp.engine.coordinates.member import Member
+from jaxpp.engine.stepping.branching import when
 from jaxpp.engine.stepping.events.guards import GuardValues
 from jaxpp.engine.stepping.interface import Carry, Scalar, Trial
+from jaxpp.engine.stepping.roots import Probe, upward_root
 from jaxpp.engine.stepping.step_size import shortest_step
-from jaxpp.engine.system import System
+from jaxpp.engine.system import State
 
 _FINEST = 8  # shortest steps: no guard makes a step shorter, or the clock would stall
 _MONOTONE = 3  # a cubic whose end slopes add up to less, in units of its chord's, is monotone
 _WORTH_A_LOOK = 100  # times rtol, as a share of a whole step: a briefer excursion is only error
-_BARELY = 0.01  # of a step, for a guard that was above 0 already when the step began
+_BEYOND = 1.05  # times the wait for a guard's zero, so that the step holds it near its end
+_SLIVER = 0.01  # of a step: so early in it, the interpolant's error is large beside the change
+_FAR = 1e20  # tolerances: as far as a guard that jumps can be from 0
 _INSIDE = (0.1, 0.9)  # of a step, so that taking it again to a guard's peak gets somewhere
 
 
@@ -34,11 +40,12 @@ class Guards(NamedTuple):
     slope: Array
     offset: Array  # taken off each, so that rounding does not leave it above 0 after a moment
     fired: Array
-    blur: Array  # how near to 0 each must be to fire
+    blur: Array  # within this of 0, each counts as on its threshold
     lead: Scalar  # the time still to go to the zero of those that fired
     smooth: Scalar  # false if they jumped past it
     reach: Scalar  # the longest next step
     since: Scalar  # the time of the last moment
+    beyond: Scalar  # `_BEYOND`, or 1 where the equations may end at the threshold
 
 
 def _time_to_zero(now: GuardValues, bend: Array | float) -> Scalar:
@@ -60,8 +67,11 @@ def begun(now: GuardValues, t: Scalar, since: Scalar, least_step: Scalar) -> Gua
         blur=0 * now.value,
         lead=jnp.zeros_like(t),
         smooth=jnp.array(True),
-        reach=jnp.maximum(_time_to_zero(now, 0.0), least_step + _FINEST * shortest_step(t)),
+        reach=jnp.maximum(
+            _BEYOND * _time_to_zero(now, 0.0), least_step + _FINEST * shortest_step(t)
+        ),
         since=since,
+        beyond=jnp.full_like(t, _BEYOND),
     )
 
 
@@ -86,17 +96,47 @@ class _Cubic(NamedTuple):
         has_peak = ~monotone & ((early > 0) | (late < 0))
         return has_peak & (jnp.maximum(self.end, self.start) + bulge > 0)
 
-    def share_to_zero(self) -> Array:
-        """Newton's step back from the end where the cubic is nearly a parabola, and else half."""
-        newton = 1 - self.end / jnp.where(self.late > 0, self.late, jnp.nan)
-        is_plain = abs(2 * self.rise - self.early - self.late) < abs(self.rise)
-        otherwise = jnp.where(self.start > 0, _BARELY, 0.5)
-        return jnp.where((newton > 0) & (newton < 1) & is_plain, newton, otherwise)
-
     def share_to_peak(self) -> Array:
         """Where the slope vanishes, if it changes its sign, and else half."""
         fall = jnp.where(self.early > self.late, self.early - self.late, jnp.inf)
         return jnp.where(self.early * self.late < 0, jnp.clip(self.early / fall, *_INSIDE), 0.5)
+
+
+class _Nearness(NamedTuple):
+    """The guards at one time in a step, less their offsets."""
+
+    now: GuardValues
+    bend: Array  # the mean second derivative since the start of the step
+    blur: Array
+    tolerance: Array  # how near to 0 each must be to fire
+    straight: Scalar  # the time over which a straight step of the state holds the tolerance
+
+    @property
+    def past(self) -> Array:
+        return self.now.value > self.tolerance
+
+    def in_tolerances(self) -> Array:
+        """Between -1 and 1 only for a guard that is about to fire."""
+        value, slope = self.now
+        ratio = jnp.clip(value / self.tolerance, -_FAR, _FAR)
+        return jnp.where((slope > 0) | self.past, ratio, jnp.fmin(ratio, -2))
+
+
+def _nearness(last: Guards, now: GuardValues, t: Scalar, trial: Trial, rtol: Scalar) -> _Nearness:
+    finest = _FINEST * shortest_step(t)
+    bend = (now.slope - last.slope) / jnp.maximum(t - trial.step.t0, finest)
+    # A straight step over a share s of a solver's step has a relative error of about s².
+    share = jnp.sqrt(rtol)
+    for_the_state = share * jnp.minimum(trial.next_dt, t - last.since)
+    for_the_guard = share * abs(now.slope) / jnp.where(bend == 0, 1, abs(bend))
+    straight = jnp.where(bend == 0, for_the_state, jnp.minimum(for_the_state, for_the_guard))
+    return _Nearness(
+        now=now._replace(value=now.value - last.offset),
+        bend=bend,
+        blur=abs(now.slope) * jnp.maximum(straight, finest),
+        tolerance=abs(now.slope) * jnp.maximum(share * straight, finest),
+        straight=for_the_state,
+    )
 
 
 class Verdict(NamedTuple):
@@ -105,50 +145,50 @@ class Verdict(NamedTuple):
     retry: Scalar  # the step to take instead, if not
 
 
-def judged(last: Guards, now: GuardValues, trial: Trial, rtol: Scalar) -> Verdict:
-    """Of a step at whose end the guards are `now`."""
-    h = trial.t1 - trial.t0
-    finest = _FINEST * shortest_step(trial.t1)
-    now = now._replace(value=now.value - last.offset)
-    bend = (now.slope - last.slope) / jnp.maximum(h, finest)
-
-    # A straight step over a share s of a solver's step has a relative error of about s².
-    share = jnp.sqrt(rtol)
-    for_the_state = share * jnp.minimum(trial.next_dt, trial.t1 - last.since)
-    for_the_guard = share * abs(now.slope) / jnp.where(bend == 0, 1, abs(bend))
-    straight = jnp.where(bend == 0, for_the_state, jnp.minimum(for_the_state, for_the_guard))
-    blur = abs(now.slope) * jnp.maximum(straight, finest)
-
+def _judged(last: Guards, end: _Nearness, trial: Trial, rtol: Scalar) -> Verdict:
+    """Of a step that ends no later than the first zero that was found in it."""
+    now, step = end.now, trial.step
+    h = step.t1 - step.t0
+    finest, share = _FINEST * shortest_step(step.t1), jnp.sqrt(rtol)
     cubic = _Cubic(start=last.value, end=now.value, early=h * last.slope, late=h * now.slope)
-    past = now.value > blur
-    hidden = cubic.may_hide_a_zero() & ~past & (h > _WORTH_A_LOOK * share * for_the_state)
-    retry = jnp.where(past, cubic.share_to_zero(), jnp.where(hidden, cubic.share_to_peak(), 1))
+    hidden = cubic.may_hide_a_zero() & ~end.past & (h > _WORTH_A_LOOK * share * end.straight)
+    retry = jnp.where(hidden, cubic.share_to_peak(), 1)
 
     lead = -now.value / jnp.where(now.slope > 0, now.slope, 1)
-    near = (now.slope > 0) & (abs(now.value) <= blur) & (trial.t1 + lead <= trial.goal + finest)
+    near = (now.slope > 0) & (abs(now.value) <= end.blur) & (step.t1 + lead <= trial.goal + finest)
+    near &= jnp.any(end.in_tolerances() >= -1)
     first = jnp.where(near, lead, jnp.inf).min()
-    near &= lead <= first + share * for_the_state + finest  # one threshold may be written twice
+    near &= lead <= first + share * end.straight + finest  # one threshold may be written twice
     new = last._replace(
         value=now.value,
         slope=now.slope,
-        fired=near | past,
-        blur=blur,
+        fired=near | end.past,
+        blur=end.blur,
         lead=jnp.where(jnp.any(near), jnp.maximum(first, -h), 0),
         smooth=jnp.any(near),
-        reach=jnp.maximum(_time_to_zero(now, bend), finest),
+        reach=jnp.maximum(last.beyond * _time_to_zero(now, end.bend), finest),
     )
     return Verdict(
-        stands=~jnp.any(past | hidden) | (h <= 2 * finest),
+        stands=~jnp.any(hidden) | (h <= 2 * finest),
         guards=new,
         retry=jnp.maximum(retry.min() * h, finest),
     )
 
 
-class Locator(NamedTuple):
-    """The guards' monitor."""
+def _zero_before(t: Scalar, end: _Nearness) -> Scalar:
+    """For the first of the guards that are past 0, by Halley's method."""
+    value, slope = end.now
+    return t - jnp.where(end.past, value / (slope - value * end.bend / (2 * slope)), 0).max()
 
-    system: System
+
+@dataclass(frozen=True)
+class Locator:
+    """The guards' monitor. `read(t, state, member)` gives them."""
+
+    read: Callable[[Scalar, State, Member], GuardValues]
     rtol: Scalar
+
+    cuts_steps = True
 
     def own(self, carry: Carry) -> Guards:
         return carry.of(Guards)
@@ -157,15 +197,50 @@ class Locator(NamedTuple):
         return own.reach
 
     def review(self, own: Guards, trial: Trial) -> tuple[Guards, Trial]:
+        step, is_held = trial.step, own.reach < trial.planned_dt
         # A step that a guard has shortened says little about the next.
-        shortened = trial.accepted & (own.reach < trial.planned_dt)
-        dt = jnp.where(shortened, jnp.maximum(trial.next_dt, trial.planned_dt), trial.next_dt)
-        trial = trial._replace(next_dt=dt)
-        position = trial.state.position
-        motion = self.system.motion(trial.t1, position, trial.member)
-        now = guards.read(self.system, trial.t1, position, motion, trial.member)
-        verdict = judged(own, now, trial, self.rtol)
-        rejected = own._replace(reach=jnp.where(trial.accepted, verdict.retry, own.reach))
-        accepted = trial.accepted & verdict.stands
+        dt = jnp.maximum(trial.next_dt, trial.planned_dt)
+        trial = trial._replace(next_dt=jnp.where(step.accepted & is_held, dt, trial.next_dt))
+        t, state, end = self._cut(own, trial)
+        trial = trial._replace(step=step._replace(t1=t, end=state))
+        verdict = _judged(own, end, trial, self.rtol)
+        kept = t - step.t0
+        is_sliver = (kept < _SLIVER * (step.t1 - step.t0)) & (kept > _FINEST * shortest_step(t))
+        verdict = select(is_sliver, verdict._replace(stands=~is_sliver, retry=_BEYOND * kept), verdict)
+        rejected = own._replace(
+            reach=jnp.where(step.accepted, verdict.retry, own.reach / own.beyond),
+            beyond=jnp.where(~step.accepted & is_held, 1, own.beyond),
+        )
+        accepted = step.accepted & verdict.stands
         own = select(accepted, verdict.guards, rejected)
-        return own, trial._replace(accepted=accepted, stops=trial.stops | jnp.any(own.fired))
+        stops = trial.stops | jnp.any(own.fired) | (accepted & (t < step.t1))
+        return own, trial._replace(step=trial.step._replace(accepted=accepted), stops=stops)
+
+    def _cut(self, own: Guards, trial: Trial) -> tuple[Scalar, State, _Nearness]:
+        """The first zero in the step, or else its end."""
+        step = trial.step
+
+        def probe_at(t: Scalar, state: State) -> Probe:
+            near = _nearness(own, self.read(t, state, step.member), t, trial, self.rtol)
+            counts = near.past if state is step.end else near.past | end.past
+            return Probe(t, jnp.where(counts, near.in_tolerances(), -_FAR).max(), (state, near))
+
+        last = probe_at(step.t1, step.end)
+        end = last.found[1]
+        needed = step.accepted & jnp.any(end.past)
+
+        def located(last: Probe) -> Probe:
+            state_at = step.interpolant()
+            start = jnp.where(end.past, jnp.clip(own.value / end.tolerance, -_FAR, 0), -_FAR).max()
+            return upward_root(
+                lambda t: probe_at(t, state_at(t)),
+                low=Probe(step.t0, start),
+                high=last,
+                resolution=_FINEST * shortest_step(step.t1),
+                needed=needed,
+                guess=_zero_before(step.t1, end),
+            )
+
+        root = when(needed, located, last)
+        state, near = root.found
+        return root.t, state, near

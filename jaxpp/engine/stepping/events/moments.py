@@ -14,6 +14,7 @@ from jaxpp.engine.coordinates.member import Member, Sides, Vector
 from jaxpp.engine.coordinates.rescaling import scaled, with_groups
 from jaxpp.engine.stepping.events import guards
 from jaxpp.engine.stepping.events.locating import Guards
+from jaxpp.engine.stepping.interface import same_moment
 from jaxpp.engine.system import System
 from jaxpp.modeling.events import Jump
 
@@ -25,11 +26,6 @@ class Moment(NamedTuple):
     acted: Array  # (events,)
     negative: Array
     stopped: Array
-
-
-def tolerance(t: Array) -> Array:
-    """Times that differ by less are one moment."""
-    return (64 if t.dtype == jnp.float64 else 4) * float(jnp.finfo(t.dtype).eps) * abs(t)
 
 
 def landed(
@@ -70,7 +66,7 @@ def _delay(
         time = jnp.sum(jnp.where(first, -value, 0) / jnp.where(first, watch.slope, 1))
     for jump, is_due in reversed(list(zip(system.dynamics.jumps, due))):
         if jump.times:
-            time = jnp.where(is_due, jump.after(t - 2 * tolerance(t), member.params), time)
+            time = jnp.where(is_due, jump.after(t - 2 * same_moment(t), member.params), time)
     time = jnp.where(jnp.isfinite(time), time, 0)
     return time - lax.stop_gradient(time)
 

@@ -13,7 +13,7 @@ from jaxpp.engine.coordinates.member import Sides
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.events import guards, locating, moments
 from jaxpp.engine.stepping.events.locating import Guards
-from jaxpp.engine.stepping.interface import Carry, Effort, Goal, Scalar, Wrapper
+from jaxpp.engine.stepping.interface import Carry, Effort, Goal, Scalar, Wrapper, same_moment
 from jaxpp.engine.stepping.step_size import StepSize
 
 LOGGED = 64  # times of each event
@@ -84,7 +84,7 @@ class Events(Wrapper):
 
     def _next_times(self, t: Scalar) -> Array:
         jumps, params = self.setting.system.dynamics.jumps, self.setting.member.params
-        return jnp.array([jump.after(t + moments.tolerance(t), params) for jump in jumps], t.dtype)
+        return jnp.array([jump.after(t + same_moment(t), params) for jump in jumps], t.dtype)
 
     def _next_due(self, carry: Carry) -> Scalar:
         return carry.of(EventState).due.min(initial=jnp.inf)
@@ -92,15 +92,10 @@ class Events(Wrapper):
     def next_stop(self, carry: Carry) -> Scalar:
         return jnp.minimum(self.inner.next_stop(carry), self._next_due(carry))
 
-    def reach(self, carry: Carry) -> Scalar:
-        reach = jnp.minimum(self.inner.reach(carry), self._next_due(carry))
-        return jnp.minimum(reach, carry.t + carry.of(Guards).reach) if self._has_guards else reach
-
     def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
         if self._has_guards:
-            goal = goal.watched_by(
-                locating.Locator(self.setting.system, self.setting.accuracy.rtol)
-            )
+            read = functools.partial(guards.read_in_motion, self.setting.system)
+            goal = goal.watched_by(locating.Locator(read, self.setting.accuracy.rtol))
         return self.inner.step(carry, goal.no_later_than(self._next_due(carry)))
 
     def at_stop(self, carry: Carry, until: Scalar, effort: Effort) -> Carry:
@@ -114,7 +109,7 @@ class Events(Wrapper):
     def _through_any_moment(self, carry: Carry) -> Carry:
         # What the observer paused for comes first; the moment is then met by a step of no length.
         events, watch = carry.of(EventState), carry.find(Guards)
-        due = ~carry.paused & (events.due <= carry.t + moments.tolerance(carry.t))
+        due = ~carry.paused & (events.due <= carry.t + same_moment(carry.t))
         happens = jnp.any(due)
         if watch is not None:
             watch = watch._replace(fired=watch.fired & ~carry.paused)
@@ -123,9 +118,10 @@ class Events(Wrapper):
             happens |= fired
         jump = functools.partial(moments.at_moment, carry.t, due, watch)
         state, outcome = self.setting.system.jumped(carry.state, self.setting.held(carry), jump)
+        before = carry.state
         state, sides = select(happens, (state, outcome.sides), (carry.state, carry.sides))
         carry = self.inner.restart(carry._replace(state=state, sides=sides))
-        carry = carry._replace(seen=select(happens, self.setting.observed(carry).seen, carry.seen))
+        carry = self.setting.observed(carry, before, happens)
         carry = _logged(carry, outcome.acted)
         events = select(happens, self._after_moment(carry), events)._replace(
             due=jnp.where(due, self._next_times(carry.t), events.due),
@@ -144,7 +140,7 @@ class Events(Wrapper):
         close = spacing <= _CLOSE * abs(carry.t)
         hopeless = carry.horizon - carry.t > _HOPELESS * spacing
         if self.is_rough:
-            close, hopeless = spacing <= moments.tolerance(carry.t), jnp.array(False)
+            close, hopeless = spacing <= same_moment(carry.t), jnp.array(False)
         more = jnp.where(close, _PER_CLOSE_MOMENT, 1)
         crowd = jnp.where(close | hopeless, events.crowd + more, 0).astype(jnp.int32)
         return events._replace(last=carry.t, spacing=spacing, crowd=crowd)

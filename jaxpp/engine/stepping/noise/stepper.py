@@ -66,6 +66,8 @@ def _snapped(phase: Array) -> Array:
 class Splitting(Wrapper):
     barriers: tuple[Barrier, ...] = ()
 
+    interpolates = False
+
     @property
     def _stream(self) -> spacing.Stream:
         return spacing.stream_of(self.setting.member)
@@ -127,14 +129,14 @@ class Splitting(Wrapper):
         noise = carry.of(NoiseState)
         whole = self._interval_end(carry)
         end = jnp.minimum(whole, _snapped(goal.t / noise.cell))
-        waits = ~goal.lands & (self.reach(carry) >= goal.t)
+        waits = jnp.logical_not(goal.lands) & (self.reach(carry) >= goal.t)
         pending = end > noise.phase
         middle = jnp.maximum((noise.phase + end) / 2 * noise.cell, carry.t)
         latest = jnp.minimum(goal.t, self.next_stop(carry))
         target = jnp.where(waits, carry.t, jnp.minimum(jnp.where(pending, middle, goal.t), latest))
         # Segments are short here, so one budget is spent over many of them.
         budget = jnp.minimum(goal.budget, SEGMENT - (carry.steps & (SEGMENT - 1)))
-        drift = goal._replace(t=target, lands=jnp.array(True), budget=budget.astype(jnp.int32))
+        drift = goal._replace(t=target, lands=True, budget=budget.astype(jnp.int32))
         moved, effort = self.inner.step(carry, drift)
 
         due = pending & ~waits & (moved.t >= target)
@@ -158,7 +160,7 @@ class Splitting(Wrapper):
             spares=is_aside,
         )
         state, sizes = setting.system.jumped(before.state, setting.held(before), increment)
-        moved = setting.observed(self.inner.restart(before._replace(state=state)))
+        moved = setting.observed(self.inner.restart(before._replace(state=state)), before.state)
         after, variances, safe = moved, noise.variances, jnp.full_like(before.t, jnp.inf)
         if self.barriers:
             chances = brownian.uniforms(self._key, cell, end - cell, len(sizes))

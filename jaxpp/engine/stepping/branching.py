@@ -1,0 +1,25 @@
+"""Work in the hot loop that most steps do not need."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from jax import Array, lax
+
+from jaxpp.compiler.hints import briefly
+
+Made = TypeVar("Made")
+
+
+def in_any_member(condition: Array | bool) -> Array:
+    """Under XLA, one answer for the whole block. In compiled lanes, each member's own."""
+    from equinox.internal import unvmap_any  # slow to import, and needed only for tracing
+
+    return unvmap_any(condition)
+
+
+def when(needed: Array | bool, work: Callable[[Made], Made], value: Made) -> Made:
+    """`work(value)`, or just `value` if no member of the block needs it.
+
+    So `work` must itself leave alone the members that do not, and any loop in it must end soon.
+    """
+    return briefly(lambda: lax.cond(in_any_member(needed), work, lambda same: same, value))
