@@ -50,9 +50,17 @@ class Dataflow:
         if missing:
             first = min(missing, key=lambda value: value.number)
             raise NotCompilableError(f"the primitive {first.detail!r}")
-        lengths = collections.Counter(v.region for v in self.users if v.op != "constant")
-        if max(lengths.values(), default=0) > LONGEST_STRETCH:
+        if self._longest_stretch(self.program.top) > LONGEST_STRETCH:
             raise NotCompilableError(f"a stretch of more than {LONGEST_STRETCH:,} operations")
+
+    def _longest_stretch(self, region: Region) -> int:
+        lengths = [0]
+        for node in self.nodes(region):
+            if isinstance(node, Loop):
+                lengths += [self._longest_stretch(node.body), 0]
+            else:
+                lengths[-1] += 1
+        return max(lengths)
 
     @property
     def needs_workspace(self) -> bool:

@@ -14,6 +14,7 @@ from jaxpp.compiler.executable import Port
 from jaxpp.engine.backends import choice, jit_cache
 from jaxpp.engine.backends.interface import Recipe, Request, Task
 from jaxpp.engine.backends.xla import in_precision
+from jaxpp.engine.choosing import method_for
 from jaxpp.engine.coordinates.member import Member, Vector
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
@@ -140,11 +141,11 @@ class Kernel(Generic[Made]):
     ) -> tuple[Any, ...]:
         """Those of `jitted`."""
         common = in_precision(_common(system, plan, members, shared), plan.dtype)
-        return system, plan.solver, (members.own, own), common
+        return system, method_for(system, plan), (members.own, own), common
 
     def launch(self, system: System, plan: Plan, members: Members, own: Any, shared: Any) -> Any:
         """Run one block in XLA, which compiles each size of block anew."""
-        jit_cache.make_room((self, system, plan.solver))
+        jit_cache.make_room((self, system, method_for(system, plan)))
         return self.jitted(*self.block_arguments(system, plan, members, own, shared))
 
     @unchecked
@@ -189,6 +190,7 @@ class Kernel(Generic[Made]):
     ) -> Request:
         """A call in the compiler's terms."""
         each, common = (members.own, own), _common(system, plan, members, shared)
+        solver = method_for(system, plan)
         tree: Any
         leaves, tree = jax.tree.flatten((each, common))
         inputs, owned = [_as_array(a, plan.dtype) for a in leaves], tree.children()[0].num_leaves
@@ -196,17 +198,15 @@ class Kernel(Generic[Made]):
 
         def recipe() -> Recipe:
             def flat(*arrays: Any) -> Any:
-                return self._member(system, plan.solver, True, *jax.tree.unflatten(tree, arrays))
+                return self._member(system, solver, True, *jax.tree.unflatten(tree, arrays))
 
             ports = [Port(shape, t, i < owned) for i, (shape, t) in enumerate(forms)]
             # Other people's code can change while its name stays.
             ours = _is_ours(self.function) and _is_built_in(system)
-            name = (
-                f"{self.function.__module__}.{self.function.__name__} {system} {plan.solver} {tree}"
-            )
-            return flat, ports, name if ours and isinstance(plan.solver, methods.Method) else None
+            name = f"{self.function.__module__}.{self.function.__name__} {system} {solver} {tree}"
+            return flat, ports, name if ours and isinstance(solver, methods.Method) else None
 
-        key = (self, system, plan.solver, tree, forms, jax.enable_x64.value)
+        key = (self, system, solver, tree, forms, jax.enable_x64.value)
         return Request(key, recipe, members.size, inputs, rows or {})
 
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxpp.engine.devices import only_on_workers
-from jaxpp.engine.stepping import methods
+from jaxpp.engine.stepping import health, methods
 from jaxpp.engine.stepping.interface import Accuracy
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling.parameters import is_traced
@@ -26,7 +26,7 @@ class Options(TypedDict, total=False):
     atol: float | None  # for variables that are not species
     max_dt: float | None
     max_steps: int | None  # per member; no limit by default
-    solver: Any  # a diffrax solver; by default Tsit5, then Kvaerno5 for stiff members
+    solver: Any  # a diffrax solver; by default one is chosen for the model, and for stiff members
     dtype: Any  # "float64" or "float32"
     device: Any  # "cpu", "gpu", a jax.Device or a list of them
     backend: str | None  # "llvm", jaxpp's own compiler, or "xla"; "auto" takes the first that can
@@ -54,6 +54,7 @@ class Plan:
     chosen_solver: bool = False
     backend: str = "auto"
     max_implicit_steps: int | None = None  # in place of `max_steps`, for members that are redone
+    patience: float = health.STIFF_STEPS  # see `Accuracy`
     workers_device: Any = None  # in place of `device`, if only the executor's workers have it
 
     @functools.cached_property
@@ -64,7 +65,10 @@ class Plan:
         steps = np.int64(min(self.max_steps or 2**62, 2**62 if jax.enable_x64.value else 2**31 - 1))
         max_dt = number(math.inf if self.max_dt is None else self.max_dt)
         atol = number(0 if self.atol is None else self.atol)
-        return Accuracy(number(self.rtol), atol, max_dt, steps, np.bool_(not self.chosen_solver))
+        patience = number(math.inf if self.chosen_solver else self.patience)
+        return Accuracy(
+            rtol=number(self.rtol), atol=atol, max_dt=max_dt, max_steps=steps, patience=patience
+        )
 
     def explicit(self) -> "Plan":
         """This plan for a kernel that integrates nothing, so that it is compiled only once."""
@@ -72,7 +76,7 @@ class Plan:
 
     @functools.cached_property
     def _explicit(self) -> "Plan":
-        return replace(self, solver=methods.DEFAULT, max_steps=1)
+        return replace(self, solver=methods.LOW_ORDER, max_steps=1)
 
     def record(self) -> dict[str, Any]:
         """The settings that shape a result, for saving beside it."""
@@ -115,7 +119,7 @@ def _dtype(choice: Any) -> np.dtype:
 def _solver(choice: Any) -> Any:
     """A `methods.Method`, or else a diffrax solver with an error estimate."""
     if choice is None:
-        return methods.DEFAULT
+        return methods.AUTOMATIC
     from jaxpp.engine.stepping.adapters import checked
 
     return checked(choice)

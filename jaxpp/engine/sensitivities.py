@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpp.engine.arithmetic import once
 from jaxpp.engine.coordinates.member import Member
 from jaxpp.engine.stepping import breakpoints
 from jaxpp.engine.system import State, System
+from jaxpp.modeling.tracing.marks import once
 
 
 def relative_errors(error: Any, before: Any, after: Any) -> list[Array]:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.engine.arithmetic import once, total
+from jaxpp.engine.arithmetic import total
 from jaxpp.engine.coordinates import groups
 from jaxpp.engine.coordinates.member import GONE, LARGEST_UNROLLED, Coordinates, Member, Vector
+from jaxpp.modeling.tracing.marks import once
 
 _PULL = 3.0  # times the jump in the rates at a threshold
 
@@ -93,7 +94,7 @@ class System(Coordinates):
     def squared_error(self, error: State, before: State, after: State, member: Member) -> Array:
         """The mean square of a step's relative error."""
         scales = self.scales(before.position, after.position, member)
-        squares = total([(e / scale) ** 2 for e, scale in zip(error.position, scales)])
+        squares = total([(e * (1 / scale)) ** 2 for e, scale in zip(error.position, scales)])
         squares = squares * (1 / min(self.dynamics.size, LARGEST_UNROLLED))
         if extra := self.extra_errors(error.extra, before.extra, after.extra):
             count = sum(e.size for e in extra)

@@ -23,6 +23,8 @@ from jaxpp.simulation.fates import Fate
 from jaxpp.simulation.times import direction
 from jaxpp.simulation.trajectories import Paths, Trajectories
 
+_PATIENCE = 2000  # explicit steps ahead of a stiff member; starting again costs about as much
+
 
 def is_timeless(dynamics: Dynamics) -> bool:
     if dynamics.diffusion:  # a run that starts later meets later noise
@@ -83,5 +85,6 @@ def clocked_job(
     if sign < 0:
         model = reversed_in_time(ensemble.model)
         ensemble = replace(ensemble, model=model, dynamics=model.dynamics(ensemble.varied))
+    plan = replace(plan, patience=_PATIENCE)
     make = functools.partial(_Clocked, times, t0, sign, levels, readout)
     return job_of(make, ensemble, plan, member_bytes, in_shares=True)

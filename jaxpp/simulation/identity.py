@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpp.engine.ensemble import Ensemble
 from jaxpp.engine.options import Plan
+from jaxpp.engine.stepping import methods
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import compact
@@ -92,6 +93,8 @@ def identity(
         "starts": ensemble.recipe.record() if ensemble.recipe else _digest(np.asarray(ensemble.y0)),
         "times": _digest(times.reshape(*times.shape, 1)),
     } | {k: v for k, v in settings.items() if k != "cloud"}
+    if not plan.chosen_solver:  # as every release has written it, whatever the method
+        run["solver"] = methods.LOW_ORDER.name
     details = {
         "starts": None if ensemble.recipe else compact(np.asarray(ensemble.y0)).shape,
         "model": _samples(model, times) if model.equations.is_opaque else None,

@@ -1,6 +1,6 @@
 """diffrax solvers whose stages are written out as plain arithmetic. They know nothing of ecology.
 
-Each takes the place of diffrax's solver of the same name, under any controller and `SaveAt`:
+Each has an interpolant, and works under any controller and `SaveAt`:
 
     import diffrax
     from jaxpp import solvers
@@ -10,6 +10,8 @@ Each takes the place of diffrax's solver of the same name, under any controller 
     diffrax.diffeqsolve(decay, solvers.Tsit5(), 0, 1, None, 1.0, stepsize_controller=control).ys
 """
 
-from jaxpp.solvers.runge_kutta import Bosh3, Dopri5, Dopri8, Tsit5
+from jaxpp.solvers.rosenbrock import Rodas5P
+from jaxpp.solvers.runge_kutta import Bosh3, Dop853, Dopri5, Dopri8, Tsit5
+from jaxpp.solvers.taylor import Taylor
 
-__all__ = ["Bosh3", "Dopri5", "Dopri8", "Tsit5"]
+__all__ = ["Bosh3", "Dop853", "Dopri5", "Dopri8", "Rodas5P", "Taylor", "Tsit5"]

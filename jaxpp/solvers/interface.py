@@ -43,6 +43,10 @@ class Solver(diffrax.AbstractAdaptiveSolver):
     holds_tolerance: ClassVar[bool] = True
     # Whether the solver's state is the slope, so that a caller who has that need not `init`.
     keeps_slope: ClassVar[bool] = True
+    # The share of a tolerance at which its errors, over a whole run, are no larger than Tsit5's.
+    caution: ClassVar[float] = 1.0
+    # Whether, given a measure, it shortens a step to what its error allows.
+    chooses_its_step: ClassVar[bool] = False
 
     @abc.abstractmethod
     def attempt(self, terms: Term, span: Span, state: PyTree, measure: Measure | None) -> Attempt:

@@ -2,7 +2,7 @@
 
 diffrax keeps a step's stages in one array, and fills that in a loop. Here each stage is a value of
 its own, and a weight of 0 costs nothing, so a step is straight-line code that fits SIMD lanes. The
-tableaus and the interpolants are diffrax's.
+tableaus and the interpolants are diffrax's, but for those of `Dop853`.
 """
 
 import functools
@@ -16,7 +16,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxpp.solvers import tableaus
 from jaxpp.solvers.interface import Attempt, Measure, Solver, Span, Term, slope_of
+from jaxpp.solvers.interpolation import Polynomial
+
+_ROUGH_WEIGHT = 0.1  # of the third-order error in DOP853
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -97,3 +101,59 @@ class Bosh3(ExplicitPair):
 
     method: ClassVar = diffrax.Bosh3
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.Bosh3.interpolation_cls
+
+
+class Dop853(Solver):
+    """Dormand and Prince's method of order 8, as in Hairer's code DOP853.
+
+    Its interpolant has order 7, and takes three more stages.
+    """
+
+    interpolation_cls: ClassVar[Callable[..., Any]] = functools.partial(
+        Polynomial, reflected=(1, 3, 5)
+    )
+    caution: ClassVar = 0.4
+
+    def order(self, terms: Term) -> int:
+        return 8
+
+    def attempt(self, terms: Term, span: Span, state: PyTree, measure: Measure | None) -> Attempt:
+        slopes, y1 = with_stages(terms, span, [state], tableaus.DOP853_ROWS, tableaus.DOP853_NODES)
+        h = terms.contr(span.t0, span.t1)
+        fine = increments(tableaus.DOP853_FIFTH_ORDER_ERROR, h, slopes)
+        rough = increments(tableaus.DOP853_THIRD_ORDER_ERROR, h, slopes)
+        return Attempt(
+            t1=span.t1,
+            y1=y1,
+            error=jax.tree.map(_eighth_order_error, fine, rough),
+            state=slopes[-1],
+            bend=increments((-1, 1), h, (slopes[0], slopes[-1])),
+            stages=(slopes, fine, rough),
+        )
+
+    def squared_error(self, attempt: Attempt, measure: Measure) -> Array:
+        """As `_eighth_order_error`, but of the norms, which takes just one division."""
+        fine, rough = (measure(error, attempt.y1) for error in attempt.stages[1:])
+        return fine * (fine / (fine + _ROUGH_WEIGHT**2 * rough + jnp.finfo(fine.dtype).tiny))
+
+    def dense_info(self, terms: Term, span: Span, attempt: Attempt) -> dict[str, PyTree]:
+        h, slopes = terms.contr(span.t0, span.t1), attempt.stages[0]
+        rise = increments(tableaus.DOP853_ROWS[-1], h, slopes)
+        early, late = (increments((1,), h, [slope]) for slope in (slopes[0], slopes[-1]))
+        slopes, _ = with_stages(
+            terms, span, slopes, tableaus.DOP853_DENSE_ROWS, tableaus.DOP853_DENSE_NODES
+        )
+        cubic = (
+            span.y0,
+            rise,
+            jax.tree.map(lax.sub, early, rise),
+            jax.tree.map(lambda rise, early, late: 2 * rise - early - late, rise, early, late),
+        )
+        higher = (increments(weights, h, slopes) for weights in tableaus.DOP853_DENSE_WEIGHTS)
+        return {"scale": span.t1 - span.t0, "coefficients": (*cubic, *higher)}
+
+
+def _eighth_order_error(fine: Array, rough: Array) -> Array:
+    """Errors of orders 5 and 3, as one that falls with the step as the method's own does."""
+    both = lax.stop_gradient(jnp.hypot(fine, _ROUGH_WEIGHT * rough))
+    return fine * (abs(fine) / jnp.where(both == 0, 1, both))

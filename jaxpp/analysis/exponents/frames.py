@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.engine.arithmetic import once
 from jaxpp.engine.coordinates.member import Member
 from jaxpp.engine.system import Invading, State
 from jaxpp.modeling.dynamics import Role
+from jaxpp.modeling.tracing.marks import once
 
 _LARGEST_UNROLLED = 4
 # An error in the frame dies out and shifts an exponent once, so it matters less than the state's.

@@ -12,7 +12,7 @@ import numpy as np
 from jaxpp.compiler.arrays import Array, array_of, mapped, scalar, unrolled
 from jaxpp.compiler.ir import Value, select
 from jaxpp.compiler.kinds import BOOL, NumberKind, kind_of
-from jaxpp.compiler.rules.elementwise import converted, maximum, minimum
+from jaxpp.compiler.rules.elementwise import maximum, minimum
 
 Combine = Callable[[Value, Value], Value]
 
@@ -61,27 +61,6 @@ def _cumulative(combine: Combine) -> Callable[..., Array]:
     return rule
 
 
-def _dot_general(lowering: Any, a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
-    aval = lowering.step.outvars[0].aval
-    kind = kind_of(aval.dtype)
-    add, times = (operator.or_, operator.and_) if kind is BOOL else (operator.add, operator.mul)
-
-    def stacked(x: Array, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
-        free = [axis for axis in range(len(x.shape)) if axis not in (*summed, *batch)]
-        sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, free, summed)]
-        entries = mapped(lambda entry: converted(entry, kind), x)
-        return entries.transpose(*batch, *free, *summed).reshape(sizes)
-
-    def inner(u: np.ndarray, v: np.ndarray) -> Value:
-        zero = lowering.program.constant(kind, 0)
-        return functools.reduce(add, map(times, u, v)) if len(u) else zero
-
-    left, right = map(stacked, (a, b), *dimension_numbers)
-    return array_of(
-        (inner(u, v) for us, vs in zip(left, right) for u in us for v in vs), aval.shape
-    )
-
-
 def _precedes(a: Value, b: Value) -> Value:
     return (a < b) | (a.equals(a) & b.differs(b))  # NaN comes last
 
@@ -116,7 +95,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "cumprod": _cumulative(operator.mul),
     "cummax": _cumulative(maximum),
     "cummin": _cumulative(minimum),
-    "dot_general": _dot_general,
     "sort": _sort,
     # Equinox reduces over the members with these. Each lane goes its own way, as if it were alone.
     "unvmap_any": lambda _, x: scalar(functools.reduce(operator.or_, unrolled(x).flat)),

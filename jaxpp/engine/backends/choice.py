@@ -1,5 +1,6 @@
 """Which back end runs a task: the compiler's code where there can be any, and else XLA."""
 
+import math
 from typing import Any
 
 from jaxpp.engine.backends import detours, fused, usage
@@ -11,8 +12,13 @@ from jaxpp.engine.options import Plan
 from jaxpp.errors import NotCompilableError
 from jaxpp.modeling.dynamics import Dynamics
 
-MOST_SPECIES = 12  # beyond this, writing every entry out compiles slower than XLA's loops do
+# Up to these sizes every kernel is expected to compile, and one that does not gives a warning.
+MOST_SPECIES = 12
 MOST_WITH_GROUPS = 24  # their equations are sparse
+# Up to these the compiler is tried. Beyond, XLA compiles sooner, as it writes no entries out.
+MOST_TRIED = 32
+_MOST_NUMBERS_TRIED = 4000  # that the model computes in one call
+_MOST_PARAMETERS_TRIED = 200  # entries; each is an argument of every stage
 
 
 def refusal(what: object) -> NotCompilableError:
@@ -22,13 +28,23 @@ def refusal(what: object) -> NotCompilableError:
     )
 
 
+def is_small(dynamics: Dynamics) -> bool:
+    return dynamics.equations.size <= (MOST_WITH_GROUPS if dynamics.groups else MOST_SPECIES)
+
+
+def is_worth_trying(dynamics: Dynamics) -> bool:
+    equations = dynamics.equations
+    is_light = equations.size <= MOST_TRIED and equations.weight <= _MOST_NUMBERS_TRIED
+    is_light &= sum(map(math.prod, equations.shapes.values())) <= _MOST_PARAMETERS_TRIED
+    return is_light or is_small(dynamics)
+
+
 def tries_the_compiler(dynamics: Dynamics, plan: Plan) -> bool:
     if plan.backend == "xla":
         return False
     device = devices_for(plan.device)[0]
     if device.platform == "cpu" or cuda_ordinal(device) is not None:
-        most = MOST_WITH_GROUPS if dynamics.groups else MOST_SPECIES
-        return plan.backend == "llvm" or dynamics.equations.size <= most
+        return plan.backend == "llvm" or is_worth_trying(dynamics)
     if plan.backend == "llvm":
         raise refusal(f"code for a {device.device_kind}")
     return False
@@ -51,6 +67,6 @@ def run(task: Task, dynamics: Dynamics) -> Any:
                 raise refusal(obstacle) from None
             if isinstance(obstacle, fused.CardsFailedError):
                 detours.announce([obstacle.detour])
-            else:
+            elif is_small(dynamics):
                 detours.announce([detours.to_xla(dynamics.equations.key, str(obstacle))])
     return _on(Blocks(), task)

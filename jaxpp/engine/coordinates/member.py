@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxpp.engine import arithmetic
-from jaxpp.engine.arithmetic import once
 from jaxpp.engine.coordinates import groups
 from jaxpp.engine.coordinates.positions import true_logs
 from jaxpp.modeling import domains
 from jaxpp.modeling.dynamics import Dynamics, Level, Role
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.tracing.marks import once
 
 # Up to this many variables the state is a tuple of scalars, which vmap turns into one contiguous
 # vector per species. Beyond it, it is a tuple of one array, which compiles in constant time.

@@ -14,9 +14,10 @@ from jaxtyping import PyTree
 
 from jaxpp import solvers
 from jaxpp.engine.arithmetic import select
+from jaxpp.engine.stepping.densities import InDensities
 from jaxpp.engine.stepping.interface import Scalar
-from jaxpp.engine.stepping.methods import EXPLICIT, Method, is_explicit
-from jaxpp.engine.system import State
+from jaxpp.engine.stepping.methods import IMPLICIT, PAIRS, Method, TaylorMethod
+from jaxpp.engine.system import State, System
 from jaxpp.errors import InputError
 from jaxpp.solvers.interface import Attempt, Measure, Solver, Span, Term
 
@@ -28,6 +29,8 @@ class _Foreign:
     solver: diffrax.AbstractSolver
 
     holds_tolerance = False
+    chooses_its_step = False
+    caution = 1.0
 
     def attempt(self, terms: Term, span: Span, state: PyTree, measure: Measure | None) -> Attempt:
         y1, error, dense, state, result = self.solver.step(terms, *span, state, False)
@@ -72,7 +75,9 @@ def interpolant(
 
 def checked(solver: object) -> Method | diffrax.AbstractSolver:
     """The user's choice as a solver with an error estimate."""
-    for name in EXPLICIT:
+    if type(solver) is solvers.Taylor:
+        return TaylorMethod("Taylor", solver.degree)
+    for name in (*PAIRS, IMPLICIT.name):
         if type(solver) in (getattr(diffrax, name, None), getattr(solvers, name)):
             return Method(name)
     if not isinstance(solver, diffrax.AbstractSolver):
@@ -88,10 +93,13 @@ def checked(solver: object) -> Method | diffrax.AbstractSolver:
     return solver if adaptive else diffrax.HalfSolver(solver)
 
 
-def for_diffrax(choice: Method | diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+def for_diffrax(choice: Method | diffrax.AbstractSolver, system: System) -> diffrax.AbstractSolver:
     if not isinstance(choice, Method):
         return choice
-    return getattr(solvers if is_explicit(choice) else diffrax, choice.name)()
+    if not isinstance(choice, TaylorMethod):
+        return getattr(solvers, choice.name)()
+    taylor = solvers.Taylor(choice.degree)
+    return InDensities(taylor, system) if choice.in_densities else taylor
 
 
 def _takes_one_term(solver: diffrax.AbstractSolver) -> bool:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxpp.engine.stepping import breakpoints
+from jaxpp.engine.stepping import breakpoints, methods
 from jaxpp.engine.stepping.domain import InDomain
 from jaxpp.engine.stepping.driver import Driver
 from jaxpp.engine.stepping.events.stepper import Events
@@ -13,13 +13,15 @@ from jaxpp.engine.stepping.noise.stepper import Barrier, Splitting
 
 
 def driver_for(setting: Setting, solver: Any) -> Driver:
-    """`solver` is that of a `Plan`.
+    """`solver` is a `methods.Method`, or a diffrax solver. In pure JAX, where XLA compiles for
+    every new use, the automatic choice is the method that compiles soonest.
 
     What a wrapper does within a segment follows what the inner ones do, and what it does at a stop
     comes before them. So the order of a segment is: the solve, a breakpoint of the forcing, the
     noise, extinctions, events, the domain, and last the solve's own health.
     """
     dynamics = setting.system.dynamics
+    solver = methods.LOW_ORDER if solver == methods.AUTOMATIC else solver
     stepper: Stepper = Flow(setting, solver)
     barriers: list[Barrier] = []
     if breakpoints.any_in(dynamics, setting.member.params):
@@ -27,7 +29,9 @@ def driver_for(setting: Setting, solver: Any) -> Driver:
     if setting.system.can_leave:
         stepper = InDomain(setting, stepper)
     if dynamics.is_hybrid:
-        stepper = Events(setting, stepper, is_rough=bool(dynamics.diffusion))
+        stepper = Events(
+            setting, stepper, is_rough=bool(dynamics.diffusion), stride=methods.stride_of(solver)
+        )
         barriers += stepper.barriers
     if dynamics.ending:
         stepper = FiniteTimeExtinction(setting, stepper)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpp.engine.status import Status
-from jaxpp.engine.stepping.interface import Carry, Effort, Goal, Scalar, Wrapper
+from jaxpp.engine.stepping.interface import Carry, Goal, Scalar, Wrapper
 from jaxpp.errors import JaxppWarning, callers_level
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations
@@ -116,9 +116,9 @@ class Breakpoints(Wrapper):
     def next_stop(self, carry: Carry) -> Scalar:
         return jnp.minimum(self.inner.next_stop(carry), carry.of(NextBreakpoint).t)
 
-    def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
+    def step(self, carry: Carry, goal: Goal) -> Carry:
         edge = carry.of(NextBreakpoint).t
-        moved, effort = self.inner.step(carry, goal.no_later_than(edge))
+        moved = self.inner.step(carry, goal.no_later_than(edge))
         reached = moved.t >= edge
         beyond = moved.t + 3 * margin(moved.t)
         times = ((carry.t + moved.t) / 2, moved.t, beyond)
@@ -127,4 +127,4 @@ class Breakpoints(Wrapper):
         moved = moved.with_piece(
             moved.of(NextBreakpoint)._replace(t=jnp.where(reached, -jnp.inf, edge))
         )
-        return self.inner.restart(moved), effort
+        return self.inner.restart(moved)

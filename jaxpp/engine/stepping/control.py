@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxpp.engine.arithmetic import once, select
+from jaxpp.engine.arithmetic import select
 from jaxpp.engine.stepping.interface import Carry, Flag, Goal, Scalar, Setting, Step, Trial
 from jaxpp.engine.stepping.step_size import StepSize, shortest_step
 from jaxpp.engine.system import State
+from jaxpp.modeling.tracing.marks import once
 
 
 class ControlState(NamedTuple):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from jaxpp.engine.status import Status
-from jaxpp.engine.stepping.interface import Carry, Effort, Goal, Scalar, Trial, Wrapper
+from jaxpp.engine.stepping.interface import Carry, Goal, Scalar, Trial, Wrapper
 from jaxpp.engine.system import System
 
 
@@ -27,13 +27,13 @@ class _Edge:
 
 @dataclass(frozen=True)
 class InDomain(Wrapper):
-    def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
+    def step(self, carry: Carry, goal: Goal) -> Carry:
         # After any guards, which may yet reject the step.
         monitors = (*goal.monitors, _Edge(self.setting.system))
         return self.inner.step(carry, goal._replace(monitors=monitors))
 
-    def at_stop(self, carry: Carry, until: Scalar, effort: Effort) -> Carry:
-        return self.inner.at_stop(self._inside(carry), until, effort)
+    def at_stop(self, carry: Carry, until: Scalar) -> Carry:
+        return self.inner.at_stop(self._inside(carry), until)
 
     def screened(self, carry: Carry) -> Carry:
         return self.inner.screened(self._inside(carry))

@@ -59,8 +59,8 @@ class Driver:
         most = self.setting.accuracy.max_steps
         budget = jnp.clip(most - carry.steps, 1, SEGMENT).astype(jnp.int32)
         carry = self.stepper.look_ahead(carry._replace(paused=jnp.array(False)))
-        carry, effort = self.stepper.step(carry, Goal(t, land, budget, saves=saves))
-        carry = self.stepper.at_stop(carry, t, effort)
+        carry = self.stepper.step(carry, Goal(t, land, budget, saves=saves))
+        carry = self.stepper.at_stop(carry, t)
         return carry.failing((carry.steps >= most) & (carry.t < carry.horizon), Status.MAX_STEPS)
 
     def advance(self, carry: Carry, t: Scalar, land: Flag = True) -> Carry:

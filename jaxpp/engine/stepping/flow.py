@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxpp.engine.coordinates.member import Member
 from jaxpp.engine.stepping import health
 from jaxpp.engine.stepping.control import Control
-from jaxpp.engine.stepping.interface import Carry, Effort, Goal, Scalar, Setting
+from jaxpp.engine.stepping.interface import Carry, Goal, Scalar, Setting
 from jaxpp.engine.stepping.step_size import FIRST_STEP, StepSize, shortest_step
 from jaxpp.engine.system import State, System
 
@@ -39,7 +39,7 @@ class Flow:
     def init(self, carry: Carry) -> Carry:
         dt = jnp.maximum(FIRST_STEP, _SHORTEST_FIRST_STEP * shortest_step(carry.t))
         size = StepSize(dt=jnp.minimum(dt, self.setting.accuracy.max_dt), log_error=jnp.float32(0))
-        return self.restart(carry.with_piece(size).with_piece(health.Crawl(jnp.int32(0))))
+        return self.restart(carry.with_piece(size).with_piece(health.first_checkup(carry)))
 
     def restart(self, carry: Carry) -> Carry:
         slope = _Field(self.setting.system)(carry.t, carry.state, self.setting.held(carry))
@@ -54,10 +54,11 @@ class Flow:
     def reach(self, carry: Carry) -> Scalar:
         return carry.t + carry.of(StepSize).dt
 
-    def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
+    def step(self, carry: Carry, goal: Goal) -> Carry:
         from jaxpp.engine.stepping import solving
 
         setting = self.setting
+        goal = goal._replace(budget=jnp.minimum(goal.budget, health.steps_to_checkup(carry)))
         control = Control(setting, goal, jnp.where(carry.t < carry.horizon, carry.horizon, jnp.inf))
         reached = solving.solve(_Field(setting.system), self.solver, control, carry)
         last = reached.control
@@ -70,15 +71,12 @@ class Flow:
         )
         for piece in filter(None, (last.size, last.saved, *last.monitored)):
             moved = moved.with_piece(piece)
-        effort = Effort(
-            used_budget=last.steps_left <= 0, mean_step=(reached.t - carry.t) / goal.budget
-        )
         if reached.slope is None or moved.state is not reached.state:
-            return self.restart(moved), effort
-        return moved._replace(slope=reached.slope), effort
+            return self.restart(moved)
+        return moved._replace(slope=reached.slope)
 
-    def at_stop(self, carry: Carry, until: Scalar, effort: Effort) -> Carry:
-        return health.judged(self.setting, carry, until, effort)
+    def at_stop(self, carry: Carry, until: Scalar) -> Carry:
+        return health.judged(self.setting, carry, until)
 
     def screened(self, carry: Carry) -> Carry:
         return health.screened(self.setting, carry)

@@ -6,27 +6,49 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpp.engine.arithmetic import select
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.driver import SEGMENT
-from jaxpp.engine.stepping.interface import Carry, Effort, Scalar, Setting
+from jaxpp.engine.stepping.interface import Carry, Scalar, Setting
 from jaxpp.engine.stepping.step_size import StepSize, shortest_step
 from jaxpp.modeling.dynamics import Role
 
 _HEADROOM = 1e-8  # of the largest float: beyond it, the model's own products would overflow
 _STILL_GROWING = 1e-5  # relative growth in a step too short for the clock, which marks a blow-up
 _HOPELESS_STEPS = 1e10  # still to come, at the present pace
-_PATIENCE = 25  # segments in a row at such a pace, since a brief front can be as slow
+_FIRST_CHECKUP = 256  # steps; the later ones come twice as late each, until a segment apart
+_MOST_CRAWLS = 29  # checkups in a row at such a pace, since a brief front can be as slow
 
 # The mark of stiffness is a step at the edge of stability in which almost nothing changes
 # (Hairer and Wanner, Solving ODEs II, section IV.2).
-_STIFF_STEPS = 300_000  # an implicit solver takes about this many explicit steps to compile
+STIFF_STEPS = 300_000  # still ahead; an implicit solver takes about as long to compile
 _ALMOST_NOTHING = 2e-3  # relative change in a step
-_EDGE_OF_STABILITY = 1.5  # the step times the fastest rate; Tsit5 is stable up to about 3.5
+_LITTLE = 2e-2  # a step that changes less is worth several of its own to an implicit solver
+_EDGE_OF_STABILITY = (
+    1.5  # the step times the fastest rate; the explicit methods are stable up to 3 to 6
+)
+_HELD_BY_MAX_DT = 0.9  # of it; no solver could take much longer steps
 _POWER_ITERATIONS = 10
 
 
-class Crawl(NamedTuple):
-    segments: Scalar  # in a row, at a hopeless pace
+class Checkup(NamedTuple):
+    """The piece of the carry. The pace is judged at counts of steps that nothing else moves."""
+
+    t: Scalar  # of the last
+    steps: Scalar
+    crawls: Scalar  # in a row, at a hopeless pace
+
+    @property
+    def next(self) -> Scalar:
+        return self.steps + jnp.clip(self.steps, _FIRST_CHECKUP, SEGMENT)
+
+
+def first_checkup(carry: Carry) -> Checkup:
+    return Checkup(t=carry.t, steps=carry.steps, crawls=jnp.int32(0))
+
+
+def steps_to_checkup(carry: Carry) -> Scalar:
+    return (carry.of(Checkup).next - carry.steps).astype(jnp.int32)
 
 
 def _outward(setting: Setting, carry: Carry) -> Array:
@@ -46,7 +68,7 @@ def screened(setting: Setting, carry: Carry) -> Carry:
     return carry.failing(huge, Status.DIVERGED)
 
 
-def judged(setting: Setting, carry: Carry, until: Scalar, effort: Effort) -> Carry:
+def judged(setting: Setting, carry: Carry, until: Scalar) -> Carry:
     """The carry with its status after a segment."""
     system, accuracy = setting.system, setting.accuracy
     size = carry.of(StepSize)
@@ -54,25 +76,30 @@ def judged(setting: Setting, carry: Carry, until: Scalar, effort: Effort) -> Car
     present = system.unpack(setting.member.present)
     scales = system.unpack(system.scales(here, here, setting.member))
     outward = _outward(setting, carry)
-    growth = jnp.where(present, system.unpack(carry.slope.position) * outward / scales * size.dt, 0)
+    growth = jnp.where(present, system.unpack(carry.slope.position) * outward / scales, 0)
     stalled = size.dt < shortest_step(carry.t)
 
-    at_pace = effort.used_budget & (carry.t < until)
-    foreseen = (carry.horizon - carry.t) / effort.mean_step
-    crawled = carry.of(Crawl).segments
-    crawled = jnp.where(at_pace, jnp.where(foreseen > _HOPELESS_STEPS, crawled + 1, 0), crawled)
+    last = carry.of(Checkup)
+    is_due = carry.steps >= last.next
+    mean_step = (carry.t - last.t) / (carry.steps - last.steps).astype(carry.t.dtype)
+    foreseen = (carry.horizon - carry.t) / mean_step
+    crawls = jnp.where(foreseen > _HOPELESS_STEPS, last.crawls + 1, 0)
+    checkup = select(is_due, Checkup(t=carry.t, steps=carry.steps, crawls=crawls), last)
 
-    stiff = at_pace & accuracy.yields_if_stiff & (foreseen > _STIFF_STEPS)
-    stiff &= (carry.steps >= SEGMENT) & (carry.steps < accuracy.max_steps)
-    stiff &= (jnp.max(abs(growth)) < _ALMOST_NOTHING) & (size.dt < accuracy.max_dt)
-    stiff &= _fastest_rate(setting, carry, scales, stiff) * size.dt > _EDGE_OF_STABILITY
+    change = jnp.max(abs(growth)) * mean_step
+    is_endless = (change < _ALMOST_NOTHING) & (foreseen > STIFF_STEPS) & (carry.steps >= SEGMENT)
+    is_on_the_move = (change < _LITTLE) & (change * foreseen > 1) & (foreseen > accuracy.patience)
+    stiff = is_due & (accuracy.patience < jnp.inf) & (carry.steps < accuracy.max_steps)
+    stiff &= is_endless | (is_on_the_move & (accuracy.patience < STIFF_STEPS))
+    stiff &= mean_step < _HELD_BY_MAX_DT * accuracy.max_dt
+    stiff &= _fastest_rate(setting, carry, scales, stiff) * mean_step > _EDGE_OF_STABILITY
 
-    blows_up = stalled & (jnp.max(growth) > _STILL_GROWING) & ~size.met_nan
+    blows_up = stalled & (jnp.max(growth) * size.dt > _STILL_GROWING) & ~size.met_nan
     return (
-        screened(setting, carry.with_piece(Crawl(crawled)))
+        screened(setting, carry.with_piece(checkup))
         .failing(blows_up, Status.DIVERGED)
         .failing(stalled & size.met_nan, Status.NON_FINITE)
-        .failing(stalled | (crawled > _PATIENCE), Status.STEP_TOO_SMALL)
+        .failing(stalled | (checkup.crawls > _MOST_CRAWLS), Status.STEP_TOO_SMALL)
         .failing(stiff, Status.STIFF)
     )
 

@@ -37,11 +37,11 @@ def same_moment(t: Scalar) -> Scalar:
 class Accuracy(NamedTuple):
     """Settings that are ordinary arguments of a kernel, so that changing them compiles nothing."""
 
-    rtol: Any
-    atol: Any  # 0 for the default
-    max_dt: Any
-    max_steps: Any
-    yields_if_stiff: Any
+    rtol: Scalar
+    atol: Scalar  # 0 for the default
+    max_dt: Scalar
+    max_steps: Scalar
+    patience: Scalar  # a stiff member that is on the move, with more steps ahead, gives up
 
 
 class Carry(NamedTuple):
@@ -177,13 +177,6 @@ class Goal(NamedTuple):
         return self._replace(monitors=(monitor, *self.monitors))
 
 
-class Effort(NamedTuple):
-    """What a segment took, from which a member's health is judged."""
-
-    used_budget: Scalar
-    mean_step: Scalar  # if it did
-
-
 @dataclass(frozen=True)
 class Setting:
     """What stays the same through one member's run."""
@@ -239,10 +232,10 @@ class Stepper(Protocol):
     def reach(self, carry: Carry) -> Scalar:
         """Where the next whole step would end. Only a stepper that cannot interpolate is asked."""
 
-    def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
+    def step(self, carry: Carry, goal: Goal) -> Carry:
         """One segment. It may end anywhere short of the goal."""
 
-    def at_stop(self, carry: Carry, until: Scalar, effort: Effort) -> Carry:
+    def at_stop(self, carry: Carry, until: Scalar) -> Carry:
         """The rare work, and the member's status. The driver is on its way to `until`."""
 
     def restart(self, carry: Carry) -> Carry:
@@ -279,11 +272,11 @@ class Wrapper:
     def reach(self, carry: Carry) -> Scalar:
         return self.inner.reach(carry)
 
-    def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
+    def step(self, carry: Carry, goal: Goal) -> Carry:
         return self.inner.step(carry, goal)
 
-    def at_stop(self, carry: Carry, until: Scalar, effort: Effort) -> Carry:
-        return self.inner.at_stop(carry, until, effort)
+    def at_stop(self, carry: Carry, until: Scalar) -> Carry:
+        return self.inner.at_stop(carry, until)
 
     def restart(self, carry: Carry) -> Carry:
         return self.inner.restart(carry)

@@ -1,28 +1,42 @@
 """Which solver a run uses. Ours go by name, so that code found on disk needs no diffrax."""
 
 from dataclasses import dataclass
-from typing import Any
 
-EXPLICIT = ("Tsit5", "Dopri5", "Dopri8", "Bosh3")  # those of `jaxpp.solvers`
+PAIRS = ("Tsit5", "Dopri5", "Dopri8", "Bosh3", "Dop853")  # the explicit ones of `jaxpp.solvers`
 
 
 @dataclass(frozen=True)
 class Method:
-    """The solver of that name."""
+    """The solver of that name in `jaxpp.solvers`."""
 
     name: str
 
 
-DEFAULT = Method("Tsit5")
-IMPLICIT = Method("Kvaerno5")  # for members that turn out to be stiff
+@dataclass(frozen=True)
+class TaylorMethod(Method):
+    degree: int
+    in_densities: bool = False  # the series are those of the model's own variables
 
 
-def is_explicit(solver: Any) -> bool:
-    """Whether it is one of ours whose stages are written out."""
-    return isinstance(solver, Method) and solver.name in EXPLICIT
+AUTOMATIC = Method("automatic")  # until `engine.choosing` has seen the model
+LOW_ORDER = Method("Tsit5")
+HIGH_ORDER = Method("Dop853")
+IMPLICIT = Method("Rodas5P")  # for members that turn out to be stiff
 
 
-def name_of(solver: Any) -> str:
+def is_explicit(solver: object) -> bool:
+    """Whether it is one of ours that solves no linear systems."""
+    return isinstance(solver, Method) and solver != IMPLICIT
+
+
+def stride_of(solver: object) -> float:
+    """About how many steps of a fifth-order method fit into the one that this solver plans."""
+    if isinstance(solver, TaylorMethod):
+        return 16
+    return 4 if solver == HIGH_ORDER else 1
+
+
+def name_of(solver: object) -> str:
     if isinstance(solver, Method):
         return solver.name
     return type(getattr(solver, "solver", solver)).__name__

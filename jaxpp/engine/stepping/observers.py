@@ -3,8 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 from jaxtyping import PyTree
 
+from jaxpp.engine.arithmetic import quick_log
+from jaxpp.engine.coordinates.groups import layout_of
 from jaxpp.engine.coordinates.member import Vector
 from jaxpp.engine.stepping.interface import Halt, Observer, Step
 from jaxpp.engine.system import System
@@ -37,6 +40,18 @@ def _higher(old: Vector, new: Vector) -> Vector:
     return tuple(jnp.where(u > high, u, high) for high, u in zip(old, new))
 
 
+def _overshoot(rise: Array, bend: Array) -> Array:
+    """How far a parabola's peak inside a step is above its end. Long steps seldom end near one."""
+    late = rise + bend / 2
+    return jnp.where((late < 0) & (late > bend), late * late / (-2 * bend), 0)
+
+
+def _highest_in(step: Step, sign: int) -> Vector:
+    """Of each coordinate times `sign`, but for its value at the start."""
+    ends = zip(step.start.position, step.end.position, step.bend)
+    return tuple(sign * b + _overshoot(sign * (b - a), sign * bend) for a, b, bend in ends)
+
+
 class Peaks(NamedTuple):
     """The highest of each variable: of its true logarithm, if it is a population's."""
 
@@ -46,7 +61,25 @@ class Peaks(NamedTuple):
         return _filled(position, -jnp.inf)
 
     def update(self, seen: Vector, step: Step) -> tuple[Vector, Halt]:
-        return _higher(seen, self.system.true_logs(step.end.position, step.member)), Halt()
+        system = self.system
+        if system.dynamics.in_shares:
+            return _higher(seen, self._with_groups(step)), Halt()
+        return _higher(seen, system.true_logs(_highest_in(step, 1), step.member)), Halt()
+
+    def _with_groups(self, step: Step) -> Vector:
+        """A density moves with its share and its scale. Fates need its peak to three digits."""
+        system, layout = self.system, layout_of(self.system.dynamics)
+        start, end, bend = map(system.unpack, (step.start.position, step.end.position, step.bend))
+        shares, totals = end[: layout.size], end[layout.size :]
+
+        def of_densities(change: Array) -> Array:
+            of_scales = layout.own.spread(jnp, change[layout.size :], 0)[:, 0]
+            return jnp.where(layout.grouped, shares * of_scales, 0) + change[: layout.size]
+
+        peaks = shares + _overshoot(of_densities(end - start), of_densities(bend))
+        scales = layout.scales(jnp, system.located(step.end.position, step.member)[layout.size :])
+        peaks = jnp.where(layout.grouped, quick_log(peaks) + scales, peaks)
+        return system.pack(jnp.concatenate([peaks, totals]))
 
 
 class HighAndLow(NamedTuple):
@@ -61,6 +94,6 @@ class Extremes(NamedTuple):
         return HighAndLow(high=_filled(position, -jnp.inf), low=_filled(position, jnp.inf))
 
     def update(self, seen: HighAndLow, step: Step) -> tuple[HighAndLow, Halt]:
-        position = step.end.position
-        low = tuple(jnp.where(u < low, u, low) for low, u in zip(seen.low, position))
-        return HighAndLow(high=_higher(seen.high, position), low=low), Halt()
+        lowest = (-u for u in _highest_in(step, -1))
+        low = tuple(jnp.where(u < low, u, low) for low, u in zip(seen.low, lowest))
+        return HighAndLow(high=_higher(seen.high, _highest_in(step, 1)), low=low), Halt()

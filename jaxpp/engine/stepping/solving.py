@@ -20,12 +20,12 @@ import optimistix
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxpp.engine.arithmetic import once
 from jaxpp.engine.coordinates.member import Member
 from jaxpp.engine.stepping import adapters, step_size
 from jaxpp.engine.stepping.control import Control, ControlState, Decision
 from jaxpp.engine.stepping.interface import Carry, Scalar, Setting, Step
 from jaxpp.engine.system import State
+from jaxpp.modeling.tracing.marks import once
 from jaxpp.solvers.interface import Attempt, Solver, Span, Term
 
 Field = Callable[[Scalar, State, Member], State]
@@ -82,7 +82,7 @@ def _attempted(
 ) -> tuple[Attempt, Scalar]:
     def measure(error: State, end: State) -> Scalar:
         squares = setting.system.squared_error(error, span.y0, end, span.args)
-        return squares * (1 / setting.accuracy.rtol**2)
+        return squares * (1 / (ours.caution * setting.accuracy.rtol) ** 2)
 
     ours = adapters.as_ours(solver)
     attempt = ours.attempt(terms, span, state, measure)
@@ -102,9 +102,11 @@ def _decided(control: Control, last: ControlState, made: _Made) -> Decision:
         accepted=error <= 1,
         interpolant=functools.partial(adapters.interpolant, solver, terms, span, state, attempt),
     )
-    order, max_dt = solver.error_order(terms), control.setting.accuracy.max_dt
-    assert isinstance(order, int | float)
-    size = step_size.after(last.size, span.t1 - span.t0, error, order, max_dt)
+    h, max_dt = span.t1 - span.t0, control.setting.accuracy.max_dt
+    if adapters.as_ours(solver).chooses_its_step:
+        size = step_size.after_own_choice(h, error, max_dt)
+    else:
+        size = step_size.after(last.size, h, error, solver.error_order(terms), max_dt)
     return control.after(last, step, size)
 
 
@@ -188,7 +190,7 @@ class _OpenEnded(diffrax.ForwardMode):
 
 def solve(field: Field, choice: PyTree, control: Control, carry: Carry) -> Reached:
     """From where `carry` is, until the control ends it. `choice` is a `Plan`'s solver."""
-    setting, solver = control.setting, adapters.for_diffrax(choice)
+    setting, solver = control.setting, adapters.for_diffrax(choice, control.setting.system)
     keeps_slope = isinstance(solver, Solver) and solver.keeps_slope
     first = control.begun(carry)
     newton = jnp.minimum(_NEWTON_SLACK * setting.accuracy.rtol, _LOOSEST_NEWTON)

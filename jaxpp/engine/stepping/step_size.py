@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxpp.engine.arithmetic import rough_log
 from jaxpp.engine.stepping.interface import Carry, Scalar
@@ -17,6 +18,8 @@ _GAIN, _MEMORY_GAIN = 0.425, 0.1
 _LOG_SAFETY = -0.105  # aim at 0.9 of the step that would just pass
 _LOG_LEAST_MEMORY = -18  # a step that was far too easy says little of the next
 _LOG_CHANGE = (-1.5, 2.3)  # a step shrinks at most fivefold, and grows at most eightfold
+# Taylor's method looks at the model only at the ends of its steps. So they grow more slowly.
+_MOST_GROWTH, _AFTER_A_SURPRISE = 3.0, 0.4
 
 
 class StepSize(NamedTuple):
@@ -41,7 +44,7 @@ def shortest_step(t: Scalar) -> Scalar:
     return 2 * float(precision.eps) * abs(t) + float(precision.tiny) ** 0.5
 
 
-def after(last: StepSize, h: Scalar, error: Scalar, order: float, max_dt: Scalar) -> StepSize:
+def after(last: StepSize, h: Scalar, error: Scalar, order: PyTree, max_dt: Scalar) -> StepSize:
     """After a step of length `h`, whose squared `error` is relative to the tolerance.
 
     A step size needs neither an exact logarithm nor an exact exponential, so both are rough.
@@ -50,4 +53,11 @@ def after(last: StepSize, h: Scalar, error: Scalar, order: float, max_dt: Scalar
     memory = jnp.clip(last.log_error, _LOG_LEAST_MEMORY, 0)
     change = (_MEMORY_GAIN * memory - _GAIN * log_error) * (1 / order) + _LOG_SAFETY
     factor = (1 + jnp.clip(change, *_LOG_CHANGE) / 8) ** 8
+    return StepSize(dt=jnp.minimum(h * factor.astype(h.dtype), max_dt), log_error=log_error)
+
+
+def after_own_choice(h: Scalar, error: Scalar, max_dt: Scalar) -> StepSize:
+    """For a solver that shortens its steps itself, and so needs only a limit on their growth."""
+    log_error = jnp.where(error < jnp.inf, jnp.float32(0), _NOT_FINITE)
+    factor = jnp.where(error <= 1, _MOST_GROWTH, _AFTER_A_SURPRISE)
     return StepSize(dt=jnp.minimum(h * factor.astype(h.dtype), max_dt), log_error=log_error)

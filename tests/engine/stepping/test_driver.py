@@ -16,7 +16,7 @@ from jaxpp.engine.kernels import Kernel
 from jaxpp.engine.options import make_plan
 from jaxpp.engine.stepping import observers
 from jaxpp.engine.stepping.driver import SEGMENT, Driver
-from jaxpp.engine.stepping.interface import Effort, Setting, Wrapper
+from jaxpp.engine.stepping.interface import Setting, Wrapper
 from jaxpp.engine.system import State, System
 from tests.support import written
 
@@ -52,9 +52,9 @@ class Generations:
                 now._replace(t=now.t + 1, state=state, steps=now.steps + 1)
             )
 
-        return lax.while_loop(going, generation, carry), Effort(False, 1.0)
+        return lax.while_loop(going, generation, carry)
 
-    def at_stop(self, carry, until, effort):
+    def at_stop(self, carry, until):
         return carry
 
 
@@ -102,11 +102,11 @@ class HalvedAtOne(Wrapper):
     def step(self, carry, goal):
         return self.inner.step(carry, goal.no_later_than(jnp.where(carry.t < 1, 1, jnp.inf)))
 
-    def at_stop(self, carry, until, effort):
+    def at_stop(self, carry, until):
         [u], due = carry.state.position, carry.t == 1
         total = carry.of(Harvested).total + jnp.where(due, jnp.exp(u) / 2, 0)
         carry = carry._replace(state=State((u - jnp.where(due, np.log(2), 0),)))
-        return self.inner.at_stop(self.restart(carry.with_piece(Harvested(total))), until, effort)
+        return self.inner.at_stop(self.restart(carry.with_piece(Harvested(total))), until)
 
 
 def test_a_new_wrapper_needs_no_change_to_the_others():

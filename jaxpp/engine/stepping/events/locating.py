@@ -187,6 +187,7 @@ class Locator:
 
     read: Callable[[Scalar, State, Member], GuardValues]
     rtol: Scalar
+    stride: float = 1  # see `methods.stride_of`
 
     cuts_steps = True
 
@@ -206,7 +207,9 @@ class Locator:
         verdict = _judged(own, end, trial, self.rtol)
         kept = t - step.t0
         is_sliver = (kept < _SLIVER * (step.t1 - step.t0)) & (kept > _FINEST * shortest_step(t))
-        verdict = select(is_sliver, verdict._replace(stands=~is_sliver, retry=_BEYOND * kept), verdict)
+        verdict = select(
+            is_sliver, verdict._replace(stands=~is_sliver, retry=_BEYOND * kept), verdict
+        )
         rejected = own._replace(
             reach=jnp.where(step.accepted, verdict.retry, own.reach / own.beyond),
             beyond=jnp.where(~step.accepted & is_held, 1, own.beyond),
@@ -218,10 +221,10 @@ class Locator:
 
     def _cut(self, own: Guards, trial: Trial) -> tuple[Scalar, State, _Nearness]:
         """The first zero in the step, or else its end."""
-        step = trial.step
+        step, usual = trial.step, trial._replace(next_dt=trial.next_dt * (1 / self.stride))
 
         def probe_at(t: Scalar, state: State) -> Probe:
-            near = _nearness(own, self.read(t, state, step.member), t, trial, self.rtol)
+            near = _nearness(own, self.read(t, state, step.member), t, usual, self.rtol)
             counts = near.past if state is step.end else near.past | end.past
             return Probe(t, jnp.where(counts, near.in_tolerances(), -_FAR).max(), (state, near))
 

@@ -13,7 +13,7 @@ from jaxpp.engine.coordinates.member import Sides
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.events import guards, locating, moments
 from jaxpp.engine.stepping.events.locating import Guards
-from jaxpp.engine.stepping.interface import Carry, Effort, Goal, Scalar, Wrapper, same_moment
+from jaxpp.engine.stepping.interface import Carry, Goal, Scalar, Wrapper, same_moment
 from jaxpp.engine.stepping.step_size import StepSize
 
 LOGGED = 64  # times of each event
@@ -54,6 +54,7 @@ def with_log(carry: Carry) -> Carry:
 @dataclass(frozen=True)
 class Events(Wrapper):
     is_rough: bool = False  # a noisy path crosses a threshold many times in quick succession
+    stride: float = 1  # see `methods.stride_of`
 
     tallies = True
 
@@ -92,14 +93,14 @@ class Events(Wrapper):
     def next_stop(self, carry: Carry) -> Scalar:
         return jnp.minimum(self.inner.next_stop(carry), self._next_due(carry))
 
-    def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
+    def step(self, carry: Carry, goal: Goal) -> Carry:
         if self._has_guards:
             read = functools.partial(guards.read_in_motion, self.setting.system)
-            goal = goal.watched_by(locating.Locator(read, self.setting.accuracy.rtol))
+            goal = goal.watched_by(locating.Locator(read, self.setting.accuracy.rtol, self.stride))
         return self.inner.step(carry, goal.no_later_than(self._next_due(carry)))
 
-    def at_stop(self, carry: Carry, until: Scalar, effort: Effort) -> Carry:
-        carry = self.inner.at_stop(self._through_any_moment(carry), until, effort)
+    def at_stop(self, carry: Carry, until: Scalar) -> Carry:
+        carry = self.inner.at_stop(self._through_any_moment(carry), until)
         stopped = carry.of(EventState).stopped & carry.ok  # then it is as at any later time
         return carry._replace(
             t=jnp.where(stopped, jnp.inf, carry.t),
@@ -148,7 +149,7 @@ class Events(Wrapper):
     def _renewed(self, carry: Carry, happened: Array) -> Guards:
         watch, now = carry.of(Guards), guards.read_at(self.setting, carry)
         # The first step must take the guard that has just fired out of its blur.
-        usual = jnp.minimum(carry.of(StepSize).dt, carry.of(EventState).spacing)
+        usual = jnp.minimum(carry.of(StepSize).dt / self.stride, carry.of(EventState).spacing)
         least_step = 2 * jnp.sqrt(self.setting.accuracy.rtol) * usual
         kept = watch._replace(
             value=now.value - watch.offset, slope=now.slope, fired=jnp.zeros_like(watch.fired)

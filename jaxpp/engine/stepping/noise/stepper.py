@@ -13,8 +13,7 @@ from jax import Array
 
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.status import Status
-from jaxpp.engine.stepping.driver import SEGMENT
-from jaxpp.engine.stepping.interface import Carry, Effort, Flag, Goal, Scalar, Setting, Wrapper
+from jaxpp.engine.stepping.interface import Carry, Flag, Goal, Scalar, Setting, Wrapper
 from jaxpp.engine.stepping.noise import brownian, spacing
 from jaxpp.engine.stepping.noise.brownian import FINEST
 from jaxpp.engine.stepping.noise.increments import Increment
@@ -125,7 +124,7 @@ class Splitting(Wrapper):
         end = self._interval_end(carry) * carry.of(NoiseState).cell
         return jnp.minimum(end, self.next_stop(carry))
 
-    def step(self, carry: Carry, goal: Goal) -> tuple[Carry, Effort]:
+    def step(self, carry: Carry, goal: Goal) -> Carry:
         noise = carry.of(NoiseState)
         whole = self._interval_end(carry)
         end = jnp.minimum(whole, _snapped(goal.t / noise.cell))
@@ -134,19 +133,14 @@ class Splitting(Wrapper):
         middle = jnp.maximum((noise.phase + end) / 2 * noise.cell, carry.t)
         latest = jnp.minimum(goal.t, self.next_stop(carry))
         target = jnp.where(waits, carry.t, jnp.minimum(jnp.where(pending, middle, goal.t), latest))
-        # Segments are short here, so one budget is spent over many of them.
-        budget = jnp.minimum(goal.budget, SEGMENT - (carry.steps & (SEGMENT - 1)))
-        drift = goal._replace(t=target, lands=True, budget=budget.astype(jnp.int32))
-        moved, effort = self.inner.step(carry, drift)
+        moved = self.inner.step(carry, goal._replace(t=target, lands=True))
 
         due = pending & ~waits & (moved.t >= target)
         for barrier in self.barriers:  # the increment then comes after a step of no length
             due &= jnp.logical_not(barrier.is_reached(moved))
         moved = select(due, self._with_increment(moved, end, is_aside=end < whole), moved)
         # So far from t = 0, the clock cannot count such short intervals.
-        moved = moved.failing(noise.phase + noise.interval == noise.phase, Status.STEP_TOO_SMALL)
-        interval = noise.cell * moved.of(NoiseState).interval
-        return moved, effort._replace(mean_step=jnp.minimum(moved.of(StepSize).dt, interval))
+        return moved.failing(noise.phase + noise.interval == noise.phase, Status.STEP_TOO_SMALL)
 
     def _with_increment(self, before: Carry, end: Scalar, is_aside: Array) -> Carry:
         """The noise acts up to the phase `end`. What it does decides the next interval."""

@@ -10,6 +10,7 @@ import jaxpp as pp
 from jaxpp import solvers
 
 ORDERS = {"Tsit5": (5, 4), "Dopri5": (5, 4), "Dopri8": (8, 5), "Bosh3": (3, 3)}
+ORDERS |= {"Dop853": (8, 7), "Rodas5P": (5, 4), "Taylor": (7, 7)}
 each_solver = pytest.mark.parametrize(
     "name", [pytest.param(k, marks=() if k == "Tsit5" else pytest.mark.slow) for k in ORDERS]
 )
@@ -20,10 +21,12 @@ def exact(t, n0=0.2):
     return 1 / (1 + (1 / n0 - 1) * np.exp(-2 * np.sin(t)))
 
 
+def made(name):
+    return solvers.Taylor(7) if name == "Taylor" else getattr(solvers, name)()
+
+
 def solve(name, t0, t1, dt, n0, **options):
-    return diffrax.diffeqsolve(
-        TERM, getattr(solvers, name)(), t0, t1, dt, {"n": n0}, 2.0, **options
-    )
+    return diffrax.diffeqsolve(TERM, made(name), t0, t1, dt, {"n": n0}, 2.0, **options)
 
 
 def test_all_are_tested():
@@ -38,13 +41,16 @@ def test_the_order_of_a_step_and_of_its_interpolant(name):
         saveat = diffrax.SaveAt(ts=t0 + h * jnp.array([0.37, 1]))
         return solve(name, t0, t0 + h, h, n0, saveat=saveat).ys["n"]
 
-    lengths, t0 = np.array([0.2, 0.1] if name == "Dopri8" else [0.04, 0.02]), np.arange(0, 3, 0.2)
+    lengths, t0 = (
+        np.array([0.2, 0.1] if ORDERS[name][0] > 5 else [0.04, 0.02]),
+        np.arange(0, 3, 0.2),
+    )
     found = jax.jit(jax.vmap(jax.vmap(step, (0, None, 0)), (None, 0, None)))(t0, lengths, exact(t0))
     errors = abs(found - exact(t0[:, None] + lengths[:, None, None] * [0.37, 1])).max(1)
     inside, at_the_end = np.log2(errors[0] / errors[1]) - 1
     assert at_the_end == pytest.approx(ORDERS[name][0], abs=0.5)
     assert inside > ORDERS[name][1] - 0.3
-    assert getattr(solvers, name)().order(TERM) == ORDERS[name][0]
+    assert made(name).order(TERM) == ORDERS[name][0]
 
 
 @each_solver

@@ -1,0 +1,186 @@
+"""The coefficients of a graph of series, order by order.
+
+Every recurrence that is not linear is a convolution of two sequences, which grow by one term with
+each order.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpp.modeling.tracing.marks import once
+from jaxpp.modeling.tracing.series import Graph, Series
+
+Coefficient = Array | None  # None stands for 0
+Order = dict[int, Coefficient]  # the coefficients of one order, by the series' numbers
+
+# An exponent may curve by this much in a step, and a phase advance by this much. Else a pulse could
+# rise and fall between two ends at which it is too small to see.
+_WIDEST_CURVE, _WIDEST_PHASE = 8.0, 2.5
+
+
+def values_used(graph: Graph) -> list[Series]:
+    """Those whose values the recurrences read."""
+    used = list(graph.outputs)
+    for series in graph.needed:
+        if series.kind in ("scaled", "select"):
+            used.append(series.args[0])
+        elif series.kind == "product":
+            used += series.args
+        elif series.kind == "quotient":
+            used += [series, series.args[2]]
+        elif series.slope:
+            used.append(series.slope)
+    return list(dict.fromkeys(used))
+
+
+def _once(a: Coefficient) -> Coefficient:
+    """Else XLA would copy each coefficient's arithmetic into all later ones, without end."""
+    return None if a is None else once(a)
+
+
+def _plus(a: Coefficient, b: Coefficient) -> Coefficient:
+    return a if b is None else b if a is None else lax.add(a, b)
+
+
+def _minus(a: Coefficient, b: Coefficient) -> Coefficient:
+    return a if b is None else lax.neg(b) if a is None else lax.sub(a, b)
+
+
+def _times(a: Coefficient, factor: Coefficient | float) -> Coefficient:
+    if a is None or factor is None:
+        return None
+    return lax.mul(a, a.dtype.type(factor) if isinstance(factor, float | int) else factor)
+
+
+@jax.jit
+def _dot(pairs: Sequence[tuple[Array, Array]]) -> Array:
+    return functools.reduce(lax.add, [lax.mul(a, b) for a, b in pairs])
+
+
+def _sum_of_products(pairs: Sequence[tuple[Coefficient, Coefficient]]) -> Coefficient:
+    there = [(a, b) for a, b in pairs if a is not None and b is not None]
+    return _dot(there) if there else None
+
+
+class _Convolutions:
+    """Takes the next term of two sequences, and gives the next of their convolution."""
+
+    def __init__(self) -> None:
+        self.terms: dict[Series, list[tuple[Coefficient, Coefficient]]] = {}
+
+    def __call__(self, series: Series, a: Coefficient, b: Coefficient) -> Coefficient:
+        terms = self.terms.setdefault(series, [])
+        terms.append((a, b))
+        k = len(terms) - 1
+        # The newest coefficients come last, so that little waits for them.
+        places = sorted(range(k + 1), key=lambda j: max(j, k - j))
+        if not all(u is v for u, v in terms):
+            return _sum_of_products([(terms[j][0], terms[k - j][1]) for j in places])
+        half = _sum_of_products([(terms[j][0], terms[k - j][1]) for j in places if 2 * j < k])
+        return _plus(_times(half, 2), None if k % 2 else _times(*terms[k // 2]))
+
+
+class Expansion(NamedTuple):
+    rises: list[list[Coefficient]]  # by order, each variable's coefficient of its derivative by θ
+    hidden_motion: Array  # below 1 if no exponent curves too much and no phase moves too far
+
+
+class Recurrences:
+    """In θ, the share of a step. The step has that `length` in time, and is `h` with its sign."""
+
+    def __init__(self, graph: Graph, values: dict[Series, Array], length: Array, h: Array) -> None:
+        self.graph, self.length, self.h = graph, length, h
+        self.values: Order = {series.number: value for series, value in values.items()}
+        # A variable that is held still has a step of no length, which saves a choice in each order.
+        self.moving = [self._unmasked(rate, h) for rate in graph.outputs]
+        self.place_of = {y: place for place, y in enumerate(graph.inputs)}
+        self.convolutions = [s for s in graph.needed if s.kind in ("product", "quotient", "chain")]
+        self._convolve = _Convolutions()
+
+    def up_to(self, degree: int) -> Expansion:
+        for series in (s for s in self.convolutions if s.kind == "product"):
+            self._convolve(series, *(self.values[arg.number] for arg in series.args))
+        order, hidden = self.values, None
+        rises = [[_times(self.values[rate.number], self.h) for rate in self.graph.outputs]]
+        for k in range(1, degree):
+            order = self._next(k, order, rises[-1])
+            rises.append([_once(_times(order.get(rate.number), h)) for rate, h in self.moving])
+            hidden = _plus(hidden, self._hidden_motion(k, order))
+        return Expansion(rises, jnp.zeros_like(self.h) if hidden is None else hidden)
+
+    def _next(self, k: int, last: Order, rises: Sequence[Coefficient]) -> Order:
+        """Order k from order k - 1. A fixed series has no entry."""
+        new: Order = {}
+        for series in self.graph.needed:
+            args = [new.get(arg.number) for arg in series.args]
+            if series.kind in ("product", "quotient", "chain"):
+                new[series.number] = _once(self._convolved(series, args, k, last, rises))
+            elif series.kind == "y":
+                new[series.number] = _times(rises[self.place_of[series]], 1 / k)
+            else:
+                new[series.number] = self._linear(series, args, k)
+        return new
+
+    def _linear(self, series: Series, args: list[Coefficient], k: int) -> Coefficient:
+        if series.kind == "time":
+            return self.length if k == 1 else None
+        if series.kind == "scaled":
+            return _times(args[1], self.values[series.args[0].number])
+        if series.kind == "select":
+            return self._selected(series.args[0], args[1:])
+        return _plus(*args) if series.kind == "sum" else _minus(*args)
+
+    def _convolved(
+        self,
+        series: Series,
+        args: list[Coefficient],
+        k: int,
+        last: Order,
+        rises: Sequence[Coefficient],
+    ) -> Coefficient:
+        convolve = self._convolve
+        if series.kind == "product":
+            return convolve(series, *args)
+        if series.kind == "quotient":  # from q b = a
+            known = convolve(series, args[1], last[series.number])
+            return _times(_minus(args[0], known), self.values[series.args[2].number])
+        assert series.slope is not None  # from w' = q a'
+        slope = last.get(series.slope.number)
+        variable, first = self._unmasked(series.args[0], self.values[series.slope.number])
+        if series.slope is not series or variable.kind != "y":
+            return _times(convolve(series, _times(args[0], k), slope), 1 / k)
+        # A density. Beyond its bounds it is constant, as it is if its series begins with 0.
+        slope = first if k == 1 else slope
+        return _times(convolve(series, rises[self.place_of[variable]], slope), 1 / k)
+
+    def _selected(self, which: Series, cases: Sequence[Coefficient]) -> Coefficient:
+        if all(case is None for case in cases):
+            return None
+        filled = (self.h.dtype.type(0) if case is None else case for case in cases)
+        return lax.select_n(self.values[which.number], *filled)  # type: ignore[arg-type]
+
+    def _unmasked(self, series: Series, factor: Coefficient) -> tuple[Series, Coefficient]:
+        """Where `series` is a choice between fixed values and another: that, and `factor` or 0."""
+        while series.kind == "select":
+            which, *cases = series.args
+            if len(others := [case for case in cases if not case.is_fixed]) != 1:
+                break
+            factor = self._selected(which, [None if case.is_fixed else factor for case in cases])
+            [series] = others
+        return series, factor
+
+    def _hidden_motion(self, k: int, order: Order) -> Coefficient:
+        """Each term falls with the fourth power of the step, or faster."""
+        terms = []
+        for series in self.convolutions:
+            argument = order.get(series.args[0].number)
+            if series.function == "exp" and k in (2, 3):
+                terms.append(_times(argument, 1 / _WIDEST_CURVE))
+            elif series.function == "wave" and k == 1:
+                terms.append(_times(_times(argument, argument), _WIDEST_PHASE**-2))
+        return _sum_of_products([(term, term) for term in terms])

@@ -1,0 +1,97 @@
+"""A linearly implicit method for stiff equations.
+
+Each stage solves one linear system, and all have the same matrix, I/(γh) - J. So a step has no
+Newton loop, and costs every member the same (Hairer and Wanner, Solving ODEs II, section IV.7).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+
+from jaxpp.solvers import tableaus
+from jaxpp.solvers.interface import Attempt, Measure, Solver, Span, Term, slope_of
+from jaxpp.solvers.interpolation import Polynomial
+from jaxpp.solvers.runge_kutta import increments
+
+_LARGEST_INVERTED = 6
+# A term of degree 5 that vanishes at the ends of a step is at most about this within it.
+_QUINTIC_SHARE = 1 / 256
+
+
+def _solver_for(matrix: Array) -> Callable[[Array], Array]:
+    """Of a small matrix the inverse is made, as a product with it then waits for nothing."""
+    factors, _, order = lax.linalg.lu(matrix)
+    solve = functools.partial(lax.linalg.triangular_solve, factors, left_side=True)
+
+    def substituted(columns: Array) -> Array:
+        return solve(solve(columns, lower=True, unit_diagonal=True))
+
+    if len(matrix) > _LARGEST_INVERTED:
+        return jax.jit(lambda side: substituted(side[order, None])[:, 0])
+    inverse = substituted((order[:, None] == jnp.arange(len(matrix))).astype(matrix.dtype))
+    return lambda side: jnp.sum(inverse * side, 1)
+
+
+class Rodas5P(Solver):
+    """Steinebach's (2023) Rosenbrock method of order 5(4), with an interpolant of order 4."""
+
+    interpolation_cls: ClassVar[Callable[..., Any]] = functools.partial(Polynomial, reflected=(1,))
+
+    def order(self, terms: Term) -> int:
+        return 5
+
+    def attempt(self, terms: Term, span: Span, state: PyTree, measure: Measure | None) -> Attempt:
+        y0, unravel = ravel_pytree(span.y0)
+        length = span.t1 - span.t0
+        h = jnp.asarray(terms.contr(span.t0, span.t1), y0.dtype)
+        one = jnp.ones_like(h)
+
+        def slope(t: Array, y: Array) -> Array:
+            return ravel_pytree(slope_of(terms, t, unravel(y), span.args))[0]
+
+        jacobian = jax.jacfwd(slope, 1)(span.t0, y0)
+        # As the root of t has at 0, a derivative may have no value. The error estimate then rules.
+        jacobian, forcing = (
+            jnp.where(jnp.isfinite(a), a, 0)
+            for a in (jacobian, jax.jvp(lambda t: slope(t, y0), (span.t0,), (length,))[1])
+        )
+        gamma = tableaus.RODAS5P_GAMMA
+        solve = _solver_for(jnp.eye(len(y0), dtype=h.dtype) * (1 / gamma) - h * jacobian)
+        weights = tableaus.RODAS5P_TIME_WEIGHTS
+        stages = [solve(h * (ravel_pytree(state)[0] + weights[0] * forcing))]
+        for row, node, couplings, weight in zip(
+            tableaus.RODAS5P_ROWS, tableaus.RODAS5P_NODES, tableaus.RODAS5P_COUPLINGS, weights[1:]
+        ):
+            point = y0 + increments(row, one, stages)
+            side = slope(span.t1 if node == 1 else span.t0 + node * length, point)
+            side = side + weight * forcing if weight else side
+            stages.append(solve(h * side + increments(couplings, one, stages)))
+        y1 = unravel(point + stages[-1])
+        shape = [increments(weights, one, stages) for weights in tableaus.RODAS5P_DENSE_WEIGHTS]
+        return Attempt(
+            t1=span.t1,
+            y1=y1,
+            error=unravel(stages[-1]),
+            state=slope_of(terms, span.t1, y1, span.args),
+            bend=unravel(increments((-2, -1, -0.5), one, shape)),
+            stages=[unravel(coefficient) for coefficient in shape],
+        )
+
+    def squared_error(self, attempt: Attempt, measure: Measure) -> Array:
+        """With the interpolant's error, which is guessed from how its last two terms fall off.
+
+        A fast variable that follows a slow forcing is right at the end of a step of any length.
+        """
+        cubic, quartic = (measure(term, attempt.y1) for term in attempt.stages[1:])
+        quintic = quartic * (quartic / (cubic + quartic + jnp.finfo(cubic.dtype).tiny))
+        return measure(attempt.error, attempt.y1) + _QUINTIC_SHARE**2 * quintic
+
+    def dense_info(self, terms: Term, span: Span, attempt: Attempt) -> dict[str, PyTree]:
+        rise = jax.tree.map(lax.sub, attempt.y1, span.y0)
+        return {"scale": span.t1 - span.t0, "coefficients": (span.y0, rise, *attempt.stages)}
