@@ -9,6 +9,7 @@ import pytest
 
 import jaxpp as pp
 from jaxpp.engine.backends import choice
+from jaxpp.engine.choosing import method_for
 from jaxpp.engine.kernels import Kernel
 from tests.support import noisy, structured, with_events, written
 
@@ -60,7 +61,9 @@ def test_every_kernel(monkeypatch):
             )
             arguments = lambda flat: jax.tree.unflatten(tree, flat)  # noqa: E731
             block = jax.jit(
-                lambda *flat: jax.tree.leaves(kernel.jitted(system, plan.solver, *arguments(flat)))
+                lambda *flat: jax.tree.leaves(
+                    kernel.jitted(system, method_for(system, plan), *arguments(flat))
+                )
             )
             assert_lowers(
                 block,

@@ -1,12 +1,14 @@
 """A small call of each kind of kernel, for `jaxpp check-device`."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
 import jaxpp as pp
+from jaxpp.engine.choosing import method_for
 from jaxpp.engine.kernels import Call, first_call
 from jaxpp.modeling.language.files import from_tables
 from jaxpp.modeling.model import Model
@@ -68,8 +70,9 @@ def _samples(model: Model, y0: Any) -> dict[str, tuple[str, Callable[[], Any]]]:
 
 
 def calls(model: Model, y0: Any) -> Iterator[tuple[str, Call]]:
-    """Each kind with a launch of its kernel. The first simulates `model`."""
+    """Each kind with a launch of its kernel, by a GPU's method. The first simulates `model`."""
     for kind, (function, sample) in _samples(model, y0).items():
         with jax.default_device(jax.devices("cpu")[0]):
             call = first_call(function, sample)
-        yield kind, call
+        method = method_for(call.system, call.plan, on_gpu=True)
+        yield kind, call._replace(plan=replace(call.plan, solver=method))

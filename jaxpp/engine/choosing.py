@@ -1,7 +1,7 @@
 """The method for a run whose user has named none.
 
-It depends on the model and the options. It never depends on the back end, the other members or a
-timing, so none of those changes a result by more than rounding.
+It depends on the model, the tolerance, and whether a GPU is in use. It never depends on the back
+end, the other members or a timing, so none of those changes a result by more than rounding.
 """
 
 import functools
@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.engine.backends import choice
+from jaxpp.engine.backends import choice, fused
 from jaxpp.engine.options import Plan
+from jaxpp.engine.sampling import MAX_MEMBERS
 from jaxpp.engine.stepping import methods
 from jaxpp.engine.stepping.methods import Method, TaylorMethod
 from jaxpp.engine.system import Invading, System
@@ -26,6 +27,9 @@ _STATE = 1  # its place among a model's inputs
 # The best degree grows with the digits that are asked for. Two will do, as each is compiled anew.
 _USUAL_DEGREE, _TIGHT_DEGREE = 11, 15
 _TIGHT = 1e-10
+_MANY_PRODUCTS, _DEGREE_FOR_MANY = 12, 9  # then the work that grows with its square rules
+_MOST_IN_REGISTERS = 140  # coefficients, not all of which a GPU thread needs at once
+_MOST_DEGREES_LOST = 2  # to those registers, before `Dop853` takes fewer instructions
 # Operations in each order of the series. With more, a step's coefficients no longer fit the nearest
 # cache, and `Dop853` is quicker. A product of two series counts for as many as half the degree.
 _MOST_PER_ORDER = 350
@@ -33,30 +37,43 @@ _MOST_NUMBERS = 2000  # that a model computes; it takes too long to count the pr
 _WAVES = frozenset({"sin", "cos", "tan"})
 
 
-def method_for(system: System, plan: Plan) -> object:
-    """A `Method`, or the user's own solver."""
+def method_for(system: System, plan: Plan, on_gpu: bool | None = None) -> object:
+    """A `Method`, or the user's own solver. A batch too small for the GPU gets the GPU's too."""
     if plan.solver != methods.AUTOMATIC:
         return plan.solver
     if plan.dtype != np.float64:
         return methods.LOW_ORDER
     is_tight = not is_traced(plan.rtol) and plan.rtol < _TIGHT
-    return _chosen(system, bool(is_tight))
+    on_gpu = bool(fused.ordinals(plan, MAX_MEMBERS)) if on_gpu is None else on_gpu
+    return _chosen(system, bool(is_tight), on_gpu)
 
 
 @functools.lru_cache(maxsize=64)
-def _chosen(system: System, is_tight: bool) -> Method:
+def _chosen(system: System, is_tight: bool, on_gpu: bool) -> Method:
     dynamics = system.dynamics
-    if not _takes_long_steps(dynamics):
-        return methods.LOW_ORDER
     is_alone = type(system) in (System, Invading)  # tangents and frames multiply the work
-    if not (is_alone or choice.is_small(dynamics)):
+    if not _takes_long_steps(dynamics) or not (is_alone or choice.is_small(dynamics)):
         return methods.LOW_ORDER
-    if is_alone and _suits_series(dynamics):
-        in_densities = dynamics.in_shares and not system.tracks_absent
-        if in_densities or not dynamics.groups:
-            degree = _TIGHT_DEGREE if is_tight and type(system) is System else _USUAL_DEGREE
-            return TaylorMethod("Taylor", degree, in_densities)
-    return methods.HIGH_ORDER
+    in_densities = dynamics.in_shares and not system.tracks_absent
+    graph = _series_of(dynamics) if is_alone and (in_densities or not dynamics.groups) else None
+    if graph is None:
+        return methods.HIGH_ORDER
+    # An analysis goes from one tolerance to another, and would have to compile for both.
+    degree = _degree(graph, is_tight and type(system) is System, on_gpu)
+    return TaylorMethod("Taylor", degree, in_densities) if degree else methods.HIGH_ORDER
+
+
+def _degree(graph: series.Graph, is_tight: bool, on_gpu: bool) -> int | None:
+    """None if Taylor's method is not the quickest."""
+    products = graph.count(*series.NONLINEAR) + len(graph.inputs)  # and an exponential for each
+    if len(graph.needed) + products * _USUAL_DEGREE / 2 > _MOST_PER_ORDER:
+        return None
+    degree = _USUAL_DEGREE if products <= _MANY_PRODUCTS else _DEGREE_FOR_MANY
+    degree = _TIGHT_DEGREE if is_tight else degree
+    if not on_gpu:
+        return degree
+    fitting = _MOST_IN_REGISTERS // (products + len(graph.inputs))
+    return min(degree, fitting) if fitting >= degree - _MOST_DEGREES_LOST else None
 
 
 def _takes_long_steps(dynamics: Dynamics) -> bool:
@@ -83,12 +100,13 @@ def _follows_the_state(condition: Equations) -> bool:
     )
 
 
-def _suits_series(dynamics: Dynamics) -> bool:
+def _series_of(dynamics: Dynamics) -> series.Graph | None:
+    """Those of the model's own equations, if it has any that can be trusted."""
     equations = dynamics.equations
     if dynamics.cancelling or dynamics.held or dynamics.ratio_dependent or dynamics.tops:
-        return False
+        return None
     if equations.weight > _MOST_NUMBERS or not choice.is_small(dynamics):
-        return False
+        return None
     graphs = []
 
     def read(t: Array, x: Array, constants: dict[str, Array]) -> None:
@@ -101,10 +119,7 @@ def _suits_series(dynamics: Dynamics) -> bool:
     try:
         jax.eval_shape(read, like(()), like((equations.size,)), constants)
     except series.NoSeriesError:
-        return False
+        return None
     # The series of a root or a logarithm overflows beside 0, where only a species never comes.
     has_roots = any(one.function == "root" for one in graphs[0].needed)
-    if has_roots and not dynamics.having(Role.SPECIES).all():
-        return False
-    products = graphs[0].count(*series.NONLINEAR) + equations.size  # and an exponential for each
-    return len(graphs[0].needed) + products * _USUAL_DEGREE / 2 <= _MOST_PER_ORDER
+    return None if has_roots and not dynamics.having(Role.SPECIES).all() else graphs[0]

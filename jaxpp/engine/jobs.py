@@ -18,6 +18,7 @@ from jaxpp.engine.remote import Span
 from jaxpp.engine.retries import Made, with_stiff_fallback
 
 _CHUNK_BYTES = 2**25
+_MOST_IN_ONE_PIECE = 2**28  # bytes of a result that is then not copied together from chunks
 _TASKS = 4096  # enough to keep a thousand workers busy
 _SMALLEST_TASK, _SMALLEST_GPU_TASK = 16, 2**14
 _BLOCK = 128  # members
@@ -37,22 +38,21 @@ class Job(Generic[Made]):
     def _on_cpu(self) -> bool:
         return devices_for(self.plan.device)[0].platform == "cpu" and not self.plan.workers_device
 
-    @property
-    def _largest_chunk(self) -> int:
+    def _largest_chunk(self, most_bytes: int = _CHUNK_BYTES) -> int:
         on_cpu, devices = self._on_cpu, devices_for(self.plan.device)
         blocks = cores() * (16 if self.heavy else 256) if on_cpu else 2**11 * len(devices)
-        affordable = _CHUNK_BYTES * (1 if on_cpu else 16) // max(self.member_bytes * _BLOCK, 1)
+        affordable = most_bytes * (1 if on_cpu else 16) // max(self.member_bytes * _BLOCK, 1)
         room = machine_memory() // max(16 * self.member_bytes, 1)  # a chunk is copied a few times
         return max(min(_BLOCK * min(blocks, max(affordable, cores())), room), 1)
 
     def chunk_of(self, smallest: int) -> int:
         """Members per unit of work; for an executor, as few as `smallest`."""
         if self.plan.chunk or self.plan.executor is None:
-            return self.plan.chunk or self._largest_chunk
+            return self.plan.chunk or self._largest_chunk()
         if not self._on_cpu:
             smallest = max(smallest, _SMALLEST_GPU_TASK)
         return min(
-            smallest * max(self.ensemble.size // (_TASKS * smallest), 1), self._largest_chunk
+            smallest * max(self.ensemble.size // (_TASKS * smallest), 1), self._largest_chunk()
         )
 
     @property
@@ -78,6 +78,9 @@ class Job(Generic[Made]):
     def run(self) -> Made:
         """All members' arrays, with the batch's shape in front."""
         size, spans, whole = self.ensemble.size, self.spans(), dict[str, np.ndarray]()
+        is_free = self.plan.executor is None and not self.plan.chunk and len(spans) > 1
+        if is_free and size <= self._largest_chunk(_MOST_IN_ONE_PIECE):
+            spans = [(0, size)]
         what = f"The result for {size:,} members"
         require_memory(self.member_bytes * size, what, "Use fewer members.")
         for (start, stop), result in self.results(spans):
@@ -98,5 +101,5 @@ class Job(Generic[Made]):
 
     def _remote(self, spans: Sequence[Span]) -> Iterator[tuple[Span, Made]]:
         compute = functools.partial(with_stiff_fallback, self.compute)
-        largest = self.plan.chunk or self._largest_chunk
+        largest = self.plan.chunk or self._largest_chunk()
         return remote.results(compute, self.ensemble, self.plan, spans, largest)

@@ -62,7 +62,9 @@ class Plan:
         def number(value: Any) -> Any:
             return value.astype(self.dtype) if is_traced(value) else self.dtype.type(value)
 
-        steps = np.int64(min(self.max_steps or 2**62, 2**62 if jax.enable_x64.value else 2**31 - 1))
+        steps: Any = np.int64(
+            min(self.max_steps or 2**62, 2**62 if jax.enable_x64.value else 2**31 - 1)
+        )
         max_dt = number(math.inf if self.max_dt is None else self.max_dt)
         atol = number(0 if self.atol is None else self.atol)
         patience = number(math.inf if self.chosen_solver else self.patience)

@@ -1,6 +1,5 @@
 """Whether states lie in a model's domain."""
 
-import functools
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.tracing import programs
+from jaxpp.modeling.tracing.keyed import jit_by_first
 
 _BLOCK = 1024
 
@@ -30,7 +30,7 @@ def holds(domain: Equations, t: Any, x: Array, p: Params, slack: Any) -> Array:
     return programs.interpret(domain.program(x.dtype), inputs, rule, lambda value: value)[0] != 0
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit_by_first
 def _in_block(
     domain: Equations, t: Any, x: Array, own: Params, shared: Params, slack: Any
 ) -> Array:

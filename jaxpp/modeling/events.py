@@ -14,6 +14,7 @@ from jax import Array
 from jaxpp.errors import InputError, TooLargeError, unknown
 from jaxpp.modeling.equations import Equations, RightHandSide
 from jaxpp.modeling.parameters import Params, is_traced
+from jaxpp.modeling.tables import first_after
 from jaxpp.modeling.thresholds import Thresholds, is_fixed, thresholds_of
 
 MAX_EVENTS = 32
@@ -158,6 +159,8 @@ class Jump(NamedTuple):
         """Its first time later than t; infinite if there is none."""
         if self.times is None:
             return jnp.full_like(t, jnp.inf)
+        if isinstance(listed := self.times.function, _Listed):
+            return first_after(t, np.sort(listed.times))
         times = self.schedule(p, t.dtype)
         if not self.periodic:
             return jnp.where(times > t, times, jnp.inf).min()
@@ -168,8 +171,16 @@ class Jump(NamedTuple):
 
     def applied(self, t: Any, x: Array, p: Params) -> Array:
         """The state after it."""
-        new = dict(zip(self.targets, self.values(t, x, p))) if self.values else {}
-        return jnp.stack([new.get(i, x[i]) for i in range(len(x))])
+        return replaced(x, self.targets, self.values(t, x, p)) if self.values else x
+
+
+def replaced(x: Array, places: Sequence[int], values: Array) -> Array:
+    """`x` with `values` at those places. By slices, since XLA's loops are slow with a scatter."""
+    parts, start = [], 0
+    for place, k in sorted(zip(places, range(len(places)))):
+        parts += [x[start:place]] * (place > start) + [values[k : k + 1]]
+        start = place + 1
+    return jnp.concatenate(parts + [x[start:]] * (start < len(x)))
 
 
 Parse = Callable[[Mapping[str, Any], str], RightHandSide]

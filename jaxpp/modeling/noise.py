@@ -1,6 +1,5 @@
 """Noise: what a model's author writes, and the programs that the solver runs for it."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from jaxpp.modeling.events import Parse
 from jaxpp.modeling.language.formulas import Formula, Function
 from jaxpp.modeling.parameters import Params, compact, is_traced
 from jaxpp.modeling.thresholds import is_fixed
+from jaxpp.modeling.tracing.keyed import jit_by_first
 
 MAX_CORRELATED = 32  # variables
 _SINGULAR = 1e-12
@@ -69,7 +69,7 @@ def _values(correlations: Equations, p: Params) -> Array:
     return correlations(0.0, jnp.ones(correlations.size), p)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit_by_first
 def _of_members(correlations: Equations, constants: Params, own: Params) -> Array:
     def one(own: Params) -> Array:
         return _values(correlations, {**constants, **own})

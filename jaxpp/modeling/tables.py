@@ -36,6 +36,12 @@ def _entry(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
+def first_after(t: Array, times: np.ndarray) -> Array:
+    """Of times that are sorted; infinite past the last."""
+    knots = jnp.asarray(np.append(times, math.inf).astype(t.dtype))
+    return _entry(knots, _rows_up_to(lax.stop_gradient(t), knots))
+
+
 @jax.jit
 def table_value(t: Array, knots: Array, values: Array) -> Array:
     row = jnp.clip(_rows_up_to(lax.stop_gradient(t), knots) - 1, 0, len(knots) - 2)
@@ -81,8 +87,7 @@ class Table:
 
     def next_knot(self, t: Array) -> Array:
         """The first after t; infinite past the last."""
-        knots = jnp.asarray(np.append(self.t, math.inf).astype(t.dtype))
-        return _entry(knots, _rows_up_to(t, knots))
+        return first_after(t, self.t)
 
     def retimed(self, origin: float, sign: int) -> "Table":
         """The same table on a clock that starts at `origin`, and runs either way."""

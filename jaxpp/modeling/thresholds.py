@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +13,7 @@ from jaxpp.modeling import tables
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.tracing import programs
+from jaxpp.modeling.tracing.keyed import jit_by_first
 
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "sign": 1}
 # These are not looked into. Their comparisons only guard against overflow, or find a table's row.
@@ -55,7 +55,7 @@ class Thresholds:
         return _held(self, [jnp.asarray(t, x.dtype), x, *values], sides)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit_by_first
 def _held(thresholds: Thresholds, inputs: list[Array], sides: Array | None) -> tuple[Array, Array]:
     gaps: list[Array] = []
     numbers = iter(range(2**31))

@@ -157,7 +157,9 @@ class Trajectories:
             run = _trajectory(system, plan, members, carried, shared, rows=kept)
             carried = run.floats, run.integers
             low, high = np.searchsorted(places[:-parts], (first, first + rows))
-            wanted = run.here.take(places[low:high] - first, 1)
+            rows_wanted = places[low:high] - first
+            is_all = np.array_equal(rows_wanted, np.arange(rows))
+            wanted = run.here if is_all else run.here.take(rows_wanted, 1)
             if high - low == len(self.times):
                 saved = wanted
             else:

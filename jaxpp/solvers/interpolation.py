@@ -26,8 +26,8 @@ class Polynomial(diffrax.AbstractLocalInterpolation):
     and Wanner's codes have that form, which is exact at both ends of the step.
     """
 
-    t0: Array  # type: ignore[assignment]
-    t1: Array  # type: ignore[assignment]
+    t0: Array  # type: ignore[misc]
+    t1: Array  # type: ignore[misc]
     scale: Array
     coefficients: Sequence[PyTree]
     reflected: tuple[int, ...] = eqx.field(static=True, default=())

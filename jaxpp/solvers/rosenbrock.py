@@ -20,8 +20,8 @@ from jaxpp.solvers.interpolation import Polynomial
 from jaxpp.solvers.runge_kutta import increments
 
 _LARGEST_INVERTED = 6
-# A term of degree 5 that vanishes at the ends of a step is at most about this within it.
-_QUINTIC_SHARE = 1 / 256
+_REFLECTED = (1,)
+_PROBED = 0.5  # the share of a step at which the interpolant is checked, near its largest error
 
 
 def _solver_for(matrix: Array) -> Callable[[Array], Array]:
@@ -41,7 +41,9 @@ def _solver_for(matrix: Array) -> Callable[[Array], Array]:
 class Rodas5P(Solver):
     """Steinebach's (2023) Rosenbrock method of order 5(4), with an interpolant of order 4."""
 
-    interpolation_cls: ClassVar[Callable[..., Any]] = functools.partial(Polynomial, reflected=(1,))
+    interpolation_cls: ClassVar[Callable[..., Any]] = functools.partial(
+        Polynomial, reflected=_REFLECTED
+    )
 
     def order(self, terms: Term) -> int:
         return 5
@@ -74,24 +76,27 @@ class Rodas5P(Solver):
             stages.append(solve(h * side + increments(couplings, one, stages)))
         y1 = unravel(point + stages[-1])
         shape = [increments(weights, one, stages) for weights in tableaus.RODAS5P_DENSE_WEIGHTS]
+        polynomial = Polynomial(
+            0 * one, one, one, (y0, point + stages[-1] - y0, *shape), _REFLECTED
+        )
+        inside, rise = jax.jvp(polynomial.evaluate, (_PROBED * one,), (one,))
+        off = solve(h * slope(span.t0 + _PROBED * length, inside) - rise)
         return Attempt(
             t1=span.t1,
             y1=y1,
             error=unravel(stages[-1]),
             state=slope_of(terms, span.t1, y1, span.args),
             bend=unravel(increments((-2, -1, -0.5), one, shape)),
-            stages=[unravel(coefficient) for coefficient in shape],
+            stages=([unravel(coefficient) for coefficient in shape], unravel(off)),
         )
 
     def squared_error(self, attempt: Attempt, measure: Measure) -> Array:
-        """With the interpolant's error, which is guessed from how its last two terms fall off.
+        """With the interpolant's error: its defect, passed through the step's own matrix.
 
         A fast variable that follows a slow forcing is right at the end of a step of any length.
         """
-        cubic, quartic = (measure(term, attempt.y1) for term in attempt.stages[1:])
-        quintic = quartic * (quartic / (cubic + quartic + jnp.finfo(cubic.dtype).tiny))
-        return measure(attempt.error, attempt.y1) + _QUINTIC_SHARE**2 * quintic
+        return measure(attempt.error, attempt.y1) + measure(attempt.stages[1], attempt.y1)
 
     def dense_info(self, terms: Term, span: Span, attempt: Attempt) -> dict[str, PyTree]:
         rise = jax.tree.map(lax.sub, attempt.y1, span.y0)
-        return {"scale": span.t1 - span.t0, "coefficients": (span.y0, rise, *attempt.stages)}
+        return {"scale": span.t1 - span.t0, "coefficients": (span.y0, rise, *attempt.stages[0])}

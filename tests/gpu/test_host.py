@@ -34,7 +34,7 @@ def run(t=(1, 20), **options):
 def test_members_spread_over_all_gpus_in_bounded_launches(gpus, monkeypatch):
     stand_in = gpus(3)
     monkeypatch.setattr(driver, "_MOST_BUDGET", driver.FIRST_BUDGET)
-    found = run(t := np.linspace(0, 20, 150))
+    found = run(t := np.linspace(0, 100, 150))
     assert found.backend == "llvm" and np.array_equal(found.log_y, run(t, device="cpu").log_y)
     assert [stand_in.launches[i][0].members for i in range(3)] == [101, 101, 99]
     assert all(sum(not one.fresh for one in own) > 3 for own in stand_in.launches.values())

@@ -96,7 +96,7 @@ def test_each_failure_has_its_status_and_spoils_no_other_member():
 
 
 def test_no_default_limit_ends_a_long_run():
-    run = pp.simulate(CYCLE, t=3e4)
+    run = pp.simulate(CYCLE, t=1e5)
     assert run.ok and run.steps > 50_000 and not run.stiff
 
 

@@ -1,10 +1,8 @@
 """The innermost stepper of a differential equation: each of its segments is one `diffeqsolve`."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from jaxpp.engine.coordinates.member import Member
@@ -13,6 +11,7 @@ from jaxpp.engine.stepping.control import Control
 from jaxpp.engine.stepping.interface import Carry, Goal, Scalar, Setting
 from jaxpp.engine.stepping.step_size import FIRST_STEP, StepSize, shortest_step
 from jaxpp.engine.system import State, System
+from jaxpp.modeling.tracing.keyed import jit_by_first
 
 _SHORTEST_FIRST_STEP = 100  # shortest steps, for a start that is far from t = 0
 
@@ -23,7 +22,7 @@ class _Field:
 
     system: System
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @jit_by_first
     def __call__(self, t: Scalar, state: State, member: Member) -> State:
         return self.system.field(t, state, member)
 

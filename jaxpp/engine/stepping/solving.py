@@ -152,10 +152,10 @@ class _Reporting(diffrax.AbstractWrappedSolver):
 class _Controller(diffrax.AbstractAdaptiveStepSizeController):
     """Passes a `Control`'s decisions on. Only implicit solvers read its tolerances and its norm."""
 
-    first: tuple[Scalar, ControlState]
+    first: tuple[Scalar, ControlState]  # type: ignore[misc]
     rtol: Scalar
     atol: Scalar
-    decide: Callable[[ControlState, _Made], Decision] = eqx.field(static=True)
+    decide: Callable[[ControlState, _Made], Decision] = eqx.field(static=True)  # type: ignore[misc]
     norm: Callable[[PyTree], Scalar] = optimistix.rms_norm
 
     def wrap(self, direction: PyTree) -> "_Controller":

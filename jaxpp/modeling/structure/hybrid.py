@@ -11,9 +11,10 @@ from jax import Array
 
 from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.modeling.equations import Equations
-from jaxpp.modeling.events import MAX_COMPARISONS, Jump
+from jaxpp.modeling.events import MAX_COMPARISONS, Jump, replaced
 from jaxpp.modeling.structure.probes import Probes
 from jaxpp.modeling.thresholds import Thresholds, thresholds_of
+from jaxpp.modeling.tracing.keyed import jit_by_first
 
 _MOST_WITH_ENDS = 24
 
@@ -21,12 +22,14 @@ _MOST_WITH_ENDS = 24
 def _with_terms(
     equations: Equations, jumps: tuple[Jump, ...], term: Callable[..., Array]
 ) -> Equations:
-    def derivatives(t: Any, x: Array, p: Any) -> list[Array]:
+    def derivatives(t: Any, x: Array, p: Any) -> Array:
         p = {name: p[name] for name in equations.shapes}
-        total = list(equations(t, x, p) * (x if equations.per_capita else 1))
+        total = equations(t, x, p) * (x if equations.per_capita else 1)
         for number, jump in enumerate(jumps):
-            for i, value in zip(jump.targets, jump.values(t, x, p) if jump.values else ()):
-                total[i] = total[i] + term(value, x[i], t + number)
+            if jump.values:
+                new = zip(jump.targets, jump.values(t, x, p))
+                sums = [total[i] + term(value, x[i], t + number) for i, value in new]
+                total = replaced(total, jump.targets, jnp.stack(sums))
         return total
 
     return Equations(derivatives, False, equations.size, equations.shapes, {})
@@ -60,7 +63,7 @@ def switches_of(dynamics: Dynamics, probes: Probes) -> Thresholds | None:
     return found.keeping(flips | (abs(gaps[:8]) > 1e-20).all(0)) or None
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit_by_first
 def _gaps(thresholds: Thresholds, t: Array, x: Array, p: Any) -> Array:
     return jax.vmap(lambda t, x, p: thresholds(t, x, p)[1])(t, x, p)
 

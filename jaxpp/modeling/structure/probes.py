@@ -11,12 +11,13 @@ from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.structure.limits import Ranges, Span
 from jaxpp.modeling.tracing import sampled
+from jaxpp.modeling.tracing.keyed import jit_by_first
 
 _PROBES = 64
 _TRIAL_STEPS = 2000
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit_by_first
 def _at_points(equations: Equations, t: Array, x: Array, p: Params) -> Array:
     return jax.lax.map(lambda at: equations(*at), (t, x, p))
 

@@ -44,7 +44,7 @@ class Series:
     ) -> None:
         self.graph, self.kind, self.args, self.compute = graph, kind, args, value
         self.number = len(graph.made)
-        self.varies = kind != "fixed" or any(arg.varies for arg in args)
+        self.varies: bool = kind != "fixed" or any(arg.varies for arg in args)
         self.literal: float | None = None
         self.slope: Series | None = None  # q, of a chain
         self.function = ""  # of a chain

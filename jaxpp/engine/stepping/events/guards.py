@@ -5,7 +5,6 @@ smooth and a step past a threshold does no harm. A slide along a threshold has t
 for leaving it on either side. `locating` finds their zeros.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from jaxpp.engine.stepping.interface import Carry, Scalar, Setting
 from jaxpp.engine.system import State, System
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.thresholds import Thresholds
+from jaxpp.modeling.tracing.keyed import jit_by_first
 
 
 class GuardValues(NamedTuple):
@@ -94,6 +94,6 @@ def read_at(setting: Setting, carry: Carry) -> GuardValues:
     return read(setting.system, carry.t, carry.state.position, motion, setting.held(carry))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit_by_first
 def read_in_motion(system: System, t: Scalar, state: State, member: Member) -> GuardValues:
     return read(system, t, state.position, system.motion(t, state.position, member), member)

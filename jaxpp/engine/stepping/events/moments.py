@@ -4,9 +4,11 @@ Differentiating `at_moment` gives the saltation matrix. It moves the state on to
 delay that is zero but has the moment's derivative, and back by as much on the new motion.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpp.engine.arithmetic import select
@@ -16,7 +18,7 @@ from jaxpp.engine.stepping.events import guards
 from jaxpp.engine.stepping.events.locating import Guards
 from jaxpp.engine.stepping.interface import same_moment
 from jaxpp.engine.system import System
-from jaxpp.modeling.events import Jump
+from jaxpp.modeling.events import Jump, replaced
 
 _ROUNDING = 1e-13  # of a density; a result that is less below 0 is 0
 
@@ -28,24 +30,36 @@ class Moment(NamedTuple):
     stopped: Array
 
 
-def landed(
-    system: System, jump: Jump, t: Array, position: Vector, member: Member
+def _entry(table: np.ndarray, which: Array | int) -> Array | np.ndarray:
+    if isinstance(which, int):
+        return table[which]
+    return jnp.any(table.T & (np.arange(len(table)) == which), -1)
+
+
+def _landed(
+    system: System, which: Array | int, t: Array, position: Vector, member: Member
 ) -> tuple[Vector, Array]:
-    """The position after an event, and whether that would make a density negative."""
+    """The position after the event of that number, and whether a density would be negative."""
     dynamics, u, present = system.dynamics, system.unpack(position), system.unpack(member.present)
     x, size = system.densities(position, member), dynamics.equations.size
-    changed, logs = dynamics.mask(jump.targets)[:size], dynamics.is_log[:size]
+    targets = np.array([dynamics.mask(jump.targets)[:size] for jump in dynamics.jumps])
+    changed, logs = _entry(targets, which), dynamics.is_log[:size]
     # Logarithms move by ratios, which are right at any rarity. The others need true zeros.
-    rare = jump.applied(t, x, member.params)
     exact = guards.exact_state(system, position, member)
-    new = jump.applied(t, exact, member.params)
+
+    def applied(jump: Jump) -> tuple[Array, Array]:
+        return jump.applied(t, x, member.params), jump.applied(t, exact, member.params)
+
+    rare, new = lax.switch(which, [functools.partial(applied, jump) for jump in dynamics.jumps])
     densities = dynamics.is_non_negative[:size] | dynamics.equations.per_capita
     negative = jnp.any(changed & densities & (new < -_ROUNDING * abs(exact)))
     plain = jnp.where(densities & (new < 0), 0, new)
     own = scaled(u[:size], rare / jnp.where(logs, x, 1), present[:size])
     after = jnp.concatenate([jnp.where(changed, jnp.where(logs, own, plain), u[:size]), u[size:]])
-    if any(changed[list(group.members)].any() for group in dynamics.groups):
-        after = with_groups(system, after, jnp.where(rare < 0, 0, rare), position, member)
+    grouped = dynamics.mask(i for group in dynamics.groups for i in group.members)[:size]
+    if (touches := (targets & grouped).any(1)).any():
+        regrouped = with_groups(system, after, jnp.where(rare < 0, 0, rare), position, member)
+        after = jnp.where(_entry(touches, which), regrouped, after)
     return system.pack(after if system.tracks_absent else jnp.where(present, after, u)), negative
 
 
@@ -85,82 +99,141 @@ def at_moment(
     member: Member,
 ) -> tuple[Vector, Moment]:
     """`due` marks the events whose time it is, and `watch` has the guards that fired."""
-    jumps, delay = system.dynamics.jumps, _delay(system, t, due, watch, position, member)
+    delay = _delay(system, t, due, watch, position, member)
     position, now = _along(position, system.motion(t, position, member), delay), t + delay
-    flips = _Flips(system, now, position, member, watch) if watch is not None else None
-    acted, negative, stopped = [jnp.array(False)] * len(jumps), jnp.array(False), jnp.array(False)
-    conditions = [k for k, jump in enumerate(jumps) if jump.condition]
-    # An event can set off one that stands before it, which then acts in the next round.
-    for round_ in range(1 + len(conditions) * (len(jumps) > 1)):
-        for k, jump in enumerate(jumps):
-            if round_ and not jump.condition:
-                continue
-            acts = flips.turned(conditions.index(k)) if flips and jump.condition else due[k]
-            acts &= ~acted[k] & ~stopped
-            after, below = landed(system, jump, now, position, member)
-            position, acted[k] = select(acts, after, position), acted[k] | acts
-            negative, stopped = negative | (acts & below), stopped | (acts & jump.stops)
-            if flips and jump.targets:
-                flips.moved_to(position)
-    sides = flips.settled(position) if flips else None
+    comparisons = None if watch is None else _Comparisons(system, now, member, watch)
+    no = jnp.array(False)
+    chain = _Chain(
+        position=position,
+        flips=comparisons and comparisons.flipped(position),
+        acted=jnp.zeros(len(due), bool),
+        negative=no,
+        stopped=no,
+        last=jnp.int32(-1),
+    )
+    chain = _after_events(system, now, due, member, comparisons, chain)
+    position = chain.position
+    sides = comparisons.settled(chain.flips, position) if comparisons and chain.flips else None
     motion = system.motion(t, position, member._replace(sides=sides))
-    position = _along(position, motion, jnp.where(stopped, 0, -delay))
-    outcome = Moment(sides=sides, acted=jnp.array(acted, bool), negative=negative, stopped=stopped)
+    position = _along(position, motion, jnp.where(chain.stopped, 0, -delay))
+    outcome = Moment(sides=sides, acted=chain.acted, negative=chain.negative, stopped=chain.stopped)
     return position, outcome
 
 
-class _Flips:
+class _Flips(NamedTuple):
     """The sides of the comparisons, as they change within one moment."""
 
-    def __init__(
-        self, system: System, t: Array, position: Vector, member: Member, watch: Guards
-    ) -> None:
-        assert member.sides is not None
-        self.system, self.t, self.member, self.position = system, t, member, position
-        (a, b), count = member.sides, len(member.sides.a)
-        self.gaps, self.were = guards.compared(system, t, position, member, a)
-        self.crossed, self.blur = watch.fired[:count], watch.blur[:count]
-        self.on_it = abs(watch.value[:count]) <= self.blur  # and not thrown across it
-        if system.dynamics.switches:
-            a, b = jnp.where(watch.fired[-1], b, a), jnp.where(watch.fired[-2], a, b)
-        self.sides = Sides(a ^ self.crossed, b ^ self.crossed)
-        self.pending = [jnp.array(False)] * len(self.were)
-        if count > 1:  # one comparison may choose the threshold of another
-            self.moved_to(position)
-        else:
-            self.note()
+    sides: Sides
+    gaps: Array
+    crossed: Array  # the comparisons that flipped by the motion, and that no event has moved since
+    holding: Array  # the conditions that are true
+    turned: Array  # and those of them that have turned so within the moment
 
-    def note(self) -> None:
-        """Remember the conditions that have turned true, for as long as they stay so."""
-        now = guards.compared(self.system, self.t, self.position, self.member, self.sides.a)[1]
-        self.pending = [n & (p | ~w) for n, p, w in zip(now, self.pending, self.were)]
-        self.were = now
 
-    def turned(self, condition: int) -> Array:
-        return self.pending[condition]
+class _Chain(NamedTuple):
+    """A moment, after some of its events."""
 
-    def moved_to(self, position: Vector) -> None:
+    position: Vector
+    flips: _Flips | None
+    acted: Array
+    negative: Array
+    stopped: Array
+    last: Array  # the number of the event that acted last
+
+
+def _after_events(
+    system: System,
+    t: Array,
+    due: Array,
+    member: Member,
+    comparisons: "_Comparisons | None",
+    chain: _Chain,
+) -> _Chain:
+    """Each acts at most once. One that is set off by a later one waits for the next round."""
+    jumps = system.dynamics.jumps
+    numbers, stops = np.arange(len(jumps)), np.array([jump.stops for jump in jumps], bool)
+    conditions = [k for k, jump in enumerate(jumps) if jump.condition]
+
+    def waiting(chain: _Chain) -> Array:
+        wanted = (
+            replaced(due, conditions, chain.flips.turned) if chain.flips and conditions else due
+        )
+        return wanted & ~chain.acted & ~chain.stopped
+
+    def act(chain: _Chain, which: Array | int) -> _Chain:
+        position, negative = _landed(system, which, t, chain.position, member)
+        return _Chain(
+            position=position,
+            flips=comparisons.moved(chain.flips, position) if comparisons and chain.flips else None,
+            acted=chain.acted | (numbers == which),
+            negative=chain.negative | negative,
+            stopped=chain.stopped | _entry(stops, which),
+            last=jnp.asarray(which, jnp.int32),
+        )
+
+    def act_in_turn(chain: _Chain) -> _Chain:
+        turns = jnp.where(numbers > chain.last, numbers, numbers + len(jumps))
+        return act(chain, jnp.argmin(jnp.where(waiting(chain), turns, 2 * len(jumps))))
+
+    if len(jumps) <= 1:
+        return select(waiting(chain)[0], act(chain, 0), chain) if jumps else chain
+    return lax.while_loop(lambda chain: jnp.any(waiting(chain)), act_in_turn, chain)
+
+
+class _Comparisons(NamedTuple):
+    """Those of one member, at the time of a moment."""
+
+    system: System
+    t: Array
+    member: Member
+    watch: Guards
+
+    def _at(self, position: Vector, sides: Sides) -> tuple[Array, Array]:
+        gaps, holding = guards.compared(self.system, self.t, position, self.member, sides.a)
+        return gaps, jnp.array(holding, bool)
+
+    def flipped(self, position: Vector) -> _Flips:
+        """With the guards that fired."""
+        assert self.member.sides is not None
+        (a, b), fired = self.member.sides, self.watch.fired
+        gaps, holding = self._at(position, self.member.sides)
+        crossed = fired[: len(a)]
+        if self.system.dynamics.switches:
+            a, b = jnp.where(fired[-1], b, a), jnp.where(fired[-2], a, b)
+        flips = _Flips(
+            sides=Sides(a ^ crossed, b ^ crossed),
+            gaps=gaps,
+            crossed=crossed,
+            holding=holding,
+            turned=jnp.zeros_like(holding),
+        )
+        # One comparison may choose the threshold of another.
+        return self.moved(flips, position) if len(a) > 1 else self._noted(flips, position)
+
+    def _noted(self, flips: _Flips, position: Vector) -> _Flips:
+        _, holding = self._at(position, flips.sides)
+        return flips._replace(holding=holding, turned=holding & (flips.turned | ~flips.holding))
+
+    def moved(self, flips: _Flips, position: Vector) -> _Flips:
         """A comparison whose gap has jumped is read anew."""
-        gaps = guards.compared(self.system, self.t, position, self.member, self.sides.a)[0]
-        changed, truth = (
-            abs(gaps - self.gaps) > self.blur,
-            guards.truths(self.system.dynamics, gaps),
+        gaps, _ = self._at(position, flips.sides)
+        changed = abs(gaps - flips.gaps) > self.watch.blur[: len(gaps)]
+        truths = guards.truths(self.system.dynamics, gaps)
+        flips = flips._replace(
+            sides=Sides(*(jnp.where(changed, truths, side) for side in flips.sides)),
+            gaps=jnp.where(changed, gaps, flips.gaps),
+            crossed=flips.crossed & ~changed,
         )
-        self.sides = Sides(*(jnp.where(changed, truth, side) for side in self.sides))
-        self.crossed, self.position = self.crossed & ~changed, position
-        self.gaps = jnp.where(changed, gaps, self.gaps)
-        self.note()
+        return self._noted(flips, position)
 
-    def settled(self, position: Vector) -> Sides:
+    def settled(self, flips: _Flips, position: Vector) -> Sides:
         """Where the new motion leads straight back, a switch slides and a condition flips again."""
-        system, (a, b) = self.system, self.sides
-        member = self.member._replace(sides=self.sides)
+        system, (a, b) = self.system, flips.sides
+        member = self.member._replace(sides=flips.sides)
         motion = system.motion(self.t, position, member)
-        back = (
-            self.crossed
-            & self.on_it
-            & (guards.read(system, self.t, position, motion, member).slope[: len(a)] > 0)
-        )
+        returns = guards.read(system, self.t, position, motion, member).slope > 0
+        is_on_it = abs(self.watch.value) <= self.watch.blur  # and not thrown across it
+        back = flips.crossed & (is_on_it & returns)[: len(a)]
         is_switch = jnp.arange(len(a)) < len(system.dynamics.switches or ())
         slides = back & is_switch & jnp.all(a == b)
         return Sides(a ^ (slides | (back & ~is_switch)), b ^ (back & ~is_switch))
