@@ -32,6 +32,7 @@ from jaxpp.modeling.dynamics import Dynamics, Role
 
 _EXACTNESS = 0.1  # of a crossing's time, as a share of its step and in tolerances
 _NOISE = 20  # in tolerances: smaller wiggles about an equilibrium are the solver's own
+_GENEROUS = 2  # times a parabola's sag, which only stands for that of the path
 _EMPTY = 50  # an empty stage has no logarithm, and counts as this far below any level
 
 
@@ -52,7 +53,7 @@ class Marks(NamedTuple):
 
 
 class _DensityMarks(Marks):
-    """The levels are true logarithms, also for the variables of a group."""
+    """Levels alone, as true logarithms also in a group. A dip inside one step counts too."""
 
     def measured(self, system: System, position: Vector, member: Member) -> Vector:
         logs = zip(system.true_logs(position, member), self.level)
@@ -118,12 +119,15 @@ class _Sections(NamedTuple):
         scales = system.unpack(system.scales(position, position, step.member))
         clarity = marks * jnp.where(system.unpack(self.marks.slope) == 0, 1, h) / scales
         armed = jnp.where(marks > 0, jnp.maximum(seen.armed, clarity), 0)
-        fallen = ~(marks > 0) & (seen.armed > _NOISE * self.rtol) & (step.t1 > self.start)
+        low_t, lows = step.t1, marks
+        if isinstance(self.marks, _DensityMarks):
+            low_t, lows = self._with_a_dip(step, seen.marks, marks)
+        fallen = ~(lows > 0) & (seen.armed > _NOISE * self.rtol) & (step.t1 > self.start)
         needed = step.accepted & jnp.any(fallen)
 
         def located(found: _Found) -> _Found:
             first = jnp.arange(len(marks)) == jnp.argmax(fallen)
-            root = self._root(step, first, seen.marks, marks, needed)
+            root = self._root(step, first, seen.marks, (low_t, lows), needed)
             return select(
                 needed, _Found(jnp.where(h > 0, first, fallen), root.t, root.found), found
             )
@@ -135,7 +139,33 @@ class _Sections(NamedTuple):
         seen = select(has_more, again, _Seen(marks, armed, found))
         return seen, Halt(after=needed, before=has_more)
 
-    def _root(self, step: Step, which: Array, before: Array, after: Array, needed: Array) -> Probe:
+    def _with_a_dip(self, step: Step, before: Array, after: Array) -> tuple[Array, Array]:
+        """For each mark, a time in the step and its value there: the end, or the deepest dip."""
+
+        def measured(position: Vector) -> Array:
+            return self.system.unpack(self.marks.measured(self.system, position, step.member))
+
+        bend = jax.jvp(measured, (step.end.position,), (step.bend,))[1]
+        bend = bend * self.system.unpack(self.marks.height)
+        share = 0.5 - (after - before) / bend  # where a parabola is lowest
+        sag = bend * share * (1 - share) / 2
+        lowest = before + share * (after - before) - _GENEROUS * sag
+        may_dip = step.accepted & (after > 0) & (bend > 0) & (sag > 0) & (lowest < 0) & (before > 0)
+        deepest = jnp.argmin(jnp.where(may_dip, lowest, jnp.inf))
+        t = step.t0 + share[deepest] * (step.t1 - step.t0)
+
+        def looked(_: Array) -> Array:
+            return self.at(t, step.interpolant()(t).position, step.member)
+
+        inside = when(jnp.any(may_dip), looked, after)
+        dips = may_dip & (inside <= 0)
+        return jnp.where(dips, t, step.t1), jnp.where(dips, inside, after)
+
+    def _root(
+        self, step: Step, which: Array, before: Array, low: tuple[Array, Array], needed: Array
+    ) -> Probe:
+        """`low` has the time at which each mark is no longer positive, and its value."""
+        times, after = low
         state_at = step.interpolant()
 
         def chosen(marks: Array) -> Scalar:
@@ -152,7 +182,7 @@ class _Sections(NamedTuple):
         return upward_root(
             probe,
             low=Probe(step.t0, chosen(before) / unit),
-            high=Probe(step.t1, chosen(after) / unit, last),
+            high=Probe(chosen(times), chosen(after) / unit, last),
             resolution=jnp.maximum(_EXACTNESS * self.rtol * h, shortest_step(step.t1)),
             needed=needed,
         )
@@ -224,7 +254,7 @@ def find_crossings(
         shared = (np.zeros(keep), np.int32(most))
         return member_events(Invading(dynamics), plan, members, own, shared)
 
-    if by_density and dynamics.groups:
+    if by_density:
         marks = _DensityMarks(*marks)
     spread = jax.tree.map(
         lambda a: np.broadcast_to(np.asarray(a, float), members.position.shape), marks

@@ -284,8 +284,8 @@ def solve(
 
     A model with noise needs a `key`. Derivatives are then those along that key's path.
 
-    Unlike `simulate`, this never changes solver: for a stiff model pass
-    `solver=diffrax.Kvaerno5()`.
+    It uses Tsit5, which XLA compiles soonest. Unlike `simulate`, it never changes solver: for a
+    stiff model pass `solver=jaxpp.solvers.Rodas5P()`.
     """
     model, varied = split_overrides(model, params)
     plan, streams = plan_and_streams(admitted("solve", model), options)

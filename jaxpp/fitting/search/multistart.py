@@ -240,7 +240,7 @@ class Search:
                     raise NotFoundError(
                         "The model could not be solved over the data's times from any start. "
                         "Give it parameter values nearer the data's scale; if it is stiff, pass "
-                        "solver=diffrax.Kvaerno5()."
+                        "solver=jaxpp.solvers.Rodas5P()."
                     )
                 continue
             taken = int(self.rough.paths(best.theta, self.problem.data.t).steps[0])

@@ -175,3 +175,10 @@ def test_a_save_just_before_or_after_an_event_shows_its_own_side():
     gaps = np.array([-1e-4, -1e-5, -1e-6, 1e-6, 1e-5, 1e-4])
     run = pp.simulate(model, [0.1], np.log(9) + gaps)
     np.testing.assert_allclose(run.y[:, 0], np.where(gaps < 0, 0.5, 0.1), 1e-3)
+
+
+@pytest.mark.parametrize("depth", [1e-2, 1e-5])
+def test_a_dip_below_a_threshold_is_seen_inside_one_step(depth):
+    """log n = (t - 5)²/2 - 12.5, so a step can be as long as it likes."""
+    run = pp.simulate(written(n="t - 5"), [1.0], 10, threshold=np.exp(depth - 12.5))
+    assert run.first_below[0] == pytest.approx(5 - np.sqrt(2 * depth), abs=1e-7)
