@@ -4,6 +4,8 @@ import argparse
 import importlib
 
 CASES = (
+    "works",
+    "stiff",
     "cloud",
     "startup",
     "spectra",

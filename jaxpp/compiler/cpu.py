@@ -19,6 +19,7 @@ from jaxpp.errors import NotCompilableError
 
 ENTRY = "kernel"
 HEADER_WORDS = 2  # of a launch's table: the next group to take, and the number of members
+_MOST_ALIVE_TWICE = 130  # floats; with more, a second vector only waits for the memory too
 COMPILING = threading.Lock()
 _ARCHITECTURES = {"x86_64": "x86_64", "amd64": "x86_64", "aarch64": "aarch64", "arm64": "aarch64"}
 
@@ -109,8 +110,9 @@ class Layout(NamedTuple):
 def best_width(program: Program, target: Target) -> int:
     """Members in a group. A second vector fills the first one's waits, if the registers allow."""
     floats = [value.kind.dtype.itemsize for value in program.inputs if value.kind.is_float]
-    state = Dataflow(program).busiest_loop(program.top)[1]
-    vectors = 2 if state <= target.registers else 1
+    loop = Dataflow(program).busiest_loop(program.top)
+    fits = loop.carried <= target.registers and loop.most_alive <= _MOST_ALIVE_TWICE
+    vectors = 2 if fits else 1
     return vectors * max(target.vector_bytes, 32) // max(floats, default=8)
 
 

@@ -1,7 +1,9 @@
 """What a finished program needs, what differs between members, and what may be overwritten."""
 
 import collections
+import itertools
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from jaxpp.compiler.ir import Loop, LoopVariable, Program, Region, Value
 from jaxpp.errors import NotCompilableError
@@ -9,6 +11,14 @@ from jaxpp.errors import NotCompilableError
 READ_ONLY = ("shared", "table")
 # LLVM's time grows with the square of a stretch without loops. Past this, XLA compiles sooner.
 LONGEST_STRETCH = 12_000
+
+
+class Pressure(NamedTuple):
+    """What one turn of a loop asks of the registers."""
+
+    operations: int
+    carried: int  # floats that pass from turn to turn
+    most_alive: int  # floats that are made in it and needed at the same time
 
 
 class Dataflow:
@@ -80,15 +90,27 @@ class Dataflow:
             ):
                 yield node
 
-    def busiest_loop(self, region: Region) -> tuple[int, int]:
-        """Of the loop with the longest body: its operations, and the floats that change in it."""
-        found = [(0, 0)]
-        for loop in (node for node in self.nodes(region) if isinstance(node, Loop) and node.again):
-            own = (node for node in self.nodes(loop.body) if isinstance(node, Value))
-            length = sum(node.detail.made if node.op == "call" else 1 for node in own)
-            floats = sum(carry.first.kind.is_float for carry in self.moves(loop))
-            found += [(length, floats), self.busiest_loop(loop.body)]
+    def busiest_loop(self, region: Region) -> Pressure:
+        """Of the loop with the longest body."""
+        found = [Pressure(0, 0, 0)]
+        for loop in (node for node in self.nodes(region) if isinstance(node, Loop)):
+            found.append(self.busiest_loop(loop.body))
+            if loop.again:
+                own = [node for node in self.nodes(loop.body) if isinstance(node, Value)]
+                pressure = Pressure(
+                    operations=sum(node.detail.made if node.op == "call" else 1 for node in own),
+                    carried=sum(carry.first.kind.is_float for carry in self.moves(loop)),
+                    most_alive=self._most_alive(own),
+                )
+                found.append(pressure)
         return max(found)
+
+    def _most_alive(self, values: list[Value]) -> int:
+        changes: collections.Counter[int] = collections.Counter()
+        for value in (value for value in values if value.kind.is_float and self.users[value]):
+            changes[value.number] += 1
+            changes[max(user.number for user in self.users[value])] -= 1
+        return max(itertools.accumulate(changes[number] for number in sorted(changes)), default=0)
 
     def is_fused(self, value: Value) -> bool:
         """Whether a product is left to the one sum that uses it, to be rounded once.

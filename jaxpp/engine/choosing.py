@@ -45,7 +45,9 @@ def method_for(system: System, plan: Plan, on_gpu: bool | None = None) -> object
         return methods.LOW_ORDER
     is_tight = not is_traced(plan.rtol) and plan.rtol < _TIGHT
     on_gpu = bool(fused.ordinals(plan, MAX_MEMBERS)) if on_gpu is None else on_gpu
-    return _chosen(system, bool(is_tight), on_gpu)
+    method = _chosen(system, bool(is_tight), on_gpu)
+    is_barred = isinstance(method, TaylorMethod) and not plan.allows_series
+    return methods.HIGH_ORDER if is_barred else method
 
 
 @functools.lru_cache(maxsize=64)

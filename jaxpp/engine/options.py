@@ -55,6 +55,7 @@ class Plan:
     backend: str = "auto"
     max_implicit_steps: int | None = None  # in place of `max_steps`, for members that are redone
     patience: float = health.STIFF_STEPS  # see `Accuracy`
+    allows_series: bool = True  # whether the automatic choice may be Taylor's method
     workers_device: Any = None  # in place of `device`, if only the executor's workers have it
 
     @functools.cached_property

@@ -38,6 +38,8 @@ FINER_CLOCK = SecondTry(
 )
 # Plain variables, where logarithms rested on a sign that was not proven.
 SAFE_FORM = SecondTry(frozenset(Status) - {Status.OK, Status.STIFF, Status.MAX_STEPS})
+# A Runge-Kutta pair, where a series overflowed although the equations did not.
+WITHOUT_SERIES = SecondTry(frozenset({Status.NON_FINITE, Status.STEP_TOO_SMALL}))
 IMPLICIT_SOLVER = SecondTry(frozenset({Status.STIFF}))
 
 
@@ -63,12 +65,18 @@ def with_stiff_fallback(
 ) -> Made:
     """`compute(members, plan, *own)`, with stiff members redone implicitly and marked."""
 
+    def by_stages(rows: np.ndarray) -> Made:
+        without = replace(plan, allows_series=False)
+        return compute(members.pick(rows), without, *jax.tree.map(lambda a: a[rows], own))
+
     def implicitly(rows: np.ndarray) -> Made:
         most = plan.max_implicit_steps or plan.max_steps
         implicit = replace(plan, solver=methods.IMPLICIT, chosen_solver=True, max_steps=most)
         return compute(members.pick(rows), implicit, *jax.tree.map(lambda a: a[rows], own))
 
     result = compute(members, plan, *own)
+    if plan.solver == methods.AUTOMATIC and plan.allows_series:
+        result = retried(result, WITHOUT_SERIES, by_stages)
     stiff = IMPLICIT_SOLVER.is_needed(result) | fields_of(result).get("stiff", False)
     fields_of(result)["stiff"] = stiff.copy()
     result = retried(result, IMPLICIT_SOLVER, implicitly)

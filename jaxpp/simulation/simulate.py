@@ -5,11 +5,14 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from jaxpp.engine.choosing import method_for
 from jaxpp.engine.jobs import Span
 from jaxpp.engine.quotas import require_memory
 from jaxpp.engine.replicates import prepared
 from jaxpp.engine.stepping.events.stepper import LOGGED
+from jaxpp.engine.stepping.methods import name_of
 from jaxpp.engine.streams import NoisyOptions
+from jaxpp.engine.system import System
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, finite_numbers
@@ -54,7 +57,11 @@ class Run:
         kept = ensemble.dynamics.is_density
         densities = [name for name, yes in zip(model.species, kept) if yes]
         levels = {} if self.levels is None else {"threshold": self.levels.tolist()}
-        self.fields = described(ensemble, plan, t0=self.t0, densities=densities, **levels)
+        system = System(self.job.ensemble.dynamics.shared_out())
+        method = name_of(method_for(system, plan, on_gpu=True if plan.workers_device else None))
+        self.fields = described(
+            ensemble, plan, solver=method, t0=self.t0, densities=densities, **levels
+        )
 
     def _with_starts(self, paths: Paths, starts: np.ndarray) -> Paths:
         paths.y[..., self.times.ravel() == self.t0, :] = starts[..., None, :]

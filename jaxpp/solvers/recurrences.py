@@ -21,6 +21,10 @@ Order = dict[int, Coefficient]  # the coefficients of one order, by the series' 
 # An exponent may curve by this much in a step, and a phase advance by this much. Else a pulse could
 # rise and fall between two ends at which it is too small to see.
 _WIDEST_CURVE, _WIDEST_PHASE = 8.0, 2.5
+_SHARE_OF_THE_WAY = 0.25  # to 0, by which an exponent that is far from it may curve all the same
+# As a power of the largest float. The series of a larger divisor may overflow, as in the tail of a
+# sigmoid, so the quotient is taken for constant. If it is not, the step's defect shows that.
+_LARGEST_DIVISOR = 0.8
 
 
 def values_used(graph: Graph) -> list[Series]:
@@ -34,7 +38,7 @@ def values_used(graph: Graph) -> list[Series]:
         elif series.kind == "quotient":
             used += [series, series.args[2]]
         elif series.slope:
-            used.append(series.slope)
+            used += [series.slope, *series.args[: series.function == "exp"]]
     return list(dict.fromkeys(used))
 
 
@@ -95,7 +99,7 @@ class Recurrences:
 
     def __init__(self, graph: Graph, values: dict[Series, Array], length: Array, h: Array) -> None:
         self.graph, self.length, self.h = graph, length, h
-        self.values: Order = {series.number: value for series, value in values.items()}
+        self.values: dict[int, Array] = {series.number: value for series, value in values.items()}
         # A variable that is held still has a step of no length, which saves a choice in each order.
         self.moving = [self._unmasked(rate, h) for rate in graph.outputs]
         self.place_of = {y: place for place, y in enumerate(graph.inputs)}
@@ -105,7 +109,8 @@ class Recurrences:
     def up_to(self, degree: int) -> Expansion:
         for series in (s for s in self.convolutions if s.kind == "product"):
             self._convolve(series, *(self.values[arg.number] for arg in series.args))
-        order, hidden = self.values, None
+        order: Order = dict(self.values)
+        hidden = None
         rises = [[_times(self.values[rate.number], self.h) for rate in self.graph.outputs]]
         for k in range(1, degree):
             order = self._next(k, order, rises[-1])
@@ -148,7 +153,10 @@ class Recurrences:
             return convolve(series, *args)
         if series.kind == "quotient":  # from q b = a
             known = convolve(series, args[1], last[series.number])
-            return _times(_minus(args[0], known), self.values[series.args[2].number])
+            inverse = self.values[series.args[2].number]
+            coefficient = _times(_minus(args[0], known), inverse)
+            is_in_range = abs(inverse) > float(jnp.finfo(self.h.dtype).tiny) ** _LARGEST_DIVISOR
+            return None if coefficient is None else jnp.where(is_in_range, coefficient, 0)
         assert series.slope is not None  # from w' = q a'
         slope = last.get(series.slope.number)
         variable, first = self._unmasked(series.args[0], self.values[series.slope.number])
@@ -180,7 +188,8 @@ class Recurrences:
         for series in self.convolutions:
             argument = order.get(series.args[0].number)
             if series.function == "exp" and k in (2, 3):
-                terms.append(_times(argument, 1 / _WIDEST_CURVE))
+                far = abs(self.values[series.args[0].number]) * _SHARE_OF_THE_WAY
+                terms.append(_times(argument, 1 / jnp.maximum(far, _WIDEST_CURVE)))
             elif series.function == "wave" and k == 1:
                 terms.append(_times(_times(argument, argument), _WIDEST_PHASE**-2))
         return _sum_of_products([(term, term) for term in terms])

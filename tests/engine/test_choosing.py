@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.special import erf
+from scipy.special import erf, exp1, gamma
 
 import jaxpp as pp
 from jaxpp import solvers
@@ -72,12 +72,33 @@ def test_series_that_say_little_about_the_step(rate, start, end, log):
     assert run.ok and run.log_y[0] == pytest.approx(log, abs=2e-6)
 
 
+@pytest.mark.parametrize(
+    ("rate", "start", "end", "log"),
+    [
+        ("1/(1 + exp(-100*(t - 20)))", 1, 30, 10),
+        ("-0.1 - 1/(1 + exp(1000 - n))", 500, 20, np.log(500) - 2),
+        ("1 - n/2 - 1/(1 + (1e9/n)^4)", 1e-300, 800, np.log(2)),
+        ("exp(-((t - 20)/0.001)^4)", 1, 50, 0.002 * gamma(1.25)),
+        ("exp(-exp(t - 5)) - exp(-exp(t))", 1, 900, exp1(np.exp(-5)) - exp1(1)),
+        ("1 - exp(-n/1000)", 1e5, 100, np.log(1e5) + 100),
+    ],
+)
+def test_terms_that_overflow_or_vanish_on_the_way(rate, start, end, log):
+    run = pp.simulate(written(n=rate), [start], end, max_steps=2000)
+    assert run.ok and run.log_y[0] == pytest.approx(log, abs=1e-7)
+
+
+def test_what_is_absent_beside_a_group_has_that_fate():
+    model = written("derivatives", s="s*(1 - s/500 - i/100)", i="i*(s/100 - 1)", r="i/2 - r/10")
+    assert pp.simulate(model, [100, 0, 0], 100).fate.tolist()[1:] == [pp.Fate.ABSENT] * 2
+
+
 def test_a_group_in_densities_is_right_at_any_depth():
     """Its young and old decay along an eigenvector, and an empty patch stays empty."""
     model = written("derivatives", young="old - 3*young", old="2*young - 2*old", far="-far")
     run = pp.simulate(model, [1, 2, 0], t := np.array([1.0, 300, 5000]))
     np.testing.assert_allclose(run.log_y[:, :2], np.log([1, 2]) - t[:, None], 1e-8)
-    assert not run.y[:, 2].any()
+    assert not run.y[:, 2].any() and run.settings["solver"] == "Taylor"
 
 
 def test_a_stiff_member_changes_over_early_and_its_saves_are_right():

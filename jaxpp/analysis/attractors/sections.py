@@ -66,6 +66,11 @@ class Recorder:
         events = run.position
         judged = [self.count(points, events, absent, plan) for points in series]
         counts, confirmed = (np.stack(parts, 1) for parts in zip(*judged))
+        if self.marks is not None and self.marks.slope:
+            times = np.stack(
+                [_last(run.t[..., None], chosen, self.keep)[..., 0] for chosen in own], 1
+            )  # type: ignore[union-attr]
+            counts = _in_the_shortest_period(counts, confirmed, times)
         confirmed = confirmed.any(1) & ~self.circles_a_sink(members.at(end), plan)
         counts = np.where(confirmed[:, None], counts, -1)
         counts = np.where(ok[:, None], np.where(rest[:, None] | absent, 0, counts), -1)
@@ -165,6 +170,21 @@ class Recorder:
         pinned = self.dynamics.depends_on_time or self.by_events  # then one point is no spiral
         confirmed |= (later <= noise) & pinned & (count == 1)
         return count, confirmed & (count > 0)
+
+
+def _in_the_shortest_period(
+    counts: np.ndarray, confirmed: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """The counts, of shape (members, species), with none that spans several confirmed periods.
+
+    On a plateau the solver's own error decides where the maximum lies. That error can repeat after
+    a few turns, and then looks like a longer period.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        spacing = (np.fmax.reduce(times, 2) - times[..., 0]) / (np.isfinite(times).sum(2) - 1)
+        period = np.fmin.reduce(np.where(confirmed, counts * spacing, np.nan), 1)
+        fitting = np.rint(period[:, None] / spacing)
+    return np.where((fitting >= 1) & (2 * fitting <= counts), fitting, counts).astype(counts.dtype)
 
 
 def _last(positions: np.ndarray, chosen: np.ndarray, keep: int) -> np.ndarray:

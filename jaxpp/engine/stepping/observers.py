@@ -70,16 +70,19 @@ class Peaks(NamedTuple):
         """A density moves with its share and its scale. Fates need its peak to three digits."""
         system, layout = self.system, layout_of(self.system.dynamics)
         start, end, bend = map(system.unpack, (step.start.position, step.end.position, step.bend))
-        shares, totals = end[: layout.size], end[layout.size :]
+        shares = end[: layout.size]
 
         def of_densities(change: Array) -> Array:
             of_scales = layout.own.spread(jnp, change[layout.size :], 0)[:, 0]
             return jnp.where(layout.grouped, shares * of_scales, 0) + change[: layout.size]
 
         peaks = shares + _overshoot(of_densities(end - start), of_densities(bend))
-        scales = layout.scales(jnp, system.located(step.end.position, step.member)[layout.size :])
-        peaks = jnp.where(layout.grouped, quick_log(peaks) + scales, peaks)
-        return system.pack(jnp.concatenate([peaks, totals]))
+        here = system.located(step.end.position, step.member)
+        peaks = jnp.where(
+            layout.grouped, quick_log(peaks) + layout.scales(jnp, here[layout.size :]), peaks
+        )
+        peaks = jnp.where(here[: layout.size] == -jnp.inf, -jnp.inf, peaks)
+        return system.pack(jnp.concatenate([peaks, here[layout.size :]]))
 
 
 class HighAndLow(NamedTuple):

@@ -107,3 +107,9 @@ def test_wilson_intervals():
 
     expected = binomtest(7, 40).proportion_ci(method="wilson")
     np.testing.assert_allclose(basins.wilson(np.array(7 / 40), 40), expected, rtol=1e-6)
+
+
+def test_maxima_on_a_plateau_do_not_show_a_longer_period():
+    """In the plane a cycle has one maximum of the prey, however long that stays at its capacity."""
+    diagram = pp.orbit_diagram(pp.models.rosenzweig_macarthur, "K", np.linspace(30, 40, 21))
+    assert diagram.periods.max() == 1

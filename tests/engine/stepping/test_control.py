@@ -52,7 +52,7 @@ def test_a_far_guard_limits_the_next_step_to_just_beyond_its_zero():
 
 @pytest.mark.parametrize(
     "guard",
-    [lambda x: x - 0.3, lambda x: jnp.expm1(3 * (x - 0.3)), lambda x: x * (x - 0.3)],
+    [lambda x: x - 0.3, lambda x: jnp.expm1(2 * (x - 0.3)), lambda x: x * (x - 0.3)],
     ids=["straight", "steep", "just left"],
 )
 def test_a_step_past_a_zero_is_cut_back_to_it(guard):
@@ -62,10 +62,10 @@ def test_a_step_past_a_zero_is_cut_back_to_it(guard):
     assert trial.step.t1 + guards.lead == pytest.approx(0.3, abs=RTOL)
 
 
-def test_a_guard_that_jumps_fires_just_after_the_jump():
-    guards, trial = reviewed(lambda x: jnp.where(x > 0.3, 1.0, -1.0))
-    assert trial.step.accepted and guards.fired.all() and not guards.smooth
-    assert 0.3 < trial.step.t1 < 0.3 + 1e-14
+@pytest.mark.parametrize("guard", [lambda x: jnp.sin(15 * x - 0.5), lambda x: jnp.sign(x - 0.3)])
+def test_a_step_that_may_hold_several_zeros_is_halved(guard):
+    guards, trial = reviewed(guard)
+    assert not trial.step.accepted and guards.reach == 0.5
 
 
 @pytest.mark.parametrize("miss", [-1e-9, 0, 1e-9])

@@ -26,6 +26,7 @@ from jaxpp.engine.system import State
 
 _FINEST = 8  # shortest steps: no guard makes a step shorter, or the clock would stall
 _MONOTONE = 3  # a cubic whose end slopes add up to less, in units of its chord's, is monotone
+_DEEPEST_VALLEY = 2  # times a guard's distance from 0, between the ends of one step
 _WORTH_A_LOOK = 100  # times rtol, as a share of a whole step: a briefer excursion is only error
 _BEYOND = 1.05  # times the wait for a guard's zero, so that the step holds it near its end
 _SLIVER = 0.01  # of a step: so early in it, the interpolant's error is large beside the change
@@ -93,8 +94,15 @@ class _Cubic(NamedTuple):
         monotone = (early * rise >= 0) & (late * rise >= 0)
         monotone &= abs(early + late) <= _MONOTONE * abs(rise)
         bulge = (abs(early - rise) + abs(late - rise)) / 2  # a generous bound, above the chord
-        has_peak = ~monotone & ((early > 0) | (late < 0))
-        return has_peak & (jnp.maximum(self.end, self.start) + bulge > 0)
+        may_peak = ((early > 0) | (late < 0)) & (jnp.maximum(self.end, self.start) + bulge > 0)
+        # Slopes far too steep for the values are those of a wave that the step does not resolve.
+        is_aliased = bulge > _DEEPEST_VALLEY * jnp.maximum(abs(self.start), abs(self.end))
+        is_lost = jnp.isnan(self.end) & ~jnp.isnan(self.start)
+        return (~monotone & (may_peak | is_aliased)) | is_lost
+
+    def is_plain(self) -> Array:
+        """Whether it is nearly a parabola, which passes 0 upward only once."""
+        return abs(2 * self.rise - self.early - self.late) < abs(self.rise)
 
     def share_to_peak(self) -> Array:
         """Where the slope vanishes, if it changes its sign, and else half."""
@@ -202,14 +210,13 @@ class Locator:
         # A step that a guard has shortened says little about the next.
         dt = jnp.maximum(trial.next_dt, trial.planned_dt)
         trial = trial._replace(next_dt=jnp.where(step.accepted & is_held, dt, trial.next_dt))
-        t, state, end = self._cut(own, trial)
+        t, state, end, is_wavy = self._cut(own, trial)
         trial = trial._replace(step=step._replace(t1=t, end=state))
         verdict = _judged(own, end, trial, self.rtol)
         kept = t - step.t0
         is_sliver = (kept < _SLIVER * (step.t1 - step.t0)) & (kept > _FINEST * shortest_step(t))
-        verdict = select(
-            is_sliver, verdict._replace(stands=~is_sliver, retry=_BEYOND * kept), verdict
-        )
+        retry = jnp.where(is_wavy, kept / 2, jnp.where(is_sliver, _BEYOND * kept, verdict.retry))
+        verdict = verdict._replace(stands=verdict.stands & ~is_sliver & ~is_wavy, retry=retry)
         rejected = own._replace(
             reach=jnp.where(step.accepted, verdict.retry, own.reach / own.beyond),
             beyond=jnp.where(~step.accepted & is_held, 1, own.beyond),
@@ -219,8 +226,8 @@ class Locator:
         stops = trial.stops | jnp.any(own.fired) | (accepted & (t < step.t1))
         return own, trial._replace(step=trial.step._replace(accepted=accepted), stops=stops)
 
-    def _cut(self, own: Guards, trial: Trial) -> tuple[Scalar, State, _Nearness]:
-        """The first zero in the step, or else its end."""
+    def _cut(self, own: Guards, trial: Trial) -> tuple[Scalar, State, _Nearness, Array]:
+        """The first zero in the step, or else its end; and whether it may hold several zeros."""
         step, usual = trial.step, trial._replace(next_dt=trial.next_dt * (1 / self.stride))
 
         def probe_at(t: Scalar, state: State) -> Probe:
@@ -230,7 +237,12 @@ class Locator:
 
         last = probe_at(step.t1, step.end)
         end = last.found[1]
-        needed = step.accepted & jnp.any(end.past)
+        h = step.t1 - step.t0
+        cubic = _Cubic(
+            start=own.value, end=end.now.value, early=h * own.slope, late=h * end.now.slope
+        )
+        is_wavy = jnp.any(end.past & ~cubic.is_plain()) & (h > 2 * _FINEST * shortest_step(step.t1))
+        needed = step.accepted & jnp.any(end.past) & ~is_wavy
 
         def located(last: Probe) -> Probe:
             state_at = step.interpolant()
@@ -246,4 +258,4 @@ class Locator:
 
         root = when(needed, located, last)
         state, near = root.found
-        return root.t, state, near
+        return root.t, state, near, is_wavy
