@@ -102,7 +102,7 @@ def test_an_unusual_primitive_and_a_large_web_run_in_xla():
     model = pp.Model(lambda t, x, p: jax.scipy.special.erf(t) + 0 * x, species="x", initial=[1])
     run = pp.simulate(model, t=1)
     assert run.backend == "xla" and run.log_y[0] == pytest.approx(0.4860649581, rel=1e-7)
-    web = pp.models.generalized_lotka_volterra(13)
+    web = pp.models.generalized_lotka_volterra(35)  # its matrix's product is a loop
     runs = [pp.simulate(web, t=5, backend=backend) for backend in ("auto", "llvm")]
     assert [run.backend for run in runs] == ["xla", "llvm"]
     np.testing.assert_allclose(runs[0].y, runs[1].y, rtol=1e-9)

@@ -31,8 +31,8 @@ def test_it_checks_every_kernel_and_times_each_job_four_ways(tmp_path):
     found = json.loads((tmp_path / "gpu.json").read_text())
     assert len(found["kernels"]) > 12 and {one["check"] for one in found["kernels"]} == {"agrees"}
     errors = {way: [one["error"] for one in found[way] if "job" in one] for way in tables.WAYS}
-    assert len(errors["cpu"]) == 3 and errors["fused"] == errors["cpu"]
-    assert max(errors["cpu"][:2]) < 1e-5
+    assert len(errors["cpu"]) == 3 and errors["fused"][2] == errors["cpu"][2]
+    assert max(errors["cpu"][:2] + errors["fused"][:2]) < 1e-8  # each by the method that suits it
     for ours, theirs in zip(errors["cpu"], errors["diffrax"], strict=True):
         assert ours / 3 < theirs < 3 * ours
 
