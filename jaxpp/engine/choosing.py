@@ -14,6 +14,7 @@ from jax import Array
 from jaxpp.engine.backends import choice, fused
 from jaxpp.engine.options import Plan
 from jaxpp.engine.sampling import MAX_MEMBERS
+from jaxpp.engine.sensitivities import Sensitive
 from jaxpp.engine.stepping import methods
 from jaxpp.engine.stepping.methods import Method, TaylorMethod
 from jaxpp.engine.system import Invading, System
@@ -53,8 +54,10 @@ def method_for(system: System, plan: Plan, on_gpu: bool | None = None) -> object
 @functools.lru_cache(maxsize=64)
 def _chosen(system: System, is_tight: bool, on_gpu: bool) -> Method:
     dynamics = system.dynamics
-    is_alone = type(system) in (System, Invading)  # tangents and frames multiply the work
-    if not _takes_long_steps(dynamics) or not (is_alone or choice.is_small(dynamics)):
+    is_alone = type(system) in (System, Invading)  # tangents multiply the products of series
+    # A Lyapunov frame gains nothing from long steps, and a user's system may count on short ones.
+    has_tangents = type(system) is Sensitive and choice.is_small(dynamics)
+    if not (is_alone or has_tangents) or not _takes_long_steps(dynamics):
         return methods.LOW_ORDER
     in_densities = dynamics.in_shares and not system.tracks_absent
     graph = _series_of(dynamics) if is_alone and (in_densities or not dynamics.groups) else None
