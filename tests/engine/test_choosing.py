@@ -115,3 +115,20 @@ def test_a_primitive_without_a_series_is_refused_by_name():
         pp.simulate(written(n="1 - sinh(n)"), t=1, solver=solvers.Taylor())
     with pytest.raises(InputError, match="from 4 to 30"):
         solvers.Taylor(2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [solvers.Taylor(8), solvers.Dop853(), solvers.Rodas5P()])
+def test_each_method_carries_a_frame_and_tangents(solver):
+    model = written(params={"K": 2}, initial=[0.5, 0.3], a="1 - a/K", b="a - 3*b")
+    spectrum = pp.lyapunov(model, t=50, transient=50, solver=solver)
+    np.testing.assert_allclose(spectrum.exponents, [-1, -2], 1e-6)
+    t = np.arange(8.0)
+    fit = pp.fit(
+        model,
+        pp.Series(t, 3 / (1 + 5 * np.exp(-t)), ["a"]),
+        free=["K"],
+        y0=[0.5, 0.3],
+        solver=solver,
+    )
+    assert fit.estimates["K"]["value"] == pytest.approx(3, 1e-6)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Unpack
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpp.analysis.exponents import windows
 from jaxpp.analysis.exponents.frames import Framed
@@ -88,8 +88,13 @@ def _stretching(lane: Lane, own: tuple[Array, Array, Array, Array], _: object) -
         values = (system.unpack(carry.state.position), jnp.hstack(carry.state.extra[1]))
         return [jnp.where(carry.ok, a, jnp.nan) for a in values]
 
+    def window(carry: Carry, t: Array) -> tuple[Carry, Any]:
+        """Each ends a segment, where the frame is made orthonormal again."""
+        carry, there = driver.look(carry, t)
+        return carry, read(there)
+
     carry = driver.start(t0, State(position, system.first_frame(length.dtype)), times[-1])
-    carry, (here, integrals) = driver.visit(carry, times, windows.WINDOWS + 1, read)
+    carry, (here, integrals) = lax.scan(window, carry, times)
     return Stretches.traced(
         position=here, integrals=integrals, status=carry.status.astype(np.int8), steps=carry.steps
     )

@@ -291,6 +291,9 @@ class Graph:
         return self.known[id(array.value)][1]
 
     def _step(self, step: Any, operands: list[_Array]) -> list[_Array]:
+        if step.params.get("name") == ONCE and len(step.invars) + len(step.outvars) > 2:
+            # Differentiation has made another function of it, and kept its name.
+            return programs.interpret(step.params["jaxpr"], operands, self._step, _constant)
         values = programs.bind(step, [operand.value for operand in operands])
         name = step.params["name"] if "jaxpr" in step.params and "name" in step.params else None
         name = name or step.primitive.name
