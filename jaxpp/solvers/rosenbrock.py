@@ -41,8 +41,8 @@ def _solver_for(matrix: Array) -> Callable[[Array], Array]:
 class Rodas5P(Solver):
     """Steinebach's (2023) Rosenbrock method of order 5(4), with an interpolant of order 4."""
 
-    interpolation_cls: ClassVar[Callable[..., Any]] = functools.partial(
-        Polynomial, reflected=_REFLECTED
+    interpolation_cls: ClassVar[Callable[..., Any]] = staticmethod(
+        functools.partial(Polynomial, reflected=_REFLECTED)
     )
 
     def order(self, terms: Term) -> int:

@@ -109,8 +109,8 @@ class Dop853(Solver):
     Its interpolant has order 7, and takes three more stages.
     """
 
-    interpolation_cls: ClassVar[Callable[..., Any]] = functools.partial(
-        Polynomial, reflected=(1, 3, 5)
+    interpolation_cls: ClassVar[Callable[..., Any]] = staticmethod(
+        functools.partial(Polynomial, reflected=(1, 3, 5))
     )
     caution: ClassVar = 0.4
 
