@@ -52,8 +52,8 @@ def test_a_far_guard_limits_the_next_step_to_just_beyond_its_zero():
 
 @pytest.mark.parametrize(
     "guard",
-    [lambda x: x - 0.3, lambda x: jnp.expm1(2 * (x - 0.3)), lambda x: x * (x - 0.3)],
-    ids=["straight", "steep", "just left"],
+    [lambda x: x - 0.3, lambda x: jnp.expm1(2 * (x - 0.3)), lambda x: (x + 0.9) * (x - 0.3)],
+    ids=["straight", "steep", "curved"],
 )
 def test_a_step_past_a_zero_is_cut_back_to_it(guard):
     guards, trial = reviewed(guard)
@@ -85,6 +85,11 @@ def on_a_cubic(roots):
 def test_no_cubic_that_rises_above_zero_and_falls_again_stands(middle, reach, far_root):
     stands, retry = on_a_cubic(np.array([middle - reach, middle + reach, far_root]))
     assert not stands and 0 < retry < 1
+
+
+def test_a_valley_from_a_zero_to_the_next_is_taken_again_to_its_middle():
+    guards, trial = reviewed(lambda x: x * (x - 0.3))
+    assert not trial.step.accepted and guards.reach == pytest.approx(0.15)
 
 
 def test_a_peak_well_below_zero_stands():
