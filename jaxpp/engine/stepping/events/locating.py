@@ -106,7 +106,7 @@ class _Cubic(NamedTuple):
 
     def share_to_peak(self) -> Array:
         """Where the slope vanishes, if it changes its sign, and else half."""
-        fall = jnp.where(self.early > self.late, self.early - self.late, jnp.inf)
+        fall = jnp.where(self.early == self.late, jnp.inf, self.early - self.late)
         return jnp.where(self.early * self.late < 0, jnp.clip(self.early / fall, *_INSIDE), 0.5)
 
 
