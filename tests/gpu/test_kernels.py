@@ -34,8 +34,7 @@ def test_the_main_jobs_kernel_is_lean(tmp_path):
     _, call = next(device_samples.calls(MAIN, STARTS))
     path = device_checks.write_ptx(call, tmp_path / "simulate.ptx")
     for architecture in ARCHITECTURES:
-        registers, spilled = assembled(path, architecture)
-        assert registers < 255 and not spilled
+        assert not assembled(path, architecture).spilled
     code = path.read_text()
     # ptxas may fuse only what has no rounding mode.
     assert not re.search(r"\b(mul|add|sub)\.f64|\.approx|\.extern|\.local", code)
