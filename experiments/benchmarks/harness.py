@@ -4,7 +4,6 @@ import contextlib
 import importlib
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -103,7 +102,9 @@ def _run_here(one: Entry, out: str) -> None:
         np.asarray(call())
         warm.append(time.perf_counter() - start)
         print(_DONE, flush=True)
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # Unlike getrusage's figure, this is not inherited from the parent.
+    status = Path("/proc/self/status").read_text()
+    megabytes = int(status.partition("VmHWM:")[2].split()[0]) / 1024
     np.savez(out, numbers=[first, np.median(warm or first), megabytes], values=values)
 
 

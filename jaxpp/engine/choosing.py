@@ -29,8 +29,8 @@ _STATE = 1  # its place among a model's inputs
 _USUAL_DEGREE, _TIGHT_DEGREE = 11, 15
 _TIGHT = 1e-10
 _MANY_PRODUCTS, _DEGREE_FOR_MANY = 12, 9  # then the work that grows with its square rules
-_MOST_IN_REGISTERS = 120  # coefficients; a GPU thread has room for 127 floats
-_MOST_DEGREES_LOST = 2  # to those registers, before `Dop853` takes fewer instructions
+_MOST_IN_REGISTERS = 125  # coefficients; a GPU thread has room for 127 floats
+_MOST_DEGREES_LOST = 3  # to those registers, before `Dop853` takes fewer instructions
 # Operations in each order of the series. With more, a step's coefficients no longer fit the nearest
 # cache, and `Dop853` is quicker. A product of two series counts for as many as half the degree.
 _MOST_PER_ORDER = 350

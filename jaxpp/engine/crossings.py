@@ -135,7 +135,9 @@ class _Sections(NamedTuple):
         found = when(needed, located, seen.found)
         # For a second crossing in the step, it is held back and seen again without the first.
         has_more = jnp.any(fallen & ~found.marks)
-        again = _Seen(seen.marks, jnp.where(found.marks, 0, seen.armed), found)
+        others = jnp.where(found.marks, 0, seen.armed)
+        found = found._replace(marks=found.marks & (found.t > self.start))
+        again = _Seen(seen.marks, others, found)
         seen = select(has_more, again, _Seen(marks, armed, found))
         return seen, Halt(after=needed, before=has_more)
 

@@ -27,6 +27,14 @@ _SHARE_OF_THE_WAY = 0.25  # to 0, by which an exponent that is far from it may c
 _LARGEST_DIVISOR = 0.8
 
 
+def _is_density(series: Series) -> bool:
+    """Whether it is the exponential of a variable, which may be held at a bound."""
+    argument = series.args[0]
+    while argument.kind == "select" and sum(not a.is_fixed for a in argument.args[1:]) == 1:
+        argument = next(case for case in argument.args[1:] if not case.is_fixed)
+    return series.slope is series and argument.kind == "y"
+
+
 def values_used(graph: Graph) -> list[Series]:
     """Those whose values the recurrences read."""
     used = list(graph.outputs)
@@ -38,7 +46,10 @@ def values_used(graph: Graph) -> list[Series]:
         elif series.kind == "quotient":
             used += [series, series.args[2]]
         elif series.slope:
-            used += [series.slope, *series.args[: series.function == "exp"]]
+            used += [
+                series.slope,
+                *series.args[: series.function == "exp" and not _is_density(series)],
+            ]
     return list(dict.fromkeys(used))
 
 
@@ -159,10 +170,10 @@ class Recurrences:
             return None if coefficient is None else jnp.where(is_in_range, coefficient, 0)
         assert series.slope is not None  # from w' = q a'
         slope = last.get(series.slope.number)
-        variable, first = self._unmasked(series.args[0], self.values[series.slope.number])
-        if series.slope is not series or variable.kind != "y":
+        if not _is_density(series):
             return _times(convolve(series, _times(args[0], k), slope), 1 / k)
-        # A density. Beyond its bounds it is constant, as it is if its series begins with 0.
+        # Beyond its bounds a density is constant, as it is if its series begins with 0.
+        variable, first = self._unmasked(series.args[0], self.values[series.number])
         slope = first if k == 1 else slope
         return _times(convolve(series, rises[self.place_of[variable]], slope), 1 / k)
 
@@ -187,7 +198,9 @@ class Recurrences:
         terms = []
         for series in self.convolutions:
             argument = order.get(series.args[0].number)
-            if series.function == "exp" and k in (2, 3):
+            if _is_density(series) and k in (2, 3):
+                terms.append(_times(argument, 1 / _WIDEST_CURVE))
+            elif series.function == "exp" and k in (2, 3):
                 far = abs(self.values[series.args[0].number]) * _SHARE_OF_THE_WAY
                 terms.append(_times(argument, 1 / jnp.maximum(far, _WIDEST_CURVE)))
             elif series.function == "wave" and k == 1:

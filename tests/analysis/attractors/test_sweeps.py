@@ -113,3 +113,10 @@ def test_maxima_on_a_plateau_do_not_show_a_longer_period():
     """In the plane a cycle has one maximum of the prey, however long that stays at its capacity."""
     diagram = pp.orbit_diagram(pp.models.rosenzweig_macarthur, "K", np.linspace(30, 40, 21))
     assert diagram.periods.max() == 1
+
+
+def test_a_maximum_just_before_the_end_of_the_transient_is_left_out():
+    """log n = -exp(-t/10) (cos t + sin t/10), whose maxima fall, and lie at odd multiples of π."""
+    model = written(params={"a": 1}, initial=[np.exp(-1)], n="a*1.01*exp(-t/10)*sin(t)")
+    diagram = pp.orbit_diagram(model, "a", [1.0], t=20, transient=np.pi + 1e-3, section="maxima")
+    assert np.nanmax(diagram.points) == pytest.approx(np.exp(np.exp(-0.3 * np.pi)), 1e-7)
