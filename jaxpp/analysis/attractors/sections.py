@@ -66,11 +66,9 @@ class Recorder:
         events = run.position
         judged = [self.count(points, events, absent, plan) for points in series]
         counts, confirmed = (np.stack(parts, 1) for parts in zip(*judged))
-        if self.marks is not None and self.marks.slope:
-            times = np.stack(
-                [_last(run.t[..., None], chosen, self.keep)[..., 0] for chosen in own], 1
-            )  # type: ignore[union-attr]
-            counts = _in_the_shortest_period(counts, confirmed, times)
+        if isinstance(run, Crossings) and self.marks is not None and self.marks.slope:
+            passed = [_last(run.t[..., None], chosen, self.keep)[..., 0] for chosen in own]
+            counts = _in_the_shortest_period(counts, confirmed, np.stack(passed, 1))
         confirmed = confirmed.any(1) & ~self.circles_a_sink(members.at(end), plan)
         counts = np.where(confirmed[:, None], counts, -1)
         counts = np.where(ok[:, None], np.where(rest[:, None] | absent, 0, counts), -1)

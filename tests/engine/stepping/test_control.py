@@ -92,6 +92,11 @@ def test_a_valley_from_a_zero_to_the_next_is_taken_again_to_its_middle():
     assert not trial.step.accepted and guards.reach == pytest.approx(0.15)
 
 
+def test_a_step_at_whose_end_a_guard_has_no_value_is_taken_again():
+    guards, trial = reviewed(lambda x: jnp.sqrt(0.7 - x) - 2)
+    assert not trial.step.accepted and 0 < guards.reach < 1
+
+
 def test_a_peak_well_below_zero_stands():
     assert reviewed(lambda x: -5 + x - x**2)[1].step.accepted
 

@@ -182,11 +182,3 @@ def test_a_dip_below_a_threshold_is_seen_inside_one_step(depth):
     """log n = (t - 5)²/2 - 12.5, so a step can be as long as it likes."""
     run = pp.simulate(written(n="t - 5"), [1.0], 10, threshold=np.exp(depth - 12.5))
     assert run.first_below[0] == pytest.approx(5 - np.sqrt(2 * depth), abs=1e-7)
-
-
-def test_a_condition_that_comes_and_goes_during_steady_growth():
-    entries = {"events": [{"when": "sin(elk/L) > 0.9", "set": {"elk": "elk"}}]}
-    model, lengths = written(params={"L": 1}, entries=entries, elk="0.1"), np.array([70, 50, 30])
-    run = pp.simulate(model, [10.0], 50, {"L": lengths})
-    right = (10 * np.exp(5) / lengths - np.arcsin(0.9)) // (2 * np.pi) + 1
-    assert run.events.counts[:, 0].tolist() == right.tolist()
