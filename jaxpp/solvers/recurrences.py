@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpp.modeling.tracing.marks import once
-from jaxpp.modeling.tracing.series import Graph, Series
+from jaxpp.modeling.tracing.series import NONLINEAR, Graph, Series
 
 Coefficient = Array | None  # None stands for 0
 Order = dict[int, Coefficient]  # the coefficients of one order, by the series' numbers
@@ -114,7 +114,7 @@ class Recurrences:
         # A variable that is held still has a step of no length, which saves a choice in each order.
         self.moving = [self._unmasked(rate, h) for rate in graph.outputs]
         self.place_of = {y: place for place, y in enumerate(graph.inputs)}
-        self.convolutions = [s for s in graph.needed if s.kind in ("product", "quotient", "chain")]
+        self.convolutions = [s for s in graph.needed if s.kind in NONLINEAR]
         self._convolve = _Convolutions()
 
     def up_to(self, degree: int) -> Expansion:
@@ -134,7 +134,7 @@ class Recurrences:
         new: Order = {}
         for series in self.graph.needed:
             args = [new.get(arg.number) for arg in series.args]
-            if series.kind in ("product", "quotient", "chain"):
+            if series.kind in NONLINEAR:
                 new[series.number] = _once(self._convolved(series, args, k, last, rises))
             elif series.kind == "y":
                 new[series.number] = _times(rises[self.place_of[series]], 1 / k)

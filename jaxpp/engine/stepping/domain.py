@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from jaxpp.engine.status import Status
-from jaxpp.engine.stepping.interface import Carry, Goal, Scalar, Trial, Wrapper
+from jaxpp.engine.stepping.interface import Carry, Goal, Trial, Wrapper
 from jaxpp.engine.system import System
 
 
@@ -32,8 +32,8 @@ class InDomain(Wrapper):
         monitors = (*goal.monitors, _Edge(self.setting.system))
         return self.inner.step(carry, goal._replace(monitors=monitors))
 
-    def at_stop(self, carry: Carry, until: Scalar) -> Carry:
-        return self.inner.at_stop(self._inside(carry), until)
+    def at_stop(self, carry: Carry) -> Carry:
+        return self.inner.at_stop(self._inside(carry))
 
     def screened(self, carry: Carry) -> Carry:
         return self.inner.screened(self._inside(carry))

@@ -60,7 +60,7 @@ class Driver:
         budget = jnp.clip(most - carry.steps, 1, SEGMENT).astype(jnp.int32)
         carry = self.stepper.look_ahead(carry._replace(paused=jnp.array(False)))
         carry = self.stepper.step(carry, Goal(t, land, budget, saves=saves))
-        carry = self.stepper.at_stop(carry, t)
+        carry = self.stepper.at_stop(carry)
         return carry.failing((carry.steps >= most) & (carry.t < carry.horizon), Status.MAX_STEPS)
 
     def advance(self, carry: Carry, t: Scalar, land: Flag = True) -> Carry:

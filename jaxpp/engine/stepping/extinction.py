@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 
 from jaxpp.engine.coordinates.member import GONE
-from jaxpp.engine.stepping.interface import Carry, Goal, Scalar, Trial, Wrapper
+from jaxpp.engine.stepping.interface import Carry, Goal, Trial, Wrapper
 from jaxpp.engine.stepping.step_size import StepSize, shortest_step, with_step
 
 _LAST_MOMENTS = 16  # shortest steps
@@ -37,7 +37,7 @@ class FiniteTimeExtinction(Wrapper):
     def step(self, carry: Carry, goal: Goal) -> Carry:
         return self.inner.step(carry, goal.watched_by(_NearPole()))
 
-    def at_stop(self, carry: Carry, until: Scalar) -> Carry:
+    def at_stop(self, carry: Carry) -> Carry:
         system = self.setting.system
         fall = system.unpack(carry.slope.position) * _LAST_MOMENTS * shortest_step(carry.t)
         can_end = system.dynamics.mask(system.dynamics.ending)
@@ -45,4 +45,4 @@ class FiniteTimeExtinction(Wrapper):
         position = system.pack(jnp.where(ended, GONE, system.unpack(carry.state.position)))
         dt = jnp.where(jnp.any(ended), _FRESH_STEP * shortest_step(carry.t), carry.of(StepSize).dt)
         carry = with_step(carry._replace(state=carry.state._replace(position=position)), dt)
-        return self.inner.at_stop(self.inner.restart(carry), until)
+        return self.inner.at_stop(self.inner.restart(carry))

@@ -74,8 +74,8 @@ class Flow:
             return self.restart(moved)
         return moved._replace(slope=reached.slope)
 
-    def at_stop(self, carry: Carry, until: Scalar) -> Carry:
-        return health.judged(self.setting, carry, until)
+    def at_stop(self, carry: Carry) -> Carry:
+        return health.judged(self.setting, carry)
 
     def screened(self, carry: Carry) -> Carry:
         return health.screened(self.setting, carry)

@@ -68,7 +68,7 @@ def screened(setting: Setting, carry: Carry) -> Carry:
     return carry.failing(huge, Status.DIVERGED)
 
 
-def judged(setting: Setting, carry: Carry, until: Scalar) -> Carry:
+def judged(setting: Setting, carry: Carry) -> Carry:
     """The carry with its status after a segment."""
     system, accuracy = setting.system, setting.accuracy
     size = carry.of(StepSize)

@@ -235,8 +235,8 @@ class Stepper(Protocol):
     def step(self, carry: Carry, goal: Goal) -> Carry:
         """One segment. It may end anywhere short of the goal."""
 
-    def at_stop(self, carry: Carry, until: Scalar) -> Carry:
-        """The rare work, and the member's status. The driver is on its way to `until`."""
+    def at_stop(self, carry: Carry) -> Carry:
+        """The rare work, and the member's status."""
 
     def restart(self, carry: Carry) -> Carry:
         """After the time, the state or the sides have jumped."""
@@ -275,8 +275,8 @@ class Wrapper:
     def step(self, carry: Carry, goal: Goal) -> Carry:
         return self.inner.step(carry, goal)
 
-    def at_stop(self, carry: Carry, until: Scalar) -> Carry:
-        return self.inner.at_stop(carry, until)
+    def at_stop(self, carry: Carry) -> Carry:
+        return self.inner.at_stop(carry)
 
     def restart(self, carry: Carry) -> Carry:
         return self.inner.restart(carry)

@@ -54,7 +54,7 @@ class Generations:
 
         return lax.while_loop(going, generation, carry)
 
-    def at_stop(self, carry, until):
+    def at_stop(self, carry):
         return carry
 
 
@@ -102,11 +102,11 @@ class HalvedAtOne(Wrapper):
     def step(self, carry, goal):
         return self.inner.step(carry, goal.no_later_than(jnp.where(carry.t < 1, 1, jnp.inf)))
 
-    def at_stop(self, carry, until):
+    def at_stop(self, carry):
         [u], due = carry.state.position, carry.t == 1
         total = carry.of(Harvested).total + jnp.where(due, jnp.exp(u) / 2, 0)
         carry = carry._replace(state=State((u - jnp.where(due, np.log(2), 0),)))
-        return self.inner.at_stop(self.restart(carry.with_piece(Harvested(total))), until)
+        return self.inner.at_stop(self.restart(carry.with_piece(Harvested(total))))
 
 
 def test_a_new_wrapper_needs_no_change_to_the_others():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.coordinates.member import Sides
@@ -14,6 +14,7 @@ from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.events import guards, locating, moments
 from jaxpp.engine.stepping.events.locating import Guards
 from jaxpp.engine.stepping.interface import Carry, Goal, Scalar, Wrapper, same_moment
+from jaxpp.engine.stepping.saves import row_of, with_row
 from jaxpp.engine.stepping.step_size import StepSize
 
 LOGGED = 64  # times of each event
@@ -99,8 +100,8 @@ class Events(Wrapper):
             goal = goal.watched_by(locating.Locator(read, self.setting.accuracy.rtol, self.stride))
         return self.inner.step(carry, goal.no_later_than(self._next_due(carry)))
 
-    def at_stop(self, carry: Carry, until: Scalar) -> Carry:
-        carry = self.inner.at_stop(self._through_any_moment(carry), until)
+    def at_stop(self, carry: Carry) -> Carry:
+        carry = self.inner.at_stop(self._through_any_moment(carry))
         stopped = carry.of(EventState).stopped & carry.ok  # then it is as at any later time
         return carry._replace(
             t=jnp.where(stopped, jnp.inf, carry.t),
@@ -213,7 +214,7 @@ def _logged(carry: Carry, acted: Array) -> Carry:
     times = log.times
     for k, count in enumerate(carry.of(EventState).counts):
         row = k * LOGGED + jnp.minimum(count, LOGGED - 1)
-        old = lax.dynamic_index_in_dim(times, row, keepdims=False)
+        old = row_of(times, row)
         new = jnp.where(acted[k] & (count < LOGGED), carry.t, old)
-        times = lax.dynamic_update_index_in_dim(times, new, row, 0)
+        times = with_row(times, row, new)
     return carry.with_piece(EventLog(times))
