@@ -27,12 +27,22 @@ _SHARE_OF_THE_WAY = 0.25  # to 0, by which an exponent that is far from it may c
 _LARGEST_DIVISOR = 0.8
 
 
+def _behind_masks(series: Series, of_zero: bool = False) -> tuple[Series, list[Series]]:
+    """The one series that choices between it and fixed values lead to, and those choices."""
+    masks = []
+    while series.kind == "select":
+        cases = series.args[1:]
+        others = [case for case in cases if (case.literal != 0 if of_zero else not case.is_fixed)]
+        if len(others) != 1 or others[0].is_fixed:
+            break
+        masks.append(series)
+        [series] = others
+    return series, masks
+
+
 def _is_density(series: Series) -> bool:
     """Whether it is the exponential of a variable, which may be held at a bound."""
-    argument = series.args[0]
-    while argument.kind == "select" and sum(not a.is_fixed for a in argument.args[1:]) == 1:
-        argument = next(case for case in argument.args[1:] if not case.is_fixed)
-    return series.slope is series and argument.kind == "y"
+    return series.slope is series and _behind_masks(series.args[0])[0].kind == "y"
 
 
 def values_used(graph: Graph) -> list[Series]:
@@ -101,7 +111,8 @@ class _Convolutions:
 
 
 class Expansion(NamedTuple):
-    rises: list[list[Coefficient]]  # by order, each variable's coefficient of its derivative by θ
+    slopes: list[list[Coefficient]]  # by order, each variable's coefficient of its derivative
+    steps: list[Array]  # of each variable: h, or 0 if it is held still
     hidden_motion: Array  # below 1 if no exponent curves too much and no phase moves too far
 
 
@@ -112,9 +123,11 @@ class Recurrences:
         self.graph, self.length, self.h = graph, length, h
         self.values: dict[int, Array] = {series.number: value for series, value in values.items()}
         # A variable that is held still has a step of no length, which saves a choice in each order.
-        self.moving = [self._unmasked(rate, h) for rate in graph.outputs]
+        self.rates, self.masks = zip(*(_behind_masks(rate, of_zero=True) for rate in graph.outputs))
+        self.steps = [self._masked(h, masks) for masks in self.masks]
         self.place_of = {y: place for place, y in enumerate(graph.inputs)}
         self.convolutions = [s for s in graph.needed if s.kind in NONLINEAR]
+        self.has_sigmoids = any(s.slope and not _is_density(s) for s in self.convolutions)
         self._convolve = _Convolutions()
 
     def up_to(self, degree: int) -> Expansion:
@@ -122,22 +135,23 @@ class Recurrences:
             self._convolve(series, *(self.values[arg.number] for arg in series.args))
         order: Order = dict(self.values)
         hidden = None
-        rises = [[_times(self.values[rate.number], self.h) for rate in self.graph.outputs]]
+        slopes: list[list[Coefficient]] = [[self.values[s.number] for s in self.graph.outputs]]
         for k in range(1, degree):
-            order = self._next(k, order, rises[-1])
-            rises.append([_once(_times(order.get(rate.number), h)) for rate, h in self.moving])
+            order = self._next(k, order, slopes[-1])
+            slopes.append([_once(order.get(rate.number)) for rate in self.rates])
             hidden = _plus(hidden, self._hidden_motion(k, order))
-        return Expansion(rises, jnp.zeros_like(self.h) if hidden is None else hidden)
+        return Expansion(slopes, self.steps, jnp.zeros_like(self.h) if hidden is None else hidden)
 
-    def _next(self, k: int, last: Order, rises: Sequence[Coefficient]) -> Order:
+    def _next(self, k: int, last: Order, slopes: Sequence[Coefficient]) -> Order:
         """Order k from order k - 1. A fixed series has no entry."""
         new: Order = {}
         for series in self.graph.needed:
             args = [new.get(arg.number) for arg in series.args]
             if series.kind in NONLINEAR:
-                new[series.number] = _once(self._convolved(series, args, k, last, rises))
+                new[series.number] = _once(self._convolved(series, args, k, last, slopes))
             elif series.kind == "y":
-                new[series.number] = _times(rises[self.place_of[series]], 1 / k)
+                place = self.place_of[series]
+                new[series.number] = _times(slopes[place], _times(self.steps[place], 1 / k))
             else:
                 new[series.number] = self._linear(series, args, k)
         return new
@@ -157,25 +171,33 @@ class Recurrences:
         args: list[Coefficient],
         k: int,
         last: Order,
-        rises: Sequence[Coefficient],
+        slopes: Sequence[Coefficient],
     ) -> Coefficient:
         convolve = self._convolve
         if series.kind == "product":
             return convolve(series, *args)
         if series.kind == "quotient":  # from q b = a
             known = convolve(series, args[1], last[series.number])
-            inverse = self.values[series.args[2].number]
-            coefficient = _times(_minus(args[0], known), inverse)
-            is_in_range = abs(inverse) > float(jnp.finfo(self.h.dtype).tiny) ** _LARGEST_DIVISOR
-            return None if coefficient is None else jnp.where(is_in_range, coefficient, 0)
+            return self._quotient(args[0], known, self.values[series.args[2].number])
         assert series.slope is not None  # from w' = q a'
         slope = last.get(series.slope.number)
         if not _is_density(series):
             return _times(convolve(series, _times(args[0], k), slope), 1 / k)
-        # Beyond its bounds a density is constant, as it is if its series begins with 0.
-        variable, first = self._unmasked(series.args[0], self.values[series.number])
-        slope = first if k == 1 else slope
-        return _times(convolve(series, rises[self.place_of[variable]], slope), 1 / k)
+        variable, bounds = _behind_masks(series.args[0])
+        place = self.place_of[variable]
+        if k == 1:  # A density that is held is constant, as it is if its series begins with 0.
+            slope = self._masked(self.values[series.number], [*bounds, *self.masks[place]])
+        return _times(convolve(series, slopes[place], slope), _times(self.h, 1 / k))
+
+    def _quotient(self, given: Coefficient, known: Coefficient, inverse: Array) -> Coefficient:
+        if given is None:
+            coefficient = _times(known, lax.neg(inverse))
+        else:
+            coefficient = _times(_minus(given, known), inverse)
+        if coefficient is None or not self.has_sigmoids:
+            return coefficient
+        is_in_range = abs(inverse) > float(jnp.finfo(self.h.dtype).tiny) ** _LARGEST_DIVISOR
+        return jnp.where(is_in_range, coefficient, 0)
 
     def _selected(self, which: Series, cases: Sequence[Coefficient]) -> Coefficient:
         if all(case is None for case in cases):
@@ -183,15 +205,12 @@ class Recurrences:
         filled = (self.h.dtype.type(0) if case is None else case for case in cases)
         return lax.select_n(self.values[which.number], *filled)  # type: ignore[arg-type]
 
-    def _unmasked(self, series: Series, factor: Coefficient) -> tuple[Series, Coefficient]:
-        """Where `series` is a choice between fixed values and another: that, and `factor` or 0."""
-        while series.kind == "select":
-            which, *cases = series.args
-            if len(others := [case for case in cases if not case.is_fixed]) != 1:
-                break
-            factor = self._selected(which, [None if case.is_fixed else factor for case in cases])
-            [series] = others
-        return series, factor
+    def _masked(self, value: Array, masks: Sequence[Series]) -> Array:
+        """`value`, or 0 where one of the choices takes a fixed case."""
+        for which, *cases in (mask.args for mask in masks):
+            filled = (value.dtype.type(0) if case.is_fixed else value for case in cases)
+            value = lax.select_n(self.values[which.number], *filled)  # type: ignore[arg-type]
+        return value
 
     def _hidden_motion(self, k: int, order: Order) -> Coefficient:
         """Each term falls with the fourth power of the step, or faster."""

@@ -40,17 +40,20 @@ _LAST_TERM, _LAST_BUT_ONE = 0.3, 10.0
 def _share_for(excesses: Sequence[tuple[Array, int]]) -> Array:
     """About the largest θ up to 1 at which no excess times θ to its power is above 1.
 
-    The bits of a float are nearly its logarithm, and a step's length needs no more.
+    The upper half of a float's bits is nearly its logarithm, and a step's length needs no more.
+    Put into the lower half of a large power of two, it is a float without any conversion.
     """
-    one = np.float32(1).view(np.int32)
-    lowest = jnp.float32(0)
+    dtype = excesses[0][0].dtype
+    whole, half = np.dtype(f"int{8 * dtype.itemsize}").type, 4 * dtype.itemsize
+    large = dtype.type(2.0 ** jnp.finfo(dtype).nmant)
+    one = int(dtype.type(1).view(whole)) >> half
+    lowest = jnp.asarray(large + one)
     for excess, power in excesses:
-        bits = lax.bitcast_convert_type(
-            lax.stop_gradient(abs(excess)).astype(jnp.float32), jnp.int32
-        )
-        log_share = (one - bits).astype(jnp.float32) * np.float32(1 / power)
+        bits = lax.bitcast_convert_type(lax.stop_gradient(abs(excess)), whole)
+        log = lax.bitcast_convert_type((bits >> half) | large.view(whole), dtype)
+        log_share = log * (-1 / power) + (float(large) + one) * (1 + 1 / power)
         lowest = jnp.where(log_share < lowest, log_share, lowest)
-    return lax.bitcast_convert_type(one + lax.round(lowest).astype(jnp.int32), jnp.float32)
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(lowest, whole) << half, dtype)
 
 
 class Taylor(Solver):
@@ -92,44 +95,63 @@ class Taylor(Solver):
         values |= zip((series for series in used if series.varies), state or ())
         h = jnp.asarray(terms.contr(span.t0, span.t1), graph.dtype)
         expansion = Recurrences(graph, values, length.astype(graph.dtype), h).up_to(self.degree)
-        rises = [_like(span.y0, order) for order in expansion.rises]
+        slopes = [_like(span.y0, order) for order in expansion.slopes]
+        steps = _like(span.y0, expansion.steps)
         t1, share = span.t1, jnp.ones_like(h)
         if measure is not None:
+            rises = [_product(steps, slope) for slope in slopes[-2:]]
             share = once(self._share(rises, expansion.hidden_motion, lambda e: measure(e, span.y0)))
             t1 = once(jnp.where(share < 1, span.t0 + share * length, t1))
-            share = jnp.where(
-                share < 1, (t1 - span.t0) * (1 / length), share
-            )  # as the clock has it
-        integrating = [share, *(share * (k / (k + 1)) for k in range(1, self.degree))]
-        y1 = jax.tree.map(lambda *c: once(nested(c, integrating)), span.y0, *rises)
-        rise = jax.tree.map(lambda *c: share * nested(c, [share] * (len(c) - 1)), *rises)
+            # As the clock has it.
+            share = jnp.where(share < 1, (t1 - span.t0) * (1 / length), share)
+        taken = jax.tree.map(lambda step: step * share.astype(step.dtype), steps)
+        mean_slope = _integral(slopes, share)
+        y1 = jax.tree.map(lambda y, h, k: once(y + h * k), span.y0, taken, mean_slope)
+        last_slope = jax.tree.map(lambda *c: nested(c, [share] * (len(c) - 1)), *slopes)
         end = self._graph(terms, t1, y1, span.args)
-        late = jax.tree.unflatten(jax.tree.structure(y1), [k * (share * h) for k in end.values])
+        late = jax.tree.unflatten(jax.tree.structure(y1), end.values)
+        defect = _product(taken, jax.tree.map(lax.sub, late, last_slope))
         return Attempt(
             t1=t1,
             y1=y1,
-            error=jax.tree.map(lambda f, p: (f - p) * (1 / (self.degree + 1)), late, rise),
+            error=jax.tree.map(lambda d: d * (1 / (self.degree + 1)), defect),
             state=_state_of(end),
-            bend=jax.tree.map(lambda f, first: f - share * first, late, rises[0]),
-            stages=(length, span.y0, rises),
+            bend=_product(taken, jax.tree.map(lax.sub, late, slopes[0])),
+            stages=(length, span.y0, steps, slopes),
         )
 
     def _share(
         self, rises: list[PyTree], hidden_motion: Array, size: Callable[[PyTree], Array]
     ) -> Array:
         excesses = [
-            (size(rises[-1]) * (_LAST_TERM * self.degree) ** -2, 2 * self.degree),
-            (size(rises[-2]) * (_LAST_BUT_ONE * (self.degree - 1)) ** -2, 2 * self.degree - 2),
             (hidden_motion, 4),
+            (size(rises[-2]) * (_LAST_BUT_ONE * (self.degree - 1)) ** -2, 2 * self.degree - 2),
+            (size(rises[-1]) * (_LAST_TERM * self.degree) ** -2, 2 * self.degree),
         ]
-        return _share_for(excesses).astype(hidden_motion.dtype)
+        return _share_for([(excess.astype(hidden_motion.dtype), n) for excess, n in excesses])
 
     def dense_info(self, terms: Term, span: Span, attempt: Attempt) -> dict[str, PyTree]:
-        length, y0, rises = attempt.stages
+        length, y0, steps, slopes = attempt.stages
         powers = [
-            jax.tree.map(functools.partial(jnp.multiply, 1 / k), c) for k, c in enumerate(rises, 1)
+            _product(jax.tree.map(functools.partial(jnp.multiply, 1 / k), steps), slope)
+            for k, slope in enumerate(slopes, 1)
         ]
         return {"scale": length, "coefficients": (y0, *powers)}
+
+
+def _product(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(lax.mul, a, b)
+
+
+def _integral(coefficients: Sequence[PyTree], share: Array) -> PyTree:
+    """A polynomial's mean from 0 to `share`. Its even and odd powers do not wait for each other."""
+    square = share * share
+    factors = [square * ((k - 1) / (k + 1)) for k in range(2, len(coefficients))]
+
+    def mean(*c: Array) -> Array:
+        return nested([nested(c[i::2], factors[i::2]) for i in (0, 1)], [share * 0.5])
+
+    return jax.tree.map(mean, *coefficients)
 
 
 def _state_of(graph: Graph) -> list[Array]:

@@ -73,6 +73,10 @@ class GroupLayout:
         self.grouped = dynamics.having(Role.GROUPED)[:size]
         self.species = dynamics.is_species[:size]
         self.scaled = self.grouped | self.species
+        # In shares: the coordinate that is absent whenever each one is, its own or its total.
+        self.scale_places = np.arange(size + len(dynamics.groups))
+        if self.single:
+            self.scale_places[:size][self.grouped] = size + self.own.homes[self.grouped, 0]
         sets = list(map(frozenset, dynamics.sets))
         self.overlap = any(a & b and not (a <= b or b <= a) for a in sets for b in sets)
         self.layers = [] if self.overlap else _layers(sets, size)

@@ -79,6 +79,8 @@ class Coordinates:
     def member(self, position: Array, params: Params, share: Any) -> tuple[Vector, Member]:
         """The start of a solve. An absent species is given as -inf; `share` is atol / rtol."""
         dynamics, present = self.dynamics, position != -jnp.inf
+        if dynamics.in_shares:  # so that the compiler sees what a group's variables share
+            present = present[groups.layout_of(dynamics).scale_places]
         grouped = dynamics.having(Role.GROUPED)
         size = jax.lax.stop_gradient(
             jnp.max(jnp.where(dynamics.is_log | grouped, 0, abs(position)))

@@ -23,3 +23,11 @@ def when(needed: Array | bool, work: Callable[[Made], Made], value: Made) -> Mad
     So `work` must itself leave alone the members that do not, and any loop in it must end soon.
     """
     return briefly(lambda: lax.cond(in_any_member(needed), work, lambda same: same, value))
+
+
+def expecting(usual: float, is_usual: Array, value: Array) -> Array:
+    """`value`, for which `usual` may stand if `is_usual`.
+
+    The processor foresees the branch, so what comes after need not wait for either argument.
+    """
+    return when(~is_usual, lambda _: value, lax.full_like(value, usual))

@@ -22,6 +22,7 @@ from jaxtyping import PyTree
 
 from jaxpp.engine.coordinates.member import Member
 from jaxpp.engine.stepping import adapters, step_size
+from jaxpp.engine.stepping.branching import expecting
 from jaxpp.engine.stepping.control import Control, ControlState, Decision
 from jaxpp.engine.stepping.interface import Carry, Scalar, Setting, Step
 from jaxpp.engine.system import State
@@ -91,7 +92,9 @@ def _attempted(
 
 def _decided(control: Control, last: ControlState, made: _Made) -> Decision:
     solver, terms, span, state, attempt, error = made
-    span = span._replace(t1=attempt.t1)
+    span, chooses_its_step = span._replace(t1=attempt.t1), adapters.as_ours(solver).chooses_its_step
+    if chooses_its_step and control.setting.in_lanes:
+        error = expecting(0, error <= 1, error)
     step = Step(
         t0=span.t0,
         t1=span.t1,
@@ -103,7 +106,7 @@ def _decided(control: Control, last: ControlState, made: _Made) -> Decision:
         interpolant=functools.partial(adapters.interpolant, solver, terms, span, state, attempt),
     )
     h, max_dt = span.t1 - span.t0, control.setting.accuracy.max_dt
-    if adapters.as_ours(solver).chooses_its_step:
+    if chooses_its_step:
         size = step_size.after_own_choice(h, error, max_dt)
     else:
         size = step_size.after(last.size, h, error, solver.error_order(terms), max_dt)
