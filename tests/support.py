@@ -83,10 +83,13 @@ def counting_compilations():
         if event.endswith("backend_compile_duration"):
             events.append(event)
 
+    def counted(*arguments, build=building.build, **options):
+        events.append("llvm")
+        return build(*arguments, **options)
+
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        build = building.build
-        with mock.patch.object(building, "build", lambda *a: events.append("llvm") or build(*a)):
+        with mock.patch.object(building, "build", counted):
             yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)

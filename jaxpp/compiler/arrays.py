@@ -8,19 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.compiler.ir import MOST_VALUES, Program, Value, select
+from jaxpp.compiler.ir import LONGEST_UNROLLED, MOST_VALUES, Constants, Program, Value
 from jaxpp.compiler.kinds import INDEX, NumberKind, kind_of
 from jaxpp.errors import NotCompilableError
 
-LONGEST_UNROLLED = 32
-_MOST_SELECTS = 16  # up to this many places, a chain of selects picks one faster than memory does
-
-
-@dataclass(frozen=True, eq=False)
-class Constants:
-    """The constants of a "table" value."""
-
-    numbers: np.ndarray
+_LARGEST_COPIED = 4096  # entries of a view of constants that becomes a table of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,19 +47,41 @@ def whole(memory: Value, shape: Sequence[int]) -> Stored:
     return Stored(memory, np.arange(memory.size).reshape(shape))
 
 
+def is_long(program: Program, shape: Sequence[int]) -> bool:
+    """Whether arithmetic on an array is a loop."""
+    return max(shape, default=0) > program.longest_unrolled and 0 not in shape
+
+
+def is_stored(program: Program, shape: Sequence[int]) -> bool:
+    return math.prod(shape) > LONGEST_UNROLLED or is_long(program, shape)
+
+
 def constant(program: Program, numbers: np.ndarray) -> Array:
     kind = kind_of(numbers.dtype)
-    if numbers.size <= LONGEST_UNROLLED:
-        return array_of((program.constant(kind, n) for n in numbers.flat), numbers.shape)
-    table = program.make("table", kind, detail=Constants(numbers.ravel()), size=numbers.size)
-    return whole(table, numbers.shape)
+    if is_stored(program, numbers.shape):
+        return from_entries(program.table(kind, numbers), numbers.shape)
+    return array_of((program.constant(kind, n) for n in numbers.flat), numbers.shape)
 
 
 def filled(value: Value, shape: Sequence[int]) -> Array:
     size = math.prod(shape)
-    if size <= LONGEST_UNROLLED:
-        return array_of([value] * size, shape)
-    return whole(value.program.make("fill", value.kind, value, size=size), shape)
+    if is_stored(value.program, shape):
+        return whole(value.program.make("fill", value.kind, value, size=size), shape)
+    return array_of([value] * size, shape)
+
+
+def known_numbers(array: Array) -> np.ndarray | None:
+    """The entries, if they are constants."""
+    if isinstance(array, Stored) and array.memory.op == "table":
+        return array.memory.detail.numbers[array.places]
+    if isinstance(array, Stored) and array.memory.op != "fill":
+        return None
+    values = [array.memory.args[0]] if isinstance(array, Stored) else list(array.flat)
+    if not values or any(value.op != "constant" for value in values):
+        return None
+    return np.resize(
+        np.array([value.detail for value in values], values[0].kind.dtype), array.shape
+    )
 
 
 def load(memory: Value, index: Value | int) -> Value:
@@ -90,16 +104,52 @@ def single(array: Array) -> Value:
     return unrolled(array).item()
 
 
-def in_memory(array: Array) -> Value:
-    """The entries, in order, as one array in memory."""
+def view(array: Stored, offset: Value | None = None) -> Value:
+    """The entries, in order, from places that are `offset` further on."""
+    memory, places = array.memory, Constants(np.ascontiguousarray(array.places, np.int32))
+    args = (memory,) if offset is None else (memory, offset)
+    return memory.program.make("view", memory.kind, *args, detail=places, size=array.size)
+
+
+def entries(array: Array) -> Value:
+    """What arithmetic on each entry takes: the entries in memory, or one that stands for all."""
+    program = program_of(array)
     if isinstance(array, Stored):
         memory = array.memory
         if memory.op == "fill":
-            return memory.program.make("fill", memory.kind, *memory.args, size=array.size)
-        if np.array_equal(array.places.ravel(), np.arange(memory.size)):
+            return memory.args[0]
+        if array.size == memory.size and (array.places.ravel() == np.arange(memory.size)).all():
             return memory
+        if memory.op == "table" and array.size <= max(memory.size, _LARGEST_COPIED):
+            return program.table(memory.kind, memory.detail.numbers[array.places])
+        if is_long(program, array.shape):
+            return view(array)
     values = unrolled(array).ravel()
-    return values[0].program.make("pack", values[0].kind, *values, size=len(values))
+    if all(value is values[0] for value in values):
+        return values[0]
+    if (numbers := known_numbers(values)) is not None:
+        return program.table(values[0].kind, numbers)
+    return program.make("pack", values[0].kind, *values, size=len(values))
+
+
+def from_entries(value: Value, shape: Sequence[int]) -> Array:
+    """The inverse of `entries`."""
+    return whole(value, shape) if value.size else filled(value, shape)
+
+
+def in_memory(array: Array) -> Value:
+    """The entries, in order, as one array in memory."""
+    value = entries(array)
+    return value if value.size else value.program.make("fill", value.kind, value, size=array.size)
+
+
+def stored(array: Array) -> Stored:
+    return array if isinstance(array, Stored) else whole(in_memory(array), array.shape)
+
+
+def program_of(array: Array) -> Program:
+    """That of an array that is not empty."""
+    return (array.memory if isinstance(array, Stored) else array.flat[0]).program
 
 
 def kind_in(array: Array) -> NumberKind:
@@ -131,67 +181,38 @@ def mapped(function: Callable[..., Value], *arrays: Array) -> np.ndarray:
     return array_of(itertools.starmap(function, together), together.shape)
 
 
-def _window(corner: Sequence[int], sizes: Sequence[int]) -> tuple[Any, ...]:
-    return (*(slice(start, start + size) for start, size in zip(corner, sizes)), ...)
+def entrywise(function: Callable[..., Value], *arrays: Array) -> Array:
+    """As `mapped`, for a function without loops. A long array stays in memory."""
+    shape = np.broadcast_shapes(*(array.shape for array in arrays))
+    if not shape or 0 in shape or not is_long(program_of(arrays[0]), shape):
+        return mapped(function, *arrays)
+
+    def operand(array: Array) -> Value:
+        if array.size == 1:
+            return single(array)
+        return entries(array if array.shape == shape else broadcast(array, shape))
+
+    return from_entries(function(*map(operand, arrays)), shape)
 
 
-def _corners(array: Array, starts: Sequence[Value], sizes: Sequence[int]) -> list | None:
-    """Where a window can be, each with the condition for it. None if memory is the better way."""
-    ranges = [
-        [start.detail] if start.op == "constant" else range(length - size + 1)
-        for start, length, size in zip(starts, array.shape, sizes)
-    ]
-    count = math.prod(map(len, ranges))
-    if count > (1 if isinstance(array, Stored) else _MOST_SELECTS):
-        return None
-    return [
-        (corner, [s.equals(c) for s, c, r in zip(starts, corner, ranges) if len(r) > 1])
-        for corner in itertools.product(*ranges)
-    ]
+def broadcast(array: Array, shape: Sequence[int]) -> Array:
+    source = stored(array) if is_long(program_of(array), shape) else array
+    return rearranged(source, lambda a: np.broadcast_to(a, shape))
 
 
-def _places(shape: Sequence[int], starts: Sequence[Value], sizes: Sequence[int]) -> list[Value]:
-    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    first, *rest = (start * stride for start, stride in zip(starts, strides))
-    corner = sum(rest, first)
-    return [corner + int(np.dot(offset, strides)) for offset in np.ndindex(*sizes)]
-
-
-def _chosen(conditions: Sequence[Value], then: Array, otherwise: Array) -> np.ndarray:
-    if not conditions:
-        return unrolled(then)
-    condition = conditions[0]
-    for other in conditions[1:]:
-        condition &= other
-    return mapped(select, scalar(condition), then, otherwise)
-
-
-def read(array: Array, starts: Sequence[Value], sizes: Sequence[int]) -> Array:
-    """The window of shape `sizes` at `starts`, which must keep it inside the array."""
-    corners = _corners(array, starts, sizes)
-    if corners is None:
-        memory = in_memory(array)
-        return array_of((load(memory, i) for i in _places(array.shape, starts, sizes)), sizes)
-    window = rearranged(array, lambda a: a[_window(corners[0][0], sizes)])
-    for corner, conditions in corners[1:]:
-        window = _chosen(conditions, unrolled(array)[_window(corner, sizes)], window)
-    return window
-
-
-def written(array: Array, starts: Sequence[Value], window: Array) -> Array:
-    """The array with `window` put in at `starts`, which must keep it inside."""
-    if not window.size or window.shape == array.shape:
-        return window if window.size else array
-    corners = None if isinstance(array, Stored) else _corners(array, starts, window.shape)
-    if corners is None:
-        entries, memory = unrolled(window).ravel(), in_memory(array)
-        for place, entry in zip(_places(array.shape, starts, window.shape), entries):
-            memory = memory.program.make(
-                "update", memory.kind, memory, place, entry, size=memory.size
-            )
-        return whole(memory, array.shape)
-    result = unrolled(array).copy()
-    for corner, conditions in corners:
-        part = _window(corner, window.shape)
-        result[part] = _chosen(conditions, window, result[part])
-    return result
+def combined(move: Callable[..., np.ndarray], *parts: Array) -> Array:
+    """The array that a NumPy function makes by moving the entries of several about."""
+    long = [p for p in parts if isinstance(p, Stored) and is_long(p.memory.program, p.shape)]
+    if not long:
+        return move(*map(unrolled, parts))
+    known = list(map(known_numbers, parts))
+    if all(numbers is not None for numbers in known):
+        return constant(program_of(long[0]), move(*known))
+    pieces, places, size = list[Value](), [], 0
+    for part in parts:
+        is_long_part = any(part is one for one in long)
+        pieces += [in_memory(part)] if is_long_part else unrolled(part).flat
+        places.append(size + np.arange(part.size).reshape(part.shape))
+        size += part.size
+    memory = long[0].memory
+    return Stored(memory.program.make("pack", memory.kind, *pieces, size=size), move(*places))

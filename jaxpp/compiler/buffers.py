@@ -1,12 +1,13 @@
 """Arrays in memory, and the only code that reads and writes them. Every index is kept in range."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpp.compiler.instructions import literal, type_of
-from jaxpp.compiler.kinds import BOOL, INDEX, NumberKind, kind_of
+from jaxpp.compiler.kinds import BOOL, I64, INDEX, NumberKind, kind_of
 from jaxpp.compiler.writer import Writer
 from jaxpp.errors import NotCompilableError
 
@@ -30,18 +31,56 @@ def stored_kind(kind: NumberKind) -> NumberKind:
 
 
 class Memory:
-    """Hands out parts of the workspace `%work`, whose first `ALIGNMENT` bytes are the caller's."""
+    """Hands out parts of the workspace `%work`, whose first `ALIGNMENT` bytes are the caller's.
 
-    def __init__(self, writer: Writer) -> None:
-        self.out, self.used = writer, ALIGNMENT
+    `vector_bytes` is the size of a register, where there are vectors.
+    """
 
-    def allocate(self, kind: NumberKind, size: int) -> Buffer:
-        buffer = Buffer("%work", self.used, kind, size, self.out.width)
-        size += size > 1 and buffer.lanes > 1  # a spare entry takes what masked lanes scatter
-        self.used += -(-size * buffer.lanes * kind.dtype.itemsize // ALIGNMENT) * ALIGNMENT
+    def __init__(self, writer: Writer, vector_bytes: int = 0) -> None:
+        self.out, self.used, self.vector_bytes = writer, ALIGNMENT, vector_bytes
+        self.free: dict[int, list[int]] = {}  # offsets, by the bytes there
+
+    def _bytes(self, buffer: Buffer) -> int:
+        spare = buffer.size > 1 and buffer.lanes > 1  # an entry for what masked lanes scatter
+        return -(-(buffer.size + spare) * self.stride(buffer) // ALIGNMENT) * ALIGNMENT
+
+    def _base(self, kind: NumberKind) -> str:
+        return "%work"
+
+    def allocate(self, kind: NumberKind, size: int, lanes: int | None = None) -> Buffer:
+        buffer = Buffer(self._base(kind), self.used, kind, size, lanes or self.out.width)
+        self.used += self._bytes(buffer)
         if self.used > LARGEST_WORKSPACE:
             raise NotCompilableError(f"arrays of more than {LARGEST_WORKSPACE >> 20} MB")
         return buffer
+
+    def borrow(self, kind: NumberKind, size: int, lanes: int) -> Buffer:
+        """As `allocate`, but first what was last given back, which is still in the cache."""
+        buffer = Buffer(self._base(kind), 0, kind, size, lanes)
+        offsets = self.free.get(self._bytes(buffer))
+        return (
+            buffer._replace(offset=offsets.pop()) if offsets else self.allocate(kind, size, lanes)
+        )
+
+    def give_back(self, buffer: Buffer) -> None:
+        self.free.setdefault(self._bytes(buffer), []).append(buffer.offset)
+
+    def for_function(self, width: int) -> "Memory":
+        """For writing another function, which allocates nothing."""
+        return type(self)(Writer(self.out.module, width), self.vector_bytes)
+
+    def renamed(self, buffer: Buffer, name: str) -> Buffer:
+        """The buffer as such a function sees it."""
+        return buffer._replace(base=f"%{name}", offset=0)
+
+    def vectors_for(self, buffer: Buffer) -> int:
+        """Registers that an entry takes."""
+        return -(-buffer.lanes * buffer.kind.dtype.itemsize // (self.vector_bytes or 8))
+
+    def run_for(self, lanes: int, kinds: Iterable[NumberKind]) -> int:
+        """How many neighbouring entries share a register, which they do if members do not."""
+        widest = max(4, *(kind.dtype.itemsize for kind in kinds))
+        return max(self.vector_bytes // widest, 1) if lanes == 1 else 1
 
     def table(self, kind: NumberKind, numbers: np.ndarray) -> Buffer:
         content = numbers.astype(kind.dtype.newbyteorder("<")).tobytes()
@@ -91,20 +130,27 @@ class Memory:
             else value
         )
 
-    def load(self, buffer: Buffer, index: int | str) -> str:
-        """An entry, with as many lanes as the buffer has."""
-        kind, address = (
-            type_of(stored_kind(buffer.kind), buffer.lanes),
-            self._address(buffer, index),
-        )
+    def load(self, buffer: Buffer, index: int | str, run: int = 1) -> str:
+        """An entry, with as many lanes as the buffer has; or a `run` of entries of one lane."""
+        width, address = buffer.lanes * run, self._address(buffer, index)
+        kind = type_of(stored_kind(buffer.kind), width)
         stored = self.out.let(f"load {kind}, ptr {address}, align {self._alignment(buffer)}")
-        return self._read_back(buffer.kind, stored, buffer.lanes)
+        return self._read_back(buffer.kind, stored, width)
+
+    def load_run(self, buffer: Buffer, index: int | str, run: int) -> str:
+        """What fills the writer's lanes: a run of entries, or one for all members."""
+        return self.load(buffer, index, run) if run > 1 else self.load_all_lanes(buffer, index)
+
+    def index(self, table: Buffer, index: int | str) -> str:
+        """An entry of a table of indices, as an i64."""
+        return self.out.let(f"zext i32 {self.load(table, index)} to i64")
 
     def load_all_lanes(self, buffer: Buffer, index: int | str) -> str:
         entry = self.load(buffer, index)
         return self.out.splat(buffer.kind, entry) if buffer.lanes == 1 else entry
 
     def store(self, buffer: Buffer, index: int | str, value: str, mask: str | None = None) -> None:
+        """The writer's lanes. In a buffer of one lane, they are a run of entries."""
         if mask is not None:
             value = self.out.apply("select", buffer.kind, mask, value, self.load(buffer, index))
         stored, address = self._for_storing(buffer.kind, value), self._address(buffer, index)
@@ -118,9 +164,25 @@ class Memory:
     def copy(self, source: Buffer, target: Buffer | None = None, mask: str | None = None) -> Buffer:
         """Into `target`, or into a new buffer."""
         target = target or self.allocate(source.kind, source.size)
-        with self.out.counting(source.size) as index:
-            self.store(target, index, self.load_all_lanes(source, index), mask)
+        run = self.run_for(target.lanes, [source.kind]) if mask is None else 1
+        with self.runs(source.size, run if run <= source.size else 1) as (index, run):
+            self.store(target, index, self.load_run(source, index, run), mask)
         return target
+
+    @contextlib.contextmanager
+    def runs(self, size: int, run: int) -> Iterator[tuple[str, int]]:
+        """A loop over the starts of runs. The last goes over some entries again, to be full."""
+        out = self.out
+        with out.lanes(run if run > 1 else out.width), out.counting(-(-size // run)) as turn:
+            start = out.linear(0, (turn, run))
+            yield (
+                out.apply("min", I64, start, str(size - run), width=1) if size % run else start,
+                run,
+            )
+
+    def copy_into(self, source: Buffer, target: Buffer, first: int) -> None:
+        part = target._replace(offset=target.offset + first * self.stride(target), size=source.size)
+        self.copy(source, part)
 
     def gather(self, buffer: Buffer, indices: str) -> str:
         """Each lane's entry at its own index."""

@@ -16,6 +16,7 @@ import numpy as np
 from jaxpp._environment import without_collecting
 from jaxpp.compiler import cache, cpu, ptx
 from jaxpp.compiler.executable import Executable, Port
+from jaxpp.compiler.ir import LONGEST_UNROLLED
 from jaxpp.errors import NotCompilableError
 
 _TRACED_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optimistix", "lineax", "llvmlite")
@@ -94,7 +95,9 @@ def _failing_safely() -> Iterator[None]:
         raise NotCompilableError(f"this program ({cause})") from error
 
 
-def traced(function: Callable[..., Any], inputs: Sequence[Port]) -> tuple[Any, Any]:
+def traced(
+    function: Callable[..., Any], inputs: Sequence[Port], longest_unrolled: int = LONGEST_UNROLLED
+) -> tuple[Any, Any]:
     """The scalar program of `function(*arrays)`, and the shapes of its results."""
     from jaxpp.compiler.lowering import lower
 
@@ -102,7 +105,7 @@ def traced(function: Callable[..., Any], inputs: Sequence[Port]) -> tuple[Any, A
         arrays = [jax.ShapeDtypeStruct(port.shape, port.dtype) for port in inputs]
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
         with _failing_safely():
-            return lower(closed, [port.own for port in inputs]), shapes
+            return lower(closed, [port.own for port in inputs], longest_unrolled), shapes
 
 
 def result_shapes(
@@ -125,6 +128,7 @@ def build(
     inputs: Sequence[Port],
     name: str | None = None,
     width: int | None = None,
+    longest_unrolled: int = LONGEST_UNROLLED,
 ) -> Built:
     """Compile `function(*arrays)`, or raise `NotCompilableError`.
 
@@ -136,9 +140,10 @@ def build(
     def write(program: Any) -> tuple[str, Any]:
         return cpu.source(program, target, width or cpu.best_width(program, target))
 
-    made = _made(
-        function, inputs, name, (target, width), write, lambda text: cpu.machine_code(text, target)
-    )
+    def assemble(text: str) -> bytes:
+        return cpu.machine_code(text, target)
+
+    made = _made(function, inputs, name, (target, width), write, assemble, longest_unrolled)
     code, layout, outputs, structure = made
     with _failing_safely():
         return Built(Executable(code, cpu.Layout(*layout), inputs, outputs), structure)
@@ -161,15 +166,16 @@ def _made(
     target: Any,
     write: Callable[[Any], tuple[str, Any]],
     assemble: Callable[[str], bytes],
+    longest_unrolled: int = LONGEST_UNROLLED,
 ) -> tuple[bytes, Any, list[Port], Any]:
     """The code, its layout, the outputs and their structure."""
-    key = _key(name, inputs, target, jax.enable_x64.value)
+    key = _key(name, inputs, target, longest_unrolled, jax.enable_x64.value)
     if name and (entry := cache.read(key)):
         (layout, forms, structure), code = entry
         with _failing_safely():
             outputs = [Port(tuple(shape), np.dtype(dtype)) for shape, dtype in forms]
             return code, layout, outputs, _from_json(structure)
-    program, shapes = traced(function, inputs)
+    program, shapes = traced(function, inputs, longest_unrolled)
     with _failing_safely():
         with without_collecting():
             text, layout = write(program)

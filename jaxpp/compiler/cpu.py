@@ -20,6 +20,7 @@ from jaxpp.errors import NotCompilableError
 ENTRY = "kernel"
 HEADER_WORDS = 2  # of a launch's table: the next group to take, and the number of members
 _MOST_ALIVE_TWICE = 130  # floats; with more, a second vector only waits for the memory too
+_LARGEST_BESIDE_OTHERS = 1024  # entries; several members' larger arrays overflow the cache
 COMPILING = threading.Lock()
 _ARCHITECTURES = {"x86_64": "x86_64", "amd64": "x86_64", "aarch64": "aarch64", "arm64": "aarch64"}
 
@@ -111,8 +112,10 @@ def best_width(program: Program, target: Target) -> int:
     """Members in a group. A second vector fills the first one's waits, if the registers allow."""
     floats = [value.kind.dtype.itemsize for value in program.inputs if value.kind.is_float]
     loop = Dataflow(program).busiest_loop(program.top)
+    if loop.largest_array > _LARGEST_BESIDE_OTHERS:
+        return 1
     fits = loop.carried <= target.registers and loop.most_alive <= _MOST_ALIVE_TWICE
-    vectors = 2 if fits else 1
+    vectors = 2 if fits and not loop.largest_array else 1  # the turns of a pass do that too
     return vectors * max(target.vector_bytes, 32) // max(floats, default=8)
 
 
@@ -137,19 +140,23 @@ def _flushing_arm(out: Writer) -> Callable[[], None]:
 _FLUSHING = {"x86_64": _flushing_x86, "aarch64": _flushing_arm}
 
 
-def _transfer(caller: Writer, buffer: Buffer, slot: int, first: str, inward: bool) -> None:
+def _transfer(caller: Writer, buffer: Buffer, word: int, first: str, inward: bool) -> None:
     """Copy a group's rows of an input into lanes, or the lanes of an output into rows.
 
-    An input's slot holds its address and the entries from one member to the next. An output's
-    holds its address and how many entries to keep. Lanes past the last member repeat it.
+    From that `word` on, the table has its address and the entries from one member to the next, and
+    for an output, how many entries to keep. Lanes past the last member repeat it.
     """
     scalar, width = type_of(stored_kind(buffer.kind)), caller.width
     name = f"@{'take' if inward else 'give'}.{scalar}"
     if name not in caller.module.parts:
         out = Writer(caller.module, width)
         rows = out.let("load ptr, ptr %slot")
-        step = out.let(f"load i64, ptr {out.let('getelementptr i64, ptr %slot, i64 1')}")
-        count = "%size" if inward else out.apply("min", I64, step, "%size", width=1)
+        step, count = (out.let(f"getelementptr i64, ptr %slot, i64 {i}") for i in (1, 2))
+        step, count = (
+            out.let(f"load i64, ptr {step}"),
+            "%size" if inward else out.let(f"load i64, ptr {count}"),
+        )
+        count = out.apply("min", I64, count, "%size", width=1)
         with out.counting(width) as lane:
             member = out.apply("min", I64, out.let(f"add i64 %first, {lane}"), "%last", width=1)
             row = out.let(
@@ -164,7 +171,7 @@ def _transfer(caller: Writer, buffer: Buffer, slot: int, first: str, inward: boo
                 out.add(f"store {scalar} {out.let(f'load {scalar}, ptr {source}')}, ptr {target}")
         out.add("ret void")
         out.finish(name, "void", "ptr %slot, ptr %lanes, i64 %size, i64 %first, i64 %last")
-    place = caller.let(f"getelementptr i64, ptr %table, i64 {HEADER_WORDS + 2 * slot}")
+    place = caller.let(f"getelementptr i64, ptr %table, i64 {HEADER_WORDS + word}")
     lanes = caller.let(f"getelementptr i8, ptr %work, i64 {buffer.offset}")
     caller.add(
         f"call void {name}(ptr {place}, ptr {lanes}, i64 {buffer.size}, i64 {first}, i64 %last)"
@@ -178,7 +185,7 @@ def source(program: Program, target: Target, width: int) -> tuple[str, Layout]:
     returns -1, or the group that it gave up at its limit of turns.
     """
     module = Module()
-    emitter = Emitter(module, program, width)
+    emitter = Emitter(module, program, width, target.vector_bytes)
     inputs, outputs = emitter.member()
     out = Writer(module, width)
     take, test, run, give, done = out.labels(5)
@@ -195,12 +202,12 @@ def source(program: Program, target: Target, width: int) -> tuple[str, Layout]:
     out.branch(out.let(f"icmp slt i64 {first}, %members"), run, done)
     out.begin(run)
     for slot, buffer in inputs.items():
-        _transfer(out, buffer, slot, first, inward=True)
+        _transfer(out, buffer, 2 * slot, first, inward=True)
     slots = out.let(f"getelementptr i64, ptr %table, i64 {HEADER_WORDS}")
     out.branch(out.let(f"call i1 {MEMBER}(ptr {slots}, ptr %work)"), give, done)
     out.begin(give)
-    for slot, buffer in enumerate(outputs, len(program.inputs)):
-        _transfer(out, buffer, slot, first, inward=False)
+    for slot, buffer in enumerate(outputs):
+        _transfer(out, buffer, 2 * len(program.inputs) + 3 * slot, first, inward=False)
     out.jump(take)
     out.begin(done)
     result = out.let(f"phi i64 [-1, %{test}], [{group}, %{run}]")

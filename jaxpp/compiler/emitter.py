@@ -7,11 +7,13 @@ no selects but the program's own.
 
 from collections.abc import Iterable
 
+from jaxpp.compiler import matrices
 from jaxpp.compiler.buffers import Buffer, Memory
-from jaxpp.compiler.flow import Dataflow
+from jaxpp.compiler.flow import Dataflow, work_of
 from jaxpp.compiler.instructions import instruction, literal, type_of
 from jaxpp.compiler.ir import Loop, LoopVariable, Program, Region, Value
 from jaxpp.compiler.kinds import BOOL
+from jaxpp.compiler.passes import LONGEST_CHAIN, Operand, Pass, ready_after
 from jaxpp.compiler.writer import Module, Writer
 
 MEMBER = "@member"
@@ -20,17 +22,18 @@ MEMBER = "@member"
 class Emitter:
     """Writes one function. `mask` names the lanes that count just now; None stands for all."""
 
-    def __init__(self, module: Module, program: Program, width: int) -> None:
+    def __init__(self, module: Module, program: Program, width: int, vector_bytes: int = 0) -> None:
         self.program, self.flow, self.width = program, Dataflow(program), width
         self.flow.check()
         self.out = Writer(module, width)
-        self.memory = Memory(self.out)
+        self.memory = Memory(self.out, vector_bytes)
         self.names: dict[Value, str] = {}
         self.splats: dict[Value, str] = {}
         self.buffers: dict[Value, Buffer] = {}
         self.mask: str | None = None
         self.heirs: dict[Value, Value | Loop] = {}
-        self.operations = len(self.flow.users)
+        self.borrowed: set[Value] = set()
+        self.operations = sum(work_of(v) if v.size else 1 for v in self.flow.users)
 
     def member(self) -> tuple[dict[int, Buffer], list[Buffer]]:
         """Write `i1 MEMBER(inputs, work)`, and return the buffers of own inputs and of outputs.
@@ -52,7 +55,10 @@ class Emitter:
         self.out.begin("first")
         self._region(self.program.top, self.program.outputs)
         results = [self.buffers[value] for value in self.program.outputs]
-        results = [b if b.base == "%work" else self.memory.copy(b) for b in results]
+        results = [
+            b if b.base == "%work" and b.lanes == self.width else self.memory.copy(b)
+            for b in results
+        ]
         self.out.add("ret i1 true\nstop:\nret i1 false")
         self.out.finish(MEMBER, "i1", "ptr %inputs, ptr noalias %work")
         return own, results
@@ -85,38 +91,91 @@ class Emitter:
 
     def _define(self, value: Value, name: str) -> None:
         self.names[value], varying = name, self.flow.varying
-        users = (user for user in self.flow.users[value] if user.op != "load")
+        users = (
+            user for user in self.flow.users[value] if user.op != "load" and not user.is_entrywise
+        )
         if value not in varying and value.op != "call" and not varying.isdisjoint(users):
             self.splats[value] = self.out.splat(value.kind, name)
 
     def _region(self, region: Region, kept: Iterable[Value]) -> None:
         outer, self.heirs = self.heirs, self.flow.last_readers(region, kept)
+        waiting: dict[Value, int] = {}  # for a pass, with the cycles until each is known
+        done: list[Value] = []  # a waiting pass may yet read what these were the last to read
         for node in self.flow.nodes(region):
+            if isinstance(node, Value) and self.flow.is_fused(node):
+                continue
+            if waiting and self._ends_pass(node, waiting):
+                self._pass(waiting)
+                done, waiting = [*done, *waiting], {}
+            while done and not waiting:
+                self._give_back(done.pop())
             if isinstance(node, Loop):
                 self._loop(node)
+            elif node.is_entrywise:
+                waiting[node] = ready_after(node, self.flow.operands(node), waiting)
             elif node.size:
                 self.buffers[node] = self._array(node)
-            elif node.op != "parameter" and not self.flow.is_fused(node):
+                done += [node] * (node.op != "update")
+            elif node.op != "parameter":
                 self._define(node, self._number(node))
+        if waiting:
+            self._pass(waiting)
         self.heirs = outer
 
+    def _ends_pass(self, node: Value | Loop, waiting: dict[Value, int]) -> bool:
+        if isinstance(node, Loop) or node.op == "update":
+            return True
+        first, reads = next(iter(waiting)), not waiting.keys().isdisjoint(node.args)
+        if not node.is_entrywise:
+            return reads
+        is_alike = (node.size, self._lanes(node)) == (first.size, self._lanes(first))
+        is_late = ready_after(node, self.flow.operands(node), waiting) > LONGEST_CHAIN
+        return not is_alike or is_late or (node.op == "view" and reads)
+
+    def _pass(self, values: dict[Value, int]) -> None:
+        flow, lanes = self.flow, self._lanes(next(iter(values)))
+        kept = {
+            value: self._borrow(value)
+            for value in values
+            if value in flow.outputs or any(user not in values for user in flow.readers(value))
+        }
+        Pass(self.memory, list(values), lanes, self.buffers, flow.operands).write(
+            kept, lambda v: (self._operand(v, self._lanes(v)), self._lanes(v)), self._arithmetic
+        )
+        self.buffers |= kept
+
+    def _borrow(self, array: Value) -> Buffer:
+        self.borrowed.add(array)
+        return self.memory.borrow(array.kind, array.size, self._lanes(array))
+
+    def _give_back(self, node: Value) -> None:
+        """The buffers that nothing reads after `node`."""
+        for array in self.flow.operands(node):
+            if array in self.borrowed and self.heirs.get(array) is node:
+                self.borrowed.remove(array)
+                self.memory.give_back(self.buffers[array])
+
     def _number(self, value: Value) -> str:
-        op, args, lanes, out = value.op, value.args, self._lanes(value), self.out
+        op, args, lanes = value.op, value.args, self._lanes(value)
         if op == "load":
             return self._load(self.buffers[args[0]], args[1], lanes)
         if op == "call":
             return self._call(value.detail, args, lanes)
         if op == "part":
             results = _results(args[0].detail, lanes)
-            return out.let(f"extractvalue {results} {self.names[args[0]]}, {value.detail}")
+            return self.out.let(f"extractvalue {results} {self.names[args[0]]}, {value.detail}")
+        return self._arithmetic(value, lambda arg: self._operand(arg, lanes), lanes)
+
+    def _arithmetic(self, value: Value, operand: Operand, lanes: int) -> str:
+        op, args, out = value.op, value.args, self.out
         fused = [arg.op == "mul" and self.flow.is_fused(arg) for arg in args]
         if not any(fused):
-            operands = [self._operand(arg, lanes) for arg in args]
+            operands = list(map(operand, args))
             return out.let(
                 instruction(op, args[0].kind, value.kind, operands, lanes, out.module.parts)
             )
         product, other = args if fused[0] else args[::-1]
-        operands = [self._operand(arg, lanes) for arg in (*product.args, other)]
+        operands = list(map(operand, (*product.args, other)))
         if op == "sub":
             negated = 2 if fused[0] else 0
             operands[negated] = out.apply("neg", value.kind, operands[negated], width=lanes)
@@ -155,18 +214,36 @@ class Emitter:
             else:
                 memory.store(buffer, self._place(buffer, args[1]), entry, self.mask)
             return buffer
-        buffer = memory.allocate(value.kind, value.size)
+        if value.op == "unwritten":
+            return self._borrow(value)
+        if value.op not in ("fill", "pack"):
+            return self._of_matrix(value)
+        buffer, first = self._borrow(value), 0
         if value.op == "fill":
             memory.fill(buffer, self._operand(args[0], self.width))
-        else:
-            for index, arg in enumerate(args):
-                memory.store(buffer, index, self._operand(arg, self.width))
+            return buffer
+        for arg in args:
+            if arg.size:
+                memory.copy_into(self.buffers[arg], buffer, first)
+            else:
+                memory.store(buffer, first, self._operand(arg, self.width))
+            first += max(arg.size, 1)
         return buffer
+
+    def _of_matrix(self, value: Value) -> Buffer:
+        buffers = [self.buffers[arg] for arg in value.args]
+        if value.op == "columns":
+            lanes = min(map(self._lanes, self.flow.users[value]))
+            return matrices.by_columns(self.memory, buffers[0], value.detail, lanes)
+        multiply = matrices.product if value.op == "product" else matrices.sparse_product
+        multiply(self.memory, value.detail, *buffers, result := self._borrow(value))  # type: ignore[call-arg]
+        return result
 
     def _writable(self, array: Value, node: Value | Loop) -> Buffer:
         """The array's own buffer if nothing after `node` reads it, and else a copy."""
         buffer = self.buffers[array]
-        return buffer if self.heirs.get(array) is node else self.memory.copy(buffer)
+        is_free = self.heirs.get(array) is node and buffer.lanes == self.width
+        return buffer if is_free else self.memory.copy(buffer)
 
     def _poll(self, then: str) -> None:
         out = self.out

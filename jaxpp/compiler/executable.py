@@ -42,7 +42,7 @@ class Executable:
 
 
 def address_of(array: Any) -> int:
-    if array.flags.writeable and array.size:  # four times as quick
+    if array.flags.writeable and array.flags.c_contiguous and array.size:  # four times as quick
         return ctypes.addressof(ctypes.c_char.from_buffer(array))
     return array.__array_interface__["data"][0]
 
@@ -65,10 +65,16 @@ def kept_shapes(outputs: Sequence[Port], rows: dict[int, int] | None) -> list[tu
     ]
 
 
+def _has_rows(array: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> bool:
+    is_like = (array.shape, array.dtype) == (shape, dtype)
+    return is_like and array.flags.writeable and array.flags.aligned and array[0].flags.c_contiguous
+
+
 class Launch:
     """`results` is complete once the last call of `work` has returned `NO_GROUP`.
 
-    `rows` says, by an output's place, how much of its first axis is wanted.
+    `rows` says, by an output's place, how much of its first axis is wanted. Or it has the array to
+    write that to, in which each member's entries are in a row.
     """
 
     def __init__(
@@ -76,7 +82,7 @@ class Launch:
         executable: Executable,
         members: int,
         inputs: Sequence[np.ndarray],
-        rows: dict[int, int] | None = None,
+        rows: dict[int, Any] | None = None,
     ) -> None:
         self.executable, self.groups = executable, -(-members // executable.layout.width)
         self._inputs = [
@@ -85,13 +91,18 @@ class Launch:
         words = [0, members]
         for array, step in self._inputs:
             words += (address_of(array), step)
+        given = {i: a for i, a in (rows or {}).items() if isinstance(a, np.ndarray)}
+        counts = (rows or {}) | {i: array.shape[1] for i, array in given.items()}
         self.results = []
-        for (shape, dtype, _), kept in zip(
-            executable.outputs, kept_shapes(executable.outputs, rows)
+        for i, (port, kept) in enumerate(
+            zip(executable.outputs, kept_shapes(executable.outputs, counts))
         ):
-            self.results.append(_allocate((members, *kept), dtype))
-            if math.prod(shape):
-                words += (address_of(self.results[-1]), math.prod(kept))
+            array = given[i] if i in given else _allocate((members, *kept), port.dtype)
+            if i in given and not _has_rows(array, (members, *kept), port.dtype):
+                raise ValueError(f"Compiled code cannot write {port} to that array.")
+            self.results.append(array)
+            if math.prod(port.shape):
+                words += (address_of(array), array.strides[0] // array.itemsize, math.prod(kept))
         self._table = (ctypes.c_int64 * len(words))(*words)
         self._headers: list[np.ndarray] = []
         self._stopped = False

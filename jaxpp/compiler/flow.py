@@ -9,8 +9,18 @@ from jaxpp.compiler.ir import Loop, LoopVariable, Program, Region, Value
 from jaxpp.errors import NotCompilableError
 
 READ_ONLY = ("shared", "table")
+_IN_LANES = ("own", "fill", "pack", "unwritten", "update", "start", "last")  # whatever they hold
 # LLVM's time grows with the square of a stretch without loops. Past this, XLA compiles sooner.
 LONGEST_STRETCH = 12_000
+
+
+def work_of(value: Value) -> int:
+    """About how many operations it takes."""
+    if value.op == "call":
+        return value.detail.made
+    if value.op in ("product", "sparse_product"):
+        return value.size * value.args[-1].size
+    return value.size if value.is_entrywise or value.op in ("fill", "pack", "columns") else 1
 
 
 class Pressure(NamedTuple):
@@ -19,6 +29,7 @@ class Pressure(NamedTuple):
     operations: int
     carried: int  # floats that pass from turn to turn
     most_alive: int  # floats that are made in it and needed at the same time
+    largest_array: int = 0  # of a member's own, among those that passes and products work on
 
 
 class Dataflow:
@@ -40,7 +51,7 @@ class Dataflow:
                     waiting.append(arg)
                 self.users[arg].append(value)
         self.varying = self._reached(
-            v for v in self.users if v.op == "parameter" or (v.size and v.op not in READ_ONLY)
+            v for v in self.users if v.op == "parameter" or (v.size and v.op in _IN_LANES)
         )
         self.outputs = set(program.outputs)
 
@@ -68,6 +79,8 @@ class Dataflow:
         for node in self.nodes(region):
             if isinstance(node, Loop):
                 lengths += [self._longest_stretch(node.body), 0]
+            elif node.is_entrywise:
+                lengths.append(0)
             else:
                 lengths[-1] += 1
         return max(lengths)
@@ -101,9 +114,15 @@ class Dataflow:
                     operations=sum(node.detail.made if node.op == "call" else 1 for node in own),
                     carried=sum(carry.first.kind.is_float for carry in self.moves(loop)),
                     most_alive=self._most_alive(own),
+                    largest_array=max(map(self._own_entries, own), default=0),
                 )
                 found.append(pressure)
         return max(found)
+
+    def _own_entries(self, value: Value) -> int:
+        array = value.args[0] if value.op == "product" else value
+        is_worked_on = value.is_entrywise or value.op == "product"
+        return array.size if is_worked_on and array in self.varying else 0
 
     def _most_alive(self, values: list[Value]) -> int:
         changes: collections.Counter[int] = collections.Counter()
@@ -122,12 +141,23 @@ class Dataflow:
         user, *others = self.users[value]
         if others or user.op not in ("add", "sub") or user.region is not value.region:
             return False
+        if user.size != value.size:
+            return False
         rival = user.args[user.args[0] is value]
         return rival.number < value.number or not self._could_fuse(rival, user)
 
     def _could_fuse(self, value: Value, user: Value) -> bool:
         alone = len(self.users[value]) == 1 and value not in self.outputs
-        return value.op == "mul" and alone and value.region is user.region
+        is_beside = value.region is user.region and value.size == user.size
+        return value.op == "mul" and alone and is_beside
+
+    def operands(self, value: Value) -> list[Value]:
+        """Its arguments, with its factors in the place of a product that is fused with it."""
+        return [one for arg in value.args for one in (arg.args if self.is_fused(arg) else (arg,))]
+
+    def readers(self, value: Value) -> list[Value]:
+        """Those that have it among their `operands`."""
+        return [self.users[user][0] if self.is_fused(user) else user for user in self.users[value]]
 
     def moves(self, loop: Loop) -> Iterator[LoopVariable]:
         """The variables to which a turn's end gives a value that is needed."""
@@ -137,7 +167,9 @@ class Dataflow:
 
     def _arrays_read(self, node: Value | Loop) -> list[Value]:
         if isinstance(node, Value):
-            return [arg for arg in node.args if arg.size]
+            if not node.size:
+                return [arg for arg in node.args if arg.size]
+            return [] if self.is_fused(node) else [arg for arg in self.operands(node) if arg.size]
         edges = [c.first for c in self.carries(node)] + [c.end for c in self.moves(node)]
         inside = [array for inner in self.nodes(node.body) for array in self._arrays_read(inner)]
         return [value for value in edges if value.size] + inside
@@ -148,7 +180,8 @@ class Dataflow:
         for node in self.nodes(region):
             for array, count in collections.Counter(self._arrays_read(node)).items():
                 last.pop(array, None)
-                if count == 1 and array.region is region and array.op not in READ_ONLY:
+                is_once = count == 1 or (isinstance(node, Value) and node.is_entrywise)
+                if is_once and array.region is region and array.op not in READ_ONLY:
                     last[array] = node
         for array in kept:
             last.pop(array, None)

@@ -1,9 +1,11 @@
-"""What can be worked out while compiling. No rewrite here changes a result, NaN or -0 included."""
+"""What can be worked out while compiling. Only `NOTHING` can change a result: a NaN or a -0."""
 
 import math
 import operator
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from jaxpp.compiler.kinds import BOOL, INDEX, NumberKind
 
@@ -12,7 +14,26 @@ _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     "abs": abs, "and": operator.and_, "or": operator.or_, "xor": operator.xor,
     "lt": operator.lt, "le": operator.le, "eq": operator.eq, "ne": operator.ne,
 }  # fmt: skip
+_ON_TABLES = _ON_CONSTANTS | {"select": np.where, "min": np.minimum, "max": np.maximum}
 _SMALLEST_NORMAL = {32: 2.0**-126, 64: 2.0**-1022}
+
+
+class _Nothing(float):
+    """A 0 that stands for no term at all; see `hints.sparse_identity`."""
+
+
+NOTHING = _Nothing(0)
+
+
+def _without_nothing(op: str, args: tuple) -> Any:
+    first, last = args[0], args[-1]
+    if op in ("add", "sub"):
+        return first if last.detail is NOTHING else last if op == "add" else -last
+    if op == "mul" or (op in ("neg", "div") and first.detail is NOTHING):
+        return first if first.detail is NOTHING else last
+    if op == "select" and _is(args[1], 0) and _is(last, 0):
+        return last if last.detail is NOTHING else args[1]
+    return None
 
 
 def _is(value: Any, number: float) -> bool:
@@ -32,6 +53,16 @@ def _folded(op: str, kind: NumberKind, args: tuple) -> Any:
     if op in ("min", "max") and not kind.is_float:
         return min(numbers) if op == "min" else max(numbers)
     return None
+
+
+def _folded_tables(op: str, kind: NumberKind, args: tuple) -> np.ndarray | None:
+    """Indices and masks, which later rules need to know. Floats are left to the machine."""
+    if any(a.op not in ("table", "constant") or a.kind.is_float for a in args):
+        return None
+    numbers = [a.detail.numbers if a.size else a.kind.dtype.type(a.detail) for a in args]
+    if op == "convert":
+        return numbers[0].astype(kind.dtype)
+    return _ON_TABLES[op](*numbers) if op in _ON_TABLES else None
 
 
 def _select(kind: NumberKind, condition: Any, then: Any, otherwise: Any) -> Any:
@@ -104,7 +135,15 @@ def _load(kind: NumberKind, array: Any, index: Any) -> Any:
         return array.program.make("load", kind, array, array.program.constant(INDEX, 0))
     if array.op == "table":
         return array.program.constant(kind, array.detail.numbers[index.detail])
-    return array.args[index.detail] if array.op == "pack" else None
+    place = index.detail
+    if array.op == "view" and len(array.args) == 1:
+        seen = index.like(array.detail.numbers.flat[place])
+        return array.program.make("load", kind, array.args[0], seen)
+    for part in array.args if array.op == "pack" else ():
+        if place < max(part.size, 1):
+            return array.program.make("load", kind, part, index.like(place)) if part.size else part
+        place -= max(part.size, 1)
+    return None
 
 
 _REWRITES: dict[str, Callable[..., Any]] = {
@@ -126,8 +165,13 @@ _REWRITES: dict[str, Callable[..., Any]] = {
 
 def simplified(op: str, kind: NumberKind, args: tuple) -> Any:
     """A value that equals the operation and costs less, or None."""
-    if args and args[0].op == args[-1].op == "constant" and op != "select":
+    for arg in args:
+        if arg.detail is NOTHING and (value := _without_nothing(op, args)) is not None:
+            return value
+    if args and args[0].op == args[-1].op == "constant" and op not in ("select", "pack"):
         number = _folded(op, kind, args) if len(args) <= 2 else None
         if number is not None:
             return args[0].program.constant(kind, number)
+    if args and args[0].op == "table" and (numbers := _folded_tables(op, kind, args)) is not None:
+        return args[0].program.table(kind, numbers)
     return _REWRITES[op](kind, *args) if op in _REWRITES else None

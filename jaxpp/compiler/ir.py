@@ -2,6 +2,8 @@
 
 Operations are pure. So an operation that was made before is reused, and each is placed in the
 outermost loop that has its arguments. Only a branch keeps the operations that were made in it.
+
+Arithmetic also takes arrays in memory, and then applies to each entry; see `passes`.
 """
 
 import itertools
@@ -9,11 +11,21 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxpp.compiler.folding import simplified
+import numpy as np
+
+from jaxpp.compiler.folding import NOTHING, simplified
 from jaxpp.compiler.kinds import BOOL, NumberKind
 from jaxpp.errors import NotCompilableError
 
 MOST_VALUES = 150_000
+LONGEST_UNROLLED = 32
+MOST_ARGUMENTS = 1200  # and results, of a function that is compiled once for all its callers
+MOST_STEPS_IN_LOOPS = 400  # a function with more is always such a one, and so has no passes
+# All other operations work entry by entry.
+_ON_WHOLE_ARRAYS = frozenset(
+    {"own", "shared", "table", "start", "last", "load", "update", "fill", "pack", "unwritten"}
+    | {"columns", "product", "sparse_product"}
+)
 _COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
 
 
@@ -25,6 +37,19 @@ def _operator(op: str, swapped: bool = False) -> Callable[["Value", Any], "Value
         return self.program.make(op, kind, *((other, self) if swapped else (self, other)))
 
     return apply
+
+
+class Constants:
+    """An array as the detail of an operation. Equal ones make the same operation."""
+
+    def __init__(self, numbers: np.ndarray) -> None:
+        self.numbers, self._content = numbers, (numbers.shape, numbers.tobytes())
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constants) and self._content == other._content
 
 
 class Value:
@@ -39,6 +64,11 @@ class Value:
         self.args: tuple[Value, ...] = args
         self.program: Program = region.program
         self.number: int = self.program.count()
+
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether it is an array whose entries are worked out one by one."""
+        return bool(self.size) and self.op not in _ON_WHOLE_ARRAYS
 
     def like(self, number: Any) -> "Value":
         """A constant of this value's kind. A value passes through."""
@@ -124,9 +154,10 @@ Step = Callable[[list[Value]], Sequence[Value]]
 
 
 class Program:
-    """A program under construction."""
+    """A program under construction. An array with a longer axis is worked through in a loop."""
 
-    def __init__(self) -> None:
+    def __init__(self, longest_unrolled: int = LONGEST_UNROLLED) -> None:
+        self.longest_unrolled = longest_unrolled
         self.top = self.current = Region(self)
         self.inputs: list[Value] = []
         self.outputs: list[Value] = []
@@ -147,6 +178,20 @@ class Program:
             self.known[key] = Value(self.top, "constant", kind, (), number, 0)
         return self.known[key]
 
+    def nothing(self, kind: NumberKind) -> Value:
+        """The constant `folding.NOTHING`."""
+        if (key := (kind, "nothing")) not in self.known:
+            self.known[key] = Value(self.top, "constant", kind, (), NOTHING, 0)
+        return self.known[key]
+
+    def table(self, kind: NumberKind, numbers: np.ndarray) -> Value:
+        """Constants in memory, or just one if they are all the same."""
+        numbers = np.ascontiguousarray(numbers, kind.dtype).ravel()
+        bits = numbers.view(f"u{numbers.itemsize}")
+        if (bits == bits[0]).all():
+            return self.constant(kind, numbers[0])
+        return self.make("table", kind, detail=Constants(numbers), size=numbers.size)
+
     def input(self, op: str, kind: NumberKind, size: int = 0) -> Value:
         """The next input: an array that is a member's "own" or "shared", or a "parameter"."""
         self.inputs.append(self.make(op, kind, detail=len(self.inputs), size=size))
@@ -158,6 +203,9 @@ class Program:
         """The value of an operation."""
         if op in _COMMUTATIVE and args[0].op == "constant":
             args = args[::-1]
+        if not size and op not in _ON_WHOLE_ARRAYS:
+            for arg in args:
+                size = size or arg.size
         key = (op, kind, args, detail, size)
         value = self.known.get(key)
         if value is None:

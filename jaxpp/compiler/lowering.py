@@ -12,7 +12,13 @@ from jax.extend import core
 from jaxpp.compiler import arrays
 from jaxpp.compiler.arrays import Array
 from jaxpp.compiler.flow import Dataflow
-from jaxpp.compiler.ir import Program
+from jaxpp.compiler.ir import (
+    LONGEST_UNROLLED,
+    MOST_ARGUMENTS,
+    MOST_STEPS_IN_LOOPS,
+    MOST_VALUES,
+    Program,
+)
 from jaxpp.compiler.kinds import kind_of
 from jaxpp.compiler.rules import RULES
 from jaxpp.errors import NotCompilableError
@@ -27,8 +33,10 @@ _OPERATIONS_PER_ARGUMENT = 5  # with fewer, passing the arguments is a large par
 class Lowering:
     """What a rule works with. `step` is the step in hand."""
 
-    def __init__(self, calls: collections.Counter, routines: dict[Any, Any]) -> None:
-        self.program, self.calls, self.routines = Program(), calls, routines
+    def __init__(
+        self, calls: collections.Counter, routines: dict[Any, Any], longest_unrolled: int
+    ) -> None:
+        self.program, self.calls, self.routines = Program(longest_unrolled), calls, routines
         self.step: Any = None
         self.is_brief = False  # see `hints.briefly`
 
@@ -106,9 +114,11 @@ class Lowering:
         return [arrays.array_of(results, aval.shape) for aval in closed.out_avals]
 
     def _routine(self, closed: Any) -> tuple[Program, list[int]] | None:
-        if sum(aval.size for aval in closed.in_avals + closed.out_avals) > 1000:
+        if sum(aval.size for aval in closed.in_avals + closed.out_avals) > MOST_ARGUMENTS:
             return None
-        inner = Lowering(self.calls, self.routines)
+        is_short = len(closed.jaxpr.eqns) <= MOST_STEPS_IN_LOOPS
+        longest = self.program.longest_unrolled if is_short else MOST_VALUES
+        inner = Lowering(self.calls, self.routines, longest)
         routine = inner.program
         inputs = [
             arrays.array_of(
@@ -133,9 +143,9 @@ def _count_calls(jaxpr: Any, calls: collections.Counter) -> None:
                 _count_calls(inner, calls)
 
 
-def lower(closed: Any, own: Sequence[bool]) -> Program:
+def lower(closed: Any, own: Sequence[bool], longest_unrolled: int = LONGEST_UNROLLED) -> Program:
     """The program of one member. `own` says which of its inputs differ between members."""
-    lowering = Lowering(collections.Counter(), {})
+    lowering = Lowering(collections.Counter(), {}, longest_unrolled)
     _count_calls(closed.jaxpr, lowering.calls)
     program, inputs = lowering.program, list[Array]()
     for aval, is_own in zip(closed.in_avals, own, strict=True):

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 
 from jaxpp.compiler.buffers import Buffer, Memory
 from jaxpp.compiler.emitter import Emitter
+from jaxpp.compiler.flow import work_of
 from jaxpp.compiler.ir import Loop, LoopVariable, Program, Region, Value
 from jaxpp.compiler.kinds import I32, I64, NumberKind
 from jaxpp.compiler.writer import Module
@@ -24,9 +25,11 @@ _LONGEST_BRIEF = 50_000  # operations of a loop that is always run to its end
 class WarpMemory(Memory):
     """`%laneN` is the warp's workspace, moved along by the thread's lane for entries of N bytes."""
 
-    def allocate(self, kind: NumberKind, size: int) -> Buffer:
-        offset = super().allocate(kind, size * WARP).offset
-        return Buffer(f"%lane{kind.dtype.itemsize}", offset, kind, size, 1)
+    def _base(self, kind: NumberKind) -> str:
+        return f"%lane{kind.dtype.itemsize}"
+
+    def renamed(self, buffer: Buffer, name: str) -> Buffer:
+        return super().renamed(buffer, "lane" * buffer.base.startswith("%lane") + name)
 
     def stride(self, buffer: Buffer) -> int:
         return super().stride(buffer) * (WARP if buffer.base.startswith("%lane") else 1)
@@ -58,8 +61,7 @@ class ThreadEmitter(Emitter):
         cost, places = 0, []
         for node in self.flow.nodes(region):
             if isinstance(node, Value):
-                copies = node.size if node.op in ("fill", "pack") else 1
-                cost += node.detail.made if node.op == "call" else copies
+                cost += work_of(node)
                 continue
             self.costs[node], inner = self._survey(node.body)
             if inner or node.turns is None or node.turns * self.costs[node] > _LONGEST_BRIEF:

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from jaxpp.compiler.instructions import instruction, literal, type_of
 from jaxpp.compiler.kinds import BOOL, NumberKind
@@ -84,6 +84,45 @@ class Writer:
             return mask
         bits = self.let(f"bitcast {self.type(BOOL)} {mask} to i{self.width}")
         return self.let(f"icmp ne i{self.width} {bits}, 0")
+
+    def linear(self, start: int, *terms: tuple[str, int]) -> str:
+        """An i64: `start`, plus each of some others times a constant."""
+        total = str(start)
+        for name, factor in terms:
+            term = name if factor == 1 else self.let(f"mul nsw i64 {name}, {factor}")
+            total = term if total == "0" else self.let(f"add nsw i64 {term}, {total}")
+        return total
+
+    @contextlib.contextmanager
+    def lanes(self, width: int) -> Iterator[None]:
+        """Another width for a while."""
+        usual, self.width = self.width, width
+        yield
+        self.width = usual
+
+    def sums(
+        self,
+        turns: str | int,
+        kind: NumberKind,
+        count: int,
+        add: Callable[[str, list[str]], list[str]],
+    ) -> list[str]:
+        """`count` values after `values = add(turn, values)`, from 0 and for at least one turn."""
+        (body, after), before = self.labels(2), self.block
+        turn, following, *starts = (self.fresh() for _ in range(count + 2))
+        self.jump(body)
+        self.begin(body)
+        head = len(self.lines)
+        self.add(f"{turn} = phi i64 [0, %{before}], [{following}, %{body}]")
+        ends, zero = add(turn, starts), self.literal(kind, 0)
+        for start, end in zip(starts, ends):
+            self.lines[head] += (
+                f"\n{start} = phi {self.type(kind)} [{zero}, %{before}], [{end}, %{body}]"
+            )
+        self.add(f"{following} = add nsw i64 {turn}, 1")
+        self.branch(self.let(f"icmp slt i64 {following}, {turns}"), body, after)
+        self.begin(after)
+        return ends
 
     @contextlib.contextmanager
     def counting(self, count: str | int) -> Iterator[str]:

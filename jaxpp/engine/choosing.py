@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxpp.engine.backends import choice, fused
+from jaxpp.engine.coordinates.member import LARGEST_UNROLLED
 from jaxpp.engine.options import Plan
 from jaxpp.engine.sampling import MAX_MEMBERS
 from jaxpp.engine.sensitivities import Sensitive
@@ -33,7 +34,7 @@ _MOST_IN_REGISTERS = 125  # coefficients; a GPU thread has room for 127 floats
 _MOST_DEGREES_LOST = 3  # to those registers, before `Dop853` takes fewer instructions
 # Operations in each order of the series. With more, a step's coefficients no longer fit the nearest
 # cache, and `Dop853` is quicker. A product of two series counts for as many as half the degree.
-_MOST_PER_ORDER = 350
+_MOST_PER_ORDER = 250
 _MOST_NUMBERS = 2000  # that a model computes; it takes too long to count the products of more
 _WAVES = frozenset({"sin", "cos", "tan"})
 
@@ -49,6 +50,14 @@ def method_for(system: System, plan: Plan, on_gpu: bool | None = None) -> object
     method = _chosen(system, bool(is_tight), on_gpu)
     is_barred = isinstance(method, TaylorMethod) and not plan.allows_series
     return methods.HIGH_ORDER if is_barred else method
+
+
+def suits_loops(system: System, plan: Plan) -> bool:
+    """Whether a run is all arithmetic on whole vectors, with no matrices or series of its own."""
+    if system.holds_matrices or not plan.integrates or system.dynamics.size <= LARGEST_UNROLLED:
+        return False
+    method = method_for(system, plan)
+    return methods.is_explicit(method) and not isinstance(method, TaylorMethod)
 
 
 @functools.lru_cache(maxsize=64)

@@ -173,7 +173,10 @@ class _Sections(NamedTuple):
         def chosen(marks: Array) -> Scalar:
             return jnp.sum(jnp.where(which, marks, 0))
 
-        unit = _EXACTNESS * self.rtol * (chosen(after) - chosen(before))
+        fall = chosen(before) - chosen(after)
+        if isinstance(self.marks, _DensityMarks):  # a long step's fall would be too rough a measure
+            fall = jnp.minimum(fall, 0.01)
+        unit = -_EXACTNESS * self.rtol * fall
 
         def probe(t: Scalar) -> Probe:
             position = state_at(t).position

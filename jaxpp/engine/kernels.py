@@ -14,7 +14,7 @@ from jaxpp.compiler.executable import Port
 from jaxpp.engine.backends import choice, jit_cache
 from jaxpp.engine.backends.interface import Recipe, Request, Task
 from jaxpp.engine.backends.xla import in_precision
-from jaxpp.engine.choosing import method_for
+from jaxpp.engine.choosing import method_for, suits_loops
 from jaxpp.engine.coordinates.member import Member, Vector
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
@@ -158,12 +158,14 @@ class Kernel(Generic[Made]):
         shared: Any = (),
         width: int | None = None,
         rows: dict[str, int] | None = None,
+        into: dict[str, np.ndarray] | None = None,
     ) -> Made:
         """Run any number of members; the results are NumPy arrays with a leading member axis.
 
         `width` is the size of XLA's blocks. If the function returns a `Record`, `rows` may say
-        how much of the first axis of a field is wanted.
+        how much of the first axis of a field is wanted, or `into` may give the array for it.
         """
+        rows = (rows or {}) | {name: array.shape[1] for name, array in (into or {}).items()}
         members = with_levels(system.dynamics, members)
         if _AWAITED.get() == self.function.__name__:
             raise _Reached(Call(self, system, plan, members, own, shared, rows))
@@ -179,11 +181,17 @@ class Kernel(Generic[Made]):
             members=members,
             own=own,
             request=lambda: self.request(system, plan, members, own, shared, rows),
+            into=into or {},
             block=block,
             width=width,
             weight=system.dynamics.equations.weight,
+            suits_loops=suits_loops(system, plan),
         )
-        return choice.run(task, system.dynamics)
+        result = choice.run(task, system.dynamics)
+        for name, array in task.into.items():
+            if fields_of(result)[name] is not array:
+                array[...] = fields_of(result)[name]
+        return result
 
     def request(
         self, system: System, plan: Plan, members: Members, own: Any, shared: Any, rows: Any
@@ -207,7 +215,8 @@ class Kernel(Generic[Made]):
             return flat, ports, name if ours and isinstance(solver, methods.Method) else None
 
         key = (self, system, solver, tree, forms, jax.enable_x64.value)
-        return Request(key, recipe, members.size, inputs, rows or {})
+        looped = system.dynamics.size * suits_loops(system, plan)
+        return Request(key, recipe, members.size, inputs, rows or {}, looped)
 
 
 _SHAPES: dict[Any, list[Any]] = {}

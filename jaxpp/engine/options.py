@@ -56,6 +56,7 @@ class Plan:
     max_implicit_steps: int | None = None  # in place of `max_steps`, for members that are redone
     patience: float = health.STIFF_STEPS  # see `Accuracy`
     allows_series: bool = True  # whether the automatic choice may be Taylor's method
+    integrates: bool = True
     workers_device: Any = None  # in place of `device`, if only the executor's workers have it
 
     @functools.cached_property
@@ -79,7 +80,7 @@ class Plan:
 
     @functools.cached_property
     def _explicit(self) -> "Plan":
-        return replace(self, solver=methods.LOW_ORDER, max_steps=1)
+        return replace(self, solver=methods.LOW_ORDER, max_steps=1, integrates=False)
 
     def record(self) -> dict[str, Any]:
         """The settings that shape a result, for saving beside it."""

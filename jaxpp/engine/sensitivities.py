@@ -34,6 +34,10 @@ class Sensitive(System):
     inner: System
     stacked: bool = False
 
+    @property
+    def holds_matrices(self) -> bool:
+        return self.stacked or self.inner.holds_matrices
+
     def field(self, t: Array, state: State, member: Member) -> State:
         (extra, tangents), (inputs, directions) = state.extra, member.extra
         own = member._replace(extra=inputs)

@@ -36,6 +36,11 @@ class State(NamedTuple):
 class System(Coordinates):
     """A model's motion. An analysis subclasses it to add equations."""
 
+    @property
+    def holds_matrices(self) -> bool:
+        """Whether the added equations are for several vectors."""
+        return False
+
     def motion(self, t: Array, position: Vector, member: Member) -> Vector:
         """The time derivative of the position."""
         if member.sides is None or not self.dynamics.switches:

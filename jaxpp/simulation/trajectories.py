@@ -1,5 +1,8 @@
 """The kernel of `simulate`: members at the save times, with their fates."""
 
+import functools
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,22 +12,24 @@ from jax import Array, lax
 
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.backends import choice
+from jaxpp.engine.choosing import suits_loops
 from jaxpp.engine.coordinates.groups import layout_of
-from jaxpp.engine.coordinates.member import FAINTEST
-from jaxpp.engine.coordinates.positions import to_logs, to_state
+from jaxpp.engine.coordinates.member import FAINTEST, Vector
+from jaxpp.engine.coordinates.positions import logs_of, state_of, to_logs
 from jaxpp.engine.crossings import first_below
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane, blank_result
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record, Solved
 from jaxpp.engine.stepping import resuming
-from jaxpp.engine.stepping.driver import Driver, blank_table
+from jaxpp.engine.stepping.driver import Driver
 from jaxpp.engine.stepping.events.stepper import LOGGED, EventLog, EventState, with_log
 from jaxpp.engine.stepping.interface import Carry
 from jaxpp.engine.stepping.observers import Peaks
-from jaxpp.engine.stepping.saves import with_row
+from jaxpp.engine.stepping.saves import Parts, row_of, with_row
 from jaxpp.engine.system import State, System
 from jaxpp.modeling.dynamics import Dynamics, Role
+from jaxpp.modeling.tracing.hints import unwritten_zeros
 from jaxpp.simulation import fates, noisy_fates
 from jaxpp.simulation.passages import passages
 
@@ -38,8 +43,10 @@ class _Stretch(Record):
 
     floats: np.ndarray  # these two hold the carry, for the next launch
     integers: np.ndarray
-    here: np.ndarray  # (saves, species)
-    peaks: np.ndarray  # (legs, species)
+    y: np.ndarray  # (saves, species)
+    log_y: np.ndarray
+    is_faint: np.ndarray  # whether a y is subnormal, and so 0 in compiled code
+    judged: np.ndarray  # (parts, 3, variables): at its end the position and the logs; its peaks
     status: np.ndarray
     steps: np.ndarray
     counts: np.ndarray | None = None  # of the events
@@ -67,9 +74,17 @@ class _Schedule(NamedTuple):
 
     times: np.ndarray
     asked: np.ndarray  # whether the user asked for each
-    legs: np.ndarray  # the rows at which they meet. Each but the last ends one part of the run.
+    ends: np.ndarray  # the rows that end a part of the run
     span: np.ndarray  # of the whole run
-    counts: np.ndarray  # how many of the legs count, and 1 if this is the first launch
+    counts: np.ndarray  # of the rows and the parts, and 1 if this is the first launch
+
+
+class _Judged(NamedTuple):
+    """What fates are judged by. Each has the shape (parts, members, variables)."""
+
+    ends: np.ndarray  # positions
+    logs: np.ndarray  # of the state there
+    peaks: np.ndarray
 
 
 def _started(lane: Lane, t0: Any, horizon: Any) -> tuple[Driver, Carry]:
@@ -82,32 +97,64 @@ def _first_carry(lane: Lane, *_: object) -> resuming.FlatCarry:
     return resuming.packed(_started(lane, 0, 0)[1])
 
 
+def _states(dynamics: Dynamics, here: Array, asked: Array, rows: Array) -> tuple[Array, ...]:
+    """y and log_y in the rows that were asked for, and whether a y is subnormal."""
+    low, high = (
+        math.log(np.finfo(here.dtype).smallest_subnormal) - 1,
+        math.log(np.finfo(here.dtype).tiny) + 1,
+    )
+
+    def one(row: Array, made: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, tables, is_faint = made
+        y, logs = (read(jnp, dynamics, row_of(here, row)) for read in (state_of, logs_of))
+        is_faint |= jnp.any((logs > low) & (logs < high))
+        return count + row_of(asked, row), with_row(tables, count, (y, logs)), is_faint
+
+    blanks = tuple(
+        unwritten_zeros((len(here), dynamics.equations.size), here.dtype) for _ in range(2)
+    )
+    _, tables, is_faint = lax.fori_loop(0, rows, one, (jnp.int32(0), blanks, False))
+    return *tables, is_faint
+
+
+def _judged(system: System, here: Array, peaks: Vector, schedule: Any) -> Array:
+    def one(part: Array, table: Array) -> Array:
+        end = row_of(here, row_of(schedule.ends, part))
+        logs = logs_of(jnp, system.dynamics, end)
+        tops = system.unpack(tuple(row_of(column, part) for column in peaks))
+        tops = jnp.where(jnp.isnan(end), jnp.nan, tops)
+        return with_row(table, part, jnp.stack([end, jnp.append(logs, end[len(logs) :]), tops]))
+
+    blank = jnp.zeros((len(schedule.ends) - 1, 3, here.shape[1]), here.dtype)
+    return lax.fori_loop(0, schedule.counts[1], one, blank)
+
+
 @Kernel
 def _trajectory(lane: Lane, carried: tuple[Array, Array], schedule: Any) -> _Stretch:
-    legs, is_first = schedule.counts
+    (rows, _, is_first), system = schedule.counts, lane.system
     driver, first = _started(lane, *schedule.span)
     carry = select(is_first == 1, first, resuming.unpacked(resuming.FlatCarry(*carried), first))
 
     def read(carry: Carry) -> Array:
-        return select(carry.ok, lane.system.located(carry.state.position, driver.member), jnp.nan)
+        return select(carry.ok, system.located(carry.state.position, driver.member), jnp.nan)
 
-    def leg(i: Array, before: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
-        carry, here, peaks = before
-        rows = (schedule.legs[i], schedule.legs[i + 1])
-        carry, here = driver.save(carry, schedule.times, rows, read, here, schedule.asked)
-        peaks = with_row(peaks, i, select(carry.ok, lane.system.unpack(carry.seen), jnp.nan))
-        return carry._replace(seen=select(i < legs - 1, first.seen, carry.seen)), here, peaks
-
-    tables = (blank_table(read(carry), len(a)) for a in (schedule.times, schedule.legs[1:]))
-    carry, here, peaks = lax.fori_loop(0, legs, leg, (carry, *tables))
+    parts = Parts(schedule.ends, first.seen)
+    table = unwritten_zeros((len(schedule.times), system.dynamics.size), carry.t.dtype)
+    carry, here, ledger = driver.save(
+        carry, schedule.times, rows, read, table, schedule.asked, parts
+    )
+    assert ledger is not None
+    y, log_y, is_faint = _states(system.dynamics, here, schedule.asked, rows)
     tally = {}
     if log := carry.find(EventLog):
         events = carry.of(EventState)
         tally = dict(counts=events.counts, log=log.times, stopped=events.stopped)
     return _Stretch.traced(
         **resuming.packed(carry)._asdict(),
-        here=here,
-        peaks=peaks,
+        y=y,
+        log_y=log_y,
+        is_faint=is_faint,
+        judged=_judged(system, here, ledger.records, schedule),
         status=carry.status,
         steps=carry.steps,
         **tally,
@@ -123,58 +170,66 @@ class Trajectories:
     t0: float
     levels: np.ndarray | None = None  # thresholds, if first passages are wanted
 
-    def _readings(self, members: Members, plan: Plan) -> tuple[np.ndarray, np.ndarray, _Stretch]:
-        """Positions at the save times, readings at the parts' ends, and the last launch."""
-        parts = noisy_fates.WINDOWS if self.dynamics.diffusion else 4
-        edges = self.t0 + (self.times[-1] - self.t0) * (np.arange(1, parts + 1) / parts)
-        edges[-1] = self.times[-1]
-        stops, places = np.unique(np.append(self.times, edges), return_inverse=True)
-        saves = _SAVES if choice.tries_the_compiler(self.dynamics, plan) else _XLA_SAVES
-        times = stops.take(np.arange(len(stops) + saves), mode="clip")
-        clock = np.array([self.t0, stops[-1]])
-        asked = np.isin(np.arange(len(times)), places[:-parts])
-        (count, species), system = members.position.shape, System(self.dynamics)
-        saved = np.empty((count, len(self.times), species), plan.dtype)
-        # NumPy is quickest with the longer of the two axes side by side in memory.
-        judged = np.empty((2, parts, count, species), plan.dtype)
-        if species < 16:
-            judged = judged.reshape(2, parts, species, count).swapaxes(2, 3)
-        carried = blank_result(_first_carry, system, plan, members)
+    @functools.cached_property
+    def _stops(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The save times with the ends of the parts; which were asked for; and the ends' rows."""
+        parts, last = noisy_fates.WINDOWS if self.dynamics.diffusion else 4, self.times[-1]
+        edges = np.minimum(self.t0 + (last - self.t0) * (np.arange(1, parts) / parts), last)
+        ends = np.searchsorted(self.times, edges) + np.arange(parts - 1)
+        stops, asked = (
+            np.empty(len(self.times) + len(ends)),
+            np.ones(len(self.times) + len(ends), bool),
+        )
+        asked[ends] = False
+        stops[asked], stops[ends] = self.times, edges
+        return stops, asked, np.append(ends, len(stops) - 1)
+
+    def _launches(self, saves: int) -> Iterator[tuple[_Schedule, slice, slice]]:
+        """Each with the save times and the parts that it covers."""
+        (stops, asked, ends), saved, ended = self._stops, 0, 0
         for first in range(0, len(stops), saves):
-            part, rows = slice(first, first + saves), min(len(stops) - first, saves)
-            edges_here = np.flatnonzero((places[-parts:] - first) // saves == 0)
-            edge_rows = places[-parts:][edges_here] - first
-            legs = np.full(parts + 2, rows, np.int32)
-            legs[: len(edge_rows) + 1] = [0, *(edge_rows + 1)]
-            shared = _Schedule(
-                times=times[part],
-                asked=asked[part],
-                legs=legs,
-                span=clock,
-                counts=np.array([len(edge_rows) + 1, first == 0], np.int32),
+            rows, taken = min(len(stops) - first, saves), np.arange(first, first + saves)
+            own = ends[ended : np.searchsorted(ends, first + rows)] - first
+            schedule = _Schedule(
+                times=stops.take(taken, mode="clip"),
+                asked=asked.take(taken, mode="clip"),
+                ends=np.array([*own, *[saves] * (len(ends) + 1 - len(own))], np.int32),
+                span=np.array([self.t0, stops[-1]]),
+                counts=np.array([rows, len(own), first == 0], np.int32),
             )
-            kept = dict(here=rows, peaks=len(edge_rows) + 1)
-            run = _trajectory(system, plan, members, carried, shared, rows=kept)
-            carried = run.floats, run.integers
-            low, high = np.searchsorted(places[:-parts], (first, first + rows))
-            rows_wanted = places[low:high] - first
-            is_all = np.array_equal(rows_wanted, np.arange(rows))
-            wanted = run.here if is_all else run.here.take(rows_wanted, 1)
-            if high - low == len(self.times):
-                saved = wanted
-            else:
-                saved[:, low:high] = wanted
-            for leg, (edge, row) in enumerate(zip(edges_here, edge_rows)):
-                judged[0, edge] = run.here[:, row]
-                judged[1, edge] = run.peaks[:, leg]
-        return saved, judged, run
+            count = int(np.count_nonzero(schedule.asked[:rows]))
+            yield schedule, slice(saved, saved + count), slice(ended, ended + len(own))
+            saved, ended = saved + count, ended + len(own)
+
+    def _readings(self, members: Members, plan: Plan) -> tuple[_Judged, _Stretch]:
+        """The last launch comes with `y` and `log_y` at all the times."""
+        (count, variables), system = members.position.shape, System(self.dynamics)
+        size, parts = self.dynamics.equations.size, len(self._stops[2])
+        y, log_y = (np.empty((count, len(self.times), size), plan.dtype) for _ in range(2))
+        judged, is_faint = np.empty((count, parts, 3, variables), plan.dtype), False
+        carried = blank_result(_first_carry, system, plan, members)
+        is_compiled = choice.tries_the_compiler(self.dynamics, plan, suits_loops(system, plan))
+        for schedule, times, ended in self._launches(_SAVES if is_compiled else _XLA_SAVES):
+            into = dict(y=y[:, times], log_y=log_y[:, times], judged=judged[:, ended])
+            run = _trajectory(system, plan, members, carried, schedule, into=into)
+            carried, is_faint = (run.floats, run.integers), is_faint | run.is_faint
+        if np.any(is_faint):
+            lost = (y[is_faint] == 0) & (log_y[is_faint] > -np.inf)
+            with np.errstate(all="ignore"):
+                y[is_faint] = np.where(lost, np.exp(log_y[is_faint]), y[is_faint])
+        run.y, run.log_y = y, log_y
+        # NumPy is quickest with the longer of the two axes side by side in memory.
+        ends, logs, peaks = (
+            judged.transpose(2, 1, 3, 0).copy("C" if variables < 16 else "K").swapaxes(2, 3)
+        )
+        return _Judged(ends, logs[..., :size], peaks), run
 
     def __call__(self, members: Members, plan: Plan) -> Paths:
-        position, quarters, ending = self._readings(members, plan)
-        fate, rate = self._fates(members.position, quarters[0], quarters[1], plan)
+        judged, ending = self._readings(members, plan)
+        fate, rate = self._fates(members.position, judged, plan)
         result = Paths(
-            y=to_state(self.dynamics, position),
-            log_y=to_logs(self.dynamics, position),
+            y=ending.y,
+            log_y=ending.log_y,
             status=ending.status.astype(np.int8),
             steps=ending.steps,
             fate=fate,
@@ -200,18 +255,17 @@ class Trajectories:
         return result
 
     def _fates(
-        self, start: np.ndarray, ends: np.ndarray, peaks: np.ndarray, plan: Plan
+        self, start: np.ndarray, judged: _Judged, plan: Plan
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From the positions at the quarters' ends, and the peaks within them."""
-        dynamics, span = self.dynamics, self.times[-1] - self.t0
+        dynamics, span, (ends, logs, peaks) = self.dynamics, self.times[-1] - self.t0, judged
         size = dynamics.equations.size
         if dynamics.diffusion:
             tops = fates.peak_logs(dynamics, np.where(np.isneginf(start), -np.inf, peaks))
-            fate, rate = noisy_fates.judge(dynamics, to_logs(dynamics, ends), tops, span)
+            fate, rate = noisy_fates.judge(dynamics, logs, tops, span)
         elif dynamics.is_species.all():
             fate, rate = fates.judge(ends, peaks, span)
         else:
-            logs, tops = to_logs(dynamics, ends), fates.peak_logs(dynamics, peaks)
+            tops = fates.peak_logs(dynamics, peaks)
             with np.errstate(divide="ignore", invalid="ignore"):
                 tops = np.fmax(tops, logs)
                 unseen = tops <= self._faintest(start, peaks, ends, plan)

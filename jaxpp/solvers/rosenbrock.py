@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
+from jaxpp.modeling.tracing.hints import sparse_identity
 from jaxpp.solvers import tableaus
 from jaxpp.solvers.interface import Attempt, Measure, Solver, Span, Term, slope_of
 from jaxpp.solvers.interpolation import Polynomial
@@ -57,7 +58,10 @@ class Rodas5P(Solver):
         def slope(t: Array, y: Array) -> Array:
             return ravel_pytree(slope_of(terms, t, unravel(y), span.args))[0]
 
-        jacobian = jax.jacfwd(slope, 1)(span.t0, y0)
+        def column(direction: Array) -> Array:
+            return jax.jvp(functools.partial(slope, span.t0), (y0,), (direction,))[1]
+
+        jacobian = jax.vmap(column, out_axes=1)(sparse_identity(len(y0), y0.dtype))
         # As the root of t has at 0, a derivative may have no value. The error estimate then rules.
         jacobian, forcing = (
             jnp.where(jnp.isfinite(a), a, 0)

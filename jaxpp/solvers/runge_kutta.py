@@ -112,7 +112,6 @@ class Dop853(Solver):
     interpolation_cls: ClassVar[Callable[..., Any]] = staticmethod(
         functools.partial(Polynomial, reflected=(1, 3, 5))
     )
-    caution: ClassVar = 0.4
 
     def order(self, terms: Term) -> int:
         return 8

@@ -13,9 +13,9 @@ def ports(arrays, shared=()):
     ]
 
 
-def by_llvm(function, *arrays, shared=(), width=None):
+def by_llvm(function, *arrays, shared=(), **how):
     """`function` for each member. The arrays at the places `shared` have no member axis."""
-    built = building.build(function, ports(arrays, shared), width=width)
+    built = building.build(function, ports(arrays, shared), **how)
     members = next(len(a) for i, a in enumerate(arrays) if i not in shared)
     launch = Launch(built.executable, members, arrays)
     assert launch.work() == NO_GROUP

@@ -23,6 +23,8 @@ def test_a_random_program_agrees_with_xla(seed):
     expected = by_xla(function, *arrays, shared=shared)
     for width in (None, (1, 2, 4, 16)[seed % 4]):
         assert_same(by_llvm(function, *arrays, shared=shared, width=width), expected, signs=False)
+    looped = by_llvm(function, *arrays, shared=shared, width=seed % 2 or None, longest_unrolled=2)
+    assert_same(looped, expected, signs=False)
 
 
 @jax.jit

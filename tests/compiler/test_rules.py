@@ -17,6 +17,7 @@ from jaxpp.errors import NotCompilableError
 from jaxpp.modeling.tracing import composites
 from jaxpp.modeling.tracing.programs import inner_programs
 from tests.compiler.support import assert_same, by_llvm, by_xla, combinations, edges
+from tests.support import slow_unless
 
 FLOATS = ["float64", "float32"]
 WHOLE = ["int8", "int32", "int64", "uint8", "uint32", "uint64"]
@@ -321,6 +322,32 @@ def test_a_rule_agrees_with_xla(label):
     assert_same(by_llvm(function, *arrays, shared=shared), expected, **tolerance)
 
 
+@pytest.mark.parametrize("label", [label for label in CASES if CASES[label][1][0].ndim > 1])
+def test_a_rule_gives_the_same_in_loops_over_the_entries(label):
+    function, arrays, shared, tolerance = CASES[label]
+    wide, lone = (
+        by_llvm(function, *arrays, shared=shared, width=width, longest_unrolled=1)
+        for width in (None, 1)
+    )
+    assert_same(lone, wide)
+    assert_same(wide, by_xla(function, *arrays, shared=shared), **tolerance)
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        pytest.param(label, marks=slow_unless(label.endswith("float64")))
+        for label, (_, arrays, shared, _) in CASES.items()
+        if not shared and all(a.ndim == 1 for a in arrays) and len(arrays[0]) > 40
+    ],
+)
+def test_arithmetic_on_a_long_array_has_the_bits_of_that_on_each_entry(label):
+    function, arrays, _, _ = CASES[label]
+    expected = [a[None] for a in by_llvm(function, *arrays)]
+    for width in (None, 1):
+        assert_same(by_llvm(jax.vmap(function), *(a[None] for a in arrays), width=width), expected)
+
+
 def _primitives(jaxpr):
     for step in jaxpr.eqns:
         yield step.primitive.name
@@ -345,8 +372,8 @@ def test_every_rule_has_a_case():
         (lambda x: abs(x + 1j), "complex128"),
         (lambda x: x.astype("float16"), "float16"),
         (functools.partial(jax.debug.print, "{}"), "'debug_"),
-        (lambda x: jnp.sum(x * np.arange(1e5)), "100,000 numbers"),
-        (lambda x: jnp.sum(jnp.exp(x * np.arange(1e3))), "more than 12,000 operations"),
+        (lambda x: jnp.cumsum(x * np.arange(1e5)), "100,000 numbers"),
+        (lambda x: sum(jnp.exp(x * k) for k in range(700)), "more than 12,000 operations"),
     ],
 )
 def test_what_has_no_rule_is_refused_by_name(function, name):

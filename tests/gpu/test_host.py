@@ -84,8 +84,9 @@ def test_an_old_card_does_not_take_the_kernel_from_a_good_one(gpus):
     assert run(backend="llvm").backend == "llvm"
 
 
-def test_a_small_launch_is_spread_over_the_multiprocessors(gpus):
+def test_a_small_launch_is_spread_over_the_multiprocessors(gpus, monkeypatch):
     stand_in = gpus()
+    monkeypatch.setattr(fused, "_MOST_BYTES", 2**31)
     pp.simulate(MODEL, pp.cloud([0.5, 0.5], [2, 2], n=5000), 0.1)
     assert stand_in.launches[H100][0].block == 32  # 157 blocks for 132 multiprocessors
     pp.simulate(MODEL, pp.cloud([0.5, 0.5], [2, 2], n=140_000), 1e-3, chunk=140_000)

@@ -5,6 +5,9 @@ the diagonal of A gives the local exponents (Dieci, Russell and Van Vleck 1997).
 under the solver's error control, so there is no interval between re-orthonormalisations to choose.
 """
 
+import functools
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.engine.coordinates.member import Member
+from jaxpp.engine.arithmetic import total
+from jaxpp.engine.coordinates.member import Member, Vector
 from jaxpp.engine.system import Invading, State
-from jaxpp.modeling.dynamics import Role
+from jaxpp.modeling.dynamics import Dynamics, Role
+from jaxpp.modeling.tracing.hints import sparse_identity
 from jaxpp.modeling.tracing.marks import once
 
 _LARGEST_UNROLLED = 4
@@ -41,6 +46,10 @@ class Framed(Invading):
     def unrolled(self) -> bool:
         return self.dynamics.size <= _LARGEST_UNROLLED
 
+    @property
+    def holds_matrices(self) -> bool:
+        return self.count > 1
+
     def flat(self, matrix: Any) -> tuple[Array, ...]:
         return tuple(matrix.ravel()) if self.unrolled else (matrix,)
 
@@ -53,10 +62,9 @@ class Framed(Invading):
         frame, zeros = np.linalg.qr(random)[0].astype(dtype), np.zeros(self.count, dtype)
         return jax.tree.map(jnp.asarray, (self.flat(frame), self.flat(zeros)))
 
-    def field(self, t: Array, state: State, member: Member) -> State:
-        motion, linear = jax.linearize(lambda u: self.motion(t, u, member), state.position)
-        Q, count = self.matrix(state.extra[0]), self.count
-
+    def _linearized(self, t: Array, position: Vector, member: Member) -> tuple[Vector, Callable]:
+        """The motion, and what its shifted Jacobian makes of a column."""
+        motion, linear = jax.linearize(lambda u: self.motion(t, u, member), position)
         # The shares of an absent group still move, and give its lower exponents.
         grouped = self.pack(self.dynamics.having(Role.GROUPED))
         moving = [
@@ -69,10 +77,23 @@ class Framed(Invading):
                 jnp.where(here, change, 0) + shift * q for change, q, here, shift in pushed
             )
 
+        return motion, image
+
+    def _jacobian(self, image: Callable, dtype: Any) -> np.ndarray:
+        """Entry by entry, so that the compiler can leave out those that are 0."""
+        size = self.dynamics.size
+        columns = [
+            once(entry) for column in sparse_identity(size, dtype) for entry in image(column)
+        ]
+        return _entries((size, size), columns).T
+
+    def field(self, t: Array, state: State, member: Member) -> State:
+        motion, image = self._linearized(t, state.position, member)
+        Q, count = self.matrix(state.extra[0]), self.count
         xp: Any = np if self.unrolled else jnp
         JQ: Any
         if self.unrolled:
-            JQ = _entries(Q.T.shape, [once(entry) for column in Q.T for entry in image(column)]).T
+            JQ = _entries(Q.shape, map(once, (self._jacobian(image, t.dtype) @ Q).ravel()))
             A = _entries((count, count), map(once, (Q.T @ JQ).ravel()))
         else:
             JQ = jax.vmap(lambda column: self.unpack(image(column)), 1, 1)(Q)
@@ -108,3 +129,44 @@ class Framed(Invading):
         """One Newton step toward the nearest orthonormal frame."""
         Q = self.matrix(state.extra[0])
         return State(state.position, (self.flat(1.5 * Q - 0.5 * Q @ (Q.T @ Q)), state.extra[1]))
+
+
+@dataclass(frozen=True)
+class Outermost(Framed):
+    """The whole frame of a smooth model of two or three variables, by its first and last column.
+
+    The last is normal to all the others, so it follows the adjoint equation by itself. The
+    exponents sum to the Jacobian's trace, which gives the one that is left.
+    """
+
+    def first_frame(self, dtype: Any) -> Any:
+        frame, integrals = super().first_frame(dtype)
+        Q = self.matrix(frame)
+        return tuple(map(tuple, Q.T[::2])), integrals
+
+    def field(self, t: Array, state: State, member: Member) -> State:
+        motion, image = self._linearized(t, state.position, member)
+        J, turns, rates = self._jacobian(image, t.dtype), [], []
+        for column, is_first in zip(state.extra[0], (True, False)):
+            q = _entries((self.count,), column)
+            Jq = _entries(q.shape, map(once, J @ q if is_first else q @ J))
+            rates.append(once(q @ Jq))
+            along = _entries(q.shape, [rates[-1] * (2 - q @ q)] * len(q)) * q
+            turns.append(tuple(map(once, Jq - along if is_first else along - Jq)))
+        left = np.trace(J) - functools.reduce(operator.add, rates)
+        return State(motion, (tuple(turns), (rates[0], left, *rates[1:])))
+
+    def tidy(self, state: State) -> State:
+        def of_length_one(column: Vector) -> Vector:
+            factor = 1.5 - 0.5 * total([q * q for q in column])
+            return tuple(q * factor for q in column)
+
+        return State(state.position, (tuple(map(of_length_one, state.extra[0])), state.extra[1]))
+
+
+def framed(dynamics: Dynamics, count: int) -> Framed:
+    """For the `count` largest exponents."""
+    is_smooth = not (dynamics.is_hybrid or dynamics.diffusion or dynamics.ending)
+    return (Outermost if is_smooth and count == dynamics.size in (2, 3) else Framed)(
+        dynamics, count
+    )

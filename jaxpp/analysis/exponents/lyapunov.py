@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpp.analysis.exponents import windows
-from jaxpp.analysis.exponents.frames import Framed
+from jaxpp.analysis.exponents.frames import Framed, framed
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.forms import by_form, job_of
 from jaxpp.engine.kernels import Kernel, Lane
@@ -122,7 +122,7 @@ def _spectra(
     members: Members,
     plan: Plan,
 ) -> _Exponents:
-    system, times, noisy = Framed(dynamics, count), (0.0, transient, t), bool(dynamics.diffusion)
+    system, times, noisy = framed(dynamics, count), (0.0, transient, t), bool(dynamics.diffusion)
     run = stretching(system, plan, members, times, np.zeros_like(members.position), alone)
     rates, rate_error = windows.time_mean(np.where(dynamics.is_log, run.position, 0), t, noisy)
     drifting = np.isneginf(members.position) | (abs(rates) > np.maximum(3 * rate_error, 1e-3 / t))

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpp.analysis import forcing
 from jaxpp.analysis.equilibria.linearization import linearize
-from jaxpp.analysis.exponents.frames import Framed
+from jaxpp.analysis.exponents.frames import framed
 from jaxpp.analysis.exponents.lyapunov import Stretches, stretching
 from jaxpp.analysis.exponents.windows import WINDOWS, run_windows, time_mean
 from jaxpp.analysis.settling import recurrence
@@ -221,7 +221,7 @@ class Round(Watching):
         self, rows: np.ndarray, length: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Stretches]:
         """The two leading exponents of the species that are present, and their errors."""
-        t, system = self.out.t[rows], Framed(self.dynamics, min(2, self.dynamics.size))
+        t, system = self.out.t[rows], framed(self.dynamics, min(2, self.dynamics.size))
         away = -(limit.FIRST_LENGTH * limit.GROWTH**self.number / self.length[rows])[:, None]
         shift = np.where(
             self.absent[rows], away, np.where(self.fading[rows], self.out.rate[rows], 0)

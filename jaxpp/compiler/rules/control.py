@@ -1,38 +1,19 @@
 """Calls, branches and loops."""
 
 import functools
-import itertools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxpp.compiler import arrays, hints
-from jaxpp.compiler.arrays import LONGEST_UNROLLED, Array, single
-from jaxpp.compiler.ir import Value
-from jaxpp.compiler.kinds import BOOL, INDEX
+import numpy as np
+
+from jaxpp.compiler import arrays, looping
+from jaxpp.compiler.arrays import Array, single
+from jaxpp.compiler.ir import Program, Value
+from jaxpp.compiler.kinds import BOOL, INDEX, kind_of
 from jaxpp.compiler.rules import elementwise
 from jaxpp.compiler.rules.indexing import row, with_row
-
-
-def _flat(carried: Sequence[Array]) -> list[Value]:
-    """Arrays as a loop's variables: one for a long array, and one per entry of a short one."""
-    return [
-        value
-        for a in carried
-        for value in (
-            [arrays.in_memory(a)] if a.size > LONGEST_UNROLLED else arrays.unrolled(a).flat
-        )
-    ]
-
-
-def _shaped(values: Sequence[Value], like: Sequence[Array]) -> list[Array]:
-    left = iter(values)
-    return [
-        arrays.whole(next(left), a.shape)
-        if a.size > LONGEST_UNROLLED
-        else arrays.array_of(itertools.islice(left, a.size), a.shape)
-        for a in like
-    ]
+from jaxpp.modeling.tracing import hints
 
 
 def _loop(
@@ -43,14 +24,7 @@ def _loop(
     again: Callable[[list[Array]], Value] | None = None,
     turns: int | None = None,
 ) -> list[Array]:
-    lasts = lowering.program.loop(
-        enter,
-        _flat(first),
-        lambda values: _flat(step(_shaped(values, first))),
-        None if again is None else lambda values: again(_shaped(values, first)),
-        turns=1 if lowering.is_brief else turns,
-    )
-    return _shaped(lasts, first)
+    return looping.loop(enter, first, step, again, 1 if lowering.is_brief else turns)
 
 
 def _zeros(lowering: Any, variables: Sequence[Any]) -> list[Array]:
@@ -138,7 +112,26 @@ def _cond(lowering: Any, index: Array, *xs: Array, branches: Any, **how: Any) ->
     return results
 
 
+def _unwritten(program: Program, aval: Any) -> Array | None:
+    if not arrays.is_stored(program, aval.shape):
+        return None
+    memory = program.make("unwritten", kind_of(aval.dtype), detail=object(), size=aval.size)
+    return arrays.whole(memory, aval.shape)
+
+
+def _sparse_identity(program: Program, aval: Any) -> Array | None:
+    if arrays.is_long(program, aval.shape):
+        return None
+    one, zero = program.constant(kind_of(aval.dtype), 1), program.nothing(kind_of(aval.dtype))
+    return arrays.array_of((one if i == j else zero for i, j in np.ndindex(aval.shape)), aval.shape)
+
+
+_HINTED = {hints.UNWRITTEN: _unwritten, hints.SPARSE: _sparse_identity}
+
+
 def _jit(lowering: Any, *xs: Array, jaxpr: Any, name: str, **_: Any) -> list[Array]:
+    if name in _HINTED and (made := _HINTED[name](lowering.program, *jaxpr.out_avals)) is not None:
+        return [made]
     if name != hints.BRIEF:
         return lowering.call(jaxpr, xs)
     was_brief, lowering.is_brief = lowering.is_brief, True

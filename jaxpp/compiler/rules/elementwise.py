@@ -6,7 +6,8 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from jaxpp.compiler.arrays import Array, mapped
+from jaxpp.compiler import looping
+from jaxpp.compiler.arrays import Array, entrywise
 from jaxpp.compiler.functions import exponential, remainder, trigonometric
 from jaxpp.compiler.functions.series import shared
 from jaxpp.compiler.ir import Value, fma, select
@@ -129,9 +130,6 @@ _OF_VALUES: dict[str, Callable[..., Value]] = {
     "sub": operator.sub,
     "mul": operator.mul,
     "div": lambda a, b: a / b if a.kind.is_float else _whole_division("div", a, b, -1),
-    "rem": lambda a, b: (
-        remainder.fmod(a, b) if a.kind.is_float else _whole_division("rem", a, b, a)
-    ),
     "neg": operator.neg,
     "abs": abs,
     "sign": _sign,
@@ -167,6 +165,11 @@ _OF_VALUES: dict[str, Callable[..., Value]] = {
     "pow": _pow,
     "exp": exponential.exp,
     **{name: shared(function) for name, function in exponential.FUNCTIONS.items()},
+}
+_WITH_LOOPS: dict[str, Callable[..., Value]] = {
+    "rem": lambda a, b: (
+        remainder.fmod(a, b) if a.kind.is_float else _whole_division("rem", a, b, a)
+    ),
     **{name: shared(function) for name, function in trigonometric.FUNCTIONS.items()},
 }
 _WITH_PARAMETER: dict[str, tuple[Callable[[Value, Any], Value], str]] = {
@@ -180,10 +183,14 @@ _WITH_PARAMETER: dict[str, tuple[Callable[[Value, Any], Value], str]] = {
 def _rule(function: Callable[..., Value], parameter: str | None = None) -> Callable[..., Array]:
     def rule(_: Any, *operands: Array, **parameters: Any) -> Array:
         if parameter is None:
-            return mapped(function, *operands)
-        return mapped(lambda x: function(x, parameters[parameter]), *operands)
+            return entrywise(function, *operands)
+        return entrywise(lambda x: function(x, parameters[parameter]), *operands)
 
     return rule
+
+
+def _rule_with_loop(function: Callable[..., Value]) -> Callable[..., Array]:
+    return lambda _, *operands, **__: looping.one_by_one(function, *operands)
 
 
 def _convert(lowering: Any, x: Array, **parameters: Any) -> Array:
@@ -193,6 +200,7 @@ def _convert(lowering: Any, x: Array, **parameters: Any) -> Array:
 
 RULES = {
     **{name: _rule(function) for name, function in _OF_VALUES.items()},
+    **{name: _rule_with_loop(function) for name, function in _WITH_LOOPS.items()},
     **{name: _rule(*entry) for name, entry in _WITH_PARAMETER.items()},
     "convert_element_type": _convert,
 }

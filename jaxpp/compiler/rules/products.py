@@ -1,4 +1,4 @@
-"""Products of matrices. A small or sparse one is written out, and a large one becomes a loop.
+"""Products of matrices. A short one is written out, and a long one is left to `matrices`.
 
 Either way each sum is taken from its first term to its last.
 """
@@ -11,14 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.compiler import arrays
-from jaxpp.compiler.arrays import Array, Stored, array_of, mapped, rearranged, unrolled
-from jaxpp.compiler.ir import Value
-from jaxpp.compiler.kinds import BOOL, INDEX, NumberKind, kind_of
+from jaxpp.compiler import arrays, matrices
+from jaxpp.compiler.arrays import Array, array_of, rearranged, unrolled
+from jaxpp.compiler.ir import Constants, Value
+from jaxpp.compiler.kinds import BOOL, NumberKind, kind_of
 from jaxpp.compiler.rules.elementwise import converted
-
-_MOST_WRITTEN_OUT = 1024  # terms of a matrix in memory, not counting a constant one's zeros
-_ROWS_AT_ONCE = 4  # so that their sums do not wait for each other
 
 
 def _inner(kind: NumberKind, u: Sequence[Value], v: Sequence[Value], zero: Value) -> Value:
@@ -28,42 +25,27 @@ def _inner(kind: NumberKind, u: Sequence[Value], v: Sequence[Value], zero: Value
     return functools.reduce(add, terms) if terms else zero
 
 
-def _suits_a_loop(matrix: Array, kind: NumberKind) -> bool:
-    """Whether it is large, and its rows lie equally far apart in memory."""
-    if not isinstance(matrix, Stored) or matrix.memory.kind is not kind or len(matrix.places) > 1:
-        return False
-    [places], memory = matrix.places, matrix.memory
-    terms = np.count_nonzero(memory.detail.numbers[places]) if memory.op == "table" else places.size
-    if terms <= _MOST_WRITTEN_OUT or len(places) <= _ROWS_AT_ONCE:
-        return False
-    return bool((np.diff(places, axis=0) == places[1, 0] - places[0, 0]).all())
+def _strides(places: np.ndarray) -> tuple[int, int] | None:
+    """From row to row and from column to column, if they are the same throughout."""
+    down, along = (int(np.diff(line[:2]).sum()) for line in (places[:, 0], places[0]))
+    rows, columns = np.indices(places.shape, sparse=True)
+    return (down, along) if (places == places[0, 0] + down * rows + along * columns).all() else None
 
 
-def _in_a_loop(matrix: Stored, vector: Sequence[Value]) -> np.ndarray:
-    """The product with each row. The last turn goes over some rows again, so as to be full."""
-    [places], memory = matrix.places, matrix.memory
-    program, rows = memory.program, len(places)
-    zero, stride = program.constant(memory.kind, 0), int(places[1, 0] - places[0, 0])
-
-    def turn(carried: list[Value]) -> list[Value]:
-        count, sums = carried
-        first = count.apply("min", rows - _ROWS_AT_ONCE)
-        for row in range(_ROWS_AT_ONCE):
-            entries = [arrays.load(memory, first * stride + int(place)) for place in places[row]]
-            total = _inner(memory.kind, entries, vector, zero)
-            sums = program.make("update", memory.kind, sums, first + row, total, size=rows)
-        return [count + _ROWS_AT_ONCE, sums]
-
-    if (key := (_in_a_loop, memory, places.tobytes(), *vector)) not in program.known:
-        program.known[key] = program.loop(
-            program.constant(BOOL, 1),
-            [program.constant(INDEX, 0), program.make("fill", memory.kind, zero, size=rows)],
-            turn,
-            lambda carried: carried[0] < rows,
-            region=program.home([memory, *vector]),
-            turns=-(-rows // _ROWS_AT_ONCE),
-        )[1]
-    return unrolled(arrays.whole(program.known[key], (rows,)))
+def matrix_times(matrix: Array, vector: Array) -> Array:
+    """The product of floats of one kind, in memory."""
+    factor, rows = arrays.in_memory(vector), matrix.shape[0]
+    make = functools.partial(factor.program.make, size=rows)
+    if (numbers := arrays.known_numbers(matrix)) is not None and matrices.is_sparse(numbers):
+        product = make("sparse_product", factor.kind, factor, detail=Constants(numbers))
+        return arrays.whole(product, (rows,))
+    held = arrays.stored(matrix)
+    if (strides := _strides(held.places)) is None:
+        held, strides = arrays.whole(arrays.in_memory(held), held.shape), (held.shape[1], 1)
+    form = matrices.Form(int(held.places[0, 0]), *strides, *held.shape)
+    columns = make("columns", factor.kind, held.memory, detail=form, size=held.size)
+    product = make("product", factor.kind, held.memory, columns, factor, detail=form)
+    return arrays.whole(product, (rows,))
 
 
 def _stacked(x: Array, summed: Sequence[int], batch: Sequence[int]) -> Array:
@@ -73,20 +55,40 @@ def _stacked(x: Array, summed: Sequence[int], batch: Sequence[int]) -> Array:
     return rearranged(x, lambda a: a.transpose(*batch, *free, *summed).reshape(sizes))
 
 
+def _parts(x: Array) -> list[Array]:
+    return rearranged(x, list)
+
+
+def _by_vectors(left: Array, right: Array) -> Array:
+    """Of the two factors, that with more free entries is the matrix."""
+    if right.shape[1] > left.shape[1]:
+        return rearranged(_by_vectors(right, left), lambda a: a.swapaxes(1, 2))
+    products = [
+        matrix_times(matrix, vector)
+        for matrix, vectors in zip(_parts(left), _parts(right))
+        for vector in _parts(vectors)
+    ]
+    whole = products[0] if len(products) == 1 else arrays.combined(_stack, *products)
+    return rearranged(whole, lambda a: a.reshape(*right.shape[:2], -1).swapaxes(1, 2))
+
+
+def _stack(*parts: np.ndarray) -> np.ndarray:
+    return np.stack(parts)
+
+
 def _dot_general(lowering: Any, a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
-    aval = lowering.step.outvars[0].aval
+    aval, program = lowering.step.outvars[0].aval, lowering.program
     kind = kind_of(aval.dtype)
-    left, right = map(_stacked, (a, b), *dimension_numbers)
 
-    def entries(x: Array) -> np.ndarray:
-        return mapped(lambda entry: converted(entry, kind), x)
+    def in_kind(x: Array) -> Array:
+        is_right = not x.size or arrays.kind_in(x) is kind
+        return x if is_right else arrays.entrywise(lambda entry: converted(entry, kind), x)
 
-    for matrix, other in ((right, left), (left, right)):
-        if isinstance(matrix, Stored) and _suits_a_loop(matrix, kind):
-            products = np.array([_in_a_loop(matrix, vector) for vector in entries(other)[0]])
-            return (products if matrix is right else products.T).reshape(aval.shape)
-    zero = lowering.program.constant(kind, 0)
-    pairs = ((u, v) for us, vs in zip(entries(left), entries(right)) for u in us for v in vs)
+    left, right = map(_stacked, map(in_kind, (a, b)), *dimension_numbers)
+    if kind.is_float and any(arrays.is_long(program, x.shape[1:]) for x in (left, right)):
+        return rearranged(_by_vectors(left, right), lambda a: a.reshape(aval.shape))
+    zero = program.constant(kind, 0)
+    pairs = ((u, v) for us, vs in zip(unrolled(left), unrolled(right)) for u in us for v in vs)
     return array_of((_inner(kind, u, v, zero) for u, v in pairs), aval.shape)
 
 

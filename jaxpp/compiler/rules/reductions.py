@@ -9,27 +9,46 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.compiler.arrays import Array, array_of, mapped, scalar, unrolled
-from jaxpp.compiler.ir import Value, select
+from jaxpp.compiler import arrays, looping, windows
+from jaxpp.compiler.arrays import Array, Stored, array_of, mapped, rearranged, scalar, unrolled
+from jaxpp.compiler.ir import LONGEST_UNROLLED, Value, select
 from jaxpp.compiler.kinds import BOOL, NumberKind, kind_of
 from jaxpp.compiler.rules.elementwise import maximum, minimum
 
 Combine = Callable[[Value, Value], Value]
 
 
-def _rows(x: Array, axes: Sequence[int]) -> np.ndarray:
+def _rows(x: Array, axes: Sequence[int]) -> Any:
     """A matrix with a row for each result, holding the entries along `axes`."""
-    moved = np.moveaxis(unrolled(x), axes, range(-len(axes), 0))
-    kept = moved.ndim - len(axes)
-    return moved.reshape(math.prod(moved.shape[:kept]), math.prod(moved.shape[kept:]))
+    terms = math.prod(x.shape[axis] for axis in axes)
+    results = math.prod(length for axis, length in enumerate(x.shape) if axis not in axes)
+    last = range(-len(axes), 0)
+    return rearranged(x, lambda a: np.moveaxis(a, axes, last).reshape(results, terms))
+
+
+def _along_rows(combine: Combine, rows: Stored) -> Array:
+    """Each row's entries, from its first to its last."""
+    if rows.shape[1] <= LONGEST_UNROLLED:
+        columns = rearranged(rows, lambda a: list(a.T))
+        return functools.reduce(functools.partial(arrays.entrywise, combine), columns)
+    if np.ptp(np.diff(rows.places)) or rows.places[0, 1] < rows.places[0, 0]:
+        rows = arrays.whole(arrays.in_memory(rows), rows.shape)
+    first, stride = Stored(rows.memory, rows.places[:, 0]), int(np.diff(rows.places[0, :2])[0])
+
+    def step(count: Value, totals: Array) -> Array:
+        return arrays.entrywise(combine, totals, windows.shifted(first, count * stride))
+
+    return looping.counted(range(1, rows.shape[1]), first, step, [rows])
 
 
 def _reduce(combine: Combine, of_nothing: Callable[[NumberKind], Any]) -> Callable[..., Array]:
     def rule(lowering: Any, x: Array, *, axes: Sequence[int], **_: Any) -> Array:
-        aval = lowering.step.outvars[0].aval
+        aval, rows = lowering.step.outvars[0].aval, _rows(x, axes)
+        if isinstance(rows, Stored) and arrays.is_long(lowering.program, x.shape):
+            return rearranged(_along_rows(combine, rows), lambda a: a.reshape(aval.shape))
         kind = kind_of(aval.dtype)
         empty = lowering.program.constant(kind, of_nothing(kind))
-        totals = (functools.reduce(combine, row) if len(row) else empty for row in _rows(x, axes))
+        totals = (functools.reduce(combine, row) if len(row) else empty for row in unrolled(rows))
         return array_of(totals, aval.shape)
 
     return rule
@@ -46,7 +65,7 @@ def _place_of(beats: Combine) -> Callable[..., Array]:
                 best, place = select(better, entry, best), select(better, i, place)
             return place
 
-        return array_of(map(search, _rows(x, axes)), lowering.step.outvars[0].aval.shape)
+        return array_of(map(search, _rows(unrolled(x), axes)), lowering.step.outvars[0].aval.shape)
 
     return rule
 

@@ -1,11 +1,13 @@
 """Primitives that only move entries about, and so cost nothing when the program runs."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxpp.compiler.arrays import Array, filled, rearranged, single, unrolled
+from jaxpp.compiler import arrays
+from jaxpp.compiler.arrays import Array, combined, filled, rearranged, single
 from jaxpp.modeling.tracing import moves
 
 
@@ -14,23 +16,28 @@ def _of_one(move: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _of_several(move: Callable[..., Any]) -> Callable[..., Array]:
-    return lambda _, *xs, **parameters: move(*map(unrolled, xs), **parameters)
+    return lambda _, *xs, **parameters: combined(functools.partial(move, **parameters), *xs)
 
 
 def _broadcast(_: Any, x: Array, **parameters: Any) -> Array:
     if x.size == 1:
         return filled(single(x), parameters["shape"])
+    if x.size and arrays.is_long(arrays.program_of(x), parameters["shape"]):
+        x = arrays.stored(x)
     return _of_one(moves.OF_ONE["broadcast_in_dim"])(_, x, **parameters)
 
 
 def _pad(lowering: Any, x: Array, padding: Array, *, padding_config: Any) -> Array:
     shape = lowering.step.outvars[0].aval.shape
-    result = np.full(shape, single(padding), object)
-    for index, entry in np.ndenumerate(unrolled(x)):
-        place = tuple(low + i * (gap + 1) for i, (low, _, gap) in zip(index, padding_config))
-        if all(0 <= i < length for i, length in zip(place, shape)):
-            result[place] = entry
-    return result
+    spots = [low + np.arange(n) * (gap + 1) for n, (low, _, gap) in zip(x.shape, padding_config)]
+    inside = [(spot >= 0) & (spot < length) for spot, length in zip(spots, shape)]
+
+    def padded(x: np.ndarray, padding: np.ndarray) -> np.ndarray:
+        result = np.broadcast_to(padding, shape).copy()
+        result[np.ix_(*(s[kept] for s, kept in zip(spots, inside)))] = x[np.ix_(*inside)]
+        return result
+
+    return combined(padded, x, padding) if shape else x
 
 
 def _iota(lowering: Any, *, dtype: Any, shape: Any, dimension: int, **_: Any) -> Array:

@@ -21,6 +21,7 @@ class Request(NamedTuple):
     members: int
     inputs: list[np.ndarray]
     rows: dict[str, int]
+    looped: int = 0  # variables, if the kernel suits loops over them; else 0
 
 
 class Task(NamedTuple):
@@ -30,9 +31,11 @@ class Task(NamedTuple):
     members: Members
     own: Any  # the kernel's arguments that differ between members
     request: Callable[[], Request]
+    into: dict[str, np.ndarray]  # where a back end may write these fields itself
     block: Callable[[Members, Any], Any]  # runs some members, with their `own`, under `vmap`
     width: int | None  # of such a block, at most
     weight: int  # about how many numbers the model computes in one call
+    suits_loops: bool  # whether its work is on whole vectors, with no matrices or series of its own
 
 
 class Backend(Protocol):

@@ -2,17 +2,18 @@
 
 import functools
 import time
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpp.compiler import building
 from jaxpp.compiler.executable import NO_GROUP, Launch
+from jaxpp.compiler.ir import LONGEST_UNROLLED
 from jaxpp.engine.backends.interface import Request, Task
 from jaxpp.engine.backends.kept_code import code_for
 from jaxpp.engine.backends.threads import WORKERS, outcome
+from jaxpp.engine.coordinates.member import LARGEST_UNROLLED
 from jaxpp.engine.options import Plan
 from jaxpp.engine.quotas import cores, machine_memory
 from jaxpp.engine.records import fields_of
@@ -23,6 +24,7 @@ _WORTH_HELP = 3e-4
 # so after `_UNWATCHED_OPERATIONS` it hands its work over.
 _BRIEF = 0.02
 _UNWATCHED_OPERATIONS = 10**9
+_FEW = 8  # members of a large model, whose lanes then hold variables
 
 
 class LaneCode:
@@ -34,11 +36,13 @@ class LaneCode:
         self.seconds_per_group = _BRIEF
         self.room = max(machine_memory() // (4 * self.executable.layout.workspace), 1)  # threads
 
-    def __call__(
-        self, members: int, inputs: Sequence[np.ndarray], rows: dict[str, int], threads: int | None
-    ) -> Any:
-        places = {fields_of(self.structure)[name]: count for name, count in rows.items()}
-        launch, start = Launch(self.executable, members, inputs, places), time.perf_counter()
+    def __call__(self, request: Request, into: dict[str, np.ndarray], threads: int | None) -> Any:
+        rows = {
+            fields_of(self.structure)[name]: into.get(name, count)
+            for name, count in request.rows.items()
+        }
+        launch = Launch(self.executable, request.members, request.inputs, rows)
+        start = time.perf_counter()
         expected = self.seconds_per_group * launch.groups
         threads = min(threads or cores(), launch.groups, self.room) if expected > _WORTH_HELP else 1
         joins = expected < _BRIEF
@@ -58,17 +62,28 @@ class LaneCode:
         return jax.tree.unflatten(self.tree, launch.results)
 
 
-def for_cpu(*recipe: Any) -> LaneCode:
-    return LaneCode(building.build(*recipe))
+class _Build(NamedTuple):
+    width: int | None
+    longest_unrolled: int
+
+    def __call__(self, *recipe: Any) -> LaneCode:
+        return LaneCode(building.build(*recipe, **self._asdict()))
 
 
-def run(request: Request, plan: Plan) -> Any:
-    code = code_for(request, for_cpu)
-    return code(request.members, request.inputs, request.rows, plan.threads)
+def _build_for(request: Request) -> _Build:
+    """The width changes no bit of a result, so it may depend on the members."""
+    if not request.looped:
+        return _Build(None, LONGEST_UNROLLED)
+    is_few = request.looped > LONGEST_UNROLLED and request.members <= _FEW
+    return _Build(1 if is_few else None, LARGEST_UNROLLED)
+
+
+def run(request: Request, plan: Plan, into: dict[str, np.ndarray] | None = None) -> Any:
+    return code_for(request, _build_for(request))(request, into or {}, plan.threads)
 
 
 class Lanes:
     name = "llvm"
 
     def run(self, task: Task) -> Any:
-        return run(task.request(), task.plan)
+        return run(task.request(), task.plan, task.into)

@@ -74,28 +74,36 @@ def is_negative(dynamics: Dynamics, position: np.ndarray) -> np.ndarray:
         return (layout_of(dynamics).grouped & (_parts(np, dynamics, position)[0] < -1e-6)).any(-1)
 
 
+def state_of(xp: Any, dynamics: Dynamics, position: Any) -> Any:
+    if dynamics.is_species.all():
+        return xp.exp(position)
+    size = dynamics.equations.size
+    values, noise = position[..., :size], np.inf
+    if dynamics.groups:
+        shares, scales = _parts(xp, dynamics, position)
+        whole = xp.where(shares == 0, 0, shares * xp.exp(scales))
+        values = xp.where(layout_of(dynamics).grouped, whole, values)
+    if dynamics.unsure:
+        noise = 1e-15 * abs(xp.where(dynamics.is_species[:size], 0, values)).max(-1)[..., None]
+    clipped = dynamics.is_non_negative[:size] & (values < 0) & (-values <= noise)
+    return xp.where(dynamics.is_species[:size], xp.exp(values), xp.where(clipped, 0, values))
+
+
+def logs_of(xp: Any, dynamics: Dynamics, position: Any) -> Any:
+    if dynamics.is_species.all():
+        return position
+    y = state_of(xp, dynamics, position)
+    scaled = layout_of(dynamics).scaled if dynamics.groups else dynamics.is_species
+    return xp.where(scaled & ~(y < 0), true_logs(xp, dynamics, position), xp.log(y))
+
+
 def to_state(dynamics: Dynamics, position: np.ndarray) -> np.ndarray:
-    """The inverse of `to_position`."""
+    """The inverse of `to_position`. In a kernel, use `state_of`."""
     with np.errstate(all="ignore"):
-        if dynamics.is_species.all():
-            return np.exp(position)
-        size = dynamics.equations.size
-        values, noise = position[..., :size], np.inf
-        if dynamics.groups:
-            shares, scales = _parts(np, dynamics, position)
-            whole = np.where(shares == 0, 0, shares * np.exp(scales))
-            values = np.where(layout_of(dynamics).grouped, whole, values)
-        if dynamics.unsure:
-            noise = 1e-15 * abs(np.where(dynamics.is_species[:size], 0, values)).max(-1)[..., None]
-        clipped = dynamics.is_non_negative[:size] & (values < 0) & (-values <= noise)
-        return np.where(dynamics.is_species[:size], np.exp(values), np.where(clipped, 0, values))
+        return state_of(np, dynamics, position)
 
 
 def to_logs(dynamics: Dynamics, position: np.ndarray) -> np.ndarray:
     """The logarithm of the state, which stays right where the state rounds to 0."""
-    if dynamics.is_species.all():
-        return position
     with np.errstate(all="ignore"):
-        y = to_state(dynamics, position)
-        scaled = layout_of(dynamics).scaled if dynamics.groups else dynamics.is_species
-        return np.where(scaled & ~(y < 0), true_logs(np, dynamics, position), np.log(y))
+        return logs_of(np, dynamics, position)

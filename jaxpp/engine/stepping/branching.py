@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from jax import Array, lax
 
-from jaxpp.compiler.hints import briefly
+from jaxpp.modeling.tracing.hints import briefly
 
 Made = TypeVar("Made")
 

@@ -96,9 +96,9 @@ class Control:
         """With the observers' new records, and whether one of them holds the step back."""
         held_back: Flag = False
         if self.goal.saves:
-            saved, halt = self.goal.saves.update(last.saved, step)
+            saved, seen, halt = self.goal.saves.update(last.saved, last.seen, step)
             held_back = step.accepted & halt.before
-            last = last._replace(saved=saved)
+            last = last._replace(saved=saved, seen=seen)
             step = step._replace(accepted=step.accepted & jnp.logical_not(held_back))
         seen, halt = self.setting.observer.update(last.seen, step)
         last = last._replace(seen=select(step.accepted, seen, last.seen))

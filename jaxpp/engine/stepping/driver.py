@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
@@ -13,7 +12,16 @@ from jaxpp.engine.arithmetic import select
 from jaxpp.engine.coordinates.member import Member
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.interface import Carry, Flag, Goal, Saving, Scalar, Setting, Stepper
-from jaxpp.engine.stepping.saves import OneSave, Saved, Saves, Sighting, with_row
+from jaxpp.engine.stepping.saves import (
+    Ledger,
+    OneSave,
+    Parts,
+    Saved,
+    Saves,
+    Sighting,
+    blank_table,
+    with_row,
+)
 from jaxpp.engine.system import State, System
 
 Read = Callable[[Carry], PyTree]
@@ -74,31 +82,35 @@ class Driver:
 
     def visit(self, carry: Carry, times: Array, count: Any, read: Read) -> tuple[Carry, PyTree]:
         """A table of `read(carry)` at the first `count` of `times`; see `save`."""
-        return self.save(carry, times, (0, count), read, blank_table(read(carry), len(times)))
+        return self.save(carry, times, count, read, blank_table(read(carry), len(times)))[:2]
 
     def save(
         self,
         carry: Carry,
         times: Array,
-        rows: tuple[Any, Any],
+        count: Any,
         read: Read,
         table: PyTree,
         exact: Array | None = None,
-    ) -> tuple[Carry, PyTree]:
-        """Put `read(carry)` into `table` for each of `times` in the range `rows`.
+        parts: Parts | None = None,
+    ) -> tuple[Carry, PyTree, Ledger | None]:
+        """As `visit`, into `table`, and with what the observer saw in each of the `parts`.
 
         `read` may use the time, the state, the slope and the status. The times, which go no further
         than the horizon, do not affect the steps: the carry that comes back has taken the whole
         steps before the last one. Where `exact` is false, the end of those steps will do.
         """
         if self.stepper.interpolates and self.setting.in_lanes:
-            return self._save_in_steps(carry, times, rows, read, table)
+            return self._save_in_steps(
+                carry, times, jnp.asarray(count, jnp.int32), read, table, parts
+            )
 
-        def one(row: Scalar, saved: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
+        def one(row: Scalar, saved: tuple[Carry, PyTree, Any]) -> tuple[Carry, PyTree, Any]:
             carry, there = self.look(saved[0], times[row], True if exact is None else exact[row])
-            return carry, with_row(saved[1], row, read(there))
+            carry, ledger = _closed(parts, row + 1, saved[2], carry)
+            return carry, with_row(saved[1], row, read(there)), ledger
 
-        return lax.fori_loop(*rows, one, (carry, table))
+        return lax.fori_loop(0, count, one, (carry, table, parts and parts.ledger()))
 
     def look(self, carry: Carry, t: Scalar, exact: Flag = True) -> tuple[Carry, Carry]:
         """The carry after the whole steps before `t`, and the member as it is at `t`."""
@@ -122,17 +134,22 @@ class Driver:
         return self.stepper.screened(self.stepper.restart(carry._replace(t=t, state=state)))
 
     def _save_in_steps(
-        self, carry: Carry, times: Array, rows: tuple[Any, Any], read: Read, table: PyTree
-    ) -> tuple[Carry, PyTree]:
+        self,
+        carry: Carry,
+        times: Array,
+        stop: Scalar,
+        read: Read,
+        table: PyTree,
+        parts: Parts | None,
+    ) -> tuple[Carry, PyTree, Ledger | None]:
         """All the rows within the hot loop, each member at its own pace."""
-        first, stop = (jnp.asarray(row, jnp.int32) for row in rows)
 
         def saves_for(carry: Carry) -> Saves:
             def read_at(t: Scalar, state: State) -> tuple[PyTree, Scalar]:
                 there = self._at(carry.without(Saved), t, state)
                 return read(there), there.status
 
-            return Saves(times, stop, read_at)
+            return Saves(times, stop, read_at, parts)
 
         def on_the_way(carry: Carry) -> Array:
             return carry.ok & (carry.t < times[stop - 1]) & (carry.of(Saved).t < jnp.inf)
@@ -142,12 +159,15 @@ class Driver:
             status = carry.of(Saved).status
             return carry._replace(status=jnp.where(status == Status.OK, carry.status, status))
 
-        saved = saves_for(carry).at_row(first, table, jnp.int32(Status.OK))
+        saved = saves_for(carry).at_row(
+            jnp.int32(0), table, jnp.int32(Status.OK), parts and parts.ledger()
+        )
         carry = lax.while_loop(on_the_way, onward, carry.with_piece(saved))
         saved, carry = carry.of(Saved), carry.without(Saved)
         last = read(carry)  # right at the last time, or after a stop or a failure
         table = lax.fori_loop(saved.row, stop, lambda i, t: with_row(t, i, last), saved.table)
-        return carry, table
+        carry, ledger = _closed(parts, stop, saved.ledger, carry)
+        return carry, table, ledger
 
     def _look_aside(self, carry: Carry, t: Scalar, exact: Flag) -> tuple[Carry, Carry]:
         """For a path without an interpolant, such as a noisy one: by a step that is not kept."""
@@ -167,5 +187,8 @@ def _never(t: Scalar) -> Scalar:
     return jnp.full_like(t, jnp.inf)
 
 
-def blank_table(row: PyTree, rows: int) -> PyTree:
-    return jax.tree.map(lambda a: jnp.zeros((rows, *a.shape), a.dtype), row)
+def _closed(parts: Parts | None, row: Scalar, ledger: Any, carry: Carry) -> tuple[Carry, Any]:
+    if parts is None:
+        return carry, None
+    ledger, seen = parts.closed(row, ledger, carry.seen)
+    return carry._replace(seen=seen), ledger

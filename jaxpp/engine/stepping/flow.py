@@ -9,11 +9,9 @@ from jaxpp.engine.coordinates.member import Member
 from jaxpp.engine.stepping import health
 from jaxpp.engine.stepping.control import Control
 from jaxpp.engine.stepping.interface import Carry, Goal, Scalar, Setting
-from jaxpp.engine.stepping.step_size import FIRST_STEP, StepSize, shortest_step
+from jaxpp.engine.stepping.step_size import StepSize, first_step
 from jaxpp.engine.system import State, System
 from jaxpp.modeling.tracing.keyed import jit_by_first
-
-_SHORTEST_FIRST_STEP = 100  # shortest steps, for a start that is far from t = 0
 
 
 @dataclass(frozen=True)
@@ -36,9 +34,14 @@ class Flow:
     interpolates = True
 
     def init(self, carry: Carry) -> Carry:
-        dt = jnp.maximum(FIRST_STEP, _SHORTEST_FIRST_STEP * shortest_step(carry.t))
-        size = StepSize(dt=jnp.minimum(dt, self.setting.accuracy.max_dt), log_error=jnp.float32(0))
-        return self.restart(carry.with_piece(size).with_piece(health.first_checkup(carry)))
+        carry, setting = self.restart(carry), self.setting
+        here, system = carry.state.position, setting.system
+        rates = system.unpack(carry.slope.position) / system.unpack(
+            system.scales(here, here, setting.member)
+        )
+        dt = first_step(carry.t, jnp.max(abs(rates)))
+        size = StepSize(dt=jnp.minimum(dt, setting.accuracy.max_dt), log_error=jnp.float32(0))
+        return carry.with_piece(size).with_piece(health.first_checkup(carry))
 
     def restart(self, carry: Carry) -> Carry:
         slope = _Field(self.setting.system)(carry.t, carry.state, self.setting.held(carry))

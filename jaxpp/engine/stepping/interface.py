@@ -157,8 +157,8 @@ class Saving(Protocol[Piece]):
     def own(self, carry: Carry) -> Piece:
         """That piece."""
 
-    def update(self, seen: Piece, step: Step) -> tuple[Piece, Halt]:
-        """As an observer's, but a step that is not accepted must leave the record as it is."""
+    def update(self, own: Piece, seen: PyTree, step: Step) -> tuple[Piece, PyTree, Halt]:
+        """It may renew `seen`, the other observer's record. A rejected step changes neither."""
 
 
 class Goal(NamedTuple):

@@ -1,0 +1,162 @@
+"""A long matrix times a vector, as a function that is written once for all its callers.
+
+Each sum is taken from its first term to its last, with one rounding for each. So the bits are the
+same whether the lanes hold members or rows.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpp.compiler.buffers import Buffer, Memory
+from jaxpp.compiler.instructions import literal
+from jaxpp.compiler.ir import Constants
+from jaxpp.compiler.kinds import I64, INDEX
+
+_MOST_WRITTEN_OUT = 2048  # terms of a constant matrix
+# The largest shares of entries that are not 0 at which it pays to leave the others out.
+_SPARSE_WRITTEN_OUT, _SPARSE_IN_A_LOOP = 0.5, 0.15
+_SUMS_AT_ONCE = 8  # so that they do not wait for each other
+
+
+class Form(NamedTuple):
+    """Where a matrix's entries lie in its array."""
+
+    start: int
+    down: int
+    along: int
+    rows: int
+    columns: int
+
+
+def is_sparse(matrix: np.ndarray) -> bool:
+    terms = np.count_nonzero(matrix)
+    share = _SPARSE_WRITTEN_OUT if terms <= _MOST_WRITTEN_OUT else _SPARSE_IN_A_LOOP
+    return bool(terms <= share * matrix.size)
+
+
+def _called(
+    memory: Memory, key: object, buffers: Sequence[Buffer], write: Callable[..., None]
+) -> None:
+    """Call `write(memory, *buffers)` as a function of the buffers' addresses."""
+    module = memory.out.module
+    passed = [memory.renamed(buffer, f"array{i}") for i, buffer in enumerate(buffers)]
+    name = module.name_for((key, *passed), "product")
+    if name not in module.parts:
+        inner = memory.for_function(buffers[-1].lanes)
+        write(inner, *passed)
+        inner.out.add("ret void")
+        inner.out.finish(name, "void", ", ".join(f"ptr noalias {b.base}" for b in passed))
+    addresses = ", ".join(f"ptr {memory.start(buffer)}" for buffer in buffers)
+    memory.out.add(f"call void {name}({addresses})")
+
+
+def _run(memory: Memory, lanes: int, rows: int, buffer: Buffer) -> int:
+    """How many rows share a vector."""
+    run = memory.run_for(lanes, [buffer.kind])
+    return run if run <= rows else 1
+
+
+def by_columns(memory: Memory, source: Buffer, form: Form, lanes: int) -> Buffer:
+    """A copy with each column's entries side by side, if the lanes of a product hold its rows."""
+    out, run = memory.out, _run(memory, lanes, form.rows, source)
+    if run == 1:
+        return source
+    height = -(-form.rows // run) * run
+    target = memory.allocate(source.kind, height * form.columns, lanes=1)
+    with out.counting(form.columns) as column, out.counting(form.rows) as row, out.lanes(1):
+        place = out.linear(form.start, (row, form.down), (column, form.along))
+        memory.store(target, out.linear(0, (row, 1), (column, height)), memory.load(source, place))
+    return target
+
+
+def product(
+    memory: Memory, form: Form, matrix: Buffer, columns: Buffer, vector: Buffer, result: Buffer
+) -> None:
+    """`columns` is from `by_columns`. The last block goes over some rows again, to be full."""
+    run = _run(memory, result.lanes, form.rows, matrix)
+    if run > 1:
+        matrix, form = columns, form._replace(start=0, down=1, along=columns.size // form.columns)
+    runs = -(-form.rows // run)
+    at_once = max(_SUMS_AT_ONCE // memory.vectors_for(result), 1)
+    count = -(-runs // max(round(runs / at_once), 1))
+    height = min(count * run, form.rows)
+    offsets = [min(k * run, height - run) for k in range(count)]
+
+    def write(memory: Memory, matrix: Buffer, vector: Buffer, result: Buffer) -> None:
+        out, kind = memory.out, result.kind
+        with out.lanes(max(run, result.lanes)), out.counting(-(-form.rows // height)) as block:
+            first = out.linear(0, (block, height))
+            first = out.apply("min", I64, first, str(form.rows - height), width=1)
+            corner = out.linear(form.start, (first, form.down))
+
+            def add_column(column: str, sums: list[str]) -> list[str]:
+                factor = memory.load_all_lanes(vector, column)
+                top = out.linear(0, (corner, 1), (column, form.along))
+                places = (out.linear(offset * form.down, (top, 1)) for offset in offsets)
+                terms = (memory.load_run(matrix, place, run) for place in places)
+                return [out.apply("fma", kind, a, factor, s) for a, s in zip(terms, sums)]
+
+            for offset, total in zip(offsets, out.sums(form.columns, kind, count, add_column)):
+                memory.store(result, out.linear(offset, (first, 1)), total)
+
+    _called(memory, form, (matrix, vector, result), write)
+
+
+def sparse_product(memory: Memory, matrix: Constants, vector: Buffer, result: Buffer) -> None:
+    is_short = np.count_nonzero(matrix.numbers) <= _MOST_WRITTEN_OUT
+    write = _written_out if is_short else _in_blocks
+    _called(memory, matrix, (vector, result), lambda *rest: write(matrix.numbers, *rest))
+
+
+def _blocks(matrix: np.ndarray, height: int) -> np.ndarray:
+    """Rows with about as many terms. The last block repeats a row, so as to be full."""
+    order = np.argsort(-np.count_nonzero(matrix, axis=1), kind="stable")
+    return order.take(np.arange(len(order) + -len(order) % height), mode="clip").reshape(-1, height)
+
+
+def _written_out(matrix: np.ndarray, memory: Memory, vector: Buffer, result: Buffer) -> None:
+    """The rows of a block share each entry of the vector that is loaded."""
+    out, kind = memory.out, result.kind
+    for block in _blocks(matrix, max(_SUMS_AT_ONCE // memory.vectors_for(result), 1)):
+        sums = dict.fromkeys(block.tolist(), "")
+        for column in np.flatnonzero(matrix[block].any(0)).tolist():
+            factor = memory.load_all_lanes(vector, column)
+            for row in (row for row in sums if matrix[row, column]):
+                term = (factor, out.literal(kind, matrix[row, column]))
+                op = ("fma", kind, *term, sums[row]) if sums[row] else ("mul", kind, *term)
+                sums[row] = out.apply(*op)
+        for row, total in sums.items():
+            memory.store(result, row, total or literal(kind, 0, result.lanes))
+
+
+def _in_blocks(matrix: np.ndarray, memory: Memory, vector: Buffer, result: Buffer) -> None:
+    """A row with fewer terms than the others of its block takes its last again, times 0."""
+    out, kind, blocks = memory.out, result.kind, _blocks(matrix, _SUMS_AT_ONCE // 2)
+    lengths = np.count_nonzero(matrix[blocks[:, 0]], axis=1).clip(1)
+    places, factors = list[int](), list[float]()
+    for block, length in zip(blocks, lengths):
+        linked = [np.flatnonzero(row) if row.any() else np.zeros(1, int) for row in matrix[block]]
+        for k in range(length):
+            places += [one[min(k, len(one) - 1)] for one in linked]
+            factors += [matrix[i, one[k]] if k < len(one) else 0 for i, one in zip(block, linked)]
+    height, starts = blocks.shape[1], np.cumsum(lengths) - lengths
+    rows, counts, firsts, columns = (
+        memory.table(INDEX, np.ravel(a))
+        for a in (blocks, lengths, starts * blocks.shape[1], places)
+    )
+    weights = memory.table(kind, np.array(factors))
+    with out.counting(len(blocks)) as block:
+        first = memory.index(firsts, block)
+
+        def add_terms(k: str, sums: list[str]) -> list[str]:
+            terms = [out.linear(i, (first, 1), (k, height)) for i in range(height)]
+            xs = [memory.load_all_lanes(vector, memory.index(columns, term)) for term in terms]
+            return [
+                out.apply("fma", kind, x, memory.load_all_lanes(weights, term), total)
+                for x, term, total in zip(xs, terms, sums)
+            ]
+
+        for i, total in enumerate(out.sums(memory.index(counts, block), kind, height, add_terms)):
+            memory.store(result, memory.index(rows, out.linear(i, (block, height))), total)
