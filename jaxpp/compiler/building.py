@@ -105,7 +105,7 @@ def traced(
         arrays = [jax.ShapeDtypeStruct(port.shape, port.dtype) for port in inputs]
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
         with _failing_safely():
-            return lower(closed, [port.own for port in inputs], longest_unrolled), shapes
+            return lower(closed, inputs, longest_unrolled), shapes
 
 
 def result_shapes(

@@ -22,6 +22,10 @@ class Port(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
     own: bool = True  # if so, its array has a leading axis for the members
+    replaces: np.ndarray | None = None  # a constant of the traced program; see `tracing.columns`
+
+    def __repr__(self) -> str:
+        return f"{self.dtype}{list(self.shape)}{' for each member' * self.own}"
 
 
 class Executable:
@@ -61,7 +65,7 @@ def rows_of(array: np.ndarray, port: Port, members: int) -> tuple[np.ndarray, in
 def kept_shapes(outputs: Sequence[Port], rows: dict[int, int] | None) -> list[tuple[int, ...]]:
     return [
         (min(rows[i], shape[0]), *shape[1:]) if rows and i in rows else shape
-        for i, (shape, _, _) in enumerate(outputs)
+        for i, (shape, *_) in enumerate(outputs)
     ]
 
 

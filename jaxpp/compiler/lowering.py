@@ -1,6 +1,7 @@
 """The walk through a jaxpr that applies a rule to each of its steps."""
 
 import collections
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ from jax.extend import core
 
 from jaxpp.compiler import arrays
 from jaxpp.compiler.arrays import Array
+from jaxpp.compiler.executable import Port
 from jaxpp.compiler.flow import Dataflow
 from jaxpp.compiler.ir import (
     LONGEST_UNROLLED,
@@ -22,12 +24,17 @@ from jaxpp.compiler.ir import (
 from jaxpp.compiler.kinds import kind_of
 from jaxpp.compiler.rules import RULES
 from jaxpp.errors import NotCompilableError
+from jaxpp.modeling.tracing.columns import is_column, place_among
 from jaxpp.modeling.tracing.programs import inner_programs
 
 # A function this long that is called this often is compiled once, and not written out each time.
 _SHORTEST_ROUTINE = 300
 _FEWEST_CALLS = 4
 _OPERATIONS_PER_ARGUMENT = 5  # with fewer, passing the arguments is a large part of the work
+
+
+class _NeedsAnInputError(Exception):
+    pass
 
 
 class Lowering:
@@ -39,12 +46,22 @@ class Lowering:
         self.program, self.calls, self.routines = Program(longest_unrolled), calls, routines
         self.step: Any = None
         self.is_brief = False  # see `hints.briefly`
+        self.columns: list[np.ndarray] = []  # constants that are inputs instead
+        self.in_their_place: list[Array] | None = None  # a routine has none
 
     def constant(self, numbers: Any, dtype: Any = None) -> Array:
         if isinstance(numbers, jax.core.Tracer):
             raise NotCompilableError("a value traced by the caller")
         kind_of(numbers.dtype if dtype is None else dtype)
-        return arrays.constant(self.program, np.asarray(numbers, dtype))
+        numbers = np.asarray(numbers, dtype)
+        if (place := place_among(numbers, self.columns)) is None:
+            return arrays.constant(self.program, numbers)
+        if not is_column(numbers, self.columns[place]):
+            raise NotCompilableError("an array that may or may not be a copy of a table's values")
+        if self.in_their_place is None:
+            raise _NeedsAnInputError
+        given = self.in_their_place[place]
+        return given if arrays.is_stored(self.program, given.shape) else arrays.unrolled(given)
 
     def run(self, closed: Any, inputs: Sequence[Array]) -> list[Array]:
         """The outputs of a jaxpr, closed or without constants."""
@@ -105,7 +122,9 @@ class Lowering:
         if self.calls[closed.jaxpr] < _FEWEST_CALLS:
             return self.run(closed, operands)
         if closed not in self.routines:
-            self.routines[closed] = self._routine(closed)
+            self.routines[closed] = None
+            with contextlib.suppress(_NeedsAnInputError):
+                self.routines[closed] = self._routine(closed)
         if self.routines[closed] is None:
             return self.run(closed, operands)
         routine, needed = self.routines[closed]
@@ -119,7 +138,7 @@ class Lowering:
         is_short = len(closed.jaxpr.eqns) <= MOST_STEPS_IN_LOOPS
         longest = self.program.longest_unrolled if is_short else MOST_VALUES
         inner = Lowering(self.calls, self.routines, longest)
-        routine = inner.program
+        routine, inner.columns = inner.program, self.columns
         inputs = [
             arrays.array_of(
                 [routine.input("parameter", kind_of(a.dtype)) for _ in range(a.size)], a.shape
@@ -143,15 +162,18 @@ def _count_calls(jaxpr: Any, calls: collections.Counter) -> None:
                 _count_calls(inner, calls)
 
 
-def lower(closed: Any, own: Sequence[bool], longest_unrolled: int = LONGEST_UNROLLED) -> Program:
-    """The program of one member. `own` says which of its inputs differ between members."""
+def lower(closed: Any, ports: Sequence[Port], longest_unrolled: int = LONGEST_UNROLLED) -> Program:
+    """The program of one member."""
     lowering = Lowering(collections.Counter(), {}, longest_unrolled)
     _count_calls(closed.jaxpr, lowering.calls)
     program, inputs = lowering.program, list[Array]()
-    for aval, is_own in zip(closed.in_avals, own, strict=True):
+    for aval, port in zip(closed.in_avals, ports, strict=True):
         size = math.prod(aval.shape)
-        memory = program.input("own" if is_own else "shared", kind_of(aval.dtype), max(size, 1))
+        memory = program.input("own" if port.own else "shared", kind_of(aval.dtype), max(size, 1))
         inputs.append(arrays.whole(memory, aval.shape) if size else np.empty(aval.shape, object))
+    replacing = [(port.replaces, a) for port, a in zip(ports, inputs) if port.replaces is not None]
+    lowering.columns = [column for column, _ in replacing]
+    lowering.in_their_place = [array for _, array in replacing]
     results = lowering.run(closed, inputs)
     program.outputs = [arrays.in_memory(result) for result in results if result.size]
     return program

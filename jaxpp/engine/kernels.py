@@ -17,6 +17,7 @@ from jaxpp.engine.backends.xla import in_precision
 from jaxpp.engine.choosing import method_for, suits_loops
 from jaxpp.engine.coordinates.member import Member, Vector
 from jaxpp.engine.ensemble import Members
+from jaxpp.engine.naming import is_ours, name_of
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import fields_of
 from jaxpp.engine.stepping import methods, observers
@@ -78,15 +79,6 @@ class _Common(NamedTuple):
 def _common(system: System, plan: Plan, members: Members, shared: Any) -> _Common:
     level = system.dynamics.level
     return _Common(members.fixed, level.weights if level else None, plan.accuracy, shared)
-
-
-def _is_ours(thing: Any) -> bool:
-    return thing.__module__.partition(".")[0] == "jaxpp" and "<locals>" not in thing.__qualname__
-
-
-def _is_built_in(system: System) -> bool:
-    inner = getattr(system, "inner", None)
-    return _is_ours(type(system)) and (inner is None or _is_built_in(inner))
 
 
 def _as_array(leaf: Any, floats: np.dtype) -> np.ndarray:
@@ -204,19 +196,24 @@ class Kernel(Generic[Made]):
         inputs, owned = [_as_array(a, plan.dtype) for a in leaves], tree.children()[0].num_leaves
         forms = tuple((a.shape[i < owned :], a.dtype) for i, a in enumerate(inputs))
 
+        named = name_of(system, plan.dtype) if is_ours(self.function) else None
+        columns = named.columns if named else []
+
         def recipe() -> Recipe:
             def flat(*arrays: Any) -> Any:
-                return self._member(system, solver, True, *jax.tree.unflatten(tree, arrays))
+                arguments = jax.tree.unflatten(tree, arrays[: len(forms)])
+                return self._member(system, solver, True, *arguments)
 
             ports = [Port(shape, t, i < owned) for i, (shape, t) in enumerate(forms)]
-            # Other people's code can change while its name stays.
-            ours = _is_ours(self.function) and _is_built_in(system)
-            name = f"{self.function.__module__}.{self.function.__name__} {system} {solver} {tree}"
-            return flat, ports, name if ours and isinstance(solver, methods.Method) else None
+            ports += [Port(c.shape, c.dtype, own=False, replaces=c) for c in columns]
+            if not (named and isinstance(solver, methods.Method)):
+                return flat, ports, None
+            function = f"{self.function.__module__}.{self.function.__name__}"
+            return flat, ports, f"{function} {named.text} {solver} {tree}"
 
-        key = (self, system, solver, tree, forms, jax.enable_x64.value)
+        key = (self, named.text if named else system, solver, tree, forms, jax.enable_x64.value)
         looped = system.dynamics.size * suits_loops(system, plan)
-        return Request(key, recipe, members.size, inputs, rows or {}, looped)
+        return Request(key, recipe, members.size, inputs + columns, rows or {}, looped)
 
 
 _SHAPES: dict[Any, list[Any]] = {}

@@ -11,6 +11,7 @@ from jax import Array
 from jaxpp.engine.arithmetic import total
 from jaxpp.engine.coordinates import groups
 from jaxpp.engine.coordinates.member import GONE, LARGEST_UNROLLED, Coordinates, Member, Vector
+from jaxpp.modeling.dynamics import Role
 from jaxpp.modeling.tracing.marks import once
 
 _PULL = 3.0  # times the jump in the rates at a threshold
@@ -49,48 +50,61 @@ class System(Coordinates):
 
     def on_side(self, t: Array, position: Vector, member: Member, sides: Array | None) -> Vector:
         """The motion with the equations' comparisons held at `sides`."""
-        dynamics = self.dynamics
-        if dynamics.groups:
-            seen = self.seen(position, member)
-            rates = dynamics.rates(t, self._stopped(seen.x), member.params, sides, member.level)
-            rates = groups.motion(dynamics, seen, rates, self.unpack(position))
-        else:
-            rates = dynamics.rates(
-                t, self.densities(position, member), member.params, sides, member.level
-            )
-        if dynamics.ending:
-            gone = dynamics.mask(dynamics.ending) & (self.unpack(position) < GONE / 2)
-            rates = jnp.where(gone, 0, rates)
+        x, seen = self._seen_at(position, member)
+        rates = self.dynamics.rates(t, x, member.params, sides, member.level)
+        return self._motion_of(rates, seen, position, member)
+
+    def _seen_at(self, position: Vector, member: Member) -> tuple[Array, groups.Seen | None]:
+        if not self.dynamics.groups:
+            return self.densities(position, member), None
+        seen = self.seen(position, member)
+        return self._stopped(seen.x), seen
+
+    def _gone(self, position: Vector) -> Array:
+        return self.dynamics.mask(self.dynamics.ending) & (self.unpack(position) < GONE / 2)
+
+    def _motion_of(
+        self, rates: Array, seen: groups.Seen | None, position: Vector, member: Member
+    ) -> Vector:
+        if seen is not None:
+            rates = groups.motion(self.dynamics, seen, rates, self.unpack(position))
+        if self.dynamics.ending:
+            rates = jnp.where(self._gone(position), 0, rates)
         return tuple(
             once(rate if self.tracks_absent else jnp.where(here, rate, 0))
             for rate, here in zip(self.pack(rates), member.present)
         )
 
     def sliding(self, t: Array, position: Vector, member: Member) -> Slide:
-        switches, sides = self.dynamics.switches, member.sides
+        """The two sides are mixed in the model's own variables, where that is the least work."""
+        dynamics, switches, sides = self.dynamics, self.dynamics.switches, member.sides
         assert switches is not None and sides is not None
         a, b = (side[: len(switches)] for side in sides)
         first = np.arange(len(a)) == jnp.argmax(a != b) if len(a) > 1 else True
+        x, seen = self._seen_at(position, member)
+        is_species, moves = dynamics.is_species[: len(x)], self.unpack(member.present)[: len(x)]
+        if dynamics.ending:
+            moves &= ~self._gone(position)[: len(x)]
 
-        def gap(t: Array, position: Vector) -> Array:
-            gaps = switches(t, self.densities(position, member), member.params, a)[1]
-            return jnp.sum(jnp.where(first & (a != b), jnp.where(b, gaps, -gaps), 0))
+        def gap(t: Array, x: Array) -> Array:
+            gaps = switches(t, x, member.params, a)[1]
+            return total(list(jnp.where(first & (a != b), jnp.where(b, gaps, -gaps), 0)))
 
-        on_a, on_b = (self.on_side(t, position, member, side) for side in (a, b))
-        (off, push_a), (_, push_b) = (
-            jax.jvp(gap, (t, position), (jnp.ones_like(t), motion)) for motion in (on_a, on_b)
+        on_a, on_b = (dynamics.rates(t, x, member.params, side, member.level) for side in (a, b))
+        off, change = jax.linearize(gap, t, x)
+        push_a, push_b = (
+            change(jnp.ones_like(t), jnp.where(moves, rates * jnp.where(is_species, x, 1), 0))
+            for rates in (on_a, on_b)
         )
         # A pull toward the threshold undoes drift, and makes the direction across it contract.
-        apart = abs(self.unpack(on_b) - self.unpack(on_a)) / (
-            1 + abs(self.unpack(position)) * ~self.dynamics.is_log
-        )
-        pull = jax.lax.stop_gradient(
-            _PULL * jnp.max(jnp.where(self.unpack(member.present), apart, 0))
-        )
+        sizes = jnp.where(is_species, 1, 1 + abs(x))
+        if seen is not None:
+            sizes = jnp.where(dynamics.having(Role.GROUPED)[: len(x)], seen.size, sizes)
+        pull = jax.lax.stop_gradient(_PULL * jnp.max(jnp.where(moves, abs(on_b - on_a) / sizes, 0)))
         slides = jnp.any(a != b) & (push_a != push_b)
         share = (push_a + pull * off) / jnp.where(slides, push_a - push_b, 1)
-        motion = tuple(jnp.where(slides, f + share * (g - f), f) for f, g in zip(on_a, on_b))
-        return Slide(motion, push_a, push_b, pull)
+        rates = jnp.where(slides, on_a + share * (on_b - on_a), on_a)
+        return Slide(self._motion_of(rates, seen, position, member), push_a, push_b, pull)
 
     def field(self, t: Array, state: State, member: Member) -> State:
         """The time derivative of the whole state."""

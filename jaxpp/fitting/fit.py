@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxpp.engine.options import Options, whole
+from jaxpp.engine.stepping import methods
 from jaxpp.fitting import preparation
 from jaxpp.fitting.data.series import warn
 from jaxpp.fitting.internals import Internals
@@ -175,5 +176,6 @@ def _described(
             absent=data.absent,
             rtol=problem.plan.rtol,
             max_steps=problem.plan.max_steps,
+            stiff=problem.plan.solver == methods.IMPLICIT,
         ),
     )

@@ -32,6 +32,7 @@ class Internals(Mapping[str, Any]):
     absent: np.ndarray
     rtol: float
     max_steps: int
+    stiff: bool = False  # whether it was solved implicitly
 
     @classmethod
     def read(cls, saved: Mapping[str, Any]) -> "Internals":

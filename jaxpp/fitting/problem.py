@@ -8,14 +8,18 @@ import numpy as np
 
 from jaxpp.engine.ensemble import Members, members_of
 from jaxpp.engine.options import Plan
+from jaxpp.engine.status import Status
+from jaxpp.engine.stepping import methods
 from jaxpp.fitting.observation import sizes
 from jaxpp.fitting.observation.interface import ObservationNoise
 from jaxpp.fitting.observation.observations import Observations
-from jaxpp.fitting.trajectories import Variant, path
+from jaxpp.fitting.trajectories import Path, Variant, path
 from jaxpp.fitting.unknowns import Unknowns
 from jaxpp.modeling.model import Model
 
 _VALUES_AT_ONCE = 2**23
+_PATIENCE = 1000  # explicit steps ahead of a stiff candidate; a fit solves thousands like it
+_TRIAL_STEPS = 5000  # in which that must show
 
 
 class Linear(NamedTuple):
@@ -67,6 +71,21 @@ class Problem:
             self, plan=replace(self.plan, rtol=rtol, max_steps=max_steps, chosen_solver=True)
         )
 
+    def for_stiff_ones(self) -> "Problem":
+        return replace(self, plan=replace(self.plan, solver=methods.IMPLICIT, chosen_solver=True))
+
+    def is_stiff(self, theta: np.ndarray, rtol: float) -> bool:
+        """Whether the implicit solver is quicker for any of these candidates, and may be chosen."""
+        if self.plan.chosen_solver:
+            return False
+        trial = replace(
+            self, plan=replace(self.plan, rtol=rtol, max_steps=_TRIAL_STEPS, patience=_PATIENCE)
+        )
+        runs = (
+            trial._run(theta, self.data.t, self.unknowns.ways[:1], one) for one in self.variants
+        )
+        return any((run.status == Status.STIFF).any() for run in runs)
+
     def lanes(
         self, theta: np.ndarray, variant: Variant, ways: np.ndarray
     ) -> tuple[Members, np.ndarray, dict[str, np.ndarray]]:
@@ -102,6 +121,17 @@ class Problem:
         members = members_of(self.model, values[:, count:], own)
         return members, change[:, count:], still | unknowns.by_name(self.model, change)
 
+    def _run(self, theta: np.ndarray, t: np.ndarray, ways: np.ndarray, variant: Variant) -> Path:
+        count = t.shape[-1]
+        padded = t.take(np.arange(max(32, 2 ** (count - 1).bit_length())), -1, mode="clip")
+        times = np.empty((len(theta), len(variant.series), len(ways), padded.shape[-1]))
+        times[...] = padded[..., variant.series, None, :]
+        members, *changes = self.lanes(theta, variant, ways)
+        own = (times.reshape(members.size, -1), *changes)
+        return path(
+            variant.sensitive, self.plan, members, own, np.int32(count), 64, {"values": count}
+        )
+
     def _solved(
         self, theta: np.ndarray, t: np.ndarray, ways: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -110,15 +140,10 @@ class Problem:
         The shape is (candidates, replicates, ways, times, 2, columns).
         """
         count, parts, steps = t.shape[-1], [], np.zeros(len(theta), int)
-        padded = t.take(np.arange(max(32, 2 ** (count - 1).bit_length())), -1, mode="clip")
         for variant in self.variants:
-            shape = (len(theta), len(variant.series), len(ways))
-            times = np.empty((*shape, padded.shape[-1]))
-            times[...] = padded[..., variant.series, None, :]
-            members, *changes = self.lanes(theta, variant, ways)
-            own = (times.reshape(members.size, -1), *changes)
-            run = path(
-                variant.sensitive, self.plan, members, own, np.int32(count), 64, {"values": count}
+            shape, run = (
+                (len(theta), len(variant.series), len(ways)),
+                self._run(theta, t, ways, variant),
             )
             parts.append(run.values.reshape(*shape, count, 2, -1))
             steps = np.maximum(steps, run.steps.reshape(len(theta), -1).max(1))

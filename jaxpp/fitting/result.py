@@ -153,6 +153,7 @@ class Fit(Result):
             kept.settings,
             {"rtol": kept.rtol, "backend": "xla" if self.backend == "xla" else "auto"},
         )
+        problem = problem.for_stiff_ones() if kept.stiff else problem
         return replace(problem, dispersion=self._spreads).at(kept.rtol, kept.max_steps)
 
     def _critical(self, level: float, freedom: Any = None) -> Any:

@@ -40,6 +40,7 @@ class Variant(NamedTuple):
 class Path(Record):
     values: np.ndarray  # (times, 2, columns): the position and any expressions, and their tangent
     steps: np.ndarray
+    status: np.ndarray
 
 
 @Kernel
@@ -65,4 +66,4 @@ def path(lane: Lane, own: tuple[Array, Array, dict[str, Array]], count: Array) -
     carry, values = driver.visit(
         driver.start(times[0], state, times[count - 1]), times, count, read
     )
-    return Path.traced(values=values, steps=carry.steps)
+    return Path.traced(values=values, steps=carry.steps, status=carry.status)

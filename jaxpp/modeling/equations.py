@@ -5,7 +5,7 @@ import copy
 import functools
 import hashlib
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,7 @@ from jaxpp.modeling.parameters import Params, Rule, is_traced, values_at
 from jaxpp.modeling.tables import Table
 from jaxpp.modeling.tracing import packed
 from jaxpp.modeling.tracing.checking import unchecked
+from jaxpp.modeling.tracing.columns import is_kept_column
 from jaxpp.modeling.tracing.digests import Digest
 
 RightHandSide = Callable[[Any, Any, Any], Any]
@@ -63,7 +64,12 @@ def _tracer() -> str:
 
 def _with_own_constants(closed: Any) -> Any:
     """The user may yet write to a NumPy array that the function read."""
-    consts = [copy.deepcopy(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+
+    def own(value: Any) -> Any:
+        is_open = isinstance(value, np.ndarray) and not is_kept_column(value)
+        return copy.deepcopy(value) if is_open else value
+
+    consts = list(map(own, closed.consts))
     return core.ClosedJaxpr(closed.jaxpr, consts)
 
 
@@ -216,13 +222,30 @@ class Equations:
     @cached_property
     def key(self) -> str:
         """What compiled code is found by. A program with a callback shares code with no other."""
-        digests = [self._digest]
+        return self._key_of(self._digests([self._digest], ()))
+
+    @cached_property
+    def form(self) -> tuple[str, list[Table]]:
+        """As `key`, but for the values of the tables that come with it."""
+        # Hardly any other array of a kernel has the entries of a column that varies.
+        tables = [table for table in self.tables if len(np.unique(table.values)) > 2]
+        if tables:
+            columns = [table.column(self._precision[0]) for table in tables]
+            digests = self._digests([Digest(self.jaxpr, columns)], columns)
+            if not any(digest.has_copies for digest in digests):
+                return self._key_of(digests), tables
+        return self.key, []
+
+    def _digests(self, digests: list[Digest], columns: Sequence[np.ndarray]) -> list[Digest]:
+        """With that of the derivative, if the program has rules of its own for it."""
         if self._digest.has_own_derivative and not self.closes_over_tracers:
             values, run = self.jaxpr.in_avals, core.jaxpr_as_fun(self.jaxpr)
             with contextlib.suppress(Exception):  # there is no derivative, then, to tell apart
-                digests.append(
-                    Digest(jax.make_jaxpr(functools.partial(jax.jvp, run))(values, values))
-                )
+                derivative = jax.make_jaxpr(functools.partial(jax.jvp, run))(values, values)
+                return [*digests, Digest(derivative, columns)]
+        return digests
+
+    def _key_of(self, digests: list[Digest]) -> str:
         opaque = self.closes_over_tracers or any(digest.is_opaque for digest in digests)
         facts = (self.per_capita, self.shapes, [d.exact for d in digests], opaque and self._token)
         return hashlib.sha256(repr(facts).encode()).hexdigest()

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpp.errors import InputError, JaxppWarning, TooLargeError, callers_level
+from jaxpp.modeling.tracing.columns import column_of
 
 MAX_ROWS = 500_000
 LOOK_UP = "table_value"  # the name by which a traced program shows a table
@@ -81,9 +82,19 @@ class Table:
             )
         self.t.flags.writeable = self.values.flags.writeable = False
 
+    def column(self, dtype: Any) -> np.ndarray:
+        """The values, as programs hold them."""
+        known = vars(self).setdefault("_columns", {})
+        if (dtype := np.dtype(dtype)) not in known:
+            known[dtype] = column_of(self.values.astype(dtype))
+        return known[dtype]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_columns"}
+
     def __call__(self, t: Any) -> Array:
         t = jnp.asarray(t, jnp.result_type(t, 0.0))
-        return table_value(t, self.t.astype(t.dtype), self.values.astype(t.dtype))
+        return table_value(t, self.t.astype(t.dtype), self.column(t.dtype))
 
     def next_knot(self, t: Array) -> Array:
         """The first after t; infinite past the last."""

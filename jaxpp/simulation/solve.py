@@ -1,6 +1,5 @@
 """`solve`: one member, as a pure function for the caller's jit, vmap, grad and jacfwd."""
 
-import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
@@ -10,21 +9,19 @@ import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
+from jaxpp.engine.arithmetic import select
 from jaxpp.engine.backends import jit_cache
 from jaxpp.engine.coordinates.groups import layout_of
-from jaxpp.engine.coordinates.member import GONE, Member
+from jaxpp.engine.coordinates.member import GONE
 from jaxpp.engine.devices import devices_for
 from jaxpp.engine.ensemble import check_shape, require_inside, split_overrides, start_of
 from jaxpp.engine.replicates import plan_and_streams
-from jaxpp.engine.sensitivities import Sensitive
 from jaxpp.engine.status import Status
-from jaxpp.engine.stepping.assembly import driver_for
+from jaxpp.engine.stepping import methods
+from jaxpp.engine.stepping.branching import when
 from jaxpp.engine.stepping.breakpoints import warn_if_coarse
-from jaxpp.engine.stepping.events import guards
-from jaxpp.engine.stepping.interface import Accuracy, Carry, Setting
-from jaxpp.engine.stepping.observers import Nothing
+from jaxpp.engine.stepping.interface import Accuracy
 from jaxpp.engine.streams import PathOptions, Streams
 from jaxpp.engine.support import admitted
 from jaxpp.engine.system import State, System
@@ -36,7 +33,10 @@ from jaxpp.modeling.parameters import Params, finite_numbers, is_traced
 from jaxpp.modeling.tables import warn_if_past
 from jaxpp.modeling.tracing.checking import unchecked
 from jaxpp.modeling.variants import reversed_in_time, with_closure_as_parameters
+from jaxpp.simulation import stiffness
 from jaxpp.simulation.clocks import is_timeless
+from jaxpp.simulation.flow import flow
+from jaxpp.simulation.stiffness import known
 from jaxpp.simulation.times import checked_start, checked_times, direction
 
 
@@ -64,103 +64,6 @@ class Solution:
         end = np.reshape(self.y, (-1, self.y.shape[-1]))[-1]
         outcome = Status(int(self.status)).meaning
         return f"Solution: {outcome}; y = {end} at t = {np.ravel(self.t)[-1]:g}"
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _flow(
-    system: System,
-    solver: Any,
-    state: State,
-    member: Member,
-    t0: Array,
-    t: Array,
-    accuracy: Accuracy,
-) -> tuple[State, Array, Array, Any]:
-    """The state at each time (0 where it was not reached), which were reached, and the status.
-
-    The last is the slopes, where the state alone does not give them: in a slide, or after a stop.
-    """
-    driver = driver_for(Setting(system, member, accuracy, Nothing()), solver)
-
-    def read(carry: Carry) -> Any:
-        parts = (carry.state, carry.slope if system.dynamics.is_hybrid else None)
-        return jax.tree.map(lambda a: jnp.where(carry.ok, a, 0), parts), carry.ok
-
-    carry, ((states, slopes), reached) = driver.visit(
-        driver.start(t0, state, t[-1]), t, len(t), read
-    )
-    return states, reached, carry.status, slopes
-
-
-@functools.partial(_flow.defjvp, symbolic_zeros=True)
-@unchecked
-def _flow_derivative(system: System, solver: Any, primals: Any, tangents: Any) -> Any:
-    """Solve for the whole Jacobian, then apply it.
-
-    Being linear in the tangents, this serves forward and reverse mode alike, with no step limit
-    and no stored steps. A failed member's Jacobian is 0, so it cannot spoil a batch's gradient.
-    """
-    state, member, t0, t, accuracy = primals
-    d_state, d_member, d_t0, d_t, _ = tangents
-
-    def moves(tangent: Any) -> bool:
-        return not isinstance(tangent, SymbolicZero)
-
-    def filled(tangent: Any) -> Array:
-        return tangent if moves(tangent) else jnp.zeros(tangent.shape, tangent.dtype)
-
-    names = [name for name, tangent in d_member.params.items() if moves(tangent)]
-    if system.dynamics.diffusion:
-        _require_smooth(system.dynamics, names, moves(d_t0) or moves(d_t))
-    d_start = None
-    if moves(d_t0) or any(map(moves, jax.tree.leaves(d_state))) or not names:
-        slope = jax.tree.map(
-            lambda k: jnp.where(jnp.isfinite(k), k, 0), system.field(t0, state, member)
-        )
-        d_start = jax.tree.map(lambda d, k: filled(d) - k * filled(d_t0), d_state, slope)
-    inputs = (None if d_start is None else state, {name: member.params[name] for name in names})
-    flat, unravel = jax.flatten_util.ravel_pytree(inputs)
-    # Seeds as large as the parameters themselves give every column a like size.
-    sizes = (
-        jax.tree.map(jnp.ones_like, inputs[0]),
-        jax.tree.map(lambda p: jnp.where(p == 0, 1, abs(p)), inputs[1]),
-    )
-    size = jax.lax.stop_gradient(jax.flatten_util.ravel_pytree(sizes)[0])
-    seeds, directions = jax.vmap(unravel)(jnp.diag(size))
-    if seeds is None:
-        seeds = jax.tree.map(lambda a: jnp.zeros((flat.size, *a.shape), a.dtype), state)
-    states, reached, status, known = _flow(
-        Sensitive(system.dynamics, system, stacked=True),
-        solver,
-        State(state.position, (state.extra, seeds)),
-        member._replace(extra=(member.extra, directions)),
-        *(t0, t, accuracy),
-    )
-    (extra, jacobian), changes = states.extra, (d_start, {k: d_member.params[k] for k in names})
-    weights = jnp.concatenate([a.ravel() for a in jax.tree.leaves(changes)]) / size
-    change = jax.tree.map(lambda j: jnp.tensordot(j, weights, (1, 0)), jacobian)
-    states = State(states.position, extra)
-    known = known and State(known.position, known.extra[0])
-    if moves(d_t):
-        slopes = known or jax.vmap(system.field, (0, 0, None))(t, states, member)
-        slopes = jax.tree.map(lambda k: jnp.where(reached, k.T, 0), slopes)
-        change = jax.tree.map(lambda c, k: c + (k * d_t).T, change, slopes)
-    still = [np.zeros(a.shape, jax.dtypes.float0) for a in (reached, status)]
-    return (states, reached, status, known), (change, *still, jax.tree.map(jnp.zeros_like, known))
-
-
-def _require_smooth(dynamics: Dynamics, names: list[str], by_time: bool) -> None:
-    """A noisy path has no derivative by anything that moves a time."""
-    timing = {name for jump in dynamics.jumps if jump.times for name in jump.times.reads}
-    causes = ["t or t0"] * by_time + [
-        f"{name}, which times an event" for name in names if name in timing
-    ]
-    causes += ["anything, where it crosses a threshold"] * bool(guards.watched(dynamics))
-    if causes:
-        raise InputError(
-            f"A noisy path has no derivative by {causes[0]}. Compare the means of many paths "
-            "instead, with pp.simulate and shared_noise=True."
-        )
 
 
 def _stream(streams: Streams | None, key: Any, options: Mapping[str, Any]) -> Array | None:
@@ -221,7 +124,7 @@ def _states(dynamics: Dynamics, here: Array, present: Array) -> tuple[Array, Arr
 
 def _solve(
     dynamics: Dynamics,
-    solver: Any,
+    solvers: tuple[Any, ...],
     start: tuple[Array, Array],
     t: Array,
     t0: Array,
@@ -240,7 +143,21 @@ def _solve(
     times = jnp.where(valid, times, t0)
     if is_timeless(dynamics):
         times, t0 = times - t0, jnp.zeros_like(t0)
-    states, reached, status, _ = _flow(system, solver, State(position), member, t0, times, accuracy)
+
+    def path(solver: Any, times: Array, accuracy: Accuracy) -> tuple[State, Array, Array]:
+        return flow(system, solver, State(position), member, t0, times, accuracy)[:3]
+
+    states, reached, status = first = path(solvers[0], times, accuracy)
+    if len(solvers) > 1:
+        is_stiff = status == Status.STIFF
+        patient = accuracy._replace(patience=jnp.full_like(accuracy.patience, jnp.inf))
+
+        def again(first: Any) -> Any:
+            return select(
+                is_stiff, path(solvers[1], jnp.where(is_stiff, times, t0), patient), first
+            )
+
+        states, reached, status = when(is_stiff, again, first)
     here, present = jax.vmap(system.unpack)(states.position), system.unpack(member.present)
     # NaN is written last, so that no cotangent passes through it.
     y, log_y = (
@@ -284,16 +201,14 @@ def solve(
 
     A model with noise needs a `key`. Derivatives are then those along that key's path.
 
-    It uses Tsit5, which XLA compiles soonest. Unlike `simulate`, it never changes solver: for a
-    stiff model pass `solver=jaxpp.solvers.Rodas5P()`.
+    It uses Tsit5, which XLA compiles soonest, and Rodas5P for a member that turns out to be stiff.
+    Under `jit` or `vmap` it is ready for that only if the model is stiff at the start, with its own
+    values in place of traced ones. For any other, pass `solver=jaxpp.solvers.Rodas5P()`.
     """
+    usual = model
     model, varied = split_overrides(model, params)
     plan, streams = plan_and_streams(admitted("solve", model), options)
-    plan, y0, stream = (
-        replace(plan, chosen_solver=True),
-        start_of(model, y0),
-        _stream(streams, key, options),
-    )
+    y0, stream = start_of(model, y0), _stream(streams, key, options)
     y0 = jnp.asarray(y0) if is_traced(y0) else finite_numbers(y0, "The initial state y0")
     check_shape(model, y0.shape or (1,))
     if plan.backend == "llvm":
@@ -317,24 +232,33 @@ def solve(
     arguments = [jnp.asarray(a, plan.dtype) for a in (y0.reshape(-1), logs, t, t0)]
     if plan.device is not None:
         arguments = jax.device_put(arguments, devices_for(plan.device)[0])
-    y0, logs, times, start = arguments
+    starts, times, start = tuple(arguments[:2]), *arguments[2:]
 
-    def toward(sign: int) -> Solution:
+    def by(solvers: tuple[Any, ...], patience: float, sign: int) -> Solution:
         oriented = forward if sign > 0 else reversed_in_time(forward)
         dynamics = oriented.dynamics()
         dynamics = dynamics.safe or dynamics.shared_out()
         constants = {name: jnp.asarray(a, plan.dtype) for name, a in oriented.constants.items()}
-        jit_cache.make_room((dynamics, plan.solver, times.shape))
+        jit_cache.make_room((dynamics, solvers, times.shape))
         clock = (times, start) if sign > 0 else (-times, -start)
+        accuracy = replace(plan, patience=patience).accuracy
         with exact_products(plan.dtype):
-            found = _compiled_solve(
-                dynamics, plan.solver, (y0, logs), *clock, constants, stream, plan.accuracy
-            )
+            found = _compiled_solve(dynamics, solvers, starts, *clock, constants, stream, accuracy)
         return replace(found, t=times)
 
-    known = jax.tree.map(lambda a: a.to_concrete_value() if is_traced(a) else a, (t, t0))
-    if len(jax.tree.leaves(known)) == len(jax.tree.leaves((t, t0))):
-        return _with_definitions(model, toward(direction(np.asarray(known[0]), float(known[1]))))
+    def toward(sign: int) -> Solution:
+        if plan.chosen_solver:
+            return by((plan.solver,), np.inf, sign)
+        if known((y0, t, t0, forward.constants, stream, plan.accuracy)) is not None:
+            found = by((plan.solver,), stiffness.PATIENCE, sign)
+            if (status := known(found.status)) is not None:
+                return by((methods.IMPLICIT,), np.inf, sign) if status == Status.STIFF else found
+        if stiffness.looks_stiff(forward, usual, y0, t0, t):
+            return by((plan.solver, methods.IMPLICIT), stiffness.PATIENCE, sign)
+        return by((plan.solver,), np.inf, sign)
+
+    if (clock := known((t, t0))) is not None:
+        return _with_definitions(model, toward(direction(np.asarray(clock[0]), float(clock[1]))))
     if model.events or model.noise:  # times that lead backward then give a status
         return _with_definitions(model, toward(1))
     # Under jit the direction is not known until the code runs, so both are compiled.

@@ -13,6 +13,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
@@ -47,8 +48,33 @@ def with_stages(
     return slopes, point
 
 
+def _stages_in_a_loop(terms: Term, span: Span, first: PyTree, tableau: Any) -> tuple[list, PyTree]:
+    """As `with_stages`, with one copy of the field. The newest slope comes first in the loop."""
+    h, count = jnp.asarray(terms.contr(span.t0, span.t1)), len(tableau.c)
+    rows = np.array([np.pad(row[::-1], (0, count - len(row))) for row in tableau.a_lower])
+
+    def stage(before: tuple[list, PyTree], given: tuple[Array, Array]) -> tuple[Any, None]:
+        slopes, (weights, node) = before[0][:count], given
+
+        def moved(y: Array, *k: Array) -> Array:
+            return y + (h * sum(w * slope for w, slope in zip(weights, k))).astype(y.dtype)
+
+        point = jax.tree.map(moved, span.y0, *slopes)
+        t = jnp.where(node == 1, span.t1, span.t0 + node * (span.t1 - span.t0))
+        return ([slope_of(terms, t, point, span.args), *slopes], point), None
+
+    given = (rows.astype(h.dtype), tableau.c.astype(h.dtype))
+    (slopes, point), _ = lax.scan(stage, ([first] * (count + 1), span.y0), given)
+    return slopes[::-1], point
+
+
 class ExplicitPair(Solver):
-    """A subclass names the diffrax solver whose tableau it takes."""
+    """A subclass names the diffrax solver whose tableau it takes.
+
+    With its stages `in_a_loop`, a step takes longer, but a long field compiles sooner.
+    """
+
+    in_a_loop: bool = eqx.field(static=True, default=False)
 
     method: eqx.AbstractClassVar[type[diffrax.AbstractERK]]
 
@@ -57,7 +83,10 @@ class ExplicitPair(Solver):
 
     def attempt(self, terms: Term, span: Span, state: PyTree, measure: Measure | None) -> Attempt:
         tableau: Any = self.method.tableau
-        slopes, y1 = with_stages(terms, span, [state], tableau.a_lower, tableau.c)
+        if self.in_a_loop:
+            slopes, y1 = _stages_in_a_loop(terms, span, state, tableau)
+        else:
+            slopes, y1 = with_stages(terms, span, [state], tableau.a_lower, tableau.c)
         h = terms.contr(span.t0, span.t1)
         return Attempt(
             t1=span.t1,

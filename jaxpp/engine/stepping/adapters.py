@@ -16,7 +16,7 @@ from jaxpp import solvers
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.stepping.densities import InDensities
 from jaxpp.engine.stepping.interface import Scalar
-from jaxpp.engine.stepping.methods import IMPLICIT, PAIRS, Method, TaylorMethod
+from jaxpp.engine.stepping.methods import IMPLICIT, PAIRS, LoopedPair, Method, TaylorMethod
 from jaxpp.engine.system import State, System
 from jaxpp.errors import InputError
 from jaxpp.solvers.interface import Attempt, Measure, Solver, Span, Term
@@ -79,7 +79,7 @@ def checked(solver: object) -> Method | diffrax.AbstractSolver:
         return TaylorMethod("Taylor", solver.degree)
     for name in (*PAIRS, IMPLICIT.name):
         if type(solver) in (getattr(diffrax, name, None), getattr(solvers, name)):
-            return Method(name)
+            return (LoopedPair if getattr(solver, "in_a_loop", False) else Method)(name)
     if not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(
             f"solver must be a diffrax solver such as diffrax.Dopri8(), not {solver!r}."
@@ -96,6 +96,8 @@ def checked(solver: object) -> Method | diffrax.AbstractSolver:
 def for_diffrax(choice: Method | diffrax.AbstractSolver, system: System) -> diffrax.AbstractSolver:
     if not isinstance(choice, Method):
         return choice
+    if isinstance(choice, LoopedPair):
+        return getattr(solvers, choice.name)(in_a_loop=True)
     if not isinstance(choice, TaylorMethod):
         return getattr(solvers, choice.name)()
     taylor = solvers.Taylor(choice.degree)

@@ -21,7 +21,10 @@ def driver_for(setting: Setting, solver: Any) -> Driver:
     noise, extinctions, events, the domain, and last the solve's own health.
     """
     dynamics = setting.system.dynamics
-    solver = methods.LOW_ORDER if solver == methods.AUTOMATIC else solver
+    if solver == methods.AUTOMATIC:
+        solver = (
+            methods.LoopedPair(methods.LOW_ORDER.name) if dynamics.switches else methods.LOW_ORDER
+        )
     stepper: Stepper = Flow(setting, solver)
     barriers: list[Barrier] = []
     if breakpoints.any_in(dynamics, setting.member.params):

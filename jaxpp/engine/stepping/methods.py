@@ -18,6 +18,11 @@ class TaylorMethod(Method):
     in_densities: bool = False  # the series are those of the model's own variables
 
 
+@dataclass(frozen=True)
+class LoopedPair(Method):
+    """With its stages in a loop."""
+
+
 AUTOMATIC = Method("automatic")  # until `engine.choosing` has seen the model
 LOW_ORDER = Method("Tsit5")
 HIGH_ORDER = Method("Dop853")

@@ -227,23 +227,33 @@ class Search:
     def agreeing(self, found: Optima, cost: float) -> int:
         return int((abs(found.cost - cost) <= _SAME * cost + _EXACT * self.baseline).sum())
 
+    def change_over_for(self, theta: np.ndarray) -> bool:
+        """To the implicit solver, for all that follows, if any of these candidates is stiff."""
+        if is_stiff := self.problem.is_stiff(theta, _ROUGH):
+            self.problem = self.problem.for_stiff_ones()
+        return is_stiff
+
     def optima(self) -> Optima:
         """Where every start of every round ended."""
         found, stale, lowest = None, 0, np.inf
+        self.change_over_for(self.unknowns.guess[None])
         for number in range(_MOST_ROUNDS):
             latest = self.round(number, found)
             found = latest if found is None else _joined(found, latest)
             best = found.best(1)
             if np.isinf(best.cost[0]):
+                self.change_over_for(latest.theta)
                 self.steps *= 4
                 if number == _HOPELESS_ROUND:
                     raise NotFoundError(
                         "The model could not be solved over the data's times from any start. "
-                        "Give it parameter values nearer the data's scale; if it is stiff, pass "
-                        "solver=jaxpp.solvers.Rodas5P()."
+                        "Give it parameter values nearer the data's scale."
                     )
                 continue
             taken = int(self.rough.paths(best.theta, self.problem.data.t).steps[0])
+            if _STEPS_OF_THE_BEST * taken > self.steps and self.change_over_for(best.theta):
+                stale = 0
+                continue
             self.steps = max(self.steps, min(_STEPS_OF_THE_BEST * taken, _MOST_STEPS))
             stale = stale + 1 if best.cost[0] > lowest * (1 - _SAME) else 0
             lowest = best.cost[0]

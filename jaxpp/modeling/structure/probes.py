@@ -22,6 +22,15 @@ def _at_points(equations: Equations, t: Array, x: Array, p: Params) -> Array:
     return jax.lax.map(lambda at: equations(*at), (t, x, p))
 
 
+def derivatives_at(equations: Equations, t: np.ndarray, x: np.ndarray, p: Params) -> np.ndarray:
+    """The points lie along the first axis of each argument."""
+    values = sampled.at_points(equations.jaxpr, [t, x, *(p[name] for name in equations.shapes)])
+    if values is None:
+        with jax.core.eval_context():
+            values = np.asarray(_at_points(equations, t, x, p), float)
+    return values * x if equations.per_capita else values
+
+
 class Probes:
     """Seeded times, parameter values, and states from 0.001 to 10,000."""
 
@@ -40,12 +49,7 @@ class Probes:
         return {k: drawn(*self.ranges[k]).reshape(_PROBES, *shape) for k, shape in shapes.items()}
 
     def derivatives(self, x: np.ndarray) -> np.ndarray:
-        equations = self.equations
-        values = sampled.at_points(equations.jaxpr, [self.t, x, *self.p.values()])
-        if values is None:
-            with jax.core.eval_context():
-                values = np.asarray(_at_points(equations, self.t, x, self.p), float)
-        return values * x if equations.per_capita else values
+        return derivatives_at(self.equations, self.t, x, self.p)
 
     def within(self, bounds: Sequence[Span]) -> np.ndarray:
         low, high = np.transpose(bounds)

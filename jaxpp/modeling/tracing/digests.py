@@ -2,11 +2,14 @@
 
 import enum
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
+
+from jaxpp.modeling.tracing.columns import is_column, place_among
 
 # Parameters that do not change a value. Derivative rules are seen by tracing the derivative.
 _IDLE = frozenset(
@@ -22,9 +25,11 @@ class Digest:
     """`exact` covers every bit. `rough` is the same on machines that round differently.
 
     If `is_opaque`, the program holds something that cannot be looked into, such as a callback.
+    The entries of `columns` are left out. That is of no use if it `has_copies` of them.
     """
 
-    def __init__(self, closed: Any) -> None:
+    def __init__(self, closed: Any, columns: Sequence[np.ndarray] = ()) -> None:
+        self._columns, self.has_copies = columns, False
         self._exact, self._rough = hashlib.sha256(), hashlib.sha256()
         self.is_opaque = self.has_own_derivative = False
         self._add(closed)
@@ -42,6 +47,10 @@ class Digest:
             value = jax.random.key_data(value)
         array = np.asarray(value)
         self._say(f"{array.dtype}{array.shape}")
+        if (place := place_among(array, self._columns)) is not None:
+            self.has_copies |= not is_column(array, self._columns[place])
+            self._say(f"column {place}")
+            return
         self._exact.update(array.tobytes())
         with np.errstate(all="ignore"):
             self._rough.update((array.astype("f4") if array.dtype.kind == "f" else array).tobytes())

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpp.modeling.tables import LOOK_UP
 from jaxpp.modeling.tracing import moves, programs
 
 _ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
@@ -19,6 +20,11 @@ def _step(step: Any, values: Sequence[np.ndarray]) -> list[np.ndarray]:
     name, several = step.primitive.name, step.primitive.multiple_results
     if any(v.aval.dtype != np.float64 for v in step.outvars):
         raise NotImplementedError
+    if step.params.get("name") == LOOK_UP:
+        t, knots, column = values
+        if knots.shape[-1] > 1 or column.shape[-1] > 1:
+            raise NotImplementedError
+        return [np.interp(t, knots[:, 0], column[:, 0])]
     if name in _ARITHMETIC:
         return [_ARITHMETIC[name](*values)]
     if name in ("integer_pow", "convert_element_type"):
@@ -39,7 +45,9 @@ def at_points(program: Any, inputs: Sequence[np.ndarray]) -> np.ndarray | None:
     last = [np.moveaxis(values, 0, -1) for values in inputs]
     try:
         with np.errstate(all="ignore"):
-            [result] = programs.interpret(program, last, _step, lambda c: np.asarray(c)[..., None])
+            [result] = programs.interpret(
+                program, last, _step, lambda c: np.asarray(c)[..., None], [LOOK_UP]
+            )
     except (NotImplementedError, TypeError):
         return None
     return np.broadcast_to(result.T, (len(inputs[0]), len(result)))
