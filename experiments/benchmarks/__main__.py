@@ -17,6 +17,7 @@ CASES = (
     "fitting",
     "gpu",
     "web",
+    "scaling",
     "workers",
     "large",
 )

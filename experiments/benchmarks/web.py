@@ -1,4 +1,4 @@
-"""1000 members of a random Lotka-Volterra web, to T = 100."""
+"""Random Lotka-Volterra webs, to T = 100: many members of one, and a few large ones."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from experiments.benchmarks import peers
 from experiments.benchmarks.harness import entry, measure, race, show
+from experiments.benchmarks.works import loosest, processor_seconds
 
 
 def _web(size: int) -> tuple[np.ndarray, ...]:
@@ -35,6 +36,40 @@ def plain(size: int) -> Callable[[], Any]:
     return lambda: solve(y0)
 
 
+def _few_large(size: int, count: int = 4) -> str:
+    """Against SciPy's LSODA with the exact Jacobian, on one thread and at equal error."""
+    from scipy.integrate import odeint
+    from threadpoolctl import threadpool_limits
+
+    import jaxpp as pp
+
+    rng, (r, A, y0), times = np.random.default_rng(1), _web(size), np.linspace(0, 100, 11)
+    matrices = A * rng.uniform(0.8, 1.2, (count, size, size))
+    model = pp.models.generalized_lotka_volterra(r, A)
+
+    def ours(tol: float) -> np.ndarray:
+        return pp.simulate(model, y0[0], times, {"A": matrices}, rtol=tol, threads=1).y
+
+    def one(A: np.ndarray, tol: float) -> np.ndarray:
+        def jacobian(x: np.ndarray, t: float) -> np.ndarray:
+            return np.diag(r + A @ x) + x[:, None] * A
+
+        return odeint(lambda x, t: x * (r + A @ x), y0[0], times, (), jacobian, rtol=tol, atol=tol)
+
+    def theirs(tol: float) -> np.ndarray:
+        return np.array([one(A, tol) for A in matrices])
+
+    def at_equal_error(run: Callable[[float], np.ndarray]) -> Callable[[], np.ndarray]:
+        tol = loosest(lambda tol: abs(run(tol) - exact).max(), 1e-7)
+        assert tol is not None
+        return lambda: run(tol)
+
+    with threadpool_limits(1):
+        exact = theirs(1e-13)
+        mine, peer = processor_seconds(map(at_equal_error, (ours, theirs)))
+    return f"| {size} | {1e3 * mine:.3g} | {1e3 * peer:.3g} | {peer / mine:.3g} |"
+
+
 def main() -> None:
     entries = {
         "plain diffrax, 50 species": entry("web", "plain", size=50),
@@ -51,3 +86,6 @@ def main() -> None:
         "\nWith 3 species, jaxpp's first call takes "
         f"{measure('web', 'jaxpp', 0, size=3).first:.2f} s."
     )
+    print(f"\n| species in four webs | jaxpp, ms | LSODA, ms | speed |\n{'|---' * 4}|")
+    for size in (40, 100, 300):
+        print(_few_large(size), flush=True)

@@ -39,7 +39,9 @@ def array_of(values: Iterable[Value], shape: Sequence[int]) -> np.ndarray:
 
 
 def scalar(value: Value) -> np.ndarray:
-    return array_of([value], ())
+    array = np.empty((), object)
+    array[()] = value
+    return array
 
 
 def whole(memory: Value, shape: Sequence[int]) -> Stored:
@@ -58,6 +60,8 @@ def is_stored(program: Program, shape: Sequence[int]) -> bool:
 
 def constant(program: Program, numbers: np.ndarray) -> Array:
     kind = kind_of(numbers.dtype)
+    if not numbers.ndim:
+        return scalar(program.constant(kind, numbers))
     if is_stored(program, numbers.shape):
         return from_entries(program.table(kind, numbers), numbers.shape)
     return array_of((program.constant(kind, n) for n in numbers.flat), numbers.shape)
@@ -101,7 +105,7 @@ def unrolled(array: Array) -> np.ndarray:
 
 def single(array: Array) -> Value:
     """The value of an array with one entry."""
-    return unrolled(array).item()
+    return (array if type(array) is np.ndarray else unrolled(array)).item()
 
 
 def view(array: Stored, offset: Value | None = None) -> Value:
@@ -183,8 +187,11 @@ def mapped(function: Callable[..., Value], *arrays: Array) -> np.ndarray:
 
 def entrywise(function: Callable[..., Value], *arrays: Array) -> Array:
     """As `mapped`, for a function without loops. A long array stays in memory."""
-    shape = np.broadcast_shapes(*(array.shape for array in arrays))
-    if not shape or 0 in shape or not is_long(program_of(arrays[0]), shape):
+    shapes = [array.shape for array in arrays if array.shape]
+    if not shapes:
+        return scalar(function(*map(single, arrays)))
+    shape = np.broadcast_shapes(*shapes)
+    if 0 in shape or not is_long(program_of(arrays[0]), shape):
         return mapped(function, *arrays)
 
     def operand(array: Array) -> Value:

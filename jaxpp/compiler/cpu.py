@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jaxpp.compiler.buffers import Buffer, stored_kind
 from jaxpp.compiler.emitter import MEMBER, Emitter
-from jaxpp.compiler.flow import Dataflow
+from jaxpp.compiler.flow import flow_of
 from jaxpp.compiler.instructions import type_of
 from jaxpp.compiler.ir import Program
 from jaxpp.compiler.kinds import I64
@@ -111,7 +111,7 @@ class Layout(NamedTuple):
 def best_width(program: Program, target: Target) -> int:
     """Members in a group. A second vector fills the first one's waits, if the registers allow."""
     floats = [value.kind.dtype.itemsize for value in program.inputs if value.kind.is_float]
-    loop = Dataflow(program).busiest_loop(program.top)
+    loop = flow_of(program).busiest_loop(program.top)
     if loop.largest_array > _LARGEST_BESIDE_OTHERS:
         return 1
     fits = loop.carried <= target.registers and loop.most_alive <= _MOST_ALIVE_TWICE
@@ -234,9 +234,15 @@ def machine_code(text: str, target: Target) -> bytes:
         module.verify()
         with COMPILING, target.machine() as machine:
             # LLVM's scheduler saves registers by finishing one vector before it starts the next,
-            # which costs a third of the speed. The option is global, so it is put back.
-            llvm().set_option("jaxpp", "-enable-misched=false")
+            # which costs a third of the speed, and its second one gains nothing. The options are
+            # global, so they are put back.
+            _set_schedulers(on=False)
             try:
                 return machine.emit_object(module)
             finally:
-                llvm().set_option("jaxpp", "-enable-misched=true")
+                _set_schedulers(on=True)
+
+
+def _set_schedulers(on: bool) -> None:
+    llvm().set_option("jaxpp", f"-enable-misched={int(on)}")
+    llvm().set_option("jaxpp", f"-disable-post-ra={int(not on)}")

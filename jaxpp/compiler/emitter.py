@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from jaxpp.compiler import matrices
 from jaxpp.compiler.buffers import Buffer, Memory
-from jaxpp.compiler.flow import Dataflow, work_of
+from jaxpp.compiler.flow import flow_of, work_of
 from jaxpp.compiler.instructions import instruction, literal, type_of
 from jaxpp.compiler.ir import Loop, LoopVariable, Program, Region, Value
 from jaxpp.compiler.kinds import BOOL
@@ -23,7 +23,7 @@ class Emitter:
     """Writes one function. `mask` names the lanes that count just now; None stands for all."""
 
     def __init__(self, module: Module, program: Program, width: int, vector_bytes: int = 0) -> None:
-        self.program, self.flow, self.width = program, Dataflow(program), width
+        self.program, self.flow, self.width = program, flow_of(program), width
         self.flow.check()
         self.out = Writer(module, width)
         self.memory = Memory(self.out, vector_bytes)

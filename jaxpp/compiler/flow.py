@@ -32,6 +32,13 @@ class Pressure(NamedTuple):
     largest_array: int = 0  # of a member's own, among those that passes and products work on
 
 
+def flow_of(program: Program) -> "Dataflow":
+    """Of a program that is finished."""
+    if Dataflow not in program.known:
+        program.known[Dataflow] = Dataflow(program)
+    return program.known[Dataflow]
+
+
 class Dataflow:
     """`users` has every value that an output needs, and `varying` those that members do not share.
 
@@ -54,6 +61,7 @@ class Dataflow:
             v for v in self.users if v.op == "parameter" or (v.size and v.op in _IN_LANES)
         )
         self.outputs = set(program.outputs)
+        self._read_in: dict[Loop, list[Value]] = {}
 
     def _reached(self, sources: Iterable[Value]) -> set[Value]:
         waiting = list(sources)
@@ -170,15 +178,18 @@ class Dataflow:
             if not node.size:
                 return [arg for arg in node.args if arg.size]
             return [] if self.is_fused(node) else [arg for arg in self.operands(node) if arg.size]
-        edges = [c.first for c in self.carries(node)] + [c.end for c in self.moves(node)]
-        inside = [array for inner in self.nodes(node.body) for array in self._arrays_read(inner)]
-        return [value for value in edges if value.size] + inside
+        if node not in self._read_in:
+            edges = [c.first for c in self.carries(node)] + [c.end for c in self.moves(node)]
+            inside = [one for inner in self.nodes(node.body) for one in self._arrays_read(inner)]
+            self._read_in[node] = [value for value in edges if value.size] + inside
+        return self._read_in[node]
 
     def last_readers(self, region: Region, kept: Iterable[Value]) -> dict[Value, Value | Loop]:
         """For each array of `region` that is not `kept`, the node that may take over its memory."""
         last: dict[Value, Value | Loop] = {}
         for node in self.nodes(region):
-            for array, count in collections.Counter(self._arrays_read(node)).items():
+            read = self._arrays_read(node)
+            for array, count in collections.Counter(read).items() if read else ():
                 last.pop(array, None)
                 is_once = count == 1 or (isinstance(node, Value) and node.is_entrywise)
                 if is_once and array.region is region and array.op not in READ_ONLY:

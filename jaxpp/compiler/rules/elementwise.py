@@ -6,6 +6,8 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from jaxpp.compiler import looping
 from jaxpp.compiler.arrays import Array, entrywise
 from jaxpp.compiler.functions import exponential, remainder, trigonometric
@@ -100,6 +102,8 @@ def _rank(x: Value) -> Value:
 
 
 def _nextafter(x: Value, toward: Value) -> Value:
+    if x.op == toward.op == "constant" and abs(x.detail) >= 1:  # diffrax has a hundred of these
+        return x.like(np.nextafter(*np.array([x.detail, toward.detail], x.kind.dtype)))
     here, there = _bits(x), _bits(toward)
     size, goal = here & here.kind.highest, there & here.kind.highest
     inward = (size > goal) | ((here ^ there) < 0)
