@@ -164,6 +164,12 @@ def _sizes(dynamics: Dynamics, logs: Array, present: Array, ceiling: Array) -> A
         )
         moved = narrowed(tops, here, np.ones(len(tops), bool), -gap * lowest)
         logs = (logs - units.spread(jnp, tops, 0)[:, 0]) + units.spread(jnp, moved, 0)[:, 0]
+    elif dynamics.in_shares and len(layout.layers) == 1:  # each set has just one logarithm
+        members, _, floors = layout.layers[0]
+        least = members.spread(np, floors * lowest, lowest)[:, 0].astype(logs.dtype)
+        top = jnp.where(present, ceiling, least)
+        raised = jnp.where(logs < least, least, logs)
+        return arithmetic.exp(jnp.where(raised > top, top, raised))
     else:
         logs = _lifted(layout, logs, present, lowest)
     top = jnp.where(present, ceiling, 0)
