@@ -85,7 +85,7 @@ def models(count: int) -> Call:
 
 
 COUNTS = {
-    events: (1, 2, 5, 10, 20, 50),
+    events: (1, 2, 5, 10, 20, 32),
     switches: (1, 2, 4, 8, 16, 32),
     listed_times: (10, 30, 100, 300, 1000, 3000),
     species: (3, 6, 8, 9, 12, 13, 20, 32, 33, 50, 100, 200, 500),

@@ -123,3 +123,14 @@ def test_the_logarithm_of_a_subnormal_number_is_that_of_zero_there_too(gpus):
     gpus()
     x = np.array([5e-324, 1e-310, 0, 1e-300])
     assert_same(by_threads(jax.numpy.log, x)[0], [np.array([-np.inf] * 3 + [np.log(1e-300)])], 2)
+
+
+@pytest.mark.slow
+def test_long_arrays_have_the_bits_of_the_cpu(gpus):
+    from tests.compiler import test_long_arrays as long
+
+    gpus()
+    arrays = long._arguments(37, "float64")
+    for function in (long.products, long.feeding, long.moves, long.indices, long.with_loops):
+        found, _ = by_threads(function, *arrays, shared=(2,))
+        assert_same(found, by_llvm(function, *arrays, shared=(2,)))

@@ -197,3 +197,12 @@ def test_compiled_code_is_dropped_before_the_process_runs_out_of_mappings(monkey
     jit_cache.make_room("new")
     jit_cache.make_room("new")
     assert recorder.cleared == 1
+
+
+@pytest.mark.parametrize("backend", ["llvm", "xla"])
+def test_many_and_repeated_times_down_to_subnormal_densities(backend):
+    t = np.sort(np.append(np.linspace(0, 760, 305), [0, 190, 380, 380, 760]))
+    run = pp.simulate(written(n="-1"), t=t, backend=backend)
+    np.testing.assert_allclose(run.log_y[:, 0], -t, rtol=1e-12)
+    np.testing.assert_allclose(run.y[:, 0], np.exp(-t), rtol=1e-9, atol=5e-324)
+    assert run.y[t == 740] > 0 and run.growth_rate == pytest.approx(-1)
