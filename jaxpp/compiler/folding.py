@@ -14,7 +14,8 @@ _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     "abs": abs, "and": operator.and_, "or": operator.or_, "xor": operator.xor,
     "lt": operator.lt, "le": operator.le, "eq": operator.eq, "ne": operator.ne,
 }  # fmt: skip
-_ON_TABLES = _ON_CONSTANTS | {"select": np.where, "min": np.minimum, "max": np.maximum}
+_ON_TABLES: dict[str, Any] = {**_ON_CONSTANTS, "select": np.where}
+_ON_TABLES |= {"min": np.minimum, "max": np.maximum}
 _SMALLEST_NORMAL = {32: 2.0**-126, 64: 2.0**-1022}
 
 

@@ -84,7 +84,7 @@ def _written_in_memory(array: Array, starts: Sequence[Value], window: Array) -> 
     def step(count: Value, array: Array) -> Array:
         return looping.with_entry(array, corner + load(targets, count), load(source, count))
 
-    reads = [arrays.whole(source, window.shape), arrays.scalar(corner)]
+    reads: list[Array] = [arrays.whole(source, window.shape), arrays.scalar(corner)]
     return looping.counted(range(window.size), array, step, reads)
 
 

@@ -53,7 +53,7 @@ def _stages_in_a_loop(terms: Term, span: Span, first: PyTree, tableau: Any) -> t
     h, count = jnp.asarray(terms.contr(span.t0, span.t1)), len(tableau.c)
     rows = np.array([np.pad(row[::-1], (0, count - len(row))) for row in tableau.a_lower])
 
-    def stage(before: tuple[list, PyTree], given: tuple[Array, Array]) -> tuple[Any, None]:
+    def stage(before: tuple[list, PyTree], given: tuple[Any, Any]) -> tuple[Any, None]:
         slopes, (weights, node) = before[0][:count], given
 
         def moved(y: Array, *k: Array) -> Array:

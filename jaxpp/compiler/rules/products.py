@@ -28,7 +28,7 @@ def _inner(kind: NumberKind, u: Sequence[Value], v: Sequence[Value], zero: Value
 def _strides(places: np.ndarray) -> tuple[int, int] | None:
     """From row to row and from column to column, if they are the same throughout."""
     down, along = (int(np.diff(line[:2]).sum()) for line in (places[:, 0], places[0]))
-    rows, columns = np.indices(places.shape, sparse=True)
+    rows, columns = np.arange(len(places))[:, None], np.arange(places.shape[1])
     return (down, along) if (places == places[0, 0] + down * rows + along * columns).all() else None
 
 

@@ -2,7 +2,8 @@
 
 import functools
 import time
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -62,12 +63,13 @@ class LaneCode:
         return jax.tree.unflatten(self.tree, launch.results)
 
 
-class _Build(NamedTuple):
+@dataclass(frozen=True)
+class _Build:
     width: int | None
     longest_unrolled: int
 
     def __call__(self, *recipe: Any) -> LaneCode:
-        return LaneCode(building.build(*recipe, **self._asdict()))
+        return LaneCode(building.build(*recipe, **vars(self)))
 
 
 def _build_for(request: Request) -> _Build:
