@@ -1,7 +1,6 @@
 """A model's right-hand side without its parameter values: what compiled code is keyed on."""
 
 import contextlib
-import copy
 import functools
 import hashlib
 import secrets
@@ -21,7 +20,7 @@ from jaxpp.modeling.parameters import Params, Rule, is_traced, values_at
 from jaxpp.modeling.tables import Table
 from jaxpp.modeling.tracing import packed
 from jaxpp.modeling.tracing.checking import unchecked
-from jaxpp.modeling.tracing.columns import is_kept_column
+from jaxpp.modeling.tracing.constants import with_own_constants
 from jaxpp.modeling.tracing.digests import Digest
 
 RightHandSide = Callable[[Any, Any, Any], Any]
@@ -60,17 +59,6 @@ def exact_products(dtype: Any) -> contextlib.AbstractContextManager:
 
 def _tracer() -> str:
     return f"{__version__} {jax.__version__} {jax.enable_x64.value}"
-
-
-def _with_own_constants(closed: Any) -> Any:
-    """The user may yet write to a NumPy array that the function read."""
-
-    def own(value: Any) -> Any:
-        is_open = isinstance(value, np.ndarray) and not is_kept_column(value)
-        return copy.deepcopy(value) if is_open else value
-
-    consts = list(map(own, closed.consts))
-    return core.ClosedJaxpr(closed.jaxpr, consts)
 
 
 class Equations:
@@ -163,7 +151,7 @@ class Equations:
             self.require_unchanged()
             # Without float64, the function's own constants cannot widen a float32 program.
             with exact_products(dtype), jax.enable_x64(dtype != np.float32):
-                self._programs[key] = _with_own_constants(self._trace(dtype).jaxpr)
+                self._programs[key] = with_own_constants(self._trace(dtype).jaxpr)
         return self._programs[key]
 
     @cached_property
@@ -208,7 +196,8 @@ class Equations:
     @cached_property
     def jaxpr(self) -> Any:
         """The traced program. Its inputs are t, x and the constants in the order of `shapes`."""
-        return _with_own_constants(self._traced.jaxpr)
+        with jax.enable_x64(self._precision[1]):
+            return with_own_constants(self._traced.jaxpr)
 
     @cached_property
     def _digest(self) -> Digest:

@@ -1,6 +1,7 @@
 """A model computes what its function computed when the model was built."""
 
 import cloudpickle
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -67,3 +68,22 @@ def test_numpy_evaluates_a_plain_program_as_jax_does(seed):
 def test_numpy_leaves_other_programs_alone():
     model = pp.Model(lambda t, x, p: jnp.where(t > 1, x, 1), species="x")
     assert at_points(model.equations.jaxpr, [np.ones(2), np.ones((2, 1))]) is None
+
+
+def test_float32_takes_the_arrays_that_a_function_reads():
+    capacity = np.array([2.1, 3.1])
+    crowding = jax.jit(lambda x: x / capacity)
+
+    def growth(t, x, p):
+        return 2 - crowding(x) - jnp.where(capacity > 0, x / capacity, capacity)
+
+    model = pp.Model(growth, species=["a", "b"], initial=[1, 1])
+    assert pp.simulate(model, t=30, dtype="float32").y == pytest.approx(capacity, rel=1e-4)
+
+
+def test_an_array_inside_a_jitted_function_is_frozen_too():
+    capacity = np.array([2.0])
+    crowding = jax.jit(lambda x: x / capacity)
+    model = pp.Model(lambda t, x, p: 1.25 - crowding(x), species="n", initial=[1.0])
+    capacity[0] = 5.0
+    assert pp.simulate(model, t=50).y[0] == pytest.approx(2.5)
