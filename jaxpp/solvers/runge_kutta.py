@@ -21,6 +21,7 @@ from jaxpp.solvers import tableaus
 from jaxpp.solvers.interface import Attempt, Measure, Solver, Span, Term, slope_of
 from jaxpp.solvers.interpolation import Polynomial
 
+_EDGE = 5.0  # of Dop853's stability, as the step times the fastest rate
 _ROUGH_WEIGHT = 0.1  # of the third-order error in DOP853
 
 
@@ -146,8 +147,10 @@ class Dop853(Solver):
         return 8
 
     def attempt(self, terms: Term, span: Span, state: PyTree, measure: Measure | None) -> Attempt:
-        slopes, y1 = with_stages(terms, span, [state], tableaus.DOP853_ROWS, tableaus.DOP853_NODES)
-        h = terms.contr(span.t0, span.t1)
+        rows, nodes, h = tableaus.DOP853_ROWS, tableaus.DOP853_NODES, terms.contr(span.t0, span.t1)
+        slopes, guess = with_stages(terms, span, [state], rows[:-1], nodes[:-1])
+        slopes, y1 = with_stages(terms, span, slopes, rows[-1:], nodes[-1:])
+        miss, answer = jax.tree.map(lax.sub, y1, guess), increments((-1, 1), h, slopes[-2:])
         fine = increments(tableaus.DOP853_FIFTH_ORDER_ERROR, h, slopes)
         rough = increments(tableaus.DOP853_THIRD_ORDER_ERROR, h, slopes)
         return Attempt(
@@ -156,13 +159,22 @@ class Dop853(Solver):
             error=jax.tree.map(_eighth_order_error, fine, rough),
             state=slopes[-1],
             bend=increments((-1, 1), h, (slopes[0], slopes[-1])),
-            stages=(slopes, fine, rough),
+            stages=(slopes, fine, rough, miss, answer),
         )
 
     def squared_error(self, attempt: Attempt, measure: Measure) -> Array:
-        """As `_eighth_order_error`, but of the norms, which takes just one division."""
-        fine, rough = (measure(error, attempt.y1) for error in attempt.stages[1:])
-        return fine * (fine / (fine + _ROUGH_WEIGHT**2 * rough + jnp.finfo(fine.dtype).tiny))
+        """As `_eighth_order_error`, but of the norms, and with a term for the interpolant.
+
+        Near an equilibrium the steps grow to the edge of stability. There the usual estimate has a
+        zero, and the interpolant errs a hundred times as much. The last two stages are both at the
+        step's end, so they give z, the step times the fastest rate (Solving ODEs II, section IV.2).
+        For y' = zy the interpolant's error is about their slopes' difference, times (z/5)^6 up to 1.
+        """
+        fine, rough, miss, answer = (measure(error, attempt.y1) for error in attempt.stages[1:])
+        tiny = jnp.finfo(fine.dtype).tiny
+        nearness = answer / jnp.maximum(_EDGE**2 * miss, answer + tiny)
+        usual = fine * (fine / (fine + _ROUGH_WEIGHT**2 * rough + tiny))
+        return usual + answer * nearness**6
 
     def dense_info(self, terms: Term, span: Span, attempt: Attempt) -> dict[str, PyTree]:
         h, slopes = terms.contr(span.t0, span.t1), attempt.stages[0]

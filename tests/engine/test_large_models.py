@@ -67,3 +67,14 @@ def test_each_member_has_its_own_matrix():
     run = pp.simulate(model, t=300, params={"A": matrices})
     right = [np.linalg.solve(A, -np.ones(SIZE)) for A in matrices]
     np.testing.assert_allclose(run.y, right, rtol=1e-6)
+
+
+def test_a_web_at_rest_is_as_exact_as_on_its_way_there():
+    """There the steps are at the edge of stability, where DOP853's own estimate has a zero."""
+    rng, size = np.random.default_rng(0), 20
+    matrix = rng.normal(0, 0.2 / np.sqrt(size), (size, size)) - np.eye(size)
+    rest = rng.uniform(0.5, 1.5, size)
+    model = pp.models.generalized_lotka_volterra(-matrix @ rest, matrix)
+    run = pp.simulate(model, rng.uniform(0.1, 1, (200, size)), np.linspace(80, 100, 21))
+    assert run.settings["solver"] == "Dop853"
+    assert abs(run.y / rest - 1).max() < 2e-8
