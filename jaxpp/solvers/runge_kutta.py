@@ -168,7 +168,7 @@ class Dop853(Solver):
         Near an equilibrium the steps grow to the edge of stability. There the usual estimate has a
         zero, and the interpolant errs a hundred times as much. The last two stages are both at the
         step's end, so they give z, the step times the fastest rate (Solving ODEs II, section IV.2).
-        For y' = zy the interpolant's error is about their slopes' difference, times (z/5)^6 up to 1.
+        For y' = zy the interpolant errs by about their slopes' difference, times (z/5)^6 up to 1.
         """
         fine, rough, miss, answer = (measure(error, attempt.y1) for error in attempt.stages[1:])
         tiny = jnp.finfo(fine.dtype).tiny

@@ -244,10 +244,16 @@ class Graph:
         self.dtype = jnp.result_type(*y)
         time, *state = (self._input(a, kind) for a, kind in zip((t, *y), ["time"] + ["y"] * len(y)))
         program = jax.make_jaxpr(function)(t, y)
-        results = programs.interpret(program, [time, *state], self._step, _constant, (EXP, ONCE))
+        self._fixed: dict[int, tuple[Array, np.ndarray]] = {}
+        try:
+            results = programs.interpret(
+                program, [time, *state], self._step, _constant, (EXP, ONCE)
+            )
+            self.inputs = [series for array in state for series in self._entries(array).flat]
+            self.outputs = [series for array in results for series in self._entries(array).flat]
+        finally:  # Python cannot collect a cycle that runs through an array of objects
+            self._fixed.clear()
         self.values = [result.value for result in results]
-        self.inputs = [series for array in state for series in self._entries(array).flat]
-        self.outputs = [series for array in results for series in self._entries(array).flat]
         self.needed = _needed(self.outputs)
 
     def count(self, *kinds: str) -> int:
@@ -281,14 +287,14 @@ class Graph:
         shape = np.shape(array.value)
         if array.literal is not None:
             return _objects((self.literal(n, n.dtype) for n in array.literal.flat), shape)
-        if id(array.value) not in self.known:
+        if id(array.value) not in self._fixed:
             made = [
                 Series(self, "fixed", (), self._entry(array.value, i)) for i in np.ndindex(shape)
             ]
             for series in made:
                 series.varies = array.varies
-            self.known[id(array.value)] = (array.value, _objects(made, shape))
-        return self.known[id(array.value)][1]
+            self._fixed[id(array.value)] = (array.value, _objects(made, shape))
+        return self._fixed[id(array.value)][1]
 
     def _step(self, step: Any, operands: list[_Array]) -> list[_Array]:
         if step.params.get("name") == ONCE and len(step.invars) + len(step.outvars) > 2:
