@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +17,7 @@ from jaxpp.modeling.events import Jump
 from jaxpp.modeling.noise import Noise
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.thresholds import Thresholds
+from jaxpp.modeling.tracing import differences
 
 
 class Role(enum.Enum):
@@ -84,6 +84,7 @@ class Dynamics:
     noisy: tuple[int, ...] = field(default=(), compare=False, repr=False)  # their noise is not 0
     safe: "Dynamics | None" = field(default=None, compare=False, repr=False)  # if unsure
     level: Level | None = field(default=None, compare=False, repr=False)
+    cautions: tuple[str, ...] = field(default=(), compare=False, repr=False)  # to warn of
 
     @property
     def size(self) -> int:
@@ -210,27 +211,17 @@ class Dynamics:
         is needed where totals are held.
         """
         result, species = self._given(t, x, p, sides), self.is_species[: len(x)]
+        for members in self.cancelling:
+            inside = self.mask(members)[: len(x)]
+            exact = differences.near(
+                lambda x: self._given(t, x, p, sides), x, jnp.where(inside, 0, x)
+            )
+            result = jnp.where(inside, exact, result)
         if self.equations.per_capita and not species.all():
             result = result * jnp.where(species, 1, x)
-        for members in self.cancelling:
-            result = self._near_zero(members, lambda x: self._given(t, x, p, sides), x, result)
         if species.any() and not self.equations.per_capita:
             result = result / (x if species.all() else jnp.where(species, x, 1))
         return result - self._pull(x, level) if self.held else result
-
-    def _near_zero(self, members: Any, function: Any, x: Array, direct: Array) -> Array:
-        """f is the mean of its slope on the way from 0: Simpson's rule, where that is straight."""
-        inside = self.mask(members)[: len(x)]
-        along = jnp.where(inside, x, 0)
-
-        def slope(share: float) -> Array:
-            point = jnp.where(inside, share * x, x)
-            return jax.jvp(function, (point,), (along,))[1]
-
-        low, middle, high = map(slope, (1e-30, 0.5, 1))
-        straight = jnp.abs(low - 2 * middle + high) <= 1e-3 * jnp.abs(high - low)
-        small = inside & (straight | (jnp.sum(along) < 1e-12))
-        return jnp.where(small, (low + 4 * middle + high) / 6, direct)
 
     def _pull(self, x: Array, level: Level | None) -> Array:
         """What takes the totals to their levels. It is 0 on them, and keeps every face."""

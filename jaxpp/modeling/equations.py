@@ -16,17 +16,21 @@ from jax.extend import core
 
 from jaxpp._version import __version__
 from jaxpp.errors import InputError, JaxppError, unknown
+from jaxpp.modeling.language.expressions import Expression
 from jaxpp.modeling.parameters import Params, Rule, is_traced, values_at
 from jaxpp.modeling.tables import Table
 from jaxpp.modeling.tracing import packed
 from jaxpp.modeling.tracing.checking import unchecked
 from jaxpp.modeling.tracing.constants import with_own_constants
 from jaxpp.modeling.tracing.digests import Digest
+from jaxpp.modeling.tracing.rewriting import made_safe
 
 RightHandSide = Callable[[Any, Any, Any], Any]
+_MOST_TRACED_TWICE = 2000  # steps
 _CHANGED = (
     "The model's function no longer computes what it did when the Model was built: a global "
-    "that it reads has another value. Build the Model again, or make that value a parameter."
+    "that it reads has changed, or it draws random numbers. Build the Model again, or make that "
+    "value a parameter."
 )
 
 
@@ -151,19 +155,35 @@ class Equations:
             self.require_unchanged()
             # Without float64, the function's own constants cannot widen a float32 program.
             with exact_products(dtype), jax.enable_x64(dtype != np.float32):
-                self._programs[key] = with_own_constants(self._trace(dtype).jaxpr)
+                self._programs[key] = made_safe(with_own_constants(self._trace(dtype).jaxpr))
         return self._programs[key]
 
     @cached_property
     def _precision(self) -> tuple[Any, bool]:
         return jnp.result_type(float), jax.enable_x64.value
 
-    def require_unchanged(self) -> None:
-        """Call before running the user's function again, in place of its program."""
+    def is_unchanged(self) -> bool:
+        """Whether the user's function, if it is run again, still gives this program."""
         digest, (dtype, x64) = self._digest, self._precision
         with jax.enable_x64(x64), jax.default_matmul_precision(None):
-            if Digest(self._trace(dtype).jaxpr).exact != digest.exact:
-                raise InputError(_CHANGED)
+            return Digest(self._trace(dtype).jaxpr).exact == digest.exact
+
+    @property
+    def runs_python(self) -> bool:
+        """Whether tracing it runs a function of the user's, which could read a global."""
+        rules = (rule for rule in self.rules.values() if not isinstance(rule, Expression | Table))
+        return any(rules) or not getattr(self.function, "is_text", False)
+
+    def draws_at_random(self) -> bool:
+        """Whether a second trace differs from the first. A very long program is not traced twice."""
+        if self.closes_over_tracers or len(self._frozen.jaxpr.eqns) > _MOST_TRACED_TWICE:
+            return False
+        return self.runs_python and not self.is_unchanged()
+
+    def require_unchanged(self) -> None:
+        """Call before running the user's function again, in place of its program."""
+        if not self.is_unchanged():
+            raise InputError(_CHANGED)
 
     @unchecked
     def _trace(self, dtype: Any) -> Any:
@@ -194,19 +214,26 @@ class Equations:
         return traced
 
     @cached_property
-    def jaxpr(self) -> Any:
-        """The traced program. Its inputs are t, x and the constants in the order of `shapes`."""
+    def _frozen(self) -> Any:
         with jax.enable_x64(self._precision[1]):
             return with_own_constants(self._traced.jaxpr)
 
     @cached_property
+    def jaxpr(self) -> Any:
+        """The program that runs. Its inputs are t, x and the constants in the order of `shapes`."""
+        if self.closes_over_tracers:
+            return self._frozen
+        with jax.enable_x64(self._precision[1]):
+            return made_safe(self._frozen)
+
+    @cached_property
     def _digest(self) -> Digest:
-        return Digest(self.jaxpr)
+        return Digest(self._frozen)
 
     @cached_property
     def closes_over_tracers(self) -> bool:
         """Whether the function was made inside the caller's jit or grad and uses its values."""
-        return is_traced(self.jaxpr.consts) or len(self.jaxpr.in_avals) != 2 + len(self.shapes)
+        return is_traced(self._frozen.consts) or len(self._frozen.in_avals) != 2 + len(self.shapes)
 
     @cached_property
     def key(self) -> str:

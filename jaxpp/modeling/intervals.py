@@ -22,7 +22,7 @@ from jaxpp.modeling.tracing import programs
 
 _ROUNDINGS = ("floor", "ceil", "round", "sign")
 _LEVELS = {
-    "exp": (-36.0, -12.0, -3.0, -0.5),
+    **dict.fromkeys(("exp", "expm1"), (-36.0, -12.0, -3.0, -0.5)),
     "logistic": (-36.0, -12.0, -3.0, 0.0, 3.0, 12.0, 36.0),
     "tanh": (-18.0, -6.0, -1.5, 0.0, 1.5, 6.0, 18.0),
     "erf": (-6.0, -3.0, -1.0, 0.0, 1.0, 3.0, 6.0),

@@ -1,6 +1,7 @@
 """`Model`: equations, species, parameter values and a starting state."""
 
 import functools
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpp.errors import InputError, unknown
+from jaxpp.errors import InputError, JaxppWarning, callers_level, unknown
 from jaxpp.modeling import declarations, description, labels, parameters
 from jaxpp.modeling import events as event_rules
 from jaxpp.modeling import noise as noise_rules
@@ -27,6 +28,10 @@ from jaxpp.modeling.thresholds import thresholds_of
 from jaxpp.modeling.tracing.checking import unchecked
 
 WITHOUT_NOISE = " without its noise"  # ends the name of such a model
+_RANDOM = (
+    "The model's function draws a random number. It is run once, so that draw is a constant at all "
+    "times and in all members. For a random environment use noise=, and for random values params=."
+)
 
 
 @dataclass(frozen=True)
@@ -142,8 +147,8 @@ class Model:
         if self._definitions and not isinstance(function, Formulas):
             function = self._formulas(function, "", values)
         self._set_params(values, function, growth is not None)
-        for program in filter(None, (self.equations, self.readout, self.conditions)):
-            program.jaxpr  # noqa: B018  (a faulty function should fail here, not at first use)
+        if self.equations.draws_at_random():
+            self._warn_once(_RANDOM)
         negative = not is_traced(self.initial) and min(self.initial or [0]) < 0
         if negative or self.declared_groups:
             self.check_states(
@@ -163,6 +168,7 @@ class Model:
         known = self._found
         key = (shapes, tuple((name, s if isinstance(s, str) else id(s)) for name, s in sources))
         if key not in known:
+            self._require_unchanged(values)
             equations = Equations(function, per_capita, len(self.species), dict(shapes), rules)
             named = {name: name for name in self._definitions}
             listed = {str(number): part for number, part in enumerate(self.domain, 1)}
@@ -188,10 +194,31 @@ class Model:
                 for number, event in enumerate(self.events, 1)
             )
         self.equations, self.readout, self.conditions = known[key]
+        for program in filter(None, () if isinstance(function, LostEquations) else known[key]):
+            program.jaxpr  # noqa: B018  (a faulty function should fail here, not at first use)
         self.jumps = known[key, "jumps"]
         event_rules.require_periods(self.jumps, constants)
         self._params = values | constants
         self._is_built = True
+
+    @property
+    def programs(self) -> list[Equations]:
+        """All that were traced from what its author wrote."""
+        of_noise = self.noise_programs.programs if self.noise_programs else ()
+        of_events = [program for jump in self.jumps for program in jump.programs]
+        every = (self.equations, self.readout, self.conditions, *of_events, *of_noise)
+        return [program for program in every if program]
+
+    def _require_unchanged(self, values: Params) -> None:
+        """Before the functions of the model that this is made from are traced again."""
+        if "equations" not in vars(self) or isinstance(self.equations.function, LostEquations):
+            return
+        replaced = (k for k, old in self._params.items() if callable(old) and values[k] is not old)
+        if any(name not in self.tables for name in replaced):
+            return  # what has changed may be just what is being replaced
+        for program in self.programs:
+            if program.runs_python and not program.closes_over_tracers:
+                program.require_unchanged()
 
     def _checked_initial(self, initial: Any) -> Any:
         if initial is None:
@@ -314,6 +341,8 @@ class Model:
         """This model with some parameters changed. An expression may bring new ones with it."""
         changes = _by_name(values) | more
         model = self._draft()
+        if any(callable(v) and not isinstance(v, Table) for v in changes.values()):
+            model._found = {}  # the same function may read other globals by now
         model._set_params(
             self._params | changes, self.equations.function, self.equations.per_capita
         )
@@ -322,7 +351,6 @@ class Model:
         for name in changes.keys() - self._params.keys() - used:
             raise unknown("parameter", name, self._params)
         declarations.definitions(self._definitions, list(changes))
-        model.equations.jaxpr  # noqa: B018
         return model
 
     @unchecked
@@ -339,6 +367,7 @@ class Model:
     def program_of(self, expressions: Sequence[str], where: str) -> Equations:
         """Expressions in the model's names, as one function of `(t, x, p)`."""
         if (key := (self.equations, where, *expressions)) not in self._found:
+            self._require_unchanged(self._params)
             outputs = {str(number): text for number, text in enumerate(expressions, 1)}
             formulas = self._formulas(outputs, where, self._params)
             self._found[key] = self.equations.beside(formulas, len(outputs))
@@ -403,7 +432,15 @@ class Model:
             self.jumps,
             self.noise_programs,
         )
-        return derive(self.equations, self._ranges(varied), declared)
+        dynamics = derive(self.equations, self._ranges(varied), declared)
+        for caution in dynamics.cautions:
+            self._warn_once(caution)
+        return dynamics
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._found:
+            self._found[text] = True
+            warnings.warn(text, JaxppWarning, stacklevel=callers_level())
 
     @unchecked
     def conserved(self, varied: Params | None = None) -> np.ndarray:

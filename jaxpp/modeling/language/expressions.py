@@ -15,6 +15,7 @@ from jaxpp.modeling.language.trees import Application, Chain, Name, Node, Values
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40
+_LONGEST_PRODUCT = 40  # characters of a name that may be several run together
 
 # Expressions with more tokens than this, in all, are evaluated in `Layers`.
 MOST_IN_SCALARS = 1000
@@ -183,7 +184,7 @@ class _Parser:
 
     def call(self, token: Token) -> Node:
         if token.text not in FUNCTIONS:
-            hint = suggestion(token.text, FUNCTIONS)
+            hint = self.as_a_product(token.text, "*(") or suggestion(token.text, FUNCTIONS)
             raise UnknownNameError(f"unknown function {token.text!r}. {hint}")
         opened, self.at = self.next, self.at + 1
         arguments = [self.nested(self.conditional)]
@@ -204,13 +205,39 @@ class _Parser:
             # A bare undefined e is more often a forgotten efficiency than Euler's number.
             if token.text == "e" and self.next.text == "**":
                 return math.e
-            hint = suggestion(token.text, self.shapes)
+            hint = f"{self.as_a_product(token.text)} {suggestion(token.text, self.shapes)}".lstrip()
             raise UnknownNameError(f"unknown name {token.text!r}. {hint}")
+        self.require_no_argument(token.text)
         self.used.add(name)
         index, shape = self.index(), self.shapes[name]
         if len(index) != len(shape) or any(i >= size for i, size in zip(index, shape)):
             raise InputError(f"{name} has shape {shape}; give it {len(shape)} indices, from 0")
         return Name(name, index)
+
+    def require_no_argument(self, name: str) -> None:
+        """`heat(t)` is no product, and whoever is told to write one gets another model."""
+        ahead = [token.text for token in self.tokens[self.at : self.at + 3]]
+        if ahead == ["(", "t", ")"]:
+            raise InputError(
+                f"write {name} alone, without (t): it is already its value at the time t"
+            )
+        if ahead == ["(", "t", "-"]:
+            raise InputError(
+                f"{name}(t - ...) would be a value at an earlier time, which a model cannot take. "
+                f"Only if a product is meant, write {name}*("
+            )
+
+    def as_a_product(self, text: str, follows: str = "") -> str:
+        """Advice for known names that are run together, as rN is on paper."""
+        factors: dict[int, list[str]] = {0: []}  # of the text up to each place
+        for end in range(1, min(len(text), _LONGEST_PRODUCT) + 1):
+            for start in list(factors):
+                part = text[start:end]
+                if self.spelling(part) or (follows and end == len(text) and part in FUNCTIONS):
+                    factors.setdefault(end, [*factors[start], part])
+        if not (found := factors.get(len(text))):
+            return ""
+        return f"For a product write {'*'.join(found)}{'(' if found[-1] in FUNCTIONS else follows}."
 
     def index(self) -> tuple[int, ...]:
         opened, index = self.next, list[int]()

@@ -42,6 +42,12 @@ class Formulas:
     def __reduce__(self) -> tuple[Any, ...]:
         return Formulas, (self.outputs, self.table, self.species, self.shapes, self.definitions)
 
+    @property
+    def is_text(self) -> bool:
+        """Whether it holds nothing but expressions."""
+        parts = (*self._defined.values(), *self._listed)
+        return not callable(self.outputs) and all(isinstance(part, Expression) for part in parts)
+
     @functools.cached_property
     def _layers(self) -> Layers | None:
         parts = [*self._defined.values(), *self._listed]

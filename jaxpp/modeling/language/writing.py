@@ -131,10 +131,9 @@ def _symbols(name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
 
 def _tables(model: Model) -> dict[str, Any]:
     function, time = model.equations.function, _symbols("t")
-    of_events = [program for jump in model.jumps for program in jump.programs]
-    of_noise = model.noise_programs.programs if model.noise_programs else ()
-    for program in filter(None, (model.equations, model.conditions, *of_events, *of_noise)):
-        program.require_unchanged()
+    for program in model.programs:
+        if program.runs_python:
+            program.require_unchanged()
     values: dict[str, Any] = {}
     rows = {name: table.record() for name, table in model.tables.items()}
     for name, value in model.params.items():

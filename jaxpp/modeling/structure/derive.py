@@ -12,14 +12,13 @@ from jaxpp.modeling.dynamics import Dynamics, Group, Role
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.events import Jump
 from jaxpp.modeling.noise import Noise
-from jaxpp.modeling.structure import diffusion, hybrid, totals
+from jaxpp.modeling.structure import cautions, diffusion, growth, hybrid, totals
 from jaxpp.modeling.structure.bounds import bounds_from
 from jaxpp.modeling.structure.graph import graph_of
 from jaxpp.modeling.structure.limits import INF, Limits, Ranges, Span
 from jaxpp.modeling.structure.probes import Probes
 from jaxpp.modeling.structure.roles import Reading
-
-_MOST_WITH_RATIOS = 24
+from jaxpp.modeling.tracing.smoothness import may_have_poles
 
 
 class Declared(NamedTuple):
@@ -162,7 +161,7 @@ def _completed(
     dynamics: Dynamics, probes: Probes, declared: Declared, extremes: dict[int, Span]
 ) -> Dynamics:
     logs, everywhere = dynamics.is_log, [(0.0, INF)] * dynamics.size
-    ratios = logs.sum() > 1 and dynamics.size <= _MOST_WITH_RATIOS and jax.enable_x64.value
+    ratios = logs.sum() > 1 and jax.enable_x64.value and may_have_poles(probes.equations.jaxpr, 1)
     tops = [
         (i, high)
         for i, (_, high) in extremes.items()
@@ -177,12 +176,16 @@ def _completed(
         for members in sorted(kept, key=lambda members: (members[0], -len(members)))
     }
     dynamics = replace(dynamics, equations=probes.equations)
+    switches = hybrid.switches_of(dynamics, probes)
     return replace(
         dynamics,
-        cancelling=() if probes.equations.per_capita else dynamics.cancelling,
+        cancelling=growth.cancelling(dynamics, probes.ranges)
+        if probes.equations.per_capita
+        else dynamics.cancelling,
+        cautions=cautions.about(probes, declared.jumps, len(switches or ())),
         jumps=declared.jumps,
         replenished=dynamics.replenished * all(jump.endless for jump in declared.jumps),
-        switches=hybrid.switches_of(dynamics, probes),
+        switches=switches if len(switches or ()) <= hybrid.MAX_SWITCHES else None,
         ending=hybrid.ending(dynamics, probes),
         ratio_dependent=bool(ratios and probes.depend_on_ratios(logs)),
         domain=declared.domain,

@@ -11,12 +11,16 @@ from jax import Array
 
 from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.modeling.equations import Equations
-from jaxpp.modeling.events import MAX_COMPARISONS, Jump, replaced
+from jaxpp.modeling.events import Jump, replaced
 from jaxpp.modeling.structure.probes import Probes
 from jaxpp.modeling.thresholds import Thresholds, thresholds_of
 from jaxpp.modeling.tracing.keyed import jit_by_first
+from jaxpp.modeling.tracing.smoothness import may_have_poles
 
-_MOST_WITH_ENDS = 24
+MAX_SWITCHES = 64
+_MOST_SIFTED = 4096  # comparisons, of which those that cannot flip are left out
+_ALL_PROBED = 24  # variables; in a larger model, only those that a screening suspects
+_SCREENED = 8  # one in so many variables is rare at each probe of that screening
 
 
 def _with_terms(
@@ -50,8 +54,8 @@ def with_changes(equations: Equations, jumps: tuple[Jump, ...]) -> Equations:
 def switches_of(dynamics: Dynamics, probes: Probes) -> Thresholds | None:
     """The comparisons of the state that can flip. A guard such as x > 0 on a density cannot."""
     found = thresholds_of(dynamics.equations)
-    if not 0 < len(found) <= MAX_COMPARISONS:
-        return None
+    if not 0 < len(found) <= _MOST_SIFTED:
+        return found or None
     rng = np.random.default_rng(0)
     x = 10 ** (rng.uniform(-30, 30, (len(probes.x), 1)) + rng.uniform(-4, 4, probes.x.shape))
     x[:8] = 1e-30
@@ -70,8 +74,9 @@ def _gaps(thresholds: Thresholds, t: Array, x: Array, p: Any) -> Array:
 
 def ending(dynamics: Dynamics, probes: Probes) -> tuple[int, ...]:
     """The species whose per-capita loss has no bound near 0, so that they can reach it."""
-    if dynamics.size > _MOST_WITH_ENDS:
-        return ()
+    suspects = dynamics.is_species
+    if dynamics.size > _ALL_PROBED:
+        suspects = suspects & _may_end(probes)
 
     def rates(i: int, level: float) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -83,4 +88,16 @@ def ending(dynamics: Dynamics, probes: Probes) -> tuple[int, ...]:
             and (deep < 30 * rates(i, 1e-50).clip(max=-30)).any()
         )
 
-    return tuple(filter(ends, np.flatnonzero(dynamics.is_species).tolist()))
+    return tuple(filter(ends, np.flatnonzero(suspects).tolist()))
+
+
+def _may_end(probes: Probes) -> np.ndarray:
+    """The variables that fall very fast when they are rare, along with a random few others."""
+    if not may_have_poles(probes.equations.jaxpr, 1):
+        return np.zeros(probes.equations.size, bool)
+    rng, (count, size) = np.random.default_rng(0), probes.x.shape
+    turns = rng.integers(_SCREENED, size=(count // _SCREENED, 1, size))
+    rare = (turns == np.arange(_SCREENED)[:, None]).reshape(count, size)
+    with np.errstate(all="ignore"):
+        rates = probes.derivatives(np.where(rare, 1e-100, probes.x)) / 1e-100
+    return (rare & (rates < -1e3)).any(0)

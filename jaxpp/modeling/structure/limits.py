@@ -95,6 +95,17 @@ def _inverse(a: Limit) -> Limit:
     return a._replace(low=low, high=high, order=-a.order + 0.0, term=term or None)
 
 
+def _quotient(a: Limit, b: Limit) -> Limit:
+    result = _product(a, _inverse(b))
+    if a.order == b.order == 0 and a.low == a.high and b.low == b.high != 0:
+        exact = a.low / b.low  # 49 * (1 / 49) is not 1
+        is_number = result.term and not result.term[1]
+        return result._replace(
+            low=exact, high=exact, term=(exact, ()) if is_number else result.term
+        )
+    return result
+
+
 def _negative(a: Limit) -> Limit:
     return a._replace(low=-a.high, high=-a.low, term=a.term and (-a.term[0], a.term[1]))
 
@@ -237,7 +248,7 @@ def _function(name: str, a: Limit) -> Limit:
 _RULES: dict[str, Callable[..., Limit]] = {
     "sum": _sum,
     "mul": _product,
-    "div": lambda a, b: _product(a, _inverse(b)),
+    "div": _quotient,
     "neg": _negative,
     "pow": _power,
     "rem": _remainder,

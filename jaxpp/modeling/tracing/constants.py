@@ -11,11 +11,13 @@ from jaxpp.modeling.tracing.columns import is_kept_column
 
 
 def _own(value: Any) -> Any:
-    if not isinstance(value, np.ndarray) or is_kept_column(value):
+    if isinstance(value, jax.core.Tracer) or not hasattr(value, "dtype"):
         return value
-    # JAX remembers an array in the precision of its first use, whatever the precision now is.
-    wanted = jax.dtypes.canonicalize_dtype(value.dtype)
-    return copy.deepcopy(value) if value.dtype == wanted else np.array(value, wanted)
+    # With float64 switched off, JAX traces an array as float32 but may keep it as it was.
+    if value.dtype in (np.float64, np.int64) and not jax.enable_x64.value:
+        return np.array(value, jax.dtypes.canonicalize_dtype(value.dtype))
+    is_open = isinstance(value, np.ndarray) and not is_kept_column(value)
+    return copy.deepcopy(value) if is_open else value
 
 
 def _inside(parameter: Any) -> Any:

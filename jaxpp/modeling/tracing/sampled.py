@@ -13,12 +13,16 @@ _ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative,
     "pow": np.power, "square": np.square, "max": np.maximum, "min": np.minimum,
     **{name: getattr(np, name) for name in ("abs", "sqrt", "exp", "log", "sin", "cos")},
+    **{name: getattr(np, name) for name in ("expm1", "log1p", "tanh", "floor")}, "rem": np.fmod,
+    "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal,
+    "eq": np.equal, "ne": np.not_equal, "and": np.logical_and, "or": np.logical_or,
+    "not": np.logical_not,
 }  # fmt: skip
 
 
 def _step(step: Any, values: Sequence[np.ndarray]) -> list[np.ndarray]:
     name, several = step.primitive.name, step.primitive.multiple_results
-    if any(v.aval.dtype != np.float64 for v in step.outvars):
+    if any(v.aval.dtype not in (np.float64, bool) for v in step.outvars):
         raise NotImplementedError
     if step.params.get("name") == LOOK_UP:
         t, knots, column = values
@@ -27,8 +31,18 @@ def _step(step: Any, values: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [np.interp(t, knots[:, 0], column[:, 0])]
     if name in _ARITHMETIC:
         return [_ARITHMETIC[name](*values)]
-    if name in ("integer_pow", "convert_element_type"):
-        return [values[0].astype(float) ** step.params.get("y", 1)]
+    if name == "convert_element_type":
+        return [values[0].astype(step.params["new_dtype"])]
+    if name == "integer_pow":
+        return [values[0].astype(float) ** step.params["y"]]
+    if name == "select_n" and len(values) == 3:
+        return [np.where(values[0], values[2], values[1])]
+    if name == "reduce_sum":
+        return [values[0].sum(tuple(step.params["axes"]))]
+    if name == "dot_general" and step.params["dimension_numbers"] == (((1,), (0,)), ((), ())):
+        matrix, vector = values
+        if (matrix.ndim, vector.ndim) == (3, 2) and matrix.shape[-1] == 1:
+            return [matrix[..., 0] @ vector]
     move = (moves.OF_ONE | moves.OF_SEVERAL).get(name)
     if move is None:
         raise NotImplementedError
@@ -50,4 +64,4 @@ def at_points(program: Any, inputs: Sequence[np.ndarray]) -> np.ndarray | None:
             )
     except (NotImplementedError, TypeError):
         return None
-    return np.broadcast_to(result.T, (len(inputs[0]), len(result)))
+    return np.broadcast_to(result.T.astype(float, copy=False), (len(inputs[0]), len(result)))
