@@ -75,6 +75,7 @@ def fit(
     encoding: reading.Encoding = None,
     missing: reading.Missing = None,
     across: reading.Across = None,
+    step: reading.Step = None,
     out: common.Folder = common.DEFAULT_FOLDER,
     as_json: common.AsJson = False,
     backend: common.Backend = None,
@@ -89,7 +90,7 @@ def fit(
     given = dict(
         time=time, columns=columns, where=where, by=by, split=split, repeats=repeats, dates=dates,
         century=century, decimal=decimal, separator=separator, header=header, sheet=sheet,
-        encoding=encoding, missing=missing, across=across,
+        encoding=encoding, missing=missing, across=across, step=step,
     )  # fmt: skip
     pairing, sizes = common.pairs(observe, "--observe"), _errors(errors or [])
     starting, given_values = (

@@ -28,13 +28,14 @@ def read(
     encoding: reading.Encoding = None,
     missing: reading.Missing = None,
     across: reading.Across = None,
+    step: reading.Step = None,
     as_json: common.AsJson = False,
 ) -> None:
     """Show how a file of measurements is understood."""
     given = dict(
         time=time, columns=columns, where=where, by=by, split=split, repeats=repeats, dates=dates,
         century=century, decimal=decimal, separator=separator, header=header, sheet=sheet,
-        encoding=encoding, missing=missing, across=across,
+        encoding=encoding, missing=missing, across=across, step=step,
     )  # fmt: skip
     found = reading.series_in(path, given, [])
     facts = {name: {key: getattr(own, key) for key in _FACTS} for name, own in found.items()}

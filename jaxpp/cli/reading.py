@@ -30,6 +30,7 @@ Header = Annotated[int | None, text("The header's line; 0 for none.", "LINE")]
 Sheet = Annotated[str | None, text("The sheet of a workbook.")]
 Encoding = Annotated[str | None, text("The text's encoding.")]
 Missing = Annotated[list[str] | None, text("Another spelling of a missing value.")]
+Step = Annotated[float | None, text("Without a time column: the time from row to row.")]
 Across = Annotated[bool | None, typer.Option("--across/--down", help="The way that time runs.")]
 
 

@@ -14,7 +14,7 @@ from jaxpp.engine.options import Options, Plan, make_plan
 from jaxpp.engine.sampling import MAX_MEMBERS
 from jaxpp.engine.stepping.noise import spacing
 from jaxpp.engine.streams import NOISE_OPTIONS, NOISY_RTOL, Streams, streams_from
-from jaxpp.engine.support import admitted
+from jaxpp.engine.support import admitted_batch
 from jaxpp.engine.system import System
 from jaxpp.errors import InputError, TooLargeError, unknown
 from jaxpp.modeling.model import Model, checked_model
@@ -39,8 +39,7 @@ def prepared(
 ) -> tuple[Ensemble, Plan]:
     """Check the arguments of a batched call. Any replicates become a last axis of the batch."""
     plan, streams = plan_and_streams(model, options)
-    ensemble = make_ensemble(model, y0, params, t0)
-    admitted(call, ensemble.model, ensemble.varied)
+    ensemble = admitted_batch(call, make_ensemble(model, y0, params, t0))
     if streams is None:
         return ensemble, plan
     model = ensemble.model

@@ -28,7 +28,7 @@ class Status(enum.IntEnum):
 
 _MEANINGS = {
     Status.OK: "finished",
-    Status.DIVERGED: "grew without bound",
+    Status.DIVERGED: "blew up, toward plus or minus infinity",
     Status.NON_FINITE: "reached a state where the equations give NaN or infinity",
     Status.STEP_TOO_SMALL: "stalled at a singularity or a discontinuity of the equations",
     Status.MAX_STEPS: "used up max_steps",

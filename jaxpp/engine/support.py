@@ -6,8 +6,9 @@ The table in the manual is made from these declarations.
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+from jaxpp.engine.ensemble import Ensemble
 from jaxpp.errors import InputError, JaxppWarning, callers_level
 from jaxpp.modeling.features import Feature, has
 from jaxpp.modeling.model import Model, checked_model
@@ -20,6 +21,7 @@ class Support:
 
     takes: frozenset[Feature]
     drops_noise: bool = False  # it works on the deterministic part, and warns
+    drops_idle_seasons: bool = False  # seasons of size 0 would mislead it
     partly: frozenset[Feature] = frozenset()
     advice: Mapping[Feature, str] = field(default_factory=dict)
 
@@ -54,21 +56,25 @@ SUPPORT = {
     "solve": Support(_DETERMINISTIC | _NOISE),
     "extinction_risk": Support(_DETERMINISTIC | _NOISE),
     "step_bias": Support(_DETERMINISTIC | _NOISE),
-    "equilibria": Support(_STEADY | _STOP, drops_noise=True),
-    "limit_cycle": Support(_LASTING, drops_noise=True, partly=_STOP),
+    "equilibria": Support(_STEADY | _STOP, drops_noise=True, drops_idle_seasons=True),
+    "limit_cycle": Support(_LASTING, drops_noise=True, drops_idle_seasons=True, partly=_STOP),
     "lyapunov": Support(_LASTING | {Feature.NOISE}),
     "invasion_rates": Support(_LASTING | _ENVIRONMENTAL),
-    "persistence": Support(_LASTING | _NOISE, partly=_STOP),
-    "analyze": Support(_LASTING | _NOISE, partly=_STOP),
-    "regimes": Support(_LASTING | _ENVIRONMENTAL),
+    "persistence": Support(_LASTING | _NOISE, drops_idle_seasons=True, partly=_STOP),
+    "analyze": Support(_LASTING | _NOISE, drops_idle_seasons=True, partly=_STOP),
+    "regimes": Support(_LASTING | _ENVIRONMENTAL, drops_idle_seasons=True),
     "basins": Support(
-        _LASTING, advice={Feature.NOISE: _NEVER_SETTLES.format("pp.regimes with replicates")}
+        _LASTING,
+        drops_idle_seasons=True,
+        advice={Feature.NOISE: _NEVER_SETTLES.format("pp.regimes with replicates")},
     ),
     "orbit_diagram": Support(
-        _LASTING, advice={Feature.NOISE: _NEVER_SETTLES.format("pp.regimes or pp.lyapunov")}
+        _LASTING,
+        drops_idle_seasons=True,
+        advice={Feature.NOISE: _NEVER_SETTLES.format("pp.regimes or pp.lyapunov")},
     ),
-    "continuation": Support(_LASTING, drops_noise=True, partly=_STOP),
-    "bifurcation_curves": Support(_STEADY | _STOP, drops_noise=True),
+    "continuation": Support(_LASTING, drops_noise=True, drops_idle_seasons=True, partly=_STOP),
+    "bifurcation_curves": Support(_STEADY | _STOP, drops_noise=True, drops_idle_seasons=True),
     "fit": Support(_DETERMINISTIC, drops_noise=True),
     "log_likelihood": Support(_DETERMINISTIC, drops_noise=True),
     "criteria": Support(
@@ -97,11 +103,21 @@ def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
             stacklevel=callers_level(),
         )
         model = model.without_noise()
+    if support.drops_idle_seasons:
+        model = checked_model(model).without_idle_seasons(varied)
     declared = support.takes | support.partly
     for feature in Feature:
         if feature not in declared and has(checked_model(model), feature, varied):
             raise refusal(call, feature)
     return model
+
+
+def admitted_batch(call: str, ensemble: Ensemble) -> Ensemble:
+    """`admitted`, for a batch."""
+    model = admitted(call, ensemble.model, ensemble.varied)
+    if model is ensemble.model:
+        return ensemble
+    return replace(ensemble, model=model, dynamics=model.dynamics(ensemble.varied))
 
 
 def cell(call: str, feature: Feature) -> str:

@@ -97,10 +97,15 @@ class System(Coordinates):
             for rates in (on_a, on_b)
         )
         # A pull toward the threshold undoes drift, and makes the direction across it contract.
-        sizes = jnp.where(is_species, 1, 1 + abs(x))
+        sizes = jnp.where(is_species, x, self.units(member)[: len(x)] + abs(x))
         if seen is not None:
             sizes = jnp.where(dynamics.having(Role.GROUPED)[: len(x)], seen.size, sizes)
-        pull = jax.lax.stop_gradient(_PULL * jnp.max(jnp.where(moves, abs(on_b - on_a) / sizes, 0)))
+        # The weights differ, so that the gap between two like variables does not cancel.
+        weights = (1 + 0.618 * np.arange(len(x)) % 1).astype(x.dtype)
+        extent = abs(change(jnp.zeros_like(t), weights * sizes))
+        pull = jax.lax.stop_gradient(
+            _PULL * abs(push_a - push_b) / jnp.where(extent > 0, extent, jnp.inf)
+        )
         slides = jnp.any(a != b) & (push_a != push_b)
         share = (push_a + pull * off) / jnp.where(slides, push_a - push_b, 1)
         rates = jnp.where(slides, on_a + share * (on_b - on_a), on_a)

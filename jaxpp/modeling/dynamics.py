@@ -142,6 +142,13 @@ class Dynamics:
         return kept | self.mask(self.guarded) if self.guarded else kept
 
     @property
+    def takes_either_sign(self) -> np.ndarray:
+        """The signed variables, and the traits that no domain and no rest at 0 keeps above it."""
+        unbounded = self.mask(i for i, (low, _) in self.traits.items() if low < 0)
+        plain = self.having(Role.SUPPLIED, Role.DRAINED) & ~self.mask(self.guarded)
+        return self.having(Role.SIGNED) | (unbounded & plain)
+
+    @property
     def is_density(self) -> np.ndarray:
         """Whether a variable has a fate."""
         return self.is_non_negative & ~self.mask(self.traits)

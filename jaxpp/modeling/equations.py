@@ -175,7 +175,7 @@ class Equations:
         return any(rules) or not getattr(self.function, "is_text", False)
 
     def draws_at_random(self) -> bool:
-        """Whether a second trace differs from the first. A very long program is not traced twice."""
+        """Whether a second trace differs from the first. A very long program gets none."""
         if self.closes_over_tracers or len(self._frozen.jaxpr.eqns) > _MOST_TRACED_TWICE:
             return False
         return self.runs_python and not self.is_unchanged()

@@ -169,9 +169,13 @@ class Jump(NamedTuple):
         time = jnp.where(period > 0, time, t)  # such events pile up at once
         return time if self.endless else jnp.where(time <= last + 1e-9 * period, time, jnp.inf)
 
-    def applied(self, t: Any, x: Array, p: Params) -> Array:
-        """The state after it."""
-        return replaced(x, self.targets, self.values(t, x, p)) if self.values else x
+    def applied(self, t: Any, x: Array, p: Params, sides: Array | None = None) -> Array:
+        """The state after it. `sides` holds the comparisons in its values."""
+        if self.values is None:
+            return x
+        if sides is None:
+            return replaced(x, self.targets, self.values(t, x, p))
+        return replaced(x, self.targets, thresholds_of(self.values, True)(t, x, p, sides)[0])
 
 
 def replaced(x: Array, places: Sequence[int], values: Array) -> Array:

@@ -23,11 +23,13 @@ from jaxpp.modeling.language.formulas import Formula, Formulas
 from jaxpp.modeling.noise import Noise
 from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_traced
 from jaxpp.modeling.structure.derive import Declared, conserved_totals, derive
+from jaxpp.modeling.structure.steadiness import is_steady
 from jaxpp.modeling.tables import Table
 from jaxpp.modeling.thresholds import thresholds_of
 from jaxpp.modeling.tracing.checking import unchecked
 
 WITHOUT_NOISE = " without its noise"  # ends the name of such a model
+WITHOUT_SEASONS = " without its seasons"
 _RANDOM = (
     "The model's function draws a random number. It is run once, so that draw is a constant at all "
     "times and in all members. For a random environment use noise=, and for random values params=."
@@ -43,6 +45,14 @@ class Scenario:
     t_end: float = 100.0
     box: tuple[float, float] | None = None  # the range of every species in a cloud of starts
     members: int = 1
+
+
+@dataclass(frozen=True)
+class _AtTimeZero:
+    equations: Equations
+
+    def __call__(self, t: Any, x: Any, p: Params) -> Any:
+        return self.equations(0.0, x, {name: p[name] for name in self.equations.shapes})
 
 
 class Model:
@@ -291,6 +301,17 @@ class Model:
             return self
         name = self.name + WITHOUT_NOISE
         return self._replace(_noise=None, _correlations={}, noise_programs=None, name=name)
+
+    def without_idle_seasons(self, varied: Params | None = None) -> "Model":
+        """The model without the time in its equations, if that is proven to have no effect."""
+        old = self.equations
+        if not old.depends_on_time or self.noise or not is_steady(old, self._ranges(varied)):
+            return self
+        if (key := (old, "steady")) not in self._found:
+            model = self._draft(_found={}, name=self.name + WITHOUT_SEASONS)
+            model._set_params(self._params, _AtTimeZero(old), old.per_capita)
+            self._found[key] = model
+        return self._found[key].with_params(self.constants)._replace(initial=self.initial)
 
     @property
     def tables(self) -> dict[str, Table]:

@@ -1,9 +1,9 @@
 """The comparisons in a traced program, each held on one side until its flip is located."""
 
 import functools
+import itertools
 from dataclasses import dataclass
-from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +38,10 @@ class Thresholds:
         return len(self.places)
 
     def keeping(self, chosen: Any) -> "Thresholds":
-        places, closed = tuple(compress(self.places, chosen)), tuple(compress(self.closed, chosen))
+        places, closed = (
+            tuple(itertools.compress(self.places, chosen)),
+            tuple(itertools.compress(self.closed, chosen)),
+        )
         return Thresholds(self.program, places, closed)
 
     def truths(self, gaps: Array) -> Array:
@@ -108,3 +111,58 @@ def thresholds_of(program: Equations, in_time: bool = False) -> Thresholds:
 def is_fixed(program: Equations) -> bool:
     """Whether the result depends on neither the time nor the state."""
     return not _reached(program, True, True)[0]
+
+
+class _Waves(NamedTuple):
+    """Of a value: whether the time and the state reach it, and the numbers of its waves."""
+
+    by_time: bool = False
+    by_state: bool = False
+    numbers: frozenset[int] = frozenset()
+
+
+@functools.lru_cache(maxsize=256)
+def waves_of(thresholds: Thresholds) -> tuple[tuple[int, bool], ...]:
+    """The sines and remainders that the gaps depend on: each one's number, and whether it jumps.
+
+    A remainder of the time alone is left out, since its jumps are breakpoints.
+    """
+    found, jumps = set[int](), dict[int, bool]()
+    comparisons, kept = itertools.count(), {number for number, _ in thresholds.places}
+
+    def rule(step: Any, values: list[_Waves]) -> list[_Waves]:
+        by_time, by_state, numbers = zip(_Waves(), *values)
+        joint = _Waves(any(by_time), any(by_state), frozenset().union(*numbers))
+        if _is_comparison(step) and next(comparisons) in kept:
+            found.update(joint.numbers)
+        if _is_wave(step):
+            jumps[number := len(jumps)] = step.primitive.name == "rem"
+            if joint.by_state or (joint.by_time and not jumps[number]):
+                joint = joint._replace(numbers=joint.numbers | {number})
+        return [joint] * len(step.outvars)
+
+    program = thresholds.program
+    inputs = [_Waves(by_time=True), _Waves(by_state=True), *[_Waves()] * len(program.shapes)]
+    programs.interpret(program.jaxpr, inputs, rule, lambda _: _Waves(), _WHOLE)
+    return tuple((number, jumps[number]) for number in sorted(found))
+
+
+def _is_wave(step: Any) -> bool:
+    name = step.primitive.name
+    return name in ("sin", "cos", "tan", "rem") and step.outvars[0].aval.dtype.kind == "f"
+
+
+@jit_by_first
+def phases_of(thresholds: Thresholds, t: Array, x: Array, p: Params) -> list[Array]:
+    """Those of `waves_of`, in turns."""
+    phases = []
+
+    def rule(step: Any, values: list[Any]) -> list[Any]:
+        if _is_wave(step):
+            phases.append(values[0] / (values[1] if len(values) > 1 else 2 * np.pi))
+        return programs.bind(step, values)
+
+    program = thresholds.program
+    inputs = [jnp.asarray(a, x.dtype) for a in (t, x, *(p[name] for name in program.shapes))]
+    programs.interpret(program.program(x.dtype), inputs, rule, lambda value: value, _WHOLE)
+    return [jnp.ravel(phases[number]) for number, _ in waves_of(thresholds)]

@@ -161,8 +161,18 @@ class Simulation(BatchResult):
             f"{self.model.name}: {counted(facts['members'], 'member')} at t = {facts['t_end']:g}",
             *table(("species", "lowest", "highest", "trend in this run"), rows),
             *solver_notes(np.array(list(facts["status"].values())), facts["stiff"]),
+            *self._sign_notes() * bool(facts["status"][Status.DIVERGED.name]),
             *noise_notes(self.settings),
         ])  # fmt: skip
+
+    def _sign_notes(self) -> list[str]:
+        meant = {*self.settings["densities"], *self.model.signed, *self.model.traits}
+        if not (names := [name for name in self.species if name not in meant]):
+            return []
+        return [
+            f"{', '.join(names[:8])} can go below zero: a quota or a noise goes on at 0. To stop "
+            "there, make it vanish at 0, or give the model by its growth rates."
+        ]
 
 
 def definition_label(name: str) -> str:

@@ -91,7 +91,7 @@ def test_each_failure_has_its_status_and_spoils_no_other_member():
     ]
     assert np.isfinite(run.y[:, 0]).all() and np.isnan(run.y[1:3, 1]).all()
     np.testing.assert_allclose(run.y[[0, 3], 1, 0], [1 / (1 + np.exp(5)), 0], rtol=1e-7)
-    assert "1 of 4 failed: they grew without bound" in str(run)
+    assert "1 of 4 failed: they blew up" in str(run)
     assert pp.simulate(CYCLE, t=1000, max_steps=50).status == pp.Status.MAX_STEPS
 
 

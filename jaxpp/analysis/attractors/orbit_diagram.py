@@ -15,7 +15,7 @@ from jaxpp.engine.ensemble import Ensemble, make_ensemble
 from jaxpp.engine.forms import job_of
 from jaxpp.engine.options import Options, Plan, exact_plan, positive, whole
 from jaxpp.engine.progress import progress_bar
-from jaxpp.engine.support import admitted
+from jaxpp.engine.support import admitted_batch
 from jaxpp.engine.totals import moved_onto
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling.dynamics import Level
@@ -157,7 +157,7 @@ def orbit_diagram(
     if sweep is not None and sweep not in SWEEPS:
         raise unknown("sweep", sweep, SWEEPS)
     ensemble = make_ensemble(checked_model(model), y0, {parameter: values})
-    admitted("orbit_diagram", ensemble.model, ensemble.varied)
+    ensemble = admitted_batch("orbit_diagram", ensemble)
     plan = exact_plan(options)
     if ensemble.shape != values.shape:
         raise InputError("orbit_diagram takes one start, or one for each value.")

@@ -176,13 +176,14 @@ def _in_the_shortest_period(
     """The counts, of shape (members, species), with none that spans several confirmed periods.
 
     On a plateau the solver's own error decides where the maximum lies. That error can repeat after
-    a few turns, and then looks like a longer period.
+    a few turns, and then looks like a longer period; or it never repeats.
     """
     with np.errstate(invalid="ignore", divide="ignore"):
         spacing = (np.fmax.reduce(times, 2) - times[..., 0]) / (np.isfinite(times).sum(2) - 1)
         period = np.fmin.reduce(np.where(confirmed, counts * spacing, np.nan), 1)
         fitting = np.rint(period[:, None] / spacing)
-    return np.where((fitting >= 1) & (2 * fitting <= counts), fitting, counts).astype(counts.dtype)
+    is_doubted = ~confirmed | (2 * fitting <= counts)
+    return np.where((fitting >= 1) & is_doubted, fitting, counts).astype(counts.dtype)
 
 
 def _last(positions: np.ndarray, chosen: np.ndarray, keep: int) -> np.ndarray:

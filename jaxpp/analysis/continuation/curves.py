@@ -17,6 +17,7 @@ from jaxpp.analysis.continuation.steady_branches import (
     make_setting,
     over_spans,
     sampled_equilibria,
+    values_along,
 )
 from jaxpp.analysis.equilibria.faces import require_few_variables
 from jaxpp.engine.binding import BoundModel
@@ -119,8 +120,8 @@ def bifurcation_curves(
         exact_plan({"backend": backend}),
     )
     require_few_variables(base, MAX_SPECIES, "continuation")
-    base = admitted("bifurcation_curves", base)
-    model = model.without_noise()
+    base = admitted("bifurcation_curves", base, values_along(base, axes))
+    model = base.with_params({axis.name: model.params[axis.name] for axis in axes})
     dynamics = over_spans(base, plan, axes, totals_from)
     seeds: list[tuple[Bifurcation, np.ndarray, int]] = []
     for free, (axis, other) in enumerate((axes, axes[::-1])):

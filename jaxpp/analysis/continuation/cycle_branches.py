@@ -8,6 +8,7 @@ import numpy as np
 from jaxpp.analysis.continuation.arclength import Point, correct, follow, follow_both_ways
 from jaxpp.analysis.continuation.drives import Drive
 from jaxpp.analysis.continuation.endings import Ending
+from jaxpp.analysis.continuation.extremes import extremes_of
 from jaxpp.analysis.continuation.periodic import PeriodicCurve
 from jaxpp.analysis.continuation.records import Bifurcation, Branch, passes_through
 from jaxpp.analysis.continuation.steady import Family
@@ -106,17 +107,15 @@ class CycleBranches:
             for name, point in events
             if self.bifurcation(curve, point, *name) and name[0] == "period_doubling"
         ]
-        states = [self.states(curve, p) for p in points]
-        y, low, high = (
-            np.array([reduce(s, axis=0) for s in states]) for reduce in (np.mean, np.min, np.max)
-        )  # type: ignore[operator]
+        y = np.array([self.states(curve, p).mean(0) for p in points])
+        log_period, unit = np.array([p.z[-2:] for p in points]).T
+        low, high = extremes_of(self.shooter, [curve.orbit(p.z) for p in points], axis.value(unit))
         stable = np.array(
             [
                 p.detail.multipliers()[0].abscissa < 0 and all(g < 0 for _, g in curve.gains(p))
                 for p in points
             ]
         )
-        log_period, unit = np.array([p.z[-2:] for p in points]).T
         self.branches.append(
             Branch(
                 "cycle",
@@ -153,7 +152,7 @@ class CycleBranches:
                 self.branch_off(curve, curve.doubled(point), Ending.BORN_AT_DOUBLING, depth)
 
     def states(self, curve: PeriodicCurve, point: Point) -> np.ndarray:
-        """The orbit, with cubics between the nodes so that its extremes vary smoothly."""
+        """The orbit, with cubics between the nodes so that its mean varies smoothly."""
         orbit, legs = curve.orbit(point.z), point.detail.legs
         s, h = np.linspace(0, 1, 8, endpoint=False)[:, None, None], orbit.period / len(orbit.nodes)
         rise = (legs.end - orbit.points) * (not self.setting.dynamics.jumps)  # none across a jump

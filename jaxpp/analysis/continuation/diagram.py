@@ -18,6 +18,7 @@ from jaxpp.analysis.continuation.steady_branches import (
     make_setting,
     over_spans,
     sampled_equilibria,
+    values_along,
 )
 from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, settled_cycle
 from jaxpp.analysis.cycles.shooting import Shooter
@@ -93,8 +94,9 @@ def continuation(
     their period may be the parameter.
     `totals_from` is a state that fixes the conserved totals; by default the model's start.
     """
-    model = admitted("continuation", single_model(model, params))
+    model = single_model(model, params)
     axis, plan = checked_axis(model, parameter, span), exact_plan({"backend": backend})
+    model = admitted("continuation", model, values_along(model, (axis,)))
     require_few_variables(model, MAX_SPECIES, "continuation")
     own = model.constants.get(parameter)
     model = model.with_params({parameter: axis.value(SAMPLES[0])})

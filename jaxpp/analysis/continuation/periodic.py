@@ -18,6 +18,7 @@ from jaxpp.analysis.stability.multipliers import Multipliers
 
 _MOST_LEGS = 512
 _SMALL = 2e-3
+_DEEPEST = 5000  # e-folds from a cycle's peak to its trough
 
 
 class Floquet(NamedTuple):
@@ -136,7 +137,9 @@ class PeriodicCurve(Curve):
     def features(self, point: Point) -> np.ndarray:
         """What identifies a cycle whatever its phase and mesh."""
         nodes = self.nodes(point.z) / self.size
-        return np.concatenate([0.2 * nodes.mean(0), 0.2 * nodes.std(0), point.z[-2:]])
+        # In a deep trough, a logarithm is known only to a share of itself.
+        moments = np.array([nodes.mean(0), nodes.std(0)])
+        return np.append(moments / (5 + abs(moments)), point.z[-2:])
 
     def departures(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How the orbit differs from a point, and from itself half a period on."""
@@ -183,13 +186,7 @@ class PeriodicCurve(Curve):
         for size, reason in self._shrinking(last):
             if size < (_SMALL if reason == Ending.SHRINKS else _SMALL / 8):
                 return reason
-        longer = last.z[-2] - min(p.z[-2] for p in points)
-        creeping = abs(last.tangent[-1]) < 1e-5 * last.tangent[-2]
-        unreliable = last.detail.multipliers()[1] > 1e-3
-        if not self.forced and (
-            longer > np.log(40)
-            or (longer > np.log(2) and last.tangent[-2] > 0 and (creeping or unreliable))
-        ):
+        if not self.forced and self._is_endless(points):
             return Ending.ENDLESS
         if steady.returns_to_start([self.features(p) for p in (points[0], *points[-2:])], points):
             return Ending.CLOSES
@@ -198,12 +195,25 @@ class PeriodicCurve(Curve):
             and max(abs(p.tests["cycle_fold", None]) for p in points[-30:]) < 10 * self.noise
         ):
             return Ending.NEUTRAL
-        return steady.at_a_face(
-            points, lambda p: self.nodes(p.z).max(0)[self.species]
-        ) or self._too_deep(last)
+        huge = self.setting.huge[self.present][self.species]
+        at_a_face = steady.at_a_face(points, lambda p: self.nodes(p.z).max(0)[self.species], huge)
+        return at_a_face or self._too_deep(last)
+
+    def _is_endless(self, points: list[Point]) -> bool:
+        """Whether the period has grown, and the parameter is coming to a halt inside the span.
+
+        `pace` is its change for each e-fold of the period. The way still to go is at most that: so
+        it is if the period grows as the inverse of the distance, and near a saddle it is far less.
+        """
+        last = points[-1]
+        longer, (rise, move) = last.z[-2] - min(p.z[-2] for p in points), last.tangent[-2:]
+        if longer < np.log(2) or rise <= 0 or not 0 <= last.z[-1] + 1.5 * move / rise <= 1:
+            return False
+        pace, is_unreliable = abs(move) / rise, last.detail.multipliers()[1] > 1e-3
+        return bool(pace < (1e-2 if is_unreliable else 1e-3 if longer > np.log(40) else 1e-5))
 
     def _too_deep(self, point: Point) -> Ending | None:
-        deep = np.ptp(self.nodes(point.z), axis=0)[self.species].max(initial=0) > 600
+        deep = np.ptp(self.nodes(point.z), axis=0)[self.species].max(initial=0) > _DEEPEST
         return Ending.TOO_DEEP if deep else None
 
     def doubled(self, point: Point) -> Point:

@@ -24,6 +24,7 @@ class Family(BoundModel):
     plan: Plan
     axes: tuple[Axis, ...]
     size: np.ndarray  # of each variable: 1 for a logarithm
+    huge: np.ndarray  # a logarithm for each, far above any that is known
 
     def residents(self, present: np.ndarray) -> tuple[str, ...]:
         return invaders.residents(self.dynamics, self.model.species, present)
@@ -40,14 +41,17 @@ class Spectral(NamedTuple):
         return self.roots.beside(self.invasion)
 
 
-def at_a_face(points: list[Point], logs: Any) -> Ending | None:
+def at_a_face(points: list[Point], logs: Any, huge: np.ndarray) -> Ending | None:
     """Whether a log density runs away while the parameter stands still."""
     if len(points) < 4 or max(abs(p.tangent[-1]) for p in points[-3:]) > 3e-7:
         return None
     change = logs(points[-1]) - logs(points[-3])
     if abs(change).max(initial=0) < 0.1:
         return None
-    return Ending.MEETS_FACE if change[abs(change).argmax()] < 0 else Ending.UNBOUNDED
+    if change[fastest := abs(change).argmax()] < 0:
+        return Ending.MEETS_FACE
+    # So does that of an invader along a line of equilibria, until it has displaced another.
+    return Ending.UNBOUNDED if logs(points[-1])[fastest] > huge[fastest] else None
 
 
 def returns_to_start(features: list[np.ndarray], points: list[Point]) -> bool:
@@ -137,7 +141,8 @@ class SteadyCurve(Curve):
         still = (
             len(points) > 3 and max(abs(p.tangent[self.count :]).max() for p in points[-3:]) < 3e-7
         )
-        return at_a_face(points, lambda p: p.z[: self.count][self.species]) if still else None
+        huge = self.setting.huge[self.present][self.species]
+        return at_a_face(points, lambda p: p.z[: self.count][self.species], huge) if still else None
 
     def branching(self, point: Point) -> tuple[np.ndarray, bool]:
         """Where an eigenvalue is 0: its eigenvector, and whether the quadratic term vanishes.

@@ -23,13 +23,19 @@ from jaxpp.modeling.model import Model
 
 MAX_SPECIES = 8
 _MOST_EXITS = 2000
+_FAR_ABOVE = 1e4  # times a density's highest known value; only beyond that is it called unbounded
 # Where the search for starting points looks: off round numbers, which are often degenerate.
 SAMPLES = (0.5137, 0.0013, 0.9987, 0.2591, 0.7483, 0.1277, 0.3821, 0.6311, 0.8713)
 
 
+def values_along(model: Model, axes: tuple[Axis, ...]) -> dict[str, np.ndarray]:
+    """Samples over their spans, of the parameters that are constants."""
+    return {a.name: a.value(np.array(SAMPLES)) for a in axes if a.name in model.constants}
+
+
 def over_spans(model: Model, plan: Plan, axes: tuple[Axis, ...], totals_from: Any) -> Dynamics:
     """The structure that holds for all values of the parameters, on one level set."""
-    varied = {axis.name: axis.value(np.array(SAMPLES)) for axis in axes}
+    varied = values_along(model, axes)
     dynamics, weights = model.dynamics(varied), model.conserved(varied)
     require_few_faces(model, dynamics, MAX_SPECIES, "continuation")
     if len(here := model.conserved()) > len(weights):
@@ -46,17 +52,16 @@ def make_setting(
 ) -> Family:
     """`states` show how large the variables that are not species get."""
     model, dynamics = bound.model, bound.dynamics
-    largest = np.median(
-        abs(
-            np.array(
-                [y for y in [*states, np.array(model.initial or ())] if np.any(y)]
-                or [np.ones(dynamics.size)]
-            )
-        ),
-        0,
-    )
+    known = [y for y in [*states, np.array(model.initial or ())] if np.any(y)]
+    sizes = abs(np.array(known or [np.ones(dynamics.size)]))
+    usual, highest = np.median(sizes, 0), sizes.max(0)
     return Family(
-        model, dynamics, plan, axes, np.where(dynamics.is_log | (largest == 0), 1, largest)
+        model=model,
+        dynamics=dynamics,
+        plan=plan,
+        axes=axes,
+        size=np.where(dynamics.is_log | (usual == 0), 1, usual),
+        huge=np.log(_FAR_ABOVE * np.where(highest > 0, highest, highest.max())),
     )
 
 

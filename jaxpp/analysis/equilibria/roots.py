@@ -10,12 +10,12 @@ from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import from_logs, is_negative, to_state
 from jaxpp.engine.options import Plan
 from jaxpp.engine.totals import is_on
-from jaxpp.modeling.dynamics import Dynamics, Role
+from jaxpp.modeling.dynamics import Dynamics
 
 
 def is_feasible(dynamics: Dynamics, position: np.ndarray, slack: Any) -> np.ndarray:
     """Whether no density is below `-slack`, and each trait is between its extremes."""
-    free = dynamics.is_log | dynamics.having(Role.SIGNED)
+    free = dynamics.is_log | dynamics.takes_either_sign
     feasible = (free | (position >= -slack)).all(-1) & ~is_negative(dynamics, position)
     for i, (low, high) in dynamics.traits.items():
         value = to_state(dynamics, position)[..., i]
@@ -30,7 +30,7 @@ class RootSearch:
         self.bound, self.plan, self.rng, self.dynamics = bound, plan, rng, bound.dynamics
         model = self.model = bound.model
         self.faces, self.species = faces(self.dynamics), self.dynamics.is_log
-        self.signed = self.dynamics.having(Role.SIGNED)
+        self.signed = self.dynamics.takes_either_sign
         self.sets = np.array([self.dynamics.mask(own) for own in self.dynamics.sets], bool)
         self.sets = self.sets.reshape(-1, self.dynamics.size)
         self.guess = abs(np.array(model.initial or np.ones(len(self.species))))

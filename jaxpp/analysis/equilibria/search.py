@@ -160,7 +160,8 @@ def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibr
     if root.pull:  # the state returns to a threshold in finite time, at no rate
         values = np.delete(values, abs(values + root.pull).argmin())
     finite = np.isfinite(values).all() and np.isfinite(rates).all()
-    if not finite or depends_on_direction(search.bound, search.plan, root.position, largest):
+    at = (search.bound, search.plan, root.position, largest)
+    if not finite or depends_on_direction(*at) or _has_a_pole(*at):
         kind = "singular"
     return Equilibrium(
         names,
@@ -173,6 +174,17 @@ def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibr
         float(tolerance),
         invaders.residents(dynamics, names, here),
     )
+
+
+def _has_a_pole(bound: BoundModel, plan: Plan, position: np.ndarray, rate: float) -> bool:
+    """Whether an absent species, if far rarer than the others, falls without bound on its rate."""
+    dynamics = bound.dynamics
+    if not (ending := [i for i in dynamics.ending if np.isneginf(position[i])]):
+        return False
+    is_rarest = np.array([dynamics.mask([i]) for i in ending])
+    rare = from_logs(dynamics, np.where(is_rarest, -300.0, -30.0))
+    members = bound.members(np.where(np.isfinite(position), position, rare))
+    return bool((linearize(dynamics, plan, members).rates[is_rarest] < -1e6 * rate).any())
 
 
 def depends_on_direction(bound: BoundModel, plan: Plan, position: np.ndarray, rate: float) -> bool:

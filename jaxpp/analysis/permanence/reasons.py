@@ -31,6 +31,17 @@ class Reason(enum.Enum):
         "The equations go on removing {who} at zero density, as a fixed quota does, so a small "
         "enough population is wiped out in finite time.",
     )
+    ENDS = (
+        NOT_PERMANENT,
+        "The loss per head of {who} has no bound when it is rare, as under a square-root response "
+        "or a quota, so a small enough population is wiped out in finite time.",
+    )
+    DRAIN_NOT_SEEN = (
+        UNDETERMINED,
+        "The equations go on removing {who} at zero density, but no run shows it reach zero: "
+        "what removes it may vanish with it. Rewrite the model in the ratio of the two, such as "
+        "a load per host.",
+    )
     CANNOT_INVADE = (
         NOT_PERMANENT,
         "{who} cannot invade {where} ({rates}), so some starts with every species present lose "

@@ -135,9 +135,10 @@ class Trials:
             return None
         starts = self.given.members(to_position(self.given.dynamics, y))
         plan = replace(found.plan, max_steps=20_000, chosen_solver=True)
+        zero = np.where(self.given.dynamics.is_log, GONE / 2, 0)
         for length in 1e-2, 1.0, 100.0:  # past 0 the equations may soon blow up
             run = run_windows(self.given.dynamics, plan, starts, 0, 0, length / found.rate)
-            if (gone := (run.low[..., drained] <= 0).any((1, 2))).any():
+            if (gone := (run.low <= zero)[..., drained].any((1, 2))).any():
                 return y[gone][0]
         return None
 

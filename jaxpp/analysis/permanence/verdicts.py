@@ -21,6 +21,7 @@ from jaxpp.results.base import numbers
 from jaxpp.simulation.fates import Fate
 
 _MOST_TRIED = 8  # closed sets
+_ALL_BUT_GONE = 1e-100
 
 
 def by_roles(trials: Trials, inside: np.ndarray) -> Finding | None:
@@ -32,13 +33,34 @@ def by_roles(trials: Trials, inside: np.ndarray) -> Finding | None:
     if drained.any() and not (drained & ~dynamics.mask(dynamics.unread)).any():
         return Reason.MAY_BE_DRAINED.about(who=listing(found.bound.names(drained)))
     if drained.any():
-        who = " or ".join(found.bound.names(drained))
-        return Reason.DRAINED.about(trials.of_drained(drained, inside), who=who)
+        return _by_draining(trials, drained, inside)
+    for i in (i for i in dynamics.ending if i not in dynamics.traits):
+        if (witness := trials.of_drained(dynamics.mask([i]), inside)) is not None:
+            return Reason.ENDS.about(witness, who=found.model.species[i])
     if not dynamics.populations and len(dynamics.replenished) < dynamics.is_density.sum():
         return Reason.NO_SPECIES.about()
     if who := listing(found.bound.names(_would_be_populations(found))):
         return Reason.TURNS_NEGATIVE.about(who=who)
     return None if len(inside) else Reason.ALL_LEAVE.about()
+
+
+def _by_draining(trials: Trials, drained: np.ndarray, inside: np.ndarray) -> Finding:
+    """An outflow that needs nobody else is a proof. One that does needs a run that can be trusted.
+
+    Where the equations divide by the drained, a run crosses 0 by its own error: parasites kill
+    their last hosts only while the load per host is finite.
+    """
+    found, who = trials.found, " or ".join(trials.found.bound.names(drained))
+    usual, t = np.asarray(found.sizes, float), 0.37 / found.rate
+    at_zero, alone = (
+        np.asarray(found.model.derivatives(t, np.where(drained, own, others * usual)))
+        for own, others in ((0, 1), (_ALL_BUT_GONE**2, _ALL_BUT_GONE))
+    )
+    is_proven = (alone < -(_ALL_BUT_GONE**0.25) * usual * found.rate)[drained].any()
+    is_trusted = is_proven or np.isfinite(at_zero).all()
+    witness = trials.of_drained(drained, inside) if is_trusted else None
+    reason = Reason.DRAINED if is_proven or witness is not None else Reason.DRAIN_NOT_SEEN
+    return reason.about(witness, who=who)
 
 
 def _would_be_populations(found: Boundary) -> np.ndarray:

@@ -85,9 +85,9 @@ class Coordinates:
         size = jax.lax.stop_gradient(
             jnp.max(jnp.where(dynamics.is_log | grouped, 0, abs(position)))
         )
-        # Densities keep their relative accuracy in deep troughs; signed values must cross zero.
-        usual = np.where(dynamics.having(Role.DRAINED, Role.SIGNED), 1e-3, FAINTEST)
-        floor = usual.astype(position.dtype) * jnp.where(size > 0, jnp.minimum(size, 1), 1)
+        floor = self._usual_floor.astype(position.dtype) * jnp.where(
+            size > 0, jnp.minimum(size, 1), 1
+        )
         floor = jnp.where(share > 0, share, floor)
         floor = jnp.where(grouped, FAINTEST, floor) if dynamics.in_shares else floor
         lowest = dynamics.log_floor(position.dtype)
@@ -99,6 +99,16 @@ class Coordinates:
             ceiling = jnp.where(present & dynamics.mask([i]), kept, ceiling).astype(position.dtype)
         member = Member(params, self.pack(present), self.pack(once(ceiling)), self.pack(floor))
         return self.pack(jnp.where(present, position, 0)), member
+
+    @property
+    def _usual_floor(self) -> np.ndarray:
+        """Densities keep their relative accuracy in deep troughs; signed values must cross zero."""
+        return np.where(self.dynamics.having(Role.DRAINED, Role.SIGNED), 1e-3, FAINTEST)
+
+    def units(self, member: Member) -> Array:
+        """For each variable, the size of the member's start if that is below 1, and else 1."""
+        floor = self.unpack(member.floor)
+        return jnp.minimum(floor / self._usual_floor.astype(floor.dtype), 1)
 
     def located(self, position: Vector, member: Member) -> Array:
         """The position as an array, with -inf for absent species."""

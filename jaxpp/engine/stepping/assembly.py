@@ -29,6 +29,8 @@ def driver_for(setting: Setting, solver: Any) -> Driver:
     barriers: list[Barrier] = []
     if breakpoints.any_in(dynamics, setting.member.params):
         stepper = breakpoints.Breakpoints(setting, stepper)
+    if conditions := breakpoints.in_conditions(dynamics, setting.member.params):
+        stepper = breakpoints.Landmarks(setting, stepper, conditions)
     if setting.system.can_leave:
         stepper = InDomain(setting, stepper)
     if dynamics.is_hybrid:

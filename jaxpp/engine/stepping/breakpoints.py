@@ -120,7 +120,7 @@ class Breakpoints(Wrapper):
         edge = carry.of(NextBreakpoint).t
         moved = self.inner.step(carry, goal.no_later_than(edge))
         reached = moved.t >= edge
-        beyond = moved.t + 3 * margin(moved.t)
+        beyond = _just_after(moved.t)
         times = ((carry.t + moved.t) / 2, moved.t, beyond)
         state = self.setting.system.across(moved.state, times, self.setting.held(moved), reached)
         moved = moved._replace(t=jnp.where(reached, beyond, moved.t), state=state)
@@ -128,3 +128,57 @@ class Breakpoints(Wrapper):
             moved.of(NextBreakpoint)._replace(t=jnp.where(reached, -jnp.inf, edge))
         )
         return self.inner.restart(moved)
+
+
+def in_conditions(dynamics: Dynamics, p: Params) -> tuple[Equations, ...]:
+    """The conditions of events that have breakpoints of their own."""
+    conditions = (jump.condition.program for jump in dynamics.jumps if jump.condition)
+    return tuple(one for one in conditions if one.depends_on_time and has_breakpoints(one, p))
+
+
+class NextLandmark(NamedTuple):
+    """As `NextBreakpoint`."""
+
+    t: Scalar
+    in_a_row: Scalar
+
+
+@dataclass(frozen=True)
+class Landmarks(Wrapper):
+    """Ends a step just before each breakpoint of the `conditions`, and another just after it.
+
+    So the guards see every season and every row of a table, however calm the state is. No time is
+    passed over, and an event at a breakpoint is located like any other.
+    """
+
+    conditions: tuple[Equations, ...] = ()
+
+    def init(self, carry: Carry) -> Carry:
+        first = NextLandmark(t=jnp.full_like(carry.t, -jnp.inf), in_a_row=jnp.int32(0))
+        return self.inner.init(carry).with_piece(first)
+
+    def look_ahead(self, carry: Carry) -> Carry:
+        (known, in_a_row), params = carry.of(NextLandmark), self.setting.member.params
+        unknown = (known == -jnp.inf) | (carry.t >= _just_after(known))
+        each = [next_breakpoint(one, carry.t, params, unknown) for one in self.conditions]
+        found = jnp.maximum(functools.reduce(jnp.minimum, each), carry.t)
+        adjacent = found <= carry.t + _ADJACENT * margin(carry.t)
+        in_a_row = jnp.where(unknown, jnp.where(adjacent, in_a_row + 1, 0), in_a_row)
+        carry = carry.with_piece(NextLandmark(jnp.where(unknown, found, known), in_a_row))
+        return self.inner.look_ahead(
+            carry.failing(in_a_row > _MOST_IN_A_ROW, Status.STEP_TOO_SMALL)
+        )
+
+    def _next(self, carry: Carry) -> Scalar:
+        edge = carry.of(NextLandmark).t
+        return jnp.where(carry.t < edge, edge, _just_after(edge))
+
+    def next_stop(self, carry: Carry) -> Scalar:
+        return jnp.minimum(self.inner.next_stop(carry), self._next(carry))
+
+    def step(self, carry: Carry, goal: Goal) -> Carry:
+        return self.inner.step(carry, goal.no_later_than(self._next(carry)))
+
+
+def _just_after(edge: Scalar) -> Scalar:
+    return edge + 3 * margin(edge)

@@ -82,6 +82,7 @@ def judged(setting: Setting, carry: Carry) -> Carry:
     last = carry.of(Checkup)
     is_due = carry.steps >= last.next
     mean_step = (carry.t - last.t) / (carry.steps - last.steps).astype(carry.t.dtype)
+    stalled |= is_due & (mean_step < shortest_step(carry.t))  # the clock rounds each try back up
     foreseen = (carry.horizon - carry.t) / mean_step
     crawls = jnp.where(foreseen > _HOPELESS_STEPS, last.crawls + 1, 0)
     checkup = select(is_due, Checkup(t=carry.t, steps=carry.steps, crawls=crawls), last)

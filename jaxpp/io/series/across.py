@@ -13,6 +13,7 @@ from jaxpp.io.series.measurements import KEYS
 from jaxpp.io.series.rows import SAMPLE, Row, within_limit
 
 _TAGGED = re.compile(r"[Xtd]_?(\d+(?:\.\d+)?)")  # R writes the heading 1900 as X1900
+_YEAR = re.compile(r"(1[6-9]|20)\d\d")
 _TITLE_ROWS = 10
 
 
@@ -68,9 +69,15 @@ def turned(grid: Grid, across: bool | None) -> Grid | None:
         raise _unclear(head)
     labels = labels if lead else [str(i + 1) for i in range(len(body))]
     if not across:
-        if not all(labels) or any(cells.is_value(row.cells[0]) for row in body):
+        corner, is_numbered = head.cells[lead - 1], any(cells.is_value(r.cells[0]) for r in body)
+        # With numbers down the side, only years or dates along the top say which way time runs.
+        is_dated = all(_YEAR.fullmatch(c) or cells.is_date(c) for c in head.cells[lead:end])
+        are_times = names_time(corner) or all(
+            _YEAR.fullmatch(row.cells[0]) or cells.is_date(row.cells[0]) for row in body
+        )
+        if not all(labels) or (is_numbered and (are_times or start or not is_dated)):
             return None
-        corner = head.cells[lead - 1]
+        surely |= is_numbered
         headed = any(names_time(cell) for row in rows[:start] for cell in row.cells)
         named = (
             not corner or names_time(corner) or bool(set(words(" ".join(head.cells[:lead]))) & KEYS)

@@ -99,7 +99,7 @@ def series_of(
         raise InputError("by= is for long format, but here each species has its own time column.")
     else:
         values = _merged(columns, blocks, wanted, repeats)
-    word = time_word(columns.names[blocks[0].clock[0]])
+    word = time_word(columns.names[blocks[0].clock[0]]) if blocks[0].clock else None
     for name in (k for k in values.names if word not in (None, "x") and time_word(k) == word):
         if names_time(name) and wanted is None and len(blocks) == 1:
             columns.warn(

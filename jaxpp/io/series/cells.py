@@ -12,7 +12,6 @@ MISSING = frozenset({
     "n/d", "<na>", "#n/a", "#na", "#nv", "-", "--", "---", "–", "—", ".", "..", "...", "?", "\\n",
     "nat",
 })  # fmt: skip
-SENTINELS = (-99.0, -999.0, -9999.0, -99999.0, -999.9, -99.9)
 _GROUPS = re.compile(r"[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _NUMBER = {
     mark: re.compile(

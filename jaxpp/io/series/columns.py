@@ -19,6 +19,7 @@ class Columns:
         self.decimal = decimal or cells.decimal_mark(
             (c for i in table.numeric for c in table.column(i)), table.separator
         )
+        self.whole_column = table.column  # with the rows that are filtered out, too
         self.filtered: set[int] = set()
         self.split: set[int] = set()  # those that tell replicates apart
         self.numeric = set(table.numeric)
@@ -50,8 +51,8 @@ class Columns:
     def is_missing(self, cell: str) -> bool:
         return cells.is_missing(cell) or cell in self.missing
 
-    def keep_rows(self, where: Mapping[Any, Any]) -> None:
-        rows = [row for row in self.table.rows if not all(map(self.is_missing, row.cells))]
+    def keep_rows(self, where: Mapping[Any, Any], with_empty: bool = False) -> None:
+        rows = [r for r in self.table.rows if with_empty or not all(map(self.is_missing, r.cells))]
         for column, wanted in where.items():
             index = find_column(self.names, column)
             choices = [

@@ -1,5 +1,6 @@
 """Telling measurements from labels, and laying them out as one column per species."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +9,21 @@ from jaxpp.errors import InputError, TooLargeError
 from jaxpp.fitting.data.series import find_column, surely_time, words
 from jaxpp.io.series import cells
 from jaxpp.io.series.columns import Columns
+from jaxpp.io.series.missing_codes import without_codes
 
 _MOST_VALUES = 20_000_000
 _LABELS = frozenset({
     "figure", "fig", "id", "index", "row", "rep", "replicate", "plot", "site", "block",
     "treatment", "experiment", "run", "trial", "paper", "table", "unnamed",
 })  # fmt: skip
+# These may head counts too, as "Tank 1" does. They are labels if their cells just number things.
+_NUMBERED = frozenset({
+    "sample", "tank", "flask", "bottle", "jar", "cage", "pond", "lake", "station", "quadrat",
+    "transect", "batch", "group", "chamber", "vial", "tube", "dish", "well", "trap", "individual",
+    "obs", "observation", "record", "aquarium", "mesocosm", "microcosm", "enclosure", "culture",
+    "chemostat", "patch", "location", "strain", "clone", "cohort", "subject", "unit", "no", "nr",
+})  # fmt: skip
+_NUMBER_WORDS = frozenset({"id", "no", "nr", "num", "number", "code"})
 KEYS = frozenset({
     "species", "sp", "taxon", "taxa", "variable", "name", "population", "organism", "animal",
     "series", "key", "art",
@@ -34,6 +44,28 @@ def _is_label(name: str) -> bool:
     return bool(words(name)) and words(name)[0] in _LABELS and len(words(name)) <= 2
 
 
+def numbers_things(columns: Columns, index: int) -> bool:
+    """Whether a column of whole numbers is named for samples, tanks or species, and lists them."""
+    first, *rest = words(columns.names[index]) or [""]
+    if first not in _NUMBERED | KEYS or not set(rest) <= _NUMBER_WORDS:
+        return False
+    given = [cell for cell in columns.whole_column(index) if not columns.is_missing(cell)]
+    if not given or not all(cell.removesuffix(".0").isdecimal() for cell in given):
+        return False
+    levels = np.unique(np.array(given, float))
+    is_unbroken = len(levels) > 1 and bool((np.diff(levels) == 1).all())
+    # Counts of a "population" or of "species" can happen to be consecutive, but not from 0 or 1.
+    if first in KEYS and not rest:
+        return is_unbroken and levels[0] == 1 and 2 * len(levels) <= len(given)
+    return bool(rest) or is_unbroken or 3 * len(levels) <= len(given)
+
+
+def _is_setting(columns: Columns, index: int) -> bool:
+    """Whether a column has one number, in the first of several rows."""
+    first, *rest = columns.whole_column(index)
+    return len(rest) >= 3 and not columns.is_missing(first) and all(not cell for cell in rest)
+
+
 def measured(columns: Columns, skip: set[int]) -> list[int]:
     """The columns that hold measurements, as opposed to times and labels."""
     candidates = columns.numeric - skip - columns.filtered
@@ -43,6 +75,7 @@ def measured(columns: Columns, skip: set[int]) -> list[int]:
         if i in candidates
         and (name or i)
         and not (_is_label(name) or surely_time(name) or columns.form(i))
+        and not (numbers_things(columns, i) or _is_setting(columns, i))
     ]
 
 
@@ -56,21 +89,29 @@ def report_left_out(columns: Columns, used: set[int], asked: bool) -> None:
     """If the user has `asked` for certain columns, that is no cause for a warning."""
     for i, name in enumerate(columns.names):
         given = columns.filled(i) if i not in used else []
+        if given and not asked and i in columns.numeric and _is_setting(columns, i):
+            columns.warn(
+                f"The column {name or i!r} has a value in its first row only, and was taken for a "
+                "setting. Name it in columns= (--columns) to keep it."
+            )
         if i in used or _is_constant(columns, i) or not (given or name):
             continue
+        is_label = _is_label(name) or numbers_things(columns, i)
         counts = given in ([str(k + start) for k in range(len(given))] for start in (0, 1))
         numeric = i in columns.numeric
         why = (
             "is empty" if not given
-            else "numbers the rows" if counts and (not name or _is_label(name))
+            else "numbers the rows" if counts and (not name or is_label)
             else "was not asked for" if asked
-            else "is named like a label" if numeric and _is_label(name)
+            else "is named like a label" if numeric and is_label
             else "looks like a time" if numeric and (name or columns.form(i))
             else "has no name" if numeric
             else "is mostly text"
         )  # fmt: skip
         quiet = asked or why == "numbers the rows" or set(words(name)) & _REMARKS
         keep = " Name it in columns= (--columns) to keep it." * (numeric and not quiet)
+        if not quiet and 2 * len(set(given)) <= len(given) and (is_label or not numeric):
+            keep += f" If it tells series apart, use pp.read_replicates(path, {name!r}) (--split)."
         say = columns.note if quiet else columns.warn
         say(f"The column {name or i!r} {why} and was left out.{keep}")
 
@@ -93,7 +134,8 @@ def _key(columns: Columns, clock: set[int], by: Any, repeated: bool) -> int | No
     keys = [
         i
         for i, name in enumerate(columns.names)
-        if i not in columns.numeric | clock
+        if i not in clock
+        and (i not in columns.numeric or numbers_things(columns, i))
         and set(words(name)) & KEYS
         and len(set(columns.labels(i))) > 1
     ]
@@ -118,7 +160,7 @@ def read_values(
         raise InputError(
             "No column of measurements was found. Name them with columns= (--columns)."
         )
-    y = np.column_stack([_measurements(columns, i) for i in chosen])
+    y = np.column_stack([without_codes(columns, i) for i in chosen])
     names = [columns.names[i] or str(i) for i in chosen]
     groups = columns.labels(key) if key is not None else [""] * len(t)
     if repeated and repeats is None and len(set(zip(t.tolist(), groups))) < len(t):
@@ -139,18 +181,6 @@ def read_values(
     elif repeats == "mean":
         t, y = by_time(t, y)
     return Values(t, y, names, skip | set(chosen))
-
-
-def _measurements(columns: Columns, index: int) -> np.ndarray:
-    values = columns.numbers(index)
-    coded = np.isin(values, cells.SENTINELS)
-    if coded.any() and not (values[~coded] < 0).any():
-        columns.warn(
-            f"{values[coded][0]:g} in the column {columns.names[index]!r} was taken to mean "
-            "a missing value."
-        )
-        values[coded] = np.nan
-    return values
 
 
 def _repeat_error(columns: Columns, t: np.ndarray, groups: list[str], skip: set[int]) -> InputError:
@@ -189,6 +219,9 @@ def _sorts_rows(columns: Columns, index: int, labels: list[str], t: np.ndarray) 
     count = len(set(labels)) * (not set(words(columns.names[index])) & _REMARKS)
     if index not in columns.numeric or set(words(columns.names[index])) & _LABELS:
         return count > 1
+    blocks = 1 + sum(a != b for a, b in itertools.pairwise(labels))
+    if numbers_things(columns, index) or (blocks == count and 3 * count <= len(labels)):
+        return 1 < count < len(labels)
     return count > 1 and len(set(zip(labels, t))) >= max(2, len(set(t)) / 2) * count
 
 

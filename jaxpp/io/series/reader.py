@@ -1,6 +1,8 @@
 """`read_series`: a table of observations, as ecologists save them."""
 
+import collections
 import itertools
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +12,7 @@ from jaxpp._environment import without_collecting
 from jaxpp.errors import FileError, InputError, JaxppError, TooLargeError, unknown
 from jaxpp.fitting.data.series import Series, find_column, warn
 from jaxpp.io.series.across import turned
-from jaxpp.io.series.assembly import blocks_of, series_of
+from jaxpp.io.series.assembly import Block, blocks_of, series_of
 from jaxpp.io.series.clock import Clock
 from jaxpp.io.series.columns import Columns
 from jaxpp.io.series.dates import ORDERS, PARTIAL_ORDERS
@@ -39,6 +41,7 @@ def read_series(
     missing: Sequence[Any] = (),
     century: int | None = None,
     across: bool | None = None,
+    step: float | None = None,
 ) -> Series:
     """Read CSV, TSV, a white-space table or .xlsx (up to 20 MB) into `t` and `y` `(time, column)`.
 
@@ -56,10 +59,11 @@ def read_series(
         missing: more spellings of a missing value.
         century: that of the first of some two-digit years, such as 1900.
         across: whether time runs along a row.
+        step: for a table without times, the time from each row to the next. The first is at 0.
     """
     given = _Options(
         time, columns, where, by, repeats, dates, decimal, separator, header, sheet, encoding,
-        missing, century, across,
+        missing, century, across, step,
     )  # fmt: skip
     return _read(path, [], given)[""]
 
@@ -95,6 +99,7 @@ class _Options(NamedTuple):
     missing: Any = ()
     century: int | None = None
     across: bool | None = None
+    step: float | None = None
 
 
 @without_collecting()
@@ -108,6 +113,10 @@ def _read(path: PathLike, split: list[Any], given: _Options) -> dict[str, Series
             raise unknown(f"value of {name}", value, choices)
     if given.century is not None and given.century not in range(1000, 3000, 100):
         raise InputError(f"century must be a year such as 1900, not {given.century!r}.")
+    if given.step is not None and not (
+        given.time is None and isinstance(given.step, numbers.Real) and 0 < given.step < np.inf
+    ):
+        raise InputError("step must be a positive number, and is for a table without time=.")
     try:
         columns = _columns(path, given)
         found = _parts(columns, split, given)
@@ -127,23 +136,38 @@ def _read(path: PathLike, split: list[Any], given: _Options) -> dict[str, Series
 
 def _columns(path: PathLike, given: _Options) -> Columns:
     grid = read_grid(path, given.sheet, given.separator, given.encoding)
-    sideways = turned(grid, given.across if given.header is None else given.across or False)
-    table = (
-        find_table(sideways, sideways.rows[0].line) if sideways else find_table(grid, given.header)
-    )
+    has_times = given.step is None
+    is_open = given.header is None and has_times
+    if sideways := turned(grid, given.across if is_open else given.across or False):
+        table = find_table(sideways, sideways.rows[0].line)
+    else:
+        table = find_table(grid, given.header, has_times)
     missing = [given.missing] if isinstance(given.missing, str | int | float) else given.missing
     columns = Columns(table, given.decimal, set(map(str, missing)))
     if sideways:
         columns.warn("Time runs across this table, so its rows were taken as columns.")
-    columns.keep_rows(given.where or {})
+    columns.keep_rows(given.where or {}, with_empty=not has_times)
     return columns
+
+
+def _counted(columns: Columns, keys: list[int], given: _Options) -> Block:
+    """Times from the rows' places, each within its own replicate and species."""
+    assert given.step is not None
+    keys = keys + ([] if given.by is None else [find_column(columns.names, given.by)])
+    counters = collections.defaultdict[Any, Any](itertools.count)
+    kinds = zip(*map(columns.labels, keys)) if keys else [()] * len(columns.table.rows)
+    columns.note(f"The rows were taken to be {given.step:g} apart in time, from 0.")
+    return Block(given.step * np.array([next(counters[kind]) for kind in kinds], float), [], None)
 
 
 def _parts(columns: Columns, split: list[Any], given: _Options) -> dict[str, Series]:
     keys = [find_column(columns.names, name) for name in split]
     columns.filtered.update(keys)
     columns.split.update(keys)
-    blocks, origin = blocks_of(Clock(columns, given.dates, given.century), given.time)
+    if given.step is None:
+        blocks, origin = blocks_of(Clock(columns, given.dates, given.century), given.time)
+    else:
+        blocks, origin = [_counted(columns, keys, given)], None
     wanted = [given.columns] if isinstance(given.columns, str | int) else given.columns
     if not keys:
         return {"": series_of(columns, blocks, origin, wanted, given.by, given.repeats)}

@@ -16,6 +16,9 @@ _UNIT = re.compile(
     r"|day|year|yr|week|hour|month|min|sec|mg|kg|ml)s?\.?( of .*| pelts)?",
     re.I,
 )
+NO_TIMES = (
+    "If there is no column of times, give step= (--step), the time from each row to the next."
+)
 _MOST_ABOVE = 500  # rows of text between the header and the data
 _MOST_WARNINGS = 5
 _SUMMARIES = ("total", "totals", "sum", "mean", "average", "median", "sd", "min", "max", "summe")
@@ -76,14 +79,14 @@ def _pick_header(candidates: list[Row], numeric: list[int]) -> Row | None:
     return best[0] if best else None
 
 
-def find_table(grid: Grid, header: int | None) -> Sheet:
+def find_table(grid: Grid, header: int | None, has_times: bool = True) -> Sheet:
     """`header` is the header's line, 0 if there is none, or None to find it."""
     rows = [row for row in grid.rows if not row.comment]
     numeric = _numeric_columns([row for row in rows if row.line > (header or 0)])
-    if len(numeric) < 2:
+    if len(numeric) < 1 + has_times:
         raise InputError(
             "No table was found: it needs a column of times and at least one of numbers. If "
-            "the columns were not told apart, give separator= (--separator)."
+            "the columns were not told apart, give separator= (--separator). " + NO_TIMES
         )
 
     def is_text(row: Row) -> bool:
@@ -93,7 +96,7 @@ def find_table(grid: Grid, header: int | None) -> Sheet:
         )
 
     def is_wide(row: Row) -> bool:
-        return sum(map(bool, row.cells)) >= max(2, len(numeric) - 1)
+        return sum(map(bool, row.cells)) >= max(1 + has_times, len(numeric) - 1)
 
     def is_title(at: int) -> bool:
         """A row with a number in it, such as "Version, 2", above a header that is to come."""
@@ -128,6 +131,7 @@ def find_table(grid: Grid, header: int | None) -> Sheet:
         head = next((row for row in grid.rows if row.line == header), None)
         if head is None and header:
             raise InputError(f"header={header} names a line that is empty or does not exist.")
+        head = (head and head.comment and _respaced(head, width)) or head
     else:
         above = [
             row
@@ -137,11 +141,15 @@ def find_table(grid: Grid, header: int | None) -> Sheet:
             and (grid.separator != " " or len(row.cells) in (width, width - 1))
         ]
         last = [row for row in grid.rows if row.comment and row.line < rows[start].line][-2:]
+        fitting = list(filter(None, (_respaced(row, width) for row in last)))
         head = _pick_header(
-            above
-            or [row for row in last if _width(row) == width and any(map(names_time, row.cells))],
-            numeric,
+            above or [row for row in fitting if any(map(names_time, row.cells))], numeric
         )
+        if head is None and fitting:
+            warn(
+                f"The comment on line {fitting[-1].line} has a word for each column, but was not "
+                f"taken as the header. If it is, give header={fitting[-1].line} (--header)."
+            )
         if (
             head is None
             and start
@@ -182,6 +190,17 @@ def find_table(grid: Grid, header: int | None) -> Sheet:
         grid.separator,
         tuple(over[-1]) if over else (),
     )
+
+
+def _respaced(comment: Row, width: int) -> Row | None:
+    """A comment with a name for each column. It may be set with spaces where the rows are not."""
+    if not any(comment.cells):
+        return None
+    if _width(comment) == width:
+        return comment
+    text = " ".join(comment.cells)
+    ways = (re.findall(r"[^\s,;]+(?: [(\[][^)\]]*[)\]])?", text), re.split(r" ?[,;] ?", text))
+    return next((comment._replace(cells=names) for names in ways if len(names) == width), None)
 
 
 def _has_row_names(body: list[Row], width: int, separator: str | None) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxpp.errors import InputError
 from jaxpp.fitting.data.series import find_column, names_time, surely_time, time_word, words
 from jaxpp.io.series.columns import Columns
+from jaxpp.io.series.tables import NO_TIMES
 
 _PARTS = {
     "year": "year|years|yr|yyyy|yy|jahr|annee|ano|anno|jaar",
@@ -87,7 +88,7 @@ def _unclear(columns: Columns, candidates: list[int]) -> InputError:
     listed = ", ".join(map(columns.title, candidates))
     return InputError(
         f"It is unclear which column is the time: it could be any of {listed}. Settle it "
-        "with time= (--time)."
+        f"with time= (--time). {NO_TIMES}"
     )
 
 
@@ -114,14 +115,19 @@ def _guessed(columns: Columns, numeric: list[int]) -> int:
         first, hinted = numeric[:1], []
     elif hinted and first and not names[first[0]]:
         first = []
-    found = [*first, *hinted]
+    if not (found := [*first, *hinted]):
+        raise InputError(
+            "No column looks like a time: none is named so, and the first does not run one way. "
+            f"If one is the time, name it with time= (--time). {NO_TIMES}"
+        )
     if len(found) != 1 or (
         not names_time(names[found[0]]) and _is_row_number(columns, found[0], numeric)
     ):
         raise _unclear(columns, found if len(found) > 1 else numeric)
     if names[found[0]] != str(found[0]) or len(columns.numeric) < len(names):
         columns.warn(
-            f"{columns.title(found[0])} was taken as the time. Otherwise give time= (--time)."
+            f"{columns.title(found[0])} was taken as the time. Otherwise give time= (--time). "
+            + NO_TIMES
         )
     return found[0]
 

@@ -42,7 +42,7 @@ _ENTRIES: dict[str, Any] = {
 _NOISE = ("noise", "correlations")
 _READING = (
     "time", "where", "repeats", "dates", "decimal", "separator", "header", "sheet", "encoding",
-    "missing", "century", "across",
+    "missing", "century", "across", "step",
 )  # fmt: skip
 
 

@@ -14,8 +14,8 @@ from jaxpp.modeling.tracing.loops import hides_the_time
 
 _SMOOTH = ("add", "sub", "mul", "div", "rem", "neg", "convert_element_type")
 _WHOLE_SIDES = (
-    "Every growth rate has its own species as a factor, and is multiplied by that density again. If "
-    "these are the whole right-hand sides, give them under [derivatives], or as derivatives=."
+    "Every growth rate has its own species as a factor, and is multiplied by that density again. "
+    "If these are the whole right-hand sides, give them under [derivatives], or as derivatives=."
 )
 _HIDDEN_TIME = (
     "The time goes into a loop or a callback that cannot be read, so a season or a pulse in there "

@@ -15,7 +15,7 @@ from jaxpp.modeling.noise import Noise
 from jaxpp.modeling.structure import cautions, diffusion, growth, hybrid, totals
 from jaxpp.modeling.structure.bounds import bounds_from
 from jaxpp.modeling.structure.graph import graph_of
-from jaxpp.modeling.structure.limits import INF, Limits, Ranges, Span
+from jaxpp.modeling.structure.limits import INF, Limits, Span, thawed
 from jaxpp.modeling.structure.probes import Probes
 from jaxpp.modeling.structure.roles import Reading
 from jaxpp.modeling.tracing.smoothness import may_have_poles
@@ -34,10 +34,6 @@ class Declared(NamedTuple):
     noise: Noise | None = None
 
 
-def _thawed(frozen: Any) -> Ranges:
-    return {name: (np.frombuffer(low), np.frombuffer(high)) for name, low, high in frozen}
-
-
 @functools.lru_cache(maxsize=256)
 def conserved_totals(
     equations: Equations, frozen: Any, jumps: tuple[Jump, ...], noise: Noise | None = None
@@ -45,10 +41,10 @@ def conserved_totals(
     """Their weights, of shape (totals, variables). `frozen` is as for `derive`."""
     if noise:
         without = conserved_totals(equations, frozen, jumps)
-        return diffusion.kept_totals(noise, equations.per_capita, _thawed(frozen), without)
+        return diffusion.kept_totals(noise, equations.per_capita, thawed(frozen), without)
     if equations.closes_over_tracers or equations.size > totals.MOST_VARIABLES:
         return np.zeros((0, equations.size))
-    limits = Limits(_thawed(frozen), [(-INF, INF)] * equations.size)
+    limits = Limits(thawed(frozen), [(-INF, INF)] * equations.size)
     return totals.conserved(
         graph_of(hybrid.with_changes(equations, jumps) if jumps else equations), limits
     )
@@ -59,7 +55,7 @@ def derive(equations: Equations, frozen: Any, declared: Declared) -> Dynamics:
     """`frozen` has each constant's name, and the bytes of its lowest and its highest entries."""
     if declared.noise:
         return _with_noise(equations, frozen, declared, declared.noise)
-    size, probes = equations.size, Probes(equations, _thawed(frozen))
+    size, probes = equations.size, Probes(equations, thawed(frozen))
     if equations.closes_over_tracers:
         return Dynamics(equations, (Role.SPECIES if equations.per_capita else Role.SIGNED,) * size)
     bounds = bounds_from(declared.domain, probes.ranges, size)
@@ -94,7 +90,7 @@ def derive(equations: Equations, frozen: Any, declared: Declared) -> Dynamics:
 
 
 def _with_noise(equations: Equations, frozen: Any, declared: Declared, noise: Noise) -> Dynamics:
-    ranges, quiet = _thawed(frozen), declared._replace(noise=None)
+    ranges, quiet = thawed(frozen), declared._replace(noise=None)
     dynamics = derive(equations, frozen, quiet)
     while crossing := diffusion.thrown_across_zero(dynamics, noise, ranges):
         quiet = quiet._replace(signed=tuple(sorted({*quiet.signed, *crossing})))

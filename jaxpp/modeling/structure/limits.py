@@ -22,6 +22,11 @@ _SLIGHT = 1e-3  # the order of what vanishes, or grows, more slowly than any pow
 _TINY = 1e-40  # stands for a coefficient that is surely positive
 
 
+def thawed(frozen: Any) -> Ranges:
+    """From each constant's name, and the bytes of its lowest and its highest entries."""
+    return {name: (np.frombuffer(low), np.frombuffer(high)) for name, low, high in frozen}
+
+
 class Limit(NamedTuple):
     """A coefficient from `low` to `high`, times s to the power `order`."""
 

@@ -106,7 +106,7 @@ def _is_square_of(square: Term, root: Term) -> bool:
 
 
 def _conjugate(rest: Any, root: Any, b: Any) -> Any:
-    """root - b, where root = sqrt(b² + rest). Written with one maximum, its slope is right at b = 0."""
+    """root - b, for root = sqrt(b² + rest). With just one maximum, its slope is right at b = 0."""
     twice_below = 2 * jnp.maximum(-b, 0)
     return rest / (root + b + twice_below + np.finfo(root.dtype).tiny) + twice_below
 

@@ -26,6 +26,7 @@ from jaxpp.engine.system import State
 
 _FINEST = 8  # shortest steps: no guard makes a step shorter, or the clock would stall
 _MONOTONE = 3  # a cubic whose end slopes add up to less, in units of its chord's, is monotone
+_LEVEL = 1e-5  # a first slope against the chord's, of this share of it, makes no peak that counts
 _DEEPEST_VALLEY = 2  # times a guard's distance from 0, between the ends of one step
 _WORTH_A_LOOK = 100  # times rtol, as a share of a whole step: a briefer excursion is only error
 _BEYOND = 1.05  # times the wait for a guard's zero, so that the step holds it near its end
@@ -50,10 +51,10 @@ class Guards(NamedTuple):
 
 
 def _time_to_zero(now: GuardValues, bend: Array | float) -> Scalar:
-    """For the first guard to get there, by Halley's method, at most twice Newton's estimate."""
+    """For the first guard to get there, along a parabola; at most twice Newton's estimate."""
     rising = (now.slope > 0) & (now.value < 0)
-    newton = -now.value / jnp.where(rising, now.slope, 1)
-    mean_slope = jnp.maximum(now.slope + newton * bend / 2, now.slope / 2)
+    slope_there = jnp.sqrt(jnp.maximum(now.slope**2 - 2 * bend * now.value, 0))
+    mean_slope = (now.slope + slope_there) / 2
     return jnp.where(rising, -now.value / jnp.where(rising, mean_slope, 1), jnp.inf).min()
 
 
@@ -91,14 +92,16 @@ class _Cubic(NamedTuple):
     def may_hide_a_zero(self) -> Array:
         """Monotone cubics cannot (Fritsch and Carlson 1980), nor those that stay well below 0."""
         rise, early, late = self.rise, self.early, self.late
-        monotone = (early * rise >= 0) & (late * rise >= 0)
+        # A slide ends along its threshold, with a slope that is 0 but for rounding.
+        monotone = (early * rise >= -_LEVEL * rise**2) & (late * rise >= 0)
         monotone &= abs(early + late) <= _MONOTONE * abs(rise)
         bulge = (abs(early - rise) + abs(late - rise)) / 2  # a generous bound, above the chord
         may_peak = ((early > 0) | (late < 0)) & (jnp.maximum(self.end, self.start) + bulge > 0)
         # Slopes far too steep for the values are those of a wave that the step does not resolve.
         is_aliased = bulge > _DEEPEST_VALLEY * jnp.maximum(abs(self.start), abs(self.end))
         is_lost = jnp.isnan(self.end) & ~jnp.isnan(self.start)
-        return (~monotone & (may_peak | is_aliased)) | is_lost
+        is_unmoved = (self.start == 0) & (self.end == 0)  # by less than a rounding
+        return (~monotone & (may_peak | is_aliased) & ~is_unmoved) | is_lost
 
     def is_plain(self) -> Array:
         """Whether it is nearly a parabola, which passes 0 upward only once."""

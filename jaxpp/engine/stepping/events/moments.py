@@ -19,8 +19,12 @@ from jaxpp.engine.stepping.events.locating import Guards
 from jaxpp.engine.stepping.interface import same_moment
 from jaxpp.engine.system import System
 from jaxpp.modeling.events import Jump, replaced
+from jaxpp.modeling.thresholds import thresholds_of
 
 _ROUNDING = 1e-13  # of a density; a result that is less below 0 is 0
+# These are shares of the time that a guard takes to cross its blur.
+_A_JUMP = 1e-4  # a gap that an event changes by less has not moved
+_A_HAIR = 1e-2  # so long after its threshold, the comparisons in an event's `set` are judged
 
 
 class Moment(NamedTuple):
@@ -28,6 +32,19 @@ class Moment(NamedTuple):
     acted: Array  # (events,)
     negative: Array
     stopped: Array
+    pinned: (
+        Array  # an event has put the state back on its own threshold, and must act again at once
+    )
+
+
+class _Onward(NamedTuple):
+    """How the state would go on without the moment."""
+
+    motion: Vector
+    time: Array  # that the guards that fired take to cross their blur; 0 if none has
+
+    def state(self, system: System, position: Vector, member: Member, share: float) -> Array:
+        return guards.exact_state(system, _along(position, self.motion, share * self.time), member)
 
 
 def _entry(table: np.ndarray, which: Array | int) -> Array | np.ndarray:
@@ -37,7 +54,7 @@ def _entry(table: np.ndarray, which: Array | int) -> Array | np.ndarray:
 
 
 def _landed(
-    system: System, which: Array | int, t: Array, position: Vector, member: Member
+    system: System, which: Array | int, t: Array, position: Vector, member: Member, onward: _Onward
 ) -> tuple[Vector, Array]:
     """The position after the event of that number, and whether a density would be negative."""
     dynamics, u, present = system.dynamics, system.unpack(position), system.unpack(member.present)
@@ -48,7 +65,14 @@ def _landed(
     exact = guards.exact_state(system, position, member)
 
     def applied(jump: Jump) -> tuple[Array, Array]:
-        return jump.applied(t, x, member.params), jump.applied(t, exact, member.params)
+        sides = None
+        if jump.condition and jump.values and (asked := thresholds_of(jump.values, True)):
+            # On the threshold itself, rounding would decide `where(a < limit, 0, a)`.
+            later = onward.state(system, position, member, _A_HAIR)
+            sides = asked.truths(asked(t + _A_HAIR * onward.time, later, member.params)[1])
+        return jump.applied(t, x, member.params, sides), jump.applied(
+            t, exact, member.params, sides
+        )
 
     rare, new = lax.switch(which, [functools.partial(applied, jump) for jump in dynamics.jumps])
     densities = dynamics.is_non_negative[:size] | dynamics.equations.per_capita
@@ -100,7 +124,9 @@ def at_moment(
 ) -> tuple[Vector, Moment]:
     """`due` marks the events whose time it is, and `watch` has the guards that fired."""
     delay = _delay(system, t, due, watch, position, member)
-    position, now = _along(position, system.motion(t, position, member), delay), t + delay
+    onward = _Onward(system.motion(t, position, member), _blurred_time(t, watch))
+    position, now = _along(position, onward.motion, delay), t + delay
+    before = position
     comparisons = None if watch is None else _Comparisons(system, now, member, watch)
     no = jnp.array(False)
     chain = _Chain(
@@ -111,13 +137,28 @@ def at_moment(
         stopped=no,
         last=jnp.int32(-1),
     )
-    chain = _after_events(system, now, due, member, comparisons, chain)
+    chain = _after_events(system, now, due, member, comparisons, chain, onward)
     position = chain.position
-    sides = comparisons.settled(chain.flips, position) if comparisons and chain.flips else None
+    sides, pinned = None, no
+    if comparisons and chain.flips:
+        sides, is_pressed = comparisons.settled(chain.flips, position)
+        pinned = comparisons.pinned(chain, is_pressed, before, onward)
     motion = system.motion(t, position, member._replace(sides=sides))
     position = _along(position, motion, jnp.where(chain.stopped, 0, -delay))
-    outcome = Moment(sides=sides, acted=chain.acted, negative=chain.negative, stopped=chain.stopped)
-    return position, outcome
+    return position, Moment(
+        sides=sides,
+        acted=chain.acted,
+        negative=chain.negative,
+        stopped=chain.stopped,
+        pinned=pinned,
+    )
+
+
+def _blurred_time(t: Array, watch: Guards | None) -> Array:
+    if watch is None:
+        return jnp.zeros_like(t)
+    is_met = watch.fired & watch.smooth & (watch.slope > 0)
+    return jnp.max(jnp.where(is_met, watch.blur / jnp.where(is_met, watch.slope, 1), 0))
 
 
 class _Flips(NamedTuple):
@@ -148,6 +189,7 @@ def _after_events(
     member: Member,
     comparisons: "_Comparisons | None",
     chain: _Chain,
+    onward: _Onward,
 ) -> _Chain:
     """Each acts at most once. One that is set off by a later one waits for the next round."""
     jumps = system.dynamics.jumps
@@ -161,7 +203,7 @@ def _after_events(
         return wanted & ~chain.acted & ~chain.stopped
 
     def act(chain: _Chain, which: Array | int) -> _Chain:
-        position, negative = _landed(system, which, t, chain.position, member)
+        position, negative = _landed(system, which, t, chain.position, member, onward)
         return _Chain(
             position=position,
             flips=comparisons.moved(chain.flips, position) if comparisons and chain.flips else None,
@@ -217,7 +259,7 @@ class _Comparisons(NamedTuple):
     def moved(self, flips: _Flips, position: Vector) -> _Flips:
         """A comparison whose gap has jumped is read anew."""
         gaps, _ = self._at(position, flips.sides)
-        changed = abs(gaps - flips.gaps) > self.watch.blur[: len(gaps)]
+        changed = abs(gaps - flips.gaps) > _A_JUMP * self.watch.blur[: len(gaps)]
         truths = guards.truths(self.system.dynamics, gaps)
         flips = flips._replace(
             sides=Sides(*(jnp.where(changed, truths, side) for side in flips.sides)),
@@ -226,14 +268,39 @@ class _Comparisons(NamedTuple):
         )
         return self._noted(flips, position)
 
-    def settled(self, flips: _Flips, position: Vector) -> Sides:
-        """Where the new motion leads straight back, a switch slides and a condition flips again."""
+    def settled(self, flips: _Flips, position: Vector) -> tuple[Sides, Array]:
+        """Where the new motion leads straight back, a switch slides and a condition flips again.
+
+        With the comparisons that are on their threshold, and that the motion goes on crossing.
+        """
         system, (a, b) = self.system, flips.sides
         member = self.member._replace(sides=flips.sides)
         motion = system.motion(self.t, position, member)
-        returns = guards.read(system, self.t, position, motion, member).slope > 0
+        slope = guards.read(system, self.t, position, motion, member).slope
         is_on_it = abs(self.watch.value) <= self.watch.blur  # and not thrown across it
-        back = flips.crossed & (is_on_it & returns)[: len(a)]
+        back = flips.crossed & (is_on_it & (slope > 0))[: len(a)]
         is_switch = jnp.arange(len(a)) < len(system.dynamics.switches or ())
         slides = back & is_switch & jnp.all(a == b)
-        return Sides(a ^ (slides | (back & ~is_switch)), b ^ (back & ~is_switch))
+        sides = Sides(a ^ (slides | (back & ~is_switch)), b ^ (back & ~is_switch))
+        return sides, flips.crossed & (is_on_it & (slope < 0))[: len(a)]
+
+    def pinned(self, chain: _Chain, is_pressed: Array, before: Vector, onward: _Onward) -> Array:
+        """Whether an event would put a state from beyond its threshold back on it, too.
+
+        An event that leaves the compared variables alone is on its threshold as well, but not that.
+        """
+        assert chain.flips is not None
+        dynamics, params = self.system.dynamics, self.member.params
+        t, x = self.t + onward.time, onward.state(self.system, before, self.member, 1)
+        start, found = len(dynamics.switches or ()), jnp.array(False)
+        conditional = [(k, jump) for k, jump in enumerate(dynamics.jumps) if jump.condition]
+        for (k, jump), holds in zip(conditional, chain.flips.holding):
+            assert jump.condition is not None
+            own, start = slice(start, start + len(jump.condition)), start + len(jump.condition)
+            if jump.values and not jump.stops:
+                unset, reset = (
+                    jump.condition(t, state, params)[1] for state in (x, jump.applied(t, x, params))
+                )
+                is_back = abs(reset) < _A_HAIR * abs(unset)
+                found |= chain.acted[k] & holds & jnp.any(is_pressed[own] & is_back)
+        return found & ~chain.stopped

@@ -11,7 +11,7 @@ from jax import Array
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.coordinates.member import Sides
 from jaxpp.engine.status import Status
-from jaxpp.engine.stepping.events import guards, locating, moments
+from jaxpp.engine.stepping.events import guards, locating, moments, pacing
 from jaxpp.engine.stepping.events.locating import Guards
 from jaxpp.engine.stepping.interface import Carry, Goal, Scalar, Wrapper, same_moment
 from jaxpp.engine.stepping.saves import row_of, with_row
@@ -98,15 +98,31 @@ class Events(Wrapper):
         if self._has_guards:
             read = functools.partial(guards.read_in_motion, self.setting.system)
             goal = goal.watched_by(locating.Locator(read, self.setting.accuracy.rtol, self.stride))
+        if pacing.has_waves(self.setting.system.dynamics):
+            goal = goal.watched_by(pacing.Pacer(self.setting.system))
         return self.inner.step(carry, goal.no_later_than(self._next_due(carry)))
 
     def at_stop(self, carry: Carry) -> Carry:
-        carry = self.inner.at_stop(self._through_any_moment(carry))
+        carry = self.inner.at_stop(self._through_any_moment(self._let_go(carry)))
         stopped = carry.of(EventState).stopped & carry.ok  # then it is as at any later time
         return carry._replace(
             t=jnp.where(stopped, jnp.inf, carry.t),
             slope=jax.tree.map(lambda k: jnp.where(stopped, 0, k), carry.slope),
         )
+
+    def _let_go(self, carry: Carry) -> Carry:
+        """A slide ends when its threshold jumps away, at a breakpoint that has just been passed."""
+        system, member = self.setting.system, self.setting.member
+        if not (system.dynamics.switches and system.dynamics.equations.depends_on_time):
+            return carry
+        assert carry.sides is not None
+        (a, b), position = carry.sides, carry.state.position
+        old, new = (
+            guards.compared(system, t, position, member, a)[0]
+            for t in (carry.t - same_moment(carry.t), carry.t)
+        )
+        freed, truths = (a != b) & (abs(new - old) > abs(old)), guards.truths(system.dynamics, new)
+        return carry._replace(sides=Sides(jnp.where(freed, truths, a), jnp.where(freed, truths, b)))
 
     def _through_any_moment(self, carry: Carry) -> Carry:
         # What the observer paused for comes first; the moment is then met by a step of no length.
@@ -125,7 +141,7 @@ class Events(Wrapper):
         carry = self.inner.restart(carry._replace(state=state, sides=sides))
         carry = self.setting.observed(carry, before, happens)
         carry = _logged(carry, outcome.acted)
-        events = select(happens, self._after_moment(carry), events)._replace(
+        events = select(happens, self._after_moment(carry, jnp.any(due)), events)._replace(
             due=jnp.where(due, self._next_times(carry.t), events.due),
             counts=events.counts + outcome.acted,
             stopped=outcome.stopped,
@@ -134,15 +150,15 @@ class Events(Wrapper):
         if watch is not None:
             carry = carry.with_piece(self._renewed(carry, happens))
         carry = carry.failing(outcome.negative, Status.NEGATIVE_DENSITY)
-        return carry.failing(events.crowd >= _CROWDED, Status.EVENTS_PILE_UP)
+        return carry.failing((events.crowd >= _CROWDED) | outcome.pinned, Status.EVENTS_PILE_UP)
 
-    def _after_moment(self, carry: Carry) -> EventState:
+    def _after_moment(self, carry: Carry, is_timed: Array) -> EventState:
         events = carry.of(EventState)
         spacing = carry.t - events.last
         close = spacing <= _CLOSE * abs(carry.t)
         hopeless = carry.horizon - carry.t > _HOPELESS * spacing
         if self.is_rough:
-            close, hopeless = spacing <= same_moment(carry.t), jnp.array(False)
+            close, hopeless = spacing <= same_moment(carry.t), hopeless & is_timed
         more = jnp.where(close, _PER_CLOSE_MOMENT, 1)
         crowd = jnp.where(close | hopeless, events.crowd + more, 0).astype(jnp.int32)
         return events._replace(last=carry.t, spacing=spacing, crowd=crowd)

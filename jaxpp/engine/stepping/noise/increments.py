@@ -20,6 +20,8 @@ from jaxpp.engine.system import System
 _TINY = 1e-300
 _SPARED = 1e-12  # the least factor on the way to a save time, from which a path may yet recover
 _QUADRATIC_UP_TO = 1.5  # relative variance
+_HALF_DEMOGRAPHIC = 0.75  # the share of such a variance that is left in twice the crowd
+_MOST_DOUBLINGS = 8  # in a larger model, several variables are doubled at once
 
 
 def _tail_terms() -> np.ndarray:
@@ -52,9 +54,14 @@ def demographic_factor(variance: Array, z: Array) -> Array:
     return jnp.where(variance <= _QUADRATIC_UP_TO, (jnp.sqrt(root) + spread * z) ** 2, lucky)
 
 
-def sizes(system: System, t: Array, position: Vector, member: Member) -> Array:
-    """Of each variable's noise: per head where that is relative, and else as it stands."""
-    dynamics, x = system.dynamics, system.densities(position, member)
+def sizes(
+    system: System, t: Array, position: Vector, member: Member, times: np.ndarray | int = 1
+) -> Array:
+    """Of each variable's noise: per head where that is relative, and else as it stands.
+
+    The densities are taken `times` as large.
+    """
+    dynamics, x = system.dynamics, system.densities(position, member) * times
     assert dynamics.diffusion is not None
     relative = dynamics.mask(dynamics.diffusion.relative)[: len(x)]
     if (plain := relative & ~dynamics.is_species[: len(x)]).any():
@@ -62,6 +69,21 @@ def sizes(system: System, t: Array, position: Vector, member: Member) -> Array:
         x = jnp.where(plain & (least < _TINY), _TINY, x)
     given = dynamics.diffusion.noise.sizes(t, x, member.params)
     return given if dynamics.equations.per_capita else given / jnp.where(relative, x, 1)
+
+
+def _is_mostly_demographic(
+    system: System, t: Array, position: Vector, member: Member, own: Array
+) -> Array:
+    """Whether more than half of a variance per head is of the kind that halves in twice the crowd.
+
+    Where the weather has the greater part, the lognormal factor is the right one.
+    """
+    dynamics, chosen = system.dynamics, jnp.zeros(len(own), bool)
+    for first in range(min(len(dynamics.demographic), _MOST_DOUBLINGS)):
+        doubled = dynamics.mask(dynamics.demographic[first::_MOST_DOUBLINGS])[: len(own)]
+        crowded = sizes(system, t, position, member, 1 + doubled)
+        chosen |= doubled & ~(crowded**2 > _HALF_DEMOGRAPHIC * own**2)
+    return chosen
 
 
 class Increment(NamedTuple):
@@ -97,7 +119,7 @@ class Increment(NamedTuple):
             z = shock / jnp.sqrt(jnp.maximum(variance, _TINY))
             drawn = demographic_factor(jnp.minimum(variance, 1e300), z)
             drawn = jnp.where(self.spares, jnp.maximum(drawn, _SPARED), drawn)
-            chosen = dynamics.mask(dynamics.demographic)[:size]
+            chosen = _is_mostly_demographic(system, self.t, position, member, s)
             factor = jnp.where(chosen, drawn, factor)
             lost = jnp.where(u[:size] < GONE / 2, 0, GONE - u[:size])
             gain = jnp.where(
