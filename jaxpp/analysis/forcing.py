@@ -16,6 +16,7 @@ from jaxpp.engine.system import System
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.tables import Table
 from jaxpp.modeling.tracing import programs
 
 FAR_FUTURE = 1e15
@@ -89,9 +90,14 @@ def _schedules(dynamics: Dynamics, plan: Plan, members: Members) -> _Samples:
     return _sampled(System(dynamics), plan.explicit(), members, np.ones((members.size, _SAMPLES)))
 
 
+def _tables_that_end(dynamics: Dynamics) -> list[Table]:
+    parts = [*dynamics.driven, *(program for jump in dynamics.jumps for program in jump.programs)]
+    return [table for part in parts for table in part.tables if not table.repeat]
+
+
 def last_change(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
     """The time at which each member's tables and listed events are over, and its pulses begun."""
-    last = max((table.t[-1] for part in dynamics.driven for table in part.tables), default=0.0)
+    last = max((table.t[-1] for table in _tables_that_end(dynamics)), default=0.0)
     if not any(jump.times for jump in dynamics.jumps):
         return np.full(members.size, last)
     return np.maximum(_schedules(dynamics, plan, members).last, last)
@@ -122,7 +128,7 @@ def periods(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
 
     Candidates come from the events, sines and remainders, and are checked numerically.
     """
-    if not dynamics.depends_on_time or any(part.tables for part in dynamics.driven):
+    if not dynamics.depends_on_time or _tables_that_end(dynamics):
         return np.full(members.size, np.nan)
     sampled = _schedules(dynamics, plan, members)
     frequencies = np.hstack([sampled.frequencies, sampled.pulses])
@@ -145,7 +151,10 @@ def periods(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
 
 def converges(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
     """Whether each member's equations tend to constant ones."""
-    if any(jump.endless for jump in dynamics.jumps):
+    has_repeats = any(
+        t.repeat and np.ptp(t.values) for part in dynamics.driven for t in part.tables
+    )
+    if has_repeats or any(jump.endless for jump in dynamics.jumps):
         return np.zeros(members.size, bool)
     late = np.geomspace(FAR_FUTURE / 731, FAR_FUTURE * 1.7, _SAMPLES)
     return _agree(dynamics, plan, members, late, FAR_FUTURE)

@@ -150,7 +150,7 @@ def find_model(
         known = dict(zip(model.species, model.initial or [1.0] * len(model.species)))
         if model.initial is None and len(starts) < len(known):
             typer.echo("note: the model gives no start, so unset species start at 1.", err=True)
-        model = model.with_initial(known | starts)
+        model = model.with_initial(known | model.ties | starts)
     return model
 
 

@@ -1,7 +1,7 @@
 """A batch of members: the user's starts and parameters, checked, and handed out in stretches."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -106,6 +106,12 @@ class Ensemble:
         shapes = self.model.equations.shapes
         return {k: self._rows(v, len(shapes[k]), start, stop) for k, v in self.varied.items()}
 
+    def stretches(self) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+        """All the starts, some at a time, each with its members' own values."""
+        for start in range(0, self.size, _MOST_CHECKED):
+            stop = min(start + _MOST_CHECKED, self.size)
+            yield self.starts(start, stop), self._values(start, stop)
+
     def require_inside(self, t0: float) -> None:
         """Refuse a start outside the model's domain."""
         if self.model.conditions:
@@ -200,14 +206,14 @@ def single_model(model: Model, params: Any) -> Model:
     return model
 
 
-def start_of(model: Model, y0: Any) -> Any:
+def start_of(model: Model, y0: Any, t0: Any = 0.0, varied: Params | None = None) -> Any:
     """`y0`, or the model's own start."""
     if y0 is None and model.initial is None:
         raise InputError(
             f"{model.name} has no initial state. Give y0, one value for each of "
             f"{', '.join(model.species)}."
         )
-    return model.initial if y0 is None else model.ordered(in_order(y0, model.species))
+    return model.start_at(t0, varied) if y0 is None else model.ordered(in_order(y0, model.species))
 
 
 def check_shape(model: Model, shape: tuple[int, ...]) -> None:
@@ -223,7 +229,7 @@ def make_ensemble(model: Model, y0: Any, params: Any, t0: float = 0.0) -> Ensemb
     """Check and broadcast the arguments that every batched call takes."""
     y0, params = _by_labels(checked_model(model), y0, params)
     model, varied = split_overrides(model, params)
-    y0 = start_of(model, y0)
+    y0 = start_of(model, y0, t0, None if is_traced(varied) else varied)
     if is_traced((y0, varied, model.constants)):
         raise InputError("This call cannot run under jit, vmap or grad. Use pp.solve there.")
     recipe = recipe_of(y0)

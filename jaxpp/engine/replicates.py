@@ -14,9 +14,11 @@ from jaxpp.engine.options import Options, Plan, make_plan
 from jaxpp.engine.sampling import MAX_MEMBERS
 from jaxpp.engine.stepping.noise import spacing
 from jaxpp.engine.streams import NOISE_OPTIONS, NOISY_RTOL, Streams, streams_from
-from jaxpp.engine.support import admitted_batch
+from jaxpp.engine.support import SUPPORT, admitted_batch
 from jaxpp.engine.system import System
 from jaxpp.errors import InputError, TooLargeError, unknown
+from jaxpp.modeling.beginnings import warn_of_skipped
+from jaxpp.modeling.features import Feature
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.noise import require_correlations
 
@@ -40,9 +42,13 @@ def prepared(
     """Check the arguments of a batched call. Any replicates become a last axis of the batch."""
     plan, streams = plan_and_streams(model, options)
     ensemble = admitted_batch(call, make_ensemble(model, y0, params, t0))
+    model = ensemble.model
+    if model.events and Feature.START in SUPPORT[call].takes:
+        for starts, own in ensemble.stretches():
+            if warn_of_skipped(model, t0, starts, own):
+                break
     if streams is None:
         return ensemble, plan
-    model = ensemble.model
     require_correlations(model.noise_programs, model.species, model.constants, ensemble.varied)
     if streams.shared_noise and not streams.dt:
         streams = replace(streams, cell=_common_cell(replace(ensemble, streams=streams), plan, t0))

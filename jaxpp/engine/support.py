@@ -29,9 +29,12 @@ class Support:
 _STEADY = frozenset({Feature.CONDITIONS, Feature.SWITCHES, Feature.GROUPS, Feature.TOTALS})
 _LASTING = _STEADY | {Feature.FORCING, Feature.PULSES}
 _STOP = frozenset({Feature.STOP})
-_DETERMINISTIC = _LASTING | _STOP
+_DETERMINISTIC = _LASTING | _STOP | {Feature.START, Feature.SETTINGS}
 _NOISE = frozenset({Feature.NOISE, Feature.DEMOGRAPHIC_NOISE, Feature.NOISY_THRESHOLDS})
 _ENVIRONMENTAL = _NOISE - {Feature.DEMOGRAPHIC_NOISE}
+
+# Of the calls on the long run, those whose answer may depend on a start that the user gives.
+_FROM_A_START = ("limit_cycle", "lyapunov", "invasion_rates", "regimes", "basins", "orbit_diagram")
 
 _NEVER_SETTLES = "Its paths never settle. Use {}, or pass model.without_noise()."
 _USUAL_ADVICE = {
@@ -43,6 +46,8 @@ _USUAL_ADVICE = {
     ),
     Feature.STOP: "It is about the long run, which such a model does not have. Use "
     "pp.simulate, or leave that event out.",
+    Feature.SETTINGS: "Make such a parameter a variable whose rate is 0, list it under traits, "
+    "and give its first value under [initial].",
     Feature.DEMOGRAPHIC_NOISE: "It is about the long run, but that noise outweighs any "
     "growth when rare, and can end the population. Use pp.extinction_risk.",
     Feature.NOISY_THRESHOLDS: "A noisy path has no slope where it crosses a threshold in the "
@@ -75,7 +80,7 @@ SUPPORT = {
     ),
     "continuation": Support(_LASTING, drops_noise=True, drops_idle_seasons=True, partly=_STOP),
     "bifurcation_curves": Support(_STEADY | _STOP, drops_noise=True, drops_idle_seasons=True),
-    "fit": Support(_DETERMINISTIC, drops_noise=True),
+    "fit": Support(_DETERMINISTIC - {Feature.SETTINGS}, drops_noise=True),
     "log_likelihood": Support(_DETERMINISTIC, drops_noise=True),
     "criteria": Support(
         _LASTING - {Feature.PULSES, Feature.CONDITIONS},
@@ -103,6 +108,15 @@ def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
             stacklevel=callers_level(),
         )
         model = model.without_noise()
+    if Feature.START not in support.takes and has(checked_model(model), Feature.START):
+        if call in _FROM_A_START:
+            warnings.warn(
+                f"{call} is about the long run, and takes its starts as the states after any event "
+                "at t0. So on_start has no effect here.",
+                JaxppWarning,
+                stacklevel=callers_level(),
+            )
+        model = model.without_events_at_the_start()
     if support.drops_idle_seasons:
         model = checked_model(model).without_idle_seasons(varied)
     declared = support.takes | support.partly
@@ -125,6 +139,8 @@ def cell(call: str, feature: Feature) -> str:
     support = SUPPORT[call]
     if support.drops_noise and feature in _NOISE:
         return "warns"
+    if feature is Feature.START and Feature.CONDITIONS in support.takes:
+        return "warns" if call in _FROM_A_START else "yes"
     return "yes" if feature in support.takes else "partly" if feature in support.partly else "no"
 
 

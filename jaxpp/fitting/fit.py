@@ -102,7 +102,7 @@ def _described(
     )
     values, errors = unknowns.values(theta), found.errors * unknowns.slopes(theta)
     low, high = map(unknowns.bounded_values, (found.low, found.high))
-    y0, labels = values[unknowns.count :].reshape(len(data.t), -1), np.array(unknowns.labels)
+    y0, labels = problem.starts(theta), np.array(unknowns.labels)
 
     def by_name(entries: np.ndarray) -> dict[str, Any]:
         each = unknowns.by_name(problem.model, entries[unknowns.entries])
@@ -111,7 +111,9 @@ def _described(
 
     first = unknowns.by_name(problem.model, values[unknowns.entries[0]])
     first |= {name: each[0] for name, each in problem.treatments.items()}
-    model = problem.model.with_params(first).with_initial(y0[0])
+    model, tied = problem.model, {i for own in problem.variants for i in own.system.tied}
+    ties = {name: formula for name, formula in model.ties.items() if model.index(name) in tied}
+    model = model.with_params(first).with_initial(dict(zip(model.species, y0[0])) | ties)
     means = mean[0, data.seen], log_mean[0, data.seen]
     likelihood = float(noise.log_likelihood(data.values, *means, scatter.likeliest))
     cost, spread = float(best.cost[0]), scatter.spread

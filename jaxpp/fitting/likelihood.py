@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jaxpp.engine.ensemble import start_of
 from jaxpp.engine.options import Options
 from jaxpp.errors import InputError, unknown
 from jaxpp.fitting import preparation
@@ -38,9 +39,9 @@ def log_likelihood(
 
     The arguments are those of `fit`. `values` is a dict of parameters, each of which may have a
     first axis for the series. `y0` is the state at `t0`, of shape `(species,)` or
-    `(series, species)`. `spread` is sigma or the negative binomial's k, or a dict of them by
-    observed quantity; it multiplies any `errors`. The function works under jit, vmap and grad, and
-    gives -inf where the solve fails.
+    `(series, species)`, or None for the model's own start. `spread` is sigma or the negative
+    binomial's k, or a dict of them by observed quantity; it multiplies any `errors`. The function
+    works under jit, vmap and grad, and gives -inf where the solve fails.
     """
     given = dict(
         observe=observe, y0=None, t0=t0, params=params, known=known, events=events, errors=errors,
@@ -54,9 +55,10 @@ def log_likelihood(
     settings: Any = {"max_steps": 20_000 + 100 * data.t.shape[1], **options}
     names, shapes = (*model.species, *data.expressions), models[0].equations.shapes
 
-    def of_series(i: int, values: Params, y0: Array, sizes: Array) -> Array:
+    def of_series(i: int, values: Params, y0: Array | None, sizes: Array) -> Array:
         model, t, seen = models[i], data.t[i], data.seen[i]
         own = {k: v[i] if jnp.ndim(v) > len(shapes.get(k, ())) else v for k, v in values.items()}
+        y0 = jnp.asarray(start_of(model.with_params(own), None, t[0])) if y0 is None else y0
         run = solve(model, jnp.where(data.absent[i], 0, y0), t, own, t0=t[0], **settings)
         mean, log_mean = (jnp.where(run.ok, a, 1) for a in (run.y, run.log_y))
         if data.expressions:
@@ -79,7 +81,9 @@ def log_likelihood(
                 raise InputError(f"spread has no value for {name}; add one.")
             spread = [spread.get(name, 1.0) for name in names]
         sizes = jnp.broadcast_to(jnp.asarray(1.0 if spread is None else spread, float), len(names))
-        starts = jnp.broadcast_to(jnp.asarray(y0, float), data.absent.shape)
+        starts: Any = [None] * len(models)
+        if y0 is not None:
+            starts = jnp.broadcast_to(jnp.asarray(y0, float), data.absent.shape)
         parts = (of_series(i, {**values, **treatments}, y, sizes) for i, y in enumerate(starts))
         return sum(parts, jnp.zeros(()))
 

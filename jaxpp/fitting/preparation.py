@@ -17,6 +17,7 @@ from jaxpp.fitting.observation.observations import Observations, line_up
 from jaxpp.fitting.problem import Problem
 from jaxpp.fitting.trajectories import Observed, Variant
 from jaxpp.fitting.unknowns import free_names, make_unknowns
+from jaxpp.modeling.beginnings import warn_of_skipped
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.tables import warn_if_past
 
@@ -49,16 +50,21 @@ def experiment_of(
         model, replicates, *(given[k] for k in ("params", "known", "events"))
     )
     y0 = treatments.known_starts(model, given["y0"], len(replicates), replicates)
-    return Experiment(design, replicates, line_up(design, replicates, noise, y0, given), y0)
+    data = line_up(design, replicates, noise, y0, given)
+    for number, own in enumerate(design.models):
+        values = {name: each[number] for name, each in design.treatments.items()}
+        if own.events and warn_of_skipped(own, float(data.t[number, 0]), None, values):
+            break
+    return Experiment(design, replicates, data, y0)
 
 
 def only_in_the_noise(model: Model, call: str) -> tuple[Model, set[str]]:
     """The model without its noise, and the parameters that then do nothing."""
     if not (noise := checked_model(model).noise_programs):
         return admitted(call, model), set()
-    rest = [model.equations, model.readout, *(p for jump in model.jumps for p in jump.programs)]
+    rest = [program for program in model.programs if program not in noise.programs]
     idle = {name for program in noise.programs for name in program.reads}
-    return admitted(call, model), idle.difference(*(p.reads for p in rest if p))
+    return admitted(call, model), idle.difference(*(p.reads for p in rest))
 
 
 def settings_of(experiment: Experiment, given: Mapping[str, Any], idle: set[str]) -> dict[str, Any]:
@@ -99,12 +105,19 @@ def make_problem(
         systems[own] = Observed(own.dynamics(moved | varied).plain(), readout)
         times = data.t[[other is own for other in models]]
         warn_if_past(own.tables, times.min(), times.max())
-    each = [systems[own] for own in models]
+    y0 = treatments.known_starts(model, settings["y0"], series, None)
+    is_tied = np.isnan(y0) & np.isin(model.species, list(model.ties))
+    each = [
+        replace(systems[own], start=own.start, tied=tuple(np.flatnonzero(row).tolist()))
+        if row.any()
+        else systems[own]
+        for own, row in zip(models, is_tied & ~data.absent)
+    ]
     variants = tuple(
         Variant(system, np.flatnonzero([system == own for own in each]))
         for system in dict.fromkeys(each)
     )
-    y0 = treatments.known_starts(model, settings["y0"], series, None)
+    y0 = np.where(is_tied, model.initial or 0.0, y0)  # to the search, these are known
     guide = observables.stand_ins(model, data.y, data.expressions)
     full = {"separate": {}, **settings, "y0": y0}
     unknowns = make_unknowns(model, [own.dynamics for own in each], data, guide, full)

@@ -15,6 +15,7 @@ from jaxpp.fitting.observation.interface import ObservationNoise
 from jaxpp.fitting.observation.observations import Observations
 from jaxpp.fitting.trajectories import Path, Variant, path
 from jaxpp.fitting.unknowns import Unknowns
+from jaxpp.modeling.members import values_for
 from jaxpp.modeling.model import Model
 
 _VALUES_AT_ONCE = 2**23
@@ -85,6 +86,22 @@ class Problem:
             trial._run(theta, self.data.t, self.unknowns.ways[:1], one) for one in self.variants
         )
         return any((run.status == Status.STIFF).any() for run in runs)
+
+    def starts(self, theta: np.ndarray) -> np.ndarray:
+        """One candidate's, of shape (series, species), with those that are tied to parameters."""
+        values = self.unknowns.values(theta)[self.unknowns.entries]
+        y0 = values[:, self.unknowns.own_count :]
+        for system, series in self.variants:
+            if system.start is None:
+                continue
+            for i in series:
+                own = self.unknowns.by_name(self.model, values[i])
+                own |= {name: each[i] for name, each in self.treatments.items()}
+                start = values_for(
+                    system.start, self.data.t[i, 0], y0[i], self.model.constants, own
+                )
+                y0[i, list(system.tied)] = start[list(system.tied)]
+        return y0
 
     def lanes(
         self, theta: np.ndarray, variant: Variant, ways: np.ndarray

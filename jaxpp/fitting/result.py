@@ -142,7 +142,9 @@ class Fit(Result):
         kept, separate = self.internals, isinstance(self.spread, Mapping)
         data = Observations(self.t, self.observed, kept.absent, self.expressions, self.errors)
         guesses = {
-            model: model.with_params(kept.guess).with_initial(kept.initial)
+            model: model.with_params(kept.guess).with_initial(
+                dict(zip(model.species, kept.initial)) | self.model.ties if kept.initial else None
+            )
             for model in dict.fromkeys(self._variants)
         }
         sizes = "separate" if separate else "shared" if self.errors is None else "known"

@@ -20,6 +20,8 @@ from jaxpp.modeling.equations import Equations
 @dataclass(frozen=True)
 class Observed(System):
     readout: Equations | None = None  # the expressions that columns measure
+    start: Equations | None = None  # the model's, where it is tied to the parameters
+    tied: tuple[int, ...] = ()  # the variables that start from it
 
     @cached_property
     def in_logs(self) -> np.ndarray:
@@ -43,10 +45,30 @@ class Path(Record):
     status: np.ndarray
 
 
+def _with_tied_starts(
+    lane: Lane, t0: Array, seed: Array, direction: dict[str, Array]
+) -> tuple[Lane, Array]:
+    """The member, and the derivative of its start."""
+    system: Observed = lane.system.inner  # type: ignore[attr-defined]
+    if (program := system.start) is None:
+        return lane, seed
+
+    def position(varied: dict[str, Array]) -> Array:
+        y0 = program(t0, jnp.ones_like(seed), {**lane.params, **varied})
+        y0 = jnp.where(system.dynamics.is_non_negative & (y0 < 0), jnp.nan, y0)
+        return jnp.where(system.in_logs, jnp.log(y0), y0)
+
+    own, change = jax.jvp(position, ({k: lane.params[k] for k in direction},), (direction,))
+    tied = system.dynamics.mask(system.tied)
+    lane = lane._replace(position=jnp.where(tied, own, lane.position))
+    return lane, jnp.where(tied, jnp.where(jnp.isfinite(own), change, 0), seed)
+
+
 @Kernel
 def path(lane: Lane, own: tuple[Array, Array, dict[str, Array]], count: Array) -> Path:
     """The derivative is along one direction of the unknowns."""
     system, (times, seed, direction) = lane.system, own
+    lane, seed = _with_tied_starts(lane, times[0], seed, direction)
     driver, position = lane.begin((None, direction))
     member, readout = driver.member, system.inner.readout  # type: ignore[attr-defined]
 

@@ -12,6 +12,7 @@ from jaxpp.modeling.tables import Table
 
 MAX_SPECIES = 500
 MAX_DEFINITIONS = 1000
+TABLE_FORM = ("between", "repeat")
 
 
 def species(given: Sequence[str]) -> tuple[str, ...]:
@@ -94,8 +95,12 @@ def with_tables(params: dict[str, Any], given: Any) -> dict[str, Any]:
 def _table(entry: Any, what: str) -> Any:
     if callable(entry):
         return entry
-    if isinstance(entry, Mapping) and set(entry) == {"t", "values"}:
-        return Table(entry["t"], entry["values"], what)
+    if isinstance(entry, Mapping) and {"t", "values"} <= entry.keys():
+        for key in entry.keys() - {"t", "values", *TABLE_FORM}:
+            raise unknown(
+                f"entry of {what[0].lower()}{what[1:]},", key, ["t", "values", *TABLE_FORM]
+            )
+        return Table(**entry, what=what)
     if isinstance(entry, tuple) and len(entry) == 2:
         return Table(entry[0], entry[1], what)
     if table := labels.as_table(entry, what, always=True):

@@ -60,7 +60,12 @@ def noise_lines(sizes: Any, correlations: Mapping[str, Any]) -> list[str]:
     def listed(entries: Any) -> str:
         if callable(entries):
             return "a function"
-        return "; ".join(f"{k} = {'a function' if callable(v) else v}" for k, v in entries.items())
+        return "; ".join(f"{k} = {text(v)}" for k, v in entries.items())
+
+    def text(size: Any) -> str:
+        if isinstance(size, Mapping):
+            return " and ".join(f"{text(part)} from {source}" for source, part in size.items())
+        return "a function" if callable(size) else str(size)
 
     parts = {"noise": sizes, "correlations": correlations}
     return [f"{name}: {listed(entries)}" for name, entries in parts.items() if entries]

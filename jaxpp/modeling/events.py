@@ -24,7 +24,7 @@ MAX_COMPARISONS = 16
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Event:
-    """A jump of the state, or the end of a run. Give one of `every`, `at` and `when`.
+    """A jump of the state, or the end of a run. Give one of `every`, `at`, `when` and `at_rest`.
 
     Each value is a number, an expression, or a JAX function of `(t, x, p)`.
 
@@ -33,8 +33,11 @@ class Event:
             time of the first instead, and `until` the time after which there are no more.
         at: a list of times.
         when: a condition; the event acts whenever that turns from false to true.
-        set: new values by variable, all computed from the state just before.
+        at_rest: in place of `when`: no variable changes by more than this share in a unit of time.
+        set: new values by variable or by parameter, all computed from the state just before. A
+            parameter is then each member's own.
         stop: whether the member ends here, after any `set`. Later saves hold that state.
+        on_start: whether it acts at `t0` too; with a condition, only if that holds there.
     """
 
     every: Any = None
@@ -44,10 +47,14 @@ class Event:
     until: Any = None
     set: Mapping[str, Any] | None = None
     stop: bool = False
+    at_rest: Any = None
+    on_start: bool = False
 
     def __post_init__(self) -> None:
-        if sum(trigger is not None for trigger in (self.every, self.at, self.when)) != 1:
-            raise InputError("An event needs exactly one of every, at and when.")
+        if sum(one is not None for one in (self.every, self.at, self.when, self.at_rest)) != 1:
+            raise InputError("An event needs exactly one of every, at, when and at_rest.")
+        if not isinstance(self.on_start, bool):
+            raise InputError("An event's on_start must be true or false.")
         if self.every is None and (self.first is not None or self.until is not None):
             raise InputError("first and until belong to an event with every. Add a condition.")
         if not isinstance(self.stop, bool) or not isinstance(self.set, Mapping | None):
@@ -56,9 +63,11 @@ class Event:
             raise InputError('An event must do something: give it set = { x = "x/2" }, or stop.')
         values = {name: _formula(value, f"set {name}") for name, value in (self.set or {}).items()}
         checked: dict[str, Any] = {"set": MappingProxyType(values) if values else None}
-        for name in ("every", "first", "until", "when"):
+        for name in ("every", "first", "until", "when", "at_rest"):
             if (value := getattr(self, name)) is not None:
                 checked[name] = _formula(value, name)
+        if isinstance(share := checked.get("at_rest"), float) and not share > 0:
+            raise InputError(f"at_rest must be a positive share, such as 1e-6, not {share:g}.")
         if self.at is not None:
             listed = [self.at] if isinstance(self.at, str) or not np.iterable(self.at) else self.at
             if not 0 < len(listed := list(listed)) <= MAX_TIMES:
@@ -92,7 +101,8 @@ class Event:
         given = self.entries()
         effects = [f"{name} = {text(value)}" for name, value in given.pop("set", {}).items()]
         effects += ["stop"] * given.pop("stop", False)
-        return f"{' '.join(f'{k} {text(v)}' for k, v in given.items())}: {', '.join(effects)}"
+        also = ", also at the start" * given.pop("on_start", False)
+        return f"{' '.join(f'{k} {text(v)}' for k, v in given.items())}{also}: {', '.join(effects)}"
 
 
 def _formula(value: Any, what: str) -> Any:
@@ -116,7 +126,8 @@ def from_entries(entries: Mapping[str, Any]) -> Event:
     return Event(**entries)
 
 
-def checked(given: Any, species: Sequence[str]) -> tuple[Event, ...]:
+def checked(given: Any, settable: Sequence[str]) -> tuple[Event, ...]:
+    """`settable` has the names of the variables and of the parameters."""
     listed = [given] if isinstance(given, Event) else () if given is None else given
     if not isinstance(listed, list | tuple) or not all(
         isinstance(e, Event | Mapping) for e in listed
@@ -125,8 +136,8 @@ def checked(given: Any, species: Sequence[str]) -> tuple[Event, ...]:
     if len(listed) > MAX_EVENTS:
         raise TooLargeError(f"There are {len(listed)} events; the limit is {MAX_EVENTS}.")
     events = tuple(e if isinstance(e, Event) else from_entries(e) for e in listed)
-    for name in (name for event in events for name in event.set or () if name not in species):
-        raise unknown("variable that an event sets,", name, species)
+    for name in (name for event in events for name in event.set or () if name not in settable):
+        raise unknown("variable that an event sets,", name, settable)
     return events
 
 
@@ -140,12 +151,14 @@ class Jump(NamedTuple):
     targets: tuple[int, ...]
     values: Equations | None
     stops: bool
+    at_start: bool = False
+    parameters: tuple[str, ...] = ()  # that it sets; see `settings`
+    settings: Equations | None = None  # their new values
 
     @property
     def programs(self) -> list[Equations]:
-        return [
-            p for p in (self.times, self.condition and self.condition.program, self.values) if p
-        ]
+        condition = self.condition and self.condition.program
+        return [p for p in (self.times, condition, self.values, self.settings) if p]
 
     @property
     def depends_on_time(self) -> bool:
@@ -192,8 +205,16 @@ Parse = Callable[[Mapping[str, Any], str], RightHandSide]
 
 def compiled(event: Event, number: int, equations: Equations, species: Any, parse: Parse) -> Jump:
     """`parse(formulas, where)` gives the function of some formulas."""
-    where, times, condition, values = f"event {number}", None, None, None
-    if event.when is not None:
+    where, times, condition = f"event {number}", None, None
+    if event.at_rest is not None:
+        share = equations.beside(parse({"at_rest": event.at_rest}, where), 1)
+        if thresholds_of(equations):
+            raise InputError(
+                f"{where.capitalize()} has at_rest, which cannot see a rest on a switch, and the "
+                "equations have one. Use a condition with when."
+            )
+        condition = thresholds_of(equations.beside(_AtRest(equations, share), 1))
+    elif event.when is not None:
         condition = thresholds_of(equations.beside(parse({"when": event.when}, where), 1), True)
         if not 0 < len(condition) <= MAX_COMPARISONS:
             raise InputError(
@@ -212,11 +233,23 @@ def compiled(event: Event, number: int, equations: Equations, species: Any, pars
                 f"The times of {where} depend on t or on the state. Use constant parameters, or "
                 "a condition with when."
             )
-    if event.set:
-        values = equations.beside(parse(dict(event.set), where), len(event.set))
-    targets, periodic = tuple(map(species.index, event.set or ())), event.every is not None
+    new = {name: value for name, value in (event.set or {}).items() if name in species}
+    settings = {name: value for name, value in (event.set or {}).items() if name not in species}
+    for name in (name for name in settings if equations.shapes.get(name) != ()):
+        raise InputError(
+            f"{where.capitalize()} sets {name}, which must be a parameter of one number."
+        )
     jump = Jump(
-        times, periodic, periodic and event.until is None, condition, targets, values, event.stop
+        times=times,
+        periodic=event.every is not None,
+        endless=event.every is not None and event.until is None,
+        condition=condition,
+        targets=tuple(map(species.index, new)),
+        values=equations.beside(parse(new, where), len(new)) if new else None,
+        stops=event.stop,
+        at_start=event.on_start or (event.stop and event.at_rest is not None),
+        parameters=tuple(settings),
+        settings=equations.beside(parse(settings, where), len(settings)) if settings else None,
     )
     if any(program.closes_over_tracers for program in (equations, *jump.programs)):
         raise InputError("A model with events cannot close over traced values. Use parameters.")
@@ -224,8 +257,29 @@ def compiled(event: Event, number: int, equations: Equations, species: Any, pars
 
 
 @dataclass(frozen=True)
+class _AtRest:
+    """The condition. As a logarithm, its gap closes steadily while the state settles."""
+
+    equations: Equations
+    share: Equations
+
+    is_text = True  # it runs programs, and none of the user's code
+
+    def __call__(self, t: Any, x: Array, p: Params) -> Array:
+        p = {name: p[name] for name in self.equations.shapes}
+        change, tiny = self.equations(t, x, p), jnp.finfo(x.dtype).tiny
+        if self.equations.per_capita:
+            shares = jnp.where(x == 0, 0, abs(change))
+        else:
+            shares = jnp.where(change == 0, 0, abs(change) / (abs(x) + tiny**0.75))
+        return jnp.log(shares.max() + tiny) < jnp.log(self.share(t, x, p))
+
+
+@dataclass(frozen=True)
 class _Listed:
     times: tuple[float, ...]
+
+    is_text = True
 
     def __call__(self, *_: Any) -> np.ndarray:
         return np.array(self.times)

@@ -14,6 +14,8 @@ class Feature(enum.Enum):
     PULSES = "timed events"
     CONDITIONS = "events at a threshold"
     STOP = "a stop event"
+    START = "an event at the start"
+    SETTINGS = "events that set parameters"
     SWITCHES = "switches in the equations"
     GROUPS = "groups"
     TOTALS = "conserved totals"
@@ -38,6 +40,8 @@ _TESTS: dict[Feature, Callable[[Model, Params | None], object]] = {
     Feature.PULSES: lambda model, _: any(jump.depends_on_time for jump in model.jumps),
     Feature.CONDITIONS: lambda model, _: any(jump.condition for jump in model.jumps),
     Feature.STOP: lambda model, _: any(jump.stops for jump in model.jumps),
+    Feature.START: lambda model, _: any(event.on_start for event in model.events),
+    Feature.SETTINGS: lambda model, _: any(jump.parameters for jump in model.jumps),
     Feature.SWITCHES: lambda model, varied: model.dynamics(varied).switches,
     Feature.GROUPS: lambda model, varied: model.dynamics(varied).groups,
     Feature.TOTALS: lambda model, varied: len(model.conserved(varied)),

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpp.errors import InputError, JaxppWarning, callers_level, unknown
-from jaxpp.modeling import declarations, description, labels, parameters
+from jaxpp.modeling import declarations, description, labels, parameters, starts
 from jaxpp.modeling import events as event_rules
 from jaxpp.modeling import noise as noise_rules
 from jaxpp.modeling.dynamics import Dynamics
@@ -20,9 +20,11 @@ from jaxpp.modeling.equations import Equations, LostEquations, RightHandSide
 from jaxpp.modeling.events import Event, Jump
 from jaxpp.modeling.language.expressions import Expression
 from jaxpp.modeling.language.formulas import Formula, Formulas
+from jaxpp.modeling.members import values_for
 from jaxpp.modeling.noise import Noise
 from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_traced
 from jaxpp.modeling.structure.derive import Declared, conserved_totals, derive
+from jaxpp.modeling.structure.limits import Ranges, thawed
 from jaxpp.modeling.structure.steadiness import is_steady
 from jaxpp.modeling.tables import Table
 from jaxpp.modeling.thresholds import thresholds_of
@@ -67,18 +69,21 @@ class Model:
         species: the variables' names.
         params: numbers, arrays, series over time, functions of `t`, or expressions in `t` and
             other parameters.
-        initial: the default start, a sequence or a dict by species.
+        initial: the default start, a sequence or a dict by species. An entry may be an expression
+            in the parameters, or a function of `p`, and then follows them in sweeps and fits.
         signed: variables of a `derivatives` model that are not densities and may be negative.
         traits: variables that are no populations, though 0 may be invariant.
         domain: conditions that hold wherever the model means anything.
         definitions: named values, which later ones and the equations find in `p`. These and the
             conditions are expressions, or functions of `(t, x, p)`.
         tables: measured drivers by name, each `{"t": ..., "values": ...}` or a series. They are
-            parameters like any other.
+            parameters like any other. The dict may add `"between": "steps"` and `"repeat"`.
         groups: populations of several variables, by name. They override those that are derived.
         events: a list of `Event`. Those that fall together act in this order.
         noise: the size of each variable's Ito noise, by name, or one function for all. With
-            `growth` it is per capita, dx = x (g dt + noise dW); else dx = f dt + noise dW.
+            `growth` it is per capita, dx = x (g dt + noise dW); else dx = f dt + noise dW. In
+            place of a size, a dict gives one for each of several named sources. Sources are
+            independent, and variables that name the same one share it.
         correlations: of those noises, by pair, as in `{"prey,predator": 0.5}`.
     """
 
@@ -97,6 +102,8 @@ class Model:
     readout: Equations | None  # gives the definitions' values
     conditions: Equations | None  # gives the truth of each part of the domain
     declared_groups: dict[str, tuple[str, ...]]
+    start: Equations | None  # gives the default start, if that is tied to parameters
+    _start_formulas: dict[str, Formula] | None
     _definitions: dict[str, Formula]
     _noise: noise_rules.Sizes | None
     _correlations: dict[str, Formula]
@@ -141,13 +148,14 @@ class Model:
         self.traits = declarations.variables(traits, names, "traits")
         self.domain = declarations.conditions(domain)
         self._definitions = declarations.definitions(definitions, [*names, *values])
-        self.events = event_rules.checked(events, names)
+        self.events = event_rules.checked(events, [*names, *values])
         self._noise = noise_rules.checked_sizes(noise, names)
         noisy = noise_rules.noisy_names(self._noise, names)
         self._correlations = noise_rules.checked_correlations(correlations, noisy)
         self.example = Scenario()
         self._scenarios = dict(scenarios or {})
-        self.initial = self._checked_initial(initial)
+        self._start_formulas = starts.formulas_in(initial, names)
+        self.initial = None if self._start_formulas else self._checked_initial(initial)
         self.declared_groups = declarations.groups(groups, names, self.traits)
         self._found = {}
         values = {key: parameters.checked(key, value, names) for key, value in values.items()}
@@ -208,15 +216,34 @@ class Model:
             program.jaxpr  # noqa: B018  (a faulty function should fail here, not at first use)
         self.jumps = known[key, "jumps"]
         event_rules.require_periods(self.jumps, constants)
-        self._params = values | constants
+        self._params, self.start = values | constants, None
+        if formulas := self._start_formulas:
+            if (own := (key, "start", *formulas.values())) not in known:
+                known[own] = starts.compiled(formulas, self.equations, parse)
+            self.start = known[own]
+            self.initial = self._checked_initial(self.start_at(0.0))
         self._is_built = True
+
+    def start_at(self, t0: Any, varied: Params | None = None) -> Any:
+        """The default start of a run from `t0`, of shape `(*batch, species)`, or None."""
+        if self.start is None:
+            return self.initial
+        anywhere = np.ones(len(self.species))
+        if not is_traced((t0, self.constants)):
+            return values_for(self.start, t0, anywhere, self.constants, varied or {})
+        return self.start(t0, jnp.asarray(anywhere), self.constants)
+
+    @property
+    def ties(self) -> dict[str, Formula]:
+        """The entries of the default start that are formulas, by species."""
+        return {k: v for k, v in (self._start_formulas or {}).items() if starts.is_tie(v)}
 
     @property
     def programs(self) -> list[Equations]:
         """All that were traced from what its author wrote."""
         of_noise = self.noise_programs.programs if self.noise_programs else ()
         of_events = [program for jump in self.jumps for program in jump.programs]
-        every = (self.equations, self.readout, self.conditions, *of_events, *of_noise)
+        every = (self.equations, self.readout, self.conditions, self.start, *of_events, *of_noise)
         return [program for program in every if program]
 
     def _require_unchanged(self, values: Params) -> None:
@@ -307,11 +334,27 @@ class Model:
         old = self.equations
         if not old.depends_on_time or self.noise or not is_steady(old, self._ranges(varied)):
             return self
-        if (key := (old, "steady")) not in self._found:
+        if (key := (old, self.jumps, "steady")) not in self._found:
             model = self._draft(_found={}, name=self.name + WITHOUT_SEASONS)
             model._set_params(self._params, _AtTimeZero(old), old.per_capita)
             self._found[key] = model
-        return self._found[key].with_params(self.constants)._replace(initial=self.initial)
+        return self._like(self._found[key])
+
+    def without_events_at_the_start(self) -> "Model":
+        """For an analysis, which begins runs from where others have ended."""
+        if (
+            key := (self.equations, self.jumps, self.noise_programs, "later events")
+        ) not in self._found:
+            events = tuple(replace(event, on_start=False) for event in self.events)
+            model = self._draft(_found={}, events=events)
+            model._set_params(self._params, self.equations.function, self.equations.per_capita)
+            self._found[key] = model
+        return self._like(self._found[key]._replace(name=self.name))
+
+    def _like(self, variant: "Model") -> "Model":
+        """One that was made from a model of this family, with this one's values and start."""
+        fields = dict(initial=self.initial, _start_formulas=self._start_formulas)
+        return variant._replace(**fields, example=self.example).with_params(self.constants)
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -377,11 +420,10 @@ class Model:
     @unchecked
     def extended(self, params: Params | None = None, events: Any = ()) -> "Model":
         """This model with further parameters, and with further events after its own."""
-        added = event_rules.checked(events, self.species)
-        model = self._draft(
-            events=event_rules.checked(self.events + added, self.species), _found={}
-        )
         values = self._params | _by_name(params)
+        settable = [*self.species, *values]
+        added = event_rules.checked(events, settable)
+        model = self._draft(events=event_rules.checked(self.events + added, settable), _found={})
         model._set_params(values, self.equations.function, self.equations.per_capita)
         return model
 
@@ -397,15 +439,18 @@ class Model:
     def with_initial(self, initial: Any) -> "Model":
         """This model with another default start, of shape `(species,)`."""
         example = replace(self.example, box=None, members=1)
-        return self._replace(initial=self._checked_initial(initial), example=example)
+        if (formulas := starts.formulas_in(initial, self.species)) is None:
+            fields = dict(initial=self._checked_initial(initial), start=None, _start_formulas=None)
+            return self._replace(**fields, example=example)
+        return self._replace(_start_formulas=formulas, example=example).with_params()
 
     def scenario(self, name: str) -> "Model":
         """This model with the parameter values and the start of one worked example."""
         if name not in self._scenarios:
             raise unknown(f"scenario of {self.name}", name, self._scenarios)
         example = self._scenarios[name]
-        initial = example.initial or self.initial
-        return self.with_params(example.params)._replace(example=example, initial=initial)
+        model = self.with_initial(example.initial) if example.initial else self
+        return model.with_params(example.params)._replace(example=example)
 
     @unchecked
     def params_at(self, t: Any) -> dict[str, Any]:
@@ -418,6 +463,10 @@ class Model:
         x = jnp.asarray(self.ordered(x), float)
         result = self.equations(t, x, self.constants)
         return x * result if self.equations.per_capita else result
+
+    def ranges(self, varied: Params | None = None) -> Ranges:
+        """Each constant's lowest and highest entries, over its own value or those in `varied`."""
+        return thawed(self._ranges(varied))
 
     def _ranges(self, varied: Params | None) -> tuple[tuple[str, bytes, bytes], ...]:
         """Each constant's lowest and highest entries. A traced one is taken to be positive."""

@@ -1,6 +1,7 @@
 """Noise: what a model's author writes, and the programs that the solver runs for it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -20,20 +21,50 @@ MAX_CORRELATED = 32  # variables
 _SINGULAR = 1e-12
 _CHECKED_AT_ONCE = 2**14
 
-Sizes = dict[str, Formula] | Function
+MAX_SOURCES = 1000
+
+Sizes = dict[str, Any] | Function  # by variable: a formula, or a dict of them by source
 
 
 class Noise(NamedTuple):
-    """Ito noise: a Brownian motion for each of `variables`."""
+    """Ito noise: a Brownian motion for each of `variables`, which may be a mixture of sources."""
 
     sizes: Equations  # of every variable; per capita in a growth model
     variables: tuple[int, ...]
     pairs: tuple[tuple[int, int], ...]  # places in `variables`, the later one first
     correlations: Equations | None
+    links: tuple[tuple[int, int], ...] = ()  # a place in `variables`, and a source that acts there
+    loadings: Equations | None = None  # how strongly, for each link
 
     @property
     def programs(self) -> list[Equations]:
-        return [program for program in (self.sizes, self.correlations) if program]
+        return [program for program in (self.sizes, self.correlations, self.loadings) if program]
+
+    @property
+    def motions(self) -> int:
+        """How many independent Brownian motions there are."""
+        return 1 + max(source for _, source in self.links) if self.links else len(self.variables)
+
+    @property
+    def is_linked(self) -> bool:
+        """Whether the noises of two variables can be correlated."""
+        return bool(self.pairs) or len(self.links) > self.motions
+
+    def mixed(self, independent: Array, t: Any, x: Array, p: Params) -> Array:
+        """From the independent motions' increments, a standard one for each of `variables`."""
+        if self.loadings is None:
+            return self.correlated(independent, p)
+        places, sources = np.transpose(self.links)
+        loadings, by_variable = self.loadings(t, x, p), _summing(places, len(self.variables))
+        size = _root(by_variable @ loadings**2)
+        return by_variable @ (loadings * independent[sources]) / jnp.where(size > 0, size, 1)
+
+    def of_sources(self, loadings: np.ndarray) -> np.ndarray:
+        """The correlations that `loadings`, of shape (points, links), make; as from `matrices`."""
+        weights = np.zeros((len(loadings), len(self.variables), self.motions))
+        weights[:, *np.transpose(self.links)] = np.nan_to_num(loadings)
+        weights /= np.maximum(np.linalg.norm(weights, axis=2, keepdims=True), 1e-300)
+        return weights @ weights.transpose(0, 2, 1)
 
     def correlated(self, independent: Array, p: Params) -> Array:
         """Increments with the model's correlations, by a Cholesky factor that may be singular."""
@@ -65,6 +96,36 @@ class Noise(NamedTuple):
         return matrices
 
 
+def _summing(places: Sequence[int] | np.ndarray, size: int) -> np.ndarray:
+    return (np.arange(size)[:, None] == np.asarray(places)).astype(float)
+
+
+@jax.custom_jvp
+def _root(variance: Array) -> Array:
+    """Its slope is taken to be 0 at 0, where the noise of an absent variable is."""
+    return jnp.sqrt(variance)
+
+
+@_root.defjvp
+def _root_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = _root(*primals)
+    return root, jnp.where(root > 0, tangents[0] / (2 * jnp.where(root > 0, root, 1)), 0)
+
+
+@dataclass(frozen=True)
+class _Combined:
+    """The size of each variable's noise, from those of its independent sources."""
+
+    loadings: Equations
+    variables: tuple[int, ...]  # of each link
+
+    is_text = True  # it runs a program, and none of the user's code
+
+    def __call__(self, t: Any, x: Array, p: Params) -> Array:
+        loadings = self.loadings(t, x, {name: p[name] for name in self.loadings.shapes})
+        return _root(_summing(self.variables, len(x)) @ loadings**2)
+
+
 def _values(correlations: Equations, p: Params) -> Array:
     return correlations(0.0, jnp.ones(correlations.size), p)
 
@@ -87,7 +148,32 @@ def checked_sizes(given: Any, species: Sequence[str]) -> Sizes | None:
         )
     for name in given.keys() - set(species):
         raise unknown("variable under noise,", name, species)
-    return {name: _formula(given[name]) for name in species if name in given} or None
+    sizes = {name: _size(name, given[name]) for name in species if name in given}
+    if (count := len(flattened(sizes))) > MAX_SOURCES:
+        raise TooLargeError(f"The noise has {count:,} terms; the limit is {MAX_SOURCES:,}.")
+    return sizes or None
+
+
+def _size(name: str, given: Any) -> Any:
+    if not isinstance(given, Mapping):
+        return _formula(given)
+    if not given or not all(isinstance(source, str) and source for source in given):
+        raise InputError(f'The noise of {name} must name its sources, as in {{weather = "sigma"}}.')
+    return {source: _formula(size) for source, size in given.items()}
+
+
+def _terms(sizes: Mapping[str, Any]) -> dict[tuple[str, str], Formula]:
+    """By variable and source. A plain size has a source of its own, without a name."""
+    return {
+        (name, source): size
+        for name, given in sizes.items()
+        for source, size in (given if isinstance(given, Mapping) else {"": given}).items()
+    }
+
+
+def flattened(sizes: Any) -> dict[str, Formula]:
+    """Each formula, by a label for messages."""
+    return {f"{k}.{source}" if source else k: size for (k, source), size in _terms(sizes).items()}
 
 
 def _formula(value: Any) -> Any:
@@ -133,6 +219,13 @@ def compiled(
 ) -> Noise:
     """`parse(formulas, where)` gives the function of some formulas."""
     noisy = noisy_names(sizes, names)
+    if not callable(sizes) and any(isinstance(size, Mapping) for size in sizes.values()):
+        if correlations:
+            raise InputError(
+                "The noise has named sources, and correlations too. Let the variables share a "
+                "source in place of each correlation."
+            )
+        return _of_sources(sizes, equations, names, parse)
     every: Any = sizes if callable(sizes) else {name: sizes.get(name, 0) for name in names}
     places = ([noisy.index(name) for name in key.split(",")] for key in correlations)
     noise = Noise(
@@ -148,6 +241,24 @@ def compiled(
     if noise.correlations and not is_fixed(noise.correlations):
         raise InputError("A correlation depends on t or on the state. Use constant parameters.")
     return noise
+
+
+def _of_sources(sizes: Mapping[str, Any], equations: Equations, names: Any, parse: Parse) -> Noise:
+    terms, noisy = _terms(sizes), list(sizes)
+    loadings = equations.beside(parse(flattened(sizes), "noise"), len(terms))
+    if equations.closes_over_tracers or loadings.closes_over_tracers:
+        raise InputError("A model with noise cannot close over traced values. Use parameters.")
+    keys = [(source, "" if source else name) for name, source in terms]
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    combined = _Combined(loadings, tuple(names.index(name) for name, _ in terms))
+    return Noise(
+        sizes=equations.beside(combined, len(names)),
+        variables=tuple(map(names.index, noisy)),
+        pairs=(),
+        correlations=None,
+        links=tuple((noisy.index(name), numbers[key]) for (name, _), key in zip(terms, keys)),
+        loadings=loadings,
+    )
 
 
 def require_correlations(

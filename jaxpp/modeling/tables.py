@@ -1,6 +1,8 @@
-"""Measured drivers: linear between their rows, and constant outside them."""
+"""Measured drivers: linear or in steps between their rows, and constant or repeated outside."""
 
+import functools
 import math
+import numbers
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -54,13 +56,25 @@ def table_value(t: Array, knots: Array, values: Array) -> Array:
 class Table:
     """A function of time. Rows without a value are left out, so a gap is bridged by a line.
 
-    If its times were dates, they count days from `origin`.
+    If its times were dates, they count days from `origin`. With `between="steps"` each value holds
+    until the next row. With `repeat` it starts again after so long, counted from its first row.
     """
 
     def __init__(
-        self, t: Any, values: Any, what: str = "A table", origin: str | None = None
+        self,
+        t: Any,
+        values: Any,
+        what: str = "A table",
+        origin: str | None = None,
+        *,
+        between: str = "linear",
+        repeat: float | None = None,
     ) -> None:
-        self.origin = origin
+        self.origin, self.between, self.repeat = origin, between, repeat
+        if between not in ("linear", "steps"):
+            raise InputError(
+                f'{what} must have between = "linear" or "steps", not {str(between)[:40]!r}.'
+            )
         try:
             t, values = np.array(t, float), np.array(values, float)
         except (TypeError, ValueError):
@@ -81,12 +95,30 @@ class Table:
                 "rows, and give each time once."
             )
         self.t.flags.writeable = self.values.flags.writeable = False
+        span = self.t[-1] - self.t[0]
+        is_number = isinstance(repeat, numbers.Real) and not isinstance(repeat, bool)
+        if repeat is not None and not (is_number and span * (1 - 1e-12) <= repeat < math.inf):
+            raise InputError(
+                f"{what} has rows over a time of {span:g}, so its repeat must be a number of at "
+                f"least that, not {str(repeat)[:40]!r}."
+            )
+
+    @functools.cached_property
+    def _corners(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times and values of the polygon through it. In steps, each time is there twice."""
+        t, values = self.t, self.values
+        if self.repeat and t[0] + self.repeat > t[-1]:
+            t, values = np.append(t, t[0] + self.repeat), np.append(values, values[0])
+        if self.between == "linear":
+            return t, values
+        # A last piece with a length, so that no value is divided by 0.
+        return np.append(t.repeat(2)[1:], 2 * t[-1] - t[0]), values.repeat(2)
 
     def column(self, dtype: Any) -> np.ndarray:
         """The values, as programs hold them."""
         known = vars(self).setdefault("_columns", {})
         if (dtype := np.dtype(dtype)) not in known:
-            known[dtype] = column_of(self.values.astype(dtype))
+            known[dtype] = column_of(self._corners[1].astype(dtype))
         return known[dtype]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,21 +126,42 @@ class Table:
 
     def __call__(self, t: Any) -> Array:
         t = jnp.asarray(t, jnp.result_type(t, 0.0))
-        return table_value(t, self.t.astype(t.dtype), self.column(t.dtype))
+        knots = self._corners[0].astype(t.dtype)
+        return table_value(t - self._laps(t) if self.repeat else t, knots, self.column(t.dtype))
+
+    def _laps(self, t: Array) -> Array:
+        """The time that the whole repeats before t have taken."""
+        assert self.repeat
+        return self.repeat * jnp.floor((t - float(self.t[0])) / self.repeat)
 
     def next_knot(self, t: Array) -> Array:
         """The first after t; infinite past the last."""
-        return first_after(t, self.t)
+        if not self.repeat:
+            return first_after(t, self.t)
+        laps = self._laps(t)
+        return laps + first_after(t - laps, np.union1d(self.t, self.t[:2] + self.repeat))
 
     def retimed(self, origin: float, sign: int) -> "Table":
-        """The same table on a clock that starts at `origin`, and runs either way."""
-        return Table((sign * (self.t - origin))[::sign], self.values[::sign])
+        """A table with the same knots on a clock that starts at `origin`, and runs either way."""
+        return Table((sign * (self.t - origin))[::sign], self.values[::sign], **self._form)
 
-    def record(self) -> dict[str, list[float]]:
-        return {"t": self.t.tolist(), "values": self.values.tolist()}
+    def dated(self, shift: float, origin: str | None) -> "Table":
+        """The same table, with its days counted from another date."""
+        return Table(self.t + shift, self.values, origin=origin, **self._form)
+
+    @property
+    def _form(self) -> dict[str, Any]:
+        """What is not as by default."""
+        form: dict[str, Any] = {"between": self.between} if self.between != "linear" else {}
+        return form | ({"repeat": float(self.repeat)} if self.repeat else {})
+
+    def record(self) -> dict[str, Any]:
+        return {"t": self.t.tolist(), "values": self.values.tolist(), **self._form}
 
     def __repr__(self) -> str:
-        return f"a table of {len(self.t):,} rows from t = {self.t[0]:g} to {self.t[-1]:g}"
+        text = f"a table of {len(self.t):,} rows from t = {self.t[0]:g} to {self.t[-1]:g}"
+        text += ", in steps" * (self.between == "steps")
+        return text + (f", repeated every {self.repeat:g}" if self.repeat else "")
 
 
 def warn_if_past(params: Mapping[str, Any], start: float, end: float) -> None:
@@ -119,6 +172,8 @@ def warn_if_past(params: Mapping[str, Any], start: float, end: float) -> None:
         f"{name} (t = {table.t[0]:g} to {table.t[-1]:g})"
         for name, table in params.items()
         if isinstance(table, Table)
+        and not table.repeat
+        and not (table.between == "steps" and table.t[0] - slack <= start)
         and not table.t[0] - slack <= start <= end <= table.t[-1] + slack
     ]
     if short:

@@ -166,3 +166,7 @@ def phases_of(thresholds: Thresholds, t: Array, x: Array, p: Params) -> list[Arr
     inputs = [jnp.asarray(a, x.dtype) for a in (t, x, *(p[name] for name in program.shapes))]
     programs.interpret(program.program(x.dtype), inputs, rule, lambda value: value, _WHOLE)
     return [jnp.ravel(phases[number]) for number, _ in waves_of(thresholds)]
+
+
+def depends_on_state(program: Equations) -> bool:
+    return _reached(program, False, True)[0]

@@ -42,9 +42,30 @@ def _entry(function: RightHandSide, place: int) -> RightHandSide:
     return lambda t, x, p: function(t, x, p)[place]
 
 
+def noise_of(model: Model, rewrite: Rewrite) -> dict[str, Any]:
+    """The keywords that give a variant the model's noise."""
+    if not (noise := model.noise_programs):
+        return {}
+    names = [model.species[i] for i in noise.variables]
+    if noise.loadings:
+        sources: dict[str, dict[str, RightHandSide]] = {name: {} for name in names}
+        for link, (place, source) in enumerate(noise.links):
+            sources[names[place]][str(source)] = _entry(rewrite(noise.loadings), link)
+        return {"noise": sources}
+    sizes = {name: _entry(rewrite(noise.sizes), i) for name, i in zip(names, noise.variables)}
+    if not (program := noise.correlations):
+        return {"noise": sizes}
+    pairs = {key: _entry(_of_no_state(program), i) for i, key in enumerate(model.correlations)}
+    return {"noise": sizes, "correlations": pairs}
+
+
+def _of_no_state(program: Equations) -> RightHandSide:
+    return lambda t, x, p: program(0.0, jnp.ones(program.size), _own(program, p))
+
+
 def _remembered(model: Model, key: Any, build: Callable[[Params], Model]) -> Model:
     """Tracing is slow, so a variant is built once for all values of the constants."""
-    known, key = model.variants, (model.equations, model.noise_programs, key)
+    known, key = model.variants, (model.equations, model.jumps, model.noise_programs, key)
     if key not in known:
         with jax.core.eval_context():
             known[key] = build(
@@ -105,14 +126,7 @@ def frozen_at(model: Model, time: float) -> Model:
     events = [lasting(*pair) for pair in zip(model.events, model.jumps) if pair[1].condition]
     function = rewrite(model.equations)
     changes: dict[str, Any] = {"initial": None, "events": events}
-    if noise := model.noise_programs:
-        names = {model.species[i]: i for i in noise.variables}
-        changes["noise"] = {k: _entry(rewrite(noise.sizes), i) for k, i in names.items()}
-        changes["correlations"] = {
-            key: _entry(rewrite(noise.correlations), i)
-            for i, key in enumerate(model.correlations)
-            if noise.correlations
-        }
+    changes |= noise_of(model, rewrite)
     build = functools.partial(_rewritten, model, function, rewrite, **changes)
     return _remembered(model, ("frozen", time), build)
 

@@ -15,10 +15,10 @@ _BESIDE = 1e-5  # of the run's length
 
 def with_jumps(run: Simulation) -> Simulation:
     """A small run made again, with save times beside its events. Any other is returned as it is."""
-    t, record = run.t.ravel(), run.events
+    t, record = run.t.ravel(), run.event_times
     if record is None or len(t) < 12 or np.prod(run.status.shape) > _MOST_MEMBERS:
         return run
-    moments = np.unique(np.asarray(record.times))
+    moments = np.unique(np.asarray(record))
     beside = np.add.outer(moments, np.array([-1, 1]) * _BESIDE * (t[-1] - t[0])).ravel()
     times = np.union1d(t, beside[(beside > t[0]) & (beside < t[-1])])
     options = {key: run.settings[key] for key in ("t0", "rtol", "atol", "max_dt", "max_steps")}

@@ -41,6 +41,7 @@ class _Clocked:
     sign: int
     levels: np.ndarray | None
     readout: Equations | None
+    with_states: bool
     dynamics: Dynamics
 
     def __call__(self, members: Members, plan: Plan) -> Paths:
@@ -64,7 +65,7 @@ class _Clocked:
 
     def _from(self, origin: float, dynamics: Dynamics, members: Members, plan: Plan) -> Paths:
         times, t0 = self.sign * self.times - origin, self.sign * self.t0 - origin
-        paths = Trajectories(dynamics, times, t0, self.levels)(members, plan)
+        paths = Trajectories(dynamics, times, t0, self.levels, self.with_states)(members, plan)
         if (first := paths.first_below) is not None:
             paths.first_below = np.where(np.isinf(first), first, self.sign * (first + origin))
         if paths.event_times is not None:
@@ -79,6 +80,7 @@ def clocked_job(
     t0: float,
     levels: np.ndarray | None,
     member_bytes: int,
+    with_states: bool = False,
 ) -> Job[Paths]:
     warn_if_coarse(ensemble.model, plan.dtype, t0, times[-1])
     sign, readout = direction(times, t0), ensemble.model.readout
@@ -86,5 +88,5 @@ def clocked_job(
         model = reversed_in_time(ensemble.model)
         ensemble = replace(ensemble, model=model, dynamics=model.dynamics(ensemble.varied))
     plan = replace(plan, patience=_PATIENCE)
-    make = functools.partial(_Clocked, times, t0, sign, levels, readout)
+    make = functools.partial(_Clocked, times, t0, sign, levels, readout, with_states)
     return job_of(make, ensemble, plan, member_bytes, in_shares=True)

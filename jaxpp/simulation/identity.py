@@ -78,7 +78,10 @@ def identity(
     whole = [program.fingerprint for program in (model.readout, model.conditions) if program]
     whole += [program.fingerprint for jump in model.jumps for program in jump.programs]
     if noise := model.noise_programs:
-        whole += [repr(noise[1:3]), *(program.fingerprint for program in noise.programs)]
+        whole += [
+            repr(noise[1:3]) + repr(noise.links) * bool(noise.links),
+            *(program.fingerprint for program in noise.programs),
+        ]
     whole += [repr(event) for event in model.events]
     run = {
         "model": [

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 import zlib
 from collections.abc import Iterator
 from dataclasses import field
@@ -10,23 +11,54 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxpp.engine.status import Status, count_statuses
+from jaxpp.errors import InputError, JaxppWarning, callers_level
 from jaxpp.modeling.text import is_device
 from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, noise_notes, solver_notes, table
 from jaxpp.simulation.fates import Fate
 from jaxpp.simulation.times import time_axes
 
+MOST_BEFORE = 2**26  # numbers in `events.before`; a larger run goes without
 _VALUES_AT_ONCE = 2**21
 
 
-class EventRecord(NamedTuple):
-    """How often each of the model's events acted, and when.
-
-    `counts` has shape `(*batch, events)`. `times` has the first 64 of each, padded with NaN, in
-    shape `(*batch, events, 64)`.
-    """
-
+class _CountsAndTimes(NamedTuple):
     counts: np.ndarray
     times: np.ndarray
+
+
+class EventRecord(_CountsAndTimes):
+    """How often each of the model's events acted, when, and on what.
+
+    `counts` has shape `(*batch, events)`. `times` has the first 64 of each, padded with NaN, in
+    shape `(*batch, events, 64)`. `before` has the state just before each of those, with the
+    variables as a last axis. Reading either of them warns if an event acted more often.
+    """
+
+    states: np.ndarray | None = None
+
+    def _warn_if_cut(self) -> None:
+        if (most := int(np.max(self.counts))) > (kept := self[1].shape[-1]):
+            warnings.warn(
+                f"An event acted {most:,} times, and only the first {kept} are on record. For "
+                "later ones, start a run from a later state; for a total, add it up in a variable.",
+                JaxppWarning,
+                stacklevel=callers_level(),
+            )
+
+    @property
+    def times(self) -> np.ndarray:  # type: ignore[override]
+        self._warn_if_cut()
+        return self[1]
+
+    @property
+    def before(self) -> np.ndarray:
+        if self.states is None:
+            raise InputError(
+                "This result has no states before its events: it was saved without them, or they "
+                f"would be more than {MOST_BEFORE:,} numbers. Simulate fewer members at a time."
+            )
+        self._warn_if_cut()
+        return self.states
 
 
 class Simulation(BatchResult):
@@ -57,6 +89,7 @@ class Simulation(BatchResult):
     definitions: dict[str, np.ndarray] = field(default_factory=dict)
     event_counts: np.ndarray | None = None
     event_times: np.ndarray | None = None
+    event_before: np.ndarray | None = None
 
     dims: ClassVar = BATCH_DIMS | {
         "y": ("*batch", "*time", "species"),
@@ -68,13 +101,16 @@ class Simulation(BatchResult):
         "first_below": ("*batch", "species"),
         "event_counts": ("*batch", "event"),
         "event_times": ("*batch", "event", "occurrence"),
+        "event_before": ("*batch", "event", "occurrence", "species"),
     }
 
     @property
     def events(self) -> EventRecord | None:
         if self.event_counts is None or self.event_times is None:
             return None
-        return EventRecord(self.event_counts, self.event_times)
+        record = EventRecord(self.event_counts, self.event_times)
+        record.states = self.event_before
+        return record
 
     def axes(self) -> dict[str, tuple[str, ...]]:
         return super().axes() | {"*time": time_axes(self.t)}

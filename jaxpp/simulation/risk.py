@@ -11,6 +11,7 @@ from jaxpp.engine.quotas import require_memory
 from jaxpp.engine.replicates import prepared, without_replicates
 from jaxpp.engine.status import Status
 from jaxpp.engine.streams import NoisyOptions
+from jaxpp.engine.widening import widened
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params, finite_numbers
@@ -162,11 +163,12 @@ def extinction_risk(
     ensemble, plan = prepared(
         "extinction_risk", model, y0, params, {**options, "replicates": count}, t0
     )
-    model, dynamics, (*batch, count) = ensemble.model, ensemble.dynamics, ensemble.shape
+    model, inner, (*batch, count) = ensemble.model, widened(ensemble), ensemble.shape
+    dynamics, size = inner.dynamics, len(model.species)
     times = checked_times(model, t, t0)
     if times.flat[-1] < t0:
         raise InputError("A model with noise cannot run backward. Give times after t0.")
-    levels = _levels(model, threshold, dynamics.is_non_negative, bool(dynamics.demographic))
+    levels = _levels(model, threshold, dynamics.is_non_negative[:size], bool(dynamics.demographic))
     warn_if_past(model.tables, t0, times.flat[-1])
     require_memory(
         40 * math.prod(batch) * (times.size + _BINS) * len(levels),
@@ -174,10 +176,11 @@ def extinction_risk(
         "Use fewer members or times.",
     )
     edges = np.linspace(t0, times.flat[-1], _BINS + 1)
-    make = by_form(passages, levels, t0, edges[-1])
-    job = job_of(make, ensemble, plan, 400 * len(levels), heavy=True, in_shares=True)
+    make = by_form(passages, np.append(levels, [np.nan] * (dynamics.size - size)), t0, edges[-1])
+    job = job_of(make, inner, plan, 400 * len(levels), heavy=True, in_shares=True)
     tally = _Tally(math.prod(batch), len(levels), times.ravel(), edges)
     for span, found in job.results(job.spans()):
+        found.first = found.first[:, :size]
         tally.add(np.arange(*span) // count, found)
     unwatched = np.where(np.isnan(levels), np.nan, 0)
     fallen, unknown = (np.cumsum(a, 1)[:, :-1] for a in (tally.fallen, tally.unknown))

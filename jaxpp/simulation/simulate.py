@@ -13,6 +13,7 @@ from jaxpp.engine.stepping.events.stepper import LOGGED
 from jaxpp.engine.stepping.methods import name_of
 from jaxpp.engine.streams import NoisyOptions
 from jaxpp.engine.system import System
+from jaxpp.engine.widening import widened
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, finite_numbers
@@ -21,7 +22,7 @@ from jaxpp.modeling.text import PathLike, as_path
 from jaxpp.results.provenance import described, recorded
 from jaxpp.simulation.clocks import clocked_job
 from jaxpp.simulation.identity import identity
-from jaxpp.simulation.result import Simulation, definition_label
+from jaxpp.simulation.result import MOST_BEFORE, Simulation, definition_label
 from jaxpp.simulation.store import RESUME, Store, seed_in
 from jaxpp.simulation.times import checked_start, checked_times
 from jaxpp.simulation.trajectories import Paths
@@ -49,13 +50,24 @@ class Run:
         self.times = checked_times(model, t, self.t0)
         self.levels = None if threshold is None else _levels(model, threshold)
         warn_if_past(model.tables, self.t0, self.times.flat[-1])
-        columns = (2 * self.times.size + 4) * len(model.species)
-        columns += self.times.size * len(model.definitions) + LOGGED * len(model.events)
+        self.is_start = self.times.ravel() == self.t0
+        self.is_start &= not any(jump.at_start for jump in model.jumps)
+        inner, size = widened(ensemble), len(model.species)
+        self.is_non_negative = inner.dynamics.is_non_negative[:size]
+        logged = LOGGED * len(model.events)
+        self.with_states = call == "simulate" and 0 < logged * size * ensemble.size <= MOST_BEFORE
+        columns = (2 * self.times.size + 4 + logged * self.with_states) * size
+        columns += self.times.size * len(model.definitions) + logged
         self.job = clocked_job(
-            ensemble, plan, self.times.ravel(), self.t0, self.levels, columns * plan.dtype.itemsize
+            inner,
+            plan,
+            self.times.ravel(),
+            self.t0,
+            None if self.levels is None else np.resize(self.levels, inner.dynamics.size),
+            columns * plan.dtype.itemsize,
+            self.with_states,
         )
-        kept = ensemble.dynamics.is_density
-        densities = [name for name, yes in zip(model.species, kept) if yes]
+        densities = [name for name, yes in zip(model.species, inner.dynamics.is_density) if yes]
         levels = {} if self.levels is None else {"threshold": self.levels.tolist()}
         system = System(self.job.ensemble.dynamics.shared_out())
         method = name_of(method_for(system, plan, on_gpu=True if plan.workers_device else None))
@@ -64,7 +76,8 @@ class Run:
         )
 
     def _with_starts(self, paths: Paths, starts: np.ndarray) -> Paths:
-        paths.y[..., self.times.ravel() == self.t0, :] = starts[..., None, :]
+        paths = paths.of_first(starts.shape[-1])
+        paths.y[..., self.is_start, :] = starts[..., None, :]
         paths.y0 = starts
         return paths
 
@@ -119,6 +132,8 @@ class Run:
                 "event_counts": (np.int32, (events,)),
                 "event_times": (float, (events, LOGGED)),
             }
+        if self.with_states:
+            layout["event_before"] = (self.dtype, (events, LOGGED, *size))
         batch = self.ensemble.shape
         arrays: dict[str, Any] = {
             k: np.broadcast_to(np.zeros((), t), batch + tail) for k, (t, tail) in layout.items()

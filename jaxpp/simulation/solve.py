@@ -26,10 +26,12 @@ from jaxpp.engine.streams import PathOptions, Streams
 from jaxpp.engine.support import admitted
 from jaxpp.engine.system import State, System
 from jaxpp.errors import InputError
+from jaxpp.modeling.beginnings import warn_of_skipped
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import exact_products
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, finite_numbers, is_traced
+from jaxpp.modeling.settings import with_settings_as_variables
 from jaxpp.modeling.tables import warn_if_past
 from jaxpp.modeling.tracing.checking import unchecked
 from jaxpp.modeling.variants import reversed_in_time, with_closure_as_parameters
@@ -208,7 +210,7 @@ def solve(
     usual = model
     model, varied = split_overrides(model, params)
     plan, streams = plan_and_streams(admitted("solve", model), options)
-    y0, stream = start_of(model, y0), _stream(streams, key, options)
+    y0, stream = start_of(model, y0, t0), _stream(streams, key, options)
     y0 = jnp.asarray(y0) if is_traced(y0) else finite_numbers(y0, "The initial state y0")
     check_shape(model, y0.shape or (1,))
     if plan.backend == "llvm":
@@ -217,6 +219,14 @@ def solve(
         )
     if varied or y0.ndim > 1:
         raise InputError("solve takes one member. For a batch use pp.simulate, or jax.vmap.")
+    if wide := with_settings_as_variables(model, {}):
+        xp = jnp if is_traced((y0, model.constants)) else np
+        start = wide.starts(y0.reshape(-1), model.constants, xp)
+        t = t if is_traced((t, t0)) else checked_times(model, t, checked_start(t0))
+        found, size = solve(wide.model, start, t, t0=t0, key=key, **options), len(model.species)
+        return replace(found, y=found.y[..., :size], log_y=found.log_y[..., :size])
+    if model.events and not is_traced((t0, model.constants)):
+        warn_of_skipped(model, checked_start(t0), None if is_traced(y0) else y0.reshape(-1), {})
     forward = with_closure_as_parameters(model)
     if not is_traced((t, t0)):
         t = checked_times(model, t, t0 := checked_start(t0))

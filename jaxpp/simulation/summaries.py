@@ -141,7 +141,7 @@ def summarize(
     if levels.ndim != 1 or not levels.size or ((levels < 0) | (levels > 1)).any():
         raise InputError("quantiles must be a list of numbers from 0 to 1.")
     run = Run("summarize", model, y0, t, params, t0, threshold, options)
-    times, logs, size = run.times.ravel(), run.ensemble.dynamics.is_non_negative, run.ensemble.size
+    times, logs, size = run.times.ravel(), run.is_non_negative, run.ensemble.size
     values, waits = _Histograms(times.size * len(logs)), _Histograms(len(logs))
     statuses, stiff, sign = np.zeros(len(Status), int), 0, direction(times, run.t0)
     fates, above = np.zeros((len(Fate), len(logs))), np.zeros((times.size, len(logs)))

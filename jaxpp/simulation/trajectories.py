@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,7 +24,7 @@ from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record, Solved
 from jaxpp.engine.stepping import resuming
 from jaxpp.engine.stepping.driver import Driver
-from jaxpp.engine.stepping.events.stepper import LOGGED, EventLog, EventState, with_log
+from jaxpp.engine.stepping.events.stepper import LOGGED, EventLog, EventState
 from jaxpp.engine.stepping.interface import Carry
 from jaxpp.engine.stepping.observers import Peaks
 from jaxpp.engine.stepping.saves import Parts, row_of, with_row
@@ -50,7 +51,7 @@ class _Stretch(Record):
     status: np.ndarray
     steps: np.ndarray
     counts: np.ndarray | None = None  # of the events
-    log: np.ndarray | None = None
+    log: EventLog | None = None  # of this launch's; NaN for the others
     stopped: np.ndarray | None = None
 
 
@@ -66,7 +67,15 @@ class Paths(Solved):
     y0: np.ndarray | None = None
     event_counts: np.ndarray | None = None
     event_times: np.ndarray | None = None
+    event_before: np.ndarray | None = None
     defined: np.ndarray | None = None  # (members, times, definitions)
+
+    def of_first(self, size: int) -> "Paths":
+        """Without the variables that stand for parameters."""
+        for name in ("y", "log_y", "fate", "growth_rate", "first_below", "event_before"):
+            if (values := getattr(self, name)) is not None and values.shape[-1] > size:
+                setattr(self, name, np.ascontiguousarray(values[..., :size]))
+        return self
 
 
 class _Schedule(NamedTuple):
@@ -87,10 +96,10 @@ class _Judged(NamedTuple):
     peaks: np.ndarray
 
 
-def _started(lane: Lane, t0: Any, horizon: Any) -> tuple[Driver, Carry]:
+def _started(lane: Lane, t0: Any, horizon: Any, *logs: EventLog) -> tuple[Driver, Carry]:
     peaks = Peaks(lane.system)
     driver, position = lane.begin(observer=peaks)
-    return driver, with_log(driver.start(t0, State(position), horizon, peaks.blank(position)))
+    return driver, driver.start(t0, State(position), horizon, peaks.blank(position), logs)
 
 
 def _first_carry(lane: Lane, *_: object) -> resuming.FlatCarry:
@@ -131,9 +140,28 @@ def _judged(system: System, here: Array, peaks: Vector, schedule: Any) -> Array:
 
 @Kernel
 def _trajectory(lane: Lane, carried: tuple[Array, Array], schedule: Any) -> _Stretch:
+    return _stretch(lane, carried, schedule, with_states=False)
+
+
+@Kernel
+def _with_states_at_events(lane: Lane, carried: tuple[Array, Array], schedule: Any) -> _Stretch:
+    return _stretch(lane, carried, schedule, with_states=True)
+
+
+def _stretch(
+    lane: Lane, carried: tuple[Array, Array], schedule: Any, with_states: bool
+) -> _Stretch:
     (rows, _, is_first), system = schedule.counts, lane.system
-    driver, first = _started(lane, *schedule.span)
+    logs = (
+        [EventLog.blank(system.dynamics, lane.position.dtype, with_states)]
+        if system.dynamics.jumps
+        else []
+    )
+    driver, first = _started(lane, *schedule.span, *logs)
+    # The log is not passed on. Each launch notes the events at the start again, to no harm.
+    log, first = first.find(EventLog), first.without(EventLog)
     carry = select(is_first == 1, first, resuming.unpacked(resuming.FlatCarry(*carried), first))
+    carry = carry.with_piece(log) if log else carry
 
     def read(carry: Carry) -> Array:
         return select(carry.ok, system.located(carry.state.position, driver.member), jnp.nan)
@@ -145,12 +173,12 @@ def _trajectory(lane: Lane, carried: tuple[Array, Array], schedule: Any) -> _Str
     )
     assert ledger is not None
     y, log_y, is_faint = _states(system.dynamics, here, schedule.asked, rows)
-    tally = {}
+    tally: dict[str, Any] = {}
     if log := carry.find(EventLog):
         events = carry.of(EventState)
-        tally = dict(counts=events.counts, log=log.times, stopped=events.stopped)
+        tally = dict(counts=events.counts, log=log, stopped=events.stopped)
     return _Stretch.traced(
-        **resuming.packed(carry)._asdict(),
+        **resuming.packed(carry.without(EventLog))._asdict(),
         y=y,
         log_y=log_y,
         is_faint=is_faint,
@@ -169,6 +197,7 @@ class Trajectories:
     times: np.ndarray
     t0: float
     levels: np.ndarray | None = None  # thresholds, if first passages are wanted
+    with_states: bool = False  # whether those just before the events are kept
 
     @functools.cached_property
     def _stops(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -209,15 +238,17 @@ class Trajectories:
         judged, is_faint = np.empty((count, parts, 3, variables), plan.dtype), False
         carried = blank_result(_first_carry, system, plan, members)
         is_compiled = choice.tries_the_compiler(self.dynamics, plan, suits_loops(system, plan))
+        kernel, log = _with_states_at_events if self.with_states else _trajectory, None
         for schedule, times, ended in self._launches(_SAVES if is_compiled else _XLA_SAVES):
             into = dict(y=y[:, times], log_y=log_y[:, times], judged=judged[:, ended])
-            run = _trajectory(system, plan, members, carried, schedule, into=into)
+            run = kernel(system, plan, members, carried, schedule, into=into)
             carried, is_faint = (run.floats, run.integers), is_faint | run.is_faint
+            log = run.log if log is None else jax.tree.map(np.fmin, log, run.log)
         if np.any(is_faint):
             lost = (y[is_faint] == 0) & (log_y[is_faint] > -np.inf)
             with np.errstate(all="ignore"):
                 y[is_faint] = np.where(lost, np.exp(log_y[is_faint]), y[is_faint])
-        run.y, run.log_y = y, log_y
+        run.y, run.log_y, run.log = y, log_y, log
         # NumPy is quickest with the longer of the two axes side by side in memory.
         ends, logs, peaks = (
             judged.transpose(2, 1, 3, 0).copy("C" if variables < 16 else "K").swapaxes(2, 3)
@@ -237,7 +268,10 @@ class Trajectories:
         )
         if ending.log is not None:
             result.event_counts = ending.counts
-            result.event_times = ending.log.reshape(members.size, -1, LOGGED).astype(float)
+            shape = (members.size, len(self.dynamics.jumps), LOGGED)
+            result.event_times = np.asarray(ending.log.times, float).reshape(shape)
+            if ending.log.before is not None:
+                result.event_before = np.reshape(ending.log.before, (*shape, -1))
             fate[np.asarray(ending.stopped)[:, None] & (fate != fates.Fate.ABSENT)] = (
                 fates.Fate.UNDETERMINED
             )

@@ -66,7 +66,7 @@ def test_numpy_evaluates_a_plain_program_as_jax_does(seed):
 
 
 def test_numpy_leaves_other_programs_alone():
-    model = pp.Model(lambda t, x, p: jnp.where(t > 1, x, 1), species="x")
+    model = pp.Model(lambda t, x, p: jnp.cumsum(x), species="x")
     assert at_points(model.equations.jaxpr, [np.ones(2), np.ones((2, 1))]) is None
 
 
@@ -87,3 +87,22 @@ def test_an_array_inside_a_jitted_function_is_frozen_too():
     model = pp.Model(lambda t, x, p: 1.25 - crowding(x), species="n", initial=[1.0])
     capacity[0] = 5.0
     assert pp.simulate(model, t=50).y[0] == pytest.approx(2.5)
+
+
+def test_a_new_expression_does_not_trace_a_changed_function():
+    capacity = [2.0]
+    model = pp.Model(lambda t, x, p: p["r"] * (1 - x / capacity[0]), species="n", params={"r": 1})
+    capacity[0] = 5.0
+    with pytest.raises(pp.JaxppError, match="Build the Model again"):
+        model.with_params(r="2 + sin(t)")
+
+
+def test_a_function_of_time_is_read_each_time_that_it_is_given():
+    level = [0.0]
+
+    def capacity(t):
+        return level[0] + 0 * t
+
+    model = pp.Model(lambda t, x, p: 1 - x / p["K"], species="n", params={"K": 1})
+    for level[0] in (2.0, 3.0):
+        assert model.with_params(K=capacity).derivatives(0, level) == pytest.approx(0)

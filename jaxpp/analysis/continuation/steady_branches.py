@@ -44,6 +44,13 @@ def over_spans(model: Model, plan: Plan, axes: tuple[Axis, ...], totals_from: An
             f"{' or '.join(varied)}, so no level set serves the whole span. Use the total to "
             "remove one variable from the model."
         )
+    tied = sorted(model.start.reads & varied.keys()) if model.start else []
+    if tied and len(weights) and totals_from is None:
+        raise InputError(
+            f"The model's start, which fixes its conserved totals, is tied to {tied[0]}. So no "
+            "level set serves the whole span. Use the total to remove one variable, or give "
+            "totals_from."
+        )
     return fixed_totals(model, dynamics, plan, totals_from, weights)
 
 

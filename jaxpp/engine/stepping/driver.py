@@ -43,8 +43,13 @@ class Driver:
     def member(self) -> Member:
         return self.setting.member
 
-    def start(self, t: Any, state: State, horizon: Any, seen: PyTree = None) -> Carry:
-        """A member at time `t`, whose job ends at `horizon`. `seen` is the observer's record."""
+    def start(
+        self, t: Any, state: State, horizon: Any, seen: PyTree = None, pieces: tuple[Any, ...] = ()
+    ) -> Carry:
+        """A member at time `t`, whose job ends at `horizon`.
+
+        `seen` is the observer's record, and `pieces` are those that a stepper keeps only if asked.
+        """
         dtype = state.position[0].dtype
         blank = Carry(
             t=jnp.asarray(t, dtype),
@@ -56,7 +61,7 @@ class Driver:
             horizon=jnp.asarray(horizon, dtype),
             seen=seen,
             paused=jnp.array(False),
-            pieces=(),
+            pieces=pieces,
         )
         return self.stepper.init(blank)
 

@@ -11,7 +11,6 @@ from jaxpp.errors import InputError
 from jaxpp.fitting.data.series import Series
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import finite_numbers
-from jaxpp.modeling.tables import Table
 
 
 def _moment(date: Any) -> datetime.datetime:
@@ -54,7 +53,7 @@ class Calendar:
     def holding(self, model: Model) -> Model:
         """The model with its dated tables on this calendar."""
         moved = {
-            name: Table(table.t + shift, table.values, origin=self.origin)
+            name: table.dated(shift, self.origin)
             for name, table in model.tables.items()
             if (shift := self.shift(table.origin))
         }

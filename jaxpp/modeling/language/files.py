@@ -15,6 +15,7 @@ from jaxpp.modeling.language.expressions import parse
 from jaxpp.modeling.language.formulas import Formulas
 from jaxpp.modeling.language.tokens import KEYWORDS, NAME, canonical
 from jaxpp.modeling.model import Model
+from jaxpp.modeling.tables import Table
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
@@ -77,8 +78,8 @@ def read_events(path: text.PathLike) -> list[Any]:
 
 
 def _series_in(entry: dict[str, Any], folder: Path, read: Callable[..., Any], name: str) -> Any:
-    for key in entry.keys() - {"file", "column", *_READING}:
-        raise unknown(f"entry of the table {name},", key, ["file", "column", *_READING])
+    for key in entry.keys() - set(known := ["file", "column", *declarations.TABLE_FORM, *_READING]):
+        raise unknown(f"entry of the table {name},", key, known)
     try:
         source = (folder / entry["file"]).resolve()
     except (TypeError, ValueError, OSError, RuntimeError):
@@ -103,7 +104,8 @@ def _series_in(entry: dict[str, Any], folder: Path, read: Callable[..., Any], na
             f"[tables] {name}: {entry['file']} has the columns {', '.join(series.names)}. Choose "
             'one with column = "NAME".'
         )
-    return series
+    form = {key: entry[key] for key in declarations.TABLE_FORM if key in entry}
+    return Table(series.t, series.y[:, 0], f"The table {name!r}", series.origin, **form)
 
 
 def _read_toml(content: str) -> dict[str, Any]:
@@ -141,14 +143,23 @@ def from_tables(tables: Mapping[str, Any]) -> Model:
     function, given = check_expressions(tables)
     initial = tables.get("initial") or None
     if initial:
-        initial = {
-            name: parse(value, {}, f"[initial] {name}")({}) if isinstance(value, str) else value
-            for name, value in initial.items()
-        }
+        initial = {name: _start(name, value, function) for name, value in initial.items()}
     same = ("name", "description", "signed", "traits", "domain", "definitions", "groups", "events")
     entries: dict[str, Any] = {key: tables[key] for key in (*same, *_NOISE) if key in tables}
     entries[function.table] = function
     return Model(**entries, species=function.species, params=given, initial=initial)
+
+
+def _start(name: str, value: Any, function: Formulas) -> Any:
+    """A number, unless it is an expression that has a name in it."""
+    if not isinstance(value, str):
+        return value
+    known = {
+        **dict.fromkeys((*function.species, *function.definitions, "t"), ()),
+        **function.shapes,
+    }
+    expression = parse(value, known, f"[initial] {name}")
+    return value if expression.names else expression({})
 
 
 def check_expressions(tables: Mapping[str, Any]) -> tuple[Formulas, dict[str, Any]]:
@@ -168,14 +179,14 @@ def check_expressions(tables: Mapping[str, Any]) -> tuple[Formulas, dict[str, An
     shapes = {name: () if callable(value) else np.shape(value) for name, value in given.items()}
     if domain := declarations.conditions(tables.get("domain", ())):
         Formulas(dict(zip(map(str, range(1, 10**6)), domain)), "domain", [*texts], shapes, defined)
-    for number, event in enumerate(events.checked(tables.get("events"), [*texts]), 1):
+    for number, event in enumerate(events.checked(tables.get("events"), [*texts, *given]), 1):
         entries = event.entries()
         listed = dict(enumerate(entries.pop("at", ()))) | entries.pop("set", {}) | entries
         written = {str(key): value for key, value in listed.items() if isinstance(value, str)}
         Formulas(written, f"event {number}", [*texts], shapes, defined)
     sizes = noise.checked_sizes(tables.get("noise"), [*texts])
     pairs = noise.checked_correlations(tables.get("correlations"), noise.noisy_names(sizes, ()))
-    for key, formulas in zip(_NOISE, (sizes or {}, pairs)):
+    for key, formulas in zip(_NOISE, (noise.flattened(sizes or {}), pairs)):
         Formulas(formulas, key, [*texts], shapes, defined)
     return Formulas(texts, table, list(texts), shapes, defined), given
 

@@ -173,7 +173,7 @@ def _tables(model: Model) -> dict[str, Any]:
         if callable(model.noise)
         else plain(dict(model.noise or {})),
         "correlations": plain(dict(model.correlations)),
-        "initial": dict(zip(model.species, model.initial or ())),
+        "initial": dict(zip(model.species, model.initial or ())) | plain(model.ties),
         "tables": rows,
     }
     return {key: value for key, value in tables.items() if value}
@@ -214,8 +214,9 @@ def equation_lines(model: Model) -> list[str]:
     events = [str(from_entries(entries)) for entries in tables.get("events", ())]
     scale = "{0} * ({1})" if growth else "({1})"
     noise = [
-        f"noise of {name}: {scale.format(name, size)} dW"
-        for name, size in tables.get("noise", {}).items()
+        f"noise of {name}: {scale.format(name, size)} dW" + f" of {source}" * bool(source)
+        for name, given in tables.get("noise", {}).items()
+        for source, size in (given if isinstance(given, dict) else {"": given}).items()
     ]
     noise += [f"correlation of {k}: {v}" for k, v in tables.get("correlations", {}).items()]
     return defined + growth + whole + events + noise

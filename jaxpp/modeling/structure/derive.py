@@ -96,7 +96,7 @@ def _with_noise(equations: Equations, frozen: Any, declared: Declared, noise: No
         quiet = quiet._replace(signed=tuple(sorted({*quiet.signed, *crossing})))
         dynamics = derive(equations, frozen, quiet)
     balanced = np.zeros((0, equations.size))
-    if noise.pairs:  # only correlated noises can cancel
+    if noise.is_linked:  # only correlated noises can cancel
         balanced = conserved_totals(equations, frozen, declared.jumps)
 
     def shaken(form: Dynamics) -> Dynamics:

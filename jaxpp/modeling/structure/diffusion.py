@@ -9,7 +9,7 @@ from jaxpp.modeling.dynamics import Diffusion, Dynamics, Role
 from jaxpp.modeling.noise import Noise
 from jaxpp.modeling.structure.graph import graph_of
 from jaxpp.modeling.structure.limits import INF, Limits, Ranges, has_factor
-from jaxpp.modeling.structure.probes import Probes
+from jaxpp.modeling.structure.probes import Probes, derivatives_at
 from jaxpp.modeling.structure.siphons import bits
 from jaxpp.modeling.structure.totals import simplest
 
@@ -88,6 +88,11 @@ def kept_totals(noise: Noise, per_capita: bool, ranges: Ranges, totals: np.ndarr
     sizes = np.nan_to_num(_sizes(probes, probes.x) * (probes.x if per_capita else 1))[:, noisy]
     with jax.core.eval_context():
         correlations = noise.matrices({}, probes.p, len(sizes))
+    if noise.loadings:
+        with np.errstate(all="ignore"):
+            correlations = noise.of_sources(
+                derivatives_at(noise.loadings, probes.t, probes.x, probes.p)
+            )
     sizes /= np.maximum(abs(sizes).max(1, keepdims=True), 1e-300)
     moved = totals[:, noisy] * sizes[:, None]
     values, vectors = np.linalg.eigh((moved @ correlations @ moved.transpose(0, 2, 1)).sum(0))

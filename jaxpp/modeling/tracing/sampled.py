@@ -64,4 +64,4 @@ def at_points(program: Any, inputs: Sequence[np.ndarray]) -> np.ndarray | None:
             )
     except (NotImplementedError, TypeError):
         return None
-    return np.broadcast_to(result.T.astype(float, copy=False), (len(inputs[0]), len(result)))
+    return np.broadcast_to(result.T.astype(float, copy=False), (max(map(len, inputs)), len(result)))

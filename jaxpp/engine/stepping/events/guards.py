@@ -19,6 +19,11 @@ from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.thresholds import Thresholds
 from jaxpp.modeling.tracing.keyed import jit_by_first
 
+# A side that pushes less than this share of the jump in the pushes does not lead away: a slide
+# begins, and it lasts until the push is twice that. So an equilibrium on a switch, as in fishing at
+# the largest yield, is held. The path is off by about the square of it.
+STILL = 1e-6
+
 
 class GuardValues(NamedTuple):
     """Every guard at one time."""
@@ -77,7 +82,8 @@ def values(system: System, t: Scalar, position: Vector, member: Member) -> Array
     if not system.dynamics.switches:
         return guards
     _, push_a, push_b, _ = system.sliding(t, position, member)
-    return jnp.concatenate([guards, jnp.where(jnp.any(a != b), jnp.stack([-push_a, push_b]), -1)])
+    leaving = jnp.stack([-push_a, push_b]) - 2 * STILL * abs(push_a - push_b)
+    return jnp.concatenate([guards, jnp.where(jnp.any(a != b), leaving, -1)])
 
 
 def read(

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.coordinates.member import Member, Sides, Vector
+from jaxpp.engine.coordinates.positions import state_of
 from jaxpp.engine.coordinates.rescaling import scaled, with_groups
 from jaxpp.engine.stepping.events import guards
 from jaxpp.engine.stepping.events.locating import Guards
@@ -32,9 +33,8 @@ class Moment(NamedTuple):
     acted: Array  # (events,)
     negative: Array
     stopped: Array
-    pinned: (
-        Array  # an event has put the state back on its own threshold, and must act again at once
-    )
+    before: Array | None  # (events, variables): the state just before each that acted
+    pinned: Array  # an event has put the state back on its threshold, and must act again at once
 
 
 class _Onward(NamedTuple):
@@ -104,7 +104,9 @@ def _delay(
         time = jnp.sum(jnp.where(first, -value, 0) / jnp.where(first, watch.slope, 1))
     for jump, is_due in reversed(list(zip(system.dynamics.jumps, due))):
         if jump.times:
-            time = jnp.where(is_due, jump.after(t - 2 * same_moment(t), member.params), time)
+            listed = jump.after(t - 2 * same_moment(t), member.params)
+            is_listed = listed <= t + 2 * same_moment(t)  # and not just due at the start
+            time = jnp.where(is_due & is_listed, listed, time)
     time = jnp.where(jnp.isfinite(time), time, 0)
     return time - lax.stop_gradient(time)
 
@@ -118,6 +120,7 @@ def at_moment(
     t: Array,
     due: Array,
     watch: Guards | None,
+    keeps_states: bool,
     system: System,
     position: Vector,
     member: Member,
@@ -136,6 +139,9 @@ def at_moment(
         negative=no,
         stopped=no,
         last=jnp.int32(-1),
+        before=jnp.zeros((len(due), system.dynamics.equations.size), t.dtype)
+        if keeps_states
+        else None,
     )
     chain = _after_events(system, now, due, member, comparisons, chain, onward)
     position = chain.position
@@ -150,6 +156,7 @@ def at_moment(
         acted=chain.acted,
         negative=chain.negative,
         stopped=chain.stopped,
+        before=chain.before,
         pinned=pinned,
     )
 
@@ -180,6 +187,7 @@ class _Chain(NamedTuple):
     negative: Array
     stopped: Array
     last: Array  # the number of the event that acted last
+    before: Array | None
 
 
 def _after_events(
@@ -197,15 +205,20 @@ def _after_events(
     conditions = [k for k, jump in enumerate(jumps) if jump.condition]
 
     def waiting(chain: _Chain) -> Array:
-        wanted = (
-            replaced(due, conditions, chain.flips.turned) if chain.flips and conditions else due
-        )
+        wanted = due
+        if chain.flips and conditions:
+            wanted |= replaced(due, conditions, chain.flips.turned)
         return wanted & ~chain.acted & ~chain.stopped
 
     def act(chain: _Chain, which: Array | int) -> _Chain:
         position, negative = _landed(system, which, t, chain.position, member, onward)
+        before = chain.before
+        if before is not None:
+            x = state_of(jnp, system.dynamics, system.located(chain.position, member))
+            before = jnp.where((numbers == which)[:, None], x, before)
         return _Chain(
             position=position,
+            before=before,
             flips=comparisons.moved(chain.flips, position) if comparisons and chain.flips else None,
             acted=chain.acted | (numbers == which),
             negative=chain.negative | negative,
@@ -278,8 +291,12 @@ class _Comparisons(NamedTuple):
         motion = system.motion(self.t, position, member)
         slope = guards.read(system, self.t, position, motion, member).slope
         is_on_it = abs(self.watch.value) <= self.watch.blur  # and not thrown across it
-        back = flips.crossed & (is_on_it & (slope > 0))[: len(a)]
-        is_switch = jnp.arange(len(a)) < len(system.dynamics.switches or ())
+        is_switch = np.arange(len(slope)) < len(system.dynamics.switches or ())
+        least = jnp.where(is_switch, -guards.STILL * self.watch.slope, 0)
+        back, is_switch = (
+            flips.crossed & (is_on_it & (slope > least))[: len(a)],
+            is_switch[: len(a)],
+        )
         slides = back & is_switch & jnp.all(a == b)
         sides = Sides(a ^ (slides | (back & ~is_switch)), b ^ (back & ~is_switch))
         return sides, flips.crossed & (is_on_it & (slope < 0))[: len(a)]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.coordinates.member import Sides
@@ -16,6 +17,7 @@ from jaxpp.engine.stepping.events.locating import Guards
 from jaxpp.engine.stepping.interface import Carry, Goal, Scalar, Wrapper, same_moment
 from jaxpp.engine.stepping.saves import row_of, with_row
 from jaxpp.engine.stepping.step_size import StepSize
+from jaxpp.modeling.dynamics import Dynamics
 
 LOGGED = 64  # times of each event
 
@@ -41,15 +43,16 @@ class EventState(NamedTuple):
 
 
 class EventLog(NamedTuple):
-    times: Array  # (events * LOGGED,): the first times of each
+    """A piece for a kernel to start its member with, if it wants the first of each event kept."""
 
+    times: Array  # (events * LOGGED,)
+    before: Array | None  # (events * LOGGED, variables): the state just before
 
-def with_log(carry: Carry) -> Carry:
-    """A carry that also keeps the times of its events, if it has any."""
-    events = carry.find(EventState)
-    if events is None or not events.counts.size:
-        return carry
-    return carry.with_piece(EventLog(jnp.full(events.counts.size * LOGGED, jnp.nan, carry.t.dtype)))
+    @classmethod
+    def blank(cls, dynamics: Dynamics, dtype: DTypeLike, with_states: bool) -> "EventLog":
+        rows, size = len(dynamics.jumps) * LOGGED, dynamics.equations.size
+        before = jnp.full((rows, size), jnp.nan, dtype) if with_states else None
+        return cls(jnp.full(rows, jnp.nan, dtype), before)
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class Events(Wrapper):
         return bool(guards.watched(self.setting.system.dynamics))
 
     def init(self, carry: Carry) -> Carry:
-        """No event acts at the start, and a condition that is true there waits."""
+        """Unless an event is to act at the start too, a condition that is true there waits."""
         system, member = self.setting.system, self.setting.member
         if self._has_guards:
             sides = guards.first_sides(system, carry.t, carry.state.position, member)
@@ -79,10 +82,22 @@ class Events(Wrapper):
             stopped=jnp.array(False),
         )
         carry = self.inner.init(carry).with_piece(events)
-        if not self._has_guards:
+        if self._has_guards:
+            now = guards.read_at(self.setting, carry)
+            carry = carry.with_piece(locating.begun(now, carry.t, events.last, 0 * carry.t))
+        if not any(jump.at_start for jump in system.dynamics.jumps):
             return carry
-        now = guards.read_at(self.setting, carry)
-        return carry.with_piece(locating.begun(now, carry.t, events.last, 0 * carry.t))
+        due = jnp.where(self._acts_at_start(carry), carry.t, events.due)
+        return self.at_stop(carry.with_piece(events._replace(due=due)))
+
+    def _acts_at_start(self, carry: Carry) -> Array:
+        system, member = self.setting.system, self.setting.member
+        holding = []
+        if self._has_guards:
+            holding = guards.compared(system, carry.t, carry.state.position, member, None)[1]
+        return jnp.array(
+            [(holding.pop(0) if j.condition else True) & j.at_start for j in system.dynamics.jumps]
+        )
 
     def _next_times(self, t: Scalar) -> Array:
         jumps, params = self.setting.system.dynamics.jumps, self.setting.member.params
@@ -134,13 +149,15 @@ class Events(Wrapper):
             fired = jnp.any(watch.fired)
             carry = _straight_on(carry, jnp.where(fired & ~happens, watch.lead, 0))
             happens |= fired
-        jump = functools.partial(moments.at_moment, carry.t, due, watch)
+        log = carry.find(EventLog)
+        keeps_states = log is not None and log.before is not None
+        jump = functools.partial(moments.at_moment, carry.t, due, watch, keeps_states)
         state, outcome = self.setting.system.jumped(carry.state, self.setting.held(carry), jump)
         before = carry.state
         state, sides = select(happens, (state, outcome.sides), (carry.state, carry.sides))
         carry = self.inner.restart(carry._replace(state=state, sides=sides))
         carry = self.setting.observed(carry, before, happens)
-        carry = _logged(carry, outcome.acted)
+        carry = _logged(carry, outcome)
         events = select(happens, self._after_moment(carry, jnp.any(due)), events)._replace(
             due=jnp.where(due, self._next_times(carry.t), events.due),
             counts=events.counts + outcome.acted,
@@ -224,13 +241,12 @@ def _straight_on(carry: Carry, lead: Scalar) -> Carry:
     return carry._replace(t=carry.t + lead, state=select(lead != 0, moved, carry.state))
 
 
-def _logged(carry: Carry, acted: Array) -> Carry:
+def _logged(carry: Carry, moment: moments.Moment) -> Carry:
     if (log := carry.find(EventLog)) is None:
         return carry
-    times = log.times
     for k, count in enumerate(carry.of(EventState).counts):
         row = k * LOGGED + jnp.minimum(count, LOGGED - 1)
-        old = row_of(times, row)
-        new = jnp.where(acted[k] & (count < LOGGED), carry.t, old)
-        times = with_row(times, row, new)
-    return carry.with_piece(EventLog(times))
+        old = jax.tree.map(functools.partial(row_of, row=row), log)
+        new = EventLog(carry.t, None if moment.before is None else moment.before[k])
+        log = with_row(log, row, select(moment.acted[k] & (count < LOGGED), new, old))
+    return carry.with_piece(log)

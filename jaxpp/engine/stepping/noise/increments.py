@@ -54,6 +54,17 @@ def demographic_factor(variance: Array, z: Array) -> Array:
     return jnp.where(variance <= _QUADRATIC_UP_TO, (jnp.sqrt(root) + spread * z) ** 2, lucky)
 
 
+def _seen(system: System, position: Vector, member: Member) -> Array:
+    """The densities, none of which is 0 if its noise is to be divided by it."""
+    dynamics, x = system.dynamics, system.densities(position, member)
+    assert dynamics.diffusion is not None
+    relative = dynamics.mask(dynamics.diffusion.relative)[: len(x)]
+    if (plain := relative & ~dynamics.is_species[: len(x)]).any():
+        least = jnp.where(dynamics.is_non_negative[: len(x)], x, abs(x))
+        x = jnp.where(plain & (least < _TINY), _TINY, x)
+    return x
+
+
 def sizes(
     system: System, t: Array, position: Vector, member: Member, times: np.ndarray | int = 1
 ) -> Array:
@@ -61,12 +72,9 @@ def sizes(
 
     The densities are taken `times` as large.
     """
-    dynamics, x = system.dynamics, system.densities(position, member) * times
+    dynamics, x = system.dynamics, _seen(system, position, member) * times
     assert dynamics.diffusion is not None
     relative = dynamics.mask(dynamics.diffusion.relative)[: len(x)]
-    if (plain := relative & ~dynamics.is_species[: len(x)]).any():
-        least = jnp.where(dynamics.is_non_negative[: len(x)], x, abs(x))
-        x = jnp.where(plain & (least < _TINY), _TINY, x)
     given = dynamics.diffusion.noise.sizes(t, x, member.params)
     return given if dynamics.equations.per_capita else given / jnp.where(relative, x, 1)
 
@@ -108,7 +116,7 @@ class Increment(NamedTuple):
         )
         s, dw = (
             sizes(system, self.t, position, member),
-            noise.correlated(self.brownian, member.params),
+            noise.mixed(self.brownian, self.t, _seen(system, position, member), member.params),
         )
         noisy, species = dynamics.mask(noise.variables)[:size], dynamics.is_species[:size]
         shock, variance = s * (dw if noisy.all() else dw[places]), s * s * self.span

@@ -84,7 +84,7 @@ class Splitting(Wrapper):
     def _path(self, cell: Scalar, part: Scalar) -> Array:
         diffusion = self.setting.system.dynamics.diffusion
         assert diffusion is not None
-        return brownian.within(self._key, cell, part, len(diffusion.noise.variables))
+        return brownian.within(self._key, cell, part, diffusion.noise.motions)
 
     def _gaps(self, carry: Carry) -> tuple[Array, Array]:
         parts = [barrier.gaps(self.setting, carry) for barrier in self.barriers]
