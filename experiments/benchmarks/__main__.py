@@ -12,6 +12,7 @@ CASES = (
     "orbits",
     "analyses",
     "verdicts",
+    "pairs",
     "events",
     "noise",
     "fitting",

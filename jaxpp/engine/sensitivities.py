@@ -54,17 +54,16 @@ class Sensitive(System):
     def across(
         self, state: State, times: tuple[Array, ...], member: Member, jumped: Array
     ) -> State:
-        """A parameter that delays a jump keeps the old field for that much longer."""
+        """A parameter that brings a jump forward has the new field for that much longer.
+
+        It is nudged both ways, and each time only what has then come earlier counts. So a season's
+        edge is told from a table's step that falls on it and stays.
+        """
         (extra, tangents), (inputs, directions) = state.extra, member.extra
         own = member._replace(extra=inputs)
         point = self.inner.across(State(state.position, extra), times, own, jumped)
-        before, after = (self.inner.field(t, point, own) for t in times[1:])
+        before = self.inner.field(times[1], point, own)
         precision = float(jnp.finfo(times[0].dtype).eps) ** 0.5
-        jump = jax.tree.map(
-            lambda a, b: jnp.where(jumped & (abs(a - b) > precision * abs(a)), a - b, 0),
-            before,
-            after,
-        )
 
         def moved(tangent: State, direction: Any) -> State:
             shares = [
@@ -75,17 +74,22 @@ class Sensitive(System):
                 jnp.max(jnp.stack([*shares, jnp.zeros_like(times[0])])), 1e-30
             )
 
-            def edge(sign: Array) -> Array:
+            def gain(sign: Array) -> State:
                 nudged = {k: member.params[k] + sign * step * d for k, d in direction.items()}
-                return breakpoints.next_of_any(
-                    self.dynamics, times[0], {**member.params, **nudged}, jumped
+                params = {**member.params, **nudged}
+                lead = times[1] - breakpoints.next_of_any(self.dynamics, times[0], params, jumped)
+                is_earlier = jumped & (lead > breakpoints.margin(times[1]))
+                after = self.inner.field(times[1], point, own._replace(params=params))
+                return jax.tree.map(
+                    lambda a, b: jnp.where(
+                        is_earlier & (a != b), (a - b) * (sign * lead / step), 0
+                    ),
+                    after,
+                    before,
                 )
 
-            earlier, later = jax.vmap(edge)(jnp.array([-1, 1], times[0].dtype))
-            delay = (later - earlier) / (2 * step)
-            return jax.tree.map(
-                lambda v, change: v + jnp.where(change == 0, 0, change * delay), tangent, jump
-            )
+            gains = jax.vmap(gain)(jnp.array([-1, 1], times[0].dtype))
+            return jax.tree.map(lambda v, both: v + both.sum(0), tangent, gains)
 
         tangents = (jax.vmap(moved) if self.stacked else moved)(tangents, directions)
         return State(point.position, (point.extra, tangents))

@@ -86,7 +86,8 @@ def _built(model: Model, parts: Parts, constants: Params) -> Model:
             entries |= {k: fixed(jump.times, i) for k, i in places.items() if k in entries}
         elif jump.times and jump.times.reads:
             entries["at"] = [fixed(jump.times, i) for i in range(jump.times.outputs)]
-        return Event(**entries | {"set": new, "on_start": jump.at_start})
+        entries |= {"set": new, "on_start": jump.at_start}
+        return Event(**entries)
 
     def fixed(program: Equations, place: int) -> RightHandSide:
         for name in sorted(program.reads & {name for name, _ in parts}):

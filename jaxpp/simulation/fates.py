@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpp.modeling.dynamics import Dynamics, Role
 
+_CLEAR_FALL = 5  # e-folds in a quarter of the run
 _VANISHED = 14  # a fall by this many e-folds, to where nothing is resolved, is no passing dip
 
 
@@ -39,6 +40,10 @@ def judge(
         peaks = np.maximum(peaks[1:], np.maximum(ends[:-1], ends[1:]))
         early, late, last = peaks[1] - peaks[0], peaks[2] - peaks[1], ends[3] - peaks[2]
         falling = (late < -0.25) & (abs(early - late) < -0.15 * late) & (last < 0.7 * late)
+        # Or it has fallen all the way, at a rate that has just become steady.
+        change, is_smooth = abs(last - late), (peaks <= ends[:-1]).all(0)
+        is_steady = (change < -0.15 * late) & (change < 0.25 * abs(late - early))
+        falling |= is_smooth & is_steady & (late < -_CLEAR_FALL)
         # A plunge after the last peak is harmless only if the species has come back before.
         returned = (peaks[2] > ends[2]) | (peaks[1] > ends[1]) | (last > -0.05)
         level = (abs(late) < 0.05) | ((abs(late) < 0.5) & (early * late < 0))

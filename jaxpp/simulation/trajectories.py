@@ -166,7 +166,7 @@ def _stretch(
     def read(carry: Carry) -> Array:
         return select(carry.ok, system.located(carry.state.position, driver.member), jnp.nan)
 
-    parts = Parts(schedule.ends, first.seen)
+    parts = Parts(schedule.ends, Peaks(system).blank(first.state.position))
     table = unwritten_zeros((len(schedule.times), system.dynamics.size), carry.t.dtype)
     carry, here, ledger = driver.save(
         carry, schedule.times, rows, read, table, schedule.asked, parts

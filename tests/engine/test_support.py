@@ -44,6 +44,10 @@ CASES = {
     Feature.PULSES: Case(LOGISTIC, logistic, {"events": [{"every": 1, "set": {"n": "0.7*n"}}]}, 1),
     Feature.CONDITIONS: Case(LOGISTIC, logistic, {"events": [CULL]}, np.log(6)),
     Feature.STOP: Case(LOGISTIC, logistic, {"events": [{"when": "n > 0.8", "stop": True}]}),
+    Feature.START: Case(
+        LOGISTIC, logistic, {"events": [{"when": "n < 0.1", "on_start": True, "set": {"n": 0.2}}]}
+    ),
+    Feature.SETTINGS: Case(LOGISTIC, logistic, {"events": [{"when": "n > 0.5", "set": {"d": 0}}]}),
     Feature.SWITCHES: SWITCH,
     Feature.GROUPS: Case(
         {"n": "n*(r - n) - 0.3*n + 0.1*m", "m": "0.3*n - 0.3*m"},
@@ -269,7 +273,9 @@ def test_a_cell_of_the_table(call, feature):
     named = next(refused, feature)
     expected = {
         "yes": contextlib.nullcontext(),
-        "warns": pytest.warns(pp.JaxppWarning, match=f"{call} uses .* without its noise"),
+        "warns": pytest.warns(
+            pp.JaxppWarning, match=f"{call} (uses .* without its noise|is about)"
+        ),
         "no": pytest.raises(pp.JaxppError, match=f"{call} cannot take a model with {named.value}"),
         "partly": pytest.raises(pp.JaxppError, match=f"cannot take a model with {named.value}"),
     }

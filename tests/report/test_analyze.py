@@ -42,7 +42,7 @@ def test_reports_of_every_released_format_open():
 
 def test_a_python_model_without_a_start_and_with_forcing():
     model = pp.Model(lambda t, x, p: p["r"] - x, species="n", params={"r": 1.0})
-    report = pp.analyze(model, params={"r": lambda t: -1 + 0 * t}, starts=4)
+    report = pp.analyze(model, params={"r": lambda t: -1 - 1 / (1 + t)}, starts=4)
     assert report.verdict == "not permanent" and "depends on time" in report.skipped["equilibria"]
     assert "r = a function of t" in report.to_html()
 

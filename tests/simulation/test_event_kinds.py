@@ -232,3 +232,30 @@ def test_twenty_switches_are_located_and_a_hundred_are_named():
     assert pp.simulate(ladder(20), [0.1], 20).y == pytest.approx([0.5])
     with pytest.warns(pp.JaxppWarning, match="100 switches"):
         ladder(100).structure()
+
+
+def test_a_start_on_a_threshold_is_not_beyond_it_and_a_limit_at_the_capacity_is_never_passed():
+    model = pp.Model(
+        lambda t, x, p: 1 - x / p["K"], species="n", params=dict(K=1, limit=1),
+        events=[pp.Event(when="n > limit", set={"n": "n/2"})],
+    )  # fmt: skip
+    sizes = np.outer(10.0 ** np.arange(-9, 13), [1, 3, 7]).ravel()
+    run = pp.simulate(model, sizes[:, None], 0.1, {"K": 4 * sizes, "limit": sizes})
+    assert (run.events.counts == 1).all()
+    run = pp.simulate(model, sizes[:, None], 3000, {"K": 4 * sizes, "limit": 4 * sizes})
+    assert not run.events.counts.any()
+
+
+def test_an_event_at_the_start_leaves_no_mark_on_the_fates():
+    model = decay(pp.Event(at=[0], on_start=True, set={"fish": "2*fish"}))
+    assert pp.simulate(model, [1], 100).fate == [pp.Fate.DYING]
+
+
+@pytest.mark.parametrize("size", [0, 0.3])
+def test_a_seasons_edge_on_a_tables_step_has_its_own_derivative(size):
+    model = pp.Model(
+        lambda t, x, p: [p["r"] + jnp.where(t < p["opening"], size, 0)], species="n",
+        params={"opening": 2}, tables={"r": {"t": [0, 2], "values": [1, -1], "between": "steps"}},
+    )  # fmt: skip
+    slope = jax.grad(lambda day: pp.solve(model, [1], 3, {"opening": day}).log_y[0])(2.0)
+    assert slope == pytest.approx(size, abs=1e-6)

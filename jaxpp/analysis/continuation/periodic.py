@@ -18,6 +18,7 @@ from jaxpp.analysis.stability.multipliers import Multipliers
 
 _MOST_LEGS = 512
 _SMALL = 2e-3
+_NEAREST_TO_A_TOP = 1e-5  # a trait's logarithm keeps few digits of a smaller distance
 _DEEPEST = 5000  # e-folds from a cycle's peak to its trough
 
 
@@ -213,7 +214,11 @@ class PeriodicCurve(Curve):
         return bool(pace < (1e-2 if is_unreliable else 1e-3 if longer > np.log(40) else 1e-5))
 
     def _too_deep(self, point: Point) -> Ending | None:
+        nodes = self.orbit(point.z).nodes
         deep = np.ptp(self.nodes(point.z), axis=0)[self.species].max(initial=0) > _DEEPEST
+        for i, top in self.setting.dynamics.tops:
+            gaps = np.log(top) - nodes[:, i]
+            deep |= self.present[i] and gaps.min() < _NEAREST_TO_A_TOP < gaps.max()
         return Ending.TOO_DEEP if deep else None
 
     def doubled(self, point: Point) -> Point:

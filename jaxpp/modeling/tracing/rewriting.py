@@ -48,7 +48,7 @@ def _with_inner_ones(step: Any, reach: int) -> Any:
 def _rewritten(closed: Any, reaches: Sequence[int]) -> Any:
     program, terms = closed.jaxpr, near_zero.Terms()
     reach = dict(zip(program.invars, reaches))
-    steps, constants = [], dict(zip(program.constvars, closed.consts))
+    steps, constants = list[Any](), dict(zip(program.constvars, closed.consts))
     renamed: dict[Any, Any] = {}
 
     def current(variables: Sequence[Any], names: dict[Any, Any]) -> list[Any]:

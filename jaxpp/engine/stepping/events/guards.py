@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpp.engine.coordinates.groups import layout_of
@@ -23,6 +24,7 @@ from jaxpp.modeling.tracing.keyed import jit_by_first
 # begins, and it lasts until the push is twice that. So an equilibrium on a switch, as in fishing at
 # the largest yield, is held. The path is off by about the square of it.
 STILL = 1e-6
+_ROUNDINGS = 32  # of a density; a logarithm of up to that size holds it so well
 
 
 class GuardValues(NamedTuple):
@@ -68,8 +70,24 @@ def truths(dynamics: Dynamics, gaps: Array) -> Array:
     return jnp.where(jnp.array(closed), gaps >= 0, gaps > 0)
 
 
+def extents(system: System, t: Scalar, position: Vector, member: Member) -> Array:
+    """How much each gap changes when the variables change by their own size."""
+    scales = system.unpack(system.scales(position, position, member))
+    # The weights differ, so that the gap between two like variables does not cancel.
+    weights = (1 + 0.618 * np.arange(len(scales)) % 1).astype(scales.dtype)
+    change = jax.jvp(
+        lambda position: compared(system, t, position, member, None)[0],
+        (position,),
+        (system.pack(weights * scales),),
+    )[1]
+    return jnp.where(jnp.isfinite(change), abs(change), 0)
+
+
 def first_sides(system: System, t: Scalar, position: Vector, member: Member) -> Sides:
-    sides = truths(system.dynamics, compared(system, t, position, member, None)[0])
+    """A start right on a threshold is on it, although its logarithm has been rounded."""
+    gaps = compared(system, t, position, member, None)[0]
+    rounding = _ROUNDINGS * float(jnp.finfo(gaps.dtype).eps) * extents(system, t, position, member)
+    sides = truths(system.dynamics, jnp.where(abs(gaps) < rounding, 0, gaps))
     return Sides(sides, sides)
 
 

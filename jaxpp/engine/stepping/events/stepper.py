@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -27,6 +28,9 @@ _CLOSE = 1e-8  # of the clock
 _HOPELESS = 1e9  # moments still to come, at the present pace
 _CROWDED, _PER_CLOSE_MOMENT = 2000, 400
 
+_TOLERANCES = 10  # a state at rest wanders by less
+_STEPS_TO_SETTLE = 20
+
 # In cells of the noise, the shortest interval beside the threshold of an event, or of a switch.
 _NEAR_EVENT, _NEAR_SWITCH = 2.0**-12, 2.0**-4
 
@@ -36,6 +40,7 @@ class EventState(NamedTuple):
 
     due: Array  # (events,): the next time of each
     counts: Array
+    start: Scalar  # of the run
     last: Scalar  # the time of the last moment
     spacing: Scalar  # from the one before that
     crowd: Scalar
@@ -76,6 +81,7 @@ class Events(Wrapper):
         events = EventState(
             due=self._next_times(carry.t),
             counts=jnp.zeros(len(system.dynamics.jumps), jnp.int32),
+            start=carry.t,
             last=-never,
             spacing=never,
             crowd=jnp.int32(0),
@@ -94,7 +100,10 @@ class Events(Wrapper):
         system, member = self.setting.system, self.setting.member
         holding = []
         if self._has_guards:
-            holding = guards.compared(system, carry.t, carry.state.position, member, None)[1]
+            assert carry.sides is not None
+            _, holding = guards.compared(
+                system, carry.t, carry.state.position, member, carry.sides.a
+            )
         return jnp.array(
             [(holding.pop(0) if j.condition else True) & j.at_start for j in system.dynamics.jumps]
         )
@@ -145,7 +154,8 @@ class Events(Wrapper):
         due = ~carry.paused & (events.due <= carry.t + same_moment(carry.t))
         happens = jnp.any(due)
         if watch is not None:
-            watch = watch._replace(fired=watch.fired & ~carry.paused)
+            watch = self._beyond_the_error(carry, watch._replace(fired=watch.fired & ~carry.paused))
+            carry = carry.with_piece(watch)
             fired = jnp.any(watch.fired)
             carry = _straight_on(carry, jnp.where(fired & ~happens, watch.lead, 0))
             happens |= fired
@@ -168,6 +178,26 @@ class Events(Wrapper):
             carry = carry.with_piece(self._renewed(carry, happens))
         carry = carry.failing(outcome.negative, Status.NEGATIVE_DENSITY)
         return carry.failing((events.crowd >= _CROWDED) | outcome.pinned, Status.EVENTS_PILE_UP)
+
+    def _beyond_the_error(self, carry: Carry, watch: Guards) -> Guards:
+        """A stock that settles at K passes `K` by the solver's error alone, and sets off nothing.
+
+        A condition's guard that moves so slowly must first rise by more than that error.
+        """
+        system, rtol = self.setting.system, self.setting.accuracy.rtol
+        if not any(jump.condition for jump in system.dynamics.jumps):
+            return watch
+        extents = guards.extents(system, carry.t, carry.state.position, self.setting.member)
+        extents = jnp.where(
+            np.arange(len(extents)) < len(system.dynamics.switches or ()), 0, extents
+        )
+        error = _TOLERANCES * rtol * jnp.pad(extents, (0, len(watch.value) - len(extents)))
+        elapsed = carry.t - carry.of(EventState).start
+        span = jnp.maximum(carry.of(StepSize).dt, elapsed / _STEPS_TO_SETTLE)
+        is_idle = watch.fired & (abs(watch.slope) * span < error) & (watch.value < error)
+        is_idle &= (watch.smooth | (not self.is_rough)) & (elapsed > span)
+        raised = jnp.where(is_idle, error, 0)
+        return watch._replace(fired=watch.fired & ~is_idle, offset=watch.offset + raised)
 
     def _after_moment(self, carry: Carry, is_timed: Array) -> EventState:
         events = carry.of(EventState)
