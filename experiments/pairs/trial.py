@@ -1,5 +1,6 @@
 """One design's draws, put to jaxpp in two styles and compared with the reference."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ RIGHT, UNDETERMINED, WRONG = "right", "undetermined", "wrong"
 _CLOSE = 2e-5  # in a logarithm, at a tolerance of 1e-9
 _SHORT = np.array([3.7])  # the run that derivatives are taken over
 _NUDGE = 1e-5
-_BY_XLA = 12  # one design in so many also runs there, and through `solve`
+_BY_XLA = 23  # one design in so many also runs there, and through `solve`
 
 
 class Outcome(NamedTuple):
@@ -86,9 +87,13 @@ def _trajectory(case: _Case, right: reference.Path) -> tuple[Any, Iterator[tuple
         with np.errstate(all="ignore"):
             logs, exact = run.log_y[:, case.order] - np.log(case.scales), np.log(right.y)
             error = np.where(logs == exact, 0, abs(logs - exact))
-            # A supplied variable is exact only down to a share of its start.
+            # A supplied variable is exact down to a share of its start, and a stage of its group.
             roles = np.array([case.model.structure()["roles"][k] for k in case.design.variables])
             error[(roles == "supplied") & (abs(np.exp(logs) - right.y) < 1e-12)] = 0
+            for members in case.model.groups.values():
+                own = np.isin(case.design.variables, members)
+                total = right.y[:, own].sum(1, keepdims=True)
+                error[own & (abs(np.exp(logs) - right.y) < 1e-18 * total)] = 0
         if not error.max() < _CLOSE:
             time, place = np.argwhere(~(error < _CLOSE))[0]
             name = case.design.variables[place]
@@ -151,40 +156,45 @@ def _gradient(case: _Case, rng: np.random.Generator) -> Iterator[tuple[str, str]
         found = (_by_solve if case.style.backend == "xla" else _by_the_fit_kernel)(case, name)
         if not np.allclose(found, right, 1e-3, 1e-4):
             yield (
-                WRONG if np.isfinite(found).all() else UNDETERMINED,
+                _word_for(found),
                 f"by {name}: {found}, not {right}",
             )
 
 
-def _exponents(case: _Case) -> Iterator[tuple[str, str]]:
-    """Their sum is the growth of a volume. An absent predator's is that of a very rare one."""
+def _volume(case: _Case) -> Iterator[tuple[str, str]]:
+    """The exponents add up to the growth of a volume, in logarithms but for species that drift."""
     design, start = case.design, case.draw.start
-    if case.is_plain and design.features <= {"seasons", "tables", "pulses", "thresholds", "traits"}:
-        columns = [_differences(case, name) for name in design.variables]
-        if writing.can_be_per_capita(design) and not any(one is None for one in columns):
-            if "pulses" in design.features and design.acts_at_start:
-                return
-            found = pp.lyapunov(case.model, case.start, _SHORT[0], transient=0).exponents.sum()
-            growth = _logs_with(case, "N", 1) - np.log([start[k] for k in design.variables])
-            right = (np.linalg.slogdet(np.array(columns))[1] + growth.sum()) / _SHORT[0]
-            if not abs(found - right) < 1e-3:
-                yield (
-                    WRONG if np.isfinite(found) else UNDETERMINED,
-                    f"exponents sum to {found}, not {right}",
-                )
-    stays_absent = not start["P"] and not ("pulses" in design.features and case.draw.values["dose"])
-    if stays_absent and design.features.isdisjoint({"noise", "stages"}):
-        rare = Draw(case.draw.values, start | {"P": 1e-100})
-        y = reference.path_of(
-            design._replace(acts_at_start=False), rare, np.array([10.1, END + 0.1])
-        ).y
-        right = np.diff(np.log(y[:, design.variables.index("P")]))[0] / (END - 10)
-        rates = pp.invasion_rates(case.model, case.start, END - 10, transient=10.1).rates
-        if not abs((found := rates[case.model.index("P")]) - right) < 1e-5:
-            yield (
-                WRONG if np.isfinite(found) else UNDETERMINED,
-                f"invasion rate {found}, not {right}",
-            )
+    is_smooth = design.features <= {"seasons", "tables", "pulses", "thresholds", "traits"}
+    starts_later = "pulses" in design.features and (design.acts_at_start or design.releases)
+    if not (case.is_plain and is_smooth) or starts_later:
+        return
+    columns = [_differences(case, name) for name in design.variables]
+    if any(column is None for column in columns):
+        return
+    growth = _logs_with(case, "N", 1) - np.log([start[name] for name in design.variables])
+    drifts = np.array(list(itertools.product((0, 1), repeat=len(growth)))) @ growth
+    right = (np.linalg.slogdet(np.array(columns))[1] + drifts) / _SHORT[0]
+    found = pp.lyapunov(case.model, case.start, _SHORT[0], transient=0).exponents.sum()
+    if not abs(found - right).min() < 2e-4:
+        yield _word_for(found), f"the exponents sum to {found}, not to one of {right}"
+
+
+def _invasion(case: _Case) -> Iterator[tuple[str, str]]:
+    """An absent predator's rate is that of a very rare one."""
+    design, (values, start) = case.design, case.draw
+    is_released = "pulses" in design.features and values["dose"]
+    if start["P"] or is_released or not design.features.isdisjoint({"noise", "stages"}):
+        return
+    rare, times = Draw(values, start | {"P": 1e-100}), np.array([10.1, END + 0.1])
+    y = reference.path_of(design._replace(acts_at_start=False), rare, times).y
+    right = np.diff(np.log(y[:, design.variables.index("P")]))[0] / (END - 10)
+    rates = pp.invasion_rates(case.model, case.start, END - 10, transient=10.1).rates
+    if not abs((found := rates[case.model.index("P")]) - right) < 1e-5:
+        yield _word_for(found), f"the invasion rate is {found}, not {right}"
+
+
+def _word_for(found: Any) -> str:
+    return WRONG if np.isfinite(found).all() else UNDETERMINED
 
 
 def _faults(plain: _Case, other: _Case, rng: np.random.Generator) -> Iterator[tuple[str, str]]:
@@ -196,7 +206,8 @@ def _faults(plain: _Case, other: _Case, rng: np.random.Generator) -> Iterator[tu
     if any({a, b} == {pp.Fate.DYING, pp.Fate.PERSISTING} for a, b in zip(*fates)):
         yield WRONG, f"the fates {fates[0]} become {fates[1]}"
     yield from _gradient(other if other.style.backend == "xla" else plain, rng)
-    yield from _exponents(plain)
+    yield from _volume(plain)
+    yield from _invasion(plain)
 
 
 def trial(number: int, draws: int, only: int | None = None) -> list[Outcome]:

@@ -50,12 +50,13 @@ class Guards(NamedTuple):
     beyond: Scalar  # `_BEYOND`, or 1 where the equations may end at the threshold
 
 
-def _time_to_zero(now: GuardValues, bend: Array | float) -> Scalar:
+def _time_to_zero(now: GuardValues, bend: Array | float, least: Array | float = 0.0) -> Scalar:
     """For the first guard to get there, along a parabola; at most twice Newton's estimate."""
     rising = (now.slope > 0) & (now.value < 0)
     slope_there = jnp.sqrt(jnp.maximum(now.slope**2 - 2 * bend * now.value, 0))
     mean_slope = (now.slope + slope_there) / 2
-    return jnp.where(rising, -now.value / jnp.where(rising, mean_slope, 1), jnp.inf).min()
+    times = jnp.where(rising, -now.value / jnp.where(rising, mean_slope, 1), jnp.inf)
+    return jnp.maximum(times, least).min()
 
 
 def begun(now: GuardValues, t: Scalar, since: Scalar, least_step: Scalar) -> Guards:
@@ -100,7 +101,7 @@ class _Cubic(NamedTuple):
         # Slopes far too steep for the values are those of a wave that the step does not resolve.
         is_aliased = bulge > _DEEPEST_VALLEY * jnp.maximum(abs(self.start), abs(self.end))
         is_lost = jnp.isnan(self.end) & ~jnp.isnan(self.start)
-        is_unmoved = (self.start == 0) & (self.end == 0)  # by less than a rounding
+        is_unmoved = rise == 0  # it has moved by less than a rounding
         return (~monotone & (may_peak | is_aliased) & ~is_unmoved) | is_lost
 
     def is_plain(self) -> Array:
@@ -170,6 +171,8 @@ def _judged(last: Guards, end: _Nearness, trial: Trial, rtol: Scalar) -> Verdict
     near &= jnp.any(end.in_tolerances() >= -1)
     first = jnp.where(near, lead, jnp.inf).min()
     near &= lead <= first + share * end.straight + finest  # one threshold may be written twice
+    # A guard that is one rounding away needs a step that is long enough to move the state at all.
+    wait = _time_to_zero(now, end.bend, jnp.where(cubic.rise == 0, 4 * h, 0))
     new = last._replace(
         value=now.value,
         slope=now.slope,
@@ -177,7 +180,7 @@ def _judged(last: Guards, end: _Nearness, trial: Trial, rtol: Scalar) -> Verdict
         blur=end.blur,
         lead=jnp.where(jnp.any(near), jnp.maximum(first, -h), 0),
         smooth=jnp.any(near),
-        reach=jnp.maximum(last.beyond * _time_to_zero(now, end.bend), finest),
+        reach=jnp.maximum(last.beyond * wait, finest),
     )
     return Verdict(
         stands=~jnp.any(hidden) | (h <= 2 * finest),
@@ -245,6 +248,7 @@ class Locator:
             start=own.value, end=end.now.value, early=h * own.slope, late=h * end.now.slope
         )
         is_wavy = jnp.any(end.past & ~cubic.is_plain()) & (h > 2 * _FINEST * shortest_step(step.t1))
+        is_wavy &= h > _WORTH_A_LOOK * jnp.sqrt(self.rtol) * end.straight
         needed = step.accepted & jnp.any(end.past) & ~is_wavy
 
         def located(last: Probe) -> Probe:
