@@ -83,10 +83,14 @@ def extents(system: System, t: Scalar, position: Vector, member: Member) -> Arra
     return jnp.where(jnp.isfinite(change), abs(change), 0)
 
 
+def rounding_of(extents: Array) -> Array:
+    return _ROUNDINGS * float(jnp.finfo(extents.dtype).eps) * extents
+
+
 def first_sides(system: System, t: Scalar, position: Vector, member: Member) -> Sides:
     """A start right on a threshold is on it, although its logarithm has been rounded."""
     gaps = compared(system, t, position, member, None)[0]
-    rounding = _ROUNDINGS * float(jnp.finfo(gaps.dtype).eps) * extents(system, t, position, member)
+    rounding = rounding_of(extents(system, t, position, member))
     sides = truths(system.dynamics, jnp.where(abs(gaps) < rounding, 0, gaps))
     return Sides(sides, sides)
 

@@ -182,16 +182,17 @@ class Events(Wrapper):
     def _beyond_the_error(self, carry: Carry, watch: Guards) -> Guards:
         """A stock that settles at K passes `K` by the solver's error alone, and sets off nothing.
 
-        A condition's guard that moves so slowly must first rise by more than that error.
+        A condition's guard that moves so slowly must first rise by more than that error. And no
+        guard is known more finely than the state is rounded.
         """
         system, rtol = self.setting.system, self.setting.accuracy.rtol
+        extents = guards.extents(system, carry.t, carry.state.position, self.setting.member)
+        extents = jnp.pad(extents, (0, len(watch.value) - len(extents)))
+        watch = watch._replace(blur=jnp.maximum(watch.blur, guards.rounding_of(extents)))
         if not any(jump.condition for jump in system.dynamics.jumps):
             return watch
-        extents = guards.extents(system, carry.t, carry.state.position, self.setting.member)
-        extents = jnp.where(
-            np.arange(len(extents)) < len(system.dynamics.switches or ()), 0, extents
-        )
-        error = _TOLERANCES * rtol * jnp.pad(extents, (0, len(watch.value) - len(extents)))
+        is_switch = np.arange(len(extents)) < len(system.dynamics.switches or ())
+        error = jnp.where(is_switch, 0, _TOLERANCES * rtol * extents)
         elapsed = carry.t - carry.of(EventState).start
         span = jnp.maximum(carry.of(StepSize).dt, elapsed / _STEPS_TO_SETTLE)
         is_idle = watch.fired & (abs(watch.slope) * span < error) & (watch.value < error)
