@@ -2,32 +2,43 @@
 
 import collections
 import functools
+import itertools
 import multiprocessing
-import sys
-import time
+from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 
 from experiments.benchmarks.peers import CORES
+from experiments.pairs.analyses import compared
+from experiments.pairs.designs import PAIRS
 from experiments.pairs.trial import RIGHT, Outcome, trial
 
 DESIGNS, DRAWS = 200, 10
 
 
-def _timed(number: int, draws: int) -> tuple[list[Outcome], float]:
-    start = time.perf_counter()
-    return trial(number, draws), time.perf_counter() - start
+def _tally(outcomes: Iterable[Outcome]) -> str:
+    counts = collections.Counter[str]()
+    for design, draw, word, why in outcomes:
+        counts[word] += 1
+        if word != RIGHT:
+            print(f"{design}.{draw} {word}: {why}", flush=True)
+    return ", ".join(f"{count} {word}" for word, count in counts.most_common())
 
 
-def main(numbers: range = range(DESIGNS), draws: int = DRAWS) -> None:
-    counts, longest = collections.Counter[str](), 0.0
-    with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
-        for outcomes, seconds in pool.map(functools.partial(_timed, draws=draws), numbers):
-            counts.update(outcome.word for outcome in outcomes)
-            longest = max(longest, seconds)
-            for design, draw, word, why in (one for one in outcomes if one.word != RIGHT):
-                print(f"{design}.{draw} {word}: {why}", flush=True)
-    print(f"\n{dict(counts)}; the slowest design's {draws} draws took {longest:.0f} s.")
+def _pool() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
 
 
-if __name__ == "__main__":
-    main(range(*map(int, sys.argv[1:])))
+def runs(numbers: Iterable[int] = range(DESIGNS)) -> None:
+    with _pool() as pool:
+        each = pool.map(functools.partial(trial, draws=DRAWS), numbers)
+        print(f"\nRuns and derivatives: {_tally(itertools.chain.from_iterable(each))}.")
+
+
+def analyses(numbers: Iterable[int] = range(len(PAIRS))) -> None:
+    with _pool() as pool:
+        print(f"\nAnalyses in other units: {_tally(pool.map(compared, numbers))}.")
+
+
+def main() -> None:
+    runs()
+    analyses()

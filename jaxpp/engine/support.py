@@ -34,7 +34,9 @@ _NOISE = frozenset({Feature.NOISE, Feature.DEMOGRAPHIC_NOISE, Feature.NOISY_THRE
 _ENVIRONMENTAL = _NOISE - {Feature.DEMOGRAPHIC_NOISE}
 
 # Of the calls on the long run, those whose answer may depend on a start that the user gives.
-_FROM_A_START = ("limit_cycle", "lyapunov", "invasion_rates", "regimes", "basins", "orbit_diagram")
+_FROM_A_START = (
+    "limit_cycle", "lyapunov", "invasion_rates", "regimes", "basins", "orbit_diagram", "analyze",
+)  # fmt: skip
 
 _NEVER_SETTLES = "Its paths never settle. Use {}, or pass model.without_noise()."
 _USUAL_ADVICE = {

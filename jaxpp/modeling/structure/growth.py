@@ -4,9 +4,10 @@ from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.structure.graph import Node, graph_of
 from jaxpp.modeling.structure.limits import INF, Limits, Ranges
-from jaxpp.modeling.tracing.smoothness import may_have_poles
+from jaxpp.modeling.tracing.smoothness import applied_to, may_have_poles
 
 HEAVIEST_READ = 50_000  # numbers that one call computes; reading more would delay the first answer
+_CURVED = frozenset({"exp", "log", "sqrt", "tanh", "logistic", "cos", "cosh", "atan"})
 
 
 def _rates(equations: Equations) -> list[Node]:
@@ -16,7 +17,9 @@ def _rates(equations: Equations) -> list[Node]:
 def cancelling(dynamics: Dynamics, ranges: Ranges) -> tuple[tuple[int, ...], ...]:
     """The species whose rate divides by their density something that has lost its digits."""
     equations = dynamics.equations
-    if equations.weight > HEAVIEST_READ or not may_have_poles(equations.jaxpr, 1):
+    if not may_have_poles(equations.jaxpr, 1):
+        return ()
+    if equations.weight > HEAVIEST_READ and _CURVED.isdisjoint(applied_to(equations.jaxpr, 1)):
         return ()
     limits = Limits(ranges, [(0.0, INF)] * equations.size)
     return tuple(
