@@ -31,6 +31,10 @@ _RESPONSES: dict[str, Callable[[float, float], float]] = {
 }
 
 
+class NoReferenceError(Exception):
+    """SciPy has failed."""
+
+
 class Path(NamedTuple):
     y: np.ndarray  # (times, variables)
     culls: list[float]  # the times of the event at a threshold
@@ -151,12 +155,13 @@ def path_of(design: Design, draw: Draw, times: np.ndarray) -> Path:
             piece = solve_ivp(
                 lambda t, y, side=side: run.slopes(t, y, side), (t, edge), y, "DOP853",
                 rtol=1e-11, atol=1e-250, events=run.guards(side), max_step=0.25,
+                first_step=min(1e-3, edge - t),
             )  # fmt: skip
             t, y, is_culled = piece.t[-1], piece.y[:, -1].copy(), len(piece.t_events[0]) > 0
             if piece.status < 0:
-                raise ArithmeticError(piece.message)
+                raise NoReferenceError(piece.message)
         else:
-            raise ArithmeticError("The reference chatters.")
+            raise NoReferenceError("The reference chatters.")
         y = run.pulsed(y) if edge in pulses else y
         saved += [y.copy()] * (edge in times)
     return Path(np.array(saved), culls)

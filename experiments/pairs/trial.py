@@ -17,7 +17,7 @@ from jaxpp.engine.options import exact_plan
 from jaxpp.engine.sensitivities import Sensitive
 from jaxpp.fitting.trajectories import Observed, path
 
-RIGHT, UNDETERMINED, WRONG = "right", "undetermined", "wrong"
+RIGHT, UNDETERMINED, WRONG, UNCHECKED = "right", "undetermined", "wrong", "without a reference"
 _CLOSE = 2e-5  # in a logarithm, at a tolerance of 1e-9
 _SHORT = np.array([3.7])  # the run that derivatives are taken over
 _NUDGE = 1e-5
@@ -225,7 +225,10 @@ def trial(number: int, draws: int, only: int | None = None) -> list[Outcome]:
                 values = style.values(draw, units)
                 models[style] = models.get(style) or writing.model_of(design, style, values)
                 cases.append(_Case(design, draw, style, units, models[style].with_params(values)))
-            faults = list(_faults(cases[0], cases[1], rng))
+            try:
+                faults = list(_faults(cases[0], cases[1], rng))
+            except reference.NoReferenceError as error:
+                faults = [(UNCHECKED, str(error))]
         word, why = max(faults, key=lambda fault: fault[0] == WRONG, default=(RIGHT, ""))
         outcomes.append(Outcome(number, index, word, why and f"{design}: {why}"))
     return outcomes

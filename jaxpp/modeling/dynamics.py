@@ -4,6 +4,7 @@
 """
 
 import enum
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -84,6 +85,7 @@ class Dynamics:
     noisy: tuple[int, ...] = field(default=(), compare=False, repr=False)  # their noise is not 0
     safe: "Dynamics | None" = field(default=None, compare=False, repr=False)  # if unsure
     level: Level | None = field(default=None, compare=False, repr=False)
+    inexact: tuple[int, ...] = field(default=(), compare=False, repr=False)  # see `digits`
     cautions: tuple[str, ...] = field(default=(), compare=False, repr=False)  # to warn of
 
     @property
@@ -217,18 +219,23 @@ class Dynamics:
         `sides` holds each of the `switches` at true or false. `level` is the member's own, and
         is needed where totals are held.
         """
-        result, species = self._given(t, x, p, sides), self.is_species[: len(x)]
-        for members in self.cancelling:
-            inside = self.mask(members)[: len(x)]
-            exact = differences.near(
-                lambda x: self._given(t, x, p, sides), x, jnp.where(inside, 0, x)
-            )
-            result = jnp.where(inside, exact, result)
+        species = self.is_species[: len(x)]
+        result = self.exactly(lambda x: self._given(t, x, p, sides), x)
         if self.equations.per_capita and not species.all():
             result = result * jnp.where(species, 1, x)
         if species.any() and not self.equations.per_capita:
             result = result / (x if species.all() else jnp.where(species, x, 1))
         return result - self._pull(x, level) if self.held else result
+
+    def exactly(self, function: Callable[[Array], Array], x: Array) -> Array:
+        """A value for each variable, with all its digits where the variable's own set is rare."""
+        result = function(x)
+        for members in self.cancelling:
+            inside = self.mask(members)[: len(x)]
+            result = jnp.where(
+                inside, differences.near(function, x, jnp.where(inside, 0, x)), result
+            )
+        return result
 
     def _pull(self, x: Array, level: Level | None) -> Array:
         """What takes the totals to their levels. It is 0 on them, and keeps every face."""

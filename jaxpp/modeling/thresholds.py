@@ -54,13 +54,21 @@ class Thresholds:
 
         A gap is positive where its comparison is true.
         """
-        values = [jnp.asarray(p[name], x.dtype) for name in self.program.shapes]
-        return _held(self, [jnp.asarray(t, x.dtype), x, *values], sides)
+        return _held(self, self.inputs_at(t, x, p), sides)[:2]
+
+    def roundings(self, t: Any, x: Array, p: Params) -> Array:
+        """For each gap, by how much it may be off from the rounding of its two sides."""
+        return 2 * float(jnp.finfo(x.dtype).eps) * _held(self, self.inputs_at(t, x, p), None)[2]
+
+    def inputs_at(self, t: Any, x: Array, p: Params) -> list[Array]:
+        return [jnp.asarray(a, x.dtype) for a in (t, x, *(p[name] for name in self.program.shapes))]
 
 
 @jit_by_first
-def _held(thresholds: Thresholds, inputs: list[Array], sides: Array | None) -> tuple[Array, Array]:
+def _held(thresholds: Thresholds, inputs: list[Array], sides: Array | None) -> tuple[Array, ...]:
+    """The result, the gaps, and the sizes of what each compares."""
     gaps: list[Array] = []
+    sizes: list[Array] = []
     numbers = iter(range(2**31))
 
     def rule(step: Any, values: list[Any]) -> list[Any]:
@@ -79,12 +87,14 @@ def _held(thresholds: Thresholds, inputs: list[Array], sides: Array | None) -> t
                 held = jnp.where(side, 1, -1).astype(result.dtype) if name == "sign" else side
                 result = jnp.where(np.arange(result.size) == entry, held, result)
             gaps.append(jnp.ravel(jnp.broadcast_to(gap, jnp.shape(results[0])))[entry])
+            sizes.append(jnp.ravel(sum(map(abs, values)) + jnp.zeros_like(gap))[entry])
         return [result.reshape(jnp.shape(results[0]))]
 
     program = thresholds.program.program(inputs[1].dtype)
     [result] = programs.interpret(program, inputs, rule, lambda value: value, _WHOLE)
     found = jnp.stack(gaps)
-    return result, jnp.where(abs(found) == jnp.inf, jnp.copysign(_FARTHEST, found), found)
+    found = jnp.where(abs(found) == jnp.inf, jnp.copysign(_FARTHEST, found), found)
+    return result, found, jnp.stack(sizes)
 
 
 def _reached(program: Equations, by_time: bool, by_state: bool) -> tuple[bool, Thresholds]:
@@ -163,7 +173,7 @@ def phases_of(thresholds: Thresholds, t: Array, x: Array, p: Params) -> list[Arr
         return programs.bind(step, values)
 
     program = thresholds.program
-    inputs = [jnp.asarray(a, x.dtype) for a in (t, x, *(p[name] for name in program.shapes))]
+    inputs = thresholds.inputs_at(t, x, p)
     programs.interpret(program.program(x.dtype), inputs, rule, lambda value: value, _WHOLE)
     return [jnp.ravel(phases[number]) for number, _ in waves_of(thresholds)]
 

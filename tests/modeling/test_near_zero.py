@@ -41,6 +41,7 @@ def test_a_rate_per_head_is_exact_at_every_density(form, table):
     model = written(table=table, params={"K": 49.0}, n=text)
     dynamics = model.dynamics()
     assert dynamics.is_species.all()
+    assert not dynamics.inexact
     for K, u in ((49.0, 1e-120), (1e12, 1e-17), (1e12, 1e-9), (1e-9, 1e-3), (1e-9, 2.0)):
         with decimal.localcontext(prec=160):
             exact = float(FORMS[form](D(u)) / D(u))
@@ -117,3 +118,23 @@ def test_what_is_meant_draws_no_warning():
 def test_a_slip_of_the_pen_is_named(text, advice):
     with pytest.raises(pp.JaxppError, match=advice):
         written(params={"r": 1, "K": 10}, N=text)
+
+
+@pytest.mark.slow
+def test_a_birth_pulse_keeps_its_digits():
+    pulse = {"every": 1, "set": {"J": "3e7*(1/(1 + exp(-1e-7*A)) - 0.5)"}}
+    model = written("derivatives", entries={"events": [pulse]}, J="-2*J", A="J - 0.2*A")
+    yearly = np.exp(-0.2) + 0.75 * (np.exp(-0.2) - np.exp(-2)) / 1.8
+    logs = pp.simulate(model, [0, 1e-30], [5.5, 10.5]).log_y[:, 1]
+    assert np.diff(logs) == pytest.approx(5 * np.log(yearly), rel=1e-6)
+
+
+@pytest.mark.parametrize("form", ["(1 - (1 - exp(-z))/z)/z", "(z - 1 + exp(-z))/z^2"])
+def test_a_sum_that_cancels_to_second_order_gets_no_verdict(form):
+    def model_with(text):
+        return written(params={"a": 2e-6}, N=f"0.3 - N/1e8 - {text.replace('z', '(a*N)')}")
+
+    with pytest.warns(pp.JaxppWarning, match="second order"):
+        assert pp.persistence(model_with(form)).verdict == "undetermined"
+    with warnings.catch_warnings(action="error"):
+        model_with(f"where(z < 1e-4, 1/2 - z/6, {form})").structure()

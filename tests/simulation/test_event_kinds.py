@@ -259,3 +259,39 @@ def test_a_seasons_edge_on_a_tables_step_has_its_own_derivative(size):
     )  # fmt: skip
     slope = jax.grad(lambda day: pp.solve(model, [1], 3, {"opening": day}).log_y[0])(2.0)
     assert slope == pytest.approx(size, abs=1e-6)
+
+
+TABLES = {
+    "flood": dict(t=[2000, 2000.5], values=[0, 1], between="steps", repeat=1),
+    "ramp": dict(t=[2000, 2000.2, 2000.4, 2000.6], values=[0, 1, 1, 0], repeat=1),
+}
+
+
+@pytest.mark.parametrize(
+    ("conditions", "counts"),
+    [
+        (
+            ["flood > 0", "flood >= 1", "flood <= 0", "flood < 1", "floor(t) >= 2004"],
+            [10] * 4 + [1],
+        ),
+        (["ramp > 1", "ramp < 0", "ramp >= 1", "ramp <= 0"], [0, 0, 10, 10]),
+        (["20 + 10*sin(2*pi*t) > 30", "20 + 10*sin(2*pi*t) > 29.999999"], [0, 10]),
+        (["20 + 10*sin(2*pi*t) >= 30", "0.1 + 0.2*sin(2*pi*t) > 0.3"], [0, 0]),
+        (["sin(2*pi*t) < 0", "t % 1 > 0.5", "flood > 0.5", "t > 2004.5"], [10, 10, 10, 1]),
+    ],
+)
+def test_conditions_that_touch_stay_or_coincide_are_counted_rightly(conditions, counts):
+    events = [pp.Event(when=text, set={"herd": "0.99*herd"}) for text in conditions]
+    with warnings.catch_warnings(action="ignore"):  # some hold at the start
+        run = pp.simulate(logistic(*events, tables=TABLES), [10], 2010.1, t0=2000.1)
+    assert run.ok
+    assert run.events.counts.tolist() == counts
+
+
+def test_a_pulse_that_reverses_the_push_ends_a_slide():
+    model = pp.Model(
+        derivatives=lambda t, x, p: (1 - x[1] - jnp.where(x[0] > 5, 2, 0), 0.0),
+        species=["pest", "enemy"],
+        events=[pp.Event(at=10, set={"enemy": 1.5})],
+    )
+    assert pp.simulate(model, [1, 0], [9, 12]).y[:, 0] == pytest.approx([5, 4])

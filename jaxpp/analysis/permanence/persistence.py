@@ -174,6 +174,9 @@ def noisy_persistence(
         return replace(persistence_of(quiet, exact, streams.seed, totals_from), model=model)
     warn_if_past(model.tables, 0.0, np.inf)
     kind, period = forcing.forcing_of(given, plan)
+    if dynamics.inexact:
+        early = Reason.INEXACT.about(who=listing(given.names(dynamics.mask(dynamics.inexact))))
+        return Persistence(model, early.verdict, early.text, (), (), (), None, {}, kind)
     if thrown or not dynamics.populations:
         early = (
             Reason.THROWN_ACROSS.about(who=listing(thrown)) if thrown else Reason.NO_SPECIES.about()

@@ -98,6 +98,11 @@ class Reason(enum.Enum):
         "It cannot be read from the equations whether they go on removing {who} at zero density. "
         "If they do not, give the model by its growth rates.",
     )
+    INEXACT = (
+        UNDETERMINED,
+        "The equation of {who} loses its digits at low densities, which are what a verdict rests "
+        "on. Write the sum that cancels there by its series.",
+    )
     UNREAD = (
         UNDETERMINED,
         "Every boundary set can be invaded, but the program is opaque for {who}, which may hold a "

@@ -30,6 +30,8 @@ def by_roles(trials: Trials, inside: np.ndarray) -> Finding | None:
     drained = dynamics.having(Role.DRAINED) & ~dynamics.mask(dynamics.traits)
     if Role.SIGNED in dynamics.roles and not dynamics.populations:
         return Reason.ALL_SIGNED.about()
+    if dynamics.inexact:
+        return Reason.INEXACT.about(who=listing(found.bound.names(dynamics.mask(dynamics.inexact))))
     if drained.any() and not (drained & ~dynamics.mask(dynamics.unread)).any():
         return Reason.MAY_BE_DRAINED.about(who=listing(found.bound.names(drained)))
     if drained.any():

@@ -146,6 +146,11 @@ def _columns(path: PathLike, given: _Options) -> Columns:
     columns = Columns(table, given.decimal, set(map(str, missing)))
     if sideways:
         columns.warn("Time runs across this table, so its rows were taken as columns.")
+    for above, row in itertools.pairwise(() if has_times else table.rows):
+        if row.line > above.line + 1:
+            columns.warn(
+                f"Line {above.line + 1} has no cells, and takes no time. If it is a gap, write NA."
+            )
     columns.keep_rows(given.where or {}, with_empty=not has_times)
     return columns
 

@@ -126,6 +126,8 @@ def find_table(grid: Grid, header: int | None, has_times: bool = True) -> Sheet:
             and _cell(row, numeric[0])[:1].isdigit()
         ):
             start -= 1  # a row of data with a slip in its first cell, which must be reported
+    while not has_times and start and all(map(cells.is_missing, rows[start - 1].cells)):
+        start -= 1  # a gap counts, where the rows' places are the times
     width = max(map(_width, [row for row in rows[start : start + 500] if not is_text(row)]))
     if header is not None:
         head = next((row for row in grid.rows if row.line == header), None)

@@ -25,6 +25,11 @@ _SWITCHES = (
     "The equations have {} switches, or comparisons of the state, and at most {} are located. So "
     "all are left to the error control, and a member that slides along one fails. Smooth them."
 )
+_INEXACT = (
+    "The equation of {} loses its digits at low densities, in a sum that cancels to second order, "
+    "such as z - 1 + exp(-z). Rates when rare are then wrong. Use its series for small values, as "
+    "in where(z < 1e-4, z^2/2 - z^3/6, z - 1 + exp(-z))."
+)
 _EQUALITY = (
     "{} asks whether the time is equal to something. That holds for an instant only, which is "
     "never met. Use an event with at, or a comparison such as >=."
@@ -51,7 +56,9 @@ def _compares_time_exactly(program: Equations) -> bool:
     return found
 
 
-def about(probes: Probes, jumps: tuple[Jump, ...], switches: int) -> tuple[str, ...]:
+def about(
+    probes: Probes, jumps: tuple[Jump, ...], switches: int, inexact: list[str]
+) -> tuple[str, ...]:
     equations = probes.equations
     parts = {"An equation": equations} | {
         f"The condition of event {number}": jump.condition.program
@@ -61,6 +68,7 @@ def about(probes: Probes, jumps: tuple[Jump, ...], switches: int) -> tuple[str, 
     timed = {name: part for name, part in parts.items() if part.depends_on_time}
     return (
         *[_WHOLE_SIDES] * growth.are_whole_sides(equations, probes.ranges),
+        *[_INEXACT.format(", ".join(inexact))] * bool(inexact),
         *[_HIDDEN_TIME] * any(hides_the_time(part.jaxpr) for part in timed.values()),
         *[_SWITCHES.format(switches, MAX_SWITCHES)] * (switches > MAX_SWITCHES),
         *(_EQUALITY.format(name) for name, part in timed.items() if _compares_time_exactly(part)),

@@ -12,7 +12,7 @@ from jaxpp.modeling.dynamics import Dynamics, Group, Role
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.events import Jump
 from jaxpp.modeling.noise import Noise
-from jaxpp.modeling.structure import cautions, diffusion, growth, hybrid, totals
+from jaxpp.modeling.structure import cautions, diffusion, digits, growth, hybrid, totals
 from jaxpp.modeling.structure.bounds import bounds_from
 from jaxpp.modeling.structure.graph import graph_of
 from jaxpp.modeling.structure.limits import INF, Limits, Span, thawed
@@ -173,12 +173,17 @@ def _completed(
     }
     dynamics = replace(dynamics, equations=probes.equations)
     switches = hybrid.switches_of(dynamics, probes)
+    if probes.equations.per_capita:
+        of_jumps = dynamics.cancelling if declared.jumps else ()
+        cancelling = dict.fromkeys((*of_jumps, *growth.cancelling(dynamics, probes.ranges)))
+        dynamics = replace(dynamics, cancelling=tuple(cancelling))
+    inexact = digits.inexact(dynamics, probes)
     return replace(
         dynamics,
-        cancelling=growth.cancelling(dynamics, probes.ranges)
-        if probes.equations.per_capita
-        else dynamics.cancelling,
-        cautions=cautions.about(probes, declared.jumps, len(switches or ())),
+        inexact=inexact,
+        cautions=cautions.about(
+            probes, declared.jumps, len(switches or ()), [declared.names[i] for i in inexact]
+        ),
         jumps=declared.jumps,
         replenished=dynamics.replenished * all(jump.endless for jump in declared.jumps),
         switches=switches if len(switches or ()) <= hybrid.MAX_SWITCHES else None,

@@ -26,7 +26,7 @@ def weekly(values):
     return "Week,Temp\n" + "".join(f"{week},{value}\n" for week, value in enumerate(values))
 
 
-@pytest.mark.parametrize("code", [-999, -99.99, -9999, 999.99, 9999.9, -32768, 1e20])
+@pytest.mark.parametrize("code", [-999, -99.99, -9999, 999.99, 9999.9, -32768, 1e20, 9.96921e36])
 def test_a_plain_code_is_missing(read, code):
     series, said = read(weekly([-1.5, 2, code, 0.4, 12, -0.3]))
     assert np.isnan(series.y[:, 0]).tolist() == [False, False, True, False, False, False]
@@ -106,3 +106,9 @@ def test_each_replicate_counts_its_own_steps(read):
     text = "jar,flies\na,9\na,3\na,4\nb,8\nb,2\n"
     found, _ = read(text, pp.read_replicates, split="jar", step=7)
     assert {name: own.t.tolist() for name, own in found.items()} == {"a": [0, 7, 14], "b": [0, 7]}
+
+
+def test_a_gap_counts_at_the_top_and_an_empty_row_is_named(read):
+    series, said = read("flies,eggs\nNA,NA\n9,1\n,\n3,7\n8,2\n", step=1)
+    assert series.t[~np.isnan(series.y[:, 0])][0] == 1
+    assert "Line 4" in said

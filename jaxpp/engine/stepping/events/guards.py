@@ -95,12 +95,20 @@ def first_sides(system: System, t: Scalar, position: Vector, member: Member) -> 
     return Sides(sides, sides)
 
 
+def just_past(like: Array) -> float:
+    """The value of a guard whose comparison flips at a gap of exactly 0."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.5
+
+
 def values(system: System, t: Scalar, position: Vector, member: Member) -> Array:
     """A guard for each comparison; with switches, two more for leaving a slide on side a or b."""
     assert member.sides is not None
     a, b = member.sides
     gaps = compared(system, t, position, member, a)[0]
-    guards = jnp.where(a == b, jnp.where(a, -gaps, gaps), -1)
+    # A table in steps can land right on a threshold, and stay. Then > and >= differ.
+    flips_at_zero = (gaps == 0) & (truths(system.dynamics, gaps) != a)
+    least = jnp.where(flips_at_zero, just_past(gaps), 0)
+    guards = jnp.where(a == b, jnp.where(a, -gaps, gaps) + least.astype(gaps.dtype), -1)
     if not system.dynamics.switches:
         return guards
     _, push_a, push_b, _ = system.sliding(t, position, member)

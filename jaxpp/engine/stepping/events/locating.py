@@ -59,9 +59,13 @@ def _time_to_zero(now: GuardValues, bend: Array | float, least: Array | float = 
     return jnp.maximum(times, least).min()
 
 
-def begun(now: GuardValues, t: Scalar, since: Scalar, least_step: Scalar) -> Guards:
-    """At the start, or after a moment."""
-    offset = jnp.maximum(now.value, 0)
+def begun(
+    now: GuardValues, t: Scalar, since: Scalar, least_step: Scalar, slack: Array | float = jnp.inf
+) -> Guards:
+    """At the start, or after a moment. A guard that is above its `slack` is to fire at once."""
+    is_past = now.value > slack
+    offset, finest = jnp.where(is_past, 0, jnp.maximum(now.value, 0)), _FINEST * shortest_step(t)
+    reach = jnp.maximum(_BEYOND * _time_to_zero(now, 0.0), least_step + finest)
     return Guards(
         value=now.value - offset,
         slope=now.slope,
@@ -70,9 +74,7 @@ def begun(now: GuardValues, t: Scalar, since: Scalar, least_step: Scalar) -> Gua
         blur=0 * now.value,
         lead=jnp.zeros_like(t),
         smooth=jnp.array(True),
-        reach=jnp.maximum(
-            _BEYOND * _time_to_zero(now, 0.0), least_step + _FINEST * shortest_step(t)
-        ),
+        reach=jnp.where(jnp.any(is_past), finest, reach),
         since=since,
         beyond=jnp.full_like(t, _BEYOND),
     )

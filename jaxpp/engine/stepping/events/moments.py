@@ -70,9 +70,8 @@ def _landed(
             # On the threshold itself, rounding would decide `where(a < limit, 0, a)`.
             later = onward.state(system, position, member, _A_HAIR)
             sides = asked.truths(asked(t + _A_HAIR * onward.time, later, member.params)[1])
-        return jump.applied(t, x, member.params, sides), jump.applied(
-            t, exact, member.params, sides
-        )
+        apply = functools.partial(jump.applied, t, p=member.params, sides=sides)
+        return dynamics.exactly(apply, x), dynamics.exactly(apply, exact)
 
     rare, new = lax.switch(which, [functools.partial(applied, jump) for jump in dynamics.jumps])
     densities = dynamics.is_non_negative[:size] | dynamics.equations.per_capita

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.coordinates.member import Sides
 from jaxpp.engine.status import Status
-from jaxpp.engine.stepping.events import guards, locating, moments, pacing
+from jaxpp.engine.stepping.events import confirming, guards, locating, moments, pacing
 from jaxpp.engine.stepping.events.locating import Guards
 from jaxpp.engine.stepping.interface import Carry, Goal, Scalar, Wrapper, same_moment
 from jaxpp.engine.stepping.saves import row_of, with_row
@@ -27,9 +26,6 @@ LOGGED = 64  # times of each event
 _CLOSE = 1e-8  # of the clock
 _HOPELESS = 1e9  # moments still to come, at the present pace
 _CROWDED, _PER_CLOSE_MOMENT = 2000, 400
-
-_TOLERANCES = 10  # a state at rest wanders by less
-_STEPS_TO_SETTLE = 20
 
 # In cells of the noise, the shortest interval beside the threshold of an event, or of a switch.
 _NEAR_EVENT, _NEAR_SWITCH = 2.0**-12, 2.0**-4
@@ -154,11 +150,10 @@ class Events(Wrapper):
         due = ~carry.paused & (events.due <= carry.t + same_moment(carry.t))
         happens = jnp.any(due)
         if watch is not None:
-            watch = self._beyond_the_error(carry, watch._replace(fired=watch.fired & ~carry.paused))
-            carry = carry.with_piece(watch)
-            fired = jnp.any(watch.fired)
-            carry = _straight_on(carry, jnp.where(fired & ~happens, watch.lead, 0))
-            happens |= fired
+            watch = confirming.confirmed(self.setting, carry, carry.t - events.start)
+            carry = _straight_on(carry, jnp.where(jnp.any(watch.fired) & ~happens, watch.lead, 0))
+            watch = confirming.with_jumped(self.setting, carry, watch)
+            carry, happens = carry.with_piece(watch), happens | jnp.any(watch.fired)
         log = carry.find(EventLog)
         keeps_states = log is not None and log.before is not None
         jump = functools.partial(moments.at_moment, carry.t, due, watch, keeps_states)
@@ -179,27 +174,6 @@ class Events(Wrapper):
         carry = carry.failing(outcome.negative, Status.NEGATIVE_DENSITY)
         return carry.failing((events.crowd >= _CROWDED) | outcome.pinned, Status.EVENTS_PILE_UP)
 
-    def _beyond_the_error(self, carry: Carry, watch: Guards) -> Guards:
-        """A stock that settles at K passes `K` by the solver's error alone, and sets off nothing.
-
-        A condition's guard that moves so slowly must first rise by more than that error. And no
-        guard is known more finely than the state is rounded.
-        """
-        system, rtol = self.setting.system, self.setting.accuracy.rtol
-        extents = guards.extents(system, carry.t, carry.state.position, self.setting.member)
-        extents = jnp.pad(extents, (0, len(watch.value) - len(extents)))
-        watch = watch._replace(blur=jnp.maximum(watch.blur, guards.rounding_of(extents)))
-        if not any(jump.condition for jump in system.dynamics.jumps):
-            return watch
-        is_switch = np.arange(len(extents)) < len(system.dynamics.switches or ())
-        error = jnp.where(is_switch, 0, _TOLERANCES * rtol * extents)
-        elapsed = carry.t - carry.of(EventState).start
-        span = jnp.maximum(carry.of(StepSize).dt, elapsed / _STEPS_TO_SETTLE)
-        is_idle = watch.fired & (abs(watch.slope) * span < error) & (watch.value < error)
-        is_idle &= (watch.smooth | (not self.is_rough)) & (elapsed > span)
-        raised = jnp.where(is_idle, error, 0)
-        return watch._replace(fired=watch.fired & ~is_idle, offset=watch.offset + raised)
-
     def _after_moment(self, carry: Carry, is_timed: Array) -> EventState:
         events = carry.of(EventState)
         spacing = carry.t - events.last
@@ -219,7 +193,8 @@ class Events(Wrapper):
         kept = watch._replace(
             value=now.value - watch.offset, slope=now.slope, fired=jnp.zeros_like(watch.fired)
         )
-        return select(happened, locating.begun(now, carry.t, carry.t, least_step), kept)
+        slack = watch.offset + jnp.maximum(watch.blur, abs(now.slope) * least_step)
+        return select(happened, locating.begun(now, carry.t, carry.t, least_step, slack), kept)
 
     @property
     def barriers(self) -> list["Events"]:
