@@ -13,6 +13,7 @@ from jaxpp.errors import InputError, JaxppWarning, callers_level
 from jaxpp.modeling.features import Feature, has
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.variants import without_events_at_the_start, without_idle_seasons
 
 
 @dataclass(frozen=True)
@@ -118,9 +119,9 @@ def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
                 JaxppWarning,
                 stacklevel=callers_level(),
             )
-        model = model.without_events_at_the_start()
+        model = without_events_at_the_start(model)
     if support.drops_idle_seasons:
-        model = checked_model(model).without_idle_seasons(varied)
+        model = without_idle_seasons(checked_model(model), varied)
     declared = support.takes | support.partly
     for feature in Feature:
         if feature not in declared and has(checked_model(model), feature, varied):

@@ -24,14 +24,11 @@ from jaxpp.modeling.members import values_for
 from jaxpp.modeling.noise import Noise
 from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_traced
 from jaxpp.modeling.structure.derive import Declared, conserved_totals, derive
-from jaxpp.modeling.structure.limits import Ranges, thawed
-from jaxpp.modeling.structure.steadiness import is_steady
 from jaxpp.modeling.tables import Table
 from jaxpp.modeling.thresholds import thresholds_of
 from jaxpp.modeling.tracing.checking import unchecked
 
 WITHOUT_NOISE = " without its noise"  # ends the name of such a model
-WITHOUT_SEASONS = " without its seasons"
 _RANDOM = (
     "The model's function draws a random number. It is run once, so that draw is a constant at all "
     "times and in all members. For a random environment use noise=, and for random values params=."
@@ -47,14 +44,6 @@ class Scenario:
     t_end: float = 100.0
     box: tuple[float, float] | None = None  # the range of every species in a cloud of starts
     members: int = 1
-
-
-@dataclass(frozen=True)
-class _AtTimeZero:
-    equations: Equations
-
-    def __call__(self, t: Any, x: Any, p: Params) -> Any:
-        return self.equations(0.0, x, {name: p[name] for name in self.equations.shapes})
 
 
 class Model:
@@ -329,32 +318,20 @@ class Model:
         name = self.name + WITHOUT_NOISE
         return self._replace(_noise=None, _correlations={}, noise_programs=None, name=name)
 
-    def without_idle_seasons(self, varied: Params | None = None) -> "Model":
-        """The model without the time in its equations, if that is proven to have no effect."""
-        old = self.equations
-        if not old.depends_on_time or self.noise or not is_steady(old, self._ranges(varied)):
-            return self
-        if (key := (old, self.jumps, "steady")) not in self._found:
-            model = self._draft(_found={}, name=self.name + WITHOUT_SEASONS)
-            model._set_params(self._params, _AtTimeZero(old), old.per_capita)
+    def rebuilt(self, label: str, function: RightHandSide, events: Sequence[Event]) -> "Model":
+        """With another right-hand side and other events. It is traced once for each `label`."""
+        key = (label, self.equations, self.jumps, self.noise_programs)
+        if key not in self._found:
+            model = self._draft(_found={}, events=tuple(events))
+            model._set_params(self._params, function, self.equations.per_capita)
             self._found[key] = model
-        return self._like(self._found[key])
+        own = ("name", "initial", "example", "_start_formulas")
+        fields = {name: getattr(self, name) for name in own}
+        return self._found[key]._replace(**fields).with_params(self.constants)
 
-    def without_events_at_the_start(self) -> "Model":
-        """For an analysis, which begins runs from where others have ended."""
-        if (
-            key := (self.equations, self.jumps, self.noise_programs, "later events")
-        ) not in self._found:
-            events = tuple(replace(event, on_start=False) for event in self.events)
-            model = self._draft(_found={}, events=events)
-            model._set_params(self._params, self.equations.function, self.equations.per_capita)
-            self._found[key] = model
-        return self._like(self._found[key]._replace(name=self.name))
-
-    def _like(self, variant: "Model") -> "Model":
-        """One that was made from a model of this family, with this one's values and start."""
-        fields = dict(initial=self.initial, _start_formulas=self._start_formulas)
-        return variant._replace(**fields, example=self.example).with_params(self.constants)
+    def named(self, name: str) -> "Model":
+        """This model under another name."""
+        return self._replace(name=name)
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -464,12 +441,8 @@ class Model:
         result = self.equations(t, x, self.constants)
         return x * result if self.equations.per_capita else result
 
-    def ranges(self, varied: Params | None = None) -> Ranges:
-        """Each constant's lowest and highest entries, over its own value or those in `varied`."""
-        return thawed(self._ranges(varied))
-
-    def _ranges(self, varied: Params | None) -> tuple[tuple[str, bytes, bytes], ...]:
-        """Each constant's lowest and highest entries. A traced one is taken to be positive."""
+    def frozen_ranges(self, varied: Params | None) -> tuple[tuple[str, bytes, bytes], ...]:
+        """Each constant's lowest and highest entries, as a key. A traced one counts as positive."""
         ranges = []
         for name, value in (self.constants | dict(varied or {})).items():
             shape = self.equations.shapes[name]
@@ -502,7 +475,7 @@ class Model:
             self.jumps,
             self.noise_programs,
         )
-        dynamics = derive(self.equations, self._ranges(varied), declared)
+        dynamics = derive(self.equations, self.frozen_ranges(varied), declared)
         for caution in dynamics.cautions:
             self._warn_once(caution)
         return dynamics
@@ -516,7 +489,7 @@ class Model:
     def conserved(self, varied: Params | None = None) -> np.ndarray:
         """The weights of the linear totals that never change; shape `(totals, species)`."""
         return conserved_totals(
-            self.equations, self._ranges(varied), self.jumps, self.noise_programs
+            self.equations, self.frozen_ranges(varied), self.jumps, self.noise_programs
         )
 
     def structure(self) -> dict[str, Any]:

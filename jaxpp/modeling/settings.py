@@ -17,7 +17,7 @@ from jaxpp.modeling.events import Event, Jump
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, is_traced
 from jaxpp.modeling.structure.graph import graph_of
-from jaxpp.modeling.structure.limits import INF, Limits
+from jaxpp.modeling.structure.limits import INF, Limits, thawed
 from jaxpp.modeling.variants import noise_of
 
 _NO_SHARE = 2.0  # a trait that starts from 0 to 1 would be taken to stay there
@@ -39,7 +39,7 @@ class Widened(NamedTuple):
 
 def _parts(model: Model, varied: Params) -> Parts:
     names = list(dict.fromkeys(name for jump in model.jumps for name in jump.parameters))
-    ranges = model.ranges(varied)
+    ranges = thawed(model.frozen_ranges(varied))
     signed = {name for name in names if ranges[name][0].min() < 0}
     bounds = [(0.0 if kept else -INF, INF) for kept in model.dynamics(varied).is_non_negative]
     for _ in names:  # one that may be negative can make another so

@@ -54,7 +54,8 @@ class Thresholds:
 
         A gap is positive where its comparison is true.
         """
-        return _held(self, self.inputs_at(t, x, p), sides)[:2]
+        result, gaps, _ = _held(self, self.inputs_at(t, x, p), sides)
+        return result, gaps
 
     def roundings(self, t: Any, x: Array, p: Params) -> Array:
         """For each gap, by how much it may be off from the rounding of its two sides."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from jaxpp.modeling.equations import Equations, RightHandSide
 from jaxpp.modeling.events import Event, Jump
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, is_traced
+from jaxpp.modeling.structure.steadiness import is_steady
 
 Rewrite = Callable[[Equations], RightHandSide]
 _PERIOD = "the period"
@@ -129,6 +130,29 @@ def frozen_at(model: Model, time: float) -> Model:
     changes |= noise_of(model, rewrite)
     build = functools.partial(_rewritten, model, function, rewrite, **changes)
     return _remembered(model, ("frozen", time), build)
+
+
+@dataclass(frozen=True)
+class _AtTimeZero:
+    equations: Equations
+
+    def __call__(self, t: Any, x: Array, p: Params) -> Array:
+        return self.equations(0.0, x, _own(self.equations, p))
+
+
+def without_idle_seasons(model: Model, varied: Params | None) -> Model:
+    """The model without the time in its equations, if that is proven to have no effect."""
+    old = model.equations
+    if not old.depends_on_time or model.noise or not is_steady(old, model.frozen_ranges(varied)):
+        return model
+    steady = model.rebuilt("steady", _AtTimeZero(old), model.events)
+    return steady.named(f"{model.name} without its seasons")
+
+
+def without_events_at_the_start(model: Model) -> Model:
+    """For an analysis, which begins runs from where others have ended."""
+    events = [replace(event, on_start=False) for event in model.events]
+    return model.rebuilt("later events", model.equations.function, events)
 
 
 def averaged(model: Model, period: float, phases: int) -> Model:

@@ -94,7 +94,7 @@ class Events(Wrapper):
 
     def _acts_at_start(self, carry: Carry) -> Array:
         system, member = self.setting.system, self.setting.member
-        holding = []
+        holding: list[Array] = []
         if self._has_guards:
             assert carry.sides is not None
             _, holding = guards.compared(
