@@ -36,6 +36,8 @@ def test_read_shows_the_time_and_what_was_left_out(run_here, jars):
     assert json.loads(out)["series"]["1"]["origin"] == "2021-03-03"
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_treatments_from_the_command_line(run_here, jars, tmp_path):
     common = "fit m.toml jars.csv --split Dose --time Year,Month,Day --known dose=Dose --json"
     common += " --y0 N=2 --t0 2021-03-01 --errors se"

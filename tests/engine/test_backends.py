@@ -41,6 +41,8 @@ def calling_back(function):
     return pp.Model(growth, species="x", initial=[1.0])
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_both_give_the_same_members_and_say_which_ran():
     ours, theirs = (pp.simulate(MODEL, CLOUD, [1, 20], backend=b) for b in ("auto", "xla"))
     assert (ours.backend, theirs.backend) == ("llvm", "xla")
@@ -75,6 +77,8 @@ def test_work_that_the_callers_thread_hands_over_is_finished(monkeypatch):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-7), ("float32", 2e-4)])
+@pytest.mark.slow
+@pytest.mark.versions
 def test_everything_in_a_model_files_language_compiles(dtype, tolerance):
     from scipy.integrate import solve_ivp
 
@@ -88,6 +92,8 @@ def test_everything_in_a_model_files_language_compiles(dtype, tolerance):
     assert run.y.dtype == dtype and run.y[0] == pytest.approx(exact, rel=tolerance)
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_a_callback_runs_in_xla_and_shares_no_code_with_another():
     for rate in (1.0, -2.0):
         model = calling_back(lambda x, rate=rate: np.full_like(x, rate))
@@ -108,6 +114,8 @@ def test_an_unusual_primitive_and_a_large_web_run_in_xla():
     np.testing.assert_allclose(runs[0].y, runs[1].y, rtol=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_a_fault_in_the_compiler_leaves_the_work_to_xla(monkeypatch):
     monkeypatch.setattr(kept_code, "_SLOTS", type(kept_code._SLOTS)())
     monkeypatch.setattr(cpu, "machine_code", lambda *_: 1 / 0)

@@ -1,6 +1,7 @@
 import threading
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -36,6 +37,8 @@ def test_no_block_runs_where_it_would_hold_up_ctrl_c():
     assert map_blocks(work, make_plan({}), numbered(1)) != threading.get_ident()
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_another_size_of_block_gives_the_same_members(monkeypatch):
     cloud, runs = pp.cloud([0.5, 0.5], [2, 2], n=300), []
     for size in (64, 128):

@@ -19,6 +19,8 @@ def said(monkeypatch):
         yield caught
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_it_is_said_once_with_the_cause_and_at_the_users_line(said):
     assert pp.simulate(MODEL, t=1, backend="xla").ok and not said
     assert [pp.simulate(MODEL, t=t).backend for t in (1, 2)] == ["xla", "xla"]

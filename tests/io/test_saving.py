@@ -40,6 +40,8 @@ def test_other_programs_can_read_the_files(tmp_path, run):
     assert len(rows) == run.y.size and float(rows[-1]["log_y"]) == run.log_y.flat[-1]
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_awkward_names_and_equations_survive(tmp_path):
     model = pp.Model(lambda t, x, p: -jax.scipy.special.erf(x), species=("=cmd()", "a/b"))
     run = pp.simulate(model, [1, 2], [1])

@@ -23,6 +23,8 @@ def test_no_scenario_is_left_unchecked():
         assert set(pp.models.get(name).scenarios) == set(entries)
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_the_5000_member_example():
     model, y0 = pp.models.nonautonomous_two_prey, pp.cloud([0.2] * 3, [10.2] * 3, n=5000)
     run = pp.simulate(model, y0, 100)

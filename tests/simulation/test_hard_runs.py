@@ -82,6 +82,8 @@ def test_several_devices(tmp_path):
     assert check.returncode == 0 and json.loads(check.stdout)["agree"]
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_the_block_is_halved_when_memory_runs_out(monkeypatch):
     launch, expected = xla._Sweep.launch, pp.simulate(MODEL, CLOUD, 9).y
 

@@ -15,6 +15,8 @@ def central(function, x, h=1e-5):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_both_modes_agree_with_finite_differences():
     def end(v):
         times = jnp.array([3.0, v[5]])
@@ -25,6 +27,8 @@ def test_both_modes_agree_with_finite_differences():
         np.testing.assert_allclose(mode(end)(v), central(end, v), atol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_an_absent_species_stays_absent_with_finite_gradients():
     def end(v):
         return pp.solve(MODEL, v[:3], 10.0, {"beta": v[3], "p": v[4]}, rtol=1e-11).y

@@ -39,6 +39,8 @@ def random_expression(rng, depth=0):
 
 @settings(max_examples=10)
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
+@pytest.mark.versions
 def test_layers_compute_what_the_tree_does(seed):
     rng = random.Random(seed)
     texts = [text for _ in range(3) if len(text := random_expression(rng, 1)) < 10_000]
@@ -91,6 +93,8 @@ def test_a_chain_of_comparisons_computes_its_middle_once():
     assert written("derivatives", x=f"{text} - x").derivatives(0, [0.25]) == 0.75
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_hundreds_of_parameters_travel_as_one_vector():
     params = {f"p{i}": i / 100 for i in range(300)} | {"A": [1.0, 2.0], "season": "t < 1"}
     sums = ["+".join(f"p{j}*1" for j in range(i, 300, 2)) for i in (0, 1)]
