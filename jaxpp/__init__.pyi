@@ -33,7 +33,11 @@ from jaxpp.errors import JaxppError as JaxppError
 from jaxpp.errors import JaxppWarning as JaxppWarning
 from jaxpp.fitting.data.series import Series as Series
 from jaxpp.fitting.fit import fit as fit
+from jaxpp.fitting.hindcasts import ForecastCheck as ForecastCheck
+from jaxpp.fitting.hindcasts import check_forecasts as check_forecasts
 from jaxpp.fitting.likelihood import log_likelihood as log_likelihood
+from jaxpp.fitting.posterior.posterior import posterior as posterior
+from jaxpp.fitting.posterior.result import Posterior as Posterior
 from jaxpp.fitting.ranking import Ranking as Ranking
 from jaxpp.fitting.ranking import compare as compare
 from jaxpp.fitting.result import Fit as Fit

@@ -37,10 +37,11 @@ fit
 
 # %% [markdown]
 # The residuals run in streaks, so the errors are not independent, and every interval here is
-# somewhat too narrow. Profile intervals at least do not assume a parabolic likelihood.
+# somewhat too narrow, as the fit warns. The last notebook shows the cure, process noise.
 #
-# The likelihood is also a pure JAX function, so NumPyro can sample a posterior. We use wide priors
-# on the logarithms, and start the chain at the best fit.
+# `pp.posterior(fit)` would sample a posterior. But the likelihood is also a pure JAX function, for
+# a statistical model of your own in NumPyro. We use wide priors on the logarithms, and start the
+# chain at the best fit.
 
 # %%
 log_likelihood = pp.log_likelihood(model, series, rtol=1e-6)

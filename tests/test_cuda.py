@@ -29,6 +29,11 @@ CALLS = [
     lambda: pp.lyapunov(MODEL, t=1),
     lambda: pp.orbit_diagram(SEASONAL, "K", [3], t=1, section="stroboscopic"),
     lambda: pp.fit(written(params={"r": 1}, x="r"), ([0, 1, 2], [1, 2, 4.1])),
+    lambda: pp.fit(
+        written(params={"K": 1}, entries={"noise": {"x": 0.1}}, x="K - x"),
+        (range(6), [1, 1.2, 1.1, 0.8, 0.9, 1.1]),
+        **dict(y0="equilibrium", process_noise=True, errors=0.1, particles=0, starts=4),
+    ),
 ]
 
 

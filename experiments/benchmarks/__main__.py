@@ -16,6 +16,7 @@ CASES = (
     "events",
     "noise",
     "fitting",
+    "inference",
     "gpu",
     "web",
     "scaling",

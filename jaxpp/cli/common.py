@@ -150,8 +150,21 @@ def find_model(
         known = dict(zip(model.species, model.initial or [1.0] * len(model.species)))
         if model.initial is None and len(starts) < len(known):
             typer.echo("note: the model gives no start, so unset species start at 1.", err=True)
-        model = model.with_initial(known | model.ties | starts)
+        model = model.with_initial(known | model.ties | starts).starting_at(model.initial_time)
     return model
+
+
+def clock(model: "Model", t_end: float | None) -> tuple[float, float]:
+    """The first and the last time of a run from the model's own start."""
+    t0 = model.initial_time or 0.0
+    if t_end is None:
+        return t0, t0 + model.example.t_end
+    if 0 < t_end <= t0:
+        raise InputError(
+            f"{model.name} starts at t0 = {t0:g}, and --t-end is a time on that clock. For "
+            f"{t_end:g} units of time, give --t-end {t0 + t_end:.10g}."
+        )
+    return t0, t_end
 
 
 def _array(text: str) -> Any:

@@ -18,6 +18,7 @@ _POND = {
     "growth": {"prey": "1 - prey/K - hunter/(1 + prey)", "hunter": "prey/(1 + prey) - 0.4"},
     "initial": {"prey": 1, "hunter": 1},
 }
+_VOLES = {"parameters": {"K": 1}, "growth": {"vole": "K - vole"}}
 _CULL = {"set": {"prey": "prey/2"}}
 
 
@@ -38,6 +39,8 @@ def _samples(model: Model, y0: Any) -> dict[str, tuple[str, Callable[[], Any]]]:
     )
     seasonal, fed = pond(parameters={"K": "3 + sin(t)"}), pond(definitions={"fed": "prey*hunter"})
     counts = ([0, 1, 2, 3], [[1, 1], [1.2, 1.1], [1.2, 1.3], [1.1, 1.5]])
+    small, series = from_tables(_VOLES), ([0, 1, 2, 3, 4], [1, 1.2, 1.1, 0.8, 0.9])
+    voles = from_tables(_VOLES | {"noise": {"vole": 0.1}})
     risk: dict[str, Any] = dict(t=5, threshold=0.5, replicates=8, seed=1, shared_noise=True)
     return {
         "simulate": ("_trajectory", main),
@@ -46,7 +49,7 @@ def _samples(model: Model, y0: Any) -> dict[str, tuple[str, Callable[[], Any]]]:
             "_trajectory",
             lambda: pp.simulate(plain, t=5, solver=diffrax.Kvaerno5()),
         ),
-        "events": ("_trajectory", lambda: pp.simulate(culled, t=20)),
+        "events": ("_with_states_at_events", lambda: pp.simulate(culled, t=20)),
         "noise": ("_trajectory", lambda: pp.simulate(noisy, t=5, seed=1)),
         "noise_step": ("_cell", lambda: pp.extinction_risk(noisy, **risk)),
         "risk": ("_passing", lambda: pp.extinction_risk(noisy, **risk)),
@@ -65,6 +68,11 @@ def _samples(model: Model, y0: Any) -> dict[str, tuple[str, Callable[[], Any]]]:
         "cycles": ("_leg", lambda: pp.limit_cycle(plain)),
         "seasons": ("_sampled", lambda: pp.limit_cycle(seasonal)),
         "fit": ("path", lambda: pp.fit(plain, counts, starts=4)),
+        "fit_at_rest": ("_resting", lambda: pp.fit(small, series, y0="equilibrium", starts=4)),
+        "process_noise": (
+            "filtered",
+            lambda: pp.fit(voles, series, process_noise=True, errors=0.1),
+        ),
         "fit_starts": ("_rates", lambda: pp.fit(plain, counts, starts=4)),
     }
 

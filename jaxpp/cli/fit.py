@@ -23,13 +23,30 @@ def fit(
     observe: Annotated[
         list[str] | None, text("Pair a species or an expression with a column.", "SPECIES=COLUMN")
     ] = None,
-    noise: Annotated[str, text("lognormal, normal, poisson or negative_binomial.")] = "lognormal",
+    noise: Annotated[
+        list[str] | None,
+        text("lognormal (the default), normal, poisson or negative_binomial.", "[SPECIES=]KIND"),
+    ] = None,
+    process_noise: Annotated[
+        bool, typer.Option("--process-noise", help="Fit the model's own [noise] too.")
+    ] = False,
+    detection_limit: Annotated[
+        list[str] | None, text("A value under it is known only to be under it.", "[SPECIES=]LIMIT")
+    ] = None,
+    before_events: Annotated[
+        bool, typer.Option("--before-events", help="Counts were made just before any event.")
+    ] = False,
+    held_back: Annotated[
+        int, typer.Option(min=0, metavar="N", help="Check forecasts of the last N counts.")
+    ] = 0,
     bounds: Annotated[
         list[str] | None, text("Limits; leave a side empty for none.", "NAME=LOW:HIGH")
     ] = None,
     y0: Annotated[
         list[str] | None,
-        text("A known start: one, one for each series, or a column.", "SPECIES=A,B"),
+        text(
+            "A known start: one, one for each series, or a column. Or: equilibrium.", "SPECIES=A,B"
+        ),
     ] = None,
     t0: Annotated[
         str | None, text("The time or date of the start; or one for each series.")
@@ -84,6 +101,7 @@ def fit(
     import numpy as np
 
     import jaxpp as pp
+    from jaxpp.fitting.remarks import interval
     from jaxpp.results.base import table
 
     model = common.find_model(name, scenario, settings, needs_start=False)
@@ -91,11 +109,13 @@ def fit(
         time=time, columns=columns, where=where, by=by, split=split, repeats=repeats, dates=dates,
         century=century, decimal=decimal, separator=separator, header=header, sheet=sheet,
         encoding=encoding, missing=missing, across=across, step=step,
+        censored=bool(detection_limit),
     )  # fmt: skip
-    pairing, sizes = common.pairs(observe, "--observe"), _errors(errors or [])
+    pairing, sizes = common.pairs(observe, "--observe"), _by_column(errors, "--errors")
+    at_equilibrium = y0 == ["equilibrium"]
     starting, given_values = (
         {key: _values(value) for key, value in common.pairs(texts, flag).items()}
-        for texts, flag in ((y0, "--y0"), (known, "--known"))
+        for texts, flag in ((None if at_equilibrium else y0, "--y0"), (known, "--known"))
     )
     in_columns = {key: value for key, value in given_values.items() if isinstance(value, str)}
     named = [*(sizes.values() if isinstance(sizes, dict) else [sizes]), *in_columns.values()]
@@ -107,8 +127,8 @@ def fit(
         _named(data, found, bool(split)),
         _listed(free) if free else None,
         pairing or None,
-        noise,
-        y0=starting or None,
+        _by_column(noise, "--noise") or "lognormal",
+        y0="equilibrium" if at_equilibrium else starting or None,
         t0=t0 and _times(t0),
         params={key: value for key, value in given_values.items() if key not in in_columns},
         known=in_columns,
@@ -121,6 +141,9 @@ def fit(
         errors=sizes,
         bounds={key: _limits(key, span) for key, span in common.pairs(bounds, "--bounds").items()},
         zeros=zeros if zeros in (None, "drop") else common.number(str(zeros), "--zeros"),
+        detection_limit=_by_column(detection_limit, "--detection-limit"),
+        before_events=before_events,
+        process_noise=process_noise,
         starts=starts,
         seed=seed,
         backend=backend,
@@ -128,7 +151,7 @@ def fit(
     more: dict[str, Any] = {"profile": result.profile()} if profile else {}
     if bootstrap:
         more["bootstrap"] = {
-            k: np.nanquantile(v, [0.025, 0.975])
+            k: np.quantile(v[~np.isnan(v)] if np.isfinite(v).any() else v, [0.025, 0.975])
             for k, v in result.bootstrap(bootstrap, seed).items()
         }
     notes = (note for own in found for series in own.values() for note in series.notes)
@@ -136,10 +159,7 @@ def fit(
     for method, intervals in more.items():
         lines += table(
             ("", f"95% {method} interval"),
-            [
-                (k, f"{a:.4g} to {b:.4g}".replace("nan", "undetermined"))
-                for k, (a, b) in intervals.items()
-            ],
+            [(k, interval(a, b)) for k, (a, b) in intervals.items()],
             200,
         )
     files = [pp.save(result, stem.with_suffix(suffix)) for suffix in (".json", ".csv")]
@@ -149,6 +169,11 @@ def fit(
         for number, band in enumerate(more["forecast"]):
             lines.append(f"Forecast of series {number}. {band}")
             files.append(pp.save(band, Path(f"{stem}-forecast-{number}.csv")))
+    if held_back:
+        more["held_back"] = check = pp.check_forecasts(result, held_back, seed=seed)
+        lines.append(str(check))
+        files.append(pp.save(check, Path(f"{stem}-held-back.csv")))
+        files.append(common.save_figure(pp.plot(check), Path(f"{stem}-held-back.png")))
     files += [
         pp.save(result.model, stem.with_suffix(".toml")),
         common.save_figure(pp.plot(result, until=until), stem.with_suffix(".png")),
@@ -156,11 +181,13 @@ def fit(
     shown = (
         "params y0 t0 sum_of_squares standard_errors converged noise spread log_likelihood aic "
         "aicc estimates unidentifiable at_bounds aliased starts starts_at_best "
-        "series_names origin"
+        "series_names origin process_noise particle_check"
     )
     common.report(
         "\n".join(lines),
-        {key: getattr(result, key) for key in shown.split()} | more,
+        {key: getattr(result, key) for key in shown.split()}
+        | more
+        | {"doubts": result.internals.doubts},
         files,
         as_json,
     )
@@ -197,10 +224,11 @@ def _times(given: str) -> Any:
     return parts if len(parts) > 1 else parts[0]
 
 
-def _errors(texts: list[str]) -> Any:
-    if len(texts) == 1 and "=" not in texts[0]:
-        return _values(texts[0])
-    return {key: _values(value) for key, value in common.pairs(texts, "--errors").items()} or None
+def _by_column(texts: list[str] | None, flag: str) -> Any:
+    """One value for all columns, or a dict."""
+    if texts and not any("=" in text for text in texts):
+        return _values(texts[-1])
+    return {key: _values(value) for key, value in common.pairs(texts, flag).items()} or None
 
 
 def _events(name: str) -> list[Any]:

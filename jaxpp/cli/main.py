@@ -10,7 +10,18 @@ from typing import Any
 import typer
 
 from jaxpp._version import __version__
-from jaxpp.cli import analyze, check_device, compare, fit, models, read, risk, simulate, sweep
+from jaxpp.cli import (
+    analyze,
+    check_device,
+    compare,
+    fit,
+    models,
+    posterior,
+    read,
+    risk,
+    simulate,
+    sweep,
+)
 from jaxpp.cli.common import is_about_the_cache, printable
 from jaxpp.errors import JaxppError
 
@@ -33,6 +44,7 @@ for command in (
     read.read,
     fit.fit,
     compare.compare,
+    posterior.posterior,
     check_device.check_device,
 ):
     app.command()(command)

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -14,8 +14,70 @@ _MOST_SAVES = 10**5
 _FACTS = ("species", "t", "threshold", "probability", "error", "failed", "seed", "backend")
 
 
+class _Start(NamedTuple):
+    model: Any
+    t0: float
+    params: dict[str, Any]
+    y0: Any = None
+    draws: Any = None
+    origin: str | None = None
+
+
+def _from_a_model(name: str, scenario: str | None, settings: Any, series: str | None) -> _Start:
+    if series is not None:
+        raise InputError("--series is for a saved fit. Leave it out.")
+    model = common.find_model(name, scenario, settings)
+    return _Start(model, model.initial_time or 0.0, {})
+
+
+def _from_a_fit(name: str, scenario: str | None, settings: Any, series: str | None) -> _Start:
+    common.use_disk_cache()
+    import jaxpp as pp
+
+    draws = pp.load(name)
+    if not isinstance(fit := getattr(draws, "fit", draws), pp.Fit):
+        raise InputError(f"{name} holds a {type(draws).__name__}. Give a saved fit or posterior.")
+    if scenario is not None:
+        raise InputError("A saved fit has no scenarios. Change its parameters with --set.")
+    is_number = series is not None and series.isdecimal() and series not in fit.series_names
+    number = fit.number_of(int(series or 0) if is_number or series is None else series)
+    model, values = fit.models[number], common.pairs(settings, "--set")
+    starts = {k: common.number(values.pop(k), k) for k in model.species if k in values}
+    changed = model.with_params(values)
+    return _Start(
+        model=changed,
+        t0=float(fit.t[number, -1]),
+        params={name: changed.params[name] for name in values if name in changed.constants},
+        y0=starts or None,
+        draws=draws if series is None else draws.of_series(number),
+        origin=fit.origin,
+    )
+
+
+def _time(text: str, start: _Start) -> float:
+    from jaxpp.fitting.data.calendar import Calendar
+
+    is_date = start.origin is not None and text[:4].isdecimal() and text[4:5] == "-"
+    end = (
+        float(Calendar(start.origin).times(text, "--t-end"))
+        if is_date
+        else common.number(text, "--t-end")
+    )
+    if not start.t0 < end < float("inf"):
+        raise InputError(
+            f"--t-end must be after the start, t = {start.t0:.10g}, and is a time on that clock. "
+            "For a span of time from there, use --ahead."
+        )
+    return end
+
+
 def risk(
-    name: common.ModelName,
+    name: Annotated[
+        str,
+        typer.Argument(
+            metavar="MODEL", help="A built-in model, a model file, or a saved fit or posterior."
+        ),
+    ],
     ranges: Annotated[
         list[str] | None,
         typer.Argument(metavar="[NAME=LOW:HIGH[:N]]...", help="Up to two parameters; N is 11."),
@@ -24,7 +86,19 @@ def risk(
         list[str] | None,
         typer.Option(metavar="[SPECIES=]DENSITY", help="For all species, or for one; repeatable."),
     ] = None,
-    t_end: Annotated[float | None, typer.Option("--t-end", "-T", help="The last time.")] = None,
+    t_end: Annotated[
+        str | None,
+        typer.Option(
+            "--t-end", "-T", metavar="TIME", help="The last time; for a fit, on its data's clock."
+        ),
+    ] = None,
+    ahead: Annotated[
+        float | None,
+        typer.Option(help="In place of --t-end: how long after the start, or the last count."),
+    ] = None,
+    series: Annotated[
+        str | None, typer.Option(help="Of a fit to several: its name or number.")
+    ] = None,
     saves: Annotated[int, typer.Option(min=1, max=_MOST_SAVES, help="Number of times.")] = 20,
     replicates: common.Replicates = None,
     seed: Annotated[int | None, typer.Option(min=0, help="By default one is drawn.")] = None,
@@ -46,9 +120,15 @@ def risk(
     import jaxpp as pp
     from jaxpp.engine.options import positive
 
-    model = common.find_model(name, scenario, settings)
+    is_fitted = Path(name).suffix.lower() in (".json", ".nc", ".csv")
+    start = (_from_a_fit if is_fitted else _from_a_model)(name, scenario, settings, series)
+    model = start.model
     axes = grid_of(model, ranges, 11) if ranges else {}
-    end = positive(model.example.t_end if t_end is None else t_end, "--t-end")
+    if (t_end is not None and ahead is not None) or (is_fitted and t_end is None and ahead is None):
+        raise InputError("Give one of --t-end, the last time, and --ahead, how far on that is.")
+    end = start.t0 + positive(model.example.t_end if ahead is None else ahead, "--ahead")
+    if t_end is not None:
+        end = _time(t_end, start)
     stem = common.output_stem(out, model.name, scenario, "risk", *axes)
     with common.workers(scheduler) as executor:
         options: Any = dict(
@@ -56,8 +136,10 @@ def risk(
             rtol=rtol, device=device, backend=backend, executor=executor,
             progress=sys.stderr.isatty(), threshold=_levels(model.species, threshold or []),
         )  # fmt: skip
-        times, grid = np.linspace(0, end, saves + 1)[1:], pp.grid(**axes) if axes else None
-        found = pp.extinction_risk(model, None, times, grid, **options)
+        times = np.linspace(start.t0, end, saves + 1)[1:]
+        params = start.params | dict(pp.grid(**axes) if axes else {})
+        options |= {"t0": start.t0, "draws": start.draws}
+        found = pp.extinction_risk(model, start.y0, times, params or None, **options)
     files = [pp.save(found, stem.with_suffix(".nc"))]
     files.append(
         common.save_figure(pp.plot(found, "map" if axes else "curves"), stem.with_suffix(".png"))
@@ -65,6 +147,7 @@ def risk(
     files.append(common.save_figure(pp.plot(found, "times"), Path(f"{stem}-times.png")))
     facts = {key: getattr(found, key) for key in _FACTS}
     facts |= {"model": model.name, "parameters": axes, "replicates": found.settings["paths"]}
+    facts["t0"] = start.t0
     common.report(str(found), facts, files, as_json)
 
 

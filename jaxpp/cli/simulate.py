@@ -55,8 +55,8 @@ def simulate(
     model = common.find_model(name, scenario, settings)
     count = whole(model.example.members if members is None else members, "--members")
     y0 = starts(model, 1000 if box and members is None and count == 1 else count, box, seed)
-    end = model.example.t_end if t_end is None else t_end
-    span = positive(abs(end), "The size of --t-end")
+    t0, end = common.clock(model, t_end)
+    span = positive(abs(end - t0), "The size of --t-end")
     if saves is None:
         values = np.prod(y0.shape) * whole(1 if replicates is None else replicates, "--replicates")
         affordable = _SAVED_VALUES // (values * 100) * 100
@@ -72,10 +72,11 @@ def simulate(
         )
     if whole(saves, "--saves") > 10**8:
         raise InputError(f"--saves {saves:,} is too large for memory; the limit is 100,000,000.")
-    times = np.linspace(0, end, saves) if saves > 1 else [end]
+    times = np.linspace(t0, end, saves) if saves > 1 else [end]
     stem = common.output_stem(out, model.name, scenario)
     with common.workers(scheduler) as executor:
         options: Any = dict(
+            t0=t0,
             rtol=rtol,
             dtype="float32" if float32 else None,
             device=device,

@@ -13,6 +13,7 @@ from jaxpp.engine.sampling import Cloud, in_order, recipe_of
 from jaxpp.engine.streams import Streams
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling import domains, labels
+from jaxpp.modeling.beginnings import warn_of_another_clock
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_rule, is_traced
@@ -74,6 +75,8 @@ class Ensemble:
     recipe: Cloud | None
     keeps_starts: bool = False
     streams: Streams | None = None  # of the noise
+    drawn: tuple[str, ...] | None = None  # with `draws=`, the parameters along the last axis
+    sample: int = 0  # how many of those draws differ, if they stand for a distribution
 
     @property
     def size(self) -> int:
@@ -213,6 +216,8 @@ def start_of(model: Model, y0: Any, t0: Any = 0.0, varied: Params | None = None)
             f"{model.name} has no initial state. Give y0, one value for each of "
             f"{', '.join(model.species)}."
         )
+    if y0 is None and not is_traced(t0):
+        warn_of_another_clock(model, t0)
     return model.start_at(t0, varied) if y0 is None else model.ordered(in_order(y0, model.species))
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpp.engine.draws import Batch
 from jaxpp.engine.ensemble import Ensemble, make_ensemble
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Options, Plan, make_plan
@@ -36,23 +37,31 @@ def plan_and_streams(model: Model, options: Mapping[str, Any]) -> tuple[Plan, St
     return plan, streams
 
 
+def _with_noise(ensemble: Ensemble, plan: Plan, streams: Streams, t0: float) -> Ensemble:
+    model = ensemble.model
+    require_correlations(model.noise_programs, model.species, model.constants, ensemble.varied)
+    if streams.shared_noise and not streams.dt:
+        streams = replace(streams, cell=_common_cell(replace(ensemble, streams=streams), plan, t0))
+    return replace(ensemble, streams=streams)
+
+
+def _warn_of_skipped(ensemble: Ensemble, t0: float, of_times: bool = True) -> None:
+    for starts, own in ensemble.stretches() if ensemble.model.events else ():
+        if warn_of_skipped(ensemble.model, t0, starts, own, of_times):
+            break
+
+
 def prepared(
     call: str, model: Model, y0: Any, params: Any, options: Mapping[str, Any], t0: float = 0.0
 ) -> tuple[Ensemble, Plan]:
     """Check the arguments of a batched call. Any replicates become a last axis of the batch."""
     plan, streams = plan_and_streams(model, options)
     ensemble = admitted_batch(call, make_ensemble(model, y0, params, t0))
-    model = ensemble.model
-    if model.events and Feature.START in SUPPORT[call].takes:
-        for starts, own in ensemble.stretches():
-            if warn_of_skipped(model, t0, starts, own):
-                break
+    if Feature.START in SUPPORT[call].takes:
+        _warn_of_skipped(ensemble, t0)
     if streams is None:
         return ensemble, plan
-    require_correlations(model.noise_programs, model.species, model.constants, ensemble.varied)
-    if streams.shared_noise and not streams.dt:
-        streams = replace(streams, cell=_common_cell(replace(ensemble, streams=streams), plan, t0))
-    ensemble = replace(ensemble, streams=streams)
+    ensemble = _with_noise(ensemble, plan, streams, t0)
     if streams.replicates is None:
         return ensemble, plan
     if ensemble.size * streams.replicates > MAX_MEMBERS:
@@ -60,11 +69,19 @@ def prepared(
             f"{ensemble.size * streams.replicates:,} paths are too many; the limit is "
             f"{MAX_MEMBERS:,}. Use fewer replicates."
         )
-    shapes, shape = model.equations.shapes, (*ensemble.shape, streams.replicates)
+    shapes, shape = ensemble.model.equations.shapes, (*ensemble.shape, streams.replicates)
     varied = {k: np.expand_dims(v, -1 - len(shapes[k])) for k, v in ensemble.varied.items()}
     return replace(
         ensemble, shape=shape, y0=np.asarray(ensemble.y0)[..., None, :], varied=varied
     ), plan
+
+
+def prepared_with_draws(call: str, batch: Batch) -> tuple[Ensemble, Plan]:
+    """As `prepared`, for a batch that has its last axis already."""
+    plan, streams = plan_and_streams(batch.ensemble.model, batch.options)
+    ensemble = admitted_batch(call, batch.ensemble)
+    _warn_of_skipped(ensemble, batch.t0, of_times=not batch.is_resumed)
+    return ensemble if streams is None else _with_noise(ensemble, plan, streams, batch.t0), plan
 
 
 @Kernel
@@ -83,8 +100,13 @@ def _common_cell(ensemble: Ensemble, plan: Plan, t0: float) -> float:
 
 def without_replicates(ensemble: Ensemble) -> Ensemble:
     """For a result that sums over them."""
-    assert ensemble.streams is not None
-    shapes, streams = ensemble.model.equations.shapes, replace(ensemble.streams, replicates=None)
-    varied = {k: v.squeeze(-1 - len(shapes[k])) for k, v in ensemble.varied.items()}
-    y0 = np.asarray(ensemble.y0)[..., 0, :]
-    return replace(ensemble, shape=ensemble.shape[:-1], y0=y0, varied=varied, streams=streams)
+    shapes, streams = ensemble.model.equations.shapes, ensemble.streams
+    own = {k: v for k, v in ensemble.varied.items() if k not in (ensemble.drawn or ())}
+    return replace(
+        ensemble,
+        shape=ensemble.shape[:-1],
+        y0=np.atleast_2d(np.asarray(ensemble.y0))[..., 0, :],
+        varied={k: v.squeeze(-1 - len(shapes[k])) for k, v in own.items()},
+        streams=streams and replace(streams, replicates=None),
+        drawn=None,
+    )

@@ -38,6 +38,10 @@ class Sensitive(System):
     def holds_matrices(self) -> bool:
         return self.stacked or self.inner.holds_matrices
 
+    @property
+    def draws_noise(self) -> bool:
+        return self.inner.draws_noise
+
     def field(self, t: Array, state: State, member: Member) -> State:
         (extra, tangents), (inputs, directions) = state.extra, member.extra
         own = member._replace(extra=inputs)

@@ -21,6 +21,11 @@ class Status(enum.IntEnum):
     EVENTS_PILE_UP = 10
 
     @property
+    def in_the_long_run(self) -> str:
+        """As `meaning`, for an analysis, to which slow but endless growth is a divergence too."""
+        return "grew or fell without bound" if self is Status.DIVERGED else self.meaning
+
+    @property
     def meaning(self) -> str:
         """The cause, as the end of a sentence about members."""
         return _MEANINGS[self]

@@ -85,10 +85,14 @@ class Streams:
         return given | {"accuracy": None if self.dt else self.accuracy}
 
 
+def drawn_seed(given: Any) -> int:
+    return secrets.randbits(48) if given is None else whole(given, "seed", 0)
+
+
 def streams_from(options: Mapping[str, Any], noisy: bool) -> Streams | None:
     """None for a model without noise, which takes a seed and no other of these options."""
     given = {name: options[name] for name in NOISE_OPTIONS if options.get(name) is not None}
-    seed = whole(given.pop("seed"), "seed", 0) if "seed" in given else secrets.randbits(48)
+    seed = drawn_seed(given.pop("seed", None))
     if not noisy:
         for name in (name for name, value in given.items() if value is not False):
             raise InputError(

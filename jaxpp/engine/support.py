@@ -58,6 +58,8 @@ _USUAL_ADVICE = {
 }
 _NOT_IN_THE_PAPERS = "The papers' theorems are about models without events or noise."
 
+WITH_PROCESS_NOISE = "fit(process_noise=True)"
+
 SUPPORT = {
     "simulate": Support(_DETERMINISTIC | _NOISE),
     "summarize": Support(_DETERMINISTIC | _NOISE),
@@ -84,6 +86,14 @@ SUPPORT = {
     "continuation": Support(_LASTING, drops_noise=True, drops_idle_seasons=True, partly=_STOP),
     "bifurcation_curves": Support(_STEADY | _STOP, drops_noise=True, drops_idle_seasons=True),
     "fit": Support(_DETERMINISTIC - {Feature.SETTINGS}, drops_noise=True),
+    WITH_PROCESS_NOISE: Support(
+        (_DETERMINISTIC | _NOISE) - {Feature.SETTINGS, Feature.STOP, Feature.CONDITIONS},
+        advice=dict.fromkeys(
+            (Feature.CONDITIONS, Feature.STOP),
+            "Some paths would have met such an event and others not, which no Gaussian state can "
+            "hold. Give the event the times at which it happened, with at=.",
+        ),
+    ),
     "log_likelihood": Support(_DETERMINISTIC, drops_noise=True),
     "criteria": Support(
         _LASTING - {Feature.PULSES, Feature.CONDITIONS},

@@ -38,6 +38,11 @@ class System(Coordinates):
     """A model's motion. An analysis subclasses it to add equations."""
 
     @property
+    def draws_noise(self) -> bool:
+        """Whether a member follows one random path, if the model has noise."""
+        return True
+
+    @property
     def holds_matrices(self) -> bool:
         """Whether the added equations are for several vectors."""
         return False

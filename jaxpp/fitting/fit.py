@@ -1,22 +1,25 @@
 """`fit`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 
 from jaxpp.engine.options import Options, whole
-from jaxpp.engine.stepping import methods
+from jaxpp.engine.support import admitted
+from jaxpp.errors import InputError
 from jaxpp.fitting import preparation
 from jaxpp.fitting.data.series import warn
-from jaxpp.fitting.internals import Internals
-from jaxpp.fitting.observation import kinds, sizes
+from jaxpp.fitting.description import described
+from jaxpp.fitting.estimation import optimum_of
 from jaxpp.fitting.result import Fit
-from jaxpp.fitting.search.multistart import Search, SearchResult
-from jaxpp.fitting.uncertainty import estimates
+from jaxpp.fitting.setups import Setup
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 from jaxpp.results.provenance import recorded
+
+_MOST_PARTICLES = 10**6
 
 
 @recorded
@@ -25,7 +28,7 @@ def fit(
     series: Any,
     free: Any = None,
     observe: Mapping[str, Any] | None = None,
-    noise: str = "lognormal",
+    noise: str | Mapping[str, str] = "lognormal",
     *,
     bounds: Mapping[str, Any] | None = None,
     y0: Any = None,
@@ -37,6 +40,10 @@ def fit(
     spread: str = "shared",
     errors: Any = None,
     zeros: Any = None,
+    detection_limit: Any = None,
+    before_events: Any = False,
+    process_noise: bool = False,
+    particles: int = 2000,
     starts: int = 24,
     seed: int = 0,
     **options: Unpack[Options],
@@ -51,10 +58,12 @@ def fit(
         free: the parameters to fit; by default every constant one.
         observe: the column of each observed species or expression, such as "juvenile + adult" or
             "q*prey"; by default species are matched by name.
-        noise: "lognormal", "normal", "poisson" or "negative_binomial".
+        noise: "lognormal", "normal", "poisson" or "negative_binomial"; or a dict of them by
+            observed quantity, in which one that is left out is lognormal.
         bounds: `(low, high)` by parameter or species, with None for no limit. Without one, a
             parameter stays positive, unless its first guess is negative.
-        y0: starts that are known: all, or a dict of some, whose values may name columns.
+        y0: starts that are known: all, or a dict of some, whose values may name columns. With
+            "equilibrium", each series starts at the stable equilibrium of its parameters.
         t0: the time or date of the start. By default it is that of the first observation, or with
             `y0` that of the first row.
         params: known values, or drivers.
@@ -67,117 +76,65 @@ def fit(
             Under lognormal noise they are those of the logarithms. In the dict, the name of a
             column gives them in the data's own units.
         zeros: under lognormal noise, "drop" or the value to put in their place.
+        detection_limit: a number, or a dict by observed quantity. A value under it, such as 0,
+            says only that the count was under it.
+        before_events: whether a count at an event's time was made just before the event; or the
+            observed quantities for which that is so.
+        process_noise: fit the model's own noise too, beside the errors of counting.
+        particles: in the filter that checks the likelihood of such a fit; 0 leaves that out.
         starts: sets the size of each round of the search.
+        seed: of the search, and of the particles.
+
+    Returns:
+        A `Fit`, with the estimates and their 95% intervals. It prints them, with any doubts.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> model = pp.Model(lambda t, x, p: p["r"] * (1 - x / 100), species=["N"], params={"r": 1})
+        >>> counts = pp.Series([0, 2, 4, 6, 8, 10], [5, 13, 27, 52, 73, 90], ["N"])
+        >>> round(pp.fit(model, counts).params["r"], 1)
+        0.5
     """
+    if not isinstance(process_noise, bool | np.bool_):
+        raise InputError(f"process_noise must be True or False, not {process_noise!r}.")
+    if whole(particles, "particles", 0) > _MOST_PARTICLES:
+        raise InputError(f"particles must be at most {_MOST_PARTICLES:,}.")
+    if isinstance(y0, str) and y0 != "equilibrium":
+        raise InputError(f"y0 must be numbers, a dict of them, or 'equilibrium', not {y0[:40]!r}.")
+    at_equilibrium = isinstance(y0, str)
     given = dict(
-        free=free, observe=observe, bounds=bounds, y0=y0, t0=t0, params=params, known=known,
-        separate=separate, events=events, errors=errors, zeros=zeros,
+        free=free, observe=observe, noise=noise, bounds=bounds, y0=None if at_equilibrium else y0,
+        t0=t0, params=params, known=known, separate=separate, events=events, spread=spread,
+        errors=errors, zeros=zeros, detection_limit=detection_limit, before_events=before_events,
+        at_equilibrium=at_equilibrium,
     )  # fmt: skip
-    kind = kinds.named(noise, spread, errors)
-    model, idle = preparation.only_in_the_noise(model, "fit")
-    experiment = preparation.experiment_of(model, series, kind, given)
-    settings, models = preparation.settings_of(experiment, given, idle), experiment.design.models
-    problem = preparation.make_problem(models, experiment.data, kind, settings, options)
+    idle = set() if process_noise else preparation.only_in_the_noise(model)
+    taken = preparation.with_process_noise(model) if process_noise else admitted("fit", model)
+    experiment = preparation.experiment_of(taken, series, given)
+    for own in dict.fromkeys(experiment.design.models):  # with each series' events and values
+        (preparation.with_process_noise if process_noise else _admitted)(own)
+        if at_equilibrium:
+            preparation.require_an_equilibrium(own)
+    names = {column: kind.name for column, kind in experiment.noises.items()}
+    kind = next(iter(experiment.noises.values()))
+    setup = Setup(
+        models=tuple(experiment.design.models),
+        data=experiment.data,
+        noise=kind.name if len(set(names.values())) == 1 else names,
+        sizes=kind.sizes,
+        settings=preparation.settings_of(experiment, given, idle),
+        options=options,
+        process_noise=bool(process_noise),
+    )
     rng = np.random.default_rng(whole(seed, "seed", 0))
-    search = Search(problem, max(whole(starts, "starts"), 4), rng)
-    result = _described(search.run(), experiment, settings, search.baseline)
+    optimum = optimum_of(setup, max(whole(starts, "starts"), 4), rng)
+    result = described(optimum, experiment.replicates, int(particles), rng)
+    if model.noise is not None and not process_noise:
+        result = replace(result, internals=replace(result.internals, noisy=model))
     for doubt in result.internals.doubts:
         warn(doubt)
     return result
 
 
-def _described(
-    outcome: SearchResult,
-    experiment: preparation.Experiment,
-    settings: dict[str, Any],
-    baseline: float,
-) -> Fit:
-    models = experiment.design.models
-    problem, best = outcome.problem, outcome.best
-    unknowns, data, noise, theta = problem.unknowns, problem.data, problem.noise, best.theta[0]
-    scatter = estimates.scatter_at(problem, theta)
-    found, (mean, log_mean) = (
-        estimates.intervals_at(problem, theta, scatter),
-        problem.trajectories(best.theta),
-    )
-    values, errors = unknowns.values(theta), found.errors * unknowns.slopes(theta)
-    low, high = map(unknowns.bounded_values, (found.low, found.high))
-    y0, labels = problem.starts(theta), np.array(unknowns.labels)
-
-    def by_name(entries: np.ndarray) -> dict[str, Any]:
-        each = unknowns.by_name(problem.model, entries[unknowns.entries])
-        each = {k: v if k in settings["separate"] else v[0] for k, v in each.items()}
-        return {name: value if value.ndim else float(value) for name, value in each.items()}
-
-    first = unknowns.by_name(problem.model, values[unknowns.entries[0]])
-    first |= {name: each[0] for name, each in problem.treatments.items()}
-    model, tied = problem.model, {i for own in problem.variants for i in own.system.tied}
-    ties = {name: formula for name, formula in model.ties.items() if model.index(name) in tied}
-    model = model.with_params(first).with_initial(dict(zip(model.species, y0[0])) | ties)
-    means = mean[0, data.seen], log_mean[0, data.seen]
-    likelihood = float(noise.log_likelihood(data.values, *means, scatter.likeliest))
-    cost, spread = float(best.cost[0]), scatter.spread
-    if np.ndim(spread):
-        spread = {problem.columns[i]: float(spread[i]) for i in np.unique(data.column)}
-    residuals, moving, one = np.full(data.y.shape, np.nan), ~unknowns.fixed, len(data.t) == 1
-    residuals[data.seen] = scatter.residuals
-    spreads = len(spread) if isinstance(spread, dict) else spread is not None
-    plain = noise.has_sigma and noise.sizes == "separate"
-    return Fit(
-        model=model,
-        params=model.constants | by_name(values),
-        y0=y0[0] if one else y0,
-        t0=float(data.t[0, 0]) if one else data.t[:, 0],
-        sum_of_squares=float(noise.linearized(data.values, *means, 1)[0].sum()) if plain else cost,
-        standard_errors=by_name(errors),
-        converged=bool(best.converged[0]),
-        noise=noise.name,
-        spread=spread,
-        log_likelihood=likelihood,
-        aic=2 * (int(moving.sum()) + spreads) - 2 * likelihood,
-        estimates={
-            unknowns.labels[i]: dict(zip(("value", "error", "low", "high"), row))
-            for i, row in enumerate(np.transpose([values, errors, low, high]).tolist())
-            if moving[i]
-        },
-        unidentifiable=tuple(labels[found.open].tolist()),
-        at_bounds=tuple(
-            labels[moving & ((theta <= unknowns.low) | (theta >= unknowns.high))].tolist()
-        ),
-        starts=outcome.starts,
-        starts_at_best=outcome.starts_at_best,
-        t=data.t,
-        observed=data.y,
-        fitted=mean[0],
-        residuals=residuals,
-        expressions=data.expressions,
-        errors=data.errors,
-        series_names=experiment.replicates.names,
-        origin=experiment.replicates.calendar.origin,
-        internals=Internals(
-            settings=settings,
-            models=tuple(models) if len(set(models)) > 1 else None,
-            baseline=baseline,
-            theta=theta,
-            cost=cost,
-            covariance=scatter.curvature.covariance,
-            blind=scatter.curvature.blind,
-            variance=scatter.variance,
-            aliased=outcome.aliased,
-            alias_cost=outcome.alias_cost,
-            freedom=len(data.values) - scatter.curvature.rank,
-            column_freedom=scatter.column_freedom,
-            profiled=tuple(labels[found.profiled].tolist()),
-            doubts=tuple(
-                sizes.doubts(
-                    data, noise, problem.columns, scatter.residuals, scatter.column_freedom
-                )
-            ),
-            guess=problem.model.constants,
-            initial=problem.model.initial,
-            absent=data.absent,
-            rtol=problem.plan.rtol,
-            max_steps=problem.plan.max_steps,
-            stiff=problem.plan.solver == methods.IMPLICIT,
-        ),
-    )
+def _admitted(model: Model) -> Model:
+    return admitted("fit", model)

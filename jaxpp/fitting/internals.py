@@ -26,13 +26,22 @@ class Internals(Mapping[str, Any]):
     freedom: int
     column_freedom: np.ndarray = field(default_factory=lambda: np.zeros(1))
     profiled: tuple[str, ...] = ()  # the labels whose intervals are by profile likelihood
-    doubts: tuple[str, ...] = ()  # about the kind of noise, as sentences
+    doubts: tuple[str, ...] = ()  # what the fit has warned of
+    unchecked: tuple[str, ...] = ()  # the labels whose Wald intervals no profile has confirmed
+    twinned: tuple[str, ...] = ()  # a value outside the interval fits exactly as well
+    points: np.ndarray | None = None  # other values of theta that the data allow
+    noisy: Model | None = None  # the model as it was given, if the fit left its noise out
     guess: Mapping[str, Any]  # the parameters before the fit
     initial: Any
     absent: np.ndarray
     rtol: float
     max_steps: int
     stiff: bool = False  # whether it was solved implicitly
+
+    @property
+    def lasting_doubts(self) -> tuple[str, ...]:
+        """Those that a posterior does not answer."""
+        return tuple(doubt for doubt in self.doubts if "pp.posterior" not in doubt)
 
     @classmethod
     def read(cls, saved: Mapping[str, Any]) -> "Internals":

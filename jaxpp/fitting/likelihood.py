@@ -5,15 +5,14 @@ from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxpp.engine.ensemble import start_of
 from jaxpp.engine.options import Options
+from jaxpp.engine.support import admitted
 from jaxpp.errors import InputError, unknown
 from jaxpp.fitting import preparation
-from jaxpp.fitting.observation import kinds
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.tracing.checking import unchecked
@@ -25,7 +24,7 @@ def log_likelihood(
     model: Model,
     series: Any,
     observe: Mapping[str, Any] | None = None,
-    noise: str = "lognormal",
+    noise: str | Mapping[str, str] = "lognormal",
     *,
     t0: Any = None,
     params: Params | None = None,
@@ -33,6 +32,7 @@ def log_likelihood(
     events: Any = None,
     errors: Any = None,
     zeros: Any = None,
+    before_events: Any = False,
     **options: Unpack[Options],
 ) -> Callable[..., Array]:
     """The log-likelihood as a pure function `(values, y0, spread)`, for NumPyro or BlackJAX.
@@ -45,13 +45,10 @@ def log_likelihood(
     """
     given = dict(
         observe=observe, y0=None, t0=t0, params=params, known=known, events=events, errors=errors,
-        zeros=zeros,
+        zeros=zeros, noise=noise, before_events=before_events,
     )  # fmt: skip
-    kind, model = (
-        kinds.named(noise, errors=errors),
-        preparation.only_in_the_noise(model, "log_likelihood")[0],
-    )
-    (models, treatments, _), _, data, _ = preparation.experiment_of(model, series, kind, given)
+    model = admitted("log_likelihood", model)
+    (models, treatments, _), _, data, _, noises = preparation.experiment_of(model, series, given)
     settings: Any = {"max_steps": 20_000 + 100 * data.t.shape[1], **options}
     names, shapes = (*model.species, *data.expressions), models[0].equations.shapes
 
@@ -66,18 +63,22 @@ def log_likelihood(
             extra = jax.vmap(program, (0, 0, None))(t, mean, model.constants | own)
             logs = jnp.log(jnp.where(extra > 0, extra, 1e-300))
             mean, log_mean = jnp.hstack([mean, extra]), jnp.hstack([log_mean, logs])
-        spread = sizes[np.nonzero(seen)[1]] * (1 if data.errors is None else data.errors[i][seen])
-        density = kind.log_density(
-            data.y[i][seen], mean[seen], log_mean[seen], spread, jnp, gammaln
-        )
-        return jnp.where(run.ok, density.sum(), -jnp.inf)
+        total = jnp.zeros(())
+        for name, kind in noises.items():
+            rows = seen[:, column := names.index(name)]
+            spread = sizes[column] * (1 if data.errors is None else data.errors[i, rows, column])
+            given = (data.y[i, rows, column], mean[rows, column], log_mean[rows, column], spread)
+            total += kind.log_density(*given, jnp, gammaln).sum()
+        return jnp.where(run.ok, total, -jnp.inf)
 
     @unchecked
     def evaluate(values: Params, y0: Any, spread: Any = 1.0) -> Array:
         if isinstance(spread, Mapping):
             for name in spread.keys() - set(names):
                 raise unknown("observed quantity", name, names)
-            for name in {names[i] for i in data.column} - spread.keys():
+            for name in {
+                names[i] for i in data.column if noises[names[i]].spread_name
+            } - spread.keys():
                 raise InputError(f"spread has no value for {name}; add one.")
             spread = [spread.get(name, 1.0) for name in names]
         sizes = jnp.broadcast_to(jnp.asarray(1.0 if spread is None else spread, float), len(names))

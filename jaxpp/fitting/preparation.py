@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpp.engine.options import exact_plan
 from jaxpp.engine.quotas import cores
-from jaxpp.engine.support import admitted
+from jaxpp.engine.support import WITH_PROCESS_NOISE, admitted
 from jaxpp.errors import InputError, TooLargeError
 from jaxpp.fitting.data import observables, treatments
 from jaxpp.fitting.data.replicates import Replicates
@@ -18,6 +18,7 @@ from jaxpp.fitting.problem import Problem
 from jaxpp.fitting.trajectories import Observed, Variant
 from jaxpp.fitting.unknowns import free_names, make_unknowns
 from jaxpp.modeling.beginnings import warn_of_skipped
+from jaxpp.modeling.features import Feature, has
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.tables import warn_if_past
 
@@ -31,15 +32,14 @@ class Experiment(NamedTuple):
     replicates: Replicates
     data: Observations
     y0: np.ndarray
+    noises: dict[str, ObservationNoise]  # by observed quantity
 
 
 def _names_in(given: Any) -> list[str]:
     return [given] if isinstance(given, str) else [] if given is None else list(given)
 
 
-def experiment_of(
-    model: Model, series: Any, noise: ObservationNoise, given: Mapping[str, Any]
-) -> Experiment:
+def experiment_of(model: Model, series: Any, given: Mapping[str, Any]) -> Experiment:
     """`given` holds the arguments of `fit`."""
     expressions = observables.expressions_in(checked_model(model), given["observe"])
     naming = ("free", "params", "bounds", "separate", "known")
@@ -50,21 +50,45 @@ def experiment_of(
         model, replicates, *(given[k] for k in ("params", "known", "events"))
     )
     y0 = treatments.known_starts(model, given["y0"], len(replicates), replicates)
-    data = line_up(design, replicates, noise, y0, given)
+    data, noises = line_up(design, replicates, y0, given)
+    starts_with_one = any(event.on_start for own in design.models for event in own.events)
+    if starts_with_one and np.any(given.get("before_events")):
+        raise InputError(
+            "An event with on_start acts before the first count, and before_events says that it "
+            "acts after it. Leave on_start out: an event at the first count's time acts anyway."
+        )
     for number, own in enumerate(design.models):
         values = {name: each[number] for name, each in design.treatments.items()}
         if own.events and warn_of_skipped(own, float(data.t[number, 0]), None, values):
             break
-    return Experiment(design, replicates, data, y0)
+    return Experiment(design, replicates, data, y0, noises)
 
 
-def only_in_the_noise(model: Model, call: str) -> tuple[Model, set[str]]:
-    """The model without its noise, and the parameters that then do nothing."""
+def only_in_the_noise(model: Model) -> set[str]:
+    """The parameters that do nothing in the model without its noise."""
     if not (noise := checked_model(model).noise_programs):
-        return admitted(call, model), set()
+        return set()
     rest = [program for program in model.programs if program not in noise.programs]
     idle = {name for program in noise.programs for name in program.reads}
-    return admitted(call, model), idle.difference(*(p.reads for p in rest))
+    return idle.difference(*(program.reads for program in rest))
+
+
+def with_process_noise(model: Model) -> Model:
+    """`model`, if such a fit can take it."""
+    if checked_model(model).noise is None:
+        raise InputError(
+            f"process_noise=True fits the model's own noise, and {model.name} has none. Give it "
+            f'some, as [noise] {model.species[0]} = "s" with a parameter s.'
+        )
+    return admitted(WITH_PROCESS_NOISE, model)
+
+
+def require_an_equilibrium(model: Model) -> None:
+    if has(model, Feature.TOTALS):
+        raise InputError(
+            "y0='equilibrium' cannot take a model with conserved totals, which has an equilibrium "
+            "for each total. Remove one variable with the help of its total, as a parameter."
+        )
 
 
 def settings_of(experiment: Experiment, given: Mapping[str, Any], idle: set[str]) -> dict[str, Any]:
@@ -79,6 +103,7 @@ def settings_of(experiment: Experiment, given: Mapping[str, Any], idle: set[str]
         y0=experiment.y0,
         params=shared | varied,
         separate=separate,
+        at_equilibrium=bool(given.get("at_equilibrium")),
     )
 
 
@@ -107,6 +132,7 @@ def make_problem(
         warn_if_past(own.tables, times.min(), times.max())
     y0 = treatments.known_starts(model, settings["y0"], series, None)
     is_tied = np.isnan(y0) & np.isin(model.species, list(model.ties))
+    is_tied &= not (at_equilibrium := settings.get("at_equilibrium", False))
     each = [
         replace(systems[own], start=own.start, tied=tuple(np.flatnonzero(row).tolist()))
         if row.any()
@@ -121,10 +147,12 @@ def make_problem(
     guide = observables.stand_ins(model, data.y, data.expressions)
     full = {"separate": {}, **settings, "y0": y0}
     unknowns = make_unknowns(model, [own.dynamics for own in each], data, guide, full)
+    if at_equilibrium:
+        unknowns = unknowns.holding(np.arange(len(unknowns.guess)) >= unknowns.count)
     _require_enough(int((~unknowns.fixed).sum()), data, noise, model)
     plan = exact_plan(options, FIT_RTOL)
     plan = replace(plan, threads=plan.threads or cores())
-    return Problem(model, variants, plan, data, noise, unknowns, varied, guide, 5.0)
+    return Problem(model, variants, plan, data, noise, unknowns, varied, guide, 5.0, at_equilibrium)
 
 
 def _require_enough(count: int, data: Observations, noise: ObservationNoise, model: Model) -> None:

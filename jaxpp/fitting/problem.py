@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpp.engine.coordinates.positions import to_state
 from jaxpp.engine.ensemble import Members, members_of
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping import methods
+from jaxpp.fitting import resting
+from jaxpp.fitting.objective import Linear
 from jaxpp.fitting.observation import sizes
 from jaxpp.fitting.observation.interface import ObservationNoise
 from jaxpp.fitting.observation.observations import Observations
@@ -21,14 +24,8 @@ from jaxpp.modeling.model import Model
 _VALUES_AT_ONCE = 2**23
 _PATIENCE = 1000  # explicit steps ahead of a stiff candidate; a fit solves thousands like it
 _TRIAL_STEPS = 5000  # in which that must show
-
-
-class Linear(NamedTuple):
-    """The cost near each candidate: it falls by about |r|² - |r - J step|²."""
-
-    cost: np.ndarray  # (candidates,), infinite where the solve failed
-    residuals: np.ndarray  # (candidates, observations)
-    jacobian: np.ndarray  # (candidates, observations, unknowns)
+_LOOSE_RTOL = 1e-8
+_ONE_WAY = np.zeros(1, int)  # where no derivative is wanted
 
 
 class Means(NamedTuple):
@@ -36,6 +33,11 @@ class Means(NamedTuple):
     log_mean: np.ndarray
     slopes: np.ndarray  # of the logarithm where `in_logs`, with one more axis for the unknowns
     steps: np.ndarray
+
+
+def padded_length(count: int) -> int:
+    """Of a kernel's tables, so that data of many lengths share its code."""
+    return max(32, 2 ** (count - 1).bit_length())
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,24 @@ class Problem:
     treatments: dict[str, np.ndarray]  # known values that differ between replicates
     guide: np.ndarray  # what the data suggest of each species
     dispersion: Any = 1.0  # one for all, or one for each column
+    at_equilibrium: bool = False  # each series starts there; its unknown start only leads to it
+
+    yardstick = None
+
+    @cached_property
+    def is_rough(self) -> bool:
+        free = set(self.unknowns.free)
+        return any(
+            (jump.condition and jump.values) or (jump.times and free & jump.times.reads)
+            for variant in self.variants
+            for jump in variant.system.dynamics.jumps
+        )
+
+    def rise(self, critical: np.ndarray, variance: float) -> np.ndarray:
+        return critical**2 * variance + 1e-300
+
+    def loosened(self) -> "Problem":
+        return replace(self, plan=replace(self.plan, rtol=max(self.plan.rtol, _LOOSE_RTOL)))
 
     @cached_property
     def in_logs(self) -> np.ndarray:
@@ -82,16 +102,18 @@ class Problem:
         trial = replace(
             self, plan=replace(self.plan, rtol=rtol, max_steps=_TRIAL_STEPS, patience=_PATIENCE)
         )
-        runs = (
-            trial._run(theta, self.data.t, self.unknowns.ways[:1], one) for one in self.variants
-        )
+        runs = (trial._run(theta, self.data.t, _ONE_WAY, one) for one in self.variants)
         return any((run.status == Status.STIFF).any() for run in runs)
 
     def starts(self, theta: np.ndarray) -> np.ndarray:
         """One candidate's, of shape (series, species), with those that are tied to parameters."""
         values = self.unknowns.values(theta)[self.unknowns.entries]
         y0 = values[:, self.unknowns.own_count :]
-        for system, series in self.variants:
+        for variant in self.variants:
+            system, series = variant
+            if self.at_equilibrium:
+                members = self.launch(theta[None], variant, _ONE_WAY)[0]
+                y0[series] = to_state(system.dynamics, members.position)
             if system.start is None:
                 continue
             for i in series:
@@ -138,12 +160,22 @@ class Problem:
         members = members_of(self.model, values[:, count:], own)
         return members, change[:, count:], still | unknowns.by_name(self.model, change)
 
+    def launch(
+        self, theta: np.ndarray, variant: Variant, ways: np.ndarray
+    ) -> tuple[Members, np.ndarray, dict[str, np.ndarray]]:
+        """As `lanes`, with a start at equilibrium worked out."""
+        members, seed, direction = self.lanes(theta, variant, ways)
+        if self.at_equilibrium:
+            t0 = np.tile(self.data.t[variant.series, 0].repeat(len(ways)), len(theta))
+            members, seed = resting.at_rest(variant.system, self.plan, members, t0, direction)
+        return members, seed, direction
+
     def _run(self, theta: np.ndarray, t: np.ndarray, ways: np.ndarray, variant: Variant) -> Path:
         count = t.shape[-1]
-        padded = t.take(np.arange(max(32, 2 ** (count - 1).bit_length())), -1, mode="clip")
+        padded = t.take(np.arange(padded_length(count)), -1, mode="clip")
         times = np.empty((len(theta), len(variant.series), len(ways), padded.shape[-1]))
         times[...] = padded[..., variant.series, None, :]
-        members, *changes = self.lanes(theta, variant, ways)
+        members, *changes = self.launch(theta, variant, ways)
         own = (times.reshape(members.size, -1), *changes)
         return path(
             variant.sensitive, self.plan, members, own, np.int32(count), 64, {"values": count}
@@ -191,16 +223,17 @@ class Problem:
 
         They are at the data's times, or at `t`, of shape (candidates, replicates, times).
         """
-        values, _ = self._solved(theta, self.data.t if t is None else t, self.unknowns.ways[:1])
+        values, _ = self._solved(theta, self.data.t if t is None else t, _ONE_WAY)
         return self._with_logs(values[:, :, 0, :, 0])
 
     def paths(self, theta: np.ndarray, t: np.ndarray) -> Means:
-        """`t` has shape (replicates, times), and each row begins at that replicate's t0."""
+        """`t` has shape ([candidates,] replicates, times), and each row begins at its t0."""
         ways = self.unknowns.ways
         values, steps = self._solved(theta, t, ways)
         position = values[:, :, 0, :, 0]
         slopes = np.zeros((len(theta), theta.shape[1], *position.shape[1:]))
-        slopes[:, self.unknowns.entries[:, ways], np.arange(len(t))[:, None]] = values[..., 1, :]
+        series = np.arange(t.shape[-2])[:, None]
+        slopes[:, self.unknowns.entries[:, ways], series] = values[..., 1, :]
         slopes[:, self.unknowns.fixed] = 0
         return Means(*self._with_logs(position), slopes.transpose(0, 2, 3, 4, 1), steps)
 
@@ -246,6 +279,10 @@ class Problem:
             jacobian = paths.slopes[:, seen] * weight[..., None]
             usable = (abs(jacobian).max((1, 2)) < 1e100) & (cost < 1e200)
         return Linear(np.where(usable, np.maximum(cost, 0), np.inf), residuals, jacobian)
+
+    def costs(self, theta: np.ndarray) -> np.ndarray:
+        cost = self.compared(self.data.values, *self.means(theta), self.data.seen)[0]
+        return np.where(cost < 1e200, np.maximum(cost, 0), np.inf)
 
     def means(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means at the observations, and their logarithms."""

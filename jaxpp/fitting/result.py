@@ -7,20 +7,33 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxpp.engine.draws import Drawn
 from jaxpp.engine.options import positive, whole
 from jaxpp.errors import InputError, unknown
+from jaxpp.fitting import remarks
+from jaxpp.fitting.carrying import Carried
 from jaxpp.fitting.data.calendar import Calendar
+from jaxpp.fitting.data.series import warn
+from jaxpp.fitting.inference import Inference
 from jaxpp.fitting.internals import Internals
-from jaxpp.fitting.observation import kinds
+from jaxpp.fitting.objective import Objective
+from jaxpp.fitting.observation.interface import ObservationNoise
+from jaxpp.fitting.observation.kinds import KINDS
 from jaxpp.fitting.observation.observations import Observations
-from jaxpp.fitting.preparation import make_problem
 from jaxpp.fitting.problem import Problem
-from jaxpp.fitting.uncertainty import intervals
-from jaxpp.fitting.uncertainty.prediction import Prediction, predicted
+from jaxpp.fitting.process.inference import ProcessInference
+from jaxpp.fitting.setups import Setup
+from jaxpp.fitting.uncertainty.prediction import Prediction
+from jaxpp.fitting.uncertainty.profiles import profiles
 from jaxpp.modeling.equations import LostEquations
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.tables import warn_if_past
-from jaxpp.results.base import Result, table
+from jaxpp.results.base import Result
+
+_LIKE_THE_DATA = (
+    "observed", "fitted", "residuals", "errors", "log_densities", "filtered", "smoothed",
+    "filtered_error", "smoothed_error",
+)  # fmt: skip
 
 
 class Fit(Result):
@@ -39,7 +52,17 @@ class Fit(Result):
         starts_at_best: how many of `starts` reached this optimum. A lone one is a warning.
         t, observed, fitted, residuals, errors: by series, time and `columns`. With separate or
             known sizes, the residuals are in units of those.
+        log_densities: like those, each observation's part of `log_likelihood`; NaN for none.
         origin: the date from which `t` counts days, if the data had dates.
+        detection_limits: by column, with NaN for none.
+
+    With `process_noise`, `fitted` is each count's forecast from the counts before it, and the
+    `residuals` are those forecasts' errors in units of their own deviations. It also has:
+
+        filtered, smoothed: the median state given the counts so far, and given all counts.
+        filtered_error, smoothed_error: their standard deviations, of logarithms for densities.
+        particle_check: by how much a particle filter's log-likelihood differs (`gap`), with its
+            `error`, the number of `counts` compared, and the time of the `worst`.
     """
 
     model: Model
@@ -49,7 +72,7 @@ class Fit(Result):
     sum_of_squares: float
     standard_errors: dict[str, Any]
     converged: bool
-    noise: str
+    noise: str | Mapping[str, str]
     spread: Any
     log_likelihood: float
     aic: float
@@ -67,12 +90,18 @@ class Fit(Result):
     errors: np.ndarray | None = None
     series_names: tuple[str, ...] = ()
     origin: str | None = None
+    log_densities: np.ndarray | None = None
+    detection_limits: np.ndarray | None = None
+    process_noise: bool = False
+    filtered: np.ndarray | None = None
+    smoothed: np.ndarray | None = None
+    filtered_error: np.ndarray | None = None
+    smoothed_error: np.ndarray | None = None
+    particle_check: Mapping[str, float] | None = None
 
     dims: ClassVar = {
         "t": ("series", "row"),
-        **dict.fromkeys(
-            ("observed", "fitted", "residuals", "errors"), ("series", "row", "species")
-        ),
+        **dict.fromkeys(_LIKE_THE_DATA, ("series", "row", "species")),
     }
 
     def __post_init__(self) -> None:
@@ -91,6 +120,25 @@ class Fit(Result):
         """The species, and then the expressions that were observed."""
         return (*self.model.species, *self.expressions)
 
+    @property
+    def kinds(self) -> tuple[ObservationNoise, ...]:
+        """The kind of noise of each of the `columns`."""
+        if isinstance(self.noise, str):
+            return (KINDS[self.noise](),) * len(self.columns)
+        return tuple(KINDS[self.noise.get(name, "lognormal")]() for name in self.columns)
+
+    @property
+    def is_least_squares(self) -> bool:
+        """If not, the noise's sizes are among the `estimates`."""
+        is_plain = self.detection_limits is None and not self.process_noise
+        return is_plain and isinstance(self.noise, str)
+
+    @property
+    def count(self) -> int:
+        """Of the observations that `log_likelihood` is of."""
+        scored = self.log_densities if self.process_noise else self.observed
+        return int(np.isfinite(np.asarray(scored)).sum())
+
     def coordinates(self) -> dict[str, Any]:
         return {"species": (("species",), np.array(self.columns))}
 
@@ -103,7 +151,7 @@ class Fit(Result):
     def aicc(self) -> float:
         """AIC with the correction for few observations; infinite if they are too few for it."""
         count = self.unknown_count
-        spare = int(np.isfinite(self.observed).sum()) - count - 1
+        spare = self.count - count - 1
         return self.aic + 2 * count * (count + 1) / spare if spare > 0 else np.inf
 
     @property
@@ -138,31 +186,54 @@ class Fit(Result):
         return np.full(len(self.columns), self.spread or 0.0)
 
     @functools.cached_property
-    def _problem(self) -> Problem:
-        kept, separate = self.internals, isinstance(self.spread, Mapping)
-        data = Observations(self.t, self.observed, kept.absent, self.expressions, self.errors)
+    def setup(self) -> Setup:
+        """What was fitted, as the package's own modules need it."""
+        kept = self.internals
+        data = Observations(
+            self.t, self.observed, kept.absent, self.expressions, self.errors, self.detection_limits
+        )
         guesses = {
             model: model.with_params(kept.guess).with_initial(
                 dict(zip(model.species, kept.initial)) | self.model.ties if kept.initial else None
             )
             for model in dict.fromkeys(self._variants)
         }
-        sizes = "separate" if separate else "shared" if self.errors is None else "known"
-        problem = make_problem(
-            [guesses[model] for model in self._variants],
-            data,
-            kinds.KINDS[self.noise](sizes),
-            kept.settings,
-            {"rtol": kept.rtol, "backend": "xla" if self.backend == "xla" else "auto"},
+        sizes = "shared" if self.errors is None else "known"
+        return Setup(
+            models=tuple(guesses[model] for model in self._variants),
+            data=data,
+            noise=self.noise,
+            sizes="separate" if isinstance(self.spread, Mapping) else sizes,
+            settings=kept.settings,
+            options={"rtol": kept.rtol, "backend": "xla" if self.backend == "xla" else "auto"},
+            process_noise=self.process_noise,
         )
+
+    @functools.cached_property
+    def _problem(self) -> Problem:
+        kept, problem = self.internals, self.setup.problem()
         problem = problem.for_stiff_ones() if kept.stiff else problem
         return replace(problem, dispersion=self._spreads).at(kept.rtol, kept.max_steps)
 
-    def _critical(self, level: float, freedom: Any = None) -> Any:
-        if not positive(level, "level") < 1:
-            raise InputError(f"level must be between 0 and 1, such as 0.95, not {level}.")
-        freedom = self.internals.freedom if freedom is None else freedom
-        return intervals.critical_value(np.inf if self.spread is None else freedom, level)
+    @functools.cached_property
+    def inference(self) -> Inference:
+        """What works out bands and draws, for the package's own modules."""
+        objective: Objective = self._problem
+        problem, setup = self._problem, self.setup
+        if not self.is_least_squares:
+            objective = sized = setup.sized(problem)
+            problem = sized.problem
+        kind = ProcessInference if self.process_noise else Inference
+        return kind(
+            objective=objective,  # type: ignore[arg-type]
+            problem=problem,
+            counting=setup.counting,
+            kept=self.internals,
+            models=self.models,
+            spreads=self._spreads,
+            open=np.isin(objective.unknowns.labels, self.unidentifiable),
+            options={"backend": setup.options["backend"]},
+        )
 
     def number_of(self, series: Any) -> int:
         """A series' position, from its name or position."""
@@ -176,7 +247,8 @@ class Fit(Result):
 
     def profile(self, names: Any = None, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Profile-likelihood intervals by label; by default for the free parameters."""
-        unknowns, kept = self._problem.unknowns, self.internals
+        objective, kept = self.inference.objective, self.internals
+        unknowns = objective.unknowns
         labels = (
             unknowns.labels[: unknowns.count]
             if names is None
@@ -190,29 +262,34 @@ class Fit(Result):
         for label in set(labels) - self.estimates.keys():
             raise unknown("fitted quantity", label, self.estimates)
         entries = np.array([unknowns.labels.index(label) for label in labels], int)
-        rise = self._critical(level) ** 2 * kept.variance + 1e-300
+        rise = float(objective.rise(self.inference.critical(_level(level)), kept.variance))
+        known = np.zeros((0, len(kept.theta))) if kept.points is None else kept.points
         ends = np.tile(kept.theta, (2, 1))
-        ends[:, entries] = intervals.profile(
-            self._problem, kept.theta, np.sqrt(np.diag(kept.covariance)), entries, rise
-        ).T
+        found = profiles(objective.loosened(), kept.theta, kept.covariance, entries, rise, known)
+        ends[:, entries] = found.ends.T
         return {
             label: tuple(unknowns.bounded_values(ends)[:, i].tolist())
             for label, i in zip(labels, entries)
         }
 
     def bootstrap(self, n: int = 200, seed: int = 0) -> dict[str, np.ndarray]:
-        """Refits to `n` simulated data sets: shape `(n,)` by label, NaN where one failed."""
-        unknowns, data = self._problem.unknowns, self._problem.data
-        theta = intervals.bootstrap(
-            self._problem,
-            self.internals.theta,
-            self._spreads[data.column] if data.errors is None else data.errors[data.seen],
-            whole(n, "n"),
-            whole(seed, "seed", 0),
+        """Refits to `n` simulated data sets: shape `(n,)` by label, NaN where one failed.
+
+        An unknown on a ridge is NaN throughout, since each refit would stay where it began.
+        """
+        unknowns, rng = (
+            self.inference.objective.unknowns,
+            np.random.default_rng(whole(seed, "seed", 0)),
         )
+        values = unknowns.values(self.inference.bootstrap(whole(n, "n"), rng))
+        if ridged := [k for k, own in self.estimates.items() if np.isinf(own["error"])]:
+            warn(
+                f"Other values of {', '.join(ridged)} give the same curve, so no refit can say how "
+                "well they are known, and theirs are NaN. See `estimates`, or fix one of them."
+            )
         return {
-            label: column
-            for label, column in zip(unknowns.labels, unknowns.values(theta).T)
+            label: column + (np.nan if label in ridged else 0)
+            for label, column in zip(unknowns.labels, values.T)
             if label in self.estimates
         }
 
@@ -231,9 +308,11 @@ class Fit(Result):
         own, t = self.t[number], self._checked_times(t, number)
         if t[-1] > own[-1]:
             warn_if_past(self._variants[number].tables, own[-1], t[-1])
-        left = self.internals.column_freedom if isinstance(self.spread, Mapping) else np.zeros(1)
-        critical = self._critical(level, np.where(left > 0, left, self.internals.freedom))
-        return predicted(self._problem, self.internals, number, t, self._spreads, critical, level)
+        band = self.inference.predicted(number, t, _level(level))
+        said = ["The optimiser did not converge."] * (not self.converged) + list(
+            self.internals.doubts
+        )
+        return replace(band, remarks=(*band.remarks, *said))
 
     def forecast(self, until: Any, level: float = 0.95, series: Any = 0) -> Prediction:
         """The prediction from a series' last observation to a later time or date, or at several."""
@@ -247,54 +326,26 @@ class Fit(Result):
             raise InputError(f"A forecast must end after the last observation, at t = {last:g}.")
         return self._checked_times(t if t.ndim else np.linspace(last, t, 201), number)
 
-    def summary(self) -> str:
-        rows = [
-            (
-                label,
-                *(f"{e[k]:.{digits}g}" for k, digits in (("value", 6), ("error", 3))),
-                f"{e['low']:.4g} to {e['high']:.4g}",
+    def of_series(self, series: Any) -> Carried:
+        """For `draws=`, where there are several series: the one whose values and end are meant."""
+        doubts = list(self.internals.doubts) + ["The fit did not converge."] * (not self.converged)
+        noises = [k for k in self.at_bounds if self.process_noise and k in self.standard_errors]
+        if undrawn := dict.fromkeys([*self.unidentifiable, *noises]):
+            doubts.append(
+                f"The data do not determine {', '.join(undrawn)}, so the draws of a fit understate "
+                "the uncertainty. Use pp.posterior, with a prior that says what you know."
             )
-            for label, e in self.estimates.items()
-        ]
-        plain = "sum of squares" if self.errors is None else "chi-squared"
-        cost = "deviance" if kinds.KINDS[self.noise].counts else plain
-        size = kinds.KINDS[self.noise].spread_name
-        each = self.spread if isinstance(self.spread, Mapping) else {"": self.spread}
-        spread = "".join(
-            f", {size}{name and f'({name})'} {value:.4g}"
-            for name, value in each.items()
-            if value is not None
-        )
-        lines = [
-            (
-                f"{self.model.name}: fitted to {np.isfinite(self.observed).sum()} observations "
-                f"with {self.noise} noise, from t0 = {self.t[0, 0]:g}"
-                + f", in days since {self.origin}"
-                * bool(self.origin)
-            ),
-            *table(("", "estimate", "std. error", "95% interval"), rows, 200),
-            f"{cost} {self.sum_of_squares:.8g}{spread}, AIC {self.aic:.2f}",
-            f"{self.starts_at_best} of {self.starts} starts reached this optimum"
-            + ("." if self.starts_at_best > 2 else ", so a better one may exist; try more starts."),
-        ]
-        kept = self.internals
-        poor = (self.sum_of_squares if kept.cost is None else kept.cost) > 0.5 * kept.baseline
-        alias_cost = kept.alias_cost or 0
-        profiled = [k for k in self.internals.profiled if k not in self.unidentifiable]
-        remarks = {
-            **dict.fromkeys(self.internals.doubts, True),
-            f"By profile likelihood, as they are lopsided: {', '.join(profiled)}.": profiled,
-            "The fit cycles faster than the data were sampled, and they cannot tell that from a "
-            "slower cycle. Unless forcing sets this pace, give the rates upper "
-            "bounds.": self.aliased,
-            f"A cycle faster than the sampling fits about as well ({cost} {alias_cost:.6g}), "
-            "and was set aside as an alias.": alias_cost,
-            "The fit explains under half of the data's variation. A model that suits its data so "
-            "poorly can hide a better optimum; try more starts, and other seeds.": poor,
-            "The optimiser did not converge.": not self.converged,
-            f"The data do not determine {', '.join(self.unidentifiable)}.": self.unidentifiable,
-            (
-                f"At a bound, where errors are unreliable: {', '.join(self.at_bounds)}."
-            ): self.at_bounds,
-        }
-        return "\n".join(lines + [text for text, applies in remarks.items() if applies])
+        return Carried(self, lambda: self.inference.draws, self.number_of(series), tuple(doubts))
+
+    def drawn(self, count: int | None, rng: np.random.Generator, needs_start: bool) -> Drawn:
+        """What `draws=` takes from a fit."""
+        return self.of_series(0).as_the_only(needs_start).drawn(count, rng, needs_start)
+
+    def summary(self) -> str:
+        return remarks.summary(self)
+
+
+def _level(level: float) -> float:
+    if not positive(level, "level") < 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level}.")
+    return level

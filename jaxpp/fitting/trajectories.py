@@ -23,6 +23,8 @@ class Observed(System):
     start: Equations | None = None  # the model's, where it is tied to the parameters
     tied: tuple[int, ...] = ()  # the variables that start from it
 
+    draws_noise = False
+
     @cached_property
     def in_logs(self) -> np.ndarray:
         return self.dynamics.is_species
@@ -45,7 +47,7 @@ class Path(Record):
     status: np.ndarray
 
 
-def _with_tied_starts(
+def with_tied_starts(
     lane: Lane, t0: Array, seed: Array, direction: dict[str, Array]
 ) -> tuple[Lane, Array]:
     """The member, and the derivative of its start."""
@@ -68,7 +70,7 @@ def _with_tied_starts(
 def path(lane: Lane, own: tuple[Array, Array, dict[str, Array]], count: Array) -> Path:
     """The derivative is along one direction of the unknowns."""
     system, (times, seed, direction) = lane.system, own
-    lane, seed = _with_tied_starts(lane, times[0], seed, direction)
+    lane, seed = with_tied_starts(lane, times[0], seed, direction)
     driver, position = lane.begin((None, direction))
     member, readout = driver.member, system.inner.readout  # type: ignore[attr-defined]
 

@@ -1,11 +1,12 @@
 """The vector that the optimiser moves: free parameters, then each replicate's start.
 
-A positive quantity enters as its logarithm, and any other in units of its first guess.
+A positive quantity enters as its logarithm, a date as its place in the data's span, and any other
+in units of its first guess. Where the noise's sizes are unknowns too, they come last.
 """
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -32,6 +33,7 @@ class Unknowns:
     high: np.ndarray
     count: int  # how many are parameters
     entries: np.ndarray  # by series: the unknown of each parameter's entry, then of each start
+    origin: np.ndarray  # the value at 0 of one that is no logarithm
 
     @cached_property
     def own_count(self) -> int:
@@ -48,7 +50,33 @@ class Unknowns:
         return self.low == self.high
 
     def values(self, theta: np.ndarray) -> np.ndarray:
-        return np.where(self.is_log, np.exp(np.where(self.is_log, theta, 0)), theta * self.unit)
+        plain = self.origin + theta * self.unit
+        return np.where(self.is_log, np.exp(np.where(self.is_log, theta, 0)), plain)
+
+    def transformed(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `values`."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.log(np.maximum(values, 0)).clip(*_LOG_LIMITS)
+            return np.where(self.is_log, logs, (values - self.origin) / self.unit)
+
+    def holding(self, held: np.ndarray) -> "Unknowns":
+        """With those of that mask fixed at their guesses."""
+        low, high = (np.where(held, self.guess, bound) for bound in (self.low, self.high))
+        return replace(self, low=low, high=high)
+
+    def with_sizes(self, labels: Sequence[str], guess: np.ndarray, most: np.ndarray) -> "Unknowns":
+        """With positive unknowns after the others."""
+        count = len(labels)
+        return replace(
+            self,
+            labels=(*self.labels, *labels),
+            is_log=np.append(self.is_log, np.ones(count, bool)),
+            unit=np.append(self.unit, np.ones(count)),
+            origin=np.append(self.origin, np.zeros(count)),
+            guess=np.append(self.guess, np.log(guess)),
+            low=np.append(self.low, np.full(count, _LOG_LIMITS[0])),
+            high=np.append(self.high, np.log(most).clip(*_LOG_LIMITS)),
+        )
 
     def bounded_values(self, theta: np.ndarray) -> np.ndarray:
         """Values within the user's bounds; past our own limits on a logarithm, 0 or infinity."""
@@ -143,11 +171,12 @@ def make_unknowns(
         [row[0] for row in rows],
         np.array([row[1:] for row in rows], float).T,
     )
-    is_log = (low >= 0) & (high > low)
+    scales = settings.get("scales", {})  # by label: an origin and a unit
+    is_log = (low >= 0) & (high > low) & ~np.isin(labels, list(scales))
     guess = np.where(is_log & (guess <= 0), 0.01, guess).clip(low, high)
-    unit = np.where(guess == 0, 1, abs(guess))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        guess, low, high = (
-            np.where(is_log, np.log(a).clip(*_LOG_LIMITS), a / unit) for a in (guess, low, high)
-        )
-    return Unknowns(free, tuple(labels), is_log, unit, guess, low, high, count, table)
+    origin, unit = np.transpose(
+        [scales.get(label, (0.0, abs(value) or 1.0)) for label, value in zip(labels, guess)]
+    )
+    plain = Unknowns(free, tuple(labels), is_log, unit, guess, low, high, count, table, origin)
+    guess, low, high = map(plain.transformed, (guess, low, high))
+    return replace(plain, guess=guess, low=low, high=high)

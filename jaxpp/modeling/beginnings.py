@@ -1,4 +1,4 @@
-"""Events that a user may expect to act at the start of a run, and that do not."""
+"""What a user may expect of the start of a run, and does not get."""
 
 import warnings
 
@@ -12,13 +12,15 @@ from jaxpp.modeling.parameters import Params
 _SAME_TIME = 1e-14  # relatively
 
 
-def warn_of_skipped(model: Model, t0: float, y0: np.ndarray | None, varied: Params) -> bool:
+def warn_of_skipped(
+    model: Model, t0: float, y0: np.ndarray | None, varied: Params, of_times: bool = True
+) -> bool:
     """Of a listed time that is `t0`, or a condition that holds at a start; and whether it did."""
     anywhere, found = np.ones(len(model.species)), []
     for number, (event, jump) in enumerate(zip(model.events, model.jumps), 1):
         if jump.at_start:
             continue
-        if jump.times and (event.at or event.first is not None):
+        if of_times and jump.times and (event.at or event.first is not None):
             times = values_for(jump.times, t0, anywhere, model.constants, varied)
             times = times[..., 1] if jump.periodic else times
             if (abs(times - t0) <= _SAME_TIME * abs(t0)).any():
@@ -37,3 +39,15 @@ def warn_of_skipped(model: Model, t0: float, y0: np.ndarray | None, varied: Para
         advice = "To have an event act at t0, give it on_start = true."
         warnings.warn(" ".join([*found, advice]), JaxppWarning, stacklevel=callers_level())
     return bool(found)
+
+
+def warn_of_another_clock(model: Model, t0: float) -> None:
+    """Of a run from the model's own start, at another time than that start belongs to."""
+    if (own := model.initial_time) is not None and not np.isclose(t0, own, 1e-11, 1e-9):
+        warnings.warn(
+            f"The start of {model.name} is its state at t = {own:.10g}, and this run begins at "
+            f"t0 = {t0:g}, so its seasons, tables and events are out of step with that state. Pass "
+            f"t0={own:.10g}, or a y0 of your own.",
+            JaxppWarning,
+            stacklevel=callers_level(),
+        )

@@ -99,6 +99,7 @@ class Model:
     _params: dict[str, Any]
     _scenarios: dict[str, Scenario]
     _found: dict[Any, Any]
+    initial_time: float | None = None  # to which the default start belongs, if that matters
     _is_built = False  # nothing can be set once it is
 
     @unchecked
@@ -318,6 +319,19 @@ class Model:
         name = self.name + WITHOUT_NOISE
         return self._replace(_noise=None, _correlations={}, noise_programs=None, name=name)
 
+    @unchecked
+    def with_noise_of(self, other: "Model") -> "Model":
+        """This model with another's noise, and any parameters of that which it lacks."""
+        model = self._draft(
+            _noise=other._noise,
+            _correlations=other._correlations,
+            _found=self._found if self._found is other._found else {},
+            name=self.name.removesuffix(WITHOUT_NOISE),
+        )
+        values = self._params | {k: v for k, v in other._params.items() if k not in self._params}
+        model._set_params(values, self.equations.function, self.equations.per_capita)
+        return model
+
     def rebuilt(self, label: str, function: RightHandSide, events: Sequence[Event]) -> "Model":
         """With another right-hand side and other events. It is traced once for each `label`."""
         key = (label, self.equations, self.jumps, self.noise_programs)
@@ -325,7 +339,7 @@ class Model:
             model = self._draft(_found={}, events=tuple(events))
             model._set_params(self._params, function, self.equations.per_capita)
             self._found[key] = model
-        own = ("name", "initial", "example", "_start_formulas")
+        own = ("name", "initial", "initial_time", "example", "_start_formulas")
         fields = {name: getattr(self, name) for name in own}
         return self._found[key]._replace(**fields).with_params(self.constants)
 
@@ -416,10 +430,17 @@ class Model:
     def with_initial(self, initial: Any) -> "Model":
         """This model with another default start, of shape `(species,)`."""
         example = replace(self.example, box=None, members=1)
+        self = self.starting_at(None) if self.initial_time is not None else self
         if (formulas := starts.formulas_in(initial, self.species)) is None:
             fields = dict(initial=self._checked_initial(initial), start=None, _start_formulas=None)
             return self._replace(**fields, example=example)
         return self._replace(_start_formulas=formulas, example=example).with_params()
+
+    def starting_at(self, t0: float | None) -> "Model":
+        """This model, whose default start is its state at that time. A run from another warns."""
+        if t0 is not None and (isinstance(t0, bool) or finite_numbers(t0, "t0").ndim):
+            raise InputError("t0 must be one number.")
+        return self._replace(initial_time=None if t0 is None else float(t0))
 
     def scenario(self, name: str) -> "Model":
         """This model with the parameter values and the start of one worked example."""

@@ -42,6 +42,8 @@ _PICTURES = {
     "Series": {"time": "fits.observations"},
     "Fit": {"fit": "fits.fit"},
     "Prediction": {"bands": "fits.prediction"},
+    "Posterior": {"priors": "inference.marginals", "pairs": "inference.pairs"},
+    "ForecastCheck": {"forecasts": "inference.forecasts"},
     "Ranking": {"ranking": "fits.ranking"},
 }
 

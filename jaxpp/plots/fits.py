@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxpp.fitting.data.series import Series
-from jaxpp.fitting.observation.kinds import KINDS
 from jaxpp.fitting.ranking import Ranking
 from jaxpp.fitting.result import Fit
 from jaxpp.fitting.uncertainty.prediction import Prediction
 from jaxpp.plots import style
 
 _IN_A_ROW, _MOST_SERIES = 4, 12
+_NOT_CONVERGED = "The fit did not converge, so this curve is no estimate."
 _APART = 30  # columns that differ by this factor need a logarithmic axis
 
 
@@ -37,7 +37,8 @@ def _bands(ax: Any, band: Prediction, shown: list[int], noisy: list[int]) -> Non
 def _in_logs(result: Fit) -> bool:
     peaks = np.fmax.reduce(result.observed.reshape(-1, len(result.columns)))
     apart = np.nanmax(peaks) > _APART * np.nanmin(peaks) and np.nanmin(result.observed) > 0
-    return KINDS[result.noise].in_logs or bool(apart)
+    seen = np.isfinite(result.observed).any((0, 1))
+    return all(kind.in_logs for kind, yes in zip(result.kinds, seen) if yes) or bool(apart)
 
 
 def _curves(
@@ -57,8 +58,15 @@ def _curves(
         look = {"color": style.colour(i)}
         name = style.literal(result.columns[i]) + ("" if i in seen else " (not observed)")
         ax.plot(times, means[:, i], label=name, **look)
-        ax.plot(t, observed[:, i], "o", ms=4, mec="white", mew=0.4, **look)
-    if _in_logs(result) if log is None else log:
+        limit = np.nan if result.detection_limits is None else result.detection_limits[i]
+        under = observed[:, i] < limit
+        ax.plot(t[~under], observed[~under, i], "o", ms=4, mec="white", mew=0.4, **look)
+        if under.any():
+            label = "under the limit of detection"
+            ax.plot(
+                t[under], np.full(under.sum(), limit), "v", ms=5, mfc="none", label=label, **look
+            )
+    if (_in_logs(result) if log is None else log) and (means[:, shown] > 0).any():
         ax.set_yscale("log")
     if band:
         _bands(ax, band, shown, seen)
@@ -70,9 +78,11 @@ def _residuals(result: Fit, ax: Any, number: int, shown: list[int]) -> None:
         seen = np.isfinite(own := result.residuals[number, :, i])
         ax.plot(result.t[number, seen], own[seen], ".-", lw=0.5, color=style.colour(i))
     ax.locator_params("x", steps=[1, 2, 5, 10])  # no half years
-    noise = KINDS[result.noise]
+    noise = result.kinds[0]
     scaled = result.errors is not None or isinstance(result.spread, dict)
     label = "residual / sigma" if scaled and not noise.counts else noise.residual_name
+    if not result.is_least_squares:
+        label = "one-step residual" if result.process_noise else "residual / deviation"
     ax.set(xlabel=_time_label(result.origin), ylabel=label)
 
 
@@ -93,6 +103,8 @@ def fit(
         _curves(result, style.axes(ax), first, shown, log, until)
         ax.set_xlabel(_time_label(result.origin))
         style.legend(ax)
+        if not result.converged:
+            ax.set_title(_NOT_CONVERGED, color=style.colour(1), fontsize="medium")
         return ax.figure
     numbers = range(first, min(len(result.t), first + _MOST_SERIES))
     rows = -(-len(numbers) // _IN_A_ROW)
@@ -106,9 +118,8 @@ def fit(
         row, column = divmod(place, across)
         top = style.axes(figure.add_subplot(grid[2 * row, column]))
         bottom = style.axes(figure.add_subplot(grid[2 * row + 1, column], sharex=top))
-        _curves(
-            result, top, number, [i for i in shown if result.fitted[number, :, i].any()], log, until
-        )
+        present = [i for i in shown if result.fitted[number, :, i].any()]
+        _curves(result, top, number, present or shown, log, until)
         _residuals(result, bottom, number, shown)
         top.tick_params(labelbottom=False)
         lines |= dict(zip(*top.get_legend_handles_labels()[::-1]))
@@ -118,7 +129,12 @@ def fit(
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=4, frameon=False)
     bands = ", its 95% band (dark) and that of new data (light)" * result.can_compute
     part = f"; {len(numbers)} of {len(result.t)} series" * (len(numbers) < len(result.t))
-    figure.suptitle(f"{style.literal(result.model.name)}: the fit{bands}{part}", fontsize="medium")
+    what = "the smoothed state" if result.process_noise and result.can_compute else "the fit"
+    title = f"{style.literal(result.model.name)}: {what}{bands}{part}"
+    if result.converged:
+        figure.suptitle(title, fontsize="medium")
+    else:
+        figure.suptitle(f"{title}\n{_NOT_CONVERGED}", fontsize="medium", color=style.colour(1))
     return figure
 
 
@@ -131,7 +147,10 @@ def prediction(band: Prediction, ax: Any = None, species: Any = None, log: bool 
             near = abs(end) < 5 * abs(band.y[:, i]).max()
             ax.update_datalim(np.column_stack([band.t, end])[near])
     ax.set(xlabel="time", yscale="log" if log else "linear")
-    ax.set_title("the mean, its band (dark) and that of new data (light)", fontsize="medium")
+    middle = "median" if band.is_median else "mean"
+    title = f"the {middle}, its band (dark) and that of new data (light)"
+    doubts = [remark for remark in band.remarks if "did not converge" in remark]
+    ax.set_title("\n".join([title, *doubts]), fontsize="medium")
     ax.autoscale_view()
     _bands(ax, band, shown, shown)
     style.legend(ax)

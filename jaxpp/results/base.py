@@ -197,11 +197,12 @@ def solver_notes(statuses: np.ndarray, stiff: int) -> list[str]:
 
 
 def noise_notes(settings: Mapping[str, Any]) -> list[str]:
-    """A line with what repeats a noisy run."""
+    """Lines with what was left to chance, and what repeats a noisy run."""
+    drawn = [f"over draws of {', '.join(settings['drawn'])}"] if settings.get("drawn") else []
     if "shared_noise" not in settings:
-        return []
+        return drawn
     step = "dt" if settings["dt"] else "accuracy"
-    return [f"noise: seed {settings['seed']}, {step} {settings[step]:g}"]
+    return [*drawn, f"noise: seed {settings['seed']}, {step} {settings[step]:g}"]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]], most: int = 24) -> list[str]:

@@ -23,6 +23,8 @@ def described(ensemble: Ensemble, plan: Plan, **settings: Any) -> dict[str, Any]
     cloud = {} if recipe is None else {"cloud": recipe.record(), "seed": recipe.seed}
     params = {k: np.broadcast_to(compact(v).copy(), v.shape) for k, v in ensemble.varied.items()}
     noise = ensemble.streams.record() if ensemble.streams else {}
+    if ensemble.drawn is not None:
+        noise |= {"replicates": ensemble.shape[-1], "drawn": list(ensemble.drawn)}
     settings = plan.record() | cloud | noise | settings
     return dict(model=ensemble.model, params=params, settings=settings)
 

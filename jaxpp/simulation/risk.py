@@ -1,14 +1,17 @@
 """`extinction_risk`: the probability of having fallen below a threshold, by each time."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
+from jaxpp.engine.ensemble import Ensemble
 from jaxpp.engine.forms import by_form, job_of
+from jaxpp.engine.jobs import Span
+from jaxpp.engine.options import Plan
 from jaxpp.engine.quotas import require_memory
-from jaxpp.engine.replicates import prepared, without_replicates
+from jaxpp.engine.replicates import without_replicates
 from jaxpp.engine.status import Status
 from jaxpp.engine.streams import NoisyOptions
 from jaxpp.engine.widening import widened
@@ -18,8 +21,10 @@ from jaxpp.modeling.parameters import Params, finite_numbers
 from jaxpp.modeling.tables import warn_if_past
 from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, noise_notes, table
 from jaxpp.results.provenance import described, recorded
+from jaxpp.simulation.batches import Members, checked
+from jaxpp.simulation.clocks import clocked_job
 from jaxpp.simulation.passages import Passages, passages
-from jaxpp.simulation.times import checked_start, checked_times, time_axes
+from jaxpp.simulation.times import time_axes
 
 _BINS = 100
 _DEFAULT_REPLICATES = 10_000
@@ -133,6 +138,24 @@ def _levels(model: Model, threshold: Any, densities: np.ndarray, demographic: bo
     return levels
 
 
+def _first_passages(
+    ensemble: Ensemble, plan: Plan, levels: np.ndarray, t0: float, end: float
+) -> Iterator[tuple[Span, Passages]]:
+    if ensemble.model.noise is not None and ensemble.dynamics.diffusion:
+        make = by_form(passages, levels, t0, end)
+        job = job_of(make, ensemble, plan, 400 * len(levels), heavy=True, in_shares=True)
+        yield from job.results(job.spans())
+        return
+    # A smooth path takes long steps, within which its crossings must be located.
+    lowest = np.where(np.isnan(levels), np.finfo(float).tiny, levels)
+    smooth = clocked_job(ensemble, plan, np.array([end]), t0, lowest, 400 * len(levels))
+    for span, paths in smooth.results(smooth.spans()):
+        assert paths.first_below is not None
+        failed = (paths.status != Status.OK)[:, None]
+        first = np.where(failed & ~np.isfinite(paths.first_below), np.nan, paths.first_below)
+        yield span, Passages(paths.status, first, np.full(len(first), t0), stiff=paths.stiff)
+
+
 @recorded
 def extinction_risk(
     model: Model,
@@ -141,7 +164,8 @@ def extinction_risk(
     params: Params | None = None,
     *,
     threshold: Any = None,
-    t0: float = 0.0,
+    t0: float | None = None,
+    draws: Any = None,
     **options: Unpack[NoisyOptions],
 ) -> Risk:
     """The probability that each species has been below `threshold` by the times `t`.
@@ -151,21 +175,21 @@ def extinction_risk(
 
     `threshold` is one density, one for each species, or a dict of some. With demographic noise it
     may be 0, the default, for extinction itself.
+
+    With `draws`, as for `simulate`, the risk is over the uncertain parameters too, and the paths
+    are spread evenly over the draws. The model then needs no noise.
     """
-    if checked_model(model).noise is None:
+    if checked_model(model).noise is None and draws is None:
         raise InputError(
-            f"{model.name} has no noise, so nothing is left to chance. Add [noise], or use "
-            "pp.simulate with threshold= for the time at which each species falls below."
+            f"{model.name} has no noise, so nothing is left to chance. Add [noise] or draws=, or "
+            "use pp.simulate with threshold= for the time at which each species falls below."
         )
-    if (count := options.get("replicates")) is None:
-        count = _DEFAULT_REPLICATES
-    t0 = checked_start(t0)
-    ensemble, plan = prepared(
-        "extinction_risk", model, y0, params, {**options, "replicates": count}, t0
+    members = Members(model, y0, params, draws)
+    ensemble, plan, t0, times = checked(
+        "extinction_risk", members, t, t0, options, _DEFAULT_REPLICATES
     )
     model, inner, (*batch, count) = ensemble.model, widened(ensemble), ensemble.shape
     dynamics, size = inner.dynamics, len(model.species)
-    times = checked_times(model, t, t0)
     if times.flat[-1] < t0:
         raise InputError("A model with noise cannot run backward. Give times after t0.")
     levels = _levels(model, threshold, dynamics.is_non_negative[:size], bool(dynamics.demographic))
@@ -176,19 +200,20 @@ def extinction_risk(
         "Use fewer members or times.",
     )
     edges = np.linspace(t0, times.flat[-1], _BINS + 1)
-    make = by_form(passages, np.append(levels, [np.nan] * (dynamics.size - size)), t0, edges[-1])
-    job = job_of(make, inner, plan, 400 * len(levels), heavy=True, in_shares=True)
     tally = _Tally(math.prod(batch), len(levels), times.ravel(), edges)
-    for span, found in job.results(job.spans()):
+    watched = np.append(levels, [np.nan] * (dynamics.size - size))
+    for span, found in _first_passages(inner, plan, watched, t0, edges[-1]):
         found.first = found.first[:, :size]
         tally.add(np.arange(*span) // count, found)
     unwatched = np.where(np.isnan(levels), np.nan, 0)
     fallen, unknown = (np.cumsum(a, 1)[:, :-1] for a in (tally.fallen, tally.unknown))
     middle = (fallen + 0.5) / (count + 1)  # no count of 0 has an error of 0
-    error = np.sqrt(middle * (1 - middle) / count) + unknown / (2 * count)
+    independent = min(ensemble.sample or count, count)  # paths that share a draw are not
+    error = np.sqrt(middle * (1 - middle) / independent) + unknown / (2 * count)
     shape = (*batch, *times.shape, -1)
+    drawn = {} if ensemble.drawn is None else {"drawn": list(ensemble.drawn)}
     return Risk(
-        **described(without_replicates(ensemble), plan, t0=t0, paths=count),
+        **described(without_replicates(ensemble), plan, t0=t0, paths=count, **drawn),
         status=tally.status.reshape(batch),
         stiff=tally.stiff.reshape(batch),
         t=times,

@@ -8,7 +8,6 @@ import numpy as np
 from jaxpp.engine.choosing import method_for
 from jaxpp.engine.jobs import Span
 from jaxpp.engine.quotas import require_memory
-from jaxpp.engine.replicates import prepared
 from jaxpp.engine.stepping.events.stepper import LOGGED
 from jaxpp.engine.stepping.methods import name_of
 from jaxpp.engine.streams import NoisyOptions
@@ -20,11 +19,11 @@ from jaxpp.modeling.parameters import Params, finite_numbers
 from jaxpp.modeling.tables import warn_if_past
 from jaxpp.modeling.text import PathLike, as_path
 from jaxpp.results.provenance import described, recorded
+from jaxpp.simulation.batches import Checked, Members, checked
 from jaxpp.simulation.clocks import clocked_job
 from jaxpp.simulation.identity import identity
 from jaxpp.simulation.result import MOST_BEFORE, Simulation, definition_label
 from jaxpp.simulation.store import RESUME, Store, seed_in
-from jaxpp.simulation.times import checked_start, checked_times
 from jaxpp.simulation.trajectories import Paths
 
 _SMALLEST_STORED = 128  # members in a chunk, since each chunk is several files
@@ -33,21 +32,9 @@ _SMALLEST_STORED = 128  # members in a chunk, since each chunk is several files
 class Run:
     """A simulation that has been checked but not started."""
 
-    def __init__(
-        self,
-        call: str,
-        model: Model,
-        y0: Any,
-        t: Any,
-        params: Any,
-        t0: Any,
-        threshold: Any,
-        options: Any,
-    ) -> None:
-        self.t0 = checked_start(t0)
-        ensemble, plan = prepared(call, model, y0, params, options, self.t0)
+    def __init__(self, call: str, checked: Checked, threshold: Any) -> None:
+        ensemble, plan, self.t0, self.times = checked
         self.ensemble, self.dtype, model = ensemble, plan.dtype, ensemble.model
-        self.times = checked_times(model, t, self.t0)
         self.levels = None if threshold is None else _levels(model, threshold)
         warn_if_past(model.tables, self.t0, self.times.flat[-1])
         self.is_start = self.times.ravel() == self.t0
@@ -167,8 +154,9 @@ def simulate(
     t: Any = None,
     params: Params | None = None,
     *,
-    t0: float = 0.0,
+    t0: float | None = None,
     threshold: Any = None,
+    draws: Any = None,
     store: PathLike | None = None,
     **options: Unpack[NoisyOptions],
 ) -> Simulation:
@@ -179,6 +167,10 @@ def simulate(
         t: one time, or times that lead away from `t0`, forward or backward. They do not affect
             the steps taken.
         params: values per member, by name; they broadcast against the batch of `y0`.
+        t0: 0, unless `draws` come from a fit.
+        draws: uncertain parameters: a posterior, a fit, or a dict of equally long arrays. They add
+            a last batch axis, of `replicates` members or else one for each draw. A fit brings its
+            noise, and its last state and time as the start.
         threshold: a density, or one per species; `first_below` then says when each fell below it.
         store: a Zarr store to stream the result to. The same call resumes an unfinished one.
         options: see `Options`; `rtol` (default 1e-8) is the one most often needed. For a
@@ -190,5 +182,6 @@ def simulate(
     """
     if store is not None and options.get("seed") is None:
         options["seed"] = seed_in(as_path(store))
-    run = Run("simulate", model, y0, t, params, t0, threshold, options)
+    members = Members(model, y0, params, draws)
+    run = Run("simulate", checked("simulate", members, t, t0, options), threshold)
     return run.in_memory() if store is None else run.on_disk(store)

@@ -199,7 +199,8 @@ def solve(
 
     Derivatives by `y0`, `params`, `t` and `t0` are available in any mode and order. They come from
     the variational equations, under the same error control as the state, at a cost in proportion
-    to the number of inputs that are differentiated. Those by an absent species are 0.
+    to the number of inputs that are differentiated. Beyond 24 inputs, a gradient of a smooth model
+    comes from the adjoint equation, and costs a few solves. Those by an absent species are 0.
 
     A model with noise needs a `key`. Derivatives are then those along that key's path.
 

@@ -11,6 +11,7 @@ from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, finite_numbers
 from jaxpp.results.base import Result, counted, noise_notes, numbers, solver_notes, table
 from jaxpp.results.provenance import recorded
+from jaxpp.simulation.batches import Members, checked
 from jaxpp.simulation.fates import Fate
 from jaxpp.simulation.simulate import Run
 from jaxpp.simulation.times import direction
@@ -133,14 +134,16 @@ def summarize(
     *,
     quantiles: Any = (0.05, 0.25, 0.5, 0.75, 0.95),
     threshold: Any = None,
-    t0: float = 0.0,
+    t0: float | None = None,
+    draws: Any = None,
     **options: Unpack[NoisyOptions],
 ) -> Summary:
     """Like `simulate`, but it keeps only statistics, so memory does not grow with the batch."""
     levels = np.array(finite_numbers(quantiles, "quantiles"), ndmin=1)
     if levels.ndim != 1 or not levels.size or ((levels < 0) | (levels > 1)).any():
         raise InputError("quantiles must be a list of numbers from 0 to 1.")
-    run = Run("summarize", model, y0, t, params, t0, threshold, options)
+    members = Members(model, y0, params, draws)
+    run = Run("summarize", checked("summarize", members, t, t0, options), threshold)
     times, logs, size = run.times.ravel(), run.is_non_negative, run.ensemble.size
     values, waits = _Histograms(times.size * len(logs)), _Histograms(len(logs))
     statuses, stiff, sign = np.zeros(len(Status), int), 0, direction(times, run.t0)

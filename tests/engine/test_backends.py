@@ -104,12 +104,12 @@ def test_a_callback_runs_in_xla_and_shares_no_code_with_another():
 
 
 @pytest.mark.slow
-def test_an_unusual_primitive_and_a_large_web_run_in_xla():
+def test_an_unusual_primitive_runs_in_xla_and_a_large_web_is_compiled():
     model = pp.Model(lambda t, x, p: jax.scipy.special.erf(t) + 0 * x, species="x", initial=[1])
     run = pp.simulate(model, t=1)
     assert run.backend == "xla" and run.log_y[0] == pytest.approx(0.4860649581, rel=1e-7)
     web = pp.models.generalized_lotka_volterra(35)  # its matrix's product is a loop
-    runs = [pp.simulate(web, t=5, backend=backend) for backend in ("auto", "llvm")]
+    runs = [pp.simulate(web, t=5, backend=backend) for backend in ("xla", "auto")]
     assert [run.backend for run in runs] == ["xla", "llvm"]
     np.testing.assert_allclose(runs[0].y, runs[1].y, rtol=1e-9)
 
@@ -243,6 +243,11 @@ def test_the_commands_take_the_choice_and_heal_xlas_cache(tmp_path):
 CYCLING = pp.models.rosenzweig_macarthur
 SEASONAL = CYCLING.with_params(m="0.2 + (t % 1 < 0.1)")
 GROWING = written(params={"r": 1}, x="r"), ([0, 1, 2, 3], [1, 2, 4.1, 7.9])
+SETTLED = (
+    written(params={"K": 1}, entries={"noise": {"x": 0.1}}, x="K - x"),
+    (range(6), [1, 1.2, 1.1, 0.8, 0.9, 1.1]),
+)
+AT_REST = dict(y0="equilibrium", process_noise=True, errors=0.1, particles=0, starts=4)
 CALLS = {
     "simulate": lambda **b: pp.simulate(SEASONAL, CLOUD, [3, 9], threshold=0.4, **b),
     "float32": lambda **b: pp.simulate(MODEL, CLOUD, 3, dtype="float32", **b),
@@ -266,7 +271,9 @@ CALLS = {
     "risk": lambda **b: pp.extinction_risk(
         noisy("logistic"), t=2, threshold=0.5, replicates=9, shared_noise=True, **b
     ),
+    "before_events": lambda **b: pp.simulate(with_events("threshold_harvest"), t=9, **b),
     "fit": lambda **b: pp.fit(*GROWING, **b),
+    "process_noise": lambda **b: pp.fit(*SETTLED, **AT_REST, **b),
 }
 
 

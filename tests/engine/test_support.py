@@ -6,6 +6,7 @@ act back. So SciPy's path of the pest gives the answer to every call.
 
 import contextlib
 import functools
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ CASES = {
     Feature.CONDITIONS: Case(LOGISTIC, logistic, {"events": [CULL]}, np.log(6)),
     Feature.STOP: Case(LOGISTIC, logistic, {"events": [{"when": "n > 0.8", "stop": True}]}),
     Feature.START: Case(
-        LOGISTIC, logistic, {"events": [{"when": "n < 0.1", "on_start": True, "set": {"n": 0.2}}]}
+        LOGISTIC, logistic, {"events": [{"when": "n > 5", "on_start": True, "set": {"n": "n/2"}}]}
     ),
     Feature.SETTINGS: Case(LOGISTIC, logistic, {"events": [{"when": "n > 0.5", "set": {"d": 0}}]}),
     Feature.SWITCHES: SWITCH,
@@ -228,6 +229,19 @@ def _fit(model, feature):
     assert fit.params["r"] == pytest.approx(1, 1e-4)
 
 
+def _fit_with_process_noise(model, feature):
+    """So faint a noise leaves the path as it is."""
+    model = model_with(feature, True)
+    if feature is Feature.START:
+        model = model_with(Feature.NOISE).extended(
+            events=[{"at": 0, "on_start": True, "set": {"n": "n/2"}}]
+        )
+    y0 = [0.6, 0.1] if feature is Feature.START else model.initial
+    given = dict(y0=y0, errors=0.01, process_noise=True, particles=0, starts=4)
+    fit = pp.fit(model.with_params(r=1.2), counts(feature), ["r"], **given)
+    assert fit.params["r"] == pytest.approx(1, 1e-3)
+
+
 def _log_likelihood(model, feature):
     series = counts(feature)
     right = -np.log(0.1 * np.sqrt(2 * np.pi) * series.y).sum()
@@ -248,6 +262,7 @@ def _criteria(model, feature):
 
 
 CHECKS = {
+    support.WITH_PROCESS_NOISE: _fit_with_process_noise,
     "persistence": functools.partial(_verdicts, pp.persistence),
     "analyze": functools.partial(_verdicts, functools.partial(pp.analyze, starts=16)),
 }
@@ -276,7 +291,9 @@ def test_a_cell_of_the_table(call, feature):
         "warns": pytest.warns(
             pp.JaxppWarning, match=f"{call} (uses .* without its noise|is about)"
         ),
-        "no": pytest.raises(pp.JaxppError, match=f"{call} cannot take a model with {named.value}"),
+        "no": pytest.raises(
+            pp.JaxppError, match=re.escape(f"{call} cannot take a model with {named.value}")
+        ),
         "partly": pytest.raises(pp.JaxppError, match=f"cannot take a model with {named.value}"),
     }
     with expected[promise]:
@@ -305,7 +322,7 @@ def test_every_call_that_computes_with_a_model_has_a_row():
 
     functions = {name: getattr(pp, name) for name in pp.__all__}
     calls = {k for k, f in functions.items() if inspect.isfunction(f) and takes_a_model(f)}
-    assert calls - {"save_model"} == set(support.SUPPORT)
+    assert calls - {"save_model"} == set(support.SUPPORT) - {support.WITH_PROCESS_NOISE}
 
 
 def test_the_manual_has_the_table():

@@ -1,6 +1,6 @@
 import numpy as np
 
-from jaxpp.fitting.problem import Linear
+from jaxpp.fitting.objective import Linear
 from jaxpp.fitting.search.marquardt import minimize
 
 

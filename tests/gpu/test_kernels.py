@@ -80,7 +80,8 @@ EVERY_FUNCTION = " + ".join(
 def test_a_float32_kernel_has_no_float64_arithmetic(tmp_path, more):
     growth = {"x": f"1 - (x/3)^1.3 + 0.1*sin(t) + {EVERY_FUNCTION}"}
     model = from_tables({"growth": growth, "initial": {"x": 1}} | more)
-    call = first_call("_trajectory", lambda: pp.simulate(model, t=5, dtype="float32"))
+    kernel = "_with_states_at_events" if more else "_trajectory"
+    call = first_call(kernel, lambda: pp.simulate(model, t=5, dtype="float32"))
     code = device_checks.write_ptx(call, tmp_path / "single.ptx").read_text()
     assert "fma.rn.f32" in code and not re.findall(r".*(?:\.f64|\.approx).*", code)
 

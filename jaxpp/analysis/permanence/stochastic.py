@@ -99,7 +99,7 @@ def _finding(
             return Reason.LOOP_ATTRACTS.about(witness, who=listing(communities)), []
     for residents, status in laws.troubles.items():
         who = listing(residents) or "the environment"
-        return Reason.BOUNDARY_FAILED.about(who=who, failed=status.meaning), []
+        return Reason.BOUNDARY_FAILED.about(who=who, failed=status.in_the_long_run), []
     if closed:
         return Reason.NOT_MIXED.about(where=closed[0].facts.label), blocking
     if stuck:

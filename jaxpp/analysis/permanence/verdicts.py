@@ -189,7 +189,7 @@ def why_stuck(component: list[BoundarySet]) -> Finding:
 def _doubt(found: Boundary, stuck: list[list[BoundarySet]], interior: Ends) -> Finding | None:
     for residents, status in found.troubles.items():
         who = listing(residents) or "the environment"
-        return Reason.BOUNDARY_FAILED.about(who=who, failed=status.meaning)
+        return Reason.BOUNDARY_FAILED.about(who=who, failed=status.in_the_long_run)
     if stuck:
         return why_stuck(stuck[0])
     if (interior.status == Status.LEFT_DOMAIN).all():

@@ -21,6 +21,7 @@ def driver_for(setting: Setting, solver: Any) -> Driver:
     noise, extinctions, events, the domain, and last the solve's own health.
     """
     dynamics = setting.system.dynamics
+    is_noisy = bool(dynamics.diffusion) and setting.system.draws_noise
     if solver == methods.AUTOMATIC:
         solver = (
             methods.LoopedPair(methods.LOW_ORDER.name) if dynamics.switches else methods.LOW_ORDER
@@ -34,13 +35,11 @@ def driver_for(setting: Setting, solver: Any) -> Driver:
     if setting.system.can_leave:
         stepper = InDomain(setting, stepper)
     if dynamics.is_hybrid:
-        stepper = Events(
-            setting, stepper, is_rough=bool(dynamics.diffusion), stride=methods.stride_of(solver)
-        )
+        stepper = Events(setting, stepper, is_rough=is_noisy, stride=methods.stride_of(solver))
         barriers += stepper.barriers
     if dynamics.ending:
         stepper = FiniteTimeExtinction(setting, stepper)
-    if dynamics.diffusion:
+    if is_noisy:
         barriers += [setting.observer] if isinstance(setting.observer, Barrier) else []
         stepper = Splitting(setting, stepper, tuple(barriers))
     return Driver(setting, stepper)

@@ -19,6 +19,9 @@ class CountNoise(ObservationNoise):
     residual_name = "Pearson residual"
     counts = True
 
+    def log_below(self, limit: Values, mean: Values, log_mean: Values, spread: Values) -> Values:
+        return self.distribution(mean, spread).logcdf(np.ceil(limit) - 1)
+
     def new_observation(self, band: Band, spread: Values) -> np.ndarray:
         """The noise's own quantiles, widened by the mean's uncertainty."""
         side = np.sign(band.reach)

@@ -87,6 +87,18 @@ class ObservationNoise(abc.ABC):
         raise TypeError(f"{self.name} noise has no dispersion")
 
     @abc.abstractmethod
+    def variance(self, mean: Values, spread: Values) -> Values:
+        """Of an observation, to first order in the spread."""
+
+    @abc.abstractmethod
+    def by_size(self, data: Values, mean: Values, log_mean: Values, spread: Values) -> Linearized:
+        """As `linearized`, for the spread's logarithm: residual times weight is the score."""
+
+    @abc.abstractmethod
+    def log_below(self, limit: Values, mean: Values, log_mean: Values, spread: Values) -> Values:
+        """The logarithm of the chance that an observation is under `limit`."""
+
+    @abc.abstractmethod
     def distribution(self, mean: np.ndarray, spread: Values) -> Any:
         """The SciPy distribution of an observation."""
 

@@ -1,5 +1,6 @@
 """The kinds of observation noise, by the names that users give them."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxpp.errors import InputError, unknown
@@ -42,3 +43,16 @@ def named(name: Any, spread: Any = "shared", errors: Any = None) -> ObservationN
             f"{key.capitalize()} noise has no spread. Use negative_binomial, or leave it out."
         )
     return noise
+
+
+def of_columns(
+    observed: Sequence[str], given: Mapping[str, Any], spread: Any, errors: Any
+) -> dict[str, ObservationNoise]:
+    """Columns that `given` leaves out are lognormal. With several kinds, each has its own size."""
+    each = {column: named(given.get(column, "lognormal")).name for column in observed}
+    if len(set(each.values())) == 1:
+        return {column: named(name, spread, errors) for column, name in each.items()}
+    named("lognormal", spread)
+    if errors is not None:
+        raise InputError("errors= needs one kind of noise for all columns. Leave out one of them.")
+    return {column: KINDS[name]("separate") for column, name in each.items()}

@@ -12,7 +12,11 @@ from jaxpp.fitting.observation.interface import (
     ObservationNoise,
     Values,
 )
-from jaxpp.fitting.observation.normal import gaussian_log_density
+from jaxpp.fitting.observation.normal import (
+    gaussian_by_size,
+    gaussian_log_below,
+    gaussian_log_density,
+)
 
 
 class Lognormal(ObservationNoise):
@@ -36,7 +40,16 @@ class Lognormal(ObservationNoise):
         xp: ModuleType,
         gammaln: Any,
     ) -> Values:
-        return gaussian_log_density(np.log(data) - log_mean, spread, xp) - np.log(data)
+        return gaussian_log_density(xp.log(data) - log_mean, spread, xp) - xp.log(data)
+
+    def variance(self, mean: Values, spread: Values) -> Values:
+        return (spread * mean) ** 2
+
+    def by_size(self, data: Values, mean: Values, log_mean: Values, spread: Values) -> Linearized:
+        return gaussian_by_size(np.log(data) - log_mean, spread)
+
+    def log_below(self, limit: Values, mean: Values, log_mean: Values, spread: Values) -> Values:
+        return gaussian_log_below(np.log(limit) - log_mean, spread)
 
     def distribution(self, mean: np.ndarray, spread: Values) -> Any:
         from scipy import stats

@@ -46,6 +46,18 @@ class NegativeBinomial(counting.CountNoise):
             - spread * xp.log1p(mean / spread)
         )
 
+    def variance(self, mean: Values, spread: Values) -> Values:
+        return mean + mean**2 / spread
+
+    def by_size(self, data: Values, mean: Values, log_mean: Values, spread: Values) -> Linearized:
+        """The score is exact, and the weight is that of a Gaussian with the same variance."""
+        from scipy.special import digamma
+
+        score = digamma(data + spread) - digamma(spread) - np.log1p(mean / spread)
+        score = spread * (score + (mean - data) / (spread + mean))
+        weight = np.maximum(mean / (mean + spread), SMALLEST_MEAN) / 2**0.5
+        return Linearized((score / weight) ** 2, score / weight, weight)
+
     def best_dispersion(self, data: Values, mean: Values, log_mean: Values) -> np.ndarray:
         """By narrowing a grid of log k."""
         top = np.log(LARGEST_DISPERSION)

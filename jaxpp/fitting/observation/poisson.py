@@ -35,6 +35,12 @@ class Poisson(counting.CountNoise):
     ) -> Values:
         return counting.log_power_over_factorial(data, log_mean, xp, gammaln) - mean
 
+    def variance(self, mean: Values, spread: Values) -> Values:
+        return mean
+
+    def by_size(self, data: Values, mean: Values, log_mean: Values, spread: Values) -> Linearized:
+        return Linearized(*np.zeros((3, *np.shape(mean))))
+
     def distribution(self, mean: np.ndarray, spread: Values) -> Any:
         from scipy import stats
 

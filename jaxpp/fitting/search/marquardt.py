@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpp.fitting.problem import Linear
+from jaxpp.fitting.objective import Linear, Objective
 
 _LONGEST_STEP = 2.0
 
@@ -46,9 +46,11 @@ def minimize(
     iterations: int,
     tolerance: float,
     rivals: bool = False,
+    yardstick: float | None = None,
 ) -> Optima:
     """`linearize(theta, rows)` gets candidates with their row numbers.
 
+    It ends at gains below `tolerance` times the cost, or times the `yardstick` if there is one.
     An entry whose two bounds are equal is held. Among `rivals` only the best matters: once half
     have settled there, a start is given up, at an infinite cost, if even thrice the gain that it
     foresees would leave it behind.
@@ -74,7 +76,7 @@ def minimize(
         matrix, pull = matrix / size[:, None, None], pull / size[:, None]
         # Where even an undamped step promises nothing, there is no need to try one.
         foreseen = size * (pull * _step(matrix, pull, 1e-12)).sum(1)
-        going = (foreseen > tolerance * own) & (quiet < 2)
+        going = (foreseen > tolerance * (yardstick or own)) & (quiet < 2)
         converged[rows] = ~going
         lowest = cost.min() * (1 + 10 * tolerance)
         if rivals and 2 * np.count_nonzero(converged & (cost <= lowest)) >= len(cost):
@@ -109,7 +111,7 @@ def minimize(
         gained = own - trial.cost
         better = gained > 0
         ratio = np.maximum(gained, 0) / np.maximum(np.maximum(promised, gained), 1e-300)
-        small = np.maximum(abs(promised), gained) <= tolerance * own + 1e-24 * size
+        small = np.maximum(abs(promised), gained) <= tolerance * (yardstick or own) + 1e-24 * size
         # Heavy damping makes any step small, so only light damping, or a step that fails, counts.
         quiet = (quiet + 1) * (small & (~better | (damping < 1e-7)))
         relief = np.where(small, 0.01, np.maximum(0.15, 1 - (2 * ratio - 1) ** 3))
@@ -119,3 +121,24 @@ def minimize(
         curvature[taken], descent[taken] = _normal_equations(trial, taken)
         theta[rows], converged[rows] = here, quiet >= 2
     return Optima(theta, cost, converged)
+
+
+def descended(
+    objective: Objective,
+    theta: np.ndarray,
+    iterations: int,
+    tolerance: float,
+    held: np.ndarray | bool = False,
+) -> Optima:
+    """`minimize` within the unknowns' bounds, with the entries in `held` kept as they start."""
+    unknowns = objective.unknowns
+    low, high = (np.where(held, theta, bound) for bound in (unknowns.low, unknowns.high))
+    return minimize(
+        lambda trial, _: objective.linearize(trial),
+        theta,
+        low,
+        high,
+        iterations,
+        tolerance,
+        yardstick=objective.yardstick,
+    )

@@ -13,7 +13,8 @@ from jax import Array
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.records import Record
 from jaxpp.engine.system import System
-from jaxpp.fitting.problem import Linear, Problem
+from jaxpp.fitting.objective import Linear
+from jaxpp.fitting.problem import Problem
 from jaxpp.fitting.search import marquardt
 
 _POINTS = 48

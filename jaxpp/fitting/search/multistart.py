@@ -9,6 +9,7 @@ takes them all a short way down, and the best quarter to the end.
 - Unless most go straight to one close fit, half are first fitted to ever longer parts of the data.
   That finds the right period before the phase can slip.
 - Later rounds add starts that oscillate as the data do.
+- A descent cannot move an event past a count, so a date is tried in each gap between the counts.
 
 It ends when many starts agree on a close fit, or some rounds have brought nothing better.
 """
@@ -38,6 +39,7 @@ _WIDTHS = (0.5, 1.2, 0.8, 2.0)  # of the smoothing, round by round
 _OBSERVED_REACH = 0.2  # a start that was counted is scattered less than the other unknowns
 _RUN_OFF = 7  # e-folds from where gradient matching puts a parameter
 _RECALLED = 0.7  # the chance that such a parameter is put back
+_MOST_GAPS = 64  # in which a date is tried in one round
 
 # A trial that needs far more steps than the best fit so far is given up, as it is no rival.
 _BASE_STEPS, _STEPS_PER_TIME, _STEPS_PER_KNOT = 400, 6, 2
@@ -56,12 +58,22 @@ def _distinct(found: Optima, count: int) -> Optima:
     return Optima(*(a[first][:count] for a in found))
 
 
+def unsolved(problem: Problem) -> NotFoundError:
+    cause = "could not be solved over the data's times"
+    if problem.at_equilibrium:
+        cause = f"had no stable equilibrium with all its species, or {cause},"
+    return NotFoundError(
+        f"The model {cause} from any start. Give it parameter values nearer the data's scale."
+    )
+
+
 class SearchResult(NamedTuple):
     problem: Problem  # with the final tolerance and dispersion
     best: Optima
     starts: int
     starts_at_best: int
     aliased: bool
+    others: np.ndarray  # where every start ended, the best first
     alias_cost: float | None = None  # of an optimum about as good, set aside as an alias
 
 
@@ -70,6 +82,7 @@ class Search:
     problem: Problem
     starts: int
     rng: np.random.Generator
+    dates: tuple[str, ...] = ()  # the labels of the unknowns that are points in time
 
     def __post_init__(self) -> None:
         self.unknowns, times = self.problem.unknowns, self.problem.data.t.shape[1]
@@ -140,7 +153,15 @@ class Search:
             )
             starts = self.around(guess, len(index), (1, 4))
             parts.append(np.where(self.is_parameter, leaders[index] + tempo, starts))
-        return np.vstack(parts)
+        return np.vstack([*parts, *(self.redated(leaders[0], label) for label in self.dates)])
+
+    def redated(self, theta: np.ndarray, label: str) -> np.ndarray:
+        """Starts like `theta`, with that date in each gap. Each comes twice, as in `proposals`."""
+        times, entry = np.unique(self.problem.data.t), self.unknowns.labels.index(label)
+        gaps = self.rng.permutation((times[1:] + times[:-1]) / 2)[:_MOST_GAPS].repeat(2)
+        starts = np.tile(theta, (len(gaps), 1))
+        starts[:, entry] = (gaps - self.unknowns.origin[entry]) / self.unknowns.unit[entry]
+        return starts
 
     def in_rhythm(self, number: int, found: Optima) -> np.ndarray:
         """Starts that oscillate as the data do, from a population of two kinds by turns."""
@@ -220,9 +241,9 @@ class Search:
     def concluded(self, found: Optima, leaders: Optima) -> SearchResult:
         problem, best = polished(self.problem.at(self.problem.plan.rtol, 100 * self.steps), leaders)
         agreeing = self.agreeing(found, leaders.cost[0])
-        return SearchResult(
-            problem, best, len(found.cost), agreeing, is_aliased(problem, best.theta[0])
-        )
+        aliased = is_aliased(problem, best.theta[0])
+        others = found.best(int(np.isfinite(found.cost).sum())).theta
+        return SearchResult(problem, best, len(found.cost), agreeing, aliased, others)
 
     def agreeing(self, found: Optima, cost: float) -> int:
         return int((abs(found.cost - cost) <= _SAME * cost + _EXACT * self.baseline).sum())
@@ -245,10 +266,7 @@ class Search:
                 self.change_over_for(latest.theta)
                 self.steps *= 4
                 if number == _HOPELESS_ROUND:
-                    raise NotFoundError(
-                        "The model could not be solved over the data's times from any start. "
-                        "Give it parameter values nearer the data's scale."
-                    )
+                    raise unsolved(self.problem)
                 continue
             taken = int(self.rough.paths(best.theta, self.problem.data.t).steps[0])
             if _STEPS_OF_THE_BEST * taken > self.steps and self.change_over_for(best.theta):
@@ -259,7 +277,8 @@ class Search:
             lowest = best.cost[0]
             agreeing = self.agreeing(found, lowest)
             patience = _PATIENCE if agreeing >= _SOME else _LONGER_PATIENCE
-            if (agreeing >= _CONVINCING and self.is_close(lowest)) or stale >= patience:
+            is_convincing = agreeing >= _CONVINCING and self.is_close(lowest)
+            if (is_convincing and (stale or not self.dates)) or stale >= patience:
                 break
         assert found is not None
         return found

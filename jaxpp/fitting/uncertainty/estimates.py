@@ -1,18 +1,14 @@
-"""From an optimum to estimates with their errors, and the noise's sizes."""
+"""From a least-squares optimum to the noise's sizes, and the covariance of the unknowns."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpp.fitting.objective import Linear
 from jaxpp.fitting.observation import sizes
 from jaxpp.fitting.preparation import too_few
-from jaxpp.fitting.problem import Linear, Problem
+from jaxpp.fitting.problem import Problem
 from jaxpp.fitting.uncertainty import intervals
-
-_VAST = np.log(1000)  # an interval that reaches this factor to either side says nothing
-_LOPSIDED = np.log(8)  # a wider one is too far from symmetric for the curvature to give it
-_MOST_PROFILED = 6
 
 
 class Scatter(NamedTuple):
@@ -89,35 +85,3 @@ def _widened(
         both = own.T @ pull
         total += 4 / left[i] * (pull.T @ pull - both.T @ covariance @ both)
     return total
-
-
-class Intervals(NamedTuple):
-    """On the scale of the unknowns."""
-
-    errors: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    open: np.ndarray  # the data do not determine these
-    profiled: np.ndarray
-
-
-def intervals_at(problem: Problem, theta: np.ndarray, scatter: Scatter) -> Intervals:
-    """Wald's at 95%; but the profile's where those are wide, as for an estimate near 0."""
-    unknowns, found = problem.unknowns, scatter.curvature
-    errors = np.where(found.unseen, np.inf, np.sqrt(np.diag(found.covariance)))
-    critical = intervals.critical_value(scatter.freedom, 0.95)
-    reach = critical * errors
-    low, high = theta - reach, theta + reach
-    vast = reach > np.where(unknowns.is_log, _VAST, 1e3 * np.maximum(abs(theta), 1))
-    wide = np.flatnonzero(unknowns.is_log & (reach > _LOPSIDED) & ~found.unseen)[:_MOST_PROFILED]
-    if wide.size:
-        quick = replace(problem, plan=replace(problem.plan, rtol=max(problem.plan.rtol, 1e-8)))
-        rise = critical[wide].max() ** 2 * scatter.variance + 1e-300
-        ends = intervals.profile(quick, theta, errors, wide, rise)
-        wide, ends = (a[~np.isnan(ends).any(1)] for a in (wide, ends))
-        low[wide], high[wide] = ends.T
-        vast[wide] = ends[:, 1] >= unknowns.high[wide] - 1e-9
-        vast[wide] |= (abs(ends - theta[wide, None]) > _VAST).all(1) & (
-            ends[:, 0] > unknowns.low[wide]
-        )
-    return Intervals(errors, low, high, vast & ~unknowns.fixed, wide)

@@ -1,13 +1,11 @@
 """A fitted trajectory with its bands."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxpp.fitting.internals import Internals
-from jaxpp.fitting.observation.interface import Band
-from jaxpp.fitting.problem import Problem
+from jaxpp.fitting.observation.interface import Band, ObservationNoise
 from jaxpp.results.base import Result, table
 
 _ROWS_SHOWN = 6
@@ -16,7 +14,7 @@ _ROWS_SHOWN = 6
 class Prediction(Result):
     """The fit at times `t`; each array has shape `(time, species)`, then any observed expressions.
 
-    `low` to `high` is the confidence band of the mean, by linearisation. `new_low` to `new_high`
+    `low` to `high` is the confidence band of the population itself. `new_low` to `new_high`
     is the prediction band, which holds the noise of a new observation too; it is NaN where the
     size of that noise is not known.
     """
@@ -29,6 +27,8 @@ class Prediction(Result):
     new_low: np.ndarray
     new_high: np.ndarray
     level: float | None = None
+    remarks: tuple[str, ...] = ()
+    is_median: bool = False  # of a population that is noisy in itself
 
     dims: ClassVar = dict.fromkeys(("y", "low", "high", "new_low", "new_high"), ("t", "species"))
 
@@ -45,44 +45,35 @@ class Prediction(Result):
             for k in shown
         ]
         share = f"{100 * self.level:g}% " if self.level else ""
-        return "\n".join([f"The mean, with its {share}band", *table(("t", *self.species), rows)])
+        title = f"The {'median' if self.is_median else 'mean'}, with its {share}band"
+        return "\n".join([title, *table(("t", *self.species), rows), *self.remarks])
 
 
-def predicted(
-    problem: Problem,
-    kept: Internals,
-    series: int,
-    t: np.ndarray,
+def edges(mean: np.ndarray, reach: np.ndarray, positive: np.ndarray) -> np.ndarray:
+    """Of a band that reaches that far below and above, in logarithms where it is `positive`."""
+    signed = reach * np.array([-1.0, 1.0])[:, None, None]
+    with np.errstate(all="ignore"):
+        return np.where(positive, np.where(mean == 0, 0, mean * np.exp(signed)), mean + signed)
+
+
+def of_new_counts(
+    kinds: Sequence[ObservationNoise],
     spread: np.ndarray,
+    mean: np.ndarray,
+    band: np.ndarray,
     critical: np.ndarray,
     level: float,
-) -> Prediction:
-    """`spread` and `critical` are by column."""
-    times = np.repeat(problem.data.t[:, :1], len(t) + 1, 1)
-    times[series, 1:] = t
-    patient = replace(problem, plan=replace(problem.plan, max_steps=None))
-    paths, noise, logs = patient.paths(kept.theta[None], times), problem.noise, problem.in_logs
-    mean, slopes = paths.mean[0, series, 1:], paths.slopes[0, series, 1:]
-    error = np.sqrt(((slopes @ kept.covariance) * slopes).sum(-1).clip(0))
-    # A trajectory that moves along a direction that the data do not see is not known at all.
-    error[abs(slopes @ kept.blind).max(-1) > 1e-4 * abs(slopes).max((0, 2))] = np.inf
-    reach = critical * np.array([-1.0, 1.0])[:, None, None]
+) -> np.ndarray:
+    """The edges of a band, widened by each column's noise."""
+    critical, sides = np.broadcast_to(critical, len(kinds)), np.array([[-1.0], [1.0]])
     with np.errstate(all="ignore"):
-        plain = np.where(logs, mean * error, error)
-        relative = np.nan_to_num(plain / mean, posinf=np.inf)
-        # What was compared as a logarithm, or counted, cannot be negative either.
-        positive = logs | (problem.data.seen.any((0, 1)) & (not noise.is_signed))
-        band = np.where(
-            positive, np.where(mean == 0, 0, mean * np.exp(reach * relative)), mean + reach * error
-        )
-        new = noise.new_observation(Band(mean, plain, relative, reach, level), spread)
-    return Prediction(
-        species=problem.columns,
-        t=t,
-        y=mean,
-        low=band[0],
-        high=band[1],
-        new_low=new[0],
-        new_high=new[1],
-        level=level,
-    )
+        error = abs(band - mean) / critical
+        relative = np.nan_to_num(abs(np.log(band.clip(0) / mean)), posinf=np.inf) / critical
+        columns = [
+            kind.new_observation(
+                Band(mean[:, i], error[..., i], relative[..., i], sides * critical[i], level),
+                spread[i],
+            )
+            for i, kind in enumerate(kinds)
+        ]
+    return np.stack(columns, -1)

@@ -51,6 +51,10 @@ def bare(cell: str) -> str:
     return marked[1] if marked and is_number(marked[1]) else cell
 
 
+def is_under_a_limit(cell: str) -> bool:
+    return cell.startswith("<") and is_number(cell[1:].strip())
+
+
 def is_date(cell: str) -> bool:
     return not is_number(cell) and any(dates.read_date(cell, order) for order in dates.ORDERS)
 

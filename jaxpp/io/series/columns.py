@@ -97,6 +97,8 @@ class Columns:
                     f"number with the decimal mark {self.decimal!r}. "
                     "Correct it, list it in missing= (--missing), or leave the column out "
                     "with columns=."
+                    + " For a limit of detection, use censored=True (--detection-limit)."
+                    * cells.is_under_a_limit(cell)
                 )
             values.append(value)
         return np.array(values)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxpp.errors import InputError
 from jaxpp.io.series import cells
+from jaxpp.io.series.cells import is_under_a_limit
 from jaxpp.io.series.rows import COMMENT, MAX_BYTES, MAX_CELLS, SAMPLE, Row, clean, within_limit
 from jaxpp.io.series.workbooks import read_workbook
 from jaxpp.modeling import text
@@ -102,3 +103,11 @@ def _from_text(content: str, separator: str | None) -> Grid:
     ]
     within_limit(sum(len(row.cells) for row in rows))
     return Grid(sorted(rows) if comments else rows, separator)
+
+
+def without_limits(grid: Grid) -> tuple[Grid, list[str]]:
+    """With 0 in each cell that says it is under a limit; and the different ones of those cells."""
+    cells = (cell for row in grid.rows for cell in row.cells)
+    limits = dict.fromkeys(cell for cell in cells if is_under_a_limit(cell))
+    rows = [row._replace(cells=["0" if c in limits else c for c in row.cells]) for row in grid.rows]
+    return grid._replace(rows=rows), list(limits)

@@ -16,7 +16,7 @@ from jaxpp.io.series.assembly import Block, blocks_of, series_of
 from jaxpp.io.series.clock import Clock
 from jaxpp.io.series.columns import Columns
 from jaxpp.io.series.dates import ORDERS, PARTIAL_ORDERS
-from jaxpp.io.series.grids import read_grid
+from jaxpp.io.series.grids import read_grid, without_limits
 from jaxpp.io.series.tables import find_table
 from jaxpp.modeling.text import PathLike
 
@@ -42,6 +42,7 @@ def read_series(
     century: int | None = None,
     across: bool | None = None,
     step: float | None = None,
+    censored: bool = False,
 ) -> Series:
     """Read CSV, TSV, a white-space table or .xlsx (up to 20 MB) into `t` and `y` `(time, column)`.
 
@@ -60,10 +61,11 @@ def read_series(
         century: that of the first of some two-digit years, such as 1900.
         across: whether time runs along a row.
         step: for a table without times, the time from each row to the next. The first is at 0.
+        censored: read a cell such as "<5" as 0, for a fit with `detection_limit=5`.
     """
     given = _Options(
         time, columns, where, by, repeats, dates, decimal, separator, header, sheet, encoding,
-        missing, century, across, step,
+        missing, century, across, step, censored,
     )  # fmt: skip
     return _read(path, [], given)[""]
 
@@ -100,6 +102,7 @@ class _Options(NamedTuple):
     century: int | None = None
     across: bool | None = None
     step: float | None = None
+    censored: bool = False
 
 
 @without_collecting()
@@ -136,6 +139,7 @@ def _read(path: PathLike, split: list[Any], given: _Options) -> dict[str, Series
 
 def _columns(path: PathLike, given: _Options) -> Columns:
     grid = read_grid(path, given.sheet, given.separator, given.encoding)
+    grid, limits = without_limits(grid) if given.censored else (grid, [])
     has_times = given.step is None
     is_open = given.header is None and has_times
     if sideways := turned(grid, given.across if is_open else given.across or False):
@@ -144,6 +148,11 @@ def _columns(path: PathLike, given: _Options) -> Columns:
         table = find_table(grid, given.header, has_times)
     missing = [given.missing] if isinstance(given.missing, str | int | float) else given.missing
     columns = Columns(table, given.decimal, set(map(str, missing)))
+    if limits:
+        columns.warn(
+            f"The cells {', '.join(limits[:6])} were read as 0. Fit them with detection_limit= "
+            "(--detection-limit), which takes one limit for each column."
+        )
     if sideways:
         columns.warn("Time runs across this table, so its rows were taken as columns.")
     for above, row in itertools.pairwise(() if has_times else table.rows):

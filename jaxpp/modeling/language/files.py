@@ -39,6 +39,7 @@ _ENTRIES: dict[str, Any] = {
     "domain": list | str,
     "events": list,
     "format_version": int,
+    "t0": int | float,
 }
 _NOISE = ("noise", "correlations")
 _READING = (
@@ -147,7 +148,8 @@ def from_tables(tables: Mapping[str, Any]) -> Model:
     same = ("name", "description", "signed", "traits", "domain", "definitions", "groups", "events")
     entries: dict[str, Any] = {key: tables[key] for key in (*same, *_NOISE) if key in tables}
     entries[function.table] = function
-    return Model(**entries, species=function.species, params=given, initial=initial)
+    model = Model(**entries, species=function.species, params=given, initial=initial)
+    return model.starting_at(tables["t0"]) if "t0" in tables else model
 
 
 def _start(name: str, value: Any, function: Formulas) -> Any:
@@ -210,7 +212,12 @@ def _check_entries(tables: Mapping[str, Any]) -> None:
         if key not in _ENTRIES:
             raise unknown("top-level entry", key, _ENTRIES)
         if not isinstance(value, _ENTRIES[key]):
-            wanted = {dict: f"a table, [{key}]", list: "a list of names", str: "in quotes"}
+            wanted: dict[Any, str] = {
+                dict: f"a table, [{key}]",
+                list: "a list of names",
+                str: "in quotes",
+            }
+            wanted[int | float] = "a number"
             if key == "events":
                 raise InputError("Head each event with [[events]], in double brackets.")
             raise InputError(f"{key} must be {wanted.get(_ENTRIES[key], 'a list of conditions')}.")

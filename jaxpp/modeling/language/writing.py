@@ -176,7 +176,8 @@ def _tables(model: Model) -> dict[str, Any]:
         "initial": dict(zip(model.species, model.initial or ())) | plain(model.ties),
         "tables": rows,
     }
-    return {key: value for key, value in tables.items() if value}
+    clock = {} if model.initial_time is None else {"t0": model.initial_time}
+    return {key: value for key, value in tables.items() if value} | clock
 
 
 @unchecked

@@ -78,6 +78,18 @@ class _Expansions:
         return self._factor((node.operation, node.data), parts)
 
 
+def _natural_units(matrix: np.ndarray) -> np.ndarray:
+    """Factors for the columns that bring the entries nearest to 1, if each row may be scaled too.
+
+    Least squares in the logarithms has one answer whatever the units (Curtis and Reid 1972).
+    """
+    has = matrix != 0
+    logs, counts = np.log2(np.where(has, abs(matrix), 1)), np.maximum(has.sum(1, keepdims=True), 1)
+    centred = has * (logs - logs.sum(1, keepdims=True) / counts)
+    links = np.diag(has.sum(0)) - has.T @ (has / counts)
+    return 2 ** np.linalg.lstsq(links, -centred.sum(0), 1e-9)[0].round()
+
+
 def conserved(outputs: tuple[Node, ...], limits: Limits) -> np.ndarray:
     """Weights of shape (totals, variables) that hold for every value in the limits' ranges."""
     size = len(outputs)
@@ -88,7 +100,8 @@ def conserved(outputs: tuple[Node, ...], limits: Limits) -> np.ndarray:
     matrix = np.array([[one.get(term, 0.0) for one in sums] for term in terms]).reshape(-1, size)
     if not np.isfinite(matrix).all():
         return np.zeros((0, size))
-    units = np.ones(size)
+    units = _natural_units(matrix)
+    matrix = matrix * units
     for _ in range(8):  # a small leak, or a variable's unit, must not pass for rounding
         matrix = matrix / np.maximum(abs(matrix).max(1, keepdims=True), 1e-300)
         largest = np.where(matrix.any(0), abs(matrix).max(0, initial=0), 1)

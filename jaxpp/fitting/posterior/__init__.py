@@ -1,0 +1,1 @@
+"""`posterior`: draws from the likelihood times the priors."""

@@ -1,0 +1,1 @@
+"""Populations that are noisy in themselves: a filter, and what follows from it."""

@@ -1,0 +1,1 @@
+"""Likelihoods in which the noise's sizes are unknowns like the others."""
