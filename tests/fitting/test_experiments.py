@@ -244,7 +244,7 @@ def test_a_ranking_and_what_it_refuses():
     assert ranking.aicc[0] == pytest.approx(-2 * full.log_likelihood + 2 * 4 * 13 / (13 - 4 - 1))
     assert "Undetermined" in str(pp.compare(full, full))
     for other, words in (
-        (pp.fit(LOGISTIC, data, noise="normal"), "likelihoods"),
+        (pp.fit(LOGISTIC, data, errors=0.1), "likelihoods"),
         (pp.fit(LOGISTIC, series(T, 2 * data.y)), "different data"),
         (pp.fit(LOGISTIC, series(2 * T, data.y)), "different data"),
     ):

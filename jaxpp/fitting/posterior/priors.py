@@ -23,12 +23,12 @@ def _lognormal(median: float) -> Prior:
     def log_density(x: np.ndarray) -> np.ndarray:
         return -0.5 * (np.log(x / median) / np.log(_FACTOR)) ** 2 - np.log(x)
 
-    text = f"lognormal, {median:.3g} times or over {_FACTOR:g} (default)"
+    text = f"lognormal, median {median:.3g}, factor {_FACTOR:g} (default)"
     return Prior(log_density, (0.0, np.inf), text, np.log(_FACTOR))
 
 
 def _normal(mean: float, deviation: float, unit: float) -> Prior:
-    text = f"normal, {mean:.6g} give or take {deviation:.3g} (default)"
+    text = f"normal, mean {mean:.6g}, deviation {deviation:.3g} (default)"
     support = (-np.inf, np.inf)
     return Prior(lambda x: -0.5 * ((x - mean) / deviation) ** 2, support, text, deviation / unit)
 

@@ -45,7 +45,22 @@ class ProcessInference(Inference):
             trial = (theta + length * rays).clip(unknowns.low, unknowns.high)
             height = np.sqrt(np.maximum(process.costs(trial) - local.cost[0], 1e-12))
             length = np.minimum(length * (aim / height).clip(0.3, 1.5)[:, None] ** 0.8, 3)
-        return (theta + length * rays).clip(unknowns.low, unknowns.high)
+        return (self._off_the_edges(rng) + length * rays).clip(unknowns.low, unknowns.high)
+
+    def _off_the_edges(self, rng: np.random.Generator) -> np.ndarray:
+        """The centre of each draw. No ray leads away from an estimate of 0 or infinity, so half of
+        the draws go part of the way to the other end of its interval, as a variance would.
+        """
+        theta, points = self.kept.theta, self.kept.points
+        centres = np.tile(theta, (DRAWS, 1))
+        assert points is not None
+        for i in np.flatnonzero(self.waking):
+            end = points[(np.sign(self.waking[i]) * points[:, i]).argmax()]
+            share = np.maximum(rng.normal(size=DRAWS) / self.critical(0.95), 1e-6)
+            if not self.open[i] or self.waking[i] < 0:
+                centres += share[:, None] * (end - theta).clip(-_WIDEST_ERROR, _WIDEST_ERROR)
+                centres[:, i] = end[i] + np.sign(self.waking[i]) * np.log(share) / 2
+        return centres
 
     def last_states(
         self, theta: np.ndarray, rows: np.ndarray, series: int, rng: np.random.Generator

@@ -38,6 +38,7 @@ def _stepped(
     floor: float,
     rise: np.ndarray,
     waking: np.ndarray,
+    expected: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far each entry's interval reaches down and up, NaN if unknown; and the points there."""
     starts = np.array([theta, theta + waking] if waking.any() else [theta])
@@ -54,6 +55,7 @@ def _stepped(
         floor,
         rise[entry],
         np.where(toward < 0, -np.inf, farthest + toward),  # an idle one has no end where it lies
+        expected[entry],
     )
     reaches = (found.value - slopes @ theta).reshape(len(starts), -1)
     farther = reaches.argmax(0) * reaches.shape[1] + np.arange(reaches.shape[1])
@@ -78,13 +80,16 @@ def ends_at(
     local = objective.linearize(theta[None])
     floor, jacobian = float(local.cost[0]), local.jacobian[0]
     waking = intervals.waking(objective, theta, jacobian, float(rise.max()))
+    # The profile knows nothing of the correction for separate sizes, so neither does its yardstick.
+    plain = np.sqrt(rise * np.diag(intervals.curvature(jacobian, unknowns.fixed).covariance))
+    expected = plain * (1 if keeps_wald and not waking.any() else np.nan)
     order = np.lexsort([-wald, np.arange(len(theta)) >= unknowns.count])
     checked = order[~unknowns.fixed[order]][:MOST_CHECKED]
     reach, points = np.full((len(theta), 2), np.nan), [theta[None]]
     if is_exact := wald.max(initial=0, where=~found.unseen) < 1e-6:  # data without noise
         reach[~found.unseen] = wald[~found.unseen, None]
     elif (seen := checked[~found.unseen[checked]]).size:
-        reach[seen], ends = _stepped(objective, theta, seen, floor, rise, waking)
+        reach[seen], ends = _stepped(objective, theta, seen, floor, rise, waking, expected)
         points.append(ends)
 
     def is_outside(candidates: np.ndarray) -> np.ndarray:
@@ -102,8 +107,6 @@ def ends_at(
         is_lost = np.isnan(walks.ends) & (walks.heights < _STILL_LOW)
         reach[walked] = np.where(is_lost, np.inf, abs(walks.ends - theta[walked, None]))
         points.append(walks.points.reshape(-1, len(theta)))
-    # The profile knows nothing of the correction for separate sizes, so neither does its yardstick.
-    plain = np.sqrt(rise * np.diag(intervals.curvature(jacobian, unknowns.fixed).covariance))
     wall = np.stack([theta - unknowns.low, unknowns.high - theta], 1)
     with np.errstate(invalid="ignore"):
         miss = abs(reach - np.minimum(plain[:, None], wall))

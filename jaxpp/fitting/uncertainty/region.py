@@ -16,7 +16,9 @@ from jaxpp.fitting.objective import Objective
 # Given candidates and their rows: the values to be raised, and their slopes by the unknowns.
 Target = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
+_ITERATIONS = 25
 _LONGEST_STEP = 2.0
+_AS_EXPECTED, _NEAR_THE_LIMIT = 0.07, 0.5  # of that distance, and of the rise
 _LEAST_DAMPING = 1e-5  # of the rise; it keeps a step finite where the cost is flat
 _SLACK = 0.03  # of the rise: a point that is no further above the limit counts as inside
 _PRECISION = 0.005  # of the distance from the optimum's value
@@ -40,7 +42,9 @@ class _Local(NamedTuple):
 
 
 def _local(objective: Objective, target: Target, theta: np.ndarray, rows: np.ndarray) -> _Local:
-    cost, residuals, jacobian = objective.linearize(theta)
+    is_one = (theta == theta[0]).all()  # as at first, when all set out from the optimum
+    local = objective.linearize(theta[:1] if is_one else theta)
+    cost, residuals, jacobian = (np.broadcast_to(a, (len(theta), *a.shape[1:])) for a in local)
     value, slope = target(theta, rows)
     usable = np.isfinite(cost) & np.isfinite(value) & (abs(slope).max(1) < 1e100)
     jacobian = np.where(usable[:, None, None], jacobian, 0)
@@ -84,12 +88,12 @@ def extremes(
     floor: float,
     rise: np.ndarray,
     farthest: np.ndarray | float = np.inf,
-    iterations: int = 25,
+    expected: np.ndarray | float = np.nan,
 ) -> Extremes:
     """Raise each row's target from its start, while the cost stays within `rise` of `floor`.
 
     `centre` has the targets' values at the optimum. One that gets `farthest` above it has no end,
-    and is infinite.
+    and is infinite. One that is heading for about the `expected` distance need not go all the way.
     """
     unknowns, rows = objective.unknowns, np.arange(len(starts))
     theta = starts.clip(unknowns.low, unknowns.high)
@@ -98,7 +102,7 @@ def extremes(
     here, damping, last = _local(objective, target, theta, rows), least.copy(), 0 * theta
     value, converged, visited = centre.astype(float), np.zeros(len(rows), bool), [theta[:0]]
     rows = rows[np.isfinite(here.cost)]
-    for _ in range(iterations):
+    for _ in range(_ITERATIONS):
         local = _Local(*(part[rows] for part in here))
         is_inside = local.cost <= (limit + _SLACK * rise)[rows]
         visited.append(theta[rows[is_inside]])
@@ -106,6 +110,9 @@ def extremes(
         gain = (local.slope * _step(objective, theta[rows], local, limit[rows], least[rows])).sum(1)
         reach = local.value - centre[rows]
         arrived = is_inside & (abs(gain) <= _PRECISION * abs(reach))
+        aim = np.broadcast_to(expected, len(value))[rows]
+        is_near = abs(local.cost - limit[rows]) <= _NEAR_THE_LIMIT * rise[rows]
+        arrived |= is_near & (abs(reach + gain - aim) <= _AS_EXPECTED * aim)
         value[rows[arrived]] = (local.value + gain)[arrived]
         endless = is_inside & (reach >= farthest[rows])
         value[rows[endless]] = np.inf
