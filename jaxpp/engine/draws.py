@@ -13,6 +13,7 @@ from jaxpp.engine.sampling import MAX_MEMBERS
 from jaxpp.engine.streams import drawn_seed
 from jaxpp.errors import InputError, JaxppWarning, TooLargeError, callers_level, unknown
 from jaxpp.modeling import labels
+from jaxpp.modeling.events import Event
 from jaxpp.modeling.model import WITHOUT_NOISE, Model, checked_model
 from jaxpp.modeling.parameters import finite_numbers
 from jaxpp.modeling.variants import without_events_at_the_start
@@ -27,6 +28,7 @@ class Drawn(NamedTuple):
     sample: int | None = None  # how many differ, if they stand for a distribution
     fitted: Model | None = None
     noisy: Model | None = None  # one that has the noise to go with them
+    past: tuple[Event, ...] = ()  # those that have acted at the data's start, if they were to
     usual: Mapping[str, tuple[Any, ...]] = {}  # values that a model may have without meaning them
 
 
@@ -101,8 +103,8 @@ def _taking(model: Model, drawn: Drawn, given: Any) -> tuple[Model, dict[str, np
             JaxppWarning,
             stacklevel=callers_level(),
         )
-    if drawn.y0 is not None and any(event.on_start for event in drawn.fitted.events):
-        model = without_events_at_the_start(model)  # they acted when the data began
+    if drawn.y0 is not None:
+        model = without_events_at_the_start(model, drawn.past)
     return model, values
 
 

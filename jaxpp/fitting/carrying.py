@@ -58,6 +58,7 @@ class Carried:
             sample=len(np.unique(rows)),
             fitted=own,
             noisy=own if fit.process_noise else fit.internals.noisy,
+            past=fit.setup.models[series].events,
             usual={
                 k: (own.constants[k], fit.params[k], fit.model.constants[k], fit.internals.guess[k])
                 for k in values

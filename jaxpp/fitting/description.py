@@ -13,10 +13,12 @@ from jaxpp.fitting.internals import Internals
 from jaxpp.fitting.preparation import only_in_the_noise
 from jaxpp.fitting.process import particles, states
 from jaxpp.fitting.process.filtering import Filter
+from jaxpp.fitting.process.kernel import ANCHOR
 from jaxpp.fitting.process.moments import Belief
 from jaxpp.fitting.result import Fit
 from jaxpp.fitting.uncertainty.ends import ends_at
 from jaxpp.modeling.model import Model
+from jaxpp.modeling.variants import without_events_at_the_start
 
 
 class Named(Protocol):
@@ -60,6 +62,8 @@ def _fitted_model(optimum: Optimum, values: np.ndarray, y0: np.ndarray) -> Model
     tied = {i for own in problem.variants for i in own.system.tied}
     ties = {name: formula for name, formula in model.ties.items() if model.index(name) in tied}
     model = model.with_params(first).with_initial(dict(zip(model.species, y0)) | ties)
+    if optimum.setup.process_noise and any(event.on_start for event in model.events):
+        model = without_events_at_the_start(model.with_initial(y0))  # the state is that after them
     return model if model.autonomous else model.starting_at(float(problem.data.t[0, 0]))
 
 
@@ -79,8 +83,12 @@ def described(optimum: Optimum, named: Named, particle_count: int, rng: np.rando
     if isinstance(objective, Filter):
         tables = _filtered(objective, theta)
         y0 = tables["smoothed"][:, 0, : data.absent.shape[1]]
-        if any(event.on_start for model in setup.models for event in model.events):
-            y0 = problem.starts(own)  # the state before that event
+        # The first count of a sum scales its variables together, which leaves only their ratios.
+        starts, begun = problem.unknowns.entries[:, unknowns.own_count :], objective.begun
+        is_scaled = (begun.anchors * (begun.roles[:, 0, :, None] == ANCHOR)).any(1) & ~begun.held
+        factors = y0[is_scaled] / values[starts[is_scaled]]
+        for reported in (values, errors, low, high):
+            reported[starts[is_scaled]] *= factors
         said += doubts.of_two_noises(optimum, ends, only_in_the_noise(problem.model))
     else:
         tables, y0 = {"fitted": problem.trajectories(own[None])[0][0]}, problem.starts(own)
@@ -136,7 +144,9 @@ def described(optimum: Optimum, named: Named, particle_count: int, rng: np.rando
         origin=named.calendar.origin,
         internals=Internals(
             settings=setup.settings,
-            models=setup.models if len(set(setup.models)) > 1 else None,
+            models=None
+            if set(setup.models) == {setup.models[0]} and model.events == setup.models[0].events
+            else setup.models,
             baseline=optimum.baseline,
             theta=theta,
             cost=float(outcome.best.cost[0]),

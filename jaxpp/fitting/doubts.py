@@ -24,7 +24,7 @@ def held_at_zero(optimum: Optimum, ends: Ends) -> tuple[np.ndarray, list[str]]:
     unknowns, (_, residuals, jacobian) = objective.unknowns, objective.linearize(theta)
     pull = residuals[0] @ jacobian[0]
     is_zero &= pull < 0
-    gain = pull**2 * np.diag(intervals.curvature(jacobian[0], unknowns.fixed).covariance)
+    gain = pull**2 * np.diag(intervals.curvature(jacobian[0], unknowns).covariance)
     rise = objective.rise(
         intervals.critical_value(optimum.scatter.freedom, 0.95), optimum.scatter.variance
     )

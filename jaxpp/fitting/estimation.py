@@ -123,9 +123,7 @@ def _by_likelihood(setup: Setup, starts: int, rng: np.random.Generator) -> Optim
     found = searched(objective, rounds, steps)
     theta, unknowns = found.best.theta[0], objective.unknowns
     terms, count = objective.terms(found.best.theta), int(objective.scored.sum())
-    curvature = intervals.curvature(
-        objective.linearize(found.best.theta).jacobian[0], unknowns.fixed
-    )
+    curvature = intervals.curvature(objective.linearize(found.best.theta).jacobian[0], unknowns)
     freedom = max(count - max(curvature.rank - len(objective.counting.labels), 0), 1)
     is_shown = objective.scored & ~setup.data.censored[setup.data.seen]
     residuals = np.where(is_shown, terms.standardised[0], np.nan)

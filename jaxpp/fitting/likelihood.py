@@ -48,7 +48,7 @@ def log_likelihood(
         zeros=zeros, noise=noise, before_events=before_events,
     )  # fmt: skip
     model = admitted("log_likelihood", model)
-    (models, treatments, _), _, data, _, noises = preparation.experiment_of(model, series, given)
+    (models, treatments, _), _, data, _, noises, _ = preparation.experiment_of(model, series, given)
     settings: Any = {"max_steps": 20_000 + 100 * data.t.shape[1], **options}
     names, shapes = (*model.species, *data.expressions), models[0].equations.shapes
 

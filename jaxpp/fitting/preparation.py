@@ -33,6 +33,7 @@ class Experiment(NamedTuple):
     data: Observations
     y0: np.ndarray
     noises: dict[str, ObservationNoise]  # by observed quantity
+    factors: tuple[str, ...]  # new parameters of the observations, which the call has not named
 
 
 def _names_in(given: Any) -> list[str]:
@@ -44,7 +45,8 @@ def experiment_of(model: Model, series: Any, given: Mapping[str, Any]) -> Experi
     expressions = observables.expressions_in(checked_model(model), given["observe"])
     naming = ("free", "params", "bounds", "separate", "known")
     named = [name for key in naming for name in _names_in(given.get(key))]
-    model = observables.with_factors(model, expressions, named)
+    own_names, model = {*model.params, *named}, observables.with_factors(model, expressions, named)
+    factors = tuple(name for name in model.params if name not in own_names)
     replicates = Replicates.of(model, series)
     design = treatments.design_of(
         model, replicates, *(given[k] for k in ("params", "known", "events"))
@@ -61,7 +63,7 @@ def experiment_of(model: Model, series: Any, given: Mapping[str, Any]) -> Experi
         values = {name: each[number] for name, each in design.treatments.items()}
         if own.events and warn_of_skipped(own, float(data.t[number, 0]), None, values):
             break
-    return Experiment(design, replicates, data, y0, noises)
+    return Experiment(design, replicates, data, y0, noises, factors)
 
 
 def only_in_the_noise(model: Model) -> set[str]:
@@ -98,7 +100,7 @@ def settings_of(experiment: Experiment, given: Mapping[str, Any], idle: set[str]
     unfitted = held if given["free"] is not None else [*held, *idle]
     shared = {name: models[0].constants[name] for name in held if name in models[0].constants}
     return dict(
-        free=free_names(models[0], given["free"], unfitted, separate),
+        free=free_names(models[0], given["free"], unfitted, [*separate, *experiment.factors]),
         bounds=given["bounds"],
         y0=experiment.y0,
         params=shared | varied,

@@ -28,6 +28,7 @@ from jaxpp.fitting.uncertainty.profiles import profiles
 from jaxpp.modeling.equations import LostEquations
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.tables import warn_if_past
+from jaxpp.modeling.variants import without_events_at_the_start
 from jaxpp.results.base import Result
 
 _LIKE_THE_DATA = (
@@ -159,11 +160,14 @@ class Fit(Result):
         """Each series' model, with its own values, drivers, events and start."""
         settings, shapes = self.internals.settings, self.model.equations.shapes
         values = {**self.params, **settings["params"]}
+        variants = self._variants
+        if self.process_noise:  # its starts are the states after any event at t0
+            variants = tuple(without_events_at_the_start(model) for model in variants)
         return tuple(
             model.with_params(
                 {k: v[i] if np.ndim(v) > len(shapes[k]) else v for k, v in values.items()}
             ).with_initial(y0)
-            for i, (model, y0) in enumerate(zip(self._variants, np.atleast_2d(self.y0)))
+            for i, (model, y0) in enumerate(zip(variants, np.atleast_2d(self.y0)))
         )
 
     @property
@@ -194,7 +198,7 @@ class Fit(Result):
         )
         guesses = {
             model: model.with_params(kept.guess).with_initial(
-                dict(zip(model.species, kept.initial)) | self.model.ties if kept.initial else None
+                dict(zip(model.species, kept.initial)) | model.ties if kept.initial else None
             )
             for model in dict.fromkeys(self._variants)
         }

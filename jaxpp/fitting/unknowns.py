@@ -99,10 +99,10 @@ class Unknowns:
 
 
 def free_names(
-    model: Model, free: Any, held: Collection[str], separate: Collection[str]
+    model: Model, free: Any, held: Collection[str], always: Collection[str]
 ) -> tuple[str, ...]:
     names = [k for k in model.constants if k not in held] if free is None else free
-    names = [*([names] if isinstance(names, str) else names), *separate]
+    names = [*([names] if isinstance(names, str) else names), *always]
     for name in names:
         if name not in model.params:
             raise unknown("parameter", name, model.params)

@@ -1,7 +1,7 @@
 """Models made from another: on another clock, averaged over time, or freed of traced values."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -149,10 +149,13 @@ def without_idle_seasons(model: Model, varied: Params | None) -> Model:
     return steady.named(f"{model.name} without its seasons")
 
 
-def without_events_at_the_start(model: Model) -> Model:
-    """For an analysis, which begins runs from where others have ended."""
-    events = [replace(event, on_start=False) for event in model.events]
-    return model.rebuilt("later events", model.equations.function, events)
+def without_events_at_the_start(model: Model, only: Sequence[Event] | None = None) -> Model:
+    """For a run that begins where another has ended. With `only`, the other events stay."""
+    chosen = [e.on_start and (only is None or str(e) in map(str, only)) for e in model.events]
+    if not any(chosen):
+        return model
+    events = [replace(e, on_start=False) if yes else e for e, yes in zip(model.events, chosen)]
+    return model.rebuilt(f"later events {chosen}", model.equations.function, events)
 
 
 def averaged(model: Model, period: float, phases: int) -> Model:

@@ -131,6 +131,13 @@ def test_counts_just_before_a_harvest(before):
     )
 
 
+@slow
+def test_a_new_factor_is_fitted_though_free_leaves_it_out():
+    with pytest.warns(pp.JaxppWarning, match="fitted as a factor"):
+        fit = pp.fit(GROWING, (T, 6 * np.exp(0.3 * T)), ["r"], {"q*N": 0}, y0=[3e7])
+    assert fit.params == pytest.approx({"r": 0.3, "q": 2e-7})
+
+
 def test_held_back_counts_are_forecast_by_fits_that_never_saw_them(tmp_path):
     y = 5 * np.exp(0.3 * T) * np.random.default_rng(0).lognormal(0, 0.05, len(T))
     check = pp.check_forecasts(pp.fit(GROWING, (T, y), starts=4), held_back=4)

@@ -134,3 +134,22 @@ def test_the_lynx_and_hare_of_posteriordb():
     found = pp.posterior(fit, priors | {"sigma": stats.lognorm(1, scale=np.exp(-1))}, 4000, seed=1)
     np.testing.assert_allclose((found.values.mean(0) - means) / deviations, 0, atol=0.1)
     np.testing.assert_allclose(found.values.std(0), deviations, 0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The data say little")
+def test_a_date_that_is_known_only_to_lie_between_two_counts():
+    events = [{"at": ["date"], "set": {"N": "keep*N"}}]
+    model = written(params=dict(r=0.02, date=50, keep=0.5), entries={"events": events}, N="r")
+    t = 20 * np.arange(15.0)
+    y = (
+        np.exp(0.01 * t)
+        * np.where(t > 131, 0.3, 1)
+        * np.random.default_rng(0).lognormal(0, 0.05, 15)
+    )
+    fit = pp.fit(model, (t, y))
+    design = np.c_[np.ones(15), t, t > 131]
+    error = fit.spread * np.sqrt(np.linalg.inv(design.T @ design)[2, 2])
+    assert fit.standard_errors["keep"] == pytest.approx(error * fit.params["keep"], 1e-3)
+    found = pp.posterior(fit, seed=1)
+    assert stats.kstest(found.draws["date"], stats.uniform(120, 20).cdf).statistic < 0.06
+    assert not found.doubts

@@ -185,7 +185,7 @@ def test_a_start_at_equilibrium_is_the_stationary_distribution():
     y = np.exp(logs + 0.1 * rng.normal(size=len(t)))
     fit = pp.fit(gompertz(), pp.Series(t, y, ["vole"]), y0="equilibrium", process_noise=True)
     r, K, s, _ = values(fit)
-    exact = kalman(t, y, *values(fit), first=(np.log(K), s**2 / (2 * r)))[0]
+    exact = kalman(t, y, *values(fit), first=(np.log(K) - s**2 / (2 * r), s**2 / (2 * r)))[0]
     assert fit.count == 40 and fit.log_likelihood == pytest.approx(exact, abs=1e-4)
 
 
@@ -305,6 +305,28 @@ def test_what_cannot_be_trusted_is_said():
         warnings.simplefilter("always")
         fit = pp.fit(model, (t, y), errors=0.3, process_noise=True)
     assert any("far from Gaussian" in str(one.message) for one in said), fit
+
+
+@slow
+def test_a_colonist_that_is_under_the_limit_at_first():
+    model = written(params=dict(r=0.3, s=0.2), entries={"noise": {"N": "s"}}, N="r")
+    t, rng = np.arange(40.0), np.random.default_rng(0)
+    y = 1e-6 * np.exp(0.6 * t + 0.1 * np.cumsum(rng.normal(size=40)) + 0.1 * rng.normal(size=40))
+    given = dict(errors=0.1, process_noise=True, particles=0)
+    fit = pp.fit(model, (t, np.where(y < 1e-4, 0, y)), detection_limit=1e-4, **given)
+    seen = pp.fit(model, (t[y >= 1e-4], y[y >= 1e-4]), **given)
+    assert fit.params == pytest.approx(seen.params, 0.1) and 3e-7 < fit.y0[0] < 3e-6
+
+
+@slow
+def test_a_release_at_the_start_acts_once():
+    release = {"every": 1, "on_start": True, "set": {"vole": "vole + 20"}}
+    model, t = gompertz([release], r=0.25, K=100, s=0.1), np.arange(25.0)
+    y = pp.simulate(model, [50], t, seed=1).y * np.random.default_rng(0).lognormal(0, 0.05, (25, 1))
+    fit = pp.fit(model, (t, y), ["K"], errors=0.05, process_noise=True)
+    assert pp.simulate(fit.model, t=0, seed=1).y[0] == pytest.approx(70, 0.1)
+    last = pp.simulate(model, t=24, draws=fit, seed=1).y
+    assert np.median(last) == pytest.approx(fit.filtered[0, -1, 0], 0.02)
 
 
 def test_bad_input():

@@ -10,11 +10,12 @@ from jaxpp.engine.streams import drawn_seed
 from jaxpp.errors import InputError, NotFoundError, TooLargeError
 from jaxpp.fitting.data.series import warn
 from jaxpp.fitting.posterior.density import Density
-from jaxpp.fitting.posterior.priors import priors_of
+from jaxpp.fitting.posterior.priors import Prior, priors_of
 from jaxpp.fitting.posterior.result import Posterior
 from jaxpp.fitting.result import Fit
 from jaxpp.fitting.sized.interface import Sized
 from jaxpp.fitting.uncertainty import intervals
+from jaxpp.fitting.uncertainty.profiles import profiles
 from jaxpp.results.provenance import recorded
 
 MOST_DRAWS = 1_000_000
@@ -23,6 +24,9 @@ _ENOUGH, _DISAGREE, _DIVERGENT, _CUT_SHORT = 200, 1.03, 0.005, 0.1
 _PRIOR_RULES = 0.4  # of a default prior's width: a wider posterior owes much to it
 _LESS_PATIENT = 25  # than the fit's last descent, with a point that needs many steps
 _GRID = 200
+_NEARLY_ALL = 1 - 1e-5  # of a date's likelihood
+_PRIOR_AGREES = 3.0  # if its logarithm is nowhere higher than at the estimate by more
+_LEAST_STEP, _LEAST_ROUGH_STEP = 0.01, 0.12  # in posterior deviations; no step cures a jump
 
 
 def _likelihood(fit: Fit) -> tuple[Sized, np.ndarray]:
@@ -33,6 +37,34 @@ def _likelihood(fit: Fit) -> tuple[Sized, np.ndarray]:
     likelihood, counting = fit.setup.sized(inference.problem), inference.counting
     sizes = [inference.spreads[owned.argmax()] for owned in counting.owners.T]
     return likelihood.loosened(), np.append(theta, np.log(np.maximum(sizes, 1e-100)))
+
+
+def _between_cliffs(fit: Fit, priors: dict[int, Prior]) -> dict[int, Prior]:
+    """The likelihood jumps where an event passes a count, and no leapfrog step can feel a jump
+    coming. So the prior of its date is cut to where the posterior is not negligible.
+    """
+    objective, kept = fit.inference.objective, fit.internals
+    unknowns, dates = objective.unknowns, kept.settings.get("dates", ())
+    entries = np.array(
+        [i for i in priors if i < unknowns.count and unknowns.labels[i] in dates], int
+    )
+    if not (objective.is_rough and entries.size):
+        return priors
+    far = intervals.critical_value(kept.freedom, _NEARLY_ALL)
+    rise, known = float(objective.rise(far, kept.variance)), kept.theta[None]
+    found = profiles(objective.loosened(), kept.theta, kept.covariance, entries, rise, known)
+    cut = dict(priors)
+    for i, ends in zip(entries.tolist(), found.ends):
+        low, high = (
+            unknowns.origin[i]
+            + np.where(np.isnan(ends), [-np.inf, np.inf], ends) * unknowns.unit[i]
+        )
+        times = np.linspace(fit.t.min(), fit.t.max(), 1000)
+        own, estimate = priors[i], np.array([fit.estimates[unknowns.labels[i]]["value"]])
+        if own.log_density(times).max() < own.log_density(estimate)[0] + _PRIOR_AGREES:
+            support = max(own.support[0], low), min(own.support[1], high)
+            cut[i] = own._replace(support=support)
+    return cut
 
 
 def _starts(
@@ -133,7 +165,7 @@ def posterior(
     likelihood = likelihood.at(likelihood.problem.plan.rtol, steps)
     unknowns, jacobian = likelihood.unknowns, likelihood.linearize(theta[None]).jacobian[0]
     centre = theta + intervals.waking(likelihood, theta, jacobian, 4.0)
-    chosen = priors_of(fit, unknowns, centre, priors)
+    chosen = _between_cliffs(fit, priors_of(fit, unknowns, centre, priors))
     jacobian = likelihood.linearize(centre[None]).jacobian[0][:, list(chosen)]
     covariance = np.linalg.inv(np.nan_to_num(jacobian.T @ jacobian) + np.eye(len(chosen)))
     density = Density(likelihood, chosen, np.sqrt(np.diag(covariance)))
@@ -151,7 +183,8 @@ def posterior(
 
     from jaxpp.fitting.posterior import sampler  # BlackJAX is slow to import
 
-    chains = sampler.sampled(density, starts, root, -(-count // number), rng)
+    least = _LEAST_ROUGH_STEP if likelihood.is_rough else _LEAST_STEP
+    chains = sampler.sampled(density, starts, root, -(-count // number), least, rng)
     ess, rhat = map(np.asarray, sampler.diagnostics(chains.points))
     # The chains differ in length by one at most.
     is_kept = count > np.arange(chains.diverged.size).reshape(-1, number).T

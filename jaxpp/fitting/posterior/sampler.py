@@ -55,9 +55,9 @@ class Block(NamedTuple):
 
 @jax.jit
 def _block(
-    number: Array, seed: Array, points: Array, tuning: Any, step: Array
+    number: Array, seed: Array, points: Array, tuning: Any, steps: Array
 ) -> tuple[Block, Any]:
-    """The step size is tuned if `step` is 0."""
+    """The step size is tuned, within the two `steps`."""
     kernel, retune = blackjax.nuts.build_kernel(), dual_averaging_adaptation(_ACCEPTANCE)[1]
 
     def log_density(point: Array) -> Array:
@@ -66,7 +66,7 @@ def _block(
     def transition(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], Block]:
         states, tuning = carry
         size, metric = (
-            jnp.where(step > 0, step, jnp.exp(tuning.log_step_size)),
+            jnp.exp(tuning.log_step_size).clip(steps[0], steps[1]),
             jnp.ones(points.shape[1]),
         )
         states, facts = jax.vmap(
@@ -94,7 +94,12 @@ def _joined(blocks: list[Block]) -> Block:
 
 
 def sampled(
-    density: Density, starts: np.ndarray, root: np.ndarray, length: int, rng: np.random.Generator
+    density: Density,
+    starts: np.ndarray,
+    root: np.ndarray,
+    length: int,
+    least_step: float,
+    rng: np.random.Generator,
 ) -> Block:
     """`length` transitions of a chain from each start. `root` squares to the first metric."""
     number, size, failures = next(_NUMBERS), starts.shape[1], list[BaseException]()
@@ -110,20 +115,23 @@ def sampled(
             failures.append(failure)
         return np.full(len(z), -np.inf), np.zeros(z.shape)
 
-    def run(count: int, step: float = 0.0) -> Block:
+    def run(count: int, steps: tuple[float, float] = (least_step, np.inf)) -> Block:
         nonlocal points, tuning
         blocks = []
         for _ in range(count):
             z, seed = np.linalg.solve(root, (points - centre).T).T, rng.integers(2**31)
             with jax.default_device(jax.devices("cpu")[0]):
                 block, tuning = jax.device_get(
-                    _block(np.int32(number), seed, z, tuning, np.float64(step))
+                    _block(np.int32(number), seed, z, tuning, np.array(steps))
                 )
             if failures:
                 raise failures[0]
             blocks.append(block._replace(points=centre + block.points @ root.T))
             points = blocks[-1].points[:, -1]
         return _joined(blocks)
+
+    def tuned() -> float:
+        return max(float(np.exp(tuning.log_step_size_avg)), least_step)
 
     _DENSITIES[number] = whitened
     try:
@@ -133,9 +141,9 @@ def sampled(
             gaps = (window - window.mean(1, keepdims=True)).reshape(-1, size)
             prior = 3 * size + 10
             root = np.linalg.cholesky((gaps.T @ gaps + prior * root @ root.T) / (len(gaps) + prior))
-            tuning = _fresh_tuning(float(np.exp(tuning.log_step_size_avg)))
+            tuning = _fresh_tuning(tuned())
         run(1)
-        chains = run(-(-length // _BLOCK), float(np.exp(tuning.log_step_size_avg)))
+        chains = run(-(-length // _BLOCK), (tuned(), tuned()))
     finally:
         del _DENSITIES[number]
     return Block(*(part[:, :length] for part in chains))

@@ -3,7 +3,7 @@
 A start that was fitted as a point could sit exactly on that count, and the likelihood would then
 grow without end as the counting error went to 0. So the first count sets the state, with its own
 error, and the likelihood is that of the later ones. Only a variable that no count sets has a
-fitted start.
+fitted start. A count of 0, or one under a limit, sets none: the density could be any amount lower.
 """
 
 from typing import NamedTuple
@@ -63,7 +63,11 @@ def beginnings(problem: Problem, data: Observations) -> Beginnings:
                 rows[0],
                 problem.data.y[series, rows, column],
             )
-            if reads.any() and unset[reads].all():
+            is_signed = column < size and not system.dynamics.is_non_negative[column]
+            is_blind = data.censored[series, first, column] or (
+                data.y[series, first, column] <= 0 and not is_signed
+            )
+            if reads.any() and unset[reads].all() and not is_blind:
                 roles[series, first, column], anchors[series, column] = ANCHOR, reads
                 held[series, reads.argmax()], unset[reads] = True, False
                 if t[first] > t[0]:
@@ -71,7 +75,8 @@ def beginnings(problem: Problem, data: Observations) -> Beginnings:
                     logs = np.log(np.maximum(y, y.max() / 100 + 1e-300))
                     variance[series, reads] = min(logs.var(), _WIDEST) if in_logs else y.var()
             elif t[first] == t[0] and (
-                column >= size
+                is_blind
+                or column >= size
                 or column in system.tied
                 or np.isclose(y[0], values[series, column], 1e-9, 0)
             ):  # the start could match it exactly

@@ -91,8 +91,6 @@ def _after_count(
     is_positive = not is_variable or bool(system.is_positive[column.place])
     first = update.likely_mean(kind, count) if is_positive else count.value
     variance = kind.variance(update.likely_mean(kind, count), count.spread)
-    if count.limit is not None:
-        variance += jnp.where(count.value < count.limit, count.limit**2 / 8, 0)
     begun = update.anchored(
         belief,
         functools.partial(measure, is_positive, *at),
@@ -145,10 +143,10 @@ def filtered(lane: Lane, own: Inputs, shared: tuple[Array, Array]) -> Pass:
         return member._replace(params={**member.params, **varied})
 
     def at_the_start(u: Array, varied: dict[str, Array]) -> Belief:
-        covariance = jnp.zeros((size, size))
+        state = State(system.pack(u), jnp.zeros((size, size)))
         if system.is_stationary:
-            covariance = system.stationary(times[0], u, with_values(varied))
-        mean, covariance = system.believed(State(system.pack(u), covariance))
+            state = system.stationary(times[0], u, with_values(varied))
+        mean, covariance = system.believed(state)
         return Belief(mean, covariance + jnp.diag(own.start_variance))
 
     beliefs = jax.jvp(at_the_start, (system.unpack(position), values), (seed, direction))

@@ -22,7 +22,7 @@ from jaxpp.fitting.trajectories import Observed
 from jaxpp.modeling.dynamics import Role
 
 EMPTY = -230.0  # the logarithm of a density that is 0
-_DOUBLINGS = 40
+_DOUBLINGS, _TURNS, _LONGEST_MOVE = 40, 8, 2.0  # toward a stationary state
 
 
 class Belief(NamedTuple):
@@ -119,10 +119,31 @@ class Moments(Observed):
         u, images, facts = jax.vmap(pushed, out_axes=(None, 0, None))(jnp.eye(self.dynamics.size))
         return State(self.pack(u), images.T @ state.extra @ images), facts
 
-    def stationary(self, t: Array, u: Array, member: Member) -> Array:
-        """The covariance round a stable equilibrium, by Smith's (1968) doubling."""
-        slope = jax.jacfwd(lambda u: self.unpack(self.motion(t, self.pack(u), member)))(u)
-        identity = jnp.eye(len(u))
+    def stationary(self, t: Array, u: Array, member: Member) -> State:
+        """The mean and covariance that stay as they are, from a stable equilibrium of the drift.
+
+        The noise lowers the mean of a logarithm, so the two are found in turns.
+        """
+        present, identity = self.unpack(member.present), jnp.eye(len(u))
+
+        def turn(_: Array, state: State) -> State:
+            u = self.unpack(state.position)
+            slope = jax.jacfwd(lambda u: self._drift(t, u, member))(u)
+            slope = jnp.where(present[:, None], slope, identity * jnp.trace(slope))
+            covariance = self._scatter(slope, self._noise(t, u, state.extra, member))
+            drift = self.field(t, State(state.position, covariance), member).position
+            move = jnp.linalg.solve(slope, self.unpack(drift))
+            move = jnp.where(
+                self.dynamics.is_species, move.clip(-_LONGEST_MOVE, _LONGEST_MOVE), move
+            )
+            return State(self.pack(u - move), covariance)
+
+        return lax.fori_loop(0, _TURNS, turn, State(self.pack(u), 0 * identity))
+
+    @staticmethod
+    def _scatter(slope: Array, noise: Array) -> Array:
+        """The P with A P + P A' + Q = 0, by Smith's (1968) doubling."""
+        identity = jnp.eye(len(slope))
         step = lax.stop_gradient(1 / (abs(jnp.trace(slope @ slope)) ** 0.5 - jnp.trace(slope)))
         inverse = jnp.linalg.solve(identity - step * slope, identity)
 
@@ -130,7 +151,7 @@ class Moments(Observed):
             total, power = both
             return total + power @ total @ power.T, power @ power
 
-        first = 2 * step * inverse @ self._noise(t, u, 0 * identity, member) @ inverse.T
+        first = 2 * step * inverse @ noise @ inverse.T
         return lax.fori_loop(0, _DOUBLINGS, doubled, (first, 2 * inverse - identity))[0]
 
     def believed(self, state: State) -> Belief:

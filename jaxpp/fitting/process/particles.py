@@ -15,7 +15,6 @@ from jaxpp.fitting.process import kernel, states
 from jaxpp.fitting.process.filtering import Filter
 from jaxpp.fitting.process.moments import Belief
 from jaxpp.modeling.model import Model
-from jaxpp.modeling.variants import without_events_at_the_start
 from jaxpp.simulation.simulate import simulate
 
 MOST_ROWS = 400  # of all series together; the check ends there
@@ -33,8 +32,6 @@ def paths(
     model: Model, y0: np.ndarray, t0: float, t: np.ndarray, values: Any, **options: Any
 ) -> Any:
     """The model's noisy paths from the middle of a series; NaN where one failed."""
-    if any(event.on_start for event in model.events):
-        model = without_events_at_the_start(model)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxppWarning)  # an event at t0 has acted already
         return simulate(model, y0, t, values, t0=t0, **options).y

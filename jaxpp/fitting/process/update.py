@@ -25,6 +25,7 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 _LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum()) + _NODES**2 / 2
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _SCORING_STEPS = 6
+_TINY = 1e-50
 _LEAST_VARIANCE = 1e-12  # of a logarithm
 _TABLED_TAIL = 12.0  # `log_upper_tail` goes no further
 
@@ -124,12 +125,7 @@ def by_quadrature(kind: ObservationNoise, count: Count, m: Array, v: Array) -> E
 def likely_mean(kind: ObservationNoise, count: Count) -> Array:
     """A positive one, given this count alone."""
     least = 0.5 if kind.counts else 0.5 * count.spread if kind.is_signed else 0.0
-    value = jnp.maximum(count.value, least)
-    return (
-        value
-        if count.limit is None
-        else jnp.where(count.value < count.limit, count.limit / 2, value)
-    )
+    return jnp.maximum(count.value, least + _TINY)
 
 
 def _tangent(measure: Measure, belief: Belief) -> tuple[Array, Array]:

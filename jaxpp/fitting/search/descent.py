@@ -36,6 +36,8 @@ def polished(problem: Problem, leaders: Optima) -> tuple[Problem, Optima]:
     """The best of the leaders to full accuracy, and the problem with its final dispersion."""
     near = leaders.theta[leaders.cost <= 1.1 * leaders.cost[0]]
     best = descend(problem, near, 400, _FINAL).best(1)
+    if np.isinf(best.cost[0]):
+        return problem, best
     for _ in range(problem.unknowns.count):
         starts = _recalled(problem, best.theta)
         if not len(starts):

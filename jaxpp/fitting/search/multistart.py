@@ -240,6 +240,8 @@ class Search:
 
     def concluded(self, found: Optima, leaders: Optima) -> SearchResult:
         problem, best = polished(self.problem.at(self.problem.plan.rtol, 100 * self.steps), leaders)
+        if np.isinf(best.cost[0]):
+            raise unsolved(problem)
         agreeing = self.agreeing(found, leaders.cost[0])
         aliased = is_aliased(problem, best.theta[0])
         others = found.best(int(np.isfinite(found.cost).sum())).theta

@@ -109,7 +109,7 @@ class Bands:
         theta = self.kept.theta
         local = objective.linearize(theta[None])
         floor, rise = local.cost[0], objective.rise(critical.max(), self.kept.variance)
-        flat = intervals.curvature(local.jacobian[0], objective.unknowns.fixed).covariance
+        flat = intervals.curvature(local.jacobian[0], objective.unknowns).covariance
         expected = np.sqrt(rise) * self._errors(flat) + 1e-300
         side, time, column = self._probes(varies).T
         sign = _SIDES[side, 0, 0]

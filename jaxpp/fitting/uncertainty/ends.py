@@ -73,15 +73,18 @@ def ends_at(
     keeps_wald: bool = True,
 ) -> Ends:
     """`others` are where the search's other starts ended."""
-    objective, unknowns = objective.loosened(), objective.unknowns
+    unknowns, quick = objective.unknowns, objective.loosened()
     errors = np.where(found.unseen, np.inf, np.sqrt(np.diag(found.covariance)))
     critical = intervals.critical_value(freedom, 0.95)
     rise, wald = objective.rise(critical, variance), critical * errors
-    local = objective.linearize(theta[None])
+    if np.isfinite((local := quick.linearize(theta[None])).cost[0]):
+        objective = quick
+    else:  # the optimum is on the edge of what can be solved
+        local = objective.linearize(theta[None])
     floor, jacobian = float(local.cost[0]), local.jacobian[0]
     waking = intervals.waking(objective, theta, jacobian, float(rise.max()))
     # The profile knows nothing of the correction for separate sizes, so neither does its yardstick.
-    plain = np.sqrt(rise * np.diag(intervals.curvature(jacobian, unknowns.fixed).covariance))
+    plain = np.sqrt(rise * np.diag(intervals.curvature(jacobian, unknowns).covariance))
     expected = plain * (1 if keeps_wald and not waking.any() else np.nan)
     order = np.lexsort([-wald, np.arange(len(theta)) >= unknowns.count])
     checked = order[~unknowns.fixed[order]][:MOST_CHECKED]

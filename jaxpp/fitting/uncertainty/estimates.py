@@ -24,10 +24,10 @@ class Scatter(NamedTuple):
 
 
 def scatter_at(problem: Problem, theta: np.ndarray) -> Scatter:
-    data, noise, fixed = problem.data, problem.noise, problem.unknowns.fixed
+    data, noise, unknowns = problem.data, problem.noise, problem.unknowns
     cost, residuals, jacobian = (part[0] for part in problem.linearize(theta[None]))
     size, width, column = len(residuals), data.y.shape[2], data.column
-    counts, found = np.bincount(column, minlength=width), intervals.curvature(jacobian, fixed)
+    counts, found = np.bincount(column, minlength=width), intervals.curvature(jacobian, unknowns)
     left = counts - sizes.by_column(
         ((jacobian @ found.covariance) * jacobian).sum(1), column, width
     )
@@ -65,7 +65,7 @@ def _by_column(
     likeliest = np.sqrt(squares[column] / counts[column])
     scale = np.sqrt(size / np.maximum(local.cost, 1e-300) * left / np.maximum(counts, 1))[column]
     jacobian, residuals = local.jacobian * scale[:, None], local.residuals * scale
-    found = intervals.curvature(jacobian, problem.unknowns.fixed)
+    found = intervals.curvature(jacobian, problem.unknowns)
     # Satterthwaite's freedom: an error that rests on one column has only that column's.
     shares = sizes.by_column((found.covariance @ jacobian.T) ** 2, column, width)
     shares /= np.maximum(shares.sum(1, keepdims=True), 1e-300)

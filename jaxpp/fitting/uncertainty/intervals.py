@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpp.fitting.objective import Objective
+from jaxpp.fitting.unknowns import Unknowns
 
 _FLAT = 1e-7
 _FAINT = 1e-4
@@ -19,15 +20,17 @@ class Curvature(NamedTuple):
     rank: int
 
 
-def curvature(jacobian: np.ndarray, fixed: np.ndarray) -> Curvature:
+def curvature(jacobian: np.ndarray, unknowns: Unknowns) -> Curvature:
     # Near 0 or infinity a logarithm has no effect, though the data may bound the value itself.
     effects = np.linalg.norm(jacobian, axis=0)
-    faint = (effects > 1e-120 * effects.max()) & (effects < _FAINT * effects.max())
+    faint = (effects > np.where(unknowns.is_log, 1e-120, _FLAT) * effects.max()) & (
+        effects < _FAINT * effects.max()
+    )
     units = np.where(faint, effects / effects.max(), 1)
     _, values, vectors = np.linalg.svd(jacobian / units, len(jacobian) < jacobian.shape[1])
     values = np.pad(values, (0, len(vectors) - len(values)))
     seen = values > _FLAT * values[0]
-    known, unseen = vectors[seen] / units, vectors[~seen] * ~fixed
+    known, unseen = vectors[seen] / units, vectors[~seen] * ~unknowns.fixed
     covariance, blind = (known.T / values[seen] ** 2) @ known, (unseen / units).T @ unseen
     return Curvature(covariance, blind, (unseen**2).sum(0) > 1e-6, int(seen.sum()))
 
