@@ -18,6 +18,7 @@ _IDLE = frozenset(
         "in_layouts", "out_layouts", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees",
     }
 )  # fmt: skip
+_AS_TEXT = ("ft_in", "ft_out")  # in newer JAX: which arguments of a scan are constant or carried
 _PLAIN = (type(None), bool, int, float, complex, str, np.generic, np.dtype, enum.Enum, slice)
 
 
@@ -74,7 +75,7 @@ class Digest:
             self.has_own_derivative |= step.primitive.name.startswith(("custom_jvp", "custom_vjp"))
             for name in sorted(step.params.keys() - _IDLE):
                 self._say(name)
-                self._add(step.params[name])
+                self._add(str(step.params[name]) if name in _AS_TEXT else step.params[name])
             mention(step.invars)
             mention(step.outvars)
         mention(jaxpr.outvars)
