@@ -16,6 +16,7 @@ from jaxpp.fitting.process.filtering import Filter
 from jaxpp.fitting.process.kernel import ANCHOR
 from jaxpp.fitting.process.moments import Belief
 from jaxpp.fitting.result import Fit
+from jaxpp.fitting.sized.interface import Sized
 from jaxpp.fitting.uncertainty.ends import ends_at
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.variants import without_events_at_the_start
@@ -111,7 +112,9 @@ def described(optimum: Optimum, named: Named, particle_count: int, rng: np.rando
     # Unknowns along a ridge count once, and an unknown without any effect counts in full.
     is_idle = ~unknowns.fixed & (np.diag(scatter.curvature.blind) > 1 - 1e-9)
     count = scatter.curvature.rank + int(is_idle.sum())
-    count += len(setup.counting.labels) * setup.is_least_squares
+    count += (
+        -int(objective.spent.sum()) if isinstance(objective, Sized) else len(setup.counting.labels)
+    )
     result = Fit(
         model=model,
         params=model.constants | by_name(values),

@@ -125,7 +125,7 @@ def _by_likelihood(setup: Setup, starts: int, rng: np.random.Generator) -> Optim
     terms, count = objective.terms(found.best.theta), int(objective.scored.sum())
     curvature = intervals.curvature(objective.linearize(found.best.theta).jacobian[0], unknowns)
     freedom = max(count - max(curvature.rank - len(objective.counting.labels), 0), 1)
-    is_shown = objective.scored & ~setup.data.censored[setup.data.seen]
+    is_shown = objective.scored & ~objective.spent & ~setup.data.censored[setup.data.seen]
     residuals = np.where(is_shown, terms.standardised[0], np.nan)
     scatter = Scatter(
         spread=objective.counting.reported(theta[objective.width :]),
@@ -139,7 +139,7 @@ def _by_likelihood(setup: Setup, starts: int, rng: np.random.Generator) -> Optim
     outcome = SearchResult(
         objective.problem, found.best, found.starts, found.starts_at_best, aliased, found.others
     )
-    densities = np.where(objective.scored, terms.log_density[0], np.nan)
+    densities = np.where(objective.scored & ~objective.spent, terms.log_density[0], np.nan)
     return Optimum(
         setup, objective, outcome, scatter, float(np.nansum(residuals**2)), densities, np.inf, []
     )

@@ -90,7 +90,10 @@ class Risk(BatchResult):
         for i in np.flatnonzero(~np.isnan(self.threshold)):
             low, high, half = risk[:, i].min(), risk[:, i].max(), median[:, i].min()
             shown = f"{low:.4g}" + f" to {high:.4g}" * (batch > 1)
-            when = f"{half:.3g}" if half < np.inf else "later"
+            digits = 3 + max(
+                int(np.log10(abs(self.edges).max() / (np.ptp(self.edges) or 1) + 1)), 0
+            )
+            when = f"{half:.{digits}g}" if half < np.inf else "later"
             rows.append(
                 (self.species[i], f"{self.threshold[i]:g}", shown, f"{error[:, i].max():.1g}", when)
             )

@@ -214,3 +214,13 @@ def test_a_seasonal_fit_remembers_when_it_began(tmp_path):
     assert pp.simulate(model, t=6, t0=3).y[0] == pytest.approx(counts[3])
     with pytest.warns(pp.JaxppWarning, match="t0=3"):
         pp.simulate(model, t=6)
+
+
+@slow
+def test_a_half_saturation_that_is_not_seen_has_a_lower_end():
+    counts = scattered(1e12 * np.exp(-0.3 * T + 0.003 * (T - 6) ** 2), 0.05)
+    ridge = written(params={"V": 1e12, "H": 1e12}, initial=[1e12], N="-V/(H + N)")
+    plain = written(params={"k": 1, "H": 1e12}, initial=[1e12], N="-k/(1 + N/H)")
+    first, second = (pp.fit(model, (T, counts)) for model in (ridge, plain))
+    assert ends(first, "H") == pytest.approx(ends(second, "H"), 0.15) and ends(first, "H")[0] > 0
+    np.testing.assert_allclose(first.predict([20]).low, second.predict([20]).low, 0.04)

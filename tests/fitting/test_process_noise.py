@@ -319,6 +319,27 @@ def test_a_colonist_that_is_under_the_limit_at_first():
 
 
 @slow
+def test_a_predator_that_is_first_counted_late():
+    entries = {"noise": {"N": "s"}}
+    truth = written(
+        params=dict(a=0.003, s=0.02),
+        initial=[900, 20],
+        entries=entries,
+        N="0.7*(1 - N/1000) - a*P",
+        P="4e-4*N - 0.2",
+    )
+    t = 1990 + np.arange(35.0)
+    y = pp.simulate(truth, t=t, t0=1990, seed=1).y * np.random.default_rng(0).lognormal(
+        0, 0.05, (35, 2)
+    )
+    y[:15, 1] = np.nan
+    fit = pp.fit(truth.with_params(a=0.01, s=0.2), (t, y), errors=0.05, process_noise=True)
+    for label, value in {"a": 0.003, "s": 0.02, "P(t0)": 20}.items():
+        assert fit.estimates[label]["low"] < value < fit.estimates[label]["high"], fit
+    assert fit.count == 53 and fit.unknown_count == 2
+
+
+@slow
 def test_a_release_at_the_start_acts_once():
     release = {"every": 1, "on_start": True, "set": {"vole": "vole + 20"}}
     model, t = gompertz([release], r=0.25, K=100, s=0.1), np.arange(25.0)

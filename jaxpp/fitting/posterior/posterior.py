@@ -24,6 +24,7 @@ _ENOUGH, _DISAGREE, _DIVERGENT, _CUT_SHORT = 200, 1.03, 0.005, 0.1
 _PRIOR_RULES = 0.4  # of a default prior's width: a wider posterior owes much to it
 _LESS_PATIENT = 25  # than the fit's last descent, with a point that needs many steps
 _GRID = 200
+_DRIFTED = np.log(100)
 _NEARLY_ALL = 1 - 1e-5  # of a date's likelihood
 _PRIOR_AGREES = 3.0  # if its logarithm is nowhere higher than at the estimate by more
 _LEAST_STEP, _LEAST_ROUGH_STEP = 0.01, 0.12  # in posterior deviations; no step cures a jump
@@ -37,6 +38,20 @@ def _likelihood(fit: Fit) -> tuple[Sized, np.ndarray]:
     likelihood, counting = fit.setup.sized(inference.problem), inference.counting
     sizes = [inference.spreads[owned.argmax()] for owned in counting.owners.T]
     return likelihood.loosened(), np.append(theta, np.log(np.maximum(sizes, 1e-100)))
+
+
+def _back_along_ridges(fit: Fit, centre: np.ndarray) -> np.ndarray:
+    """Where estimates have drifted off together, to the one end that their intervals have."""
+    unknowns, points = fit.inference.objective.unknowns, fit.internals.points
+    for i, label in enumerate(unknowns.labels):
+        if points is None or label not in fit.unidentifiable or not unknowns.is_log[i]:
+            continue
+        own = fit.estimates[label]
+        if (own["low"] > 0) != (own["high"] < np.inf):
+            end = points[points[:, i].argmin() if own["low"] > 0 else points[:, i].argmax()]
+            if abs(end[i] - centre[i]) > _DRIFTED:
+                centre = np.append(end, centre[len(end) :])
+    return centre
 
 
 def _between_cliffs(fit: Fit, priors: dict[int, Prior]) -> dict[int, Prior]:
@@ -164,7 +179,7 @@ def posterior(
     steps = fit.internals.max_steps // _LESS_PATIENT
     likelihood = likelihood.at(likelihood.problem.plan.rtol, steps)
     unknowns, jacobian = likelihood.unknowns, likelihood.linearize(theta[None]).jacobian[0]
-    centre = theta + intervals.waking(likelihood, theta, jacobian, 4.0)
+    centre = _back_along_ridges(fit, theta + intervals.waking(likelihood, theta, jacobian, 4.0))
     chosen = _between_cliffs(fit, priors_of(fit, unknowns, centre, priors))
     jacobian = likelihood.linearize(centre[None]).jacobian[0][:, list(chosen)]
     covariance = np.linalg.inv(np.nan_to_num(jacobian.T @ jacobian) + np.eye(len(chosen)))

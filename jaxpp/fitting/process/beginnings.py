@@ -4,6 +4,8 @@ A start that was fitted as a point could sit exactly on that count, and the like
 grow without end as the counting error went to 0. So the first count sets the state, with its own
 error, and the likelihood is that of the later ones. Only a variable that no count sets has a
 fitted start. A count of 0, or one under a limit, sets none: the density could be any amount lower.
+Nor does one after the start, since the other variables have felt this one before. Its start is
+fitted, and that count is left out of the likelihood that is reported.
 """
 
 from typing import NamedTuple
@@ -16,7 +18,7 @@ from jaxpp.fitting.process.kernel import ANCHOR, SCORED
 from jaxpp.modeling.members import values_for
 
 _FOLLOWS = 0.1  # the least change in an expression, for twice the densities, that can set them
-_WIDEST = 1.0  # the variance of a log density that is not counted until later
+_AT_THE_START = 2.0**-40  # of the clock: counts before and after an event are nearer than that
 
 
 class Beginnings(NamedTuple):
@@ -24,7 +26,7 @@ class Beginnings(NamedTuple):
 
     roles: np.ndarray  # like the data
     anchors: np.ndarray  # (columns, variables)
-    variance: np.ndarray  # of each variable, at the start
+    late: np.ndarray  # like the data: first counts that only serve to fit a start
     held: np.ndarray  # the starts that are not fitted after all
 
 
@@ -51,7 +53,7 @@ def beginnings(problem: Problem, data: Observations) -> Beginnings:
     values, is_free = unknowns.values(unknowns.guess)[starts], ~unknowns.fixed[starts]
     roles = np.where(data.seen, SCORED, 0)
     anchors = np.zeros((len(starts), data.y.shape[2], size))
-    variance, held = np.zeros(starts.shape), np.zeros(starts.shape, bool)
+    late, held = np.zeros(data.y.shape, bool), np.zeros(starts.shape, bool)
     for series in range(0 if problem.at_equilibrium else len(starts)):
         system = next(variant.system for variant in problem.variants if series in variant.series)
         unset, t = is_free[series].copy(), data.t[series]
@@ -68,12 +70,12 @@ def beginnings(problem: Problem, data: Observations) -> Beginnings:
                 data.y[series, first, column] <= 0 and not is_signed
             )
             if reads.any() and unset[reads].all() and not is_blind:
-                roles[series, first, column], anchors[series, column] = ANCHOR, reads
-                held[series, reads.argmax()], unset[reads] = True, False
-                if t[first] > t[0]:
-                    in_logs = system.dynamics.is_non_negative[reads.argmax()]
-                    logs = np.log(np.maximum(y, y.max() / 100 + 1e-300))
-                    variance[series, reads] = min(logs.var(), _WIDEST) if in_logs else y.var()
+                unset[reads] = False
+                if t[first] - t[0] > _AT_THE_START * abs(data.t).max():
+                    late[series, first, column] = True
+                else:
+                    roles[series, first, column], anchors[series, column] = ANCHOR, reads
+                    held[series, reads.argmax()] = True
             elif t[first] == t[0] and (
                 is_blind
                 or column >= size
@@ -81,4 +83,4 @@ def beginnings(problem: Problem, data: Observations) -> Beginnings:
                 or np.isclose(y[0], values[series, column], 1e-9, 0)
             ):  # the start could match it exactly
                 roles[series, first, column] = 0
-    return Beginnings(roles, anchors, variance, held)
+    return Beginnings(roles, anchors, late, held)

@@ -56,6 +56,10 @@ class Filter(Sized):
         return self.begun.roles[self.counting.data.seen] == kernel.SCORED
 
     @cached_property
+    def spent(self) -> np.ndarray:
+        return self.begun.late[self.counting.data.seen]
+
+    @cached_property
     def _loosened(self) -> "Filter":
         plan = self.problem.plan
         if plan.rtol >= _LOOSE_RTOL:
@@ -128,7 +132,6 @@ class Filter(Sized):
             counts=each(counts[:, :, None, padded], 3),
             limits=each(np.nan_to_num(limits[self._places]), 1),
             anchors=each(self.begun.anchors[series][:, None, self._places], 2),
-            start_variance=each(self.begun.variance[series, None], 1),
             spreads=each(np.stack(np.broadcast_arrays(spreads, spreads * changes), -2), 2),
             seed=each(np.eye(size), 1) if lanes == "links" else seed * moves[:, None],
             direction={name: (change.T * moves).T for name, change in direction.items()},

@@ -35,7 +35,6 @@ class Inputs(NamedTuple):
     counts: Any  # (times, 3, columns): the value, its known error or 1, and its role
     limits: Any
     anchors: Any  # (columns, variables): the direction in which a first count sets the state
-    start_variance: Any
     spreads: Any  # (2, columns), with their derivatives
     seed: Any  # the derivative of the start
     direction: dict[str, Any]  # of the parameters
@@ -146,8 +145,7 @@ def filtered(lane: Lane, own: Inputs, shared: tuple[Array, Array]) -> Pass:
         state = State(system.pack(u), jnp.zeros((size, size)))
         if system.is_stationary:
             state = system.stationary(times[0], u, with_values(varied))
-        mean, covariance = system.believed(state)
-        return Belief(mean, covariance + jnp.diag(own.start_variance))
+        return system.believed(state)
 
     beliefs = jax.jvp(at_the_start, (system.unpack(position), values), (seed, direction))
     driver = first

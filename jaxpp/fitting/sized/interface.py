@@ -51,6 +51,11 @@ class Sized(abc.ABC):
         return np.ones(len(self.counting.data.values), bool)
 
     @cached_property
+    def spent(self) -> np.ndarray:
+        """A mask of those that each serve only to fit a start. Neither counts in a ranking."""
+        return np.zeros(len(self.scored), bool)
+
+    @cached_property
     def unknowns(self) -> Unknowns:
         counting = self.counting
         return self.problem.unknowns.with_sizes(counting.labels, counting.guess(), counting.most)

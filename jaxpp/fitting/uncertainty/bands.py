@@ -6,8 +6,8 @@ ones at all times. Where they agree, the linear band stands, or is scaled to fit
 near a tipping point or when a cycle's phase is lost, the band is the envelope of those curves.
 """
 
+import functools
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +22,8 @@ _MOST_ROWS = 512
 _MOST_CURVES = 1500
 _STANDS, _BENDS = 0.05, 0.4  # misses, as shares of the linear reach
 _SHARES = np.array([0.2, 0.4, 0.6, 0.8])  # of the way to an extreme, to fill a cycle's phases
+_FAR_ALONG = 3.0  # from the estimate, in e-folds
+_BESIDE = 1e-7  # a time, in a date's units
 _EXACT = 1e-6  # a relative reach that is rounding
 _SIDES = np.array([-1.0, 1.0])[:, None, None]
 
@@ -59,7 +61,7 @@ class Bands:
         sizes = np.zeros((*mean.shape, len(self.kept.theta) - self.width))
         return np.where(self.positive, log_mean, mean), np.concatenate([slopes, sizes], -1)
 
-    @cached_property
+    @functools.cached_property
     def _quick(self) -> Problem:
         plan = self.problem.loosened().plan
         longer = max(
@@ -127,7 +129,29 @@ class Bands:
         values = np.nan_to_num(sign * self._curves(known)[:, time, column], nan=-np.inf)
         centre = sign * self.centre[time, column]
         found = region.extremes(objective, known[values.argmax(0)], target, centre, floor, rise)
-        ends = np.vstack([known, found.theta])
+        ends, unknowns = np.vstack([known, found.theta]), objective.unknowns
+        # No slope leads back from where an unknown has no effect, so they also start from there.
+        if (far := np.flatnonzero(abs(known - theta).max(1) > _FAR_ALONG)).size:
+            swerves = np.where(np.isfinite(values), abs(values - centre), 0).sum(1)
+            starts = np.tile(known[far[swerves[far].argmax()]], (len(side), 1))
+            again = region.extremes(objective, starts, target, centre, floor, rise)
+            np.maximum(found.value, again.value, out=found.value)
+            ends = np.vstack([ends, again.theta])
+        # Where a date passes the time itself the curve has a corner, on which no step settles.
+        for i in np.flatnonzero(np.isin(unknowns.labels, self.kept.settings.get("dates", ()))):
+            places = (self.t[time] - unknowns.origin[i]) / unknowns.unit[i]
+            near = np.flatnonzero(
+                (places >= known[:, i].min()) & (places <= known[:, i].max())
+            ).repeat(2)
+            if near.size:
+                starts, held = found.theta[near], np.arange(len(theta)) == i
+                starts[:, i] = places[near] + np.resize([-_BESIDE, _BESIDE], len(near))
+                aim = functools.partial(lambda near, trial, rows: target(trial, near[rows]), near)
+                beside = region.extremes(
+                    objective, starts, aim, centre[near], floor, rise, held=held
+                )
+                np.maximum.at(found.value, near, beside.value)
+                ends = np.vstack([ends, beside.theta])
         inner = (theta + _SHARES[:, None, None] * (ends - theta)).reshape(-1, len(theta))
         ends = allowed(ends)
         with np.errstate(invalid="ignore"):

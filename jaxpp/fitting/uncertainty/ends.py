@@ -11,6 +11,7 @@ from jaxpp.fitting.uncertainty.profiles import FARTHEST, FARTHEST_PLAIN, profile
 MOST_CHECKED = 40  # unknowns: the parameters first, and of each kind the least well known
 _MOST_WALKED = 12
 _NEAR_ENOUGH = 0.1  # of its reach: Wald's end stands if the profile's is no further from it
+_FAR_ALONG = 3.0  # from the estimate, in e-folds
 _VAST = np.log(1000)  # an interval that reaches this factor to either side says nothing
 _STILL_LOW = 0.7  # a profile that is lost at a lower height gives no end at all
 _MOST_RIVALS = 16
@@ -39,13 +40,16 @@ def _stepped(
     rise: np.ndarray,
     waking: np.ndarray,
     expected: np.ndarray,
+    start: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far each entry's interval reaches down and up, NaN if unknown; and the points there."""
     starts = np.array([theta, theta + waking] if waking.any() else [theta])
+    starts = starts if start is None else start[None]
     entry = np.tile(entries.repeat(2), len(starts))
     sign = np.resize([-1.0, 1.0], len(entry))
     slopes = sign[:, None] * np.eye(len(theta))[entry]
     farthest = np.where(objective.unknowns.is_log, FARTHEST, FARTHEST_PLAIN)[entry]
+    farthest += np.maximum(sign * (objective.unknowns.guess - theta)[entry], 0)
     toward = sign * waking[entry]
     found = region.extremes(
         objective,
@@ -110,6 +114,15 @@ def ends_at(
         is_lost = np.isnan(walks.ends) & (walks.heights < _STILL_LOW)
         reach[walked] = np.where(is_lost, np.inf, abs(walks.ends - theta[walked, None]))
         points.append(walks.points.reshape(-1, len(theta)))
+    if (seen := checked[~found.unseen[checked]]).size and walked.size:
+        # The other unknowns may have more room where a ridge bends than where it is flat.
+        bends = walks.points[np.isfinite(walks.ends) & (reach[walked] > _FAR_ALONG)]
+        for start in bends[:1]:
+            there, ends = _stepped(
+                objective, theta, seen, floor, rise, waking, np.nan * plain, start
+            )
+            reach[seen] = np.where(there > reach[seen], there, reach[seen])
+            points.insert(1, ends)
     wall = np.stack([theta - unknowns.low, unknowns.high - theta], 1)
     with np.errstate(invalid="ignore"):
         miss = abs(reach - np.minimum(plain[:, None], wall))

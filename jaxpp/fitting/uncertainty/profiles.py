@@ -53,7 +53,9 @@ class _Walks:
         self.jump = np.maximum(self.sign * self.waking[entry] - 2, 0)
         bound = np.where(self.sign < 0, unknowns.low[entry], unknowns.high[entry])
         self.wall = abs(bound - theta[entry])
-        farthest = np.where(unknowns.is_log[entry], FARTHEST + self.jump, FARTHEST_PLAIN)
+        # Along a ridge, an estimate may have drifted far from the guess, and from the ridge's end.
+        drift = np.maximum(self.sign * (unknowns.guess - theta)[entry], self.jump)
+        farthest = np.where(unknowns.is_log[entry], FARTHEST + drift, FARTHEST_PLAIN)
         self.room = np.minimum(self.wall, farthest)
         errors = np.sqrt(np.diag(self.covariance))[entry]
         self.first = np.where(self.jump > 0, 0.5, np.clip(0.5 * errors, 1e-9, 0.1))
@@ -145,10 +147,11 @@ class _Walks:
         has_failed = np.isinf(found.cost)
         is_steep = is_narrow & (self.inner_height[rows] > 0.9)
         is_cliff = is_narrow & ~is_inside & ~has_failed & self.objective.is_rough
-        is_far = (self.inner - self.jump > _AS_GOOD_AS_ENDLESS) | (self.outer < 1.02 * self.inner)
+        width = np.where(self.inner - self.jump > _AS_GOOD_AS_ENDLESS, 2, 0.02 * self.inner)
+        is_cornered = has_failed & (self.outer - self.inner < width)[rows]
         has_ended = has_crossed | is_steep | is_cliff
         self.ends[rows] = np.where(has_ended, reach[rows], np.nan)
-        self.going[rows] = ~(has_ended | (is_narrow & ~is_inside) | (has_failed & is_far[rows]))
+        self.going[rows] = ~(has_ended | (is_narrow & ~is_inside) | is_cornered)
         endless = inside[self.inner[inside] >= self.room[inside]]
         self.ends[endless] = np.where(self.wall > self.room, np.inf, self.wall)[endless]
         self.going[endless] = False
@@ -160,7 +163,12 @@ class _Walks:
             self._turn(turn)
         self.going[:] = False
         is_far = self.inner - self.jump > _AS_GOOD_AS_ENDLESS
-        self.ends[np.isnan(self.ends) & is_far] = np.inf
+        # Nor is it an end if only the largest value that we allow has held another unknown back.
+        is_held_back = (
+            np.isinf(self.objective.unknowns.bounded_values(self.best + 0.5)) & ~self.held
+        )
+        is_held_back &= np.isfinite(self.objective.unknowns.bounded_values(self.theta + 1))
+        self.ends[(np.isnan(self.ends) | is_held_back.any(1)) & is_far] = np.inf
 
     def hop(self, rng: np.random.Generator) -> bool:
         """Look past each end for another valley, and say whether there was one."""

@@ -7,11 +7,13 @@ the first step from the optimum lands on the end of Wald's interval.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpp.fitting.objective import Objective
+from jaxpp.fitting.unknowns import Unknowns
 
 # Given candidates and their rows: the values to be raised, and their slopes by the unknowns.
 Target = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -57,10 +59,10 @@ def _local(objective: Objective, target: Target, theta: np.ndarray, rows: np.nda
 
 
 def _step(
-    objective: Objective, theta: np.ndarray, local: _Local, limit: np.ndarray, damping: np.ndarray
+    unknowns: Unknowns, theta: np.ndarray, local: _Local, limit: np.ndarray, damping: np.ndarray
 ) -> np.ndarray:
     """An entry on a bound is held if the step would take it beyond."""
-    unknowns, identity = objective.unknowns, np.eye(theta.shape[1])
+    identity = np.eye(theta.shape[1])
     slope = local.slope / (abs(local.slope).max(1, keepdims=True) + 1e-300)
     held = np.tile(unknowns.fixed, (len(theta), 1))
     # Rounding must not make a flat direction's curvature negative.
@@ -89,14 +91,18 @@ def extremes(
     rise: np.ndarray,
     farthest: np.ndarray | float = np.inf,
     expected: np.ndarray | float = np.nan,
+    held: np.ndarray | bool = False,
 ) -> Extremes:
     """Raise each row's target from its start, while the cost stays within `rise` of `floor`.
 
     `centre` has the targets' values at the optimum. One that gets `farthest` above it has no end,
     and is infinite. One that is heading for about the `expected` distance need not go all the way.
+    The unknowns in the mask `held` stay as they start.
     """
     unknowns, rows = objective.unknowns, np.arange(len(starts))
     theta = starts.clip(unknowns.low, unknowns.high)
+    low, high = (np.where(held, np.inf, bound) for bound in (unknowns.low, unknowns.high))
+    bounds, unknowns = (unknowns.low, unknowns.high), replace(unknowns, low=low, high=high)
     rise, farthest = np.broadcast_to(rise, len(rows)), np.broadcast_to(farthest, len(rows))
     limit, least = floor + rise, _LEAST_DAMPING * rise
     here, damping, last = _local(objective, target, theta, rows), least.copy(), 0 * theta
@@ -107,7 +113,7 @@ def extremes(
         is_inside = local.cost <= (limit + _SLACK * rise)[rows]
         visited.append(theta[rows[is_inside]])
         value[rows] = np.where(is_inside, np.maximum(value[rows], local.value), value[rows])
-        gain = (local.slope * _step(objective, theta[rows], local, limit[rows], least[rows])).sum(1)
+        gain = (local.slope * _step(unknowns, theta[rows], local, limit[rows], least[rows])).sum(1)
         reach = local.value - centre[rows]
         arrived = is_inside & (abs(gain) <= _PRECISION * abs(reach))
         aim = np.broadcast_to(expected, len(value))[rows]
@@ -120,11 +126,11 @@ def extremes(
         local = _Local(*(part[~converged[rows]] for part in local))
         if not (rows := rows[~converged[rows]]).size:
             break
-        step = _step(objective, theta[rows], local, limit[rows], damping[rows])
+        step = _step(unknowns, theta[rows], local, limit[rows], damping[rows])
         step /= np.maximum(abs(step).max(1, keepdims=True) / _LONGEST_STEP, 1)
         bent = (local.curvature @ step[..., None])[..., 0]
         step[(bent * last[rows]).sum(1) < -0.5 * (bent * step).sum(1)] /= 2  # it swings to and fro
-        there = (theta[rows] + step).clip(unknowns.low, unknowns.high)
+        there = (theta[rows] + step).clip(*bounds)
         trial = _local(objective, target, there, rows)
         taken = trial.cost <= np.maximum((limit + 2 * rise)[rows], local.cost)
         along = (bent * step).sum(1) / ((step**2).sum(1) + 1e-300)
