@@ -133,6 +133,8 @@ def assert_alike(found, expected, tolerance, name):
     np.testing.assert_allclose(found.get("steps", 0), expected.get("steps", 0), 0.05, 4)
     if "judged" in found:  # its last row has the peaks
         found["judged"], expected["judged"] = (a["judged"][..., :2, :] for a in (found, expected))
+    for arrays in (a for a in (found, expected) if "log" in a):
+        arrays |= {k: v for k, v in arrays.pop("log")._asdict().items() if v is not None}
     for key in found.keys() - BY_THE_STEPS:
         assert found[key].dtype == expected[key].dtype
         np.testing.assert_allclose(found[key], expected[key], tolerance, tolerance, err_msg=name)

@@ -8,13 +8,22 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
+from jaxpp.cli import device_samples
 from jaxpp.engine.backends import choice
 from jaxpp.engine.choosing import method_for
-from jaxpp.engine.kernels import Kernel
+from jaxpp.engine.kernels import Kernel, first_call
 from tests.support import noisy, structured, with_events, written
 
 MODEL = pp.models.rosenzweig_macarthur
 SEASONAL = MODEL.with_params(m="0.2 + (t % 1 < 0.1)")
+
+
+def launched(function, kind):
+    """Only the first launch of a call that has many."""
+    call = first_call(function, device_samples._samples(MODEL, None)[kind][1])
+    call.kernel(*call[1:6], rows=call.rows)
+
+
 CALLS = [
     lambda: pp.simulate(MODEL, t=1),
     lambda: pp.simulate(SEASONAL, t=1, dtype="float32"),
@@ -29,11 +38,9 @@ CALLS = [
     lambda: pp.lyapunov(MODEL, t=1),
     lambda: pp.orbit_diagram(SEASONAL, "K", [3], t=1, section="stroboscopic"),
     lambda: pp.fit(written(params={"r": 1}, x="r"), ([0, 1, 2], [1, 2, 4.1])),
-    lambda: pp.fit(
-        written(params={"K": 1}, entries={"noise": {"x": 0.1}}, x="K - x"),
-        (range(6), [1, 1.2, 1.1, 0.8, 0.9, 1.1]),
-        **dict(y0="equilibrium", process_noise=True, errors=0.1, particles=0, starts=4),
-    ),
+    lambda: launched("_with_states_at_events", "events"),
+    lambda: launched("filtered", "process_noise"),
+    lambda: launched("_resting", "fit_at_rest"),
 ]
 
 

@@ -45,14 +45,19 @@ def experiment_of(model: Model, series: Any, given: Mapping[str, Any]) -> Experi
     expressions = observables.expressions_in(checked_model(model), given["observe"])
     naming = ("free", "params", "bounds", "separate", "known")
     named = [name for key in naming for name in _names_in(given.get(key))]
-    own_names, model = {*model.params, *named}, observables.with_factors(model, expressions, named)
-    factors = tuple(name for name in model.params if name not in own_names)
+    before, model = set(model.params), observables.with_factors(model, expressions, named)
+    new = [name for name in model.params if name not in before]
+    factors = tuple(name for name in new if name not in named)
     replicates = Replicates.of(model, series)
     design = treatments.design_of(
         model, replicates, *(given[k] for k in ("params", "known", "events"))
     )
     y0 = treatments.known_starts(model, given["y0"], len(replicates), replicates)
     data, noises = line_up(design, replicates, y0, given)
+    if free := [name for name in new if name not in design.held]:
+        guesses = observables.factor_guesses(design.models[0], data.y, expressions, free)
+        guessed = {own: own.with_params(guesses) for own in dict.fromkeys(design.models)}
+        design = design._replace(models=[guessed[own] for own in design.models])
     starts_with_one = any(event.on_start for own in design.models for event in own.events)
     if starts_with_one and np.any(given.get("before_events")):
         raise InputError(

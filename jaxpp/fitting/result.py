@@ -31,6 +31,7 @@ from jaxpp.modeling.tables import warn_if_past
 from jaxpp.modeling.variants import without_events_at_the_start
 from jaxpp.results.base import Result
 
+_FEW_FAILED = 0.02
 _LIKE_THE_DATA = (
     "observed", "fitted", "residuals", "errors", "log_densities", "filtered", "smoothed",
     "filtered_error", "smoothed_error",
@@ -286,6 +287,11 @@ class Fit(Result):
             np.random.default_rng(whole(seed, "seed", 0)),
         )
         values = unknowns.values(self.inference.bootstrap(whole(n, "n"), rng))
+        if (failed := np.isnan(values).any(1).mean()) > _FEW_FAILED:
+            warn(
+                f"{failed:.0%} of the refits failed, and are NaN, as where a simulated population "
+                "collapses. The others are a biased sample: prefer the intervals in `estimates`."
+            )
         if ridged := [k for k, own in self.estimates.items() if np.isinf(own["error"])]:
             warn(
                 f"Other values of {', '.join(ridged)} give the same curve, so no refit can say how "

@@ -340,6 +340,21 @@ def test_a_predator_that_is_first_counted_late():
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:q in")
+def test_an_index_of_a_stock_that_a_quota_is_emptying():
+    entries = {"noise": {"cod": "0.02*cod"}}
+    model = written("derivatives", {"r": 0.5}, [1.9e9], entries, cod="r*cod*(1 - cod/2e9) - 3e8")
+    t = 1985 + np.arange(16.0)
+    y = pp.simulate(model, t=t, t0=1985, seed=1).y * np.random.default_rng(0).lognormal(
+        0, 0.05, (30, 1)
+    )
+    given = dict(observe={"q*cod": 0}, errors=0.05, process_noise=True, particles=0)
+    small, large = (pp.fit(model, (t, unit * y), **given) for unit in (3e-7, 1000))
+    assert small.params["r"] == pytest.approx(large.params["r"], 1e-3) == pytest.approx(0.5, 0.2)
+    assert small.forecast([2100]).y[0, 0] == 0
+
+
+@slow
 def test_a_release_at_the_start_acts_once():
     release = {"every": 1, "on_start": True, "set": {"vole": "vole + 20"}}
     model, t = gompertz([release], r=0.25, K=100, s=0.1), np.arange(25.0)

@@ -12,7 +12,10 @@ from jaxpp.errors import InputError
 from jaxpp.fitting.data.series import Series, find_column, warn, words
 from jaxpp.modeling.language.operations import FUNCTIONS
 from jaxpp.modeling.language.tokens import KEYWORDS, NAME, canonical
+from jaxpp.modeling.members import values_for
 from jaxpp.modeling.model import Model
+
+_FAR_OFF = np.log(30)
 
 
 def expressions_in(model: Model, observe: Any) -> tuple[str, ...]:
@@ -95,3 +98,20 @@ def stand_ins(model: Model, y: np.ndarray, expressions: tuple[str, ...]) -> np.n
         hidden = np.isnan(own[..., i]).all(1)
         own[hidden, :, i] = y[hidden, :, size + column] * x[i] / usual[column]
     return own
+
+
+def factor_guesses(
+    model: Model, y: np.ndarray, expressions: tuple[str, ...], factors: Collection[str]
+) -> dict[str, float]:
+    """For new factors that 1 would be far off: what takes the model's start to the first counts."""
+    size, firsts = len(model.species), [column[np.isfinite(column)][:3] for column in y[0].T]
+    known = np.array([abs(own).mean() if own.size else np.nan for own in firsts])
+    x = np.where(np.isnan(known[:size]), model.initial or np.nan, known[:size])
+    program, guesses = model.program_of(expressions, "observe"), {}
+    for name in factors:
+        once, twice = values_for(program, 0.0, x, model.constants, {name: np.array([1.0, 2.0])})
+        with np.errstate(all="ignore"):
+            ratios = (known[size:] / once)[np.isclose(twice, 2 * once, 1e-9, 0)]
+        if (ratios := ratios[np.isfinite(ratios) & (ratios > 0)]).size:
+            guesses[name] = float(ratios[0])
+    return {name: guess for name, guess in guesses.items() if abs(np.log(guess)) > _FAR_OFF}

@@ -170,7 +170,7 @@ class ProcessInference(Inference):
 
 
 def _quantiles(x: np.ndarray, shares: list[float]) -> np.ndarray:
-    """Over the first axis. A NaN could be anything, so it widens a band and leaves the median."""
+    """Over the first axis. A NaN could be anything, so it widens a band, and many hide a median."""
     ordered, works = np.sort(x, 0), np.isfinite(x).sum(0)
     failed, parts = len(x) - works, []
     for share in shares:
@@ -178,6 +178,10 @@ def _quantiles(x: np.ndarray, shares: list[float]) -> np.ndarray:
         value = np.take_along_axis(ordered, np.clip(place, 0, len(x) - 1).astype(int)[None], 0)[0]
         beyond = np.where(place < 0, np.where(ordered[0] >= 0, 0, -np.inf), np.inf)
         parts.append(
-            np.where(works == 0, np.nan, np.where((place < 0) | (place >= works), beyond, value))
+            np.where(
+                (works == 0) | ((share == 0.5) & (failed > works)),
+                np.nan,
+                np.where((place < 0) | (place >= works), beyond, value),
+            )
         )
     return np.array(parts)

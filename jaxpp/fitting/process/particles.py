@@ -14,6 +14,7 @@ from jaxpp.errors import JaxppWarning
 from jaxpp.fitting.process import kernel, states
 from jaxpp.fitting.process.filtering import Filter
 from jaxpp.fitting.process.moments import Belief
+from jaxpp.modeling.dynamics import Role
 from jaxpp.modeling.model import Model
 from jaxpp.simulation.simulate import simulate
 
@@ -34,7 +35,18 @@ def paths(
     """The model's noisy paths from the middle of a series; NaN where one failed."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxppWarning)  # an event at t0 has acted already
-        return simulate(model, y0, t, values, t0=t0, **options).y
+        dynamics = model.dynamics(values)
+        relative = dynamics.mask(dynamics.diffusion.relative if dynamics.diffusion else ())
+        drained = dynamics.having(Role.DRAINED) & relative & ~dynamics.is_non_negative
+        lowest = np.finfo(float).tiny if drained.any() else None
+        run = simulate(model, y0, t, values, t0=t0, threshold=lowest, **options)
+    if run.first_below is None:
+        return run.y
+    # A stock that a quota has emptied is gone, though its equation runs on to minus infinity.
+    emptied = np.where(drained, run.first_below, np.inf)
+    return np.where(
+        np.expand_dims(emptied, tuple(range(1, 1 + np.ndim(t)))) <= np.expand_dims(t, -1), 0, run.y
+    )
 
 
 def _log_weights(process: Filter, spreads: np.ndarray, row: tuple[int, int], x: np.ndarray) -> Any:

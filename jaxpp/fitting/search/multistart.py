@@ -59,11 +59,13 @@ def _distinct(found: Optima, count: int) -> Optima:
 
 
 def unsolved(problem: Problem) -> NotFoundError:
+    is_index = problem.data.expressions and problem.model.initial is None
     cause = "could not be solved over the data's times"
     if problem.at_equilibrium:
         cause = f"had no stable equilibrium with all its species, or {cause},"
     return NotFoundError(
-        f"The model {cause} from any start. Give it parameter values nearer the data's scale."
+        f"The model {cause} from any start. Give it parameter values nearer the data's scale"
+        + (", and an initial state, which sets the scale of an index." if is_index else ".")
     )
 
 
