@@ -7,7 +7,17 @@ import typer
 
 from jaxpp.cli import common
 
-_FACTS = ("best", "names", "aicc", "delta", "weights", "log_likelihood", "unknowns", "doubtful")
+_FACTS = (
+    "best",
+    "names",
+    "aicc",
+    "delta",
+    "weights",
+    "log_likelihood",
+    "unknowns",
+    "doubtful",
+    "remarks",
+)
 
 
 def compare(

@@ -167,7 +167,9 @@ class Fit(Result):
         return tuple(
             model.with_params(
                 {k: v[i] if np.ndim(v) > len(shapes[k]) else v for k, v in values.items()}
-            ).with_initial(y0)
+            )
+            .with_initial(y0)
+            .starting_at(None if model.autonomous else float(self.t[i, 0]))
             for i, (model, y0) in enumerate(zip(variants, np.atleast_2d(self.y0)))
         )
 

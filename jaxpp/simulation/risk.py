@@ -150,7 +150,7 @@ def _first_passages(
         yield from job.results(job.spans())
         return
     # A smooth path takes long steps, within which its crossings must be located.
-    lowest = np.where(np.isnan(levels), np.finfo(float).tiny, levels)
+    lowest = np.where(np.isnan(levels) | (levels == 0), np.finfo(float).tiny, levels)
     smooth = clocked_job(ensemble, plan, np.array([end]), t0, lowest, 400 * len(levels))
     for span, paths in smooth.results(smooth.spans()):
         assert paths.first_below is not None

@@ -1,7 +1,12 @@
 """Intervals and bands where a linearisation fails, against closed forms and SciPy."""
 
+import dataclasses
+import warnings
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import optimize, special, stats
 from scipy.integrate import odeint
 
@@ -26,6 +31,19 @@ def ends(fit, label):
     return fit.estimates[label]["low"], fit.estimates[label]["high"]
 
 
+@given(st.integers(0, 10**6), st.integers(-9, 12), st.floats(0.02, 0.5))
+@settings(max_examples=10, deadline=None, derandomize=True)
+def test_a_signed_rate_has_the_regressions_interval_in_any_unit(seed, decade, sigma):
+    counts = scattered(10.0**decade * np.exp(-0.05 * T), sigma, seed)
+    with warnings.catch_warnings(action="ignore"):  # chance may correlate the residuals
+        fit = pp.fit(GROWING, (T, counts), bounds={"r": (None, None)}, starts=4)
+    line = stats.linregress(T, np.log(counts))
+    right = line.slope + np.array([-1, 1]) * stats.t.ppf(0.975, 10) * line.stderr
+    np.testing.assert_allclose(
+        [ends(fit, "r"), fit.profile()["r"]], [right] * 2, atol=0.01 * line.stderr
+    )
+
+
 @pytest.mark.parametrize("errors_from_zero", [0.5, 1.5, 2.5, 4])
 def test_a_small_rate_has_the_regressions_interval(errors_from_zero):
     scatter = np.log(scattered(np.ones(12), 0.15))
@@ -45,6 +63,14 @@ def test_a_decline_that_the_default_bound_forbids():
     assert "more starts" not in str(fit) and "held at" in str(fit.forecast(20))
     freed = pp.fit(GROWING, series, bounds={"r": (None, None)}, starts=6)
     assert freed.params["r"] == pytest.approx(np.polyfit(T, np.log(series[1]), 1)[0])
+
+
+def test_the_figure_of_a_fit_that_did_not_converge_says_so():
+    fit = pp.fit(GROWING, (T, scattered(np.exp(0.2 * T), 0.1)), starts=4)
+    stuck = dataclasses.replace(fit, converged=False)
+    assert "did not converge" in pp.plot(stuck).get_suptitle()
+    assert "did not converge" in pp.plot(stuck.forecast(20)).axes[0].get_title()
+    assert "did not converge" not in pp.plot(fit).get_suptitle()
 
 
 def test_refits_leave_an_estimate_of_zero():

@@ -153,3 +153,17 @@ def test_a_date_that_is_known_only_to_lie_between_two_counts():
     found = pp.posterior(fit, seed=1)
     assert stats.kstest(found.draws["date"], stats.uniform(120, 20).cdf).statistic < 0.06
     assert not found.doubts
+
+
+def test_the_density_is_worked_out_where_tiny_numbers_are_kept():
+    from jaxpp.fitting.posterior import sampler
+
+    kept = []
+
+    def density(points):
+        kept.append(np.ldexp(np.ones(1), -1060)[0] > 0)
+        return -(points**2).sum(1) / 2, -points
+
+    rng = np.random.default_rng(0)
+    chains = sampler.sampled(density, rng.normal(size=(8, 3)), np.eye(3), 250, 0.01, rng)
+    assert all(kept) and chains.points.std() == pytest.approx(1, 0.05)

@@ -346,7 +346,7 @@ def test_an_index_of_a_stock_that_a_quota_is_emptying():
     model = written("derivatives", {"r": 0.5}, [1.9e9], entries, cod="r*cod*(1 - cod/2e9) - 3e8")
     t = 1985 + np.arange(16.0)
     y = pp.simulate(model, t=t, t0=1985, seed=1).y * np.random.default_rng(0).lognormal(
-        0, 0.05, (30, 1)
+        0, 0.05, (16, 1)
     )
     given = dict(observe={"q*cod": 0}, errors=0.05, process_noise=True, particles=0)
     small, large = (pp.fit(model, (t, unit * y), **given) for unit in (3e-7, 1000))

@@ -46,7 +46,7 @@ def test_saved_loaded_and_drawn(name, tmp_path):
         pp.plot(again, kind).canvas.draw()
 
 
-@pytest.mark.parametrize("name", MAKERS)
+@pytest.mark.parametrize("name", [*MAKERS, "Posterior", "ForecastCheck"])
 def test_results_of_every_released_format_open(name):
     paths = list((DATA / "formats").glob(f"*/{name}.json"))
     assert paths and all(
@@ -56,3 +56,14 @@ def test_results_of_every_released_format_open(name):
 
 def test_model_files_of_every_released_format_open():
     assert pp.load(DATA / "formats" / "1" / "model.toml").derivatives(0, [3, 0]).tolist() == [0, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Of these draws")
+def test_saved_fits_of_every_released_format_are_carried_forward():
+    fit, posterior = (pp.load(DATA / "formats" / "1" / f"{k}.json") for k in ("Fit", "Posterior"))
+    band, last = fit.forecast([fit.t.max() + 1]), posterior.fit
+    run = pp.simulate(fit.model, t=band.t, draws=fit)
+    assert ((band.low <= run.y) & (run.y <= band.high)).mean() > 0.85
+    start = pp.simulate(last.model, t=last.t.max(), draws=posterior, seed=1).y
+    assert np.median(start) == pytest.approx(last.filtered[0, -1, 0], 0.1)

@@ -5,8 +5,10 @@ share their step size, and a dense metric that starts from the curvature at the 
 a change of coordinates on the host, so one compiled sampler serves all models of one size.
 """
 
+import contextvars
 import itertools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import blackjax
@@ -109,7 +111,7 @@ def sampled(
         # XLA would bury an error, or a Ctrl-C, in one of its own.
         try:
             if not failures:
-                value, slope = density(centre + z @ root.T)
+                value, slope = aside.submit(context.run, density, centre + z @ root.T).result()
                 return value, slope @ root
         except BaseException as failure:
             failures.append(failure)
@@ -133,6 +135,10 @@ def sampled(
     def tuned() -> float:
         return max(float(np.exp(tuning.log_step_size_avg)), least_step)
 
+    # In a callback XLA has the processor flush tiny numbers to 0, and a thread that the engine
+    # started from there would do so for good. So the density is worked out on an older one.
+    aside, context = ThreadPoolExecutor(1), contextvars.copy_context()
+    aside.submit(int).result()
     _DENSITIES[number] = whitened
     try:
         for count in _WINDOWS:
@@ -146,6 +152,7 @@ def sampled(
         chains = run(-(-length // _BLOCK), (tuned(), tuned()))
     finally:
         del _DENSITIES[number]
+        aside.shutdown()
     return Block(*(part[:, :length] for part in chains))
 
 
