@@ -27,6 +27,7 @@ from jaxpp.simulation.passages import Passages, passages
 from jaxpp.simulation.times import time_axes
 
 _BINS = 100
+_BLOCKS = 16  # stretches of the draws
 _DEFAULT_REPLICATES = 10_000
 
 
@@ -198,21 +199,38 @@ def extinction_risk(
     levels = _levels(model, threshold, dynamics.is_non_negative[:size], bool(dynamics.demographic))
     warn_if_past(model.tables, t0, times.flat[-1])
     require_memory(
-        40 * math.prod(batch) * (times.size + _BINS) * len(levels),
+        40
+        * math.prod(batch)
+        * (times.size * (1 + 8 * bool(ensemble.sample)) + _BINS)
+        * len(levels),
         "The risk",
         "Use fewer members or times.",
     )
     edges = np.linspace(t0, times.flat[-1], _BINS + 1)
     tally = _Tally(math.prod(batch), len(levels), times.ravel(), edges)
+    blocks = min(_BLOCKS, count) if ensemble.sample else 0
+    by_block = np.zeros((math.prod(batch) * blocks, times.size + 1, size), np.int32)
     watched = np.append(levels, [np.nan] * (dynamics.size - size))
     for span, found in _first_passages(inner, plan, watched, t0, edges[-1]):
         found.first = found.first[:, :size]
         tally.add(np.arange(*span) // count, found)
+        member, path = np.divmod(np.arange(*span), count)
+        if ensemble.sample:
+            place = (member * blocks + path * blocks // count)[:, None]
+            times_of = np.searchsorted(
+                times.ravel(), np.nan_to_num(found.first, nan=np.inf, posinf=np.inf)
+            )
+            np.add.at(by_block, (place, times_of, np.arange(size)), 1)
     unwatched = np.where(np.isnan(levels), np.nan, 0)
     fallen, unknown = (np.cumsum(a, 1)[:, :-1] for a in (tally.fallen, tally.unknown))
     middle = (fallen + 0.5) / (count + 1)  # no count of 0 has an error of 0
     independent = min(ensemble.sample or count, count)  # paths that share a draw are not
-    error = np.sqrt(middle * (1 - middle) / independent) + unknown / (2 * count)
+    error = np.sqrt(middle * (1 - middle) / independent)
+    if blocks > 1:  # nor are a chain's neighbouring draws, as the scatter between stretches shows
+        shares = np.cumsum(by_block, 1)[:, :-1].reshape(-1, blocks, times.size, size)
+        shares = shares / np.bincount(np.arange(count) * blocks // count)[:, None, None]
+        error = np.maximum(error, shares.std(1, ddof=1) / np.sqrt(blocks))
+    error += unknown / (2 * count)
     shape = (*batch, *times.shape, -1)
     drawn = {} if ensemble.drawn is None else {"drawn": list(ensemble.drawn)}
     return Risk(

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxpp as pp
+from jaxpp.engine.draws import Drawn
 from tests.support import written
 
 RATES = np.random.default_rng(0).normal(0.06, 0.05, 400)
@@ -41,6 +42,17 @@ def test_a_risk_is_over_the_draws_too():
     np.testing.assert_allclose(
         certain.probability[:, 0], [(RATES * t < np.log(0.8)).mean() for t in (30, 50)]
     )
+
+
+@pytest.mark.slow
+def test_the_error_of_a_risk_allows_for_draws_that_are_alike():
+    class Sticky:
+        def drawn(self, count, rng, needs_start):
+            return Drawn({"r": RATES[:80].repeat(count // 80)}, sample=count)
+
+    risk = pp.extinction_risk(PLAIN, t=50, threshold=80, draws=Sticky(), replicates=4000)
+    share = (RATES[:80] * 50 < np.log(0.8)).mean()
+    assert risk.error[0] == pytest.approx(np.sqrt(share * (1 - share) / 80), 0.4)
 
 
 @pytest.mark.slow
