@@ -227,8 +227,8 @@ def extinction_risk(
     independent = min(ensemble.sample or count, count)  # paths that share a draw are not
     error = np.sqrt(middle * (1 - middle) / independent)
     if blocks > 1:  # nor are a chain's neighbouring draws, as the scatter between stretches shows
-        shares = np.cumsum(by_block, 1)[:, :-1].reshape(-1, blocks, times.size, size)
-        shares = shares / np.bincount(np.arange(count) * blocks // count)[:, None, None]
+        counts = np.cumsum(by_block, 1)[:, :-1].reshape(-1, blocks, times.size, size)
+        shares = counts / np.bincount(np.arange(count) * blocks // count)[:, None, None]
         error = np.maximum(error, shares.std(1, ddof=1) / np.sqrt(blocks))
     error += unknown / (2 * count)
     shape = (*batch, *times.shape, -1)
