@@ -18,6 +18,7 @@ from jaxpp.compiler.writer import Module
 ENTRY = "kernel"
 TRIPLE = "nvptx64-nvidia-cuda"
 OLDEST = "sm_60"  # a driver compiles this PTX for any later GPU
+ISA = "+ptx60"  # LLVM 20 would declare an older version, which lacks the jump tables it writes
 HEADER_WORDS = 2
 
 
@@ -120,7 +121,7 @@ def source(program: Program) -> tuple[str, ThreadLayout]:
 
 @functools.cache
 def _machine() -> Any:
-    return cpu.llvm().Target.from_triple(TRIPLE).create_target_machine(OLDEST, opt=2)
+    return cpu.llvm().Target.from_triple(TRIPLE).create_target_machine(OLDEST, ISA, opt=2)
 
 
 def assembly(text: str) -> bytes:
