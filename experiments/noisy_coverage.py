@@ -37,13 +37,13 @@ def series(seed: int, counts: int) -> tuple[np.ndarray, np.ndarray]:
     return np.exp(logs), rng.lognormal(logs, SIGMA)
 
 
-def covered(seed: int, counts: int, process_noise: bool = True) -> dict[str, np.ndarray]:
+def covered(seed: int, counts: int) -> dict[str, np.ndarray]:
     """For one series: whether each interval holds the truth, and each band of the forecasts."""
     truth, y = series(seed, counts)
     data, later = pp.Series(np.arange(counts), y[:counts], MODEL.species), counts - 1 + AHEAD
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pp.JaxppWarning)
-        fit = pp.fit(MODEL, data, process_noise=process_noise, particles=0, starts=8)
+        fit = pp.fit(MODEL, data, process_noise=True, particles=0, starts=8)
     band, right = fit.forecast(later), TRUTH | {"sigma": SIGMA}
     ends = {name: fit.estimates[name] for name in right if name in fit.estimates}
     return {

@@ -46,20 +46,22 @@ class Executable:
 
 
 def address_of(array: Any) -> int:
-    if array.flags.writeable and array.flags.c_contiguous and array.size:  # four times as quick
+    try:  # four times as quick, where the array is writeable, contiguous and not empty
         return ctypes.addressof(ctypes.c_char.from_buffer(array))
-    return array.__array_interface__["data"][0]
+    except (TypeError, ValueError):
+        return array.__array_interface__["data"][0]
 
 
 def rows_of(array: np.ndarray, port: Port, members: int) -> tuple[np.ndarray, int]:
     """`array` with each member's entries in a row, and the entries from one row to the next."""
-    if array.shape != (members,) * port.own + port.shape or array.dtype != port.dtype:
+    shape, dtype, own, _ = port
+    if array.shape != ((members, *shape) if own else shape) or array.dtype != dtype:
         raise ValueError(f"Compiled code expects {port}, not {array.dtype}{list(array.shape)}.")
-    repeated = port.own and not array.strides[0]
+    repeated = own and not array.strides[0]
     array = array[:1] if repeated else array
-    if not (array.flags.c_contiguous and array.flags.aligned):
+    if not ((flags := array.flags).c_contiguous and flags.aligned):
         array = array.copy()
-    return array, 0 if repeated else math.prod(port.shape)
+    return array, 0 if repeated else math.prod(shape)
 
 
 def kept_shapes(outputs: Sequence[Port], rows: dict[int, int] | None) -> list[tuple[int, ...]]:

@@ -83,6 +83,8 @@ def _common(system: System, plan: Plan, members: Members, shared: Any) -> _Commo
 
 def _as_array(leaf: Any, floats: np.dtype) -> np.ndarray:
     array = np.asarray(leaf)
+    if array.dtype == floats:
+        return array
     dtype = floats if array.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(array.dtype)
     return array if array.dtype == dtype else array.astype(dtype)
 
@@ -194,7 +196,7 @@ class Kernel(Generic[Made]):
         tree: Any
         leaves, tree = jax.tree.flatten((each, common))
         inputs, owned = [_as_array(a, plan.dtype) for a in leaves], tree.children()[0].num_leaves
-        forms = tuple((a.shape[i < owned :], a.dtype) for i, a in enumerate(inputs))
+        forms = tuple([(a.shape[i < owned :], a.dtype) for i, a in enumerate(inputs)])
 
         named = name_of(system, plan.dtype) if is_ours(self.function) else None
         columns = named.columns if named else []

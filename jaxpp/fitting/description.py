@@ -34,14 +34,12 @@ class Named(Protocol):
 
 def _filtered(process: Filter, theta: np.ndarray) -> dict[str, np.ndarray]:
     """The fields that are like the data, for a fit with process noise."""
-    data, unknowns, problem = process.counting.data, process.problem.unknowns, process.problem
+    data = process.counting.data
     names = ("fitted", "filtered", "smoothed", "filtered_error", "smoothed_error")
     fields, size = {name: np.full(data.y.shape, np.nan) for name in names}, data.absent.shape[1]
     for series, t in enumerate(data.t):
         beliefs = process.beliefs(theta[None], series)[0]
-        own = unknowns.values(theta[None, : process.width])[:, unknowns.entries[series]]
-        values = {name: each[series, None] for name, each in problem.treatments.items()}
-        values |= unknowns.by_name(problem.model, own)
+        values = process.problem.values_of(theta[None], series)
         # Before the first counts there is no state to speak of.
         is_first = (t == t[0])[:, None]
         before = Belief(np.where(is_first, beliefs.after.mean, beliefs.before.mean), None)
@@ -92,7 +90,8 @@ def described(optimum: Optimum, named: Named, particle_count: int, rng: np.rando
             reported[starts[is_scaled]] *= factors
         said += doubts.of_two_noises(optimum, ends, only_in_the_noise(problem.model))
     else:
-        tables, y0 = {"fitted": problem.trajectories(own[None])[0][0]}, problem.starts(own)
+        fitted = problem.trajectories(own[None])[0][0] if optimum.fitted is None else optimum.fitted
+        tables, y0 = {"fitted": fitted}, problem.starts(own)
     for name, part in (("residuals", scatter.residuals), ("log_densities", optimum.log_densities)):
         tables[name] = np.full(data.y.shape, np.nan)
         tables[name][data.seen] = part

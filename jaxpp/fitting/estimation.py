@@ -33,6 +33,7 @@ class Optimum(NamedTuple):
     log_densities: np.ndarray  # of each observation; NaN for one that is not scored
     baseline: float
     doubts: list[str]
+    fitted: np.ndarray | None = None  # the trajectories, where they have been solved
 
 
 def _with_dates(setup: Setup) -> tuple[Setup, Problem]:
@@ -87,7 +88,8 @@ def _by_least_squares(setup: Setup, starts: int, rng: np.random.Generator) -> Op
     setup, search, outcome = _least_squares(setup, starts, rng)
     problem, data, noise = outcome.problem, setup.data, outcome.problem.noise
     scatter = estimates.scatter_at(problem, outcome.best.theta[0])
-    mean, log_mean = (part[0] for part in problem.means(outcome.best.theta))
+    fitted, logs = (part[0] for part in problem.trajectories(outcome.best.theta))
+    mean, log_mean = fitted[data.seen], logs[data.seen]
     squares = float(outcome.best.cost[0])
     if noise.has_sigma and noise.sizes == "separate":
         squares = float(noise.linearized(data.values, mean, log_mean, 1)[0].sum())
@@ -96,7 +98,9 @@ def _by_least_squares(setup: Setup, starts: int, rng: np.random.Generator) -> Op
     if np.ndim(spread := scatter.spread):
         spread = {problem.columns[i]: float(spread[i]) for i in np.unique(data.column)}
     scatter, outcome = scatter._replace(spread=spread), _without_aliases(outcome)
-    return Optimum(setup, problem, outcome, scatter, squares, densities, search.baseline, doubts)
+    return Optimum(
+        setup, problem, outcome, scatter, squares, densities, search.baseline, doubts, fitted
+    )
 
 
 def _by_likelihood(setup: Setup, starts: int, rng: np.random.Generator) -> Optimum:

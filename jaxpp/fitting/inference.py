@@ -55,9 +55,8 @@ class Inference:
 
     def values(self, theta: np.ndarray, series: int) -> dict[str, np.ndarray]:
         """The fitted parameters of one series, with a first axis for the candidates."""
-        unknowns = self.problem.unknowns
-        own = unknowns.values(theta[:, : self.width])[:, unknowns.entries[series]]
-        return unknowns.by_name(self.problem.model, own)
+        values = self.problem.values_of(theta, series)
+        return {name: values[name] for name in self.problem.unknowns.free}
 
     def predicted(self, series: int, t: np.ndarray, level: float) -> Prediction:
         problem, kinds = self.problem, self.counting.kinds

@@ -1,7 +1,8 @@
 """A model against data: means, residuals and Jacobians for many candidates at once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,6 +106,13 @@ class Problem:
         runs = (trial._run(theta, self.data.t, _ONE_WAY, one) for one in self.variants)
         return any((run.status == Status.STIFF).any() for run in runs)
 
+    def values_of(self, theta: np.ndarray, series: int) -> dict[str, np.ndarray]:
+        """One series' fitted parameters and treatments, with a first axis for the candidates."""
+        unknowns = self.unknowns
+        own = unknowns.values(theta[:, : len(unknowns.guess)])[:, unknowns.entries[series]]
+        known = {name: each[series, None] for name, each in self.treatments.items()}
+        return known | unknowns.by_name(self.model, own)
+
     def starts(self, theta: np.ndarray) -> np.ndarray:
         """One candidate's, of shape (series, species), with those that are tied to parameters."""
         values = self.unknowns.values(theta)[self.unknowns.entries]
@@ -135,19 +143,16 @@ class Problem:
         unknowns, shapes, logs = self.unknowns, self.model.equations.shapes, variant.system.in_logs
         entries, count = unknowns.entries[variant.series], unknowns.own_count
         values = unknowns.values(theta)
-        slopes, values = (
-            np.where(unknowns.is_log, values, unknowns.unit)[:, entries],
-            values[:, entries],
-        )
-        starts = values[..., count:]
-        slopes[..., count:] /= np.where(logs, np.where(starts > 0, starts, np.inf), 1)
+        slopes = np.where(unknowns.is_log, values, unknowns.unit).take(entries, 1)
+        values = values.take(entries, 1).reshape(-1, entries.shape[1])
+        slopes, starts = slopes.reshape(values.shape), values[:, count:]
+        slopes[:, count:] /= np.where(logs, np.where(starts > 0, starts, np.inf), 1)
         with np.errstate(divide="ignore"):
             np.log(starts, out=starts, where=logs)
         # Each parameter's direction is an array of its own to the kernel.
-        change = np.zeros((entries.shape[1], *slopes.shape[:2], len(ways)))
-        change[ways, :, :, np.arange(len(ways))] = slopes.transpose(2, 0, 1)[ways]
-        change = change.reshape(len(change), -1).T
-        values = values.reshape(-1, entries.shape[1]).repeat(len(ways), 0)
+        change = np.zeros((entries.shape[1], len(values), len(ways)))
+        change[ways, :, np.arange(len(ways))] = slopes.T[ways]
+        change, values = change.reshape(len(change), -1).T, values.repeat(len(ways), 0)
         own = unknowns.by_name(self.model, values)
         if self.treatments:
             series = np.tile(variant.series.repeat(len(ways)), len(theta))
@@ -262,6 +267,16 @@ class Problem:
         self, theta: np.ndarray, data: np.ndarray | None = None, share: float = 1.0
     ) -> Linear:
         """Against the first `share` of the times; `data` gives each candidate its own values."""
+        if len(theta) != 1 or data is not None or share < 1:
+            return self._linearized(theta, data, share)
+        return Linear(*map(np.copy, self._at_one(theta.tobytes())))
+
+    @cached_property
+    def _at_one(self) -> Callable[[bytes], Linear]:
+        """The search, the errors and the intervals each ask for the optimum's."""
+        return lru_cache(2)(lambda theta: self._linearized(np.frombuffer(theta)[None], None, 1.0))
+
+    def _linearized(self, theta: np.ndarray, data: np.ndarray | None, share: float) -> Linear:
         count = max(int(np.ceil(share * self.data.t.shape[1])), 2)
         most = max(_VALUES_AT_ONCE // (self.data.y.size * theta.shape[1]), 1)
         if len(theta) > most:

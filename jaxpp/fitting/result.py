@@ -22,7 +22,7 @@ from jaxpp.fitting.observation.kinds import KINDS
 from jaxpp.fitting.observation.observations import Observations
 from jaxpp.fitting.problem import Problem
 from jaxpp.fitting.process.inference import ProcessInference
-from jaxpp.fitting.setups import Setup
+from jaxpp.fitting.setups import Setup, is_least_squares
 from jaxpp.fitting.uncertainty.prediction import Prediction
 from jaxpp.fitting.uncertainty.profiles import profiles
 from jaxpp.modeling.equations import LostEquations
@@ -132,8 +132,7 @@ class Fit(Result):
     @property
     def is_least_squares(self) -> bool:
         """If not, the noise's sizes are among the `estimates`."""
-        is_plain = self.detection_limits is None and not self.process_noise
-        return is_plain and isinstance(self.noise, str)
+        return is_least_squares(self.noise, self.detection_limits, self.process_noise)
 
     @property
     def count(self) -> int:

@@ -20,6 +20,11 @@ from jaxpp.fitting.sized.interface import Sized
 from jaxpp.modeling.model import Model
 
 
+def is_least_squares(noise: object, detection_limits: object, process_noise: bool) -> bool:
+    """If not, the sizes of the noise are unknowns like the others."""
+    return isinstance(noise, str) and detection_limits is None and not process_noise
+
+
 @dataclass(frozen=True)
 class Setup:
     models: tuple[Model, ...]  # of each series, with the first guesses
@@ -32,7 +37,7 @@ class Setup:
 
     @property
     def is_least_squares(self) -> bool:
-        return isinstance(self.noise, str) and self.data.limits is None and not self.process_noise
+        return is_least_squares(self.noise, self.data.limits, self.process_noise)
 
     @cached_property
     def counting(self) -> Counting:

@@ -23,9 +23,9 @@ def test_each_start_reaches_the_bottom_of_its_own_well():
 
 
 def test_a_late_rival_bound_for_a_better_well_is_not_given_up():
-    found = descend([-1, -1, -1, 30], rivals=True).best(1)
+    found = descend([-1, -1, -1, 30], rivals=3).best(1)
     np.testing.assert_allclose(found.theta, 1, atol=1e-5)
 
 
 def test_a_rival_bound_for_a_worse_well_is_given_up():
-    assert np.isinf(descend([1, 1, 1, -30], rivals=True).cost).tolist() == [0, 0, 0, 1]
+    assert np.isinf(descend([1, 1, 1, -30], rivals=3).cost).tolist() == [0, 0, 0, 1]

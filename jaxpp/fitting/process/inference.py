@@ -104,16 +104,12 @@ class ProcessInference(Inference):
         x[works] = paths(self.models[series], start[works], t0, t, values, seed=0, **self.options)
         return x
 
-    def _own_values(self, theta: np.ndarray, series: int) -> dict[str, np.ndarray]:
-        known = {name: each[series, None] for name, each in self.problem.treatments.items()}
-        return known | self.values(theta, series)
-
     def _quantiles(
         self, series: int, t: np.ndarray, x: np.ndarray, rows: np.ndarray, level: float
     ) -> np.ndarray:
         """The median, the band, and the band of a new count; shape (5, times, columns)."""
         process, theta, counting = self.objective, self.draws[rows], self.counting
-        x = states.with_expressions(process, series, t, x, self._own_values(theta, series))
+        x = states.with_expressions(process, series, t, x, self.problem.values_of(theta, series))
         spreads = counting.spreads(theta[:, self.width :])
         spreads = spreads * (self.spreads if counting.data.errors is not None else 1)
         new = np.full(x.shape, np.nan)
@@ -137,7 +133,7 @@ class ProcessInference(Inference):
             rows = np.arange(count) % _SMOOTHED_DRAWS
             x, median = self._smoothed(series, early, rows, rng)
             bands[:, ~is_later] = self._quantiles(series, early, x, rows, level)
-            values = self._own_values(self.kept.theta[None], series)
+            values = self.problem.values_of(self.kept.theta[None], series)
             bands[0, ~is_later] = states.with_expressions(
                 self.objective, series, early, median, values
             )[0]
@@ -164,7 +160,7 @@ class ProcessInference(Inference):
             y0 = np.tile(states.densities(process, series, start), (count, 1))
             x = paths(model, y0, t[0], t, None, seed=int(rng.integers(2**48)), **self.options)
             values[:, series] = states.with_expressions(
-                process, series, t, x, self._own_values(theta, series)
+                process, series, t, x, self.problem.values_of(theta, series)
             )
         return values[:, data.seen]
 

@@ -18,7 +18,7 @@ def descend(
     iterations: int,
     tolerance: float,
     share: float = 1.0,
-    rivals: bool = False,
+    rivals: float | None = None,
 ) -> Optima:
     unknowns = problem.unknowns
     return minimize(

@@ -45,15 +45,15 @@ def minimize(
     high: np.ndarray,
     iterations: int,
     tolerance: float,
-    rivals: bool = False,
+    rivals: float | None = None,
     yardstick: float | None = None,
 ) -> Optima:
     """`linearize(theta, rows)` gets candidates with their row numbers.
 
     It ends at gains below `tolerance` times the cost, or times the `yardstick` if there is one.
-    An entry whose two bounds are equal is held. Among `rivals` only the best matters: once half
-    have settled there, a start is given up, at an infinite cost, if even thrice the gain that it
-    foresees would leave it behind.
+    An entry whose two bounds are equal is held. With `rivals` only the best matters: once half
+    have settled there, a start is given up, at an infinite cost, if even that multiple of the gain
+    that it foresees would leave it behind.
     """
     low, high = (bound + np.zeros(theta.shape) for bound in (low, high))
     theta = theta.clip(low, high)
@@ -79,29 +79,16 @@ def minimize(
         going = (foreseen > tolerance * (yardstick or own)) & (quiet < 2)
         converged[rows] = ~going
         lowest = cost.min() * (1 + 10 * tolerance)
-        if rivals and 2 * np.count_nonzero(converged & (cost <= lowest)) >= len(cost):
-            beaten = going & (own - 3 * foreseen > lowest)
+        if rivals is not None and 2 * np.count_nonzero(converged & (cost <= lowest)) >= len(cost):
+            beaten = going & (own - rivals * foreseen > lowest)
             cost[rows[beaten]], going = np.inf, going & ~beaten
         if not going.any():
             break
         if not going.all():
-            rows, here, low, high, curvature, descent, damping, quiet, matrix, pull, size, own = (
-                a[going]
-                for a in (
-                    rows,
-                    here,
-                    low,
-                    high,
-                    curvature,
-                    descent,
-                    damping,
-                    quiet,
-                    matrix,
-                    pull,
-                    size,
-                    own,
-                )
-            )
+            kept = going.nonzero()[0]
+            rows, here, low, high, own = (a.take(kept, 0) for a in (rows, here, low, high, own))
+            damping, quiet, size, pull = (a.take(kept, 0) for a in (damping, quiet, size, pull))
+            curvature, descent, matrix = (a.take(kept, 0) for a in (curvature, descent, matrix))
         step = _step(matrix, pull, damping[:, None])
         longest = np.maximum(_LONGEST_STEP, 0.2 * abs(here))
         step /= np.maximum((abs(step) / longest).max(1, keepdims=True), 1)

@@ -39,6 +39,7 @@ _WIDTHS = (0.5, 1.2, 0.8, 2.0)  # of the smoothing, round by round
 _OBSERVED_REACH = 0.2  # a start that was counted is scattered less than the other unknowns
 _RUN_OFF = 7  # e-folds from where gradient matching puts a parameter
 _RECALLED = 0.7  # the chance that such a parameter is put back
+_HOPE = 3  # times the gain that a straggler foresees, which it might still make
 _MOST_GAPS = 64  # in which a date is tried in one round
 
 # A trial that needs far more steps than the best fit so far is given up, as it is no rival.
@@ -208,8 +209,10 @@ class Search:
 
     def descended(self, theta: np.ndarray) -> Optima:
         """All a short way, and the best quarter to the end."""
-        found = descend(self.rough, theta, 18, 1e-4, rivals=True).best(len(theta))
+        found = descend(self.rough, theta, 18, 1e-4, rivals=_HOPE).best(len(theta))
         keep = max(len(theta) // 4, 4)
+        if found.converged[:keep].all() and 2 * self.agreeing(found, found.cost[0]) >= len(theta):
+            return found  # they are all in one valley, and the best is polished later
         return _joined(
             descend(self.rough, found.theta[:keep], 50, 1e-6), Optima(*(a[keep:] for a in found))
         )

@@ -44,6 +44,8 @@ def unchecked(function: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Ma
             changes.append(jax.disable_jit(False))
         if np.geterr() != _NUMPY_DEFAULTS:
             changes.append(np.errstate(**_lenient(np.geterr())))
+        if not changes:
+            return function(*arguments, **options)
         with contextlib.ExitStack() as stack:
             for change in changes:
                 stack.enter_context(change)
