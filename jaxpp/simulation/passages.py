@@ -22,6 +22,7 @@ from jaxpp.engine.system import State, System
 from jaxpp.modeling.dynamics import Dynamics, Role
 
 _NEAR_LEVEL = 2.0**-6  # the shortest interval of the noise beside a level, in cells
+_IN_A_STRONG_DRIFT = 2.0**-11
 
 
 class Passages(Solved):
@@ -42,6 +43,10 @@ class _FirstPassage(NamedTuple):
     @property
     def shortest_interval(self) -> float:
         return _NEAR_LEVEL
+
+    @property
+    def finest_interval(self) -> float:
+        return _IN_A_STRONG_DRIFT
 
     def _heights(self, position: Vector, member: Member) -> Array:
         here = true_logs(jnp, self.system.dynamics, self.system.located(position, member))
@@ -71,6 +76,10 @@ class _FirstPassage(NamedTuple):
         dynamics = self.system.dynamics
         assert dynamics.diffusion is not None
         a, b = (self._heights(carry.state.position, setting.member) for carry in (before, after))
+        # The bridge spans the whole interval, with the half of the drift on either side.
+        drift = self.gaps(setting, before)[1] * bridge.span / 2
+        drift = jnp.where(abs(drift) < jnp.inf, drift, 0)
+        a, b = a - jnp.minimum(drift, a), b + jnp.maximum(drift, -b)
         in_logs = _in_logs(dynamics)
         per_head = dynamics.mask(dynamics.diffusion.relative)[: len(a)] & ~in_logs
         scale = jnp.where(per_head, a + self.levels, 1)

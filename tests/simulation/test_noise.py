@@ -375,3 +375,12 @@ def test_bad_options_are_refused():
         pp.simulate(noisy("gompertz_pair"), t=1, params={"rho": [0, 2]})
     with pytest.raises(pp.JaxppError, match="threshold"):
         pp.extinction_risk(LOGISTIC, t=1)
+
+
+@pytest.mark.slow
+def test_the_risk_of_a_growing_herd_that_starts_beside_its_threshold():
+    herd = pp.Model(lambda t, x, p: (0.3,), species=["whale"], noise={"whale": 0.1})
+    starts = np.array([100, 100.1, 101, 103])
+    risk = pp.extinction_risk(herd, starts[:, None], [10], threshold=100, seed=2, replicates=40_000)
+    right = (100 / starts) ** (2 * 0.295 / 0.01)
+    assert (abs(risk.probability.ravel() - right) <= 3 * risk.error.ravel()).all()

@@ -206,6 +206,10 @@ class Events(Wrapper):
         jumps = self.setting.system.dynamics.jumps
         return _NEAR_EVENT if any(jump.condition for jump in jumps) else _NEAR_SWITCH
 
+    @property
+    def finest_interval(self) -> float:
+        return self.shortest_interval
+
     def gaps(self, setting: object, carry: Carry) -> guards.GuardValues:
         return guards.read_at(self.setting, carry)
 

@@ -28,6 +28,7 @@ _BRIEFEST = 2.0**-10
 _OFF_ROUND_NUMBERS = 1.0371  # so that a usual rate lies on no edge between two sizes of cell
 _FINEST_FOR_SIZES = 2.0**-6
 _SIGMAS = 3.5  # an interval is so short that a threshold is this far beyond its noise
+_DRIFT_SHARE = 0.15
 
 
 class Stream(NamedTuple):
@@ -173,6 +174,12 @@ def safe_time(gaps: Array, approach: Array, variance: Array) -> Array:
     """An interval in which no threshold is likely to be reached, by the noise or by the drift."""
     times = jnp.minimum(gaps**2 / (_SIGMAS**2 * variance), abs(gaps / approach) / 2)
     return jnp.min(jnp.where(times < jnp.inf, times, jnp.inf))
+
+
+def diffusive_time(gaps: Array, approach: Array, variance: Array) -> Array:
+    """An interval in which the drift moves each gap far less than the noise does."""
+    times = _DRIFT_SHARE**2 * variance / approach**2
+    return jnp.min(jnp.where((gaps < jnp.inf) & (times > 0), times, jnp.inf))
 
 
 def next_interval(stream: Stream, cell: Array, last: Array, rate: Array, safe: Array) -> Array:

@@ -37,6 +37,7 @@ class Bridge(NamedTuple):
 
     variance: Array  # of each variable; per head, where its noise is relative
     chances: Array  # uniform on (0, 1), one for each variable
+    span: Scalar  # of the interval, in whose middle the increment acts
 
 
 @runtime_checkable
@@ -46,6 +47,10 @@ class Barrier(Protocol):
     @property
     def shortest_interval(self) -> float:
         """In cells."""
+
+    @property
+    def finest_interval(self) -> float:
+        """The same, where the drift would outrun the noise in the shortest one."""
 
     def gaps(self, setting: Setting, carry: Carry) -> tuple[Array, Array]:
         """How far each threshold is, and how fast the drift changes that."""
@@ -81,6 +86,10 @@ class Splitting(Wrapper):
     def _shortest_interval(self) -> float:
         return min(barrier.shortest_interval for barrier in self.barriers)
 
+    @property
+    def _finest_interval(self) -> float:
+        return min(barrier.finest_interval for barrier in self.barriers)
+
     def _path(self, cell: Scalar, part: Scalar) -> Array:
         diffusion = self.setting.system.dynamics.diffusion
         assert diffusion is not None
@@ -101,7 +110,7 @@ class Splitting(Wrapper):
         path = self._path(jnp.floor(phase), phase - jnp.floor(phase))
         interval = jnp.where(stream.limit < jnp.inf, spacing.FIRST_INTERVAL, 1) * stream.share
         if self.barriers:
-            interval = jnp.minimum(interval, self._shortest_interval)
+            interval = jnp.minimum(interval, self._finest_interval)
         noise = NoiseState(
             cell=cell,
             phase=phase,
@@ -158,7 +167,9 @@ class Splitting(Wrapper):
         after, variances, safe = moved, noise.variances, jnp.full_like(before.t, jnp.inf)
         if self.barriers:
             chances = brownian.uniforms(self._key, cell, end - cell, len(sizes))
-            bridge = Bridge(variance=sizes**2 * increment.span, chances=chances)
+            bridge = Bridge(
+                variance=sizes**2 * increment.span, chances=chances, span=increment.span
+            )
             for barrier in self.barriers:
                 after = barrier.crossed(setting, before, after, bridge)
             # On the old sides, so that the change in a gap is the increment's alone.
@@ -193,4 +204,6 @@ class Splitting(Wrapper):
         change = (gaps - old) ** 2 / increment.span
         variances = spacing.remembered(noise.variances, jnp.where(change < jnp.inf, change, 0))
         safe = spacing.safe_time(gaps, approach, variances) / noise.cell
-        return variances, jnp.maximum(safe, self._shortest_interval)
+        floor = spacing.diffusive_time(gaps, approach, variances) / noise.cell
+        floor = jnp.clip(floor, self._finest_interval, self._shortest_interval)
+        return variances, jnp.maximum(safe, floor)
