@@ -11,6 +11,7 @@ from jaxpp.errors import InputError, JaxppWarning, TooLargeError
 from jaxpp.fitting.data.calendar import Calendar
 from jaxpp.fitting.description import described
 from jaxpp.fitting.estimation import optimum_of
+from jaxpp.fitting.observation.observations import censuses
 from jaxpp.fitting.result import Fit
 from jaxpp.results.base import Result, table
 from jaxpp.results.provenance import recorded
@@ -209,7 +210,7 @@ def check_forecasts(
         raise InputError(f"check_forecasts takes a result of pp.fit, not a {type(fit).__name__}.")
     if whole(held_back, "held_back") > MOST_HELD_BACK:
         raise TooLargeError(f"held_back is {held_back}; the limit is {MOST_HELD_BACK}.")
-    times = [np.unique(t[seen.any(1)]) for t, seen in zip(fit.t, fit.setup.data.seen)]
+    times = [censuses(t[seen.any(1)], fit.t) for t, seen in zip(fit.t, fit.setup.data.seen)]
     if (shortest := min(len(own) for own in times if len(own))) < held_back + 3:
         raise InputError(
             f"A series has counts at {shortest} times, and three must be left. Hold back fewer."

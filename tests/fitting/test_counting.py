@@ -155,3 +155,24 @@ def test_held_back_counts_are_forecast_by_fits_that_never_saw_them(tmp_path):
     assert pp.check_forecasts(level, 3).verdicts == {"N": "undetermined"}
     with pytest.raises(pp.JaxppError, match="Hold back fewer"):
         pp.check_forecasts(level, 22)
+
+
+@pytest.mark.slow
+def test_a_census_with_a_column_before_the_events_is_held_back_once():
+    years, cull = np.arange(2005.0, 2023), {"at": [2008.5], "set": {"deer": "0.7*deer"}}
+    model = written(params={"r": 0.1, "g": 0.1}, entries={"events": [cull]}, deer="r", boar="g")
+    y = np.exp(0.15 * (years - 2005))[:, None] * np.random.default_rng(0).lognormal(4, 0.1, (18, 2))
+    series = pp.Series(years, y, model.species)
+    plain, early = (
+        pp.check_forecasts(pp.fit(model, series, before_events=before, starts=4), 3)
+        for before in (False, ["deer"])
+    )
+    np.testing.assert_allclose([early.t, early.forecast], [plain.t, plain.forecast], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_yearly_cull_is_no_alias_of_yearly_counts():
+    cull = {"every": 1, "first": 0.5, "set": {"N": "0.8*N"}}
+    model = written(params={"r": 0.3}, entries={"events": [cull]}, N="r")
+    y = 50 * (0.8 * np.exp(0.3)) ** T * np.random.default_rng(0).lognormal(0, 0.05, len(T))
+    assert "faster" not in str(pp.fit(model, (T, y), starts=4))

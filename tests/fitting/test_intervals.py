@@ -250,3 +250,29 @@ def test_a_half_saturation_that_is_not_seen_has_a_lower_end():
     first, second = (pp.fit(model, (T, counts)) for model in (ridge, plain))
     assert ends(first, "H") == pytest.approx(ends(second, "H"), 0.15) and ends(first, "H")[0] > 0
     np.testing.assert_allclose(first.predict([20]).low, second.predict([20]).low, 0.04)
+
+
+@slow
+def test_a_band_reaches_the_corner_that_a_fitted_date_makes():
+    """The die-off may come just after the time of the band, which is then at its highest."""
+    model = written(
+        params={"r": 0.2, "tau": 5.5, "keep": 0.5},
+        entries={"events": [{"at": ["tau"], "set": {"N": "keep*N"}}]},
+        N="r",
+    )
+    counts = scattered(10 * np.exp(0.2 * T) * np.where(T > 5.5, 0.2, 1), 0.02)
+    band = pp.fit(model, (T, counts)).predict([5.3, 5.7])
+    before = 10 * np.exp(0.2 * band.t)
+    np.testing.assert_allclose([band.high[:, 0], band.low[:, 0]], [before, 0.2 * before], 0.06)
+
+
+def test_refits_that_fail_are_told_of(monkeypatch):
+    from jaxpp.fitting import inference
+
+    def failing(*arguments):
+        return refits(*arguments) + np.where(np.arange(20) < 2, np.nan, 0)[:, None]
+
+    fit, refits = pp.fit(GROWING, (T, scattered(np.exp(0.2 * T), 0.1)), starts=4), inference.refits
+    monkeypatch.setattr(inference, "refits", failing)
+    with pytest.warns(pp.JaxppWarning, match="10% of the refits failed"):
+        assert np.isnan(fit.bootstrap(20)["r"]).sum() == 2

@@ -165,6 +165,12 @@ def _lead(times: Sequence[np.ndarray]) -> float:
     return _LEAD * float(abs(np.concatenate(times)).max())
 
 
+def censuses(t: np.ndarray, clock: np.ndarray) -> np.ndarray:
+    """The distinct times in `t`. Counts just before an event go with those at its own time."""
+    t = np.unique(t)
+    return t[np.diff(t, append=np.inf) > 2 * _lead([clock.ravel()])]
+
+
 def _from_start(t0: float | None, t: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows with an observation, after a blank one if the start comes before them."""
     used = np.isfinite(rows[:, 0]).any(1)

@@ -22,13 +22,15 @@ def is_aliased(problem: Problem, theta: np.ndarray) -> bool:
     mean, log_mean = problem.trajectories(np.tile(theta, (len(_PLACES), 1)), times)
     with np.errstate(all="ignore"):
         levels = np.where(problem.in_logs, log_mean, mean / abs(mean).max((0, 2))[:, None])
+    # A pulse and the recovery from it are two turns that the user knows of.
+    known = 2 * any(j.endless for one in problem.variants for j in one.system.dynamics.jumps)
     for variable in range(data.y.shape[2]):
         turns = []
         for one in np.flatnonzero(data.seen[..., variable].any(1)):
             gap = _gaps_of_turns(levels[:, one, 1:, variable].T.ravel())
             turns.append(np.bincount(gap, minlength=gaps.shape[1])[gaps[one] > 0])
         # A long break in a dense series holds many turns, and must not outweigh the rest.
-        counted = np.minimum(np.concatenate([[], *turns]), 2)
+        counted = np.clip(np.concatenate([[], *turns]) - known, 0, 2)
         if counted.sum() > len(counted):
             return True
     return False
