@@ -7,10 +7,10 @@ from jaxpp.analysis.attractors.orbit_diagram import OrbitDiagram as OrbitDiagram
 from jaxpp.analysis.attractors.orbit_diagram import orbit_diagram as orbit_diagram
 from jaxpp.analysis.attractors.regimes import Regimes as Regimes
 from jaxpp.analysis.attractors.regimes import regimes as regimes
-from jaxpp.analysis.continuation.curves import BifurcationCurves as BifurcationCurves
-from jaxpp.analysis.continuation.curves import bifurcation_curves as bifurcation_curves
 from jaxpp.analysis.continuation.diagram import Continuation as Continuation
 from jaxpp.analysis.continuation.diagram import continuation as continuation
+from jaxpp.analysis.curves.bifurcation_curves import bifurcation_curves as bifurcation_curves
+from jaxpp.analysis.curves.records import BifurcationCurves as BifurcationCurves
 from jaxpp.analysis.cycles.cycle import Cycle as Cycle
 from jaxpp.analysis.cycles.limit_cycle import limit_cycle as limit_cycle
 from jaxpp.analysis.equilibria.records import Equilibria as Equilibria
@@ -22,6 +22,10 @@ from jaxpp.analysis.exponents.lyapunov import Spectrum as Spectrum
 from jaxpp.analysis.exponents.lyapunov import lyapunov as lyapunov
 from jaxpp.analysis.permanence.persistence import Persistence as Persistence
 from jaxpp.analysis.permanence.persistence import persistence as persistence
+from jaxpp.analysis.planar.portrait import Portrait as Portrait
+from jaxpp.analysis.planar.portrait import portrait as portrait
+from jaxpp.analysis.planar.portrait import separatrices as separatrices
+from jaxpp.analysis.planar.separatrices import Separatrices as Separatrices
 from jaxpp.criteria.catalogue import criteria as criteria
 from jaxpp.criteria.theorems import Criterion as Criterion
 from jaxpp.engine.options import Options as Options

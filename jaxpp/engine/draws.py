@@ -18,6 +18,8 @@ from jaxpp.modeling.model import WITHOUT_NOISE, Model, checked_model
 from jaxpp.modeling.parameters import finite_numbers
 from jaxpp.modeling.variants import without_events_at_the_start
 
+_HAIR = 2.0**-38  # of the clock
+
 
 class Drawn(NamedTuple):
     """The arrays have a first axis for the replicates."""
@@ -133,7 +135,9 @@ def batch_of(
         drawn.y0 if drawn.y0 is not None else next(iter(drawn.values.values()), [0] * (count or 1))
     )
     model, values = _taking(model, drawn, labels.by_name(params) or {})
-    t0 = (drawn.t0 or 0.0) if t0 is None else t0
+    # A count just before an event is a hair earlier than its date, and the event is still to come.
+    is_last_count = t0 is not None and drawn.t0 is not None and 0 < t0 - drawn.t0 < _HAIR * abs(t0)
+    t0 = (drawn.t0 or 0.0) if t0 is None or (is_last_count and y0 is None) else t0
     if y0 is None and drawn.y0 is None:
         (model, varied), starts = split_overrides(model, params), None
     else:

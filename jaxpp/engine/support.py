@@ -57,6 +57,16 @@ _USUAL_ADVICE = {
     "state. Smooth the threshold, as with tanh.",
 }
 _NOT_IN_THE_PAPERS = "The papers' theorems are about models without events or noise."
+_PLANAR = Support(
+    _STEADY - {Feature.CONDITIONS},
+    drops_noise=True,
+    drops_idle_seasons=True,
+    advice=dict.fromkeys(
+        (Feature.FORCING, Feature.PULSES, Feature.CONDITIONS, Feature.STOP),
+        "Its orbits cross or jump, so no lines part their basins. Draw a run of pp.simulate with "
+        "pp.plot(run, 'phase'), or use pp.basins.",
+    ),
+)
 
 WITH_PROCESS_NOISE = "fit(process_noise=True)"
 
@@ -84,7 +94,9 @@ SUPPORT = {
         advice={Feature.NOISE: _NEVER_SETTLES.format("pp.regimes or pp.lyapunov")},
     ),
     "continuation": Support(_LASTING, drops_noise=True, drops_idle_seasons=True, partly=_STOP),
-    "bifurcation_curves": Support(_STEADY | _STOP, drops_noise=True, drops_idle_seasons=True),
+    "bifurcation_curves": Support(_LASTING | _STOP, drops_noise=True, drops_idle_seasons=True),
+    "portrait": _PLANAR,
+    "separatrices": _PLANAR,
     "fit": Support(_DETERMINISTIC - {Feature.SETTINGS}, drops_noise=True),
     WITH_PROCESS_NOISE: Support(
         (_DETERMINISTIC | _NOISE) - {Feature.SETTINGS, Feature.STOP, Feature.CONDITIONS},

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpp.errors import InputError, TooLargeError
 from jaxpp.io import labels
+from jaxpp.modeling.text import as_text
 from jaxpp.results.base import Result
 
 DESCRIPTION = "jaxpp"  # the last column
@@ -17,14 +18,6 @@ PIECE = "jaxpp_piece"  # numbers the pieces of a long description, so that rows 
 MAX_ROWS = 50_000_000
 ROWS_AT_ONCE = 50_000
 _CELL = 30_000  # spreadsheets cut longer cells
-
-
-def as_text(cell: Any) -> Any:
-    """Spreadsheets run a cell that starts like a formula; an apostrophe keeps it text."""
-    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@", "'"))
-    return (
-        f"'{cell}" if risky or (isinstance(cell, str) and cell.startswith(("\t", "\r"))) else cell
-    )
 
 
 def _columns(result: Result) -> tuple[dict[str, int], dict[str, Any]]:

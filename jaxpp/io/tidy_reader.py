@@ -15,7 +15,7 @@ import numpy as np
 from jaxpp._environment import without_collecting
 from jaxpp.errors import JaxppWarning, TooLargeError
 from jaxpp.io import labels
-from jaxpp.io.tidy import DESCRIPTION, MAX_ROWS, PIECE, ROWS_AT_ONCE, as_text
+from jaxpp.io.tidy import DESCRIPTION, MAX_ROWS, PIECE, ROWS_AT_ONCE
 from jaxpp.modeling import text
 from jaxpp.results import documents
 
@@ -55,7 +55,7 @@ class _Table:
                 yield {DESCRIPTION: [""] * len(part)} | dict(zip(names, cells))
 
     def values(self, columns: Columns, name: str, dtype: np.dtype) -> np.ndarray:
-        if (cells := columns.get(as_text(name), columns.get(name))) is None:
+        if (cells := columns.get(text.as_text(name), columns.get(name))) is None:
             raise labels.changed(f"the column {name!r} is missing")
         if dtype.kind == "U":
             return np.array([cell.removeprefix("'") for cell in cells])

@@ -1,6 +1,7 @@
 """`Model`: equations, species, parameter values and a starting state."""
 
 import functools
+import importlib
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -531,6 +532,33 @@ class Model:
                 f"{states[(*member, variable)]:g}, but a density cannot be negative. "
                 f"Use 0 for an absent species{fix}."
             )
+
+    def latex(self) -> str:
+        r"""The equations, definitions, noise and events, as an `aligned` block for math mode.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> model = pp.Model(lambda t, x, p: 1 - x / p["K"], species=["N"], params={"K": 2})
+            >>> print(model.latex())
+            \begin{aligned}
+            \frac{d\,N}{dt} &= N\,\left(1 - \frac{N}{K}\right)
+            \end{aligned}
+        """
+        writing = importlib.import_module("jaxpp.modeling.language.writing")  # it builds on this
+        if not (lines := writing.typeset_lines(self)):
+            raise InputError(
+                f"{self.name} uses operations or names that cannot be written as formulas."
+            )
+        body = " \\\\\n".join(f"{left} &{right}" for left, right in lines)
+        return f"\\begin{{aligned}}\n{body}\n\\end{{aligned}}"
+
+    def _repr_markdown_(self) -> str | None:
+        """For notebooks. The description is indented as code, so that it stays text."""
+        try:
+            typeset = self.latex()
+        except InputError:
+            return None
+        return f"$$\n{typeset}\n$$\n\n" + "\n".join(f"    {row}" for row in repr(self).splitlines())
 
     def __repr__(self) -> str:
         values = (f"{k} = {description.parameter_text(v)}" for k, v in self._params.items())

@@ -7,6 +7,7 @@ import re
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from jaxpp.errors import FileError, InputError, MissingFileError, TooLargeError
 
@@ -110,3 +111,11 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def as_text(cell: Any) -> Any:
+    """Spreadsheets run a cell that starts like a formula; an apostrophe keeps it text."""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@", "'"))
+    return (
+        f"'{cell}" if risky or (isinstance(cell, str) and cell.startswith(("\t", "\r"))) else cell
+    )

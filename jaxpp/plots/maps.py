@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpp.analysis.attractors.basins import LABEL_NAMES, Basins
 from jaxpp.analysis.attractors.regimes import Regimes
-from jaxpp.analysis.continuation.curves import BifurcationCurves
+from jaxpp.analysis.curves.records import BifurcationCurves
 from jaxpp.errors import InputError
 from jaxpp.plots import style
 

@@ -176,3 +176,14 @@ def test_a_yearly_cull_is_no_alias_of_yearly_counts():
     model = written(params={"r": 0.3}, entries={"events": [cull]}, N="r")
     y = 50 * (0.8 * np.exp(0.3)) ** T * np.random.default_rng(0).lognormal(0, 0.05, len(T))
     assert "faster" not in str(pp.fit(model, (T, y), starts=4))
+
+
+@pytest.mark.slow
+def test_a_run_from_the_date_of_a_count_before_the_hunt_has_that_hunt():
+    model = written(
+        params={"r": 0.3}, entries={"events": [{"every": 1, "set": {"N": "0.8*N"}}]}, N="r"
+    )
+    y = 50 * (0.8 * np.exp(0.3)) ** T * np.random.default_rng(0).lognormal(0, 0.01, len(T))
+    fit = pp.fit(model, (2000 + T, y), before_events=True, starts=4)
+    run = pp.simulate(fit.model, t=2000.5 + T[-1], t0=2000 + T[-1], draws=fit)
+    assert np.median(run.y) == pytest.approx(0.8 * y[-1] * np.exp(0.15), 0.03)

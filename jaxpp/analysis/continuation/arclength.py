@@ -3,11 +3,13 @@
 import abc
 import contextlib
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxpp.analysis.continuation.endings import Ending
+
+_LARGEST_DENSE = 150
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Curve(abc.ABC):
     noise = 1e-9  # a smaller test value has no sign
     most_steps = 1500
     most_events = 100
+    keeps_events = False  # among its points
+    final_events: ClassVar[dict[str, Ending]] = {}  # by kind, those at which it ends
 
     @abc.abstractmethod
     def evaluate(self, z: np.ndarray, near: Point) -> tuple[np.ndarray, Any, Any] | None:
@@ -58,14 +62,15 @@ class _LostError(Exception):
     pass
 
 
-def _solve(jacobian: Any, row: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    if isinstance(jacobian, np.ndarray) or len(row) < 150:
+def solve_bordered(jacobian: Any, rows: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """For a dense or sparse Jacobian, with the dense `rows` that make it square."""
+    if isinstance(jacobian, np.ndarray) or rows.shape[-1] < _LARGEST_DENSE:
         dense = jacobian if isinstance(jacobian, np.ndarray) else jacobian.toarray()
-        return np.linalg.solve(np.vstack([dense, row]), targets)
+        return np.linalg.solve(np.vstack([dense, rows]), targets)
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    return splu(sparse.vstack([jacobian, sparse.coo_matrix(row)], "csc")).solve(targets)
+    return splu(sparse.vstack([jacobian, sparse.coo_matrix(rows)], "csc")).solve(targets)
 
 
 def correct(curve: Curve, base: Point, step: float, fixed: int | None = None) -> Point | None:
@@ -80,7 +85,7 @@ def correct(curve: Curve, base: Point, step: float, fixed: int | None = None) ->
         targets = np.zeros((len(z), 2))
         targets[:-1, 0], targets[-1, 1] = -found[0], 1
         try:
-            change, tangent = _solve(found[1], row, targets).T
+            change, tangent = solve_bordered(found[1], row, targets).T
         except (np.linalg.LinAlgError, RuntimeError):
             return None
         size = float(np.linalg.norm(weights * change))
@@ -159,6 +164,7 @@ def follow(
     points, events = [start], list[tuple[Any, Point]]()
     for _ in range(curve.most_steps):
         base, longest = curve.prepared(points[-1])
+        met: list[tuple[Any, Point]] = []
         step, weights = min(step, longest), curve.weights(base.z)
         base = replace(base, tangent=base.tangent / np.linalg.norm(weights * base.tangent))
         while True:
@@ -192,9 +198,15 @@ def follow(
             ):
                 continue
             if before * after < 0 and (event := _locate(curve, base, point, name)):
-                events += [] if curve.refusal(event) else [(name, event)]
+                met += [] if curve.refusal(event) else [(name, event)]
             elif 0 < after / before < 1:  # do not jump over a dip through zero and back
                 step = min(step, max(1.37 * taken * after / (before - after), 0.02 * longest))
+        ahead = weights**2 * base.tangent
+        for name, event in sorted(met, key=lambda one: one[1].z @ ahead):
+            events.append((name, event))
+            points += [event] * curve.keeps_events
+            if name[0] in curve.final_events:
+                return points, events, curve.final_events[name[0]]
         if refusal := curve.refusal(point):
             return [*points, _last_admitted(curve, base, taken)], events, refusal
         points.append(point)

@@ -1,25 +1,33 @@
 """Branches of cycles: from Hopf points, from period doublings, and from attractors."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpp.analysis.continuation.arclength import Point, correct, follow, follow_both_ways
 from jaxpp.analysis.continuation.drives import Drive
-from jaxpp.analysis.continuation.endings import Ending
+from jaxpp.analysis.continuation.endings import USUAL, Ending
 from jaxpp.analysis.continuation.extremes import extremes_of
 from jaxpp.analysis.continuation.periodic import PeriodicCurve
-from jaxpp.analysis.continuation.records import Bifurcation, Branch, passes_through
+from jaxpp.analysis.continuation.records import Bifurcation, Branch, passes_through, same_place
 from jaxpp.analysis.continuation.steady import Family
-from jaxpp.analysis.continuation.steady_branches import Hopf, same_place
+from jaxpp.analysis.continuation.steady_branches import Hopf
 from jaxpp.analysis.cycles.cycle import Cycle, nodes_of
-from jaxpp.analysis.cycles.shooting import LEGS, Shooter
+from jaxpp.analysis.cycles.shooting import LEGS
 from jaxpp.engine.coordinates.positions import to_state
 
-_RTOL = 1e-10
 MOST_BRANCHES = 40
 _MOST_WORK = 45_000  # points times legs, on doubled branches
+
+
+class Tip(NamedTuple):
+    """An end of a branch that wants explaining."""
+
+    branch: int
+    side: int  # 0 or 1, as in its `ends`
+    curve: PeriodicCurve
+    point: Point
 
 
 @dataclass
@@ -35,14 +43,12 @@ class CycleBranches:
     remarks: list[str] = field(default_factory=list)
     flips: list[tuple[int, float, PeriodicCurve, Point]] = field(default_factory=list)
     work: int = 0
-
-    @property
-    def shooter(self) -> Shooter:
-        setting, plan = self.setting, replace(self.setting.plan, rtol=_RTOL)
-        return Shooter(setting.model, setting.dynamics, plan, setting.axes[0].name)
+    is_drawn: bool = True  # if not, the branches' extremes are not located
+    events: list[tuple[Bifurcation, PeriodicCurve, Point]] = field(default_factory=list)
+    tips: list[Tip] = field(default_factory=list)
 
     def curve(self, present: np.ndarray) -> PeriodicCurve:
-        return PeriodicCurve(self.setting, self.shooter, present, self.drive)
+        return PeriodicCurve(self.setting, present, self.drive)
 
     def is_known(self, curve: PeriodicCurve, point: Point) -> bool:
         features = curve.features(point)
@@ -107,9 +113,20 @@ class CycleBranches:
             for name, point in events
             if self.bifurcation(curve, point, *name) and name[0] == "period_doubling"
         ]
-        y = np.array([self.states(curve, p).mean(0) for p in points])
+        orbits = tuple(_rounded(p.z) for p in points)
+        self.tips += [
+            Tip(len(self.branches), side, curve, points[-side])
+            for side, end in enumerate(ends)
+            if end not in USUAL
+        ]
+        # The stability of a bifurcation point is neither true nor false.
+        marginal = {id(point) for _, point in events} - {id(points[0]), id(points[-1])}
+        points = [p for p in points if id(p) not in marginal]
+        low = high = y = np.array([self.states(curve, p).mean(0) for p in points])
         log_period, unit = np.array([p.z[-2:] for p in points]).T
-        low, high = extremes_of(self.shooter, [curve.orbit(p.z) for p in points], axis.value(unit))
+        if self.is_drawn:
+            cycles = [curve.orbit(p.z) for p in points]
+            low, high = extremes_of(curve.shooter, cycles, axis.value(unit)[:, None])
         stable = np.array(
             [
                 p.detail.multipliers()[0].abscissa < 0 and all(g < 0 for _, g in curve.gains(p))
@@ -128,6 +145,7 @@ class CycleBranches:
                 stable,
                 np.exp(log_period),
                 (ends[0].value, ends[1].value),
+                orbits,
             )
         )
 
@@ -177,7 +195,7 @@ class CycleBranches:
         genuine = {
             "cycle_fold": abs(mu - 1).min(initial=1) < 1e-3 and abs(point.tangent[-1]) < 1e-3,
             "period_doubling": abs(mu + 1).min(initial=1) < 1e-3,
-            "torus": ((abs(abs(mu) - 1) < 1e-4) & (abs(mu.imag) > 1e-4)).any(),
+            "torus": roots.has_a_pair_on_the_circle(),
         }
         setting, axis, orbit = self.setting, self.setting.axes[0], curve.orbit(point.z)
         y, value = to_state(setting.dynamics, orbit.nodes[0]), float(axis.value(point.z[-1]))
@@ -199,4 +217,10 @@ class CycleBranches:
         if twin or error > 1e-4 or not genuine.get(kind, True):
             return False
         self.bifurcations.append(new)
+        self.events.append((new, curve, point))
         return True
+
+
+def _rounded(z: np.ndarray) -> np.ndarray:
+    """The nodes are only Newton's first guess, so a saved file needs no more of their digits."""
+    return np.append(np.array([f"{value:.7g}" for value in z[:-2]], float), z[-2:])

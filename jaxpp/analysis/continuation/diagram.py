@@ -1,51 +1,41 @@
 """`continuation`: the bifurcation diagram in one parameter."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxpp.analysis.continuation.cycle_branches import MOST_BRANCHES, CycleBranches
-from jaxpp.analysis.continuation.drives import Drive, drive_of
-from jaxpp.analysis.continuation.empty_state import empty_branch
-from jaxpp.analysis.continuation.endings import USUAL
-from jaxpp.analysis.continuation.records import Bifurcation, Branch, checked_axis
-from jaxpp.analysis.continuation.steady import Family
+from jaxpp.analysis.continuation.drives import drive_of
+from jaxpp.analysis.continuation.lines import Line
+from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, checked_axis
+from jaxpp.analysis.continuation.slices import Slice, slice_at
 from jaxpp.analysis.continuation.steady_branches import (
     MAX_SPECIES,
     SAMPLES,
-    SteadyBranches,
     make_setting,
     over_spans,
-    sampled_equilibria,
     values_along,
 )
-from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, settled_cycle
-from jaxpp.analysis.cycles.shooting import Shooter
-from jaxpp.analysis.equilibria.faces import faces, require_few_variables
+from jaxpp.analysis.cycles.cycle import Cycle
+from jaxpp.analysis.equilibria.faces import require_few_variables
 from jaxpp.analysis.equilibria.levels import level_text
-from jaxpp.analysis.equilibria.records import Equilibrium
-from jaxpp.analysis.permanence.starts import scattered
-from jaxpp.analysis.settling.ends import Kind, alike
-from jaxpp.analysis.settling.settle import settle
 from jaxpp.engine.binding import BoundModel
-from jaxpp.engine.coordinates.positions import to_position
-from jaxpp.engine.ensemble import members_of, single_model
+from jaxpp.engine.ensemble import single_model
 from jaxpp.engine.options import exact_plan, whole
 from jaxpp.engine.support import admitted
-from jaxpp.engine.totals import is_on
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
-from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.parameters import Params, finite_numbers
 from jaxpp.results.base import Result, counted, table
 from jaxpp.results.provenance import recorded
-from jaxpp.simulation.fates import Fate
-
-_EFFORT = 60_000
+from jaxpp.results.tables import Columns, Tables, by_variable, joined
 
 
-class Continuation(Result):
-    """`branches` of equilibria and cycles, and their `bifurcations` in order of value."""
+class Continuation(Tables, Result):
+    """`branches` of equilibria and cycles, and their `bifurcations` in order of value.
+
+    `remarks` says what could not be followed, and `at` gives all that exists at one value. Its
+    tables are "branches" and "bifurcations".
+    """
 
     model: Model
     parameter: str
@@ -53,6 +43,61 @@ class Continuation(Result):
     branches: tuple[Branch, ...]
     bifurcations: tuple[Bifurcation, ...]
     remarks: tuple[str, ...]
+    totals_from: np.ndarray | None = None
+
+    @recorded
+    def at(self, value: float) -> Slice:
+        """Every equilibrium and cycle at one value of the parameter, the unstable ones too.
+
+        Args:
+            value: within the span.
+
+        Returns:
+            A `Slice`, whose `.equilibria` and `.cycles` are as `pp.equilibria` and
+            `pp.limit_cycle` give them. Its `.remarks` name any cycle that could not be closed.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> diagram = pp.continuation(pp.models.rosenzweig_macarthur, "K", (1, 4))
+            >>> [len(diagram.at(K).cycles) for K in (2, 3)]
+            [0, 1]
+        """
+        axis, number = Axis(self.parameter, *self.span), finite_numbers(value, "The value")
+        if number.ndim or not axis.low <= number <= axis.high:
+            raise InputError(
+                f"The value of {axis.name} must be one number in the diagram's span, from "
+                f"{axis.low:g} to {axis.high:g}."
+            )
+        if any(b.kind == "cycle" and b.y.any() and not b.orbits for b in self.branches):
+            raise InputError(
+                "This diagram was saved without its cycles. Run pp.continuation again."
+            )
+        plan = exact_plan({"backend": "xla" if self.backend == "xla" else "auto"})
+        model = self.model.with_params({axis.name: axis.value(SAMPLES[0])})
+        bound = BoundModel(model, over_spans(model, plan, (axis,), self.totals_from))
+        setting = make_setting(bound, plan, (axis,), [b.y[len(b.y) // 2] for b in self.branches])
+        drive = drive_of(bound, (axis,), plan)
+        return slice_at(setting, drive, self.branches, self.bifurcations, float(number))
+
+    def tables(self) -> dict[str, Columns]:
+        names = self.model.species
+        branches = [
+            [
+                ("branch", number), ("kind", b.kind), ("residents", ", ".join(b.residents)),
+                (self.parameter, b.values), ("stable", b.stable), ("period", b.period),
+                *by_variable(names, b.y), *by_variable(names, b.low, "lowest {}"),
+                *by_variable(names, b.high, "highest {}"),
+            ]
+            for number, b in enumerate(self.branches)
+        ]  # fmt: skip
+        bifurcations = [
+            [
+                ("kind", b.kind), (self.parameter, b.value), ("residents", ", ".join(b.residents)),
+                *by_variable(names, b.y), ("detail", b.detail),
+            ]
+            for b in self.bifurcations
+        ]  # fmt: skip
+        return {"branches": joined(branches), "bifurcations": joined(bifurcations)}
 
     def summary(self) -> str:
         rows = [
@@ -89,10 +134,27 @@ def continuation(
     """Follow every equilibrium and cycle that is found over `span = (low, high)`.
 
     Equilibria are sought at several values, in all faces. Cycles come from Hopf points, from period
-    doublings (`doublings` deep), from the attractors at several values including the model's own,
-    and from `start`, a result of `limit_cycle`. With seasons or pulses there are only cycles, and
-    their period may be the parameter.
-    `totals_from` is a state that fixes the conserved totals; by default the model's start.
+    doublings, and from the attractors at several values including the model's own. With seasons or
+    pulses there are only cycles, and their period may be the parameter.
+
+    Args:
+        model, parameter: a model, and the name of one of its numbers.
+        span: the parameter's lowest and highest value.
+        params: values in place of the model's own.
+        totals_from: a state that fixes the conserved totals; by default the model's start.
+        cycles: false for the equilibria alone.
+        doublings: how many period doublings in a row are followed.
+        start: a result of `limit_cycle`, whose branch is followed too.
+        backend: "llvm", "xla" or "auto".
+
+    Returns:
+        A `Continuation`, which `pp.plot` draws as the bifurcation diagram.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> diagram = pp.continuation(pp.models.rosenzweig_macarthur, "K", (0.3, 4))
+        >>> [(b.kind, round(b.value, 4)) for b in diagram.bifurcations]
+        [('transcritical', 0.6667), ('hopf', 2.3333)]
     """
     model = single_model(model, params)
     axis, plan = checked_axis(model, parameter, span), exact_plan({"backend": backend})
@@ -101,34 +163,11 @@ def continuation(
     own = model.constants.get(parameter)
     model = model.with_params({parameter: axis.value(SAMPLES[0])})
     bound = BoundModel(model, over_spans(model, plan, (axis,), totals_from))
-    drive = drive_of(bound, axis, plan)
-    found = {} if drive else sampled_equilibria(bound, plan, axis)
-    points = [point for some in found.values() for point in some]
-    setting = make_setting(bound, plan, (axis,), [point.y for point in points])
-    steady = SteadyBranches(setting).explore(found)
-    periodic = CycleBranches(
-        setting, drive, whole(doublings, "doublings", 0), steady.branches, steady.bifurcations
-    )
-    dynamics = setting.dynamics
-    if (
-        cycles
-        and drive
-        and dynamics.is_log.all()
-        and not (dynamics.level or dynamics.ratio_dependent)
-    ):
-        branch, crossings = empty_branch(setting, periodic.shooter, drive, len(steady.branches))
-        steady.branches.append(branch)
-        steady.bifurcations.extend(crossings)
+    line = Line.of_equilibria(bound, plan, axis, drive_of(bound, (axis,), plan), SAMPLES)
+    line.cycles.doublings = whole(doublings, "doublings", 0)
     if cycles:
-        for hopf in steady.hopfs:
-            periodic.from_hopf(hopf)
-        periodic.from_doublings()
-        units = [
-            *SAMPLES,
-            *([axis.unit(own)] if own is not None and axis.low < own < axis.high else []),
-        ]
-        for cycle, unit in _attracting_cycles(setting, points, units, drive, periodic):
-            periodic.from_cycle(cycle, unit)
+        is_inside = own is not None and axis.low < own < axis.high
+        line.add_cycles([*SAMPLES, axis.unit(own)] if is_inside else SAMPLES)  # type: ignore[arg-type]
     if start is not None:
         if (
             not isinstance(start, Cycle)
@@ -137,73 +176,18 @@ def continuation(
             raise InputError(
                 f"start must be a result of limit_cycle, at a value of {parameter} within the span."
             )
-        periodic.from_cycle(start, axis.unit(start.model.constants[parameter]))
-    periodic.from_doublings()
-    remarks = [
-        f"The {b.kind} of {', '.join(b.residents) or 'no species'} {end} near {parameter} = "
-        f"{value:.6g}."
-        for b in steady.branches
-        for end, value in zip(b.ends, b.values[[0, -1]])
-        if end not in USUAL
-    ]
-    if any(not point.isolated for point in points):
-        remarks.append("Lines of equilibria are not followed.")
-    if any(point.kind == "singular" for point in points):
-        remarks.append("Singular equilibria, which have no Jacobian, are not followed.")
-    if dynamics.switches:
-        remarks.append("Equilibria that slide along a threshold are not followed.")
+        line.cycles.from_cycle(start, axis.unit(start.model.constants[parameter]))
+    if cycles or start is not None:
+        line.ended()
+    remarks = [*line.remarks(), *line.limits()]
     if totals := level_text(bound):
         remarks.append(f"All of this holds for {totals}.")
-    in_order = tuple(sorted(steady.bifurcations, key=lambda b: b.value))
     return Continuation(
         model.with_params({parameter: own}) if own is not None else model,
         parameter,
         (axis.low, axis.high),
-        tuple(steady.branches),
-        in_order,
-        tuple(dict.fromkeys(remarks + periodic.remarks)),
+        tuple(line.steady.branches),
+        tuple(sorted(line.steady.bifurcations, key=lambda b: b.value)),
+        tuple(dict.fromkeys(remarks)),
+        None if totals_from is None else np.array(model.ordered(totals_from), float),
     )
-
-
-def _attracting_cycles(
-    setting: Family,
-    points: list[Equilibrium],
-    units: list[float],
-    drive: Drive | None,
-    known: CycleBranches,
-) -> Any:
-    """Cycles that simulation finds in each face at each value, the shortest first."""
-    model, dynamics, axis = setting.model, setting.dynamics, setting.axes[0]
-    every = faces(dynamics)
-    starts = scattered(
-        BoundModel(model, dynamics),
-        points,
-        np.repeat(every[every.sum(1) > (0 if drive or dynamics.is_hybrid else 1)], 2, 0),
-        0,
-    )
-    if model.initial and is_on(dynamics.level, np.array(model.initial)):
-        starts = np.vstack([starts, to_position(dynamics, np.array(model.initial))])
-    if not len(starts):
-        return
-    unit = np.repeat(units, len(starts))
-    members = members_of(model, np.tile(starts, (len(units), 1)), {axis.name: axis.value(unit)})
-    ends = settle(dynamics, _EFFORT, members, setting.plan)
-    waiting, alive = ends.kind == Kind.CYCLE, ends.fate == Fate.PERSISTING
-    while waiting.any() and len(known.traces) < MOST_BRANCHES:
-        row = np.where(waiting, ends.period, np.inf).argmin()
-        end = ends.pick(row)
-        with np.errstate(invalid="ignore"):
-            waiting &= ~(
-                (unit == unit[row])
-                & (alive == alive[row]).all(1)
-                & alike(ends, end, alive[row], dynamics.is_log)
-            )
-        waiting[row] = False
-        shooter = Shooter(
-            model.with_params({axis.name: axis.value(unit[row])}),
-            dynamics,
-            replace(setting.plan, rtol=CYCLE_RTOL),
-        )
-        cycle = settled_cycle(shooter, end, drive.period(axis.value(unit[row])) if drive else None)
-        if cycle and abs(cycle.leading_in_its_face) > 1e-5:
-            yield cycle, unit[row]

@@ -1,5 +1,7 @@
 """The period of the forcing or the pulses, which may itself move with the parameter."""
 
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,26 +17,29 @@ from jaxpp.errors import InputError
 
 @dataclass(frozen=True)
 class Drive:
-    """The period is `factor` times the parameter to the `power` 0, 1 or -1."""
+    """The period is `factor` times each parameter to its power, which is 0, 1 or -1."""
 
     factor: float
-    power: int
+    powers: tuple[int, ...]
 
-    def period(self, value: float) -> float:
-        return self.factor * value**self.power
+    def period(self, values: np.ndarray) -> float:
+        """NaN where a parameter that sets it is not positive."""
+        used = [(value, power) for value, power in zip(values, self.powers) if power]
+        return self.factor * math.prod(v**power if v > 0 else np.nan for v, power in used)
 
 
-def drive_of(bound: BoundModel, axis: Axis, plan: Plan) -> Drive | None:
+def drive_of(bound: BoundModel, axes: tuple[Axis, ...], plan: Plan) -> Drive | None:
     if (model := bound.model).autonomous:
         return None
-    values = axis.value(np.array(SAMPLES))
-    members = members_of(model, np.zeros((len(values), len(model.species))), {axis.name: values})
+    values = {axis.name: axis.value(np.roll(SAMPLES, k)) for k, axis in enumerate(axes)}
+    members = members_of(model, np.zeros((len(SAMPLES), len(model.species))), values)
     periods = forcing.periods(bound.dynamics, plan, members)
-    for power in (0, 1, -1)[: 3 if axis.low > 0 else 1]:
-        if np.allclose(factors := periods / values**power, factors[0], rtol=1e-12, atol=0):
-            return Drive(float(factors[0]), power)
+    for powers in itertools.product(*((0, 1, -1) if axis.low > 0 else (0,) for axis in axes)):
+        factors = periods / math.prod(v**power for v, power in zip(values.values(), powers))
+        if np.allclose(factors, factors[0], rtol=1e-12, atol=0):
+            return Drive(float(factors[0]), powers)
     raise InputError(
         f"{model.name} depends on time without one fixed period, or one in proportion to "
-        f"{axis.name} or its inverse, so it has no branches to follow. Use pp.orbit_diagram or "
-        "pp.regimes, or make the parameters constant."
+        f"{' or '.join(values)} or its inverse, so it has no branches to follow. Use "
+        "pp.orbit_diagram or pp.regimes, or make the parameters constant."
     )

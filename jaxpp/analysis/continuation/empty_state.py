@@ -13,6 +13,19 @@ from jaxpp.analysis.equilibria import invaders
 _VALUES = 65
 
 
+def gains_when_rare(
+    setting: Family, shooter: Shooter, drive: Drive, values: np.ndarray
+) -> dict[str, float]:
+    """The log growth of each population in one period, with nothing else present."""
+    size = setting.dynamics.size
+    entrants = invaders.entrants(setting.dynamics, setting.model.species, np.ones(size, bool))
+    legs = shooter.legs(Orbit(np.full((LEGS, size), -np.inf), drive.period(values)), values)
+    return {
+        name: np.nan if legs is None else floquet.of_the_rare(legs, group.own)[0].real
+        for name, group in entrants.items()
+    }
+
+
 def empty_branch(
     setting: Family, shooter: Shooter, drive: Drive, index: int
 ) -> tuple[Branch, list[Bifurcation]]:
@@ -21,22 +34,19 @@ def empty_branch(
 
     axis, names, size = setting.axes[0], setting.model.species, setting.dynamics.size
     entrants = invaders.entrants(setting.dynamics, names, np.ones(size, bool))
-    nodes = np.full((LEGS, size), -np.inf)
 
     def gains(value: float) -> np.ndarray:
-        if (legs := shooter.legs(Orbit(nodes, drive.period(value)), value)) is None:
-            return np.full(len(entrants), np.nan)
-        return np.array([floquet.of_the_rare(legs, g.own)[0].real for g in entrants.values()])
+        return np.array([*gains_when_rare(setting, shooter, drive, np.array([value])).values()])
 
     values, found = axis.value(np.linspace(0, 1, _VALUES)), []
     table = np.array(list(map(gains, values)))
     changes = ((table[:-1] < 0) & (table[1:] >= 0)) | ((table[:-1] >= 0) & (table[1:] < 0))
     for row, column in np.argwhere(changes):
         value = brentq(lambda v, column=column: gains(v)[column], *values[row : row + 2])
-        invader, y, period = list(entrants)[column], np.zeros(size), drive.period(value)
+        invader, y, period = list(entrants)[column], np.zeros(size), drive.period(np.array([value]))
         found.append(
             Bifurcation("cycle_transcritical", axis.name, value, y, (), index, invader, period)
         )
     zeros, ends = np.zeros((_VALUES, size)), (Ending.END_OF_SPAN.value,) * 2
-    stable, periods = table.max(1) < 0, np.array(list(map(drive.period, values)))
+    stable, periods = table.max(1) < 0, np.array(list(map(drive.period, values[:, None])))
     return Branch("cycle", names, (), values, zeros, zeros, zeros, stable, periods, ends), found

@@ -15,7 +15,14 @@ class Ending(enum.StrEnum):
     LEAVES_DOMAIN = "leaves the domain"
     OUT_OF_RANGE = "leaves the range of densities"
     ENDLESS = "has a period that grows without bound"
+    HOMOCLINIC = "ends on a homoclinic orbit, where its period grows without bound"
+    HETEROCLINIC = "ends on a heteroclinic cycle, where its period grows without bound"
+    SADDLE_NODE_ON_CYCLE = "ends on a saddle-node, where its period grows without bound"
+    MEETS_SADDLE_NODE = "ends where its saddle meets a node"
+    LEAVES_THE_CYCLE = "ends where the saddle-node leaves the cycle"
+    RESONANCE = "ends at a strong resonance, where its multipliers turn real"
     NO_FREQUENCY = "ends where its frequency vanishes"
+    AT_A_POINT = "ends at a point of codimension two"
     LOST = "could not be followed further"
     MANY_EVENTS = "was stopped after too many bifurcations"
     MANY_STEPS = "was stopped after too many steps"
@@ -29,6 +36,8 @@ USUAL = frozenset(
     {
         Ending.END_OF_SPAN, Ending.MEETS_FACE, Ending.CLOSES, Ending.BORN_AT_HOPF,
         Ending.BORN_AT_DOUBLING, Ending.SHRINKS, Ending.HALVES, Ending.NEGATIVE,
-        Ending.LEAVES_DOMAIN,
+        Ending.LEAVES_DOMAIN, Ending.HOMOCLINIC, Ending.HETEROCLINIC, Ending.SADDLE_NODE_ON_CYCLE,
+        Ending.MEETS_SADDLE_NODE, Ending.LEAVES_THE_CYCLE, Ending.RESONANCE, Ending.NO_FREQUENCY,
+        Ending.AT_A_POINT,
     }
 )  # fmt: skip

@@ -9,7 +9,6 @@ from jaxpp.analysis.cycles.shooting import Orbit, Shooter
 from jaxpp.analysis.exponents.windows import run_windows
 from jaxpp.engine.coordinates.positions import to_state
 from jaxpp.engine.crossings import Marks, find_crossings
-from jaxpp.engine.ensemble import members_of
 
 _RTOL = 1e-8
 _OVERLAP = 1.25  # legs, since a turn right at the start of a run is not seen
@@ -28,7 +27,7 @@ def extremes_of(
     nodes = np.concatenate([orbit.nodes for orbit in orbits])
     length = np.repeat([orbit.period / len(orbit.nodes) for orbit in orbits], counts)
     start = length * np.concatenate(list(map(np.arange, counts)))
-    members = members_of(shooter.model, nodes, {shooter.parameter or "": np.repeat(values, counts)})
+    members = shooter.members(nodes, np.repeat(values, counts, 0))
     plan, found = replace(shooter.plan, rtol=_RTOL, max_steps=_MOST_STEPS), [nodes[:, None]]
     times, is_present = (start, start, start + _OVERLAP * length), np.isfinite(nodes)
     for sign in (1.0, -1.0):

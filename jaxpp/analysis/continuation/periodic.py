@@ -1,5 +1,6 @@
 """The curve of cycles in one face, and its test functions."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,17 +16,26 @@ from jaxpp.analysis.cycles import floquet
 from jaxpp.analysis.cycles.shooting import Legs, Orbit, Shooter, matching_matrix
 from jaxpp.analysis.equilibria import invaders
 from jaxpp.analysis.stability.multipliers import Multipliers
+from jaxpp.engine.coordinates.positions import to_state
 
+_RTOL = 1e-10
 _MOST_LEGS = 512
 _SMALL = 2e-3
 _NEAREST_TO_A_TOP = 1e-5  # a trait's logarithm keeps few digits of a smaller distance
+_STILL = 0.3  # of its range: how far a variable would move in a period, at the orbit's least speed
 _DEEPEST = 5000  # e-folds from a cycle's peak to its trough
+
+
+def shooter_of(setting: Family) -> Shooter:
+    plan = replace(setting.plan, rtol=_RTOL)
+    return Shooter(setting.model, setting.dynamics, plan, setting.names)
 
 
 class Floquet(NamedTuple):
     legs: Legs
     size: np.ndarray
     forced: bool
+    borders: np.ndarray | None = None  # see `conditions.with_condition`
 
     def multipliers(self) -> tuple[Multipliers, float]:
         """The non-trivial ones within the face, and the error of the trivial one."""
@@ -34,61 +44,57 @@ class Floquet(NamedTuple):
             if self.forced
             else floquet.across_the_flow(self.legs, self.size)
         )
-        return Multipliers.of(factors).bounded(), abs(one - 1)
+        return Multipliers.near_the_circle(factors), abs(one - 1)
 
 
 class PeriodicCurve(Curve):
-    """z is the nodes, the log of the period, and the parameter. Forcing fixes the period."""
+    """z is the nodes, the log of the period, and the parameters. Forcing fixes the period."""
 
     longest_step = 0.04
     tolerance = 1e-8
     noise = 1e-7
     most_steps = 500
     most_events = 14  # near a homoclinic orbit, folds and doublings never end
+    keeps_events = True
+    smallest = _SMALL  # a smaller cycle has shrunk to its equilibrium
 
-    def __init__(
-        self, setting: Family, shooter: Shooter, present: np.ndarray, drive: Drive | None
-    ) -> None:
-        self.setting, self.shooter, self.present, self.drive = setting, shooter, present, drive
-        self.forced = drive is not None
+    def __init__(self, setting: Family, present: np.ndarray, drive: Drive | None) -> None:
+        self.setting, self.shooter, self.present = setting, shooter_of(setting), present
+        self.drive, self.forced, self.parameters = drive, drive is not None, len(setting.axes)
         self.species, self.count = setting.dynamics.is_log[present], int(present.sum())
-        self.axis, self.size = setting.axes[0], setting.size[present]
+        self.size, self.log_period = setting.size[present], -1 - self.parameters  # its place in z
         self.entrants = invaders.entrants(setting.dynamics, setting.model.species, ~present)
 
     def nodes(self, z: np.ndarray) -> np.ndarray:
-        return z[:-2].reshape(-1, self.count)
+        return z[: self.log_period].reshape(-1, self.count)
 
     def orbit(self, z: np.ndarray) -> Orbit:
-        period = float(np.exp(z[-2]))
+        period = float(np.exp(min(z[self.log_period], 700)))
         if self.drive:  # the last leg must end on the very time of a pulse
-            least = self.drive.period(self.axis.value(z[-1]))
+            least = self.drive.period(self.setting.values(z))
             period = max(round(period / least), 1) * least if least > 0 else np.nan
         return Orbit(np.where(self.present, 0, -np.inf)[None], 1).moved(self.nodes(z), period)
 
     def seed(
-        self, points: np.ndarray, period: float, unit: float, direction: np.ndarray | None = None
+        self, points: np.ndarray, period: float, units: Any, direction: np.ndarray | None = None
     ) -> Point:
-        """An uncorrected point. Its tangent is `direction` in the nodes, or else the parameter."""
-        z = np.append(points, [np.log(period), unit])
-        tangent = (
-            np.eye(1, len(z), len(z) - 1)[0] if direction is None else np.append(direction, [0, 0])
-        )
+        """An uncorrected point. Its tangent is `direction` in the nodes, or the last parameter."""
+        z, tangent = np.hstack([points.ravel(), np.log(period), units]), np.zeros(points.size)
+        tangent = np.pad(tangent if direction is None else direction.ravel(), (0, -self.log_period))
+        tangent[-1] = direction is None
         return Point(z, tangent / np.linalg.norm(self.weights(z) * tangent))
 
     def evaluate(self, z: np.ndarray, near: Point) -> Any:
-        orbit, value, off, tilt = self.orbit(z), self.axis.value(z[-1]), 0.0, 0.0
-        if self.drive and self.drive.power:
-            if value <= 0:
-                return None
-            off, tilt = (
-                z[-2] - np.log(orbit.period),
-                self.drive.power * self.axis.slope(z[-1]) / value,
-            )
-        legs = self.shooter.legs(orbit, value)
-        if legs is None:
+        orbit, values = self.orbit(z), self.setting.values(z)
+        if (legs := self.shooter.legs(orbit, values)) is None:
             return None
-        count, last = len(orbit.nodes), len(z) - 2
-        matrix, every = matching_matrix(legs, np.ones(self.count)), np.arange(last)
+        units, off, tilt = z[-self.parameters :], 0.0, np.zeros(self.parameters)
+        slopes = np.array([axis.slope(unit) for axis, unit in zip(self.setting.axes, units)])
+        if self.drive and any(self.drive.powers):
+            off = z[self.log_period] - np.log(orbit.period)
+            tilt = self.drive.powers * slopes / np.where(self.drive.powers, values, 1)
+        count, last = len(orbit.nodes), orbit.points.size
+        matrix = matching_matrix(legs, np.ones(self.count))
         # The orbit may not slide along itself; under forcing that row holds the period instead.
         phase = (legs.start_motion / self.size**2).ravel()
         phase = (
@@ -97,18 +103,19 @@ class PeriodicCurve(Curve):
             else np.append(phase / (np.linalg.norm(phase) or 1), 0)
         )
         longer = legs.end_motion * orbit.period / count
-        by_value = legs.by_parameter * self.axis.slope(z[-1])
-        if tilt:  # each leg then also starts later, and the forcing does not wait for it
+        by_value = legs.by_parameter * slopes
+        if tilt.any():  # each leg then also starts later, and the forcing does not wait for it
             carried = np.einsum("lij,lj->li", legs.by_start, legs.start_motion)
             later = (legs.end_motion - carried) * np.arange(count)[:, None] * orbit.period / count
-            longer, by_value = 0 * longer, by_value + tilt * (longer + later)
-        values = [matrix.data, longer.ravel(), by_value.ravel(), np.append(phase, -tilt)]
-        rows = [matrix.row, every, every, np.full(last + 2, last)]
-        columns = [matrix.col, np.full(last, last), np.full(last, last + 1), np.arange(last + 2)]
-        jacobian = sparse.coo_matrix(
-            (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))),
-            (last + 1, last + 2),
+            longer, by_value = 0 * longer, by_value + tilt * (longer + later)[..., None]
+        beside = np.column_stack([longer.ravel(), by_value.reshape(last, -1)])
+        rows, columns = np.indices(beside.shape).reshape(2, -1)
+        entries = np.concatenate([matrix.data, beside.ravel(), phase, -tilt])
+        places = (
+            np.concatenate([matrix.row, rows, np.full(len(z), last)]),
+            np.concatenate([matrix.col, last + columns, np.arange(len(z))]),
         )
+        jacobian = sparse.coo_matrix((entries, places), (last + 1, len(z)))
         miss = legs.end - np.roll(orbit.points, -1, 0)
         return np.append(miss, off), jacobian, Floquet(legs, self.size, self.forced)
 
@@ -119,7 +126,9 @@ class PeriodicCurve(Curve):
             np.maximum(5, np.ptp(nodes, axis=0)),
             3 * np.maximum(self.size, abs(nodes).max(0)),
         )
-        return np.append(np.tile(1 / size / np.sqrt(len(nodes)), len(nodes)), [0.3, 1])
+        return np.append(
+            np.tile(1 / size / np.sqrt(len(nodes)), len(nodes)), [0.3] + [1] * self.parameters
+        )
 
     def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
         roots, _ = point.detail.multipliers()
@@ -140,7 +149,7 @@ class PeriodicCurve(Curve):
         nodes = self.nodes(point.z) / self.size
         # In a deep trough, a logarithm is known only to a share of itself.
         moments = np.array([nodes.mean(0), nodes.std(0)])
-        return np.append(moments / (5 + abs(moments)), point.z[-2:])
+        return np.append(moments / (5 + abs(moments)), point.z[self.log_period :])
 
     def departures(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How the orbit differs from a point, and from itself half a period on."""
@@ -171,12 +180,13 @@ class PeriodicCurve(Curve):
         )
         finer = abs(stretch).max() > 30 and len(nodes) < _MOST_LEGS
         if finer and (
-            orbit := self.shooter.refined(self.orbit(point.z), self.axis.value(point.z[-1]))
+            orbit := self.shooter.refined(self.orbit(point.z), self.setting.values(point.z))
         ):
             along = self.nodes(point.tangent)
             between = np.stack([along, (along + np.roll(along, -1, 0)) / 2], 1)
             guess = Point(
-                np.append(orbit.points, point.z[-2:]), np.append(between, point.tangent[-2:])
+                np.append(orbit.points, point.z[self.log_period :]),
+                np.append(between, point.tangent[self.log_period :]),
             )
             point = correct(self, guess, 0) or point
         # Approach a Hopf point or a period halving by halves, so as not to pass through it.
@@ -185,20 +195,21 @@ class PeriodicCurve(Curve):
     def ending(self, points: list[Point]) -> Ending | None:
         last = points[-1]
         for size, reason in self._shrinking(last):
-            if size < (_SMALL if reason == Ending.SHRINKS else _SMALL / 8):
+            if size < self.smallest / (1 if reason == Ending.SHRINKS else 8):
                 return reason
         if not self.forced and self._is_endless(points):
             return Ending.ENDLESS
-        if steady.returns_to_start([self.features(p) for p in (points[0], *points[-2:])], points):
+        if steady.returns_to_start(self, points):
             return Ending.CLOSES
-        if (
-            len(points) > 30
-            and max(abs(p.tests["cycle_fold", None]) for p in points[-30:]) < 10 * self.noise
-        ):
+        folds = [abs(p.tests.get(("cycle_fold", None), 1)) for p in points[-30:]]
+        if len(points) > 30 and max(folds) < 10 * self.noise:
             return Ending.NEUTRAL
+
+        def peaks(point: Point) -> np.ndarray:
+            return self.nodes(point.z).max(0)[self.species]
+
         huge = self.setting.huge[self.present][self.species]
-        at_a_face = steady.at_a_face(points, lambda p: self.nodes(p.z).max(0)[self.species], huge)
-        return at_a_face or self._too_deep(last)
+        return steady.at_a_face(points, peaks, huge, self.parameters) or self._too_deep(last)
 
     def _is_endless(self, points: list[Point]) -> bool:
         """Whether the period has grown, and the parameter is coming to a halt inside the span.
@@ -206,12 +217,23 @@ class PeriodicCurve(Curve):
         `pace` is its change for each e-fold of the period. The way still to go is at most that: so
         it is if the period grows as the inverse of the distance, and near a saddle it is far less.
         """
-        last = points[-1]
-        longer, (rise, move) = last.z[-2] - min(p.z[-2] for p in points), last.tangent[-2:]
-        if longer < np.log(2) or rise <= 0 or not 0 <= last.z[-1] + 1.5 * move / rise <= 1:
+        last, place = points[-1], self.log_period
+        longer = last.z[place] - min(p.z[place] for p in points)
+        rise, move = last.tangent[place], last.tangent[place + 1 :]
+        if longer < np.log(2) or rise <= 0:
             return False
-        pace, is_unreliable = abs(move) / rise, last.detail.multipliers()[1] > 1e-3
-        return bool(pace < (1e-2 if is_unreliable else 1e-3 if longer > np.log(40) else 1e-5))
+        if (abs(last.z[place + 1 :] + 1.5 * move / rise - 0.5) > 0.5).any():
+            return False
+        pace, is_unreliable = abs(move).max() / rise, last.detail.multipliers()[1] > 1e-3
+        is_halting = pace < (1e-2 if is_unreliable else 1e-3 if longer > np.log(40) else 1e-5)
+        return bool(is_halting) and self._lingers(last)
+
+    def _lingers(self, point: Point) -> bool:
+        """Whether the orbit all but stops somewhere. A canard's period grows too, but it does not."""
+        orbit = self.orbit(point.z)
+        y = to_state(self.setting.dynamics, orbit.nodes)[:, self.present]
+        speeds = abs(point.detail.legs.start_motion) * np.where(self.species, y, 1)
+        return bool((speeds * orbit.period <= _STILL * np.ptp(y, axis=0)).all(1).any())
 
     def _too_deep(self, point: Point) -> Ending | None:
         nodes = self.orbit(point.z).nodes

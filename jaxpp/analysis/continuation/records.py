@@ -63,12 +63,17 @@ class Bifurcation(Result):
 
     Attributes:
         kind: "fold", "transcritical", "pitchfork" or "hopf" on equilibria; "cycle_fold",
-            "period_doubling", "torus" or "cycle_transcritical" on cycles.
-        value: of the parameter. `y` is the state there, or a point of the cycle.
+            "period_doubling", "torus" or "cycle_transcritical" on cycles; "homoclinic",
+            "heteroclinic" or "saddle_node_on_cycle" where a branch of cycles ends.
+        value: of the parameter. `y` is the state there, a point of the cycle, or the saddle
+            at which it ends.
         branch: its index in `branches`. `invader` is the species or group whose rate changes sign.
         period: of the cycle, or of the cycle that a Hopf point gives birth to.
         criticality: of a Hopf point, "supercritical", "subcritical" or "degenerate", by the sign
             of `lyapunov_coefficient`.
+        lyapunov_coefficient: the first one, for the logarithms of the densities, and for any other
+            variable over its usual size. Only its sign is the same in the user's variables.
+        approximate: whether `value` is only that of a cycle with the long `period`.
     """
 
     kind: str
@@ -81,13 +86,15 @@ class Bifurcation(Result):
     period: float | None = None
     criticality: str | None = None
     lyapunov_coefficient: float | None = None
+    approximate: bool = False
 
     @property
     def detail(self) -> str:
         parts = [
             self.criticality,
             self.invader and f"{self.invader} invades on one side",
-            self.period and f"period {self.period:.6g}",
+            self.period
+            and "approximated by a cycle of " * self.approximate + f"period {self.period:.6g}",
         ]
         return ", ".join(part for part in parts if isinstance(part, str))
 
@@ -102,7 +109,8 @@ class Branch(Result):
     """A curve of equilibria or cycles. `values`, `stable` and `period` have shape `(points,)`.
 
     `y` (the state, or a cycle's time mean), `low` and `high` have shape `(points, species)`.
-    `ends` says why it stops at its first and its last point.
+    `ends` says why it stops at its first and its last point. `orbits` is what `Continuation.at`
+    starts from: for each cycle the nodes of its shooting, its log period and its place in the span.
     """
 
     kind: str
@@ -115,6 +123,7 @@ class Branch(Result):
     stable: np.ndarray
     period: np.ndarray
     ends: tuple[str, str]
+    orbits: tuple[np.ndarray, ...] = ()
 
     dims: ClassVar = {
         **dict.fromkeys(("values", "stable", "period"), ("point",)),
@@ -141,3 +150,17 @@ def passes_through(features: np.ndarray, point: np.ndarray) -> bool:
             <= 0.3 * abs(b - a)[:, :-1].max(1, initial=0) + 2e-3
         ).any()
     )
+
+
+def comes_by(features: np.ndarray, point: np.ndarray, slack: float = 2e-3) -> bool:
+    """Whether a polyline in any direction passes `point`, as nearly as its chords can tell."""
+    a, chord = features[:-1], np.diff(features, axis=0)
+    share = (((point - a) * chord).sum(1) / ((chord**2).sum(1) + 1e-300)).clip(0, 1)
+    miss = abs(a + share[:, None] * chord - point).max(1)
+    return bool((miss <= 0.4 * share * (1 - share) * abs(chord).max(1) + slack).any())
+
+
+def same_place(a: Bifurcation, b: Bifurcation, axis: Axis) -> bool:
+    return (a.residents, a.invader) == (b.residents, b.invader) and abs(
+        axis.unit(a.value) - axis.unit(b.value)
+    ) < 2e-6

@@ -1,16 +1,20 @@
 """The curve of equilibria in one face, and its test functions."""
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpp.analysis.continuation.arclength import Curve, Point
 from jaxpp.analysis.continuation.endings import Ending
-from jaxpp.analysis.continuation.records import Axis, passes_through
+from jaxpp.analysis.continuation.records import Axis, comes_by, passes_through
 from jaxpp.analysis.equilibria import invaders
+from jaxpp.analysis.equilibria.expansions import Neighbourhood
 from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.analysis.equilibria.roots import is_feasible
+from jaxpp.analysis.planar.flows import Flows
+from jaxpp.analysis.stability import normal_forms
 from jaxpp.analysis.stability.eigenvalues import Eigenvalues
 from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.ensemble import members_of
@@ -29,21 +33,49 @@ class Family(BoundModel):
     def residents(self, present: np.ndarray) -> tuple[str, ...]:
         return invaders.residents(self.dynamics, self.model.species, present)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
+
+    def values(self, z: np.ndarray) -> np.ndarray:
+        """Those of the parameters, from the last entries of z."""
+        units = z[..., -len(self.axes) :].T
+        return np.array([axis.value(unit) for axis, unit in zip(self.axes, units)]).T
+
+    def varied(self, z: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.names, self.values(z).T))
+
+    def at(self, z: np.ndarray) -> BoundModel:
+        values = {name: float(value) for name, value in self.varied(z).items()}
+        return BoundModel(self.model.with_params(values), self.dynamics)
+
+    def freedom(self, present: np.ndarray) -> int:
+        """The dimension of a face, on the level of any totals."""
+        level = self.dynamics.level
+        held = np.linalg.matrix_rank(level.weights[:, present]) if level and present.any() else 0
+        return int(present.sum() - held)
+
+    @cached_property
+    def flows(self) -> Flows:
+        varied = {axis.name: np.array([axis.low, axis.high]) for axis in self.axes}
+        return Flows(BoundModel(self.model, self.dynamics), self.plan, varied)
+
 
 class Spectral(NamedTuple):
     roots: Eigenvalues  # within the face
     invasion: np.ndarray  # of the curve's `entrants`
     jacobian: np.ndarray
     local: Local
+    followed: Any = None  # what tells a critical curve's own eigenvalues from the others
 
     @property
     def all_roots(self) -> Eigenvalues:
         return self.roots.beside(self.invasion)
 
 
-def at_a_face(points: list[Point], logs: Any, huge: np.ndarray) -> Ending | None:
-    """Whether a log density runs away while the parameter stands still."""
-    if len(points) < 4 or max(abs(p.tangent[-1]) for p in points[-3:]) > 3e-7:
+def at_a_face(points: list[Point], logs: Any, huge: np.ndarray, count: int) -> Ending | None:
+    """Whether a log density runs away while the `count` parameters stand still."""
+    if len(points) < 4 or max(abs(p.tangent[-count:]).max() for p in points[-3:]) > 3e-7:
         return None
     change = logs(points[-1]) - logs(points[-3])
     if abs(change).max(initial=0) < 0.1:
@@ -54,9 +86,15 @@ def at_a_face(points: list[Point], logs: Any, huge: np.ndarray) -> Ending | None
     return Ending.UNBOUNDED if logs(points[-1])[fastest] > huge[fastest] else None
 
 
-def returns_to_start(features: list[np.ndarray], points: list[Point]) -> bool:
-    same_way = points[0].tangent[-1] * points[-1].tangent[-1] > 0
-    return len(points) > 12 and same_way and passes_through(np.array(features[1:]), features[0])
+def returns_to_start(curve: Any, points: list[Point]) -> bool:
+    count, first, last = curve.parameters, points[0], points[-1]
+    if len(points) <= 12 or not first.tangent[-count:] @ last.tangent[-count:] > 0:
+        return False
+    start, *step = map(curve.features, (first, points[-2], last))
+    if count == 1:
+        return passes_through(np.array(step), start)
+    is_beside = 0 <= (start - step[0]) @ (step[1] - step[0]) <= ((step[1] - step[0]) ** 2).sum()
+    return bool(is_beside) and comes_by(np.array(step), start, 2e-4)
 
 
 class SteadyCurve(Curve):
@@ -75,12 +113,8 @@ class SteadyCurve(Curve):
     def local(self, z: np.ndarray) -> tuple[Local, np.ndarray]:
         """The model, and its Jacobians within the face, at each row of z."""
         setting = self.setting
-        values = {
-            axis.name: axis.value(z[:, self.count + i]) for i, axis in enumerate(setting.axes)
-        }
-        local = linearize(
-            setting.dynamics, setting.plan, members_of(setting.model, self.position(z), values)
-        )
+        members = members_of(setting.model, self.position(z), setting.varied(z))
+        local = linearize(setting.dynamics, setting.plan, members)
         return local, local.jacobian[:, self.present][..., self.present]
 
     def spectral(self, local: Local, jacobian: np.ndarray) -> Spectral:
@@ -136,13 +170,22 @@ class SteadyCurve(Curve):
         z, size = points[-1].z[: self.count], self.setting.size[self.present]
         if (abs(z) > np.where(self.species, 250, 1e8 * size)).any():
             return Ending.OUT_OF_RANGE
-        if returns_to_start([self.features(p) for p in (points[0], *points[-2:])], points):
+        if returns_to_start(self, points):
             return Ending.CLOSES
-        still = (
-            len(points) > 3 and max(abs(p.tangent[self.count :]).max() for p in points[-3:]) < 3e-7
-        )
         huge = self.setting.huge[self.present][self.species]
-        return at_a_face(points, lambda p: p.z[: self.count][self.species], huge) if still else None
+        return at_a_face(points, lambda p: p.z[: self.count][self.species], huge, self.parameters)
+
+    def field(self, point: Point, invader: str | None = None) -> normal_forms.Field:
+        """The model round a point, within the face or with an invader too."""
+        setting, local = self.setting, point.detail.local
+        spanned = self.present | setting.dynamics.mask(
+            self.entrants[invader].own if invader else ()
+        )
+        around = Neighbourhood.at(setting.dynamics, local, spanned, setting.size)
+        member = members_of(setting.model, local.position[None], setting.varied(point.z))
+        return normal_forms.Field(
+            around.matrix, partial(around.series, setting.plan, member), around.basis
+        )
 
     def branching(self, point: Point) -> tuple[np.ndarray, bool]:
         """Where an eigenvalue is 0: its eigenvector, and whether the quadratic term vanishes.

@@ -7,7 +7,13 @@ import numpy as np
 
 from jaxpp.analysis.continuation.arclength import Point, correct, follow_both_ways
 from jaxpp.analysis.continuation.endings import Ending
-from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, passes_through
+from jaxpp.analysis.continuation.records import (
+    Axis,
+    Bifurcation,
+    Branch,
+    passes_through,
+    same_place,
+)
 from jaxpp.analysis.continuation.steady import Family, SteadyCurve
 from jaxpp.analysis.equilibria.faces import require_few_faces
 from jaxpp.analysis.equilibria.levels import fixed_totals
@@ -99,6 +105,7 @@ class SteadyBranches:
     bifurcations: list[Bifurcation] = field(default_factory=list)
     hopfs: list[Hopf] = field(default_factory=list)
     traces: list[tuple[bytes, np.ndarray]] = field(default_factory=list)
+    folds: list[tuple[Bifurcation, SteadyCurve, Point]] = field(default_factory=list)
     exits: list[tuple[SteadyCurve, Point, str | None]] = field(default_factory=list)
 
     def explore(self, found: dict[float, list[Equilibrium]]) -> "SteadyBranches":
@@ -251,9 +258,4 @@ class SteadyBranches:
             self.bifurcations = [b for b in self.bifurcations if b not in twins]
         if kind == "pitchfork" or not any(b.kind in (kind, "pitchfork") for b in twins):
             self.bifurcations.append(new)
-
-
-def same_place(a: Bifurcation, b: Bifurcation, axis: Axis) -> bool:
-    return (a.residents, a.invader) == (b.residents, b.invader) and abs(
-        axis.unit(a.value) - axis.unit(b.value)
-    ) < 2e-6
+            self.folds += [(new, curve, point)] * (kind == "fold")

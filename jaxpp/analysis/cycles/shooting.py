@@ -1,5 +1,6 @@
 """Periodic orbits by multiple shooting: the legs of one orbit are the members of one batch."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -26,7 +27,7 @@ class Legs(NamedTuple):
     start_motion: np.ndarray
     end_motion: np.ndarray
     by_start: np.ndarray  # (legs, present, present)
-    by_parameter: np.ndarray
+    by_parameter: np.ndarray  # (legs, present, parameters)
     gains: np.ndarray  # (legs, variables): the log growth of those that are absent
     by_rare: np.ndarray  # (legs, variables, variables): its derivatives, for absent groups
 
@@ -54,67 +55,86 @@ class Orbit:
 
 @dataclass(frozen=True)
 class Shooter:
-    """Shoots one model's legs; `parameter` names the one that may vary."""
+    """Shoots one model's legs. `values` are those of the `parameters` that may vary."""
 
     model: Model
     dynamics: Dynamics
     plan: Plan
-    parameter: str | None = None
+    parameters: tuple[str, ...] = ()
 
-    def members(self, position: np.ndarray, value: float | None) -> Members:
-        return members_of(
-            self.model,
-            position,
-            {self.parameter: value} if self.parameter and value is not None else None,
-        )
+    def members(self, position: np.ndarray, values: np.ndarray | None) -> Members:
+        """`values` has shape (parameters,) or (members, parameters)."""
+        varied = None if values is None else dict(zip(self.parameters, values.T))
+        return members_of(self.model, position, varied)
 
     def _pushed(
-        self, orbit: Orbit, value: float | None, share: float, seeds: np.ndarray
+        self, orbits: Sequence[Orbit], values: np.ndarray | None, share: float, seeds: np.ndarray
     ) -> np.ndarray | None:
-        """`Leg.values` for each leg and each of the `seeds`, whose last column is the parameter."""
-        count, names = len(orbit.nodes), scalar_names(self.dynamics)
-        if not (np.isfinite(orbit.points).all() and 0 < orbit.period < np.inf):
+        """`Leg.values` by orbit, leg and seed. A seed has the variables, then the parameters."""
+        count, size = len(orbits[0].nodes), self.dynamics.size
+        if not all(np.isfinite(one.points).all() and 0 < one.period < np.inf for one in orbits):
             return None
-        by_parameter = np.outer(seeds[:, -1], [name == self.parameter for name in names])
-        step, leg = orbit.period / count, np.repeat(np.arange(count), len(seeds))
+        names = scalar_names(self.dynamics)
+        by_parameter = np.zeros((len(seeds), len(names)))
+        for column, name in enumerate(self.parameters, size):
+            by_parameter[:, [own == name for own in names]] = seeds[:, [column]]
+        orbit, leg, seed = np.indices((len(orbits), count, len(seeds))).reshape(3, -1)
+        step = np.array([one.period / count for one in orbits])[orbit]
+        nodes = np.array([one.nodes for one in orbits])[orbit, leg]
         run = push_forward(
             self.dynamics,
             replace(self.plan, max_steps=_LEG_STEPS),
-            self.members(orbit.nodes[leg], value),
+            self.members(nodes, None if values is None else np.atleast_2d(values)[orbit]),
             (step * leg, step * (leg + share)),
-            *(np.tile(one, (count, 1)) for one in (seeds[:, :-1], by_parameter)),
+            seeds[seed, :size],
+            by_parameter[seed],
         )
-        return None if run.status.any() else run.values.reshape(count, len(seeds), 4, -1)
+        shape = (len(orbits), count, len(seeds), 4, -1)
+        return None if run.status.any() else run.values.reshape(shape)
 
-    def part_way(self, orbit: Orbit, share: float, value: float | None = None) -> np.ndarray | None:
+    def part_way(
+        self, orbit: Orbit, share: float, values: np.ndarray | None = None
+    ) -> np.ndarray | None:
         """The points after a share of each leg."""
-        values = self._pushed(orbit, value, share, np.zeros((1, self.dynamics.size + 1)))
-        return None if values is None else values[:, 0, 0][:, orbit.present]
+        still = np.zeros((1, self.dynamics.size + len(self.parameters)))
+        pushed = self._pushed([orbit], values, share, still)
+        return None if pushed is None else pushed[0, :, 0, 0][:, orbit.present]
 
-    def legs(self, orbit: Orbit, value: float | None = None) -> Legs | None:
+    def legs(self, orbit: Orbit, values: np.ndarray | None = None) -> Legs | None:
         """None if any fails."""
-        count, here = len(orbit.nodes), orbit.present
-        # One member per leg and direction: each present or grouped variable, then the parameter.
+        found = self.legs_of_each([orbit], values)
+        return found[0] if found else None
+
+    def legs_of_each(
+        self, orbits: Sequence[Orbit], values: np.ndarray | None, by_parameter: bool = True
+    ) -> list[Legs] | None:
+        """For orbits with as many nodes in one face, each with its row of `values`."""
+        count, here = len(orbits[0].nodes), orbits[0].present
+        # One member per leg and direction: each present or grouped variable, then the parameters.
         seeded = here | self.dynamics.having(Role.GROUPED)
-        by_start = np.eye(len(here) + 1)[
-            np.append(seeded, self.parameter is not None or not seeded.any())
-        ]
-        if (values := self._pushed(orbit, value, 1.0, by_start)) is None:
+        wanted = np.append(seeded, np.full(len(self.parameters), by_parameter)).astype(bool)
+        seeds = np.eye(len(wanted))[wanted] if wanted.any() else np.zeros((1, len(wanted)))
+        if (pushed := self._pushed(orbits, values, 1.0, seeds)) is None:
             return None
-        end, start_motion, end_motion = np.moveaxis(values[:, 0, :3][..., here], 1, 0)
-        tangents = np.zeros((count, len(here), len(here)))
-        tangents[..., seeded] = values[:, : seeded.sum(), 3].transpose(0, 2, 1)
-        inner, by_value = tangents[:, here][..., here], values[:, -1, 3][:, here]
-        return Legs(end, start_motion, end_motion, inner, by_value, values[:, 0, 0], tangents)
+        found = []
+        for own in pushed:
+            end, start_motion, end_motion = np.moveaxis(own[:, 0, :3][..., here], 1, 0)
+            columns = own[:, :, 3].transpose(0, 2, 1)
+            tangents = np.zeros((count, len(here), len(here)))
+            tangents[..., seeded] = columns[..., : seeded.sum()]
+            inner, by_value = tangents[:, here][..., here], columns[:, here, seeded.sum() :]
+            gains = own[:, 0, 0]
+            found.append(Legs(end, start_motion, end_motion, inner, by_value, gains, tangents))
+        return found
 
     def trace(self, start: np.ndarray, period: float) -> Orbit:
         """A first guess: the trajectory from `start` for one period."""
         run = run_windows(self.dynamics, self.plan, self.members(start[None], None), 0, 0, period)
         return Orbit(np.where(np.isneginf(start), -np.inf, run.position[0, :-1]), period)
 
-    def refined(self, orbit: Orbit, value: float | None = None) -> Orbit | None:
+    def refined(self, orbit: Orbit, values: np.ndarray | None = None) -> Orbit | None:
         """The same orbit with twice the legs."""
-        halves = self.part_way(orbit, 0.5, value)
+        halves = self.part_way(orbit, 0.5, values)
         if halves is None:
             return None
         points = np.stack([orbit.points, halves], 1).reshape(

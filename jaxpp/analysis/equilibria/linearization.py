@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpp.analysis.equilibria import invaders
+from jaxpp.analysis.equilibria.faces import MAX_VARIABLES
 from jaxpp.analysis.equilibria.matrices import jacobian_of, least_squares
 from jaxpp.analysis.stability.eigenvalues import Eigenvalues
 from jaxpp.engine.coordinates.member import Member, Sides
@@ -54,7 +55,8 @@ class Local(Record):
     converged: np.ndarray
     outside: np.ndarray  # the model's domain
     pull: np.ndarray | None = None  # in a slide, the eigenvalue across it, less its sign; else 0
-    block: np.ndarray | None = None  # with groups: the Jacobian of the densities themselves
+    by_state: np.ndarray | None = None  # the Jacobian in the user's variables, unless they are many
+    block: np.ndarray | None = None  # the same, only with groups
 
 
 @Kernel
@@ -132,8 +134,9 @@ def _newton(lane: Lane, own: tuple[Array, ...], iterations: Array) -> Local:
     def derivatives(x: Array) -> Any:
         return sum(part * dynamics.derivatives(t, x, member.params, side) for part, side in mixture)
 
-    if dynamics.groups:
-        local.block = jacobian_of(derivatives, system.densities(system.pack(u), member))[0]  # type: ignore[assignment]
+    if dynamics.groups or dynamics.size <= MAX_VARIABLES:
+        by_state: Any = jacobian_of(derivatives, system.densities(system.pack(u), member))[0]
+        local.by_state, local.block = by_state, by_state if dynamics.groups else None
     return local
 
 

@@ -7,6 +7,9 @@ import numpy as np
 
 from jaxpp.modeling.model import Model
 from jaxpp.results.base import Result, counted, numbers, table
+from jaxpp.results.tables import Columns, Tables, by_variable, joined
+
+_MOST_ROOTS_PRINTED = 4
 
 
 class Equilibrium(Result):
@@ -23,6 +26,8 @@ class Equilibrium(Result):
         invasion_rates: the growth rate of each absent species or group, by name.
         continuum: more points of a line of equilibria, shape `(points, species)`.
         tolerance: rates and real parts smaller than this cannot be told from zero.
+        jacobian: of the derivatives by the variables themselves, shape `(species, species)`.
+            None for a singular or sliding equilibrium.
     """
 
     species: tuple[str, ...]
@@ -34,6 +39,7 @@ class Equilibrium(Result):
     continuum: np.ndarray
     tolerance: float
     present: tuple[str, ...] | None = None  # older files lack it; read `residents`
+    jacobian: np.ndarray | None = None
 
     @property
     def residents(self) -> tuple[str, ...]:
@@ -51,6 +57,11 @@ class Equilibrium(Result):
         return not len(self.continuum)
 
     @property
+    def roots_in_words(self) -> str:
+        """The leading eigenvalues."""
+        return roots_text(self.eigenvalues, _MOST_ROOTS_PRINTED)
+
+    @property
     def rates_in_words(self) -> str:
         doubtful = self.kind == "singular" and bool(self.invasion_rates)
         return rate_list(self.invasion_rates) + " (may vary with direction)" * doubtful
@@ -60,8 +71,11 @@ class Equilibrium(Result):
         return f"{self.kind} at {numbers(self.y)}{rates}"
 
 
-class Equilibria(Result, Sequence):
-    """A sequence of `Equilibrium`, those with the fewest species first."""
+class Equilibria(Tables, Result, Sequence):
+    """A sequence of `Equilibrium`, those with the fewest species first.
+
+    Its tables are "equilibria", with eigenvalues and Jacobians, and "eigenvalues", without the latter.
+    """
 
     model: Model
     items: tuple[Equilibrium, ...]
@@ -103,9 +117,22 @@ class Equilibria(Result, Sequence):
             for name, dims in self.dims.items()
         }
 
+    def tables(self) -> dict[str, Columns]:
+        names, modes = self.model.species, self.variables()["eigenvalues"][1]
+        labels = [f"eigenvalue {rank + 1}" for rank in range(modes.shape[1])]
+        entries = [f"d {row}'/d {column}" for row in names for column in names]
+        plain = [
+            [*by_variable(names, e.y), ("kind", e.kind), ("stable", e.stable), *zip(labels, own)]
+            for e, own in zip(self, modes)
+        ]
+        blank = np.full(len(entries), np.nan)
+        jacobians = (blank if e.jacobian is None else e.jacobian.ravel() for e in self)
+        full = [[*row, *zip(entries, own)] for row, own in zip(plain, jacobians)]
+        return {"equilibria": joined(full), "eigenvalues": joined(plain)}
+
     def summary(self) -> str:
-        rows = [(numbers(e.y), e.kind, e.rates_in_words) for e in self]
-        header = (f"({', '.join(self.model.species)})", "type", "invasion rates")
+        rows = [(numbers(e.y), e.kind, e.roots_in_words, e.rates_in_words) for e in self]
+        header = (f"({', '.join(self.model.species)})", "type", "eigenvalues", "invasion rates")
         title = f"{self.model.name}: {counted(len(self), 'equilibrium', 'equilibria')}"
         title += f" with {self.totals}" * bool(self.totals)
         return "\n".join([title, *table(header, rows)])
@@ -114,3 +141,10 @@ class Equilibria(Result, Sequence):
 def rate_list(rates: dict[str, float]) -> str:
     """As in "x +0.5, z -0.02"."""
     return ", ".join(f"{name} {rate:+.4g}" for name, rate in rates.items())
+
+
+def roots_text(values: np.ndarray, most: int | None = None) -> str:
+    """As in "0.1 ± 2i, -3"."""
+    kept = [v for v in values if not v.imag < 0]
+    texts = [f"{v.real:.4g} ± {v.imag:.4g}i" if v.imag else f"{v.real:.4g}" for v in kept[:most]]
+    return ", ".join(texts + ["..."] * (len(kept) > len(texts)))

@@ -67,7 +67,10 @@ class RootSearch:
         """One round of starts; whether it found something new."""
         present = np.repeat(self.faces, each, 0)
         starts = from_logs(self.dynamics, np.where(present, self.starts(len(present)), -np.inf))
-        members = self.bound.members(starts)
+        return self.from_starts(starts)
+
+    def from_starts(self, starts: np.ndarray) -> bool:
+        members, present = self.bound.members(starts), starts != -np.inf
         slide = np.arange(members.size) // 2 % (len(self.dynamics.switches or ()) + 1) - 1
         local = linearize(self.dynamics, self.plan, members, 0.0, 70, self.unit, slide)
         position = local.position = self.rounded(local.position)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.analysis.equilibria import invaders, levels
+from jaxpp.analysis.equilibria.expansions import in_users_variables
 from jaxpp.analysis.equilibria.faces import require_few_faces, require_few_variables
 from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.analysis.equilibria.records import Equilibria, Equilibrium
@@ -14,7 +15,7 @@ from jaxpp.analysis.equilibria.roots import RootSearch
 from jaxpp.analysis.stability.eigenvalues import Eigenvalues
 from jaxpp.analysis.stability.interface import largest_first
 from jaxpp.engine.binding import BoundModel, bind
-from jaxpp.engine.coordinates.positions import from_logs, to_state
+from jaxpp.engine.coordinates.positions import from_logs, to_position, to_state
 from jaxpp.engine.ensemble import single_model
 from jaxpp.engine.options import Plan, exact_plan, whole
 from jaxpp.engine.support import admitted
@@ -67,8 +68,9 @@ def equilibria(
 
 
 def equilibria_of(
-    bound: BoundModel, plan: Plan, starts: int | None = None, seed: int = 0
+    bound: BoundModel, plan: Plan, starts: int | None = None, seed: int = 0, near: Any = ()
 ) -> Equilibria:
+    """`near` has states from which Newton's method sets out too."""
     model = admitted("equilibria", bound.model)
     require_few_faces(model, bound.dynamics, MAX_SPECIES, "equilibria")
     rng = np.random.default_rng(seed)
@@ -76,6 +78,8 @@ def equilibria_of(
         found = _lines(bound, plan, starts or 64, rng)
     else:
         search = _searched(bound, plan, starts, rng)
+        if len(near):
+            search.from_starts(to_position(bound.dynamics, near))
         found = [e for face in search.roots.values() for e in _described(search, face)]
     found.sort(key=lambda e: (len(e.residents), tuple(e.y == 0), tuple(e.y)))
     return Equilibria(model, tuple(found), levels.level_text(bound))
@@ -173,6 +177,7 @@ def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibr
         to_state(dynamics, np.array([r.position for r in line]).reshape(-1, len(here))),
         float(tolerance),
         invaders.residents(dynamics, names, here),
+        None if kind == "singular" or root.pull else in_users_variables(root),
     )
 
 

@@ -15,6 +15,7 @@ _LARGEST_LOG = 300  # so that the product of two multipliers is a float
 _REAL = 1e-14  # the sine of a smaller angle is rounding
 _SEPARATED = 1e-11  # a block below the diagonal that is smaller than this is 0
 _SWEEPS = 4
+_TAME = 1e3  # products with smaller entries keep ten digits of a multiplier near 1
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,17 @@ class Multipliers:
     def of(cls, factors: np.ndarray) -> "Multipliers":
         """Of the product of some matrices, such as the Jacobians of an orbit's legs."""
         return cls(log_eigenvalues(factors))
+
+    @classmethod
+    def near_the_circle(cls, factors: np.ndarray) -> "Multipliers":
+        """Quicker, where it does not matter how small the tiny ones are."""
+        product = factors
+        while len(product) % 2 == 0 and abs(product).max(initial=0) < _TAME:
+            product = product[1::2] @ product[::2]
+        if len(product) > 1 or not abs(product).max(initial=0) < _TAME:
+            return cls.of(factors).bounded()
+        with np.errstate(divide="ignore"):
+            return cls(np.log(np.linalg.eigvals(product[0]).astype(complex))).bounded()
 
     @property
     def values(self) -> np.ndarray:
@@ -43,14 +55,23 @@ class Multipliers:
         """With none so large or small that arithmetic on them would overflow."""
         return Multipliers(self.logs.real.clip(-_LARGEST_LOG, _LARGEST_LOG) + 1j * self.logs.imag)
 
-    def tests(self) -> dict[str, float]:
+    def factors(self) -> dict[str, np.ndarray]:
+        """For each bifurcation, the numbers of which one is 0 there."""
         mu = self.bounded().values
         products = of_pairs(operator.mul, mu)
         return {
-            "cycle_fold": signed_product((mu - 1) / (1 + abs(mu))),
-            "period_doubling": signed_product((mu + 1) / (1 + abs(mu))),
-            "torus": signed_product((products - 1) / (1 + abs(products))),
+            "cycle_fold": (mu - 1) / (1 + abs(mu)),
+            "period_doubling": (mu + 1) / (1 + abs(mu)),
+            "torus": (products - 1) / (1 + abs(products)),
         }
+
+    def tests(self) -> dict[str, float]:
+        return {name: signed_product(factors) for name, factors in self.factors().items()}
+
+    def has_a_pair_on_the_circle(self) -> bool:
+        """Two real ones whose product is 1 are no torus."""
+        mu = self.values
+        return bool(((abs(abs(mu) - 1) < 1e-4) & (abs(mu.imag) > 1e-4)).any())
 
 
 def log_eigenvalues(factors: np.ndarray) -> np.ndarray:

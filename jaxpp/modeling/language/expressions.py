@@ -249,3 +249,16 @@ class _Parser:
         if index:
             self.close(opened, "]")
         return tuple(index)
+
+
+class _AsWritten(_Parser):
+    """Numbers are kept as names, so that no constant part is worked out."""
+
+    def atom(self) -> Node:
+        token, node = self.next, super().atom()
+        return Name(token.text) if isinstance(node, float) else node
+
+
+def parse_as_written(text: str, shapes: Mapping[str, tuple[int, ...]]) -> Node:
+    """The tree of a valid expression, for printing."""
+    return _AsWritten(tokenize(text), shapes).whole()

@@ -11,7 +11,7 @@ import numpy as np
 from jaxpp.errors import InputError, JaxppError
 from jaxpp.modeling import text
 from jaxpp.modeling.events import from_entries
-from jaxpp.modeling.language import files
+from jaxpp.modeling.language import files, latex
 from jaxpp.modeling.language.expressions import MAX_LENGTH
 from jaxpp.modeling.language.formulas import Formulas
 from jaxpp.modeling.model import Model
@@ -221,3 +221,12 @@ def equation_lines(model: Model) -> list[str]:
     ]
     noise += [f"correlation of {k}: {v}" for k, v in tables.get("correlations", {}).items()]
     return defined + growth + whole + events + noise
+
+
+def typeset_lines(model: Model) -> list[tuple[str, str]]:
+    """The two sides of each in LaTeX, or none if the model cannot be written as text."""
+    if (tables := to_tables(model)) is None:
+        return []
+    names = ("t", *model.species, *model.params, *model.definitions, *tables.get("tables", ()))
+    shapes = dict.fromkeys(names, ()) | {k: np.shape(v) for k, v in model.constants.items()}
+    return list(latex.equations(tables, shapes))

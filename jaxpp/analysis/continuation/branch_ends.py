@@ -1,0 +1,90 @@
+"""How a branch of cycles ends, where its period grows: on a saddle-node, or on a connection."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jaxpp.analysis.continuation.arclength import Point
+from jaxpp.analysis.continuation.connections import Connection, connections_near
+from jaxpp.analysis.continuation.cycle_branches import CycleBranches, Tip
+from jaxpp.analysis.continuation.endings import Ending
+from jaxpp.analysis.continuation.extremes import extremes_of
+from jaxpp.analysis.continuation.records import Bifurcation, same_place
+from jaxpp.analysis.continuation.saddle_nodes import are_on_a_cycle
+from jaxpp.analysis.continuation.steady_branches import SteadyBranches
+from jaxpp.analysis.equilibria.records import Equilibrium
+from jaxpp.analysis.equilibria.search import equilibria_of
+from jaxpp.engine.coordinates.positions import to_state
+
+_NEAR_IN_THE_SPAN = 5e-3  # the end that is located lies no further from the branch's last cycle
+_PASSES = 0.02  # of its extent: a cycle that lingers so near an equilibrium is about to meet it
+
+
+@dataclass
+class BranchEnds:
+    """Adds to the lists of the branches, and keeps what is needed to follow each end further."""
+
+    cycles: CycleBranches
+    connections: list[tuple[Connection, Point]] = field(default_factory=list)
+    long_cycles: list[tuple[str, Tip]] = field(default_factory=list)
+
+    def explain(self, steady: SteadyBranches) -> "BranchEnds":
+        if self.cycles.drive:
+            return self
+        on_cycles = [
+            replace(fold, kind="saddle_node_on_cycle")
+            for fold, curve, point in steady.folds
+            if are_on_a_cycle(curve, [point])[0]
+        ]
+        for tip in self.cycles.tips:
+            branch = self.cycles.branches[tip.branch]
+            if found := self._end_of(tip, on_cycles, branch.ends[tip.side] == Ending.ENDLESS):
+                ends = [Ending[found.kind.upper()].value, branch.ends[1 - tip.side]]
+                changed = replace(branch, ends=tuple(ends[:: -1 if tip.side else 1]))  # type: ignore[arg-type]
+                self.cycles.branches[tip.branch] = changed
+                self._add(replace(found, branch=tip.branch))
+        for found in on_cycles:
+            self._add(found)
+        return self
+
+    def _add(self, new: Bifurcation) -> None:
+        axis, known = self.cycles.setting.axes[0], self.cycles.bifurcations
+        twins = (b for b in known if b.kind == new.kind and same_place(b, new, axis))
+        if not any(np.allclose(b.y, new.y, 1e-3, 0) for b in twins):
+            known.append(new)
+
+    def _end_of(
+        self, tip: Tip, on_cycles: list[Bifurcation], is_endless: bool
+    ) -> Bifurcation | None:
+        setting, (_, _, curve, point) = self.cycles.setting, tip
+        axis, orbit, present = setting.axes[0], curve.orbit(point.z), curve.present
+        extremes = np.vstack(extremes_of(curve.shooter, [orbit], setting.values(point.z)[None]))
+        nodes = to_state(setting.dynamics, orbit.nodes)[:, present]
+        extent = np.ptp(extremes, axis=0)[present] + 1e-300
+
+        def lingers_at(y: np.ndarray) -> bool:
+            return bool((abs(nodes - y[present]) / extent).max(1).min() < _PASSES)
+
+        def ending(kind: str, unit: float, y: np.ndarray) -> Bifurcation:
+            value, residents = float(axis.value(unit)), setting.residents(present)
+            return Bifurcation(kind, axis.name, value, y, residents, tip.branch)
+
+        for fold in on_cycles:
+            if abs(axis.unit(fold.value) - point.z[-1]) < _NEAR_IN_THE_SPAN and lingers_at(fold.y):
+                return fold
+        found = equilibria_of(setting.at(point.z), setting.plan, starts=64)
+        points: list[Equilibrium] = [one for one in found if not one.y[~present].any()]
+        if setting.freedom(present) == 2 and not setting.dynamics.jumps:
+            pairs = [(one.y, one.jacobian) for one in points if one.jacobian is not None]
+            for link, seed in connections_near(setting, present, pairs, point.z[-1:], extremes):
+                end = link.located(seed)
+                is_near = end and abs(end.z[-1] - point.z[-1]) < _NEAR_IN_THE_SPAN
+                if end and is_near and lingers_at(link.state(end.z)):
+                    self.connections.append((link, end))
+                    return ending(link.kind, end.z[-1], link.state(end.z))
+        met = [one for one in points if not one.stable and lingers_at(one.y)]
+        if not (is_endless and met):
+            return None
+        kind = "homoclinic" if len(met) == 1 else "heteroclinic"
+        self.long_cycles.append((kind, tip))
+        return replace(ending(kind, point.z[-1], met[0].y), period=orbit.period, approximate=True)

@@ -1,0 +1,152 @@
+"""The search along one parameter: every branch that can be found, and what lies on them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxpp.analysis.continuation.branch_ends import BranchEnds
+from jaxpp.analysis.continuation.cycle_branches import MOST_BRANCHES, CycleBranches
+from jaxpp.analysis.continuation.drives import Drive
+from jaxpp.analysis.continuation.empty_state import empty_branch
+from jaxpp.analysis.continuation.endings import USUAL
+from jaxpp.analysis.continuation.periodic import shooter_of
+from jaxpp.analysis.continuation.records import Axis
+from jaxpp.analysis.continuation.steady import Family
+from jaxpp.analysis.continuation.steady_branches import (
+    SteadyBranches,
+    make_setting,
+    sampled_equilibria,
+)
+from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, settled_cycle
+from jaxpp.analysis.cycles.shooting import Shooter
+from jaxpp.analysis.equilibria.faces import faces
+from jaxpp.analysis.equilibria.records import Equilibrium
+from jaxpp.analysis.permanence.starts import scattered
+from jaxpp.analysis.settling.ends import Kind, alike
+from jaxpp.analysis.settling.settle import settle
+from jaxpp.engine.binding import BoundModel
+from jaxpp.engine.coordinates.positions import to_position
+from jaxpp.engine.ensemble import members_of
+from jaxpp.engine.options import Plan
+from jaxpp.engine.totals import is_on
+from jaxpp.simulation.fates import Fate
+
+_EFFORT = 60_000
+
+
+@dataclass
+class Line:
+    setting: Family
+    drive: Drive | None
+    points: list[Equilibrium]  # those that were sampled
+    steady: SteadyBranches
+    cycles: CycleBranches
+
+    @classmethod
+    def of_equilibria(
+        cls,
+        bound: BoundModel,
+        plan: Plan,
+        axis: Axis,
+        drive: Drive | None,
+        units: Sequence[float],
+        is_a_search: bool = False,
+    ) -> "Line":
+        """From those at some places in the span. The branches of a mere search are not drawn."""
+        found = {} if drive else sampled_equilibria(bound, plan, axis, units)
+        points = [point for some in found.values() for point in some]
+        setting = make_setting(bound, plan, (axis,), [point.y for point in points])
+        steady = SteadyBranches(setting).explore(found)
+        cycles = CycleBranches(
+            setting, drive, 0, steady.branches, steady.bifurcations, is_drawn=not is_a_search
+        )
+        return cls(setting, drive, points, steady, cycles)
+
+    def add_cycles(self, units: Sequence[float]) -> None:
+        """From the Hopf points, and from the attractors at some places in the span."""
+        setting, dynamics, steady = self.setting, self.setting.dynamics, self.steady
+        is_plain = dynamics.is_log.all() and not (dynamics.level or dynamics.ratio_dependent)
+        if self.drive and is_plain:
+            shooter, index = shooter_of(setting), len(steady.branches)
+            branch, crossings = empty_branch(setting, shooter, self.drive, index)
+            steady.branches.append(branch)
+            steady.bifurcations.extend(crossings)
+        for hopf in steady.hopfs:
+            self.cycles.from_hopf(hopf)
+        self.cycles.from_doublings()
+        for cycle, unit in _attracting_cycles(setting, self.points, units, self.drive, self.cycles):
+            self.cycles.from_cycle(cycle, unit)
+
+    def ended(self) -> BranchEnds:
+        """The last step: the doubled cycles, and how each branch of cycles ends."""
+        self.cycles.from_doublings()
+        return BranchEnds(self.cycles).explain(self.steady)
+
+    def remarks(self) -> list[str]:
+        """On this line's own branches."""
+        name = self.setting.axes[0].name
+        return [
+            f"The {b.kind} of {', '.join(b.residents) or 'no species'} {end} near {name} = "
+            f"{value:.6g}."
+            for b in self.steady.branches
+            for end, value in zip(b.ends, b.values[[0, -1]])
+            if end not in USUAL
+        ] + self.cycles.remarks
+
+    def limits(self) -> list[str]:
+        """On what no continuation of this model follows."""
+        said = {
+            "Lines of equilibria are not followed.": any(not p.isolated for p in self.points),
+            "Singular equilibria, which have no Jacobian, are not followed.": any(
+                point.kind == "singular" for point in self.points
+            ),
+            "Equilibria that slide along a threshold are not followed.": self.setting.dynamics.switches,
+        }
+        return [remark for remark, applies in said.items() if applies]
+
+
+def _attracting_cycles(
+    setting: Family,
+    points: list[Equilibrium],
+    units: Sequence[float],
+    drive: Drive | None,
+    known: CycleBranches,
+) -> Iterator[tuple[Cycle, float]]:
+    """Cycles that simulation finds in each face at each value, the shortest first."""
+    model, dynamics, axis = setting.model, setting.dynamics, setting.axes[0]
+    every = faces(dynamics)
+    starts = scattered(
+        BoundModel(model, dynamics),
+        points,
+        np.repeat(every[every.sum(1) > (0 if drive or dynamics.is_hybrid else 1)], 2, 0),
+        0,
+    )
+    if model.initial and is_on(dynamics.level, np.array(model.initial)):
+        starts = np.vstack([starts, to_position(dynamics, np.array(model.initial))])
+    if not len(starts):
+        return
+    unit = np.repeat(units, len(starts))
+    members = members_of(model, np.tile(starts, (len(units), 1)), {axis.name: axis.value(unit)})
+    ends = settle(dynamics, _EFFORT, members, setting.plan)
+    waiting, alive = ends.kind == Kind.CYCLE, ends.fate == Fate.PERSISTING
+    while waiting.any() and len(known.traces) < MOST_BRANCHES:
+        row = np.where(waiting, ends.period, np.inf).argmin()
+        end = ends.pick(row)
+        with np.errstate(invalid="ignore"):
+            waiting &= ~(
+                (unit == unit[row])
+                & (alive == alive[row]).all(1)
+                & alike(ends, end, alive[row], dynamics.is_log)
+            )
+        waiting[row] = False
+        shooter = Shooter(
+            model.with_params({axis.name: axis.value(unit[row])}),
+            dynamics,
+            replace(setting.plan, rtol=CYCLE_RTOL),
+        )
+        cycle = settled_cycle(
+            shooter, end, drive.period(axis.value(unit[[row]])) if drive else None
+        )
+        if cycle and abs(cycle.leading_in_its_face) > 1e-5:
+            yield cycle, unit[row]

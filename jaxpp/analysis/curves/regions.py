@@ -1,0 +1,99 @@
+"""The regions between the curves, and what lives in each.
+
+They are the faces of the curves' arrangement, so a sliver is found as surely as a wide one.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpp.analysis.attractors.basins import basins
+from jaxpp.analysis.continuation.steady import Family
+from jaxpp.analysis.curves.records import Region
+from jaxpp.analysis.equilibria.search import equilibria_of
+from jaxpp.analysis.permanence.starts import scattered
+from jaxpp.analysis.planar.attractors import attractors_among
+from jaxpp.analysis.planar.cycles import cycles_in
+from jaxpp.analysis.planar.plane import Plane
+from jaxpp.engine.coordinates.positions import to_state
+
+THINNEST = 3e-6  # of the spans: the radius of the widest circle in a region
+MOST_REGIONS = 60
+_REACH = 5e-3  # a loose end is joined to a curve that is so near
+_STARTS = 48  # with seasons or events
+
+
+def _faces(lines: Sequence[np.ndarray]) -> list[Any]:
+    import shapely
+
+    box = shapely.box(0, 0, 1, 1)
+    # An end that is on the edge but for rounding is taken across it.
+    crossed = (
+        np.where(abs(line - 0.5) > 0.5 - 1e-9, 0.5 + (line - 0.5) * (1 + 1e-8), line)
+        for line in lines
+    )
+    strings = [box.exterior, *(shapely.LineString(line) for line in crossed if len(line) > 1)]
+    joints = []
+    for number, own in enumerate(strings[1:], 1):
+        others = strings[:number] + strings[number + 1 :]
+        for end in shapely.points(np.array(own.coords)[[0, -1]]):
+            distances = shapely.distance(end, others)
+            for near in np.flatnonzero(distances < min(2 * distances.min() + 1e-6, _REACH)):
+                a, b = np.array(shapely.shortest_line(end, others[near]).coords)
+                if length := np.linalg.norm(b - a):
+                    joints.append(shapely.LineString([a, b + 1e-9 * (b - a) / length]))
+    faces = shapely.polygonize([shapely.union_all([*strings, *joints])]).geoms
+    return [face for face in faces if box.contains(face.point_on_surface())]
+
+
+def _deepest(face: Any) -> tuple[np.ndarray, float]:
+    """The centre and the radius of the widest circle inside."""
+    import shapely
+
+    circle = shapely.maximum_inscribed_circle(face, max(face.area / face.length / 10, THINNEST / 3))
+    return np.array(circle.coords[0]), circle.length
+
+
+def _region(setting: Family, number: int, units: np.ndarray, outline: np.ndarray) -> Region:
+    bound, plan, dynamics = setting.at(units), setting.plan, setting.dynamics
+    points = list(equilibria_of(bound, plan, starts=128)) if bound.model.autonomous else []
+    cycles, remarks = [], []
+    if not bound.model.autonomous or dynamics.jumps:
+        starts = scattered(bound, points, np.ones((_STARTS, dynamics.size), bool), 0)
+        ends = basins(bound.model, to_state(dynamics, starts), backend=plan.backend)
+        attractors = list(ends.attractors)
+        cycles = [one.cycle for one in attractors if one.cycle]
+        if (share := (ends.labels < 0).mean()) > 0:
+            remarks.append(f"{share:.0%} of the starts settled on nothing.")
+    else:
+        if setting.freedom(np.ones(dynamics.size, bool)) == 2:
+            cycles, remarks = cycles_in(
+                Plane.of(bound, plan, [0, 1], np.ones(dynamics.size)), points
+            )
+        attractors = attractors_among(None, points, cycles)
+    values, edge = setting.values(units), setting.values(outline)
+    return Region(
+        number, values, edge, tuple(attractors), tuple(points), tuple(cycles), tuple(remarks)
+    )
+
+
+def regions_between(setting: Family, lines: Sequence[np.ndarray]) -> tuple[list[Region], list[str]]:
+    """`lines` are in the unit square. The regions are numbered from left to right."""
+    found = [(face, *_deepest(face)) for face in _faces(lines) if face.area > THINNEST**2]
+    wide = sorted((one for one in found if one[2] >= THINNEST), key=lambda one: -one[2])
+    remarks = []
+    if len(wide) > MOST_REGIONS:
+        remarks.append(f"Of {len(wide)} regions, the widest {MOST_REGIONS} are given.")
+    if any(radius < THINNEST and face.length > 20 * _REACH for face, _, radius in found):
+        remarks.append(
+            "Some curves run too close together for the region between them to be found."
+        )
+    ordered = sorted(wide[:MOST_REGIONS], key=lambda one: tuple(one[1]))
+    regions = [
+        _region(setting, number, units, np.array(face.exterior.simplify(THINNEST / 3).coords))
+        for number, (face, units, _) in enumerate(ordered, 1)
+    ]
+    return regions, remarks + [
+        f"In region {r.number}: {text}" for r in regions for text in r.remarks
+    ]

@@ -1,0 +1,253 @@
+"""Where curves begin: on the lines that are searched, and at the points that give birth to them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpp.analysis.continuation.arclength import Point, correct
+from jaxpp.analysis.continuation.branch_ends import BranchEnds
+from jaxpp.analysis.continuation.connections import Connection, connections_near
+from jaxpp.analysis.continuation.drives import Drive
+from jaxpp.analysis.continuation.records import Bifurcation
+from jaxpp.analysis.continuation.saddle_nodes import loops_through
+from jaxpp.analysis.continuation.steady import Family, SteadyCurve
+from jaxpp.analysis.curves.critical_cycles import CriticalCycles, EmptyInvasion, LongCycles
+from jaxpp.analysis.curves.critical_equilibria import (
+    CrossingCurve,
+    FoldCurve,
+    HopfCurve,
+    InvasionCurve,
+)
+from jaxpp.analysis.curves.points import Special
+from jaxpp.analysis.curves.records import OF_EQUILIBRIA
+from jaxpp.analysis.cycles.shooting import LEGS
+from jaxpp.analysis.equilibria.expansions import in_users_variables
+from jaxpp.analysis.stability import normal_forms
+from jaxpp.engine.coordinates.positions import from_logs, to_logs, to_position, to_state
+
+Start = tuple[Any, Point]  # a curve, and a point of it
+_AMPLITUDES = (8e-3, 2e-2, 3e-3, 4e-2)  # of a cycle that has just been born, in its curve's norm
+_LOOPS = (0.02, 0.005, 0.06, 1e-3)  # the saddle's distances from a Bogdanov-Takens point
+_OPENINGS = (2e-3, 5e-4, 6e-3)  # the same from a saddle-node, in the curve's norm
+_RARE = (7, 12, 3)  # e-folds below the residents, at which an invader's curve is begun
+
+
+class Seed(NamedTuple):
+    kind: str
+    units: np.ndarray
+    start: Callable[[], Start | None]  # None if no curve can be begun there
+    is_sure: bool = True  # that there is one
+    is_born_here: bool = False  # then it runs only one way
+
+
+class Cut(NamedTuple):
+    """A line through the plane, along the parameter `free`."""
+
+    free: int
+    unit: float  # of the other one
+
+    def units(self, along: float) -> np.ndarray:
+        return np.roll([along, self.unit], self.free)
+
+    def lifted(self, z: np.ndarray) -> np.ndarray:
+        return np.append(z[:-1], self.units(z[-1]))
+
+    def onto(self, curve: Any, z: np.ndarray, detail: Any = None) -> Start | None:
+        """The curve's point on this line."""
+        fixed = -1 - self.free
+        point = correct(curve, Point(z, np.eye(1, len(z), len(z) + fixed)[0], detail), 0, fixed)
+        return point and (curve, point)
+
+
+def _steady_curve(setting: Family, present: np.ndarray, found: Bifurcation) -> SteadyCurve:
+    if found.invader:
+        return InvasionCurve(setting, present, found.invader)
+    if found.kind == "hopf":
+        return HopfCurve(setting, present, 2 * np.pi / (found.period or np.nan))
+    return (FoldCurve if found.kind == "fold" else CrossingCurve)(setting, present)
+
+
+def on_a_line(setting: Family, drive: Drive | None, cut: Cut, ends: BranchEnds) -> Iterator[Seed]:
+    cycles, axis = ends.cycles, setting.axes[cut.free]
+
+    def seed(kind: str, curve: Any, z: np.ndarray, detail: Any = None) -> Seed:
+        return Seed(kind, cut.units(z[-1]), partial(cut.onto, curve, cut.lifted(z), detail))
+
+    for found in cycles.bifurcations:
+        position, unit = to_position(setting.dynamics, found.y), axis.unit(found.value)
+        present = np.isfinite(position)
+        if found.kind in OF_EQUILIBRIA:
+            z = np.append(position[present], unit)
+            yield seed(found.kind, _steady_curve(setting, present, found), z)
+        elif drive and found.invader and not cycles.branches[found.branch].orbits:
+            yield seed(found.kind, EmptyInvasion(setting, drive, found.invader), np.array([unit]))
+    for found, own, point in cycles.events:
+        curve = CriticalCycles(setting, own.present, drive, found.kind, found.invader)
+        yield seed(found.kind, curve, point.z)
+    for link, point in ends.connections:
+        faces = [saddle.present for saddle in link.saddles]
+        loop = point.detail._replace(borders=None)
+        yield seed(link.kind, Connection(setting, link.present, faces), point.z, loop)
+    for kind, tip in ends.long_cycles:
+        z = tip.point.z
+        yield seed(kind, LongCycles(setting, tip.curve.present, kind, z[-2]), z)
+
+
+def _through(curve: SteadyCurve, z: np.ndarray) -> Start | None:
+    """A curve of equilibria through z, in whichever direction it runs."""
+    if (found := curve.evaluate(z, Point(z, z))) is None or not np.isfinite(found[1]).all():
+        return None
+    scaled = found[1] / curve.weights(z)
+    rows = scaled / (abs(scaled).max(1, keepdims=True) + 1e-300)
+    tangent = np.linalg.svd(rows)[2][-1] / curve.weights(z)
+    # A little to one side, since the point's own test has no sign on it.
+    point = correct(curve, Point(z, tangent, found[2]), 1e-4)
+    if point and isinstance(curve, HopfCurve) and point.detail.followed <= 0:
+        point = correct(curve, Point(z, -tangent, found[2]), 1e-4)
+    return point and (curve, point)
+
+
+def _entering(special: Special, make: Callable[[np.ndarray], SteadyCurve]) -> Start | None:
+    """The curve of the larger face, from where the invader is rare."""
+    curve, local, dynamics = (
+        special.curve,
+        special.point.detail.local,
+        special.curve.setting.dynamics,
+    )
+    new = dynamics.mask(curve.entrants[special.record.invader or ""].own)
+    field = curve.field(special.point, special.record.invader)
+    logs = np.where(dynamics.is_log, to_logs(dynamics, local.position), local.position)
+    larger, felt = make(curve.present | new), abs(field.basis[new]).max(1)
+    for depth in _RARE:
+        logs[new] = np.log(felt + 1e-300) - depth
+        z = np.append(from_logs(dynamics, logs)[larger.present], special.units)
+        fixed = int(larger.present[: new.argmax()].sum())
+        if point := correct(larger, Point(z, np.eye(len(z))[fixed]), 0, fixed):
+            return larger, point
+    return None
+
+
+def _newborn(special: Special, kind: str, frequency: float) -> Start | None:
+    """Small cycles round the equilibrium, on which that bifurcation happens."""
+    at, point = special.curve, special.point
+    invader = special.record.invader if kind == "cycle_transcritical" else None
+    curve = CriticalCycles(at.setting, at.present, None, kind, invader)
+    values, vectors = np.linalg.eig(point.detail.jacobian)
+    turn = np.exp(2j * np.pi * np.arange(LEGS) / LEGS)
+    wave = np.outer(turn, vectors[:, abs(values - 1j * frequency).argmin()]).real
+    seed = curve.seed(np.tile(point.z[:-2], (LEGS, 1)), 2 * np.pi / frequency, special.units, wave)
+    for amplitude in _AMPLITUDES:
+        first = correct(curve, seed, amplitude)
+        if first and not curve.refusal(first) and _is_inside(first):
+            return curve, first
+    return None
+
+
+def _is_inside(point: Point) -> bool:
+    return bool((abs(point.z[-2:] - 0.5) <= 0.5).all())
+
+
+def _small_loop(special: Special, reach: float) -> Start | None:
+    """The homoclinic orbit beside a Bogdanov-Takens point.
+
+    In the normal form, with the saddle at v, the focus is at -v and the loop reaches -2v. By
+    Melnikov's integral the trace at the saddle is then 12bv/7, and the determinant is -2av.
+    """
+    from scipy.optimize import root
+
+    at, point, setting = special.curve, special.point, special.curve.setting
+    field = at.field(point)
+    coefficients, direction = normal_forms.bogdanov_takens(field)
+    a, b, v = coefficients["a"], coefficients["b"], reach / np.linalg.norm(direction)
+    way, y, rate = v * field.basis @ direction, special.record.y, np.sqrt(2 * a * v)
+    scale = np.where(at.species, 1, setting.size[at.present]) * at.rate(point.detail)
+
+    def misses(z: np.ndarray) -> np.ndarray:
+        local, jacobians = at.local(z[None])
+        values = np.linalg.eigvals(np.nan_to_num(jacobians[0]))
+        pair = values[abs(values).argsort()[:2]] / rate
+        own = [pair.sum().real - 12 / 7 * b * v / rate, pair.prod().real + 1]
+        return np.append(local.rates[0, at.present] / scale, own)
+
+    z = root(misses, np.append(to_position(setting.dynamics, y + way)[at.present], special.units)).x
+    if not abs(misses(z)).max() < 1e-3:
+        return None
+    local = at.local(z[None])[0].pick(0)
+    saddle, jacobian = to_state(setting.dynamics, local.position), in_users_variables(local)
+    width = 3 * (abs(way) + 0.2 * reach * abs(field.basis).max(1))
+    far = saddle - 3 * way
+    extremes = np.where(way > 0, [far, far + width], [far - width, far])
+    assert jacobian is not None
+    for curve, seed in connections_near(
+        setting, at.present, [(saddle, jacobian)], z[-2:], extremes
+    ):
+        outward = np.append(z[:-2] - point.z[:-2], [0, 0])
+        guess = Point(seed.z, outward / np.linalg.norm(curve.weights(z) * outward), seed.detail)
+        if (first := correct(curve, guess, 0)) and _is_inside(first):
+            return curve, first
+    return None
+
+
+def _opened_loop(at: SteadyCurve, point: Point, reach: float) -> Start | None:
+    """The homoclinic orbit that a saddle-node's cycle turns into, where the two part."""
+    setting, weights = at.setting, at.weights(point.z)
+    [extremes] = loops_through(at, [point])
+    null = np.append(normal_forms.null_vectors(point.detail.jacobian)[1], [0, 0])
+    for way in np.outer([1, -1], null / np.linalg.norm(weights * null)):
+        z = point.z + reach * way
+        local = at.local(z[None])[0].pick(0)
+        pair = to_state(setting.dynamics, local.position), in_users_variables(local)
+        for curve, seed in connections_near(setting, at.present, [pair], z[-2:], extremes):  # type: ignore[list-item]
+            if (first := correct(curve, Point(seed.z, way, seed.detail), 0)) and _is_inside(first):
+                return curve, first
+    return None
+
+
+def beyond_a_saddle_node(at: SteadyCurve, point: Point) -> Iterator[Seed]:
+    if at.setting.freedom(at.present) == 2 and not at.setting.dynamics.jumps:
+        tries = [partial(_opened_loop, at, point, reach) for reach in _OPENINGS]
+        yield Seed("homoclinic", point.z[-2:], partial(_first_of, tries))
+
+
+def _first_of(tries: Sequence[Callable[[], Start | None]]) -> Start | None:
+    return next(filter(None, (one() for one in tries)), None)
+
+
+def born_at(special: Special) -> Iterator[Seed]:
+    """Every curve that meets at a point of that kind, but for the connections of a zero-Hopf."""
+    at, z, kind, units = special.curve, special.point.z, special.record.kind, special.units
+    setting, present, invader = at.setting, at.present, special.record.invader
+    frequencies = [0.0] if kind == "bogdanov_takens" else special.frequencies
+    is_singular = abs(special.point.detail.roots.values).min(initial=np.inf) < 1e-5 * at.rate(
+        special.point.detail
+    )
+    for frequency in frequencies if kind != "bautin" else ():
+        yield Seed("hopf", units, partial(_through, HopfCurve(setting, present, frequency), z))
+    if isinstance(at, HopfCurve) and kind in ("bogdanov_takens", "zero_hopf"):
+        yield Seed("fold", units, partial(_through, FoldCurve(setting, present), z), is_sure=False)
+    if invader:
+        yield Seed(
+            "transcritical", units, partial(_through, InvasionCurve(setting, present, invader), z)
+        )
+    if kind == "fold_transcritical" and is_singular and isinstance(at, InvasionCurve):
+        yield Seed("fold", units, partial(_through, FoldCurve(setting, present), z), is_sure=False)
+    if kind == "fold_transcritical" and not is_singular:
+        yield Seed(
+            "fold", units, partial(_entering, special, partial(FoldCurve, setting)), is_sure=False
+        )
+    if kind == "hopf_transcritical":
+        make = partial(HopfCurve, setting, frequency=frequencies[0])
+        yield Seed("hopf", units, partial(_entering, special, make), is_sure=False)
+    of_cycles = {
+        "bautin": "cycle_fold", "double_hopf": "torus", "zero_hopf": "torus",
+        "hopf_transcritical": "cycle_transcritical",
+    }  # fmt: skip
+    for frequency in frequencies if kind in of_cycles else ():
+        start = partial(_newborn, special, of_cycles[kind], frequency)
+        yield Seed(of_cycles[kind], units, start, is_sure=kind != "zero_hopf", is_born_here=True)
+    if kind == "bogdanov_takens":
+        is_planar = setting.freedom(present) == 2 and not setting.dynamics.jumps
+        tries = [partial(_small_loop, special, reach) for reach in _LOOPS] * is_planar
+        yield Seed("homoclinic", units, partial(_first_of, tries), is_born_here=True)

@@ -1,0 +1,133 @@
+"""One curve as it was followed, and what users get of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxpp.analysis.continuation.arclength import Point
+from jaxpp.analysis.continuation.connections import Connection
+from jaxpp.analysis.continuation.endings import Ending
+from jaxpp.analysis.curves.critical_cycles import CriticalCycles, EmptyInvasion, LongCycles
+from jaxpp.analysis.curves.critical_equilibria import HopfCurve
+from jaxpp.analysis.curves.points import Special
+from jaxpp.analysis.curves.records import BifurcationCurve
+from jaxpp.engine.coordinates.positions import to_state
+
+_BETWEEN = 8  # points in each step of a smooth line
+_DEGENERATE = 1e-8  # of the scaled first Lyapunov coefficient
+
+
+@dataclass(frozen=True)
+class Trace:
+    kind: str
+    curve: Any
+    points: list[Point]
+    ends: tuple[Ending, Ending]
+    tips: tuple[Special | None, Special | None] = (None, None)  # beyond its first and last point
+
+    @staticmethod
+    def key_of(kind: str, curve: Any) -> tuple:
+        """Curves with different keys are different curves."""
+        faces = [own.present for own in getattr(curve, "saddles", ())]
+        faces += [getattr(curve, "present", np.zeros(0))]
+        return kind, type(curve), getattr(curve, "invader", None), np.concatenate(faces).tobytes()
+
+    @cached_property
+    def key(self) -> tuple:
+        return self.key_of(self.kind, self.curve)
+
+    @cached_property
+    def features(self) -> np.ndarray:
+        return np.array([self.curve.features(point) for point in self.points])
+
+    @property
+    def residents(self) -> tuple[str, ...]:
+        present = getattr(self.curve, "present", None)
+        return () if present is None else self.curve.setting.residents(present)
+
+    def _with_tips(self, rows: Any, of_a_tip: Any = None) -> np.ndarray:
+        """By default a tip has the entry of its neighbour."""
+        first, last = (
+            [] if tip is None else [rows[end] if of_a_tip is None else of_a_tip(tip)]
+            for tip, end in zip(self.tips, (0, -1))
+        )
+        return np.array([*first, *rows, *last])
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        return self._with_tips([point.z[-2:] for point in self.points], lambda tip: tip.units)
+
+    def begins_as(self, curve: Any, start: Point, units: np.ndarray) -> bool:
+        """Whether this ends at the point where another is born, and with that one's period."""
+        periods = [
+            self.curve.features(self.points[end])[-3] - curve.features(start)[-3] for end in (0, -1)
+        ]
+        return any(
+            tip and np.array_equal(tip.units, units) and (abs(off) < 0.05 or self.kind != "torus")
+            for tip, off in zip(self.tips, periods)
+        )
+
+    def smooth(self) -> np.ndarray:
+        """`units` with cubics between the points, so that curves that nearly touch do not cross."""
+        units = np.array([point.z[-2:] for point in self.points])
+        tangents, chords = np.array([p.tangent[-2:] for p in self.points]), np.diff(units, axis=0)
+        a, b = (
+            t * np.sign((t * chords).sum(1, keepdims=True)) for t in (tangents[:-1], tangents[1:])
+        )
+        mean = (a + b) / 2
+        lengths = np.linalg.norm(chords, axis=1) / (np.linalg.norm(mean, axis=1) + 1e-300)
+        s = np.arange(_BETWEEN)[:, None, None] / _BETWEEN
+        bend = (1 - s) * (lengths[:, None] * a - chords) - s * (lengths[:, None] * b - chords)
+        between = (units[:-1] + s * chords + s * (1 - s) * bend).swapaxes(0, 1).reshape(-1, 2)
+        return self._with_tips([*between, units[-1]], lambda tip: tip.units)
+
+    def _columns(self) -> dict[str, Any]:
+        curve, points, dynamics = self.curve, self.points, self.curve.setting.dynamics
+        if isinstance(curve, EmptyInvasion):
+            return {
+                "y": np.zeros((len(points), dynamics.size)),
+                "visible": [max(p.detail.values(), default=-1) < 0 for p in points],
+                "period": [curve.drive.period(curve.setting.values(p.z)) for p in points],
+            }
+        if isinstance(curve, Connection):
+            return {
+                "y": [curve.state(p.z) for p in points],
+                "visible": list(map(curve.attracts, points)),
+            }
+        if isinstance(curve, CriticalCycles):
+            orbits = [curve.orbit(point.z) for point in points]
+            return {
+                "y": [to_state(dynamics, orbit.nodes[0]) for orbit in orbits],
+                "visible": list(map(curve.is_visible, points)),
+                "period": [orbit.period for orbit in orbits],
+            }
+        columns = {
+            "y": [to_state(dynamics, curve.position(point.z)) for point in points],
+            "visible": [curve.is_visible(point.detail) for point in points],
+        }
+        if isinstance(curve, HopfCurve):
+            first = np.array([point.tests["bautin", None] for point in points])
+            signs = [first < -_DEGENERATE, first > _DEGENERATE]
+            columns["criticality"] = np.select(
+                signs, ["supercritical", "subcritical"], "degenerate"
+            )
+            squares = np.array([point.detail.followed for point in points])
+            with np.errstate(divide="ignore"):
+                columns["period"] = 2 * np.pi / np.sqrt(np.maximum(squares, 0))
+        return columns
+
+    def record(self) -> BifurcationCurve:
+        columns = self._columns()
+        y = self._with_tips(columns.pop("y"), lambda tip: tip.record.y)
+        return BifurcationCurve(
+            kind=self.kind,
+            residents=self.residents,
+            invader=getattr(self.curve, "invader", None),
+            values=self.curve.setting.values(self.units),
+            y=y,
+            ends=(self.ends[0].value, self.ends[1].value),
+            approximate=isinstance(self.curve, LongCycles),
+            **{name: self._with_tips(rows) for name, rows in columns.items()},
+        )

@@ -1,0 +1,1 @@
+"""Phase portraits: what can be known of a flow in two variables."""
