@@ -38,6 +38,8 @@ def _samples(model: Model, y0: Any) -> dict[str, tuple[str, Callable[[], Any]]]:
         pond(events=[{"every": 2, **_CULL}]),
     )
     seasonal, fed = pond(parameters={"K": "3 + sin(t)"}), pond(definitions={"fed": "prey*hunter"})
+    growth = {**_POND["growth"], "hunter": "prey/(1 + prey) - m"}  # type: ignore[dict-item]
+    paired = pond(parameters={"K": 3, "m": 0.4}, growth=growth)
     counts = ([0, 1, 2, 3], [[1, 1], [1.2, 1.1], [1.2, 1.3], [1.1, 1.5]])
     small, series = from_tables(_VOLES), ([0, 1, 2, 3, 4], [1, 1.2, 1.1, 0.8, 0.9])
     voles = from_tables(_VOLES | {"noise": {"vole": 0.1}})
@@ -55,6 +57,10 @@ def _samples(model: Model, y0: Any) -> dict[str, tuple[str, Callable[[], Any]]]:
         "risk": ("_passing", lambda: pp.extinction_risk(noisy, **risk)),
         "definitions": ("_defined", lambda: pp.simulate(fed, t=1)),
         "equilibria": ("_newton", lambda: pp.equilibria(plain)),
+        "normal_forms": (
+            "_expanded",
+            lambda: pp.bifurcation_curves(paired, {"K": (1, 4), "m": (0.3, 0.5)}, kinds="hopf"),
+        ),
         "invasion": ("_windows", lambda: pp.invasion_rates(plain, t=20)),
         "lyapunov": ("_stretching", lambda: pp.lyapunov(plain, t=20)),
         "extrema": (

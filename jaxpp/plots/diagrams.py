@@ -1,21 +1,19 @@
 """Orbit diagrams and branches against one parameter."""
 
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
 
 from jaxpp.analysis.attractors.orbit_diagram import OrbitDiagram
 from jaxpp.analysis.continuation.diagram import Continuation
-from jaxpp.analysis.continuation.records import Branch
-from jaxpp.plots import style
+from jaxpp.analysis.continuation.records import Bifurcation, Branch
+from jaxpp.errors import InputError
+from jaxpp.plots import marks, placing, style
 
 # Several dashed lines on top of each other would pass for a solid one of the same colour.
-_PALE = ("#8fbfdc", "#b5b5b5")
-_MARKERS = {
-    "hopf": "o", "fold": "s", "transcritical": "D", "pitchfork": "P", "period_doubling": "^",
-    "cycle_fold": "v", "torus": "*", "cycle_transcritical": "X",
-}  # fmt: skip
+_PALE = ("#6fa9cf", "#8c8c8c")
 
 
 def _panels(names: tuple[str, ...], ax: Any, species: Any, parameter: str) -> list[tuple[Any, int]]:
@@ -65,51 +63,84 @@ def _places(branch: Branch, bifurcations: np.ndarray) -> np.ndarray:
     return np.sort(places)
 
 
-def branches(result: Continuation, ax: Any = None, species: Any = None, minima: bool = True) -> Any:
-    """Equilibria, and the extremes of cycles; solid where stable and dashed where not."""
-    pairs = _panels(result.model.species, ax, species, result.parameter)
-    marks = np.array([b.value for b in result.bifurcations])
-    for panel, i in pairs:
-        for branch in result.branches:
-            cycle = branch.kind == "cycle"
-            along = functools.partial(np.interp, _places(branch, marks), range(len(branch.values)))
-            for values in (branch.high, branch.low)[: 1 + (cycle and minima)]:
-                for stable in (False, True):
-                    part = (along(branch.stable) > 0) == stable
-                    part = np.convolve(part, [1, 1, 1], "full")[1:-1] > 0 if not stable else part
-                    if part.any():
-                        label = f"{'stable' if stable else 'unstable'} {branch.kind}"
-                        panel.plot(
-                            along(branch.values),
-                            np.where(part, along(values[:, i]), np.nan),
-                            "-" if stable else "--",
-                            color=style.colour(2 * cycle) if stable else _PALE[cycle],
-                            lw=1.7 if stable else 0.9,
-                            zorder=2.5 if stable else 1.5,
-                            label=label,
-                        )
-        for b in result.bifurcations:
-            branch = result.branches[b.branch]
-            height = b.y[i]
-            if branch.kind == "cycle":
-                height = branch.high[
-                    np.argmin(
-                        abs(np.log(branch.period / b.period))
-                        + abs(branch.values - b.value) / np.ptp(result.span)
-                    ),
-                    i,
-                ]
-            panel.plot(
-                b.value,
-                height,
-                _MARKERS[b.kind],
-                color=style.colour(1),
-                mec="white",
-                mew=0.5,
-                ms=6.5,
-                zorder=5,
-                label=b.kind.replace("_", " ").replace("hopf", "Hopf"),
+def _draw_branch(ax: Any, branch: Branch, i: int, marked: np.ndarray, minima: bool) -> None:
+    is_cycle = branch.kind == "cycle"
+    along = functools.partial(np.interp, _places(branch, marked), range(len(branch.values)))
+    for values, stable in itertools.product(
+        (branch.high, branch.low)[: 1 + (is_cycle and minima)], (False, True)
+    ):
+        part = (along(branch.stable) > 0) == stable
+        part = np.convolve(part, [1, 1, 1], "full")[1:-1] > 0 if not stable else part
+        if part.any():
+            ax.plot(
+                along(branch.values),
+                np.where(part, along(values[:, i]), np.nan),
+                "-" if stable else ":" if is_cycle else "--",
+                color=style.colour(2 * is_cycle) if stable else _PALE[is_cycle],
+                lw=(1.3, 2.6)[is_cycle] if stable else (0.9, 1.4)[is_cycle],
+                zorder=2.5 if stable else 1.5,
+                label=f"{'stable' if stable else 'unstable'} {branch.kind}",
             )
+
+
+def _height(result: Continuation, found: Bifurcation, i: int) -> float:
+    """On a branch of cycles, the peak of the one that is most like it."""
+    branch = result.branches[found.branch]
+    if branch.kind != "cycle":
+        return found.y[i]
+    period = found.period or branch.period.max()
+    unlike = abs(np.log(branch.period / period)) + abs(branch.values - found.value) / np.ptp(
+        result.span
+    )
+    return branch.high[unlike.argmin(), i]
+
+
+def _draw_diagram(result: Continuation, i: int, minima: bool, ax: Any) -> None:
+    marked = np.array([b.value for b in result.bifurcations])
+    for branch in result.branches:
+        _draw_branch(ax, branch, i, marked, minima)
+    for found in result.bifurcations:
+        mark, is_hollow = marks.BIFURCATIONS[found.kind], found.criticality == "subcritical"
+        name = (
+            " ".join(filter(None, (found.criticality, mark.name)))
+            + ", approximate" * found.approximate
+        )
+        colours = (marks.RED, "white")[:: -1 if is_hollow else 1]
+        look = {
+            "mfc": colours[0],
+            "mec": colours[1],
+            "mew": 1.2 if is_hollow else 0.5,
+            "ms": 6.5 - is_hollow,
+        }
+        ax.plot(found.value, _height(result, found, i), mark.marker, zorder=5, label=name, **look)
+
+
+def branches(
+    result: Continuation,
+    ax: Any = None,
+    species: Any = None,
+    minima: bool = True,
+    log: Any = False,
+    inset: Any = None,
+) -> Any:
+    """Equilibria, and the extremes of cycles; solid where stable and broken where not.
+
+    `log` is for the densities, or a pair for both axes. `inset` is a window on the first panel.
+    """
+    pairs = _panels(result.model.species, ax, species, result.parameter)
+    logs = (False, log) if np.ndim(log) == 0 else log
+    if logs[0] and result.span[0] <= 0:
+        raise InputError(f"A logarithmic axis needs a span of {result.parameter} above 0.")
+    for panel, i in pairs:
+        _draw_diagram(result, i, minima, panel)
+        for is_log, scale in zip(logs, (panel.set_xscale, panel.set_yscale)):
+            if is_log:
+                scale("log", nonpositive="mask")
         panel.set(xlim=result.span, ylabel=style.literal(result.model.species[i]))
-    style.figure_legend(pairs[0][0])
-    return pairs[0][0].figure
+    first, i = pairs[0]
+    style.figure_legend(first)
+    if inset is not None:
+        names, usual = (result.parameter, result.model.species[i]), (result.span, first.get_ylim())
+        window = placing.window_of(inset, names, usual, "inset")
+        placing.inset(first, window, functools.partial(_draw_diagram, result, i, minima))
+    return first.figure

@@ -2,10 +2,12 @@
 
 import importlib
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling.tracing.checking import unchecked
+from jaxpp.plots import printing
 
 # By result and kind: the module and function that draw it. The first kind is the default.
 _PICTURES = {
@@ -13,6 +15,7 @@ _PICTURES = {
         "overview": "trajectories.overview",
         "time": "trajectories.time_series",
         "phase": "trajectories.phase_portrait",
+        "paths": "trajectories.paths",
         "cloud": "trajectories.end_cloud",
         "definitions": "trajectories.definitions",
         "density": "chances.densities",
@@ -37,7 +40,10 @@ _PICTURES = {
     "OrbitDiagram": {"diagram": "diagrams.orbit_diagram"},
     "Continuation": {"branches": "diagrams.branches"},
     "Regimes": {"map": "maps.regime_map"},
-    "BifurcationCurves": {"curves": "maps.curves"},
+    "BifurcationCurves": {"curves": "curves.diagram", "regions": "curves.regions"},
+    "Portrait": {"portrait": "plane.portrait"},
+    "Separatrices": {"separatrices": "plane.separatrices"},
+    "Slice": {"phase": "portraits.at_a_value"},
     "Basins": {"starts": "maps.basins"},
     "Series": {"time": "fits.observations"},
     "Fit": {"fit": "fits.fit"},
@@ -49,12 +55,35 @@ _PICTURES = {
 
 
 @unchecked
-def plot(result: Any, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
-    """Draw a result, into `ax` if it is given, and return the Matplotlib figure.
+def plot(
+    result: Any,
+    kind: str | None = None,
+    *,
+    ax: Any = None,
+    width: float | str | None = None,
+    labels: Mapping[str, str] | None = None,
+    **options: Any,
+) -> Any:
+    r"""Draw a result.
 
-    A simulation has the kinds "overview", "time", "phase", "cloud", "density" and "definitions". It
-    takes `log=`, and `species=`, which may name definitions too. docs/results.md lists the kinds
-    and options of the other results.
+    Args:
+        result: of any call that computes with a model, or a series of counts.
+        kind: of picture, where a result has several. A simulation has "overview", "time", "phase",
+            "paths", "cloud", "density" and "definitions". An unknown kind lists them.
+        ax: Matplotlib axes to draw into.
+        width: for print: "column", "page", or a number of inches. The type is then 8 points.
+        labels: texts in place of the names of variables and parameters, with any formulas in $.
+        options: those of that picture, such as `species=`, `log=`, `window=` and `inset=`.
+
+    Returns:
+        The Matplotlib figure. Its `savefig` writes PDF and SVG with real text.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> diagram = pp.continuation(pp.models.rosenzweig_macarthur, "K", (0.3, 4))
+        >>> figure = pp.plot(diagram, width="column", labels={"K": r"capacity $K$"})
+        >>> float(figure.get_figwidth())
+        3.35
     """
     kinds = _PICTURES.get(type(result).__name__)
     if kinds is None:
@@ -68,4 +97,5 @@ def plot(result: Any, kind: str | None = None, *, ax: Any = None, **options: Any
     known = list(inspect.signature(draw).parameters)[2:]
     for option in options.keys() - set(known):
         raise unknown("option of this picture", option, known)
-    return draw(result, ax, **options)
+    with printing.on_a_page(width, labels):
+        return printing.finished(draw(result, ax, **options), width)

@@ -1,5 +1,6 @@
-"""Regime maps, bifurcation curves and basins."""
+"""Regime maps and basins."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from jaxpp.analysis.attractors.regimes import Regimes
 from jaxpp.analysis.curves.records import BifurcationCurves
 from jaxpp.errors import InputError
 from jaxpp.plots import style
+from jaxpp.plots.curves import draw_curves
+from jaxpp.plots.placing import place_labels
 
 _GREYS = {
     "undetermined": "0.93",
@@ -25,7 +28,6 @@ _DEPTH = {
     "stationary": 0.6,
     "undetermined": 0.12,
 }
-_DASHES = {"hopf": "-", "fold": "-.", "transcritical": "--", "pitchfork": "--"}
 
 
 def _colours(labels: list[str]) -> list[Any]:
@@ -73,47 +75,27 @@ def regime_map(result: Regimes, ax: Any = None, curves: BifurcationCurves | None
         ax.fill([], [], fc=tint, ec="0.6", lw=0.4, label=style.literal(name))
     style.name_axes(ax, list(along))
     ax.yaxis.set_visible(bool(y))
+    labels = []
     if curves is not None:
         if set(curves.parameters) != set(along):
             raise InputError(
                 f"The curves are over {curves.parameters}, but the map is over {tuple(along)}."
             )
-        _curves(curves, ax, curves.parameters[0] != next(iter(along)))
-    style.legend_beside(ax, most=24)
-    return ax.figure
-
-
-def _curves(result: BifurcationCurves, ax: Any, swapped: bool) -> None:
-    for curve in result.curves:
-        values, name = (
-            curve.values[:, ::-1] if swapped else curve.values,
-            curve.kind.replace("hopf", "Hopf"),
+        limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+        labels = draw_curves(curves, ax, curves.parameters[0] != next(iter(along)))
+        ax.set(**limits)
+    if result.elsewhere is not None and (differs := result.elsewhere == 1).any():
+        x, *y = (values[index] for values, index in zip(along.values(), np.nonzero(differs)))
+        look = {"color": "black", "ms": 4, "mew": 0.7, "label": "other starts end differently"}
+        ax.plot(x, y[0] if y else np.full(len(x), 0.5), "x", **look)
+    if result.start is not None:
+        ax.set_title(
+            style.literal(textwrap.fill(f"from {result.start_in_words}", 70)), fontsize="medium"
         )
-        if not curve.visible.all():
-            ax.plot(
-                *values.T,
-                _DASHES[curve.kind],
-                color="0.35",
-                lw=0.6,
-                label=f"{name}, of an unstable state",
-            )
-        if curve.visible.any():
-            ax.plot(
-                *np.where(curve.visible, values.T, np.nan),
-                _DASHES[curve.kind],
-                color="black",
-                lw=1.6,
-                label=name,
-            )
-
-
-def curves(result: BifurcationCurves, ax: Any = None) -> Any:
-    """The curves alone."""
-    ax = style.axes(ax)
-    _curves(result, ax, False)
-    style.name_axes(ax, result.parameters)
-    ax.set(xlim=result.spans[0], ylim=result.spans[1])
-    style.legend_beside(ax)
+    style.legend_beside(ax, most=40)
+    if labels:
+        style.lay_out(ax)
+        place_labels(ax, labels)
     return ax.figure
 
 

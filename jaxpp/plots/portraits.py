@@ -6,10 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpp.analysis.continuation.slices import Slice
 from jaxpp.analysis.cycles.cycle import Cycle
 from jaxpp.analysis.equilibria.records import Equilibria
 from jaxpp.modeling.model import Model
-from jaxpp.plots import style
+from jaxpp.plots import marks, style
+
+_DASHES = ("dashed", "dashdot")
 
 
 def _space(model: Model, ax: Any, species: Any) -> tuple[Any, list[int]]:
@@ -30,15 +33,22 @@ def _nullclines(model: Model, ax: Any, points: np.ndarray) -> None:
     ax.streamplot(x, y, dx, dy, color="0.82", linewidth=0.6, density=0.8, arrowsize=0.7, zorder=0)
     for i, change in enumerate((dx, dy)):
         if np.nanmin(change) < 0 < np.nanmax(change):
-            ax.contour(x, y, change, [0], colors=style.colour(i), linewidths=1.3)
+            ax.contour(
+                x, y, change, [0], colors=style.colour(i), linewidths=1.3, linestyles=_DASHES[i]
+            )
             ax.plot(
-                [], [], color=style.colour(i), label=f"{style.literal(model.species[i])} nullcline"
+                [],
+                [],
+                ls=_DASHES[i],
+                color=style.colour(i),
+                label=f"{style.literal(model.species[i])} nullcline",
             )
 
 
-def _draw(
+def draw_sets(
     model: Model, ax: Any, species: Any, points: Sequence[Any], cycles: Sequence[Cycle]
 ) -> Any:
+    """Returns the axes, without a legend."""
     ax, shown = _space(model, ax, species)
     states = np.vstack(
         [np.zeros(len(model.species)), *(p.y for p in points), *(c.y for c in cycles)]
@@ -67,15 +77,20 @@ def _draw(
             label=f"{cycle.stability} cycle",
         )
     for point in points:
-        # In three dimensions the layout would take a marker's place before its projection.
-        look = {"color": "black", "ms": 7, "clip_on": False, "in_layout": False, "zorder": 5}
-        label = "stable" if point.stable else "unstable" if point.hyperbolic else "non-hyperbolic"
-        fill = {"stable": "black", "unstable": "white"}.get(label, "0.6")
-        ax.plot(*place(point.y[None]), "o", mfc=fill, label=f"{label} equilibrium", **look)
+        ax.plot(*place(point.y[None]), **marks.of_equilibrium(point.kind))
         if not point.isolated:
             ax.plot(*place(point.continuum), ".", color="0.5", ms=3, label="line of equilibria")
-    style.legend_beside(ax)
+    return ax
+
+
+def _draw(*arguments: Any) -> Any:
+    style.legend_beside(ax := draw_sets(*arguments))
     return ax.figure
+
+
+def at_a_value(found: Slice, ax: Any = None, species: Any = None) -> Any:
+    """The equilibria and cycles of a diagram at one value."""
+    return _draw(found.model, ax, species, found.equilibria, found.cycles)
 
 
 def equilibria(

@@ -1,7 +1,9 @@
 """What the pictures share: colours, axes, and users' names as literal text."""
 
-from collections.abc import Sequence
-from typing import Any
+import contextvars
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,22 +13,52 @@ from jaxpp.errors import InputError, unknown
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _LN10 = np.log(10)
+_NARROW = 5.0  # inches
 
 
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
+class Page(NamedTuple):
+    """What the caller has asked of every part of a picture."""
+
+    width: float | None = None  # in inches
+    labels: Mapping[str, str] = {}  # by name, in Matplotlib's own markup
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.width is not None and self.width < _NARROW
+
+
+PAGE = contextvars.ContextVar("page", default=Page())  # noqa: B039
+
+
 def literal(text: Any) -> str:
-    """Matplotlib reads $...$ as mathematics, and hides legend labels that start with _."""
-    return "\u200b"[: str(text).startswith("_")] + str(text).replace("$", r"\$")
+    """Matplotlib reads $...$ as mathematics, and hides legend labels that start with _.
+
+    A name for which the caller has given a label is replaced by that.
+    """
+    labels = PAGE.get().labels
+    names = "|".join(map(re.escape, sorted(labels, key=len, reverse=True)))
+    parts = re.split(rf"(?<!\w)({names})(?!\w)", str(text)) if labels else [str(text)]
+    shown = "".join(labels[p] if k % 2 else p.replace("$", r"\$") for k, p in enumerate(parts))
+    return "\u200b"[: shown.startswith("_")] + shown
 
 
 def new_figure(width: float = 6.4, height: float = 4.2) -> Any:
     with without_collecting():
         import matplotlib.pyplot as plt
 
+    if (page := PAGE.get()).width:
+        # Beside wide axes the legend takes its share, and under narrow ones it adds to the height.
+        width, height = page.width, height * page.width / width * (1.3 if page.is_narrow else 1)
     return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def lay_out(ax: Any) -> None:
+    """Give the axes their final place, so that what is put on them by pixels stays clear."""
+    ax.figure.canvas.figure.draw_without_rendering()
 
 
 def axes(ax: Any = None, three: bool = False) -> Any:
@@ -120,13 +152,33 @@ def legend_beside(ax: Any, most: int = 14) -> None:
     """A legend where it covers nothing: to the right of the axes, or in a corner of a 3-D box."""
     if ax.name == "3d":
         legend(ax, most, loc="upper left")
+    elif PAGE.get().is_narrow and len(ax.figure.axes) == 1:
+        legend_below(ax, most)
     else:
         legend(ax, most, loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
+
+
+def legend_below(ax: Any, most: int = 14, columns: int = 2) -> None:
+    """In as many of the columns as fit. The figure grows by its height."""
+    figure = ax.figure
+    for count in range(columns, 0, -1):
+        known = len(figure.legends)
+        legend(ax, most, figure, loc="outside lower center", ncols=count, columnspacing=1)
+        if len(figure.legends) == known:
+            return
+        box = figure.legends[-1].get_window_extent()
+        if box.width < 0.98 * figure.bbox.width or count == 1:
+            if figure is figure.canvas.figure:
+                figure.set_figheight(figure.get_figheight() + box.height / figure.dpi)
+            return
+        figure.legends[-1].remove()
 
 
 def figure_legend(ax: Any) -> None:
     """One legend for a stack of panels."""
     if ax.figure.get_layout_engine() is None:
-        legend(ax)
+        legend(ax, 20)
+    elif PAGE.get().is_narrow:
+        legend_below(ax, 20)
     else:
-        legend(ax, on=ax.figure, loc="outside upper center", ncols=4)
+        legend(ax, 20, on=ax.figure, loc="outside upper center", ncols=4)

@@ -15,6 +15,7 @@ from jaxpp.simulation.summaries import Summary
 
 _MOST_MEMBERS = 20_000
 _MOST_LINES = 12
+_MOST_DOTS = 2500
 _MOST_PANELS = 8
 _DECADES_APART = 6
 
@@ -131,6 +132,31 @@ def phase_portrait(
     return ax.figure
 
 
+def paths(
+    run: Simulation,
+    ax: Any = None,
+    species: Any = None,
+    log: bool | None = None,
+    members: int = 40,
+) -> Any:
+    """A cloud of starts, the paths of some `members`, and where all end.
+
+    The axes are linear by default: a species that dies would leave a logarithmic one no room.
+    """
+    ax, values = _in_space(
+        run, ax, species, bool(log), *sample(with_jumps(run), _MOST_DOTS, species)
+    )
+    for orbit in list(zip(*values))[:: -(-len(values[0]) // members)]:
+        ax.plot(*orbit, color=style.colour(0), lw=0.5, alpha=0.6)
+    for end, name, colour, size in ((0, "starts", style.colour(4), 2.5), (-1, "ends", "black", 5)):
+        look = {"color": colour, "ms": size, "mew": 0, "rasterized": True, "label": name}
+        ax.plot(*(v[:, end] for v in values), ".", zorder=3 if end else 1.5, **look)
+    count, t = math.prod(run.status.shape), run.t.ravel()
+    ax.set_title(f"{counted(count, 'member')} from t = {t[0]:g} to {t[-1]:g}", fontsize="medium")
+    style.legend(ax, loc="upper right", markerscale=2.5)
+    return ax.figure
+
+
 def end_cloud(run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None) -> Any:
     """Every member at the last time."""
     ax, values = _in_space(run, ax, species, log, *(a[:, -1] for a in sample(run, species=species)))
@@ -153,11 +179,12 @@ def _living_beside_the_dying(run: Simulation, shown: list[str]) -> list[str]:
 
 
 def overview(run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None) -> Any:
-    """Time series, beside the end cloud of a large batch or the orbits of a small one."""
+    """Time series, beside the paths of a large batch's cloud or the orbits of a small one."""
     names = drawable(run, species)
     shown = [names[i] for i in style.indices(names, species)]
     many = math.prod(run.status.shape) > _MOST_LINES
-    second = end_cloud if many or run.t.size < 12 else phase_portrait
+    second = paths if many else phase_portrait
+    second = end_cloud if run.t.size < 12 or (many and run.model.noise) else second  # type: ignore[assignment]
     if len(shown) > 1 and (run.t.size == 1 or getattr(ax, "name", "") == "3d"):
         return second(run, ax, species and shown[:3], log)
     if ax is not None or len(shown) == 1:

@@ -8,6 +8,7 @@ from jaxpp.analysis.equilibria.records import Equilibria
 from jaxpp.analysis.exponents.lyapunov import Spectrum
 from jaxpp.analysis.permanence.persistence import Persistence
 from jaxpp.analysis.permanence.reasons import UNDETERMINED
+from jaxpp.analysis.planar.portrait import Portrait
 from jaxpp.modeling.model import Model
 from jaxpp.results.base import Result
 from jaxpp.simulation.result import Simulation
@@ -44,6 +45,7 @@ class Findings(Result):
     trajectory: Simulation | None
     criteria: dict[str, Theorem]
     without_noise: Persistence | None = None
+    portrait: Portrait | None = None
 
     @property
     def verdict(self) -> str:

@@ -7,19 +7,22 @@ import numpy as np
 
 from jaxpp._version import __version__
 from jaxpp.analysis.attractors.basins import LABEL_NAMES
-from jaxpp.analysis.equilibria.records import rate_list
+from jaxpp.analysis.equilibria.records import rate_list, roots_text
 from jaxpp.analysis.permanence.persistence import Persistence
 from jaxpp.modeling import description
 from jaxpp.modeling.language.writing import equation_lines
 from jaxpp.plots.dispatch import plot
+from jaxpp.plots.equations import typeset
 from jaxpp.report.findings import AttractorSpectrum, Findings
 from jaxpp.report.page import Html, document, note, picture, table, tag
 from jaxpp.results.base import numbers
 
+_LARGEST_JACOBIAN = 4  # variables
 
-def _complex(values: np.ndarray) -> str:
-    kept = (v for v in values if v.imag >= 0)
-    return ", ".join(f"{v.real:.4g} ± {v.imag:.4g}i" if v.imag else f"{v.real:.4g}" for v in kept)
+
+def _matrix(values: np.ndarray | None) -> Html:
+    rows = ("  ".join(f"{v:10.4g}" for v in row) for row in (() if values is None else values))
+    return tag("pre", "\n".join(rows) or "none")
 
 
 def _value(value: Any) -> str:
@@ -30,6 +33,8 @@ def _value(value: Any) -> str:
 
 def _model(report: Findings) -> Iterator[Html]:
     model = report.model
+    if (figure := typeset(model)) is not None:
+        yield picture(figure, "The equations, which follow as text.")
     yield tag("pre", "\n".join(equation_lines(model)) or "The equations are Python code.")
     values = (f"{name} = {_value(value)}" for name, value in model.params.items())
     yield note(f"{'; '.join(values) or 'No parameters'}. Start: {numbers(model.initial)}.")
@@ -74,10 +79,18 @@ def _equilibria(report: Findings) -> Iterator[Html]:
     if not found:
         yield note("No equilibrium was found.")
         return
-    rows = [(numbers(e.y), e.kind, _complex(e.eigenvalues), e.rates_in_words) for e in found]
-    yield table(
-        (f"({', '.join(report.model.species)})", "Type", "Eigenvalues", "Invasion rates"), rows
-    )
+    header = [f"({', '.join(report.model.species)})", "Type", "Eigenvalues", "Invasion rates"]
+    header += ["Jacobian"] * (len(report.model.species) <= _LARGEST_JACOBIAN)
+    rows = [
+        (numbers(e.y), e.kind, roots_text(e.eigenvalues), e.rates_in_words, _matrix(e.jacobian))
+        for e in found
+    ]
+    yield table(header, [row[: len(header)] for row in rows])
+    if report.portrait:
+        yield picture(
+            plot(report.portrait), " ".join(["The phase portrait.", *report.portrait.remarks])
+        )
+        return
     more = ", projected on the first three species" * (len(report.model.species) > 3)
     yield picture(plot(found, cycles=report.cycles[:8]), f"Equilibria and cycles{more}.")
 
@@ -95,7 +108,7 @@ def _cycles(report: Findings) -> Iterator[Html]:
             ", ".join(c.residents),
             f"{c.period:.8g}",
             c.stability,
-            _complex(c.multipliers),
+            roots_text(c.multipliers),
             rate_list(c.invasion_rates),
         )
         for c in cycles

@@ -12,11 +12,13 @@ from jaxpp.analysis.attractors.basins import Attractor, Basins, basins
 from jaxpp.analysis.cycles.cycle import Cycle, same_cycle
 from jaxpp.analysis.equilibria.levels import on_level
 from jaxpp.analysis.equilibria.linearization import typical_rate
-from jaxpp.analysis.equilibria.records import Equilibrium
+from jaxpp.analysis.equilibria.records import Equilibria, Equilibrium
 from jaxpp.analysis.equilibria.search import equilibria_of
 from jaxpp.analysis.exponents.lyapunov import lyapunov
 from jaxpp.analysis.permanence.persistence import persistence, persistence_of
 from jaxpp.analysis.permanence.starts import are_admissible, scattered
+from jaxpp.analysis.planar.plane import Plane
+from jaxpp.analysis.planar.portrait import Portrait, portrait_of
 from jaxpp.criteria.catalogue import compile_formulas, criteria
 from jaxpp.engine.backends.threads import WORKERS, outcome
 from jaxpp.engine.backends.xla import NARROW_BLOCK
@@ -106,9 +108,11 @@ class _Study:
         trajectory = self.attempt("trajectory", lambda: self.trajectory(attractors))
         self.attempt("criteria", lambda: outcome(formulas))
         theorems = {} if "criteria" in self.skipped else self.attempt("criteria", self.theorems)
+        drawn = self.attempt("portrait", lambda: self.portrait(found))
+        cycles += drawn.cycles if drawn else ()
         return Report(
             model, title, self.skipped, verdict, found, ends, _distinct(cycles),
-            tuple(spectra or ()), trajectory, theorems or {},
+            tuple(spectra or ()), trajectory, theorems or {}, portrait=drawn,
         )  # fmt: skip
 
     def with_noise(self, quiet: Report, model: Model) -> Report:
@@ -141,6 +145,14 @@ class _Study:
         except JaxppError as error:
             self.skipped[section] = str(error)
             return None
+
+    def portrait(self, found: Equilibria | None) -> Portrait | None:
+        """Only of a model that is a plane, and has no events."""
+        bound, size = self.bound, self.bound.dynamics.size
+        if found is None or size - bound.dynamics.held != 2 or bound.model.events:
+            return None
+        plane = Plane.of(bound, self.plan, [0, 1], np.ones(size))
+        return portrait_of(plane, found) if plane.spanned.all() else None
 
     def basins(self, points: list[Equilibrium]) -> Basins:
         """From the model's own start and starts at the scale of its equilibria; few if stiff."""

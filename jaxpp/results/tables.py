@@ -34,8 +34,10 @@ def joined(parts: Sequence[Entries]) -> Columns:
 
 
 def _cell(value: Any, digits: int) -> str:
-    if isinstance(value, bool | str):
-        return latex.text({True: "yes", False: "no"}.get(value, value))  # type: ignore[call-overload]
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, str):
+        return latex.text(value)
     if isinstance(value, int):
         return str(value)
     if math.isnan(value.real):

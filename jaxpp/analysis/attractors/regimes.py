@@ -2,15 +2,18 @@
 
 import itertools
 from collections import Counter
+from dataclasses import replace
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
+from jaxpp.analysis.attractors import other_starts as elsewhere_ends
 from jaxpp.analysis.attractors.noisy_regimes import survival
 from jaxpp.analysis.equilibria import levels
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
+from jaxpp.engine.coordinates.positions import to_state
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.forms import by_form, job_of
 from jaxpp.engine.options import Plan, require_float64, whole
@@ -26,6 +29,7 @@ from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, table
 from jaxpp.results.provenance import described, recorded
 from jaxpp.simulation.fates import Fate
 
+_MOST_NAMED = 6  # variables of the start
 _NOISY_KINDS = np.array(["undetermined", "stationary"])
 
 
@@ -39,6 +43,9 @@ class Regimes(BatchResult):
             unknown: `fate` tells the two apart. A trait has no fate.
         growth_rate: long-run per-capita rates, negative for the species that are lost.
         exponent: the leading Lyapunov exponent. `period` is NaN except on cycles.
+        start: the state from which every point was run; None if they had starts of their own.
+        elsewhere: 1 where another start ends on a different attractor, 0 where none of those that
+            were tried does, and -1 where none was tried; shape `batch`.
     """
 
     kind: np.ndarray
@@ -47,9 +54,11 @@ class Regimes(BatchResult):
     growth_rate: np.ndarray
     exponent: np.ndarray
     period: np.ndarray
+    start: np.ndarray | None = None
+    elsewhere: np.ndarray | None = None
 
     dims: ClassVar = BATCH_DIMS | {
-        **dict.fromkeys(("kind", "exponent", "period"), ("*batch",)),
+        **dict.fromkeys(("kind", "exponent", "period", "elsewhere"), ("*batch",)),
         **dict.fromkeys(("survivors", "fate", "growth_rate"), ("*batch", "species")),
     }
 
@@ -72,9 +81,29 @@ class Regimes(BatchResult):
         counts = Counter(self.labels().ravel().tolist()).most_common()
         rows = [(label, f"{count:,}", f"{count / self.status.size:.1%}") for label, count in counts]
         title = f"{self.model.name}: regimes at {counted(self.status.size, 'point')}"
-        return "\n".join(
-            [title, *table(("survivors: attractor", "points", "share"), rows), *self.notes()]
-        )
+        title += f", from {self.start_in_words}" if self.start is not None else ""
+        lines = table(("survivors: attractor", "points", "share"), rows)
+        return "\n".join([title, *lines, *self._other_starts(), *self.notes()])
+
+    @property
+    def start_in_words(self) -> str:
+        values = () if self.start is None else self.start
+        parts = [f"{name} = {value:.4g}" for name, value in zip(self.species, values)]
+        return ", ".join(parts[:_MOST_NAMED] + ["..."] * (len(parts) > _MOST_NAMED))
+
+    def _other_starts(self) -> list[str]:
+        if self.elsewhere is None or not (tried := int((self.elsewhere >= 0).sum())):
+            return ["No other start was tried."] * (self.start is not None)
+        if not (differs := self.elsewhere == 1).any():
+            return [
+                f"Other starts end alike at the {counted(tried, 'point')} where they were tried."
+            ]
+        swept = {k: np.broadcast_to(v, differs.shape)[differs] for k, v in self.swept().items()}
+        where = ", ".join(f"{k} from {v.min():.4g} to {v.max():.4g}" for k, v in swept.items())
+        return [
+            f"Other starts end differently at {differs.sum():,} of the {tried:,} points where they "
+            f"were tried{f', with {where}' * bool(where)}."
+        ]
 
 
 def regime_label(species: tuple[str, ...], kind: str, status: int, fate: np.ndarray) -> str:
@@ -93,6 +122,7 @@ class _Regimes(Solved):
     rate: np.ndarray
     exponent: np.ndarray
     period: np.ndarray
+    reach: np.ndarray  # (members, 2, species): the lowest and the highest state
 
 
 def settle_on_levels(
@@ -109,14 +139,15 @@ def _regimes(
     if dynamics.diffusion:
         run, blank = survival(dynamics, effort, members, plan), np.full(members.size, np.nan)
         clear = ((run.fate != Fate.UNDETERMINED) | dynamics.mask(dynamics.traits)).all(1)
+        reach = np.full((members.size, 2, dynamics.size), np.nan)
         return _Regimes(
-            run.status, clear * 1, run.fate, run.rate, blank, blank.copy(), stiff=run.stiff
+            run.status, clear * 1, run.fate, run.rate, blank, blank.copy(), reach, stiff=run.stiff
         )
     ends = settle_on_levels(dynamics, weights, effort, members, plan)
     rate = np.where(dynamics.mask(dynamics.traits), np.nan, ends.rate)
-    fate = ends.fates(dynamics)
+    fate, reach = ends.fates(dynamics), to_state(dynamics, np.stack([ends.low, ends.high], 1))
     return _Regimes(
-        ends.status, ends.kind, fate, rate, ends.exponent, ends.period, stiff=ends.stiff
+        ends.status, ends.kind, fate, rate, ends.exponent, ends.period, reach, stiff=ends.stiff
     )
 
 
@@ -127,6 +158,7 @@ def regimes(
     y0: Any = None,
     *,
     effort: int = DEFAULT_EFFORT,
+    other_starts: int | None = None,
     **options: Unpack[NoisyOptions],
 ) -> Regimes:
     """Who survives and on what attractor, for each member of `params` (see `grid`), from `y0`.
@@ -134,12 +166,22 @@ def regimes(
     A point that has not settled is run longer, up to about `effort` solver steps; after that it
     is "undetermined", as happens right next to a bifurcation. With noise, each point follows one
     path; give `replicates` to see how often chance decides.
+
+    One start finds one attractor. So `other_starts`, scattered round it, are run at every point,
+    and `elsewhere` says where they end differently. By default four are run at some of the points.
     """
     ensemble, plan = prepared("regimes", model, y0, params, options)
     require_float64(plan)
     warn_if_past(ensemble.model.tables, 0.0, np.inf)
     make = by_form(_regimes, ensemble.model.conserved(ensemble.varied), whole(effort, "effort"))
-    ends = job_of(make, ensemble, plan, 60 * ensemble.dynamics.size + 50, heavy=True).run()
+    member_bytes = 80 * ensemble.dynamics.size + 50
+    ends = job_of(make, ensemble, plan, member_bytes, heavy=True).run()
+    start, elsewhere = elsewhere_ends.common_start(ensemble), None
+    if trial := elsewhere_ends.trial_for(ensemble, start, other_starts):
+        quiet = replace(plan, progress=None)
+        elsewhere = trial.compared(
+            ends, job_of(make, trial.ensemble, quiet, member_bytes, heavy=True).run()
+        )
     return Regimes(
         **described(ensemble, plan, effort=effort),
         status=ends.status,
@@ -150,4 +192,6 @@ def regimes(
         fate=ends.fate,
         growth_rate=ends.rate,
         period=np.where(ends.kind == Kind.CYCLE, ends.period, np.nan),
+        start=start,
+        elsewhere=elsewhere,
     )

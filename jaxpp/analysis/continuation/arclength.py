@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxpp.analysis.continuation.endings import Ending
 
-_LARGEST_DENSE = 150
+_LARGEST_DENSE = 110
+_FAINT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,16 @@ def solve_bordered(jacobian: Any, rows: np.ndarray, targets: np.ndarray) -> np.n
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    return splu(sparse.vstack([jacobian, sparse.coo_matrix(rows)], "csc")).solve(targets)
+    below, columns = np.indices((rows := np.atleast_2d(rows)).shape).reshape(2, -1)
+    places = np.append(jacobian.row, jacobian.shape[0] + below), np.append(jacobian.col, columns)
+    entries = np.append(jacobian.data, rows)
+    # A full row that became a pivot would fill the factors, so those are scaled down.
+    is_full = np.bincount(places[0], minlength=len(targets)) > len(targets) / 2
+    largest = np.zeros(len(targets))
+    np.maximum.at(largest, places[0], abs(entries))
+    scale = np.where(is_full, _FAINT / np.where(largest > 0, largest, 1), 1)
+    matrix = sparse.csc_matrix((entries * scale[places[0]], places), (len(targets),) * 2)
+    return splu(matrix).solve(targets * scale[:, None])
 
 
 def correct(curve: Curve, base: Point, step: float, fixed: int | None = None) -> Point | None:

@@ -17,6 +17,8 @@ from jaxpp.analysis.equilibria.search import equilibria_of
 from jaxpp.engine.coordinates.positions import to_state
 
 _NEAR_IN_THE_SPAN = 5e-3  # the end that is located lies no further from the branch's last cycle
+_BEYOND = (0, 1e-4, 7e-4, 3e-3)
+_SADDLES = ("saddle", "saddle focus", "singular")
 _PASSES = 0.02  # of its extent: a cycle that lingers so near an equilibrium is about to meet it
 
 
@@ -39,13 +41,27 @@ class BranchEnds:
         for tip in self.cycles.tips:
             branch = self.cycles.branches[tip.branch]
             if found := self._end_of(tip, on_cycles, branch.ends[tip.side] == Ending.ENDLESS):
-                ends = [Ending[found.kind.upper()].value, branch.ends[1 - tip.side]]
-                changed = replace(branch, ends=tuple(ends[:: -1 if tip.side else 1]))  # type: ignore[arg-type]
-                self.cycles.branches[tip.branch] = changed
+                self._rename(tip, Ending[found.kind.upper()])
                 self._add(replace(found, branch=tip.branch))
+            elif branch.ends[tip.side] == Ending.ENDLESS and self._is_planar(tip):
+                self._rename(tip, Ending.EXPLODES)
         for found in on_cycles:
             self._add(found)
         return self
+
+    def _rename(self, tip: Tip, end: Ending) -> None:
+        first, last = (branch := self.cycles.branches[tip.branch]).ends
+        ends = (first, end.value) if tip.side else (end.value, last)
+        self.cycles.branches[tip.branch] = replace(branch, ends=ends)
+
+    def _is_planar(self, tip: Tip) -> bool:
+        return self.cycles.setting.is_planar(tip.curve.present)
+
+    def _equilibria(self, units: np.ndarray, present: np.ndarray) -> list[Equilibrium]:
+        """In a face, and on its edges."""
+        setting = self.cycles.setting
+        found = equilibria_of(setting.at(units), setting.plan, starts=64)
+        return [one for one in found if not one.y[~present].any()]
 
     def _add(self, new: Bifurcation) -> None:
         axis, known = self.cycles.setting.axes[0], self.cycles.bifurcations
@@ -72,17 +88,20 @@ class BranchEnds:
         for fold in on_cycles:
             if abs(axis.unit(fold.value) - point.z[-1]) < _NEAR_IN_THE_SPAN and lingers_at(fold.y):
                 return fold
-        found = equilibria_of(setting.at(point.z), setting.plan, starts=64)
-        points: list[Equilibrium] = [one for one in found if not one.y[~present].any()]
-        if setting.freedom(present) == 2 and not setting.dynamics.jumps:
-            pairs = [(one.y, one.jacobian) for one in points if one.jacobian is not None]
-            for link, seed in connections_near(setting, present, pairs, point.z[-1:], extremes):
+        points = self._equilibria(point.z[-1:], present)
+        # The saddle itself may be born only just beyond the last cycle.
+        onward = np.sign(point.tangent[-1])  # at either end, the tangent points outward
+        for beyond in _BEYOND if self._is_planar(tip) else ():
+            unit = point.z[-1:] + onward * beyond
+            there = self._equilibria(unit, present) if beyond else points
+            pairs = [(one.y, one.jacobian) for one in there if one.jacobian is not None]
+            for link, seed in connections_near(setting, present, pairs, unit, extremes):
                 end = link.located(seed)
                 is_near = end and abs(end.z[-1] - point.z[-1]) < _NEAR_IN_THE_SPAN
                 if end and is_near and lingers_at(link.state(end.z)):
                     self.connections.append((link, end))
                     return ending(link.kind, end.z[-1], link.state(end.z))
-        met = [one for one in points if not one.stable and lingers_at(one.y)]
+        met = [one for one in points if one.kind in _SADDLES and lingers_at(one.y)]
         if not (is_endless and met):
             return None
         kind = "homoclinic" if len(met) == 1 else "heteroclinic"

@@ -22,9 +22,11 @@ from jaxpp.engine.crossings import Marks
 
 _LONGEST = 400  # a separatrix is followed for so many of its saddle's slower times
 _TURNS = 4  # of the variable, among which the meeting is sought
-_CLEAR = 0.05  # of the loop's extent: a turn that is nearer to a saddle is no section
+_CLEAR = 0.01  # of the loop's extent: a turn that is nearer to a saddle is no section
 _ASTRAY = 0.35  # of the same: a turn that is further from the last meeting is another one
 _FADED = 2e-3  # of the greatest product of a saddle's eigenvalues along the curve
+_REMAINING = 1e-3  # of the spans: the way to where that product would be 0
+_LEAST_EXTENT = 0.1  # of the state; a start any nearer to its saddle is lost in the solver's error
 _SLOPE_STEP = 1e-6
 
 
@@ -142,7 +144,12 @@ class Connection(Curve):
     def ending(self, points: list[Point]) -> Ending | None:
         """A saddle turns into a saddle-node; at a Bogdanov-Takens point its loop shrinks too."""
         loops = [point.detail for point in points]
-        if loops[-1].product < _FADED * max(loop.product for loop in loops):
+        step, fall = (
+            abs(points[-1].z - points[-2].z)[-2:].max(),
+            loops[-2].product - loops[-1].product,
+        )
+        is_faded = loops[-1].product < _FADED * max(loop.product for loop in loops)
+        if is_faded and loops[-1].product * step < _REMAINING * fall:
             sizes = [loop.extent.max() for loop in loops]
             return Ending.AT_A_POINT if sizes[-1] < 0.1 * max(sizes) else Ending.MEETS_SADDLE_NODE
         return Ending.CLOSES if returns_to_start(self, points) else None
@@ -169,6 +176,7 @@ def _departures(
     setting: Family, root: Local, extent: np.ndarray
 ) -> tuple[saddles.Departure, saddles.Departure] | None:
     jacobian, y = in_users_variables(root), to_state(setting.dynamics, root.position)
+    extent = np.maximum(extent, _LEAST_EXTENT * abs(y) * (extent > 0))
     return None if jacobian is None else saddles.departures(setting.dynamics, y, jacobian, extent)
 
 

@@ -15,6 +15,7 @@ class Ending(enum.StrEnum):
     LEAVES_DOMAIN = "leaves the domain"
     OUT_OF_RANGE = "leaves the range of densities"
     ENDLESS = "has a period that grows without bound"
+    EXPLODES = "was left where its period grows steeply (as a canard's does)"
     HOMOCLINIC = "ends on a homoclinic orbit, where its period grows without bound"
     HETEROCLINIC = "ends on a heteroclinic cycle, where its period grows without bound"
     SADDLE_NODE_ON_CYCLE = "ends on a saddle-node, where its period grows without bound"

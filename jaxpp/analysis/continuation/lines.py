@@ -96,12 +96,13 @@ class Line:
 
     def limits(self) -> list[str]:
         """On what no continuation of this model follows."""
+        switches = self.setting.dynamics.switches
         said = {
             "Lines of equilibria are not followed.": any(not p.isolated for p in self.points),
             "Singular equilibria, which have no Jacobian, are not followed.": any(
                 point.kind == "singular" for point in self.points
             ),
-            "Equilibria that slide along a threshold are not followed.": self.setting.dynamics.switches,
+            "Equilibria that slide along a threshold are not followed.": switches,
         }
         return [remark for remark, applies in said.items() if applies]
 

@@ -28,7 +28,7 @@ _DEEPEST = 5000  # e-folds from a cycle's peak to its trough
 
 def shooter_of(setting: Family) -> Shooter:
     plan = replace(setting.plan, rtol=_RTOL)
-    return Shooter(setting.model, setting.dynamics, plan, setting.names)
+    return Shooter(setting.model, setting.dynamics, plan, setting.parameters)
 
 
 class Floquet(NamedTuple):
@@ -229,7 +229,7 @@ class PeriodicCurve(Curve):
         return bool(is_halting) and self._lingers(last)
 
     def _lingers(self, point: Point) -> bool:
-        """Whether the orbit all but stops somewhere. A canard's period grows too, but it does not."""
+        """Whether the orbit all but stops somewhere, as it must if its period has no bound."""
         orbit = self.orbit(point.z)
         y = to_state(self.setting.dynamics, orbit.nodes)[:, self.present]
         speeds = abs(point.detail.legs.start_motion) * np.where(self.species, y, 1)

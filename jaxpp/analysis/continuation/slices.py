@@ -16,6 +16,7 @@ from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, cycle_from, same_cycl
 from jaxpp.analysis.cycles.shooting import LEGS, Orbit, Shooter
 from jaxpp.analysis.equilibria.records import Equilibria
 from jaxpp.analysis.equilibria.search import equilibria_of
+from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import to_position
 from jaxpp.modeling.model import Model
 from jaxpp.results.base import Result, counted
@@ -91,14 +92,14 @@ def _orbits_at(
     for k in np.flatnonzero(off[:-1] * off[1:] < 0):
         point, length = _stepping(curve, orbits[k], orbits[k + 1])
         found = point and _reaching(curve, point, length, unit)
-        yield found and curve.orbit(found.z)
+        yield curve.orbit(found.z) if found else None
     for end, last, before in zip(branch.ends, (0, -1), (1, -2)[: 2 * (len(orbits) > 1)]):
         limits = [axis.unit(b.value) - unit for b in bifurcations if b.kind == _ENDS_AT.get(end)]  # type: ignore[call-overload]
         limit = min(limits, key=lambda one: abs(one - off[last]), default=np.inf)
         if abs(limit - off[last]) < _SHORT_OF and limit * off[last] < 0 and abs(limit) > 1e-9:
             point, length = _stepping(curve, orbits[last], orbits[before])
             found = point and _reaching(curve, replace(point, tangent=-point.tangent), length, unit)
-            yield found and curve.orbit(found.z)
+            yield curve.orbit(found.z) if found else None
 
 
 def slice_at(
@@ -109,7 +110,7 @@ def slice_at(
     value: float,
 ) -> Slice:
     axis, dynamics = setting.axes[0], setting.dynamics
-    bound = replace(setting.at(np.zeros(1)), model=setting.model.with_params({axis.name: value}))
+    bound = BoundModel(setting.model.with_params({axis.name: value}), dynamics)
     shooter = Shooter(bound.model, dynamics, replace(setting.plan, rtol=CYCLE_RTOL))
     period = drive.period(np.array([value])) if drive else None
     cycles, remarks = list[Cycle](), []
@@ -123,9 +124,9 @@ def slice_at(
         for guess in guesses:
             if guess and period:
                 guess = replace(guess, period=round(guess.period / period) * period)
-            if (cycle := guess and cycle_from(shooter, guess, period)) is None:
+            if (cycle := cycle_from(shooter, guess, period) if guess else None) is None:
                 remarks.append(
-                    f"A cycle of {', '.join(branch.residents)} exists here, but could not be closed."
+                    f"A cycle of {', '.join(branch.residents)} exists, but could not be closed."
                 )
             elif not any(same_cycle(cycle, c) and cycle.stable == c.stable for c in cycles):
                 cycles.append(cycle)

@@ -34,7 +34,7 @@ class Family(BoundModel):
         return invaders.residents(self.dynamics, self.model.species, present)
 
     @property
-    def names(self) -> tuple[str, ...]:
+    def parameters(self) -> tuple[str, ...]:
         return tuple(axis.name for axis in self.axes)
 
     def values(self, z: np.ndarray) -> np.ndarray:
@@ -43,7 +43,7 @@ class Family(BoundModel):
         return np.array([axis.value(unit) for axis, unit in zip(self.axes, units)]).T
 
     def varied(self, z: np.ndarray) -> dict[str, np.ndarray]:
-        return dict(zip(self.names, self.values(z).T))
+        return dict(zip(self.parameters, self.values(z).T))
 
     def at(self, z: np.ndarray) -> BoundModel:
         values = {name: float(value) for name, value in self.varied(z).items()}
@@ -54,6 +54,10 @@ class Family(BoundModel):
         level = self.dynamics.level
         held = np.linalg.matrix_rank(level.weights[:, present]) if level and present.any() else 0
         return int(present.sum() - held)
+
+    def is_planar(self, present: np.ndarray) -> bool:
+        """Whether the face is a plane whose flow can be run backward."""
+        return self.freedom(present) == 2 and not self.dynamics.jumps
 
     @cached_property
     def flows(self) -> Flows:

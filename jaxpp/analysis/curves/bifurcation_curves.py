@@ -80,7 +80,7 @@ def bifurcation_curves(
         spans: two parameters, each `name: (low, high)`.
         params: values in place of the model's own.
         kinds: the kinds of curve to follow, which limits the work; "equilibria" stands for "fold",
-            "hopf", "transcritical" and "pitchfork". By default all, and only then are there regions.
+            "hopf", "transcritical" and "pitchfork". By default all, with the regions.
         doublings: how many period doublings in a row are followed on those lines. With 1, the
             curves of the first two doublings are found.
         totals_from: a state that fixes the conserved totals; by default the model's start.
@@ -145,7 +145,7 @@ def bifurcation_curves(
     remarks = [*tracer.left_out(), *remarks, *(text for line in lines for text in line.limits())]
     regions: list[Region] = []
     if wanted == KINDS and has_no_end and setting.freedom(np.ones(bound.dynamics.size, bool)) <= 2:
-        smooth = [trace.smooth() for trace in tracer.traces if trace.kind != "saddle_node_on_cycle"]
+        smooth = [trace.smooth for trace in tracer.traces if trace.kind != "saddle_node_on_cycle"]
         regions, said = regions_between(setting, smooth)
         remarks += said
     if totals := level_text(bound):

@@ -19,7 +19,7 @@ _TRUSTED = 1e-3  # the error of the trivial multiplier, up to which the others c
 
 
 class CriticalCycles(PeriodicCurve):
-    """Cycles on which a multiplier is 1 or -1, a pair is on the circle, or an invader has rate 0."""
+    """Cycles with a multiplier at 1 or -1, a pair on the circle, or an invader's rate at 0."""
 
     longest_step = 0.06
     tolerance = 2e-7
@@ -59,6 +59,11 @@ class CriticalCycles(PeriodicCurve):
 
     def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
         return {}
+
+    def features(self, point: Point) -> np.ndarray:
+        """The period and the parameters tell these curves apart, and are known far better."""
+        features = super().features(point)
+        return np.append(features[:-3] / 10, features[-3:])
 
     def refusal(self, point: Point) -> Ending | None:
         if self.kind != "torus":

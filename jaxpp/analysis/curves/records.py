@@ -78,7 +78,7 @@ class BifurcationPoint(Result):
         forms = {
             "cusp": "w' = c w^3",
             "bogdanov_takens": "v' = w, w' = a v^2 + b v w, with v oriented so that a > 0",
-            "bautin": "r' = frequency (l1 r^3 + l2 r^5), for the state y + w q + conj(w q), r = |w|",
+            "bautin": "r' = frequency (l1 r^3 + l2 r^5), for the state y + 2 Re(w q) and r = |w|",
         }
         if self.kind not in forms:
             return "Any frequencies are the imaginary parts of the critical eigenvalues."
@@ -122,11 +122,14 @@ class Region(Result):
     @property
     def outcome(self) -> str:
         """The attractors in words."""
-        words = [f"{a.kind} of {', '.join(a.survivors) or 'no species'}" for a in self.attractors]
+        words = []
+        for one in self.attractors:
+            # Under forcing there are only cycles, and it is their periods that differ.
+            period = f", period {one.period:.3g}" if one.period and not self.equilibria else ""
+            words.append(f"{one.kind} of {', '.join(one.survivors) or 'no species'}{period}")
         each = [f"{word} (×{n})" if (n := words.count(word)) > 1 else word for word in words]
-        return "; ".join(
-            [*dict.fromkeys(each), *["undetermined"] * (not each or bool(self.remarks))]
-        )
+        doubt = ["more is undetermined" if each else "undetermined"] * bool(self.remarks)
+        return "; ".join([*dict.fromkeys(each), *doubt]) or "no attractor found"
 
     def summary(self) -> str:
         return f"region {self.number} at {numbers(self.values)}: {self.outcome}"
@@ -155,7 +158,8 @@ class BifurcationCurves(Tables, Result):
                 ("invader", c.invader or ""), *by_variable(parameters, c.values),
                 *by_variable(names, c.y), ("visible", c.visible),
                 ("criticality", "" if c.criticality is None else c.criticality),
-                ("period", np.nan if c.period is None else c.period), ("approximate", c.approximate),
+                ("period", np.nan if c.period is None else c.period),
+                ("approximate", c.approximate),
             ]
             for number, c in enumerate(self.curves)
         ]  # fmt: skip

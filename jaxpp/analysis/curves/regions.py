@@ -4,6 +4,7 @@ They are the faces of the curves' arrangement, so a sliver is found as surely as
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from jaxpp.analysis.planar.plane import Plane
 from jaxpp.engine.coordinates.positions import to_state
 
 THINNEST = 3e-6  # of the spans: the radius of the widest circle in a region
+_SCRAP = 3e-5
 MOST_REGIONS = 60
 _REACH = 5e-3  # a loose end is joined to a curve that is so near
 _STARTS = 48  # with seasons or events
@@ -55,7 +57,7 @@ def _deepest(face: Any) -> tuple[np.ndarray, float]:
     return np.array(circle.coords[0]), circle.length
 
 
-def _region(setting: Family, number: int, units: np.ndarray, outline: np.ndarray) -> Region:
+def _region(setting: Family, units: np.ndarray, outline: np.ndarray) -> Region:
     bound, plan, dynamics = setting.at(units), setting.plan, setting.dynamics
     points = list(equilibria_of(bound, plan, starts=128)) if bound.model.autonomous else []
     cycles, remarks = [], []
@@ -73,9 +75,7 @@ def _region(setting: Family, number: int, units: np.ndarray, outline: np.ndarray
             )
         attractors = attractors_among(None, points, cycles)
     values, edge = setting.values(units), setting.values(outline)
-    return Region(
-        number, values, edge, tuple(attractors), tuple(points), tuple(cycles), tuple(remarks)
-    )
+    return Region(0, values, edge, tuple(attractors), tuple(points), tuple(cycles), tuple(remarks))
 
 
 def regions_between(setting: Family, lines: Sequence[np.ndarray]) -> tuple[list[Region], list[str]]:
@@ -89,11 +89,25 @@ def regions_between(setting: Family, lines: Sequence[np.ndarray]) -> tuple[list[
         remarks.append(
             "Some curves run too close together for the region between them to be found."
         )
-    ordered = sorted(wide[:MOST_REGIONS], key=lambda one: tuple(one[1]))
-    regions = [
-        _region(setting, number, units, np.array(face.exterior.simplify(THINNEST / 3).coords))
-        for number, (face, units, _) in enumerate(ordered, 1)
-    ]
+    kept: list[tuple[Any, Region]] = []
+    for face, units, radius in wide[:MOST_REGIONS]:
+        region = _region(setting, units, np.array(face.exterior.simplify(THINNEST / 3).coords))
+        # Where two curves all but touch, their lines may cross and cut a scrap off a region.
+        beside = (
+            other for edge, other in kept if radius < _SCRAP and face.distance(edge) < THINNEST
+        )
+        if not any(_contents(other) == _contents(region) for other in beside):
+            kept.append((face, region))
+    ordered = sorted((region for _, region in kept), key=lambda region: tuple(region.values))
+    regions = [replace(region, number=number) for number, region in enumerate(ordered, 1)]
     return regions, remarks + [
         f"In region {r.number}: {text}" for r in regions for text in r.remarks
     ]
+
+
+def _contents(region: Region) -> tuple[list, ...]:
+    return (
+        sorted((e.residents, int((e.eigenvalues.real > 0).sum())) for e in region.equilibria),
+        sorted((cycle.residents, cycle.stable) for cycle in region.cycles),
+        sorted((a.kind, a.survivors) for a in region.attractors),
+    )

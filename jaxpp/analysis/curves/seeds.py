@@ -30,7 +30,8 @@ from jaxpp.engine.coordinates.positions import from_logs, to_logs, to_position, 
 Start = tuple[Any, Point]  # a curve, and a point of it
 _AMPLITUDES = (8e-3, 2e-2, 3e-3, 4e-2)  # of a cycle that has just been born, in its curve's norm
 _LOOPS = (0.02, 0.005, 0.06, 1e-3)  # the saddle's distances from a Bogdanov-Takens point
-_OPENINGS = (2e-3, 5e-4, 6e-3)  # the same from a saddle-node, in the curve's norm
+_OPENINGS = ((1e-3, 1e-3), (2e-4, 4e-3), (2e-3, 2e-4), (1e-4, 1e-4), (5e-5, 0.015))
+_ASIDE = 1e-4
 _RARE = (7, 12, 3)  # e-folds below the residents, at which an invader's curve is begun
 
 
@@ -58,7 +59,7 @@ class Cut(NamedTuple):
         """The curve's point on this line."""
         fixed = -1 - self.free
         point = correct(curve, Point(z, np.eye(1, len(z), len(z) + fixed)[0], detail), 0, fixed)
-        return point and (curve, point)
+        return (curve, point) if point else None
 
 
 def _steady_curve(setting: Family, present: np.ndarray, found: Bifurcation) -> SteadyCurve:
@@ -95,18 +96,23 @@ def on_a_line(setting: Family, drive: Drive | None, cut: Cut, ends: BranchEnds) 
         yield seed(kind, LongCycles(setting, tip.curve.present, kind, z[-2]), z)
 
 
-def _through(curve: SteadyCurve, z: np.ndarray) -> Start | None:
-    """A curve of equilibria through z, in whichever direction it runs."""
-    if (found := curve.evaluate(z, Point(z, z))) is None or not np.isfinite(found[1]).all():
+def _nearest(curve: Any, z: np.ndarray, detail: Any = None, aside: float = 0) -> Point | None:
+    """The curve's point that is nearest to z, in whichever direction it runs; or one to a side."""
+    if (found := curve.evaluate(z, Point(z, z, detail))) is None or not np.isfinite(found[1]).all():
         return None
     scaled = found[1] / curve.weights(z)
     rows = scaled / (abs(scaled).max(1, keepdims=True) + 1e-300)
     tangent = np.linalg.svd(rows)[2][-1] / curve.weights(z)
-    # A little to one side, since the point's own test has no sign on it.
-    point = correct(curve, Point(z, tangent, found[2]), 1e-4)
-    if point and isinstance(curve, HopfCurve) and point.detail.followed <= 0:
-        point = correct(curve, Point(z, -tangent, found[2]), 1e-4)
-    return point and (curve, point)
+    return correct(curve, Point(z, tangent, found[2]), aside)
+
+
+def _through(curve: SteadyCurve, z: np.ndarray) -> Start | None:
+    """A little to one side of a point, since that one's own test has no sign on it."""
+    for aside in (_ASIDE, -_ASIDE):
+        point = _nearest(curve, z, aside=aside)
+        if point and not (isinstance(curve, HopfCurve) and point.detail.followed <= 0):
+            return curve, point
+    return None
 
 
 def _entering(special: Special, make: Callable[[np.ndarray], SteadyCurve]) -> Start | None:
@@ -190,25 +196,36 @@ def _small_loop(special: Special, reach: float) -> Start | None:
     return None
 
 
-def _opened_loop(at: SteadyCurve, point: Point, reach: float) -> Start | None:
-    """The homoclinic orbit that a saddle-node's cycle turns into, where the two part."""
+def _opened_loop(at: SteadyCurve, point: Point, apart: float, onward: float) -> Start | None:
+    """The homoclinic orbit that a saddle-node's cycle turns into, where the two part.
+
+    The guess is the saddle `apart` from the fold, and `onward` along that from `point`.
+    """
     setting, weights = at.setting, at.weights(point.z)
     [extremes] = loops_through(at, [point])
     null = np.append(normal_forms.null_vectors(point.detail.jacobian)[1], [0, 0])
+    if (fold := correct(at, point, onward)) is None:
+        return None
     for way in np.outer([1, -1], null / np.linalg.norm(weights * null)):
-        z = point.z + reach * way
+        z, held = fold.z + apart * way, weights**2 * np.array([way, fold.tangent])
+        for _ in range(4):  # the parameters that make this an equilibrium
+            if (found := at.evaluate(z, fold)) is not None:
+                matrix, misses = np.vstack([found[1][:-1], held]), np.append(found[0][:-1], [0, 0])
+                z = z - np.linalg.lstsq(matrix, misses)[0]
         local = at.local(z[None])[0].pick(0)
-        pair = to_state(setting.dynamics, local.position), in_users_variables(local)
-        for curve, seed in connections_near(setting, at.present, [pair], z[-2:], extremes):  # type: ignore[list-item]
-            if (first := correct(curve, Point(seed.z, way, seed.detail), 0)) and _is_inside(first):
+        pair: Any = to_state(setting.dynamics, local.position), in_users_variables(local)
+        for curve, seed in connections_near(setting, at.present, [pair], z[-2:], extremes):
+            if (first := _nearest(curve, seed.z, seed.detail)) and _is_inside(first):
                 return curve, first
     return None
 
 
-def beyond_a_saddle_node(at: SteadyCurve, point: Point) -> Iterator[Seed]:
-    if at.setting.freedom(at.present) == 2 and not at.setting.dynamics.jumps:
-        tries = [partial(_opened_loop, at, point, reach) for reach in _OPENINGS]
-        yield Seed("homoclinic", point.z[-2:], partial(_first_of, tries))
+def beyond_a_saddle_node(at: SteadyCurve, end: Point, inside: Point) -> Iterator[Seed]:
+    """`inside` is another point of the fold's part on a cycle, of which `end` is the last."""
+    if at.setting.is_planar(at.present):
+        outward = np.sign(end.tangent @ (at.weights(end.z) ** 2 * (end.z - inside.z)))
+        tries = [partial(_opened_loop, at, end, apart, outward * on) for apart, on in _OPENINGS]
+        yield Seed("homoclinic", end.z[-2:], partial(_first_of, tries))
 
 
 def _first_of(tries: Sequence[Callable[[], Start | None]]) -> Start | None:
@@ -248,6 +265,7 @@ def born_at(special: Special) -> Iterator[Seed]:
         start = partial(_newborn, special, of_cycles[kind], frequency)
         yield Seed(of_cycles[kind], units, start, is_sure=kind != "zero_hopf", is_born_here=True)
     if kind == "bogdanov_takens":
-        is_planar = setting.freedom(present) == 2 and not setting.dynamics.jumps
-        tries = [partial(_small_loop, special, reach) for reach in _LOOPS] * is_planar
+        tries = [partial(_small_loop, special, reach) for reach in _LOOPS] * setting.is_planar(
+            present
+        )
         yield Seed("homoclinic", units, partial(_first_of, tries), is_born_here=True)

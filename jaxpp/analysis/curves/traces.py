@@ -1,21 +1,23 @@
 """One curve as it was followed, and what users get of it."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from jaxpp.analysis.continuation.arclength import Point
+from jaxpp.analysis.continuation.arclength import Point, correct
 from jaxpp.analysis.continuation.connections import Connection
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.curves.critical_cycles import CriticalCycles, EmptyInvasion, LongCycles
-from jaxpp.analysis.curves.critical_equilibria import HopfCurve
+from jaxpp.analysis.curves.critical_equilibria import CriticalCurve, HopfCurve
 from jaxpp.analysis.curves.points import Special
 from jaxpp.analysis.curves.records import BifurcationCurve
 from jaxpp.engine.coordinates.positions import to_state
 
 _BETWEEN = 8  # points in each step of a smooth line
+_SHORT = 2e-3
 _DEGENERATE = 1e-8  # of the scaled first Lyapunov coefficient
 
 
@@ -69,19 +71,35 @@ class Trace:
             for tip, off in zip(self.tips, periods)
         )
 
+    @cached_property
     def smooth(self) -> np.ndarray:
         """`units` with cubics between the points, so that curves that nearly touch do not cross."""
-        units = np.array([point.z[-2:] for point in self.points])
-        tangents, chords = np.array([p.tangent[-2:] for p in self.points]), np.diff(units, axis=0)
-        a, b = (
-            t * np.sign((t * chords).sum(1, keepdims=True)) for t in (tangents[:-1], tangents[1:])
-        )
-        mean = (a + b) / 2
-        lengths = np.linalg.norm(chords, axis=1) / (np.linalg.norm(mean, axis=1) + 1e-300)
-        s = np.arange(_BETWEEN)[:, None, None] / _BETWEEN
-        bend = (1 - s) * (lengths[:, None] * a - chords) - s * (lengths[:, None] * b - chords)
-        between = (units[:-1] + s * chords + s * (1 - s) * bend).swapaxes(0, 1).reshape(-1, 2)
-        return self._with_tips([*between, units[-1]], lambda tip: tip.units)
+        points, s = self.points[:1], np.arange(_BETWEEN)[:, None] / _BETWEEN
+        for a, b in itertools.pairwise(self.points):
+            if isinstance(self.curve, CriticalCurve) and (length := self._length(a, b)) > _SHORT:
+                chord = Point(a.z, (b.z - a.z) / length, a.detail)  # these are quick to halve
+                points += filter(None, [correct(self.curve, chord, length / 2)])
+            points.append(b)
+        pieces = []
+        for a, b in itertools.pairwise(points):
+            chord = b.z[-2:] - a.z[-2:]
+            first, last = (
+                self._length(a, b) * np.sign(t @ chord) * t
+                for t in (a.tangent[-2:], b.tangent[-2:])
+            )
+            pieces += list(
+                a.z[-2:]
+                + s * chord
+                + s * (1 - s) * ((1 - s) * (first - chord) - s * (last - chord))
+            )
+        return self._with_tips([*pieces, points[-1].z[-2:]], lambda tip: tip.units)
+
+    def _length(self, a: Point, b: Point) -> float:
+        """Of a step, in the curve's norm. Where the mesh changes, only the parameters can tell."""
+        if len(a.z) == len(b.z):
+            return float(np.linalg.norm(self.curve.weights(a.z) * (b.z - a.z)))
+        speed = (np.linalg.norm(a.tangent[-2:]) + np.linalg.norm(b.tangent[-2:])) / 2
+        return float(np.linalg.norm(b.z[-2:] - a.z[-2:]) / (speed + 1e-300))
 
     def _columns(self) -> dict[str, Any]:
         curve, points, dynamics = self.curve, self.points, self.curve.setting.dynamics
@@ -103,7 +121,7 @@ class Trace:
                 "visible": list(map(curve.is_visible, points)),
                 "period": [orbit.period for orbit in orbits],
             }
-        columns = {
+        columns: dict[str, Any] = {
             "y": [to_state(dynamics, curve.position(point.z)) for point in points],
             "visible": [curve.is_visible(point.detail) for point in points],
         }

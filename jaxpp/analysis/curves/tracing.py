@@ -14,7 +14,7 @@ from jaxpp.analysis.continuation.endings import USUAL, Ending
 from jaxpp.analysis.continuation.records import comes_by
 from jaxpp.analysis.continuation.steady import Family
 from jaxpp.analysis.curves import seeds
-from jaxpp.analysis.curves.critical_cycles import CriticalCycles
+from jaxpp.analysis.curves.critical_cycles import CriticalCycles, LongCycles
 from jaxpp.analysis.curves.critical_equilibria import FoldCurve
 from jaxpp.analysis.curves.points import Special, special_at
 from jaxpp.analysis.curves.records import OF_EQUILIBRIA
@@ -25,6 +25,7 @@ from jaxpp.results.base import numbers
 MOST_CURVES = 80
 _MOST_LINKS = 4
 _REACH = 0.05  # of the spans: how far short of the point at which it ends a curve may stop
+_SHORT_OF_A_POINT = (Ending.AT_A_POINT, Ending.LOST, Ending.MEETS_SADDLE_NODE)
 _BORN_AT = {
     "cycle_fold": ("bautin",),
     "torus": ("double_hopf", "zero_hopf", "hopf_transcritical"),
@@ -54,12 +55,17 @@ class Tracer:
         # Loops and saddle-nodes on cycles lead to each other, in a chain along the folds.
         parts: list[Trace] = []
         for _ in range(_MOST_LINKS if "saddle_node_on_cycle" in self.kinds else 0):
-            hints = [t.curve.features(p) for t, p in self._ending(Ending.MEETS_SADDLE_NODE)]
+            hints = [p.z[t.curve.entries[0]] for t, p in self._ending(Ending.MEETS_SADDLE_NODE)]
             folds = [t for t in self.traces if isinstance(t.curve, FoldCurve)]
             parts, count = [part for t in folds for part in on_a_cycle(t, hints)], len(self.traces)
             for part, point in self._ending(Ending.LEAVES_THE_CYCLE, parts):
                 if not self._has_loop(part, point):
-                    self.waiting.extend(seeds.beyond_a_saddle_node(part.curve, point))
+                    inside = part.points[
+                        min(2, len(part.points) - 1)
+                        if point is part.points[0]
+                        else -min(3, len(part.points))
+                    ]
+                    self.waiting.extend(seeds.beyond_a_saddle_node(part.curve, point, inside))
             self._take_seeds()
             loose = self._ending(Ending.MEETS_SADDLE_NODE, self.traces[count:])
             if all(
@@ -90,7 +96,7 @@ class Tracer:
                 ends[side] in (Ending.LOST, Ending.ENDLESS) and periods[-side] > periods.min() + 0.5
             )
             is_alike = isinstance(loops.curve, Connection) and loops.residents == trace.residents
-            if is_open and is_alike and comes_by(loops.smooth(), trace.points[-side].z[-2:], 1e-4):
+            if is_open and is_alike and comes_by(loops.smooth, trace.points[-side].z[-2:], 1e-4):
                 ends[side] = Ending[loops.kind.upper()]
         return replace(trace, ends=(ends[0], ends[1]))
 
@@ -114,6 +120,9 @@ class Tracer:
 
     def _is_known(self, kind: str, curve: Any, point: Point) -> bool:
         if (abs(point.z[-2:] - 0.5) > 0.5 + 1e-9).any():
+            return True
+        exact = (t for t in self.traces if isinstance(t.curve, Connection) and t.kind == kind)
+        if isinstance(curve, LongCycles) and any(comes_by(t.units, point.z[-2:]) for t in exact):
             return True
         key, features = Trace.key_of(kind, curve), curve.features(point)
         return any(t.key == key and comes_by(t.features, features) for t in self.traces)
@@ -142,19 +151,21 @@ class Tracer:
             near = [
                 (abs(s.units - point.z[-2:]).max(), number)
                 for number, s in enumerate(self.specials)
-                if s.record.kind in _BORN_AT.get(trace.kind, ()) and end == Ending.AT_A_POINT
+                if s.record.kind in _BORN_AT.get(trace.kind, ()) and end in _SHORT_OF_A_POINT
                 and not (s.curve.present & ~trace.curve.present).any()
             ]  # fmt: skip
             distance, number = min(near, default=(np.inf, 0))
-            tips.append(self.specials[number] if distance < _REACH else None)
-        return replace(trace, tips=(tips[0], tips[1]))
+            reach = _REACH if end == Ending.AT_A_POINT else _REACH / 15
+            tips.append(self.specials[number] if distance < reach else None)
+        first, last = (Ending.AT_A_POINT if tip else end for tip, end in zip(tips, trace.ends))
+        return replace(trace, tips=(tips[0], tips[1]), ends=(first, last))
 
     def left_out(self) -> list[str]:
         """Remarks on the curves that stop for no good reason, and on those never begun."""
         said = list(self.remarks)
 
         def place(units: np.ndarray) -> str:
-            return f"({', '.join(self.setting.names)}) = {numbers(self.setting.values(units))}"
+            return f"({', '.join(self.setting.parameters)}) = {numbers(self.setting.values(units))}"
 
         for trace in self.traces:
             who = ", ".join(trace.residents) or "no species"

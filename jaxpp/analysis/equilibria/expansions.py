@@ -39,7 +39,7 @@ def _expanded(lane: Lane, curve: Array, _: object) -> Array:
 
         return more
 
-    derivatives = along
+    derivatives: Callable[[Array], tuple[Array, ...]] = along
     for _ in curve[1:]:
         derivatives = with_one_more(derivatives)
     found = derivatives(jnp.zeros((), curve.dtype))
@@ -121,4 +121,4 @@ class Neighbourhood:
             if np.isfinite(found := found[..., self.sizes > 0]).all():
                 break
         with np.errstate(invalid="ignore"):
-            return found @ self.dual[:, self.sizes > 0].T
+            return np.asarray(found) @ self.dual[:, self.sizes > 0].T

@@ -74,7 +74,7 @@ class Equilibrium(Result):
 class Equilibria(Tables, Result, Sequence):
     """A sequence of `Equilibrium`, those with the fewest species first.
 
-    Its tables are "equilibria", with eigenvalues and Jacobians, and "eigenvalues", without the latter.
+    Its tables are "equilibria", with eigenvalues and Jacobians, and the shorter "eigenvalues".
     """
 
     model: Model

@@ -22,12 +22,8 @@ def attractors_among(
     """In a plane that lacks some populations, it does not count whether those could invade."""
     found = []
     for point in points:
-        rates = point.eigenvalues.real
-        is_stable = point.stable
-        if plane and not plane.spanned.all() and point.jacobian is not None and point.hyperbolic:
-            rates = np.linalg.eigvals(point.jacobian[plane.shown] @ plane.basis.T).real
-            is_stable = bool(rates.max() < 0)
-        if is_stable and (plane is None or plane.holds(point.y)):
+        rates = (plane.eigenvalues(point) if plane else point.eigenvalues).real
+        if (plane.kind(point) if plane else point.kind).startswith("stable"):
             y, exponent = point.y, float(rates.max(initial=-np.inf))
             found.append(Attractor("equilibrium", point.residents, y, y, y, exponent, None, None))
     for cycle in cycles:

@@ -86,19 +86,7 @@ def thresholds_in(plane: Plane, window: Window) -> list[Threshold]:
         for line in _zeros(lambda points, k=number: gaps(points)[..., k], window):  # type: ignore[misc]
             normal = np.gradient(line, axis=0)[:, ::-1] * [1, -1]
             normal /= np.linalg.norm(normal, axis=1, keepdims=True) + 1e-300
-            pushes = [
-                (velocity(plane, window, line + side * _BESIDE * normal) * normal).sum(1) * side
-                for side in (-1, 1)
-            ]
-            found.append(Threshold(window.points(line), (pushes[0] < 0) & (pushes[1] < 0)))
+            beside = window.points(line + _BESIDE * np.array([-normal, normal]))
+            pushes = (window.velocities(beside, plane.motion(beside)) * normal).sum(-1)
+            found.append(Threshold(window.points(line), (pushes[0] > 0) & (pushes[1] < 0)))
     return found
-
-
-def velocity(plane: Plane, window: Window, places: np.ndarray) -> np.ndarray:
-    """In the window's own units."""
-    points = window.points(places)
-    with np.errstate(all="ignore"):
-        spans = np.where(
-            window.log, points * np.diff(np.log(window.ends))[:, 0], np.diff(window.ends)[:, 0]
-        )
-    return plane.motion(points) / spans

@@ -6,6 +6,7 @@ ray is sampled ever more finely there, where the map ends (a cycle near a homocl
 separatrix), and where the displacement comes close to 0 (two cycles near their fold).
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -60,7 +61,7 @@ class _Ray:
         return found
 
     def attracting(self) -> tuple[list[tuple[float, float, bool]], bool]:
-        """Each one's reach and period, and whether the map is continuous there; and if all is flat."""
+        """Each one's reach, period and whether it is no jump of the map; and if all is neutral."""
         reach, (moved, times) = _REACHES, self.returns(_REACHES)
         is_flat = (
             np.isfinite(moved).sum() > _PARTS and np.nanquantile(abs(moved), 0.8) < 10 * _NOISE
@@ -72,7 +73,7 @@ class _Ray:
             joined = np.hstack([[reach, moved, times], [new, *self.returns(new)]])
             reach, moved, times = joined[:, joined[0].argsort()]
         clear, found = np.flatnonzero(~(abs(moved) < _NOISE)), []
-        for a, b in zip(clear, clear[1:]):
+        for a, b in itertools.pairwise(clear):
             if moved[a] > 0 > moved[b] and not is_flat:
                 best = a + abs(moved[a : b + 1]).argmin()
                 found.append((reach[best], times[best], abs(moved[best]) < 10 * _CLOSE_ENOUGH))
@@ -103,7 +104,7 @@ def _centres(plane: Plane, points: Sequence[Equilibrium]) -> Iterator[Equilibriu
     dynamics = plane.bound.dynamics
     for point in points:
         is_inside = (point.y[plane.spanned & dynamics.is_log] > 0).all() and plane.holds(point.y)
-        is_saddle = point.kind == "saddle" and plane.spanned.all()
+        is_saddle = plane.kind(point) == "saddle"
         if is_inside and point.isolated and point.eigenvalues.size and not is_saddle:
             yield point
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxpp.analysis.cycles.cycle import Cycle
 from jaxpp.analysis.planar.flows import Flow
 from jaxpp.analysis.planar.plane import Window
 
@@ -62,7 +63,7 @@ def _new_part(places: np.ndarray) -> int:
 def orbit_from(
     flow: Flow, shown: list[int], window: Window, start: np.ndarray, rate: float
 ) -> np.ndarray:
-    """States from the start until the orbit rests, retraces itself, or leaves the window for good."""
+    """States from the start until the orbit rests, retraces itself, or has left the window."""
     y, length = start[None], _FIRST_LENGTH / rate
     for stage in range(_STAGES):
         [more] = _sampled(flow, shown, window, y[-1:], length * 2**stage)
@@ -76,15 +77,33 @@ def orbit_from(
     return _trimmed(y, window.places(y[:, shown]))
 
 
+def cycle_line(flow: Flow, shown: list[int], window: Window, cycle: Cycle) -> np.ndarray:
+    """Its own points, which are even in time, with more wherever it moves fast."""
+    pieces, places = [y[None] for y in cycle.y], window.places(cycle.y[:, shown])
+    is_fast = (abs(np.diff(places, axis=0)).max(1) > 2 * _FINE) & (
+        cycle.y[:-1].any(0) == (cycle.y[:-1] != 0)
+    ).all(1)
+    if (rows := np.flatnonzero(is_fast)).size:
+        for row, more in zip(rows, _sampled(flow, shown, window, cycle.y[rows], cycle.t[1])):
+            pieces[row] = np.vstack([pieces[row], more[:-1]])
+    y = np.vstack(pieces)[:, shown]
+    y = y[np.isfinite(y).all(1)]
+    return y[_spaced(window.places(y))]
+
+
+def _spaced(places: np.ndarray) -> np.ndarray:
+    """The rows that a line needs, with the first and the last."""
+    arc = np.append(0, np.linalg.norm(np.diff(places, axis=0), axis=1).cumsum())
+    return np.union1d(np.unique(arc // (_FINE / 2), return_index=True)[1], [len(places) - 1])
+
+
 def _trimmed(y: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Without needless points, and ending on the window's edge if it leaves."""
     beyond = abs(places - 0.5).max(1) - 0.5
     if not (inside := np.flatnonzero(beyond <= 0)).size:
         return y[:1]
     last = inside[-1]
-    steps = np.linalg.norm(np.diff(places[: last + 1], axis=0), axis=1)
-    kept = np.unique(np.append(0, steps.cumsum()) // (_FINE / 2), return_index=True)[1]
-    path = y[np.union1d(kept, [last])]
+    path = y[_spaced(places[: last + 1])]
     if last + 1 == len(y):
         return path
     share = beyond[last] / (beyond[last] - beyond[last + 1]) * (1 - 1e-9)

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxpp.analysis.equilibria.linearization import linearize
+from jaxpp.analysis.equilibria.records import Equilibrium
 from jaxpp.analysis.planar.flows import Flows
+from jaxpp.analysis.stability.eigenvalues import Eigenvalues
 from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import to_position
 from jaxpp.engine.options import Plan
@@ -31,7 +33,7 @@ class Plane:
 
     @classmethod
     def of(cls, bound: BoundModel, plan: Plan, shown: list[int], others: np.ndarray) -> "Plane":
-        """The other variables follow from the conserved totals if they can, or are as in `others`."""
+        """The other variables follow from any conserved totals, or else are as in `others`."""
         size, level = bound.dynamics.size, bound.dynamics.level
         hidden = ~bound.dynamics.mask(shown)
         origin, basis = np.where(hidden, others, 0.0), np.eye(size)[shown]
@@ -48,7 +50,7 @@ class Plane:
 
     @property
     def spanned(self) -> np.ndarray:
-        return self.basis.any(0)
+        return np.asarray(self.basis.any(0))
 
     @property
     def is_invariant(self) -> bool:
@@ -65,6 +67,17 @@ class Plane:
 
     def holds(self, y: np.ndarray) -> bool:
         return bool((y[..., ~self.spanned] == self.origin[~self.spanned]).all())
+
+    def eigenvalues(self, point: Equilibrium) -> np.ndarray:
+        """Of an equilibrium in an invariant plane, without the rates of what the plane lacks."""
+        if self.spanned.all() or point.jacobian is None:
+            return point.eigenvalues
+        return np.linalg.eigvals(point.jacobian[self.shown] @ self.basis.T)
+
+    def kind(self, point: Equilibrium) -> str:
+        if self.spanned.all() or point.jacobian is None or not point.isolated:
+            return point.kind
+        return Eigenvalues(self.eigenvalues(point)).kind(point.tolerance)
 
     def rates(self, points: np.ndarray) -> np.ndarray:
         """Of the two variables; per head for logarithms. NaN outside the model's states."""
@@ -101,6 +114,11 @@ class Window:
         low, high = self._scaled(self.ends.T)
         scaled = low + places * (high - low)
         return np.where(self.log, np.exp(np.where(self.log, scaled, 0)), scaled)
+
+    def velocities(self, points: np.ndarray, motion: np.ndarray) -> np.ndarray:
+        """The derivatives of the places."""
+        low, high = self._scaled(self.ends.T)
+        return motion / np.where(self.log, points, 1) / (high - low)
 
     def grid(self, count: int, inset: float = 0.0) -> np.ndarray:
         """Points of shape (rows, columns, 2); the first variable changes along a row."""

@@ -18,9 +18,14 @@ from jaxpp.analysis.planar import contours
 from jaxpp.analysis.planar.attractors import attractors_among, basins_in
 from jaxpp.analysis.planar.contours import Nullcline, Threshold
 from jaxpp.analysis.planar.cycles import cycles_in
-from jaxpp.analysis.planar.paths import orbit_from
+from jaxpp.analysis.planar.paths import cycle_line, orbit_from
 from jaxpp.analysis.planar.plane import Plane, Window, shown_variables, window_on
-from jaxpp.analysis.planar.separatrices import Separatrices, Separatrix, separatrices_in
+from jaxpp.analysis.planar.separatrices import (
+    Separatrices,
+    Separatrix,
+    reach_of_separatrices,
+    separatrices_in,
+)
 from jaxpp.engine.binding import BoundModel, bind
 from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.ensemble import require_inside, single_model
@@ -47,7 +52,9 @@ class Portrait(Result):
     Attributes:
         window: each variable's lowest and highest value, shape `(2, 2)`; `log` is true for an axis
             in logarithms.
-        equilibria, cycles: as `pp.equilibria` and `pp.limit_cycle` give them, the unstable ones too.
+        equilibria, cycles: as `pp.equilibria` and `pp.limit_cycle` give them, stable or not.
+        kinds: of those equilibria within the plane, whether or not others could invade it.
+        cycle_lines: for each cycle, points of shape `(points, 2)` that are close on the page.
         nullclines: pieces with `.variable` and `.y`. The axes are left out.
         separatrices: as `pp.separatrices` gives them.
         thresholds: pieces with `.y`, and `.sliding` where orbits run along them.
@@ -65,7 +72,9 @@ class Portrait(Result):
     layers: tuple[str, ...]
     held: dict[str, float]
     equilibria: Equilibria
+    kinds: tuple[str, ...]
     cycles: tuple[Cycle, ...]
+    cycle_lines: tuple[np.ndarray, ...]
     attractors: tuple[Attractor, ...]
     nullclines: tuple[Nullcline, ...]
     separatrices: tuple[Separatrix, ...]
@@ -78,7 +87,7 @@ class Portrait(Result):
     def summary(self) -> str:
         spans = (f"{name} in [{a:.4g}, {b:.4g}]" for name, (a, b) in zip(self.species, self.window))
         lines = [
-            *(f"{point.kind} at {numbers(point.y)}" for point in self.equilibria),
+            *(f"{kind} at {numbers(e.y)}" for e, kind in zip(self.equilibria, self.kinds)),
             *(f"{cycle.stability} cycle of period {cycle.period:.6g}" for cycle in self.cycles),
             counted(len(self.separatrices), "separatrix", "separatrices"),
         ]
@@ -150,7 +159,8 @@ def _known(plane: Plane, found: Equilibria, cycles: Sequence[Cycle], more: Any =
     start = plane.bound.model.initial
     states = [*(point.y for point in found), *(cycle.y for cycle in cycles), *more]
     states += [np.array(start)] if start else []
-    return np.vstack(states or [np.ones(len(plane.origin))])[:, plane.shown]
+    known = np.vstack(states or [np.ones(len(plane.origin))])
+    return np.vstack([known, *reach_of_separatrices(plane, found, known)])[:, plane.shown]
 
 
 def _gaps(plane: Plane, window: Window, drawn: list[np.ndarray]) -> np.ndarray:
@@ -227,7 +237,8 @@ def portrait_of(
     if "separatrices" in layers:
         branches, said = separatrices_in(plane, frame, found)
         remarks += said
-    drawn = [*(b.y for b in branches), *(cycle.y[:, shown] for cycle in cycles)]
+    loops = [cycle_line(plane.flows.forward, shown, frame, cycle) for cycle in cycles]
+    drawn = [*(b.y for b in branches), *loops]
     arrows = frame.grid(_ARROWS, 0.5 / _ARROWS)
     labels = (
         basins_in(plane, frame, attractors, rate) if "basins" in layers and attractors else None
@@ -244,7 +255,9 @@ def portrait_of(
         layers=layers,
         held=held,
         equilibria=found,
+        kinds=tuple(plane.kind(e) if plane.is_invariant else e.kind for e in found),
         cycles=tuple(cycles),
+        cycle_lines=tuple(loops),
         attractors=tuple(attractors),
         nullclines=tuple(contours.nullclines_in(plane, frame) if "nullclines" in layers else ()),
         separatrices=tuple(branches),
@@ -276,7 +289,7 @@ def portrait(
         model: with two variables or more.
         params: values in place of the model's own.
         window: `((low, high), (low, high))`, or such pairs in a dict by variable. By default it
-            holds every equilibrium and cycle.
+            holds every equilibrium, cycle and bounded unstable separatrix.
         species: the two variables to show; by default the first two.
         held: values of the other variables. Where they are absent, the plane is a model of its
             own. Otherwise orbits leave it, and are projected.

@@ -1,6 +1,6 @@
 """The stable and unstable manifolds of the saddles of a plane."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,9 @@ from jaxpp.analysis.planar.paths import orbit_from
 from jaxpp.analysis.planar.plane import Plane, Window
 from jaxpp.modeling.model import Model
 from jaxpp.results.base import Result, counted, numbers, table
+
+_FIRST_SWING = 60  # e-folds at the saddle's rate
+_BOUNDED = 30  # times the known states
 
 
 class Separatrix(Result):
@@ -56,27 +59,49 @@ class Separatrices(Result, Sequence):
         return "\n".join([title, *lines * bool(rows), *self.remarks])
 
 
+def _starts(
+    plane: Plane, point: Equilibrium, extent: np.ndarray
+) -> Iterator[tuple[float, np.ndarray]]:
+    """Each branch's eigenvalue and first state, if the point is a saddle of the plane."""
+    dynamics = plane.bound.dynamics
+    if point.jacobian is None or not plane.holds(point.y) or plane.kind(point) != "saddle":
+        return
+    sizes = extent @ abs(plane.basis)
+    for rate, direction in saddles.departures(dynamics, point.y, point.jacobian, sizes) or ():
+        for start in point.y + np.outer([1, -1], saddles.OFFSET * direction):
+            if saddles.leads_inside(dynamics, start, plane.spanned):
+                yield rate, start
+
+
+def reach_of_separatrices(
+    plane: Plane, points: Sequence[Equilibrium], known: np.ndarray
+) -> Iterator[np.ndarray]:
+    """The lowest and highest states of the unstable ones that stay near the `known` states."""
+    sizes = np.where(known.any(0), abs(known).max(0), 1)
+    each = (one for point in points for one in _starts(plane, point, sizes[plane.shown]))
+    for rate, start in each if plane.is_invariant else ():
+        if rate > 0:
+            run = plane.flows.forward.run(start[None], _FIRST_SWING / rate)
+            reach = np.array([run.low[0].min(0), run.high[0].max(0)])
+            if (abs(reach) < _BOUNDED * sizes).all():
+                yield reach
+
+
 def separatrices_in(
     plane: Plane, window: Window, points: Sequence[Equilibrium]
 ) -> tuple[list[Separatrix], list[str]]:
     """Those that enter the window, but for any along an axis; and remarks on those not followed."""
-    dynamics, shown, found, remarks = plane.bound.dynamics, plane.shown, [], []
-    extent = np.diff(window.ends)[:, 0] @ abs(plane.basis)
+    shown, found, remarks = plane.shown, [], []
     for point in (point for point in points if plane.holds(point.y)):
-        if point.jacobian is None or not point.hyperbolic:
-            if not point.stable and point.isolated and not point.eigenvalues.imag.any():
-                what = point.kind if not point.hyperbolic else "sliding"
-                remarks.append(
-                    f"Any separatrices of the {what} equilibrium {numbers(point.y[shown], 4)} are "
-                    "not followed."
-                )
-            continue
-        for rate, direction in saddles.departures(dynamics, point.y, point.jacobian, extent) or ():
-            for start in point.y + np.outer([1, -1], saddles.OFFSET * direction):
-                if not saddles.leads_inside(dynamics, start, plane.spanned):
-                    continue
-                y = orbit_from(plane.flows[rate > 0], shown, window, start, abs(rate))
-                if len(y) > 1:
-                    path = np.vstack([point.y, y])[:, shown]
-                    found.append(Separatrix(point.y[shown], bool(rate < 0), path))
+        kind = plane.kind(point)
+        is_unclear = kind in ("non-hyperbolic", "singular") and not point.eigenvalues.imag.any()
+        if is_unclear or (point.jacobian is None and point.isolated and not point.stable):
+            remarks.append(
+                f"Any separatrices of the {kind if is_unclear else 'sliding'} equilibrium "
+                f"{numbers(point.y[shown], 4)} are not followed."
+            )
+        for rate, start in _starts(plane, point, np.diff(window.ends)[:, 0]):
+            if len(y := orbit_from(plane.flows[rate > 0], shown, window, start, abs(rate))) > 1:
+                path = np.vstack([point.y, y])[:, shown]
+                found.append(Separatrix(point.y[shown], bool(rate < 0), path))
     return found, remarks
