@@ -11,6 +11,7 @@ CASES = (
     "spectra",
     "orbits",
     "analyses",
+    "bifurcations",
     "verdicts",
     "pairs",
     "events",

@@ -12,7 +12,7 @@ from experiments.benchmarks.harness import clean_environment
 
 ROOT = Path(__file__).parents[2]
 MAIN_JOB = ["-m", "jaxpp", "simulate", "nonautonomous_two_prey", "--scenario", "permanence"]
-_YARDSTICK = ["-m", "experiments.benchmarks.cloud"]
+YARDSTICK = ["-m", "experiments.benchmarks.cloud"]
 _ROUNDS = 5
 
 
@@ -40,7 +40,7 @@ def main() -> None:
     for _ in range(_ROUNDS):
         for name, job in jobs.items():
             with tempfile.TemporaryDirectory() as folder:
-                times[name].append([seconds(one, folder) for one in (job, _YARDSTICK, job)])
+                times[name].append([seconds(one, folder) for one in (job, YARDSTICK, job)])
     print(f"\nWhole processes; medians of {_ROUNDS} rounds.\n")
     print(
         f"| | empty cache, s | yardsticks | again, s | yardsticks | yardstick, s |\n{'|---' * 6}|"

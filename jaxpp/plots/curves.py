@@ -1,8 +1,9 @@
 """The diagram in two parameters, and the portraits of its regions."""
 
+import itertools
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from jaxpp.errors import InputError
 from jaxpp.plots import marks, placing, plane, portraits, style
 from jaxpp.plots.placing import Label
 
-_TINTS = ("#f4f4f4", "#dcebf5", "#fbe8cf", "#cfe9dd", "#ead5e4", "#d9d9c0", "#bfd4e6", "#f0cdb8")
+_TINTS = ("#e8f1f8", "#fbe3c0", "#bfe0d0", "#e6cbdd", "#d9d9d9", "#a9c6e0", "#e8b99c", "#c4c49c")
+_HATCHES = (None, "///", "...", "\\\\\\", "xx")  # for more outcomes than tints
+_LONGEST_BESIDE = 24  # lines of a legend that fit beside the axes
 _MOST_NAMED = 14  # curves that are labelled in the picture
 MOST_PORTRAITS = 24
 _NUMBER = {"bbox": {"boxstyle": "circle,pad=0.18", "fc": "white", "ec": "0.3", "lw": 0.5}}
@@ -71,27 +74,46 @@ def draw_curves(result: BifurcationCurves, ax: Any, swapped: bool = False) -> li
     return labels
 
 
-def _draw_regions(result: BifurcationCurves, ax: Any) -> list[Label]:
+def _spots(result: BifurcationCurves, ordered: Sequence[Region]) -> Iterator[np.ndarray]:
+    """For each region's number: its own point, and others in case that is hidden.
+
+    The regions come by falling area, since an outline includes any holes.
+    """
     from shapely import Polygon, contains_xy
 
+    line = np.linspace(0.08, 0.92, 8)
+    grid = np.stack(
+        np.meshgrid(*(Axis("", *span).value(line) for span in result.spans)), -1
+    ).reshape(-1, 2)
+    owners = np.full(len(grid), -1)
+    for rank, region in enumerate(ordered):
+        owners[contains_xy(Polygon(region.outline), *grid.T)] = rank
+    for rank, region in enumerate(ordered):
+        yield np.vstack([region.values, grid[owners == rank]])
+
+
+def _draw_regions(result: BifurcationCurves, ax: Any) -> list[Label]:
+    from shapely import Polygon
+
     outcomes = list(dict.fromkeys(region.outcome for region in result.regions))
-    tints = {outcome: _TINTS[k % len(_TINTS)] for k, outcome in enumerate(outcomes)}
+    empty = {region.outcome for region in result.regions if not region.attractors}
+    looks = {outcome: {"fc": "white", "hatch": None} for outcome in outcomes}
+    for outcome, (hatch, tint) in zip(
+        (o for o in outcomes if o not in empty),
+        itertools.cycle(itertools.product(_HATCHES, _TINTS)),
+    ):
+        looks[outcome] = {"fc": tint, "hatch": hatch}
     ordered = sorted(result.regions, key=lambda one: -Polygon(one.outline).area)
     for region in ordered:
-        ax.fill(*region.outline.T, fc=tints[region.outcome], lw=0, zorder=0)
-    for outcome, tint in tints.items():
+        ax.fill(*region.outline.T, ec="0.7", lw=0, zorder=0, **looks[region.outcome])
+    for outcome, look in looks.items():
         numbers = ", ".join(str(r.number) for r in result.regions if r.outcome == outcome)
         text = style.literal(textwrap.fill(f"{numbers}: {outcome}", 36))
-        ax.fill([], [], fc=tint, ec="0.6", lw=0.4, label=text)
-    # If an inset or the window hides its middle, a number goes halfway to an edge.
-    labels = []
-    for rank, region in enumerate(ordered):
-        spots = (region.values + region.outline[:: len(region.outline) // 12 + 1]) / 2
-        holders = [Polygon(other.outline) for other in ordered[rank:]]
-        inside, *others = (contains_xy(one, *spots.T) for one in holders)
-        places = np.vstack([region.values, spots[inside & ~np.any(others, 0)]])
-        labels.append(Label(str(region.number), places, True, _NUMBER))
-    return labels
+        ax.fill([], [], ec="0.6", lw=0.4, label=text, **look)
+    return [
+        Label(str(r.number), spots, True, _NUMBER)
+        for r, spots in zip(ordered, _spots(result, ordered))
+    ]
 
 
 def _is_within(place: np.ndarray, window: np.ndarray) -> bool:
@@ -122,7 +144,13 @@ def diagram(
     labels = {ax: draw(ax)}
     ax.set(xscale=scales[0], yscale=scales[1], xlim=ends[0], ylim=ends[1])
     style.name_axes(ax, result.parameters)
-    style.legend_beside(ax, most=48)
+    style.short_ticks(ax)
+    rows = sum(1 + text.count("\n") for text in set(ax.get_legend_handles_labels()[1]))
+    room = _LONGEST_BESIDE * min(ax.bbox.height / ax.figure.dpi / 3, 1)
+    if rows > room and len(ax.figure.axes) == 1 and ax.figure.get_layout_engine():
+        style.legend_below(ax, most=100, columns=3)
+    else:
+        style.legend_beside(ax, most=100)
     if inset is not None:
         close = placing.window_of(inset, result.parameters, ends, "inset")
         small = placing.inset(ax, close, lambda small: labels.update({small: draw(small)}))
@@ -130,8 +158,9 @@ def diagram(
         labels[ax] = [one for one in labels[ax] if not _is_within(one.places[0], close)]
         labels[small] = [one for one in labels[small] if _is_within(one.places[0], close)]
     style.lay_out(ax)
-    for axes, own in labels.items():
-        placing.place_labels(axes, own)
+    crowded = [one for axes, own in labels.items() for one in placing.place_labels(axes, own)]
+    if any(one.is_an_area for one in crowded):
+        ax.set_title("Some regions have no room for their numbers.", fontsize="small", loc="right")
     return ax.figure
 
 
@@ -171,7 +200,12 @@ def regions(
         )
     columns = 2 if style.PAGE.get().is_narrow else min(max(len(numbers), 3), 4)
     rows = math.ceil(len(numbers) / columns)
-    heights = [11 if style.PAGE.get().is_narrow else 5, 8.2 / columns * rows + 0.5]
+    rows_of_legend = 8 + len({region.outcome for region in result.regions})
+    is_long = style.PAGE.get().is_narrow or rows_of_legend > _LONGEST_BESIDE / 1.6
+    heights = [
+        (11 if style.PAGE.get().is_narrow else 5) + 0.15 * rows_of_legend * is_long,
+        8.2 / columns * rows + 0.5,
+    ]
     figure = style.new_figure(9.5, sum(heights))
     above, below = figure.subfigures(2, height_ratios=heights)
     panels = below.subplots(rows, columns, squeeze=False).ravel()
@@ -179,6 +213,7 @@ def regions(
         _region(result, known[number], style.axes(panel), {"window": window, "log": log})
         panel.set_title(str(number), loc="left", weight="bold", fontsize="medium")
         panel.tick_params(labelsize="small")
+        style.short_ticks(panel, 4)
     for panel in panels[len(numbers) :]:
         panel.remove()
     entries = {n: h for p in panels[: len(numbers)] for h, n in zip(*p.get_legend_handles_labels())}

@@ -1,5 +1,6 @@
 """Putting labels and insets where they cover nothing."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,9 @@ from jaxpp.modeling.parameters import finite_numbers
 _RADII = (0, 9, 14, 21, 30, 42, 56, 72)  # in points, from what is labelled
 _ANGLES = np.exp(2j * np.pi * (np.arange(16) + 0.5) / 16)
 _WITH_A_LINE = 14  # a label that is further off is tied to its place
+_MOST_TIED = 12  # numbers of regions; more would hide the curves
 _SPACING = 2.0  # pixels between the points that stand for a line
+_NO_ROOM = 1e4  # the cost of a spot on another label, or outside the axes
 _INSET = 0.38  # of the axes
 
 
@@ -72,9 +75,9 @@ def inset(ax: Any, window: np.ndarray, draw: Callable[[Any], None]) -> Any:
     return small
 
 
-def place_labels(ax: Any, labels: Sequence[Label]) -> None:
-    """Each takes the nearest spot that is clear of the lines and of the labels before it."""
-    figure, ink = ax.figure, _ink(ax)
+def place_labels(ax: Any, labels: Sequence[Label]) -> list[Label]:
+    """Each takes the nearest spot that is clear of lines and labels. Returns those with no room."""
+    figure, ink, crowded, tied = ax.figure, _ink(ax), [], itertools.count()
     pixels = figure.dpi / 72
     taken = [child.get_tightbbox().get_points() for child in ax.child_axes]
     offsets = np.array([0j, *np.outer(_RADII[1:], _ANGLES).ravel()])
@@ -97,16 +100,19 @@ def place_labels(ax: Any, labels: Sequence[Label]) -> None:
         radii = np.tile(np.linalg.norm(own, axis=1), is_seen.sum())
         covered = np.array([(abs(ink - centre) < half).all(1).sum() for centre in centres])
         cost = radii + 60 * np.minimum(covered, 1) + covered
-        cost += 1e-2 * np.arange(len(cost)) / len(own)  # the first place is the best
-        cost += 1e4 * ((centres - half < ax.bbox.min) | (centres + half > ax.bbox.max)).any(1)
+        cost += 5 * (np.arange(len(cost)) >= len(own)) * label.is_an_area  # its first is the best
+        cost += _NO_ROOM * ((centres - half < ax.bbox.min) | (centres + half > ax.bbox.max)).any(1)
         for low, high in taken:
-            cost += 1e5 * ((centres + half > low) & (centres - half < high)).all(1)
+            cost += _NO_ROOM * ((centres + half > low) & (centres - half < high)).all(1)
         ties = np.linspace(anchors[is_seen].repeat(len(own), 0), centres, 12)[2:]
         for low, high in taken:
             cost += 150 * ((ties > low) & (ties < high)).all(-1).any(0)
         best = int(cost.argmin())
-        taken.append(np.array([centres[best] - half, centres[best] + half]))
         is_tied = radii[best] > (0 if label.is_an_area else _WITH_A_LINE)
+        if cost[best] >= _NO_ROOM or (is_tied and label.is_an_area and next(tied) >= _MOST_TIED):
+            crowded.append(label)
+            continue
+        taken.append(np.array([centres[best] - half, centres[best] + half]))
         ink = np.vstack([ink, ties[:, best][: len(ties) * is_tied]])
         line = {"arrowstyle": "-", "lw": 0.5, "color": "0.35", "shrinkA": 0, "shrinkB": 0}
         note = ax.annotate(
@@ -119,3 +125,4 @@ def place_labels(ax: Any, labels: Sequence[Label]) -> None:
             **look,
         )
         note.set_in_layout(False)
+    return crowded

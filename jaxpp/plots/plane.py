@@ -83,6 +83,7 @@ def draw(result: Portrait, ax: Any, layers: Collection[str], thin: bool = False)
     scales = ["log" if one else "linear" for one in result.log]
     ax.set(xscale=scales[0], yscale=scales[1], xlim=result.window[0], ylim=result.window[1])
     style.name_axes(ax, result.species)
+    style.short_ticks(ax)
     if "basins" in layers and result.basins is not None:
         _basins(result, ax, window)
     for line in result.nullclines if "nullclines" in layers else ():

@@ -131,6 +131,15 @@ def scaled(ax: Any, which: str, y: np.ndarray, log_y: np.ndarray, log: bool | No
     return exponents
 
 
+def short_ticks(ax: Any, most: int | None = None) -> None:
+    """With a power of ten aside, since long numbers run together."""
+    for which in ("x", "y"):
+        if getattr(ax, f"get_{which}scale")() == "linear":
+            ax.ticklabel_format(axis=which, scilimits=(-3, 4), useMathText=True)
+            if most:
+                ax.locator_params(which, nbins=most)
+
+
 def name_axes(ax: Any, names: Sequence[str]) -> None:
     ax.set(**{f"{which}label": literal(name) for which, name in zip("xyz", names)})
     if ax.name == "3d":

@@ -148,11 +148,8 @@ class _Study:
 
     def portrait(self, found: Equilibria | None) -> Portrait | None:
         """Only of a model that is a plane, and has no events."""
-        bound, size = self.bound, self.bound.dynamics.size
-        if found is None or size - bound.dynamics.held != 2 or bound.model.events:
-            return None
-        plane = Plane.of(bound, self.plan, [0, 1], np.ones(size))
-        return portrait_of(plane, found) if plane.spanned.all() else None
+        plane = None if self.bound.model.events else Plane.whole(self.bound, self.plan)
+        return portrait_of(plane, found) if plane and found else None
 
     def basins(self, points: list[Equilibrium]) -> Basins:
         """From the model's own start and starts at the scale of its equilibria; few if stiff."""

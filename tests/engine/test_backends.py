@@ -266,7 +266,9 @@ CALLS = {
     "regimes": lambda **b: pp.regimes(CYCLING, pp.grid(K=[1, 4]), **b),
     "basins": lambda **b: pp.basins(CYCLING, CLOUD, **b),
     "continuation": lambda **b: pp.continuation(CYCLING, "K", (0.5, 4), **b),
-    "curves": lambda **b: pp.bifurcation_curves(CYCLING, {"K": (1, 4), "m": (0.1, 0.4)}, **b),
+    "curves": lambda **b: pp.bifurcation_curves(
+        CYCLING, {"K": (1, 4), "m": (0.1, 0.4)}, kinds="hopf", **b
+    ),
     "analyze": lambda **b: pp.analyze(CYCLING, starts=8, **b),
     "risk": lambda **b: pp.extinction_risk(
         noisy("logistic"), t=2, threshold=0.5, replicates=9, shared_noise=True, **b

@@ -215,8 +215,36 @@ def _continuation(model, feature):
 def _bifurcation_curves(model, feature):
     spans = {"c": (0.3, 1.3), "d": (-0.1, 0.1)}
     curves = pp.bifurcation_curves(model, spans, **totals(feature)).curves
-    [curve] = [one for one in curves if one.invader == "rival"]
-    np.testing.assert_allclose(curve.values.sum(1), resting(feature), 1e-6)
+    rights = {"transcritical": resting(feature), "cycle_transcritical": late(feature).mean()}
+    found = [one for one in curves if one.invader == "rival" and "n" in one.residents]
+    assert len(found) == 1 + (feature is Feature.CONDITIONS)
+    for curve in found:
+        np.testing.assert_allclose(curve.values.sum(1), rights[curve.kind], 1e-4)
+
+
+def _portrait(model, feature):
+    """With three variables, it shows the pest's own plane, or that which its total leaves."""
+    options = {"species": ["n", "rival"], **totals(feature)}
+    options = {"held": {"rival": 0}} if feature is Feature.GROUPS else options
+    [attractor] = pp.portrait(model, layers="cycles", **options).attractors
+    assert attractor.y[0] == pytest.approx(resting(feature), 1e-6)
+
+
+def _separatrices(model, feature):
+    """With c = 0.2 the rival invades, along the line on which the pest rests."""
+    if feature is Feature.GROUPS:
+        model = written("derivatives", {}, None, n="m - n", m="n^2/(0.16 + n^2) - m")
+        branches = pp.separatrices(model)
+        assert has(model, feature) and np.allclose(branches[0].saddle, 0.2) and len(branches) == 4
+        return
+    if feature is Feature.TOTALS:
+        model = model.with_initial(totals(feature)["totals_from"])
+    found = pp.separatrices(model, params={"c": 0.2})
+    [branch] = found
+    np.testing.assert_allclose(branch.y[:, 0], resting(feature), 1e-6)
+    assert found.species == ("n", "rival") and branch.y[-1, 1] == pytest.approx(
+        resting(feature) - 0.2, 1e-2
+    )
 
 
 def counts(feature):

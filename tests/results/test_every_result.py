@@ -24,6 +24,9 @@ MAKERS = {
     "Basins": lambda: pp.basins(MODEL.with_params(K=1), STARTS),
     "Continuation": lambda: pp.continuation(MODEL, "K", (2.2, 2.4)),
     "BifurcationCurves": lambda: pp.bifurcation_curves(MODEL, {"K": (2, 3), "m": (0.19, 0.21)}),
+    "Portrait": lambda: pp.portrait(MODEL),
+    "Separatrices": lambda: pp.separatrices(MODEL),
+    "Slice": lambda: pp.continuation(MODEL, "K", (2.2, 2.4)).at(2.38),
     "Risk": lambda: pp.extinction_risk(NOISY, t=[1, 2], params=SIZES, threshold=0.6, replicates=99),
     "StepBias": lambda: pp.step_bias(NOISY, t=[1, 2], params=SIZES, replicates=99),
     "Series": lambda: SERIES,
@@ -36,7 +39,7 @@ MAKERS = {
 @pytest.mark.parametrize("name", MAKERS)
 def test_saved_loaded_and_drawn(name, tmp_path):
     result = MAKERS[name]()
-    for suffix in ["json", "nc"] + ["csv"] * bool(result.dims):
+    for suffix in ["json", "nc"] + ["csv"] * bool(result.variables()):
         again = pp.load(pp.save(result, tmp_path / f"result.{suffix}"))
         assert documents.plain(again) == documents.plain(result) and str(again) == str(result)
     assert again.to_xarray().identical(result.to_xarray()) and again._repr_html_().startswith(

@@ -10,7 +10,7 @@ from jaxpp.engine.ensemble import Ensemble
 from jaxpp.engine.options import whole
 from jaxpp.engine.sampling import MAX_MEMBERS
 from jaxpp.engine.status import Status
-from jaxpp.engine.totals import moved_onto
+from jaxpp.engine.totals import is_on, moved_onto
 from jaxpp.errors import InputError, TooLargeError
 from jaxpp.modeling import domains
 from jaxpp.modeling.dynamics import Level
@@ -45,8 +45,15 @@ def _scattered(ensemble: Ensemble, start: np.ndarray, count: int) -> np.ndarray:
             else y[:, i].clip(low, high)
         )
     if len(weights := model.conserved(ensemble.varied)):
-        y = moved_onto(dynamics.on(Level(weights, weights @ start, 0.0)), y)
-    for _ in range(8 if model.conditions else 0):  # back toward the start, until inside the domain
+        level = Level(weights, weights @ start, 0.0)
+        for row, total in zip(weights, level.values):  # in proportion first, which suits any units
+            with np.errstate(all="ignore"):
+                y = np.where((row >= 0).all() & (row > 0), y * (total / (y @ row))[:, None], y)
+        y = moved_onto(dynamics.on(level), y)
+        y = np.where(is_on(level, y)[:, None], y, start)
+    for _ in range(8):  # back toward the start, until inside the domain
+        if model.conditions is None:
+            break
         is_inside: Any = domains.conditions(model.conditions, 0.0, y, model.constants, {}, 0.0).all(
             1
         )  # type: ignore[arg-type]

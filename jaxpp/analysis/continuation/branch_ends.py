@@ -43,7 +43,11 @@ class BranchEnds:
             if found := self._end_of(tip, on_cycles, branch.ends[tip.side] == Ending.ENDLESS):
                 self._rename(tip, Ending[found.kind.upper()])
                 self._add(replace(found, branch=tip.branch))
-            elif branch.ends[tip.side] == Ending.ENDLESS and self._is_planar(tip):
+            elif (
+                branch.ends[tip.side] == Ending.ENDLESS
+                and self._is_planar(tip)
+                and not self.cycles.setting.dynamics.switches
+            ):
                 self._rename(tip, Ending.EXPLODES)
         for found in on_cycles:
             self._add(found)

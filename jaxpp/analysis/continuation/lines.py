@@ -1,5 +1,6 @@
 """The search along one parameter: every branch that can be found, and what lies on them."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,7 @@ from jaxpp.analysis.continuation.steady_branches import (
     sampled_equilibria,
 )
 from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, settled_cycle
+from jaxpp.analysis.cycles.cycle_search import between_pulses
 from jaxpp.analysis.cycles.shooting import Shooter
 from jaxpp.analysis.equilibria.faces import faces
 from jaxpp.analysis.equilibria.records import Equilibrium
@@ -29,6 +31,7 @@ from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import to_position
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.options import Plan
+from jaxpp.engine.status import Status
 from jaxpp.engine.totals import is_on
 from jaxpp.simulation.fates import Fate
 
@@ -114,7 +117,10 @@ def _attracting_cycles(
     drive: Drive | None,
     known: CycleBranches,
 ) -> Iterator[tuple[Cycle, float]]:
-    """Cycles that simulation finds in each face at each value, the shortest first."""
+    """Cycles that simulation finds in each face at each value, the shortest first.
+
+    Under forcing, the unstable ones that a torus or chaos surrounds follow them.
+    """
     model, dynamics, axis = setting.model, setting.dynamics, setting.axes[0]
     every = faces(dynamics)
     starts = scattered(
@@ -130,6 +136,11 @@ def _attracting_cycles(
     unit = np.repeat(units, len(starts))
     members = members_of(model, np.tile(starts, (len(units), 1)), {axis.name: axis.value(unit)})
     ends = settle(dynamics, _EFFORT, members, setting.plan)
+
+    def shooter_at(unit: float) -> Shooter:
+        there = model.with_params({axis.name: axis.value(unit)})
+        return Shooter(there, dynamics, replace(setting.plan, rtol=CYCLE_RTOL))
+
     waiting, alive = ends.kind == Kind.CYCLE, ends.fate == Fate.PERSISTING
     while waiting.any() and len(known.traces) < MOST_BRANCHES:
         row = np.where(waiting, ends.period, np.inf).argmin()
@@ -141,13 +152,16 @@ def _attracting_cycles(
                 & alike(ends, end, alive[row], dynamics.is_log)
             )
         waiting[row] = False
-        shooter = Shooter(
-            model.with_params({axis.name: axis.value(unit[row])}),
-            dynamics,
-            replace(setting.plan, rtol=CYCLE_RTOL),
-        )
+        shooter = shooter_at(unit[row])
         cycle = settled_cycle(
             shooter, end, drive.period(axis.value(unit[[row]])) if drive else None
         )
         if cycle and abs(cycle.leading_in_its_face) > 1e-5:
             yield cycle, unit[row]
+    is_irregular = (ends.kind != Kind.CYCLE) & (ends.status == Status.OK) & bool(drive)
+    for row in {(unit[k], alive[k].tobytes()): k for k in np.flatnonzero(is_irregular)}.values():
+        if drive and len(known.traces) < MOST_BRANCHES:
+            position = np.where(ends.fate[row] == Fate.DYING, -np.inf, ends.position[row])
+            period = drive.period(axis.value(unit[[row]]))
+            found = filter(None, between_pulses(shooter_at(unit[row]), position, period))
+            yield from ((cycle, unit[row]) for cycle in itertools.islice(found, 1))

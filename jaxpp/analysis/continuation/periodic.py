@@ -257,4 +257,5 @@ class PeriodicCurve(Curve):
     def halved(self, point: Point) -> Point:
         """A guess at the cycle of half the period, next to a period halving."""
         first, second = np.split(self.nodes(point.z), 2)
-        return self.seed((first + second) / 2, np.exp(point.z[-2]) / 2, point.z[-1])
+        period, units = np.exp(point.z[self.log_period]), point.z[-self.parameters :]
+        return self.seed((first + second) / 2, period / 2, units)

@@ -14,6 +14,7 @@ from jaxpp.engine.coordinates.positions import to_state
 _OFFSET = 0.03  # at most, of the start along the centre manifold
 _LENGTH = 20  # in the times that it takes to leave from there
 _MOST_STEPS = 100_000  # a run of more of the fastest times is not tried; that is right by a cusp
+_LATE = 8  # windows, which are a quarter of the run
 _RTOL = 1e-9
 
 
@@ -62,9 +63,11 @@ def loops_through(curve: SteadyCurve, points: Sequence[Point]) -> np.ndarray:
         starts = states + (bases @ ways[..., None])[..., 0]
         varied = setting.varied(np.array([points[row].z for row in rows]))
         run = replace(flow, plan=plan).run(starts, lengths, varied)
-        off = np.nan_to_num(run.y[:, -1] - states, nan=1e99)
+        # A cycle that merely passes by would be there at one time, but not all along.
+        late = [run.y[:, -1], run.low[:, -_LATE:].min(1), run.high[:, -_LATE:].max(1)]
+        off = np.nan_to_num(np.array(late) - states, nan=1e99)
         x, sizes = (np.linalg.pinv(bases) @ off[..., None])[..., 0], np.linalg.norm(ways, axis=1)
-        is_back = ((x * ways).sum(1) < 0) & (np.linalg.norm(x, axis=1) < sizes / 2)
+        is_back = ((x[0] * ways).sum(1) < 0) & (np.linalg.norm(x, axis=2) < sizes / 2).all(0)
         found[rows[is_back]] = np.stack([run.low.min(1), run.high.max(1)], 1)[is_back]
     return found
 

@@ -128,7 +128,7 @@ def slice_at(
                 remarks.append(
                     f"A cycle of {', '.join(branch.residents)} exists, but could not be closed."
                 )
-            elif not any(same_cycle(cycle, c) and cycle.stable == c.stable for c in cycles):
+            elif not any(same_cycle(cycle, c) for c in cycles):
                 cycles.append(cycle)
     guesses_y = np.array([
         branch.y[k]

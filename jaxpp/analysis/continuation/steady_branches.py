@@ -28,6 +28,7 @@ from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model
 
 MAX_SPECIES = 8
+_ROUNDING = 1e-6
 _MOST_EXITS = 2000
 _FAR_ABOVE = 1e4  # times a density's highest known value; only beyond that is it called unbounded
 # Where the search for starting points looks: off round numbers, which are often degenerate.
@@ -68,6 +69,13 @@ def make_setting(
     known = [y for y in [*states, np.array(model.initial or ())] if np.any(y)]
     sizes = abs(np.array(known or [np.ones(dynamics.size)]))
     usual, highest = np.median(sizes, 0), sizes.max(0)
+    # A signed variable often rests at 0, and the rounding of that is no size.
+    signed = dynamics.takes_either_sign
+    usual = np.where(signed & (usual < _ROUNDING * highest), highest, usual)
+    usual = np.where(
+        signed & (usual < _ROUNDING * highest.max()), highest[signed].max(initial=0), usual
+    )
+    usual = np.where(signed & (usual < _ROUNDING**2), 0, usual)
     return Family(
         model=model,
         dynamics=dynamics,

@@ -146,7 +146,7 @@ def bifurcation_curves(
     regions: list[Region] = []
     if wanted == KINDS and has_no_end and setting.freedom(np.ones(bound.dynamics.size, bool)) <= 2:
         smooth = [trace.smooth for trace in tracer.traces if trace.kind != "saddle_node_on_cycle"]
-        regions, said = regions_between(setting, smooth)
+        regions, said = regions_between(setting, drive, smooth)
         remarks += said
     if totals := level_text(bound):
         remarks.append(f"All of this holds for {totals}.")

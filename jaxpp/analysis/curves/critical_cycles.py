@@ -24,6 +24,7 @@ class CriticalCycles(PeriodicCurve):
     longest_step = 0.06
     tolerance = 2e-7
     most_steps = 250
+    most_events = 40
     smallest = 6e-3
 
     def __init__(
@@ -58,7 +59,13 @@ class CriticalCycles(PeriodicCurve):
         return found and (*found[:2], surface[2]._replace(borders=found.borders))
 
     def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
-        return {}
+        """Where that of another bifurcation is 0 too, its curve meets this one."""
+        factors = point.detail.multipliers()[0].factors()
+        tests: dict[tuple[str, str | None], float] = {
+            (kind, None): float(own.prod().real) for kind, own in factors.items()
+        }
+        tests |= {("cycle_transcritical", name): gain for name, gain in self.gains(point)}
+        return {name: value for name, value in tests.items() if name != (self.kind, self.invader)}
 
     def features(self, point: Point) -> np.ndarray:
         """The period and the parameters tell these curves apart, and are known far better."""
@@ -93,6 +100,9 @@ class LongCycles(CriticalCycles):
 
     def conditions(self, rows: np.ndarray) -> np.ndarray:
         return rows[:, self.log_period] - self.held
+
+    def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
+        return {}
 
     def ending(self, points: list[Point]) -> Ending | None:
         found = PeriodicCurve.ending(self, points)

@@ -142,7 +142,7 @@ class HopfCurve(CriticalCurve):
 
     def __init__(self, setting: Family, present: np.ndarray, frequency: float) -> None:
         super().__init__(setting, present)
-        self.first_product = frequency**2
+        self.first_product = frequency * frequency
         self.pairs = np.array(list(itertools.combinations(range(self.count), 2)))
 
     def _pair(self, values: np.ndarray, product: float) -> np.ndarray:

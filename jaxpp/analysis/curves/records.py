@@ -109,6 +109,7 @@ class Region(Result):
         equilibria, cycles: all that were found there, the unstable ones too. With seasons or
             events there are only the attracting cycles.
         remarks: on what could not be determined there.
+        forcing_period: that of any seasons or pulses there. In words, a 2-cycle takes two of them.
     """
 
     number: int
@@ -118,16 +119,22 @@ class Region(Result):
     equilibria: tuple[Equilibrium, ...]
     cycles: tuple[Cycle, ...]
     remarks: tuple[str, ...] = ()
+    forcing_period: float | None = None
 
     @property
     def outcome(self) -> str:
         """The attractors in words."""
         words = []
         for one in self.attractors:
-            # Under forcing there are only cycles, and it is their periods that differ.
-            period = f", period {one.period:.3g}" if one.period and not self.equilibria else ""
-            words.append(f"{one.kind} of {', '.join(one.survivors) or 'no species'}{period}")
-        each = [f"{word} (×{n})" if (n := words.count(word)) > 1 else word for word in words]
+            turns = (
+                f"{round(one.period / self.forcing_period)}-"
+                if one.period and self.forcing_period
+                else ""
+            )
+            words.append(f"{turns}{one.kind} of {', '.join(one.survivors) or 'no species'}")
+        each = [
+            f"{word} (×{n})" if (n := words.count(word)) > 1 else word for word in sorted(words)
+        ]
         doubt = ["more is undetermined" if each else "undetermined"] * bool(self.remarks)
         return "; ".join([*dict.fromkeys(each), *doubt]) or "no attractor found"
 

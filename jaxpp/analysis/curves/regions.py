@@ -3,13 +3,14 @@
 They are the faces of the curves' arrangement, so a sliver is found as surely as a wide one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxpp.analysis.attractors.basins import basins
+from jaxpp.analysis.continuation.drives import Drive
 from jaxpp.analysis.continuation.steady import Family
 from jaxpp.analysis.curves.records import Region
 from jaxpp.analysis.equilibria.search import equilibria_of
@@ -18,15 +19,18 @@ from jaxpp.analysis.planar.attractors import attractors_among
 from jaxpp.analysis.planar.cycles import cycles_in
 from jaxpp.analysis.planar.plane import Plane
 from jaxpp.engine.coordinates.positions import to_state
+from jaxpp.results.base import numbers
 
 THINNEST = 3e-6  # of the spans: the radius of the widest circle in a region
 _SCRAP = 3e-5
 MOST_REGIONS = 60
 _REACH = 5e-3  # a loose end is joined to a curve that is so near
+_CHECKS, _APART, _CLEAR = 4, 0.2, 0.012  # more points in a region; their distance, and the edge's
 _STARTS = 48  # with seasons or events
 
 
-def _faces(lines: Sequence[np.ndarray]) -> list[Any]:
+def _faces(lines: Sequence[np.ndarray]) -> tuple[list[Any], list[Any]]:
+    """And the stretches of curves that bound none, since they stop in the open."""
     import shapely
 
     box = shapely.box(0, 0, 1, 1)
@@ -45,8 +49,9 @@ def _faces(lines: Sequence[np.ndarray]) -> list[Any]:
                 a, b = np.array(shapely.shortest_line(end, others[near]).coords)
                 if length := np.linalg.norm(b - a):
                     joints.append(shapely.LineString([a, b + 1e-9 * (b - a) / length]))
-    faces = shapely.polygonize([shapely.union_all([*strings, *joints])]).geoms
-    return [face for face in faces if box.contains(face.point_on_surface())]
+    faces, *loose, _ = shapely.polygonize_full([shapely.union_all([*strings, *joints])])
+    stubs = [one for part in loose for one in part.geoms if one.length > 2 * _REACH]
+    return [face for face in faces.geoms if box.contains(face.point_on_surface())], stubs
 
 
 def _deepest(face: Any) -> tuple[np.ndarray, float]:
@@ -57,7 +62,25 @@ def _deepest(face: Any) -> tuple[np.ndarray, float]:
     return np.array(circle.coords[0]), circle.length
 
 
-def _region(setting: Family, units: np.ndarray, outline: np.ndarray) -> Region:
+def _far_spots(face: Any, first: np.ndarray) -> Iterator[np.ndarray]:
+    """Points well inside, each as far as can be from those before. They show a missing curve."""
+    import shapely
+
+    line = np.linspace(0.015, 0.985, 33)
+    spots = np.stack(np.meshgrid(line, line), -1).reshape(-1, 2)
+    spots = spots[shapely.contains_xy(face.buffer(-_CLEAR), *spots.T)]
+    room = np.linalg.norm(spots - first, axis=1)
+    for _ in range(_CHECKS):
+        if room.max(initial=0) > _APART:
+            yield (spot := spots[room.argmax()])
+            room = np.minimum(room, np.linalg.norm(spots - spot, axis=1))
+
+
+def _outcomes(region: Region) -> list[str]:
+    return sorted(replace(region, remarks=()).outcome.split("; "))
+
+
+def _region(setting: Family, drive: Drive | None, units: np.ndarray, outline: np.ndarray) -> Region:
     bound, plan, dynamics = setting.at(units), setting.plan, setting.dynamics
     points = list(equilibria_of(bound, plan, starts=128)) if bound.model.autonomous else []
     cycles, remarks = [], []
@@ -69,18 +92,27 @@ def _region(setting: Family, units: np.ndarray, outline: np.ndarray) -> Region:
         if (share := (ends.labels < 0).mean()) > 0:
             remarks.append(f"{share:.0%} of the starts settled on nothing.")
     else:
-        if setting.freedom(np.ones(dynamics.size, bool)) == 2:
-            cycles, remarks = cycles_in(
-                Plane.of(bound, plan, [0, 1], np.ones(dynamics.size)), points
-            )
+        if plane := Plane.whole(bound, plan):
+            cycles, remarks = cycles_in(plane, points)
         attractors = attractors_among(None, points, cycles)
-    values, edge = setting.values(units), setting.values(outline)
-    return Region(0, values, edge, tuple(attractors), tuple(points), tuple(cycles), tuple(remarks))
+    return Region(
+        number=0,
+        values=setting.values(units),
+        outline=setting.values(outline),
+        attractors=tuple(attractors),
+        equilibria=tuple(points),
+        cycles=tuple(cycles),
+        remarks=tuple(remarks),
+        forcing_period=float(drive.period(setting.values(units))) if drive else None,
+    )
 
 
-def regions_between(setting: Family, lines: Sequence[np.ndarray]) -> tuple[list[Region], list[str]]:
+def regions_between(
+    setting: Family, drive: Drive | None, lines: Sequence[np.ndarray]
+) -> tuple[list[Region], list[str]]:
     """`lines` are in the unit square. The regions are numbered from left to right."""
-    found = [(face, *_deepest(face)) for face in _faces(lines) if face.area > THINNEST**2]
+    faces, stubs = _faces(lines)
+    found = [(face, *_deepest(face)) for face in faces if face.area > THINNEST**2]
     wide = sorted((one for one in found if one[2] >= THINNEST), key=lambda one: -one[2])
     remarks = []
     if len(wide) > MOST_REGIONS:
@@ -91,7 +123,17 @@ def regions_between(setting: Family, lines: Sequence[np.ndarray]) -> tuple[list[
         )
     kept: list[tuple[Any, Region]] = []
     for face, units, radius in wide[:MOST_REGIONS]:
-        region = _region(setting, units, np.array(face.exterior.simplify(THINNEST / 3).coords))
+        region = _region(
+            setting, drive, units, np.array(face.exterior.simplify(THINNEST / 3).coords)
+        )
+        if any(face.contains(stub.interpolate(0.5, normalized=True)) for stub in stubs):
+            doubt = "A curve stops inside it, so other parts of it may have other attractors."
+            region = replace(region, remarks=(*region.remarks, doubt))
+        for spot in _far_spots(face, units):
+            if _outcomes(other := _region(setting, drive, spot, spot[None])) != _outcomes(region):
+                doubt = f"At {numbers(other.values)} the attractors are others: {other.outcome}."
+                region = replace(region, remarks=(*region.remarks, doubt))
+                break
         # Where two curves all but touch, their lines may cross and cut a scrap off a region.
         beside = (
             other for edge, other in kept if radius < _SCRAP and face.distance(edge) < THINNEST

@@ -10,6 +10,7 @@ from jaxpp.analysis.continuation.arclength import Point, correct
 from jaxpp.analysis.continuation.branch_ends import BranchEnds
 from jaxpp.analysis.continuation.connections import Connection, connections_near
 from jaxpp.analysis.continuation.drives import Drive
+from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.records import Bifurcation
 from jaxpp.analysis.continuation.saddle_nodes import loops_through
 from jaxpp.analysis.continuation.steady import Family, SteadyCurve
@@ -31,7 +32,7 @@ Start = tuple[Any, Point]  # a curve, and a point of it
 _AMPLITUDES = (8e-3, 2e-2, 3e-3, 4e-2)  # of a cycle that has just been born, in its curve's norm
 _LOOPS = (0.02, 0.005, 0.06, 1e-3)  # the saddle's distances from a Bogdanov-Takens point
 _OPENINGS = ((1e-3, 1e-3), (2e-4, 4e-3), (2e-3, 2e-4), (1e-4, 1e-4), (5e-5, 0.015))
-_ASIDE = 1e-4
+_ASIDE, _BESIDE_A_RESONANCE = 1e-4, 2e-3
 _RARE = (7, 12, 3)  # e-folds below the residents, at which an invader's curve is begun
 
 
@@ -98,9 +99,13 @@ def on_a_line(setting: Family, drive: Drive | None, cut: Cut, ends: BranchEnds) 
 
 def _nearest(curve: Any, z: np.ndarray, detail: Any = None, aside: float = 0) -> Point | None:
     """The curve's point that is nearest to z, in whichever direction it runs; or one to a side."""
-    if (found := curve.evaluate(z, Point(z, z, detail))) is None or not np.isfinite(found[1]).all():
+    if (found := curve.evaluate(z, Point(z, z, detail))) is None:
         return None
-    scaled = found[1] / curve.weights(z)
+    scaled = (found[1] if isinstance(found[1], np.ndarray) else found[1].toarray()) / curve.weights(
+        z
+    )
+    if not np.isfinite(scaled).all():
+        return None
     rows = scaled / (abs(scaled).max(1, keepdims=True) + 1e-300)
     tangent = np.linalg.svd(rows)[2][-1] / curve.weights(z)
     return correct(curve, Point(z, tangent, found[2]), aside)
@@ -226,6 +231,32 @@ def beyond_a_saddle_node(at: SteadyCurve, end: Point, inside: Point) -> Iterator
         outward = np.sign(end.tangent @ (at.weights(end.z) ** 2 * (end.z - inside.z)))
         tries = [partial(_opened_loop, at, end, apart, outward * on) for apart, on in _OPENINGS]
         yield Seed("homoclinic", end.z[-2:], partial(_first_of, tries))
+
+
+def beyond_cycles(at: CriticalCycles, end: Ending, point: Point) -> Iterator[Seed]:
+    """The curve that tori end on at a resonance, or doubled cycles as they halve."""
+    kind, z = "period_doubling", point.z
+    if end == Ending.HALVES:
+        z = at.halved(point).z
+    elif end == Ending.RESONANCE:
+        mu = point.detail.multipliers()[0].values
+        kind = kind if abs(mu + 1).min() < abs(mu - 1).min() else "cycle_fold"
+    else:
+        return
+    yield meeting(at, z, kind, None)._replace(is_sure=True)
+
+
+def meeting(at: CriticalCycles, z: np.ndarray, kind: str, invader: str | None) -> Seed:
+    """Another curve of the same cycles, through z. One of tori may run only to one side."""
+    curve = CriticalCycles(at.setting, at.present, at.drive, kind, invader)
+
+    def start() -> Start | None:
+        for aside in (_BESIDE_A_RESONANCE, -_BESIDE_A_RESONANCE) if kind == "torus" else (0,):
+            if (first := _nearest(curve, z, aside=aside)) and not curve.refusal(first):
+                return curve, first
+        return None
+
+    return Seed(kind, z[-2:], start, is_sure=False)
 
 
 def _first_of(tries: Sequence[Callable[[], Start | None]]) -> Start | None:

@@ -138,11 +138,18 @@ class Tracer:
             points, events, ends = follow_both_ways(curve, start)
         trace = Trace(seed.kind, curve, points, ends)
         for (kind, invader), point in events:
+            if isinstance(curve, CriticalCycles):
+                self.waiting.append(seeds.meeting(curve, point.z, kind, invader))
+                continue
             special = special_at(curve, point, kind, invader)
             if special and not any(map(special.is_same, self.specials)):
                 self.specials.append(special)
                 self.waiting.extend(seeds.born_at(special))
-        self.traces.append(self._up_to_its_points(trace))
+        self.traces.append(trace := self._up_to_its_points(trace))
+        for end, point in (
+            zip(trace.ends, (points[0], points[-1])) if type(curve) is CriticalCycles else ()
+        ):
+            self.waiting.extend(seeds.beyond_cycles(curve, end, point))
 
     def _up_to_its_points(self, trace: Trace) -> Trace:
         """A cycle or a loop cannot be followed down to no size, but where it ends is known."""

@@ -272,7 +272,8 @@ def nodes_of(dynamics: Dynamics, cycle: Cycle) -> np.ndarray:
 
 
 def same_cycle(a: Cycle, b: Cycle) -> bool:
-    """Whether two cycles agree in residents, period and time means."""
-    if a.residents != b.residents or abs(a.period / b.period - 1) > 1e-5:
+    """Whether two cycles agree in residents, stability, period, and time means and spreads."""
+    if (a.residents, a.stable) != (b.residents, b.stable) or abs(a.period / b.period - 1) > 1e-5:
         return False
-    return bool((abs(a.y[:-1].mean(0) - b.y[:-1].mean(0)) <= 1e-3 * abs(a.y).max(0)).all())
+    ours, theirs = (np.array([one.y[:-1].mean(0), one.y[:-1].std(0) / 10]) for one in (a, b))
+    return bool((abs(ours - theirs) <= 1e-3 * abs(a.y).max(0)).all())

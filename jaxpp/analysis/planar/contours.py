@@ -33,12 +33,17 @@ class Threshold(Result):
     sliding: np.ndarray
 
 
+def _places(indices: np.ndarray) -> np.ndarray:
+    """A little lopsided, so that no round number is on the grid."""
+    return _INSET + indices * (1 - 7.3 * _INSET) / (_GRID - 1)
+
+
 def _zeros(function: Callable[[np.ndarray], np.ndarray], window: Window) -> list[np.ndarray]:
     """Lines of places. Each point is moved onto the root, along its edge of the grid."""
     import contourpy
 
     def at(indices: np.ndarray) -> np.ndarray:
-        return function(window.points(_INSET + indices * (1 - 2 * _INSET) / (_GRID - 1)))
+        return function(window.points(_places(indices)))
 
     values = at(np.stack(np.meshgrid(*[np.arange(_GRID)] * 2), -1))
     finder = contourpy.contour_generator(z=np.ma.masked_invalid(values), corner_mask=False)
@@ -54,7 +59,7 @@ def _zeros(function: Callable[[np.ndarray], np.ndarray], window: Window) -> list
         is_short = (np.sign(value) == np.sign(below))[:, None]
         low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
     is_root = abs(value) <= np.maximum(_JUMP * change, _JUMP**2 * abs(above - below))
-    places, pieces = _INSET + middle * (1 - 2 * _INSET) / (_GRID - 1), []
+    places, pieces = _places(middle), []
     for rows in np.split(np.arange(len(places)), np.cumsum(list(map(len, lines)))[:-1]):
         for run in np.split(rows, np.flatnonzero(np.diff(is_root[rows])) + 1):
             pieces += [places[run]] * bool(len(run) > 1 and is_root[run[0]])

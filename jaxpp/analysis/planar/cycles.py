@@ -37,7 +37,9 @@ class _Ray:
     def starts(self, reach: np.ndarray) -> np.ndarray:
         first, y = self.plane.shown[0], self.centre.y
         points = np.tile(y[self.plane.shown], (len(reach), 1))
-        size = abs(y[first]) or abs(np.array(self.plane.bound.model.initial or 1)).max() or 1
+        model, size = self.plane.bound.model, abs(y[first])
+        if self.plane.bound.dynamics.takes_either_sign[first] or not size:  # its place is no scale
+            size = max(size, abs(model.initial[first]) if model.initial else 0) or 1
         points[:, 0] += size * np.expm1(reach)
         return points
 
@@ -121,8 +123,6 @@ def cycles_in(plane: Plane, points: Sequence[Equilibrium]) -> tuple[list[Cycle],
                 remarks.append(f"A family of neutral cycles surrounds {numbers(centre.y, 4)}.")
                 break
             for reach, period, is_continuous in found:
-                if any(abs(period / known.period - 1) < 1e-7 for known in cycles):
-                    continue
                 cycle = cycle_from(shooter, ray.guess(reach, period), None)
                 if cycle and not any(same_cycle(cycle, known) for known in cycles):
                     cycles.append(cycle)

@@ -1,5 +1,6 @@
 """The plane that a portrait shows, and the window on it."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -43,6 +44,14 @@ class Plane:
                 origin[hidden] = np.linalg.solve(own, level.values)
                 basis[:, hidden] = -np.linalg.solve(own, level.weights[:, shown]).T
         return cls(bound, plan, shown, origin, basis)
+
+    @classmethod
+    def whole(cls, bound: BoundModel, plan: Plan) -> "Plane | None":
+        """The one that is all of the model, if there is any: two variables that fix the others."""
+        size = bound.dynamics.size
+        pairs = itertools.combinations(range(size), 2) if size - bound.dynamics.held == 2 else ()
+        planes = (cls.of(bound, plan, list(pair), np.ones(size)) for pair in pairs)
+        return next((plane for plane in planes if plane.spanned.all()), None)
 
     @cached_property
     def flows(self) -> Flows:

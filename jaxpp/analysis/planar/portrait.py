@@ -119,7 +119,8 @@ def _bound(call: str, model: Model, params: Any, totals_from: Any, plan: Plan) -
 def _plane(bound: BoundModel, plan: Plan, species: Any, held: Any, found: Equilibria) -> Plane:
     """By default the other variables are as at the fullest equilibrium, or else at the start."""
     model = bound.model
-    shown = shown_variables(model.species, species)
+    whole = Plane.whole(bound, plan) if species is None else None
+    shown = whole.shown if whole else shown_variables(model.species, species)
     fullest = max(found, key=lambda e: (len(e.residents), e.stable), default=None)
     others = np.array(model.initial or np.ones(len(model.species)), float)
     others = fullest.y.copy() if fullest else others
@@ -345,10 +346,7 @@ def separatrices(
     """
     plan = exact_plan({"backend": backend})
     bound = _bound("separatrices", model, params, totals_from, plan)
-    plane = Plane.of(
-        bound, plan, shown_variables(model.species, None), np.ones(bound.dynamics.size)
-    )
-    if not plane.spanned.all():
+    if (plane := Plane.whole(bound, plan)) is None:
         raise InputError(
             f"separatrices needs a model with two variables, and {model.name} has "
             f"{len(model.species)}. For a plane from which the others are absent, use "
@@ -358,4 +356,5 @@ def separatrices(
     cycles = cycles_in(plane, found)[0] if window is None else []
     frame = window_on(plane, window, False, _known(plane, found, cycles))
     branches, remarks = separatrices_in(plane, frame, found)
-    return Separatrices(bound.model, model.species[:2], frame.ends, tuple(branches), tuple(remarks))
+    names = tuple(model.species[i] for i in plane.shown)
+    return Separatrices(bound.model, names, frame.ends, tuple(branches), tuple(remarks))

@@ -120,3 +120,34 @@ def test_a_maximum_just_before_the_end_of_the_transient_is_left_out():
     model = written(params={"a": 1}, initial=[np.exp(-1)], n="a*1.01*exp(-t/10)*sin(t)")
     diagram = pp.orbit_diagram(model, "a", [1.0], t=20, transient=np.pi + 1e-3, section="maxima")
     assert np.nanmax(diagram.points) == pytest.approx(np.exp(np.exp(-0.3 * np.pi)), 1e-7)
+
+
+def test_a_regime_map_names_its_start_and_where_others_end_differently():
+    """Below A = 1 a small population dies and a large one lasts; below A = 0 all last."""
+    allee = pp.Model(lambda t, x, p: (x - p["A"]) * (1 - x), species=["N"], params={"A": 0.0})
+    values = {"A": np.array([-0.5, -0.2, 0.3, 0.6])}
+    found = pp.regimes(allee, values, [0.8])
+    assert found.elsewhere.tolist() == [0, 0, 1, 1] and found.start.tolist() == [0.8]
+    assert "from N = 0.8" in str(found) and "A from 0.3 to 0.6" in str(found)
+    assert pp.plot(found).axes[0].get_title() == "from N = 0.8"
+    assert "No other start" in str(pp.regimes(allee, values, [0.8], other_starts=0))
+    wide = pp.grid(A=np.linspace(0.1, 0.7, 500))
+    assert (pp.regimes(allee, wide, [0.8]).elsewhere == 1).sum() == 20
+    assert pp.regimes(allee, wide, [0.8], other_starts=2).elsewhere.min() == 1
+    assert pp.regimes(allee, {"A": 0.5}, [0.8]).elsewhere == 1
+    with pytest.raises(pp.JaxppError, match="one start for all"):
+        pp.regimes(allee, values, [[0.1], [0.2], [0.4], [0.7]], other_starts=2)
+
+
+@pytest.mark.slow
+def test_other_starts_keep_a_total_whose_weights_are_far_apart():
+    def lake(t, x, p):
+        nutrient, algae, grazer = x
+        net, eaten = algae * (nutrient / 2e-7 - 0.1), algae * grazer / 1e8
+        recycled = 2e-7 * (p["m"] * grazer + 0.8 * eaten)
+        return recycled - 2e-15 * net, net - algae * grazer, 0.2 * eaten - p["m"] * grazer
+
+    model = pp.Model(
+        derivatives=lake, species=["N", "A", "Z"], params={"m": 0.3}, initial=[1.6e-7, 1e7, 0.1]
+    )
+    assert pp.regimes(model, {"m": np.array([0.3, 0.5])}).elsewhere.tolist() == [0, 0]

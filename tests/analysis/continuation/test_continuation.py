@@ -125,7 +125,7 @@ def test_a_period_that_grows_without_bound_ends_the_branch():
     result = pp.continuation(published("auto_pp2"), "quota", (0, 1))
     [cycles] = [b for b in result.branches if b.kind == "cycle"]
     assert "without bound" in cycles.ends[1] and cycles.values[-1] == pytest.approx(0.708, abs=1e-3)
-    assert len(result.bifurcations) == 4
+    assert len(result.bifurcations) == 5 and "heteroclinic" in cycles.ends[1]
 
 
 @pytest.mark.slow
@@ -160,7 +160,7 @@ def test_a_forced_cycle_is_invaded():
 
 def test_curves_in_two_parameters():
     result = pp.bifurcation_curves(
-        pp.models.rosenzweig_macarthur, {"K": (0.3, 6), "m": (0.05, 0.4)}
+        pp.models.rosenzweig_macarthur, {"K": (0.3, 6), "m": (0.05, 0.4)}, kinds="equilibria"
     )
     assert sorted(c.kind for c in result.curves) == ["hopf", "transcritical"]
     for curve in result.curves:

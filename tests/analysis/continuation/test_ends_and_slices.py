@@ -1,0 +1,56 @@
+"""How branches of cycles end, and what a diagram holds at one value."""
+
+import numpy as np
+import pytest
+
+import jaxpp as pp
+from tests.analysis import forms
+from tests.analysis.forms import of_kind
+from tests.support import DATA, published
+
+slow = pytest.mark.slow
+
+
+@slow
+def test_a_loop_is_where_the_separatrices_meet():
+    diagram = pp.continuation(forms.BAZYKIN, "delta", (0.16, 0.22))
+    [loop] = of_kind(diagram.bifurcations, "homoclinic")
+    gaps = [forms.bazykin_gap(0.42, loop.value + side) for side in (-1e-9, 1e-9)]
+    assert gaps[0] * gaps[1] < 0 and not loop.approximate and not diagram.remarks
+    assert [len(diagram.at(loop.value + side).cycles) for side in (-1e-6, 1e-6)] == [0, 1]
+
+
+@slow
+def test_lorenzs_loop_is_approximated_and_says_so():
+    """Sparrow (1982) gives rho = 13.926."""
+    found = of_kind(
+        pp.continuation(published("lorenz"), "rho", (10, 26)).bifurcations, "homoclinic"
+    )
+    assert found and all(
+        b.approximate and b.value == pytest.approx(13.9266, abs=1e-2) for b in found
+    )
+    assert "approximated by a cycle" in found[0].detail
+
+
+@slow
+def test_every_cycle_at_a_value_also_beside_a_fold_and_a_hopf_point(tmp_path):
+    diagram = pp.load(
+        pp.save(pp.continuation(forms.BAUTIN, "b1", (-0.4, 0.2)), tmp_path / "d.json")
+    )
+    for b1 in (-0.3, -0.25 + 1e-6, -0.1, -1e-6, 0.2):
+        squares = np.roots([-1, 1, b1])
+        right = np.sqrt(np.sort(squares[(squares.imag == 0) & (squares.real > 0)].real))
+        found = diagram.at(b1)
+        cycles = sorted(found.cycles, key=lambda cycle: cycle.y.max())
+        np.testing.assert_allclose([np.hypot(*cycle.y[0]) for cycle in cycles], right, 1e-4)
+        assert [cycle.stable for cycle in cycles] == [False, True][2 - len(right) :]
+        assert [point.stable for point in found.equilibria] == [b1 < 0] and not found.remarks
+    for value in (0.3, [0, 0.1]):
+        with pytest.raises(pp.JaxppError, match="in the diagram's span"):
+            diagram.at(value)
+
+
+def test_a_diagram_from_before_its_cycles_were_kept_says_what_to_do():
+    diagram = pp.load(DATA / "formats" / "1" / "Continuation.json")
+    with pytest.raises(pp.JaxppError, match="continuation again"):
+        diagram.at(2.35)
