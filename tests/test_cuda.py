@@ -9,9 +9,9 @@ import pytest
 
 import jaxpp as pp
 from jaxpp.cli import device_samples
-from jaxpp.engine.backends import choice
 from jaxpp.engine.choosing import method_for
 from jaxpp.engine.kernels import Kernel, first_call
+from jaxpp.engine.totals import with_levels
 from tests.support import noisy, structured, with_events, written
 
 MODEL = pp.models.rosenzweig_macarthur
@@ -40,6 +40,7 @@ CALLS = [
     lambda: pp.fit(written(params={"r": 1}, x="r"), ([0, 1, 2], [1, 2, 4.1])),
     lambda: launched("_with_states_at_events", "events"),
     lambda: launched("filtered", "process_noise"),
+    lambda: launched("_expanded", "normal_forms"),
     lambda: launched("_resting", "fit_at_rest"),
 ]
 
@@ -63,33 +64,29 @@ def test_the_check_can_fail():
 
 @pytest.mark.slow
 def test_every_kernel(monkeypatch):
-    launch, seen = Kernel.launch, set()
+    """XLA's own program is lowered, as where the fused kernel fails. The CPU then goes on."""
+    call, seen = Kernel.__call__, set()
 
-    def checked(kernel, system, plan, members, own, shared):
+    def checked(kernel, system, plan, members, own=(), shared=(), *more, **options):
         if (key := (kernel, system, plan.solver)) not in seen:
             seen.add(key)
+            held = with_levels(system.dynamics, members)
             leaves, tree = jax.tree.flatten(
-                kernel.block_arguments(system, plan, members, own, shared)[2:]
+                kernel.block_arguments(system, plan, held, own, shared)[2:]
             )
-            arguments = lambda flat: jax.tree.unflatten(tree, flat)  # noqa: E731
-            block = jax.jit(
-                lambda *flat: jax.tree.leaves(
-                    kernel.jitted(system, method_for(system, plan), *arguments(flat))
-                )
-            )
-            assert_lowers(
-                block,
-                *(
-                    np.asarray(a, plan.dtype if np.asarray(a).dtype.kind == "f" else None)
-                    for a in leaves
-                ),
-            )
-        return launch(kernel, system, plan, members, own, shared)
 
-    monkeypatch.setattr(Kernel, "launch", checked)
-    monkeypatch.setattr(
-        choice, "tries_the_compiler", lambda *_: False
-    )  # as where the fused kernel fails
+            def block(*flat):
+                arguments = jax.tree.unflatten(tree, flat)
+                return jax.tree.leaves(kernel.jitted(system, method_for(system, plan), *arguments))
+
+            arrays = map(np.asarray, leaves)
+            assert_lowers(
+                jax.jit(block),
+                *(a.astype(plan.dtype) if a.dtype.kind == "f" else a for a in arrays),
+            )
+        return call(kernel, system, plan, members, own, shared, *more, **options)
+
+    monkeypatch.setattr(Kernel, "__call__", checked)
     for call in CALLS:
         call()
     for name in pp.__all__:

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -155,3 +156,45 @@ def test_fit_writes_a_model_file_and_keeps_text_as_text(run_here, tmp_path):
 def test_bad_input_exits_2_with_one_message(run_here, arguments, cause):
     code, out, error = run_here(*arguments.split())
     assert code == 2 and not out and cause in error and error.count("\n") == 1
+
+
+@pytest.mark.slow
+def test_the_figures_of_a_paper(tmp_path):
+    from typer.testing import CliRunner
+
+    from jaxpp.cli.main import app
+
+    def facts(*words):
+        done = CliRunner().invoke(
+            app, [*words, "--out", str(tmp_path), "--json"], catch_exceptions=False
+        )
+        return json.loads(done.stdout)
+
+    found = facts(
+        "bifurcations",
+        "rosenzweig_macarthur",
+        "K=2:3",
+        "m=0.19:0.21",
+        "--format",
+        "svg",
+        "--label",
+        "K=capacity",
+    )
+    assert [one["attractors"].split()[0] for one in found["regions"]] == ["equilibrium", "cycle"]
+    figures = [Path(name) for name in found["files"] if name.endswith(".svg")]
+    assert len(figures) == 2 and all(
+        ">capacity</text>" in path.read_text("utf-8") for path in figures
+    )
+    [hopf] = facts("bifurcations", "rosenzweig_macarthur", "K=2:3")["bifurcations"]
+    assert hopf["value"] == pytest.approx(7 / 3)
+    found = facts("portrait", "rosenzweig_macarthur", "--window", "prey=0:5")
+    assert [cycle["stable"] for cycle in found["cycles"]] == [True]
+    assert pp.load(found["files"][0]).window[0].tolist() == [0, 5]
+    for words in (
+        ["K=2"],
+        ["K=2:3", "--kinds", "hopf"],
+        ["K=2:3", "--width", "wide"],
+        ["K=2:3", "K=1:2"],
+    ):
+        with pytest.raises(pp.JaxppError):
+            facts("bifurcations", "rosenzweig_macarthur", *words)
