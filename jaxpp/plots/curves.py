@@ -68,7 +68,9 @@ def draw_curves(result: BifurcationCurves, ax: Any, swapped: bool = False) -> li
             )
             rows = np.searchsorted(arc, arc[-1] * np.array([0.5, 0.35, 0.65, 0.2, 0.8]))
             look = {"color": "0.25", "style": "italic"}
-            labels.append(Label(mark.short, curve.values[rows][:, order], look=look))
+            labels.append(
+                Label(mark.short, curve.values[rows][:, order], look=look, is_optional=True)
+            )
     if not all(curve.visible.all() for curve in result.curves):
         ax.plot([], [], color="0.4", lw=0.75, label="thin: of an unstable state")
     return labels

@@ -136,8 +136,8 @@ def branches(
         for is_log, scale in zip(logs, (panel.set_xscale, panel.set_yscale)):
             if is_log:
                 scale("log", nonpositive="mask")
-        style.short_ticks(panel)
         panel.set(xlim=result.span, ylabel=style.literal(result.model.species[i]))
+        style.short_ticks(panel)
     first, i = pairs[0]
     style.figure_legend(first)
     if inset is not None:

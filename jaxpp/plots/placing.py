@@ -23,6 +23,7 @@ class Label(NamedTuple):
     places: np.ndarray  # (candidates, 2), in the data; it goes beside any one of them
     is_an_area: bool = False  # then it stands right on its place, or is tied to it
     look: Mapping[str, Any] = {}
+    is_optional: bool = False  # then it is left out, where it would have to be tied
 
 
 def window_of(given: Any, names: Sequence[str], usual: Any, what: str = "window") -> np.ndarray:
@@ -109,6 +110,8 @@ def place_labels(ax: Any, labels: Sequence[Label]) -> list[Label]:
             cost += 150 * ((ties > low) & (ties < high)).all(-1).any(0)
         best = int(cost.argmin())
         is_tied = radii[best] > (0 if label.is_an_area else _WITH_A_LINE)
+        if is_tied and label.is_optional:
+            continue
         if cost[best] >= _NO_ROOM or (is_tied and label.is_an_area and next(tied) >= _MOST_TIED):
             crowded.append(label)
             continue

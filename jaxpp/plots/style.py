@@ -132,12 +132,22 @@ def scaled(ax: Any, which: str, y: np.ndarray, log_y: np.ndarray, log: bool | No
 
 
 def short_ticks(ax: Any, most: int | None = None) -> None:
-    """With a power of ten aside, since long numbers run together."""
-    for which in ("x", "y"):
-        if getattr(ax, f"get_{which}scale")() == "linear":
+    """So that numbers do not run together: with a power of ten aside, and few in logarithms."""
+    from matplotlib import ticker
+
+    for which, axis in (("x", ax.xaxis), ("y", ax.yaxis)):
+        if axis.get_scale() == "linear":
             ax.ticklabel_format(axis=which, scilimits=(-3, 4), useMathText=True)
             if most:
                 ax.locator_params(which, nbins=most)
+        else:
+            decades = np.ptp(np.log10(axis.get_view_interval()))
+            axis.set_minor_formatter(ticker.NullFormatter())
+            if decades < 1.5:
+                few = ticker.LogLocator(subs=(1, 3)) if decades > 0.9 else ticker.MaxNLocator(3)
+                axis.set_major_locator(few)
+                axis.set_major_formatter(plain := ticker.ScalarFormatter(useMathText=True))
+                plain.set_powerlimits((-3, 4))
 
 
 def name_axes(ax: Any, names: Sequence[str]) -> None:

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.errors import InputError
+from jaxpp.errors import InputError, JaxppError
 from jaxpp.plots import style
 from jaxpp.plots.jumps import with_jumps
 from jaxpp.results.base import counted, numbers
 from jaxpp.simulation.result import Simulation
+from jaxpp.simulation.simulate import simulate
 from jaxpp.simulation.summaries import Summary
 
 _MOST_MEMBERS = 20_000
 _MOST_LINES = 12
+_LONGEST_CHORD = 0.2  # of a variable's range
 _MOST_DOTS = 2500
 _MOST_PANELS = 8
 _DECADES_APART = 6
@@ -132,6 +134,28 @@ def phase_portrait(
     return ax.figure
 
 
+def _finer(run: Simulation, y: np.ndarray) -> Simulation | None:
+    """Some members again, where the first save time is so late that its chords are no paths."""
+    model, t = run.model, run.t.ravel()
+    if (
+        model.noise
+        or model.events
+        or run.params
+        or len(t) < 2
+        or not (t[1] > t[0] and np.isfinite(y).all())
+    ):
+        return None
+    if not (abs(y[:, 1] - y[:, 0]) > _LONGEST_CHORD * np.ptp(y, axis=(0, 1))).any():
+        return None
+    times = np.union1d(t, t[0] + (t[-1] - t[0]) * np.geomspace(1e-3 / len(t), 1, 200)[:-1])
+    try:
+        return simulate(
+            model, y[:, 0], times, t0=t[0], backend="xla" if run.backend == "xla" else "auto"
+        )
+    except JaxppError:  # as for a model that was saved without its equations
+        return None
+
+
 def paths(
     run: Simulation,
     ax: Any = None,
@@ -143,10 +167,13 @@ def paths(
 
     The axes are linear by default: a species that dies would leave a logarithmic one no room.
     """
-    ax, values = _in_space(
-        run, ax, species, bool(log), *sample(with_jumps(run), _MOST_DOTS, species)
-    )
-    for orbit in list(zip(*values))[:: -(-len(values[0]) // members)]:
+    y, log_y = sample(with_jumps(run), _MOST_DOTS, species)
+    ax, values = _in_space(run, ax, species, bool(log), y, log_y)
+    chosen = slice(None, None, -(-len(y) // members))
+    lines = [own[chosen] for own in values]
+    if drawable(run, species) == run.species and (finer := _finer(run, y[chosen])):
+        lines = _in_space(run, ax, species, bool(log), finer.y, finer.log_y)[1]
+    for orbit in zip(*lines):
         ax.plot(*orbit, color=style.colour(0), lw=0.5, alpha=0.6)
     for end, name, colour, size in ((0, "starts", style.colour(4), 2.5), (-1, "ends", "black", 5)):
         look = {"color": colour, "ms": size, "mew": 0, "rasterized": True, "label": name}

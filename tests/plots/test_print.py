@@ -16,6 +16,7 @@ DIAGRAM = DATA / "formats" / "1" / "bazykin_diagram.json"
 
 
 def test_text_stays_text_in_pdf_and_svg(tmp_path):
+    matplotlib.rcParams["pdf.fonttype"] = 3  # the default, which some libraries change on import
     figure = pp.plot(pp.load(DIAGRAM), width="column", labels={"alpha": r"handling $\alpha$"})
     figure.savefig(tmp_path / "a.pdf")
     figure.savefig(tmp_path / "a.svg")

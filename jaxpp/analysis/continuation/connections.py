@@ -3,14 +3,19 @@
 The unstable one is followed forward and the stable one backward, each to where a chosen variable
 turns. There both cross that variable's nullcline at right angles to its axis, so the difference in
 it measures the gap, and that section follows the loop however it grows or shrinks.
+
+A loop that attracts very strongly cannot be followed far backward, nor one that repels forward.
+Then the section is a level of one variable right beside a saddle, and the gap is in another.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpp.analysis.continuation.arclength import Curve, Point
+from jaxpp.analysis.continuation.arclength import Curve, Point, correct
 from jaxpp.analysis.continuation.conditions import with_condition
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.steady import Family, SteadyCurve, returns_to_start
@@ -27,21 +32,46 @@ _ASTRAY = 0.35  # of the same: a turn that is further from the last meeting is a
 _FADED = 2e-3  # of the greatest product of a saddle's eigenvalues along the curve
 _REMAINING = 1e-3  # of the spans: the way to where that product would be 0
 _LEAST_EXTENT = 0.1  # of the state; a start any nearer to its saddle is lost in the solver's error
+_STEEP = 100
+_SAME = 1e-4  # in z: another section must find the same connection
 _SLOPE_STEP = 1e-6
+
+_Branch = tuple[np.ndarray, np.ndarray]  # a saddle, and a direction from it
+
+
+class Level(NamedTuple):
+    """A section right beside a saddle."""
+
+    side: int  # 0 for the source, 1 for the target
+    reach: float  # of the loop's extent, or of the saddle's densities
+
+
+_LEVELS = [Level(side, reach) for reach in (0.05, 0.005) for side in (0, 1)]
 
 
 class Loop(NamedTuple):
     """What tells one connection from any other. Pairs are for the source and the target."""
 
-    variable: int
+    variable: int  # whose turn is the section
     sense: float  # 1 where it has its maximum, -1 its minimum
     meeting: float  # its value there
     extent: np.ndarray  # of each variable; 0 outside the plane
-    directions: np.ndarray  # in which the two separatrices leave their saddles
-    turns: int = _TURNS  # that either makes up to the meeting
+    directions: np.ndarray = np.zeros(0)  # in which the two separatrices leave their saddles
+    level: Level | None = None  # in place of that turn
+    turns: int = _TURNS  # crossings of the section that either makes up to the meeting
     product: float = np.nan  # the smaller of the saddles' products of eigenvalues
     contraction: float = np.nan  # the product of their ratios, the stable over the unstable
+    steepness: float = np.nan  # of the gap
+    bearable: float = _STEEP  # beyond that steepness, other sections are tried
     borders: np.ndarray | None = None
+
+
+class _Leaving(NamedTuple):
+    """A separatrix at each of some rows of z."""
+
+    y: np.ndarray
+    ways: np.ndarray
+    rates: np.ndarray  # the sizes of the stable and the unstable eigenvalue
 
 
 class Connection(Curve):
@@ -85,43 +115,60 @@ class Connection(Curve):
             blocks.append(block)
         return np.concatenate(residuals), np.vstack(blocks)
 
+    def _leaving(self, rows: np.ndarray, loop: Loop) -> list[_Leaving] | None:
+        """From the source and from the target; None unless both are saddles."""
+        setting, found = self.setting, []
+        roots = [saddle.local(rows[:, own])[0] for saddle, own in zip(self.saddles, self.entries)]
+        for is_forward, local, last in zip((True, False), (roots[0], roots[-1]), loop.directions):
+            each = (_departures(setting, local.pick(k), loop.extent) for k in range(len(rows)))
+            if len(pairs := list(filter(None, each))) < len(rows):
+                return None
+            ways = np.array([pair[is_forward].direction for pair in pairs])
+            ways *= np.sign(ways @ (last / np.where(self.present, loop.extent, 1) ** 2))[:, None]
+            rates = abs(np.array([one.rate for one in pairs[0]]))
+            found.append(_Leaving(to_state(setting.dynamics, local.position), ways, rates))
+        return found
+
     def _gaps(self, rows: np.ndarray, loop: Loop) -> tuple[np.ndarray, Loop] | None:
         """For each row of z; and the loop as it is at the first."""
-        setting, i = self.setting, loop.variable
-        roots = [saddle.local(rows[:, own])[0] for saddle, own in zip(self.saddles, self.entries)]
-        values, directions, turns, spectra = [], [], [], []
-        for is_forward, local, last in zip((True, False), (roots[0], roots[-1]), loop.directions):
-            y = to_state(setting.dynamics, local.position)
-            pairs = [_departures(setting, local.pick(k), loop.extent) for k in range(len(rows))]
-            if None in pairs:
-                return None
-            rates = np.array([[one.rate for one in pair or ()] for pair in pairs])
-            ways = np.array([pair[is_forward].direction for pair in pairs if pair])
-            ways *= np.sign(ways @ (last / np.where(self.present, loop.extent, 1) ** 2))[:, None]
+        if (both := self._leaving(rows, loop)) is None:
+            return None
+        setting, i, values, turns = self.setting, loop.variable, [], []
+        marks, meeting = Marks(slope=loop.sense * setting.dynamics.mask([i])), loop.meeting
+        for side, (y, ways, rates) in enumerate(both):
+            if loop.level:
+                near = both[loop.level.side]
+                moves = abs(near.ways[0]) / np.where(self.present, loop.extent, np.nan)
+                across, i = np.argsort(-np.nan_to_num(moves, nan=-1))[:2].tolist()
+                level = near.y + loop.level.reach * near.ways
+                sense = np.sign(near.ways[0, across]) * (-1 if side == loop.level.side else 1)
+                marks = Marks(height=sense * setting.dynamics.mask([across]), level=level)
+                meeting = level[0, i]
             for most in dict.fromkeys((loop.turns, _TURNS)):
-                starts, length = y + saddles.OFFSET * ways, _LONGEST / abs(rates).min()
-                found = _turns(setting, is_forward, starts, loop, length, most, rows)
-                misses = np.nan_to_num(abs(found - loop.meeting), nan=np.inf)
+                start, length = y + saddles.OFFSET * ways, _LONGEST / rates.min()
+                flow = setting.flows[side == 0]
+                found = flow.crossings(start, marks, length, most, setting.varied(rows))[1][..., i]
+                misses = np.nan_to_num(abs(found - meeting), nan=np.inf)
+                if not loop.level:  # the solver's own wiggles by the saddle are no turns
+                    misses[abs(found - y[:, [i]]) < _CLEAR / 10 * loop.extent[i]] = np.inf
                 if misses.min(1).max() < _ASTRAY * loop.extent[i]:
                     break
             else:
                 return None
             values.append(found[np.arange(len(rows)), misses.argmin(1)])
-            directions.append(ways[0])
-            turns.append(misses[0].argmin() + 1)
-            spectra.append(abs(rates[0]))
-        leaving, arriving = values
+            turns.append(int(misses[0].argmin()) + 1)
+        (leaving, arriving), spectra = values, np.array([one.rates for one in both])
         with np.errstate(divide="ignore", invalid="ignore"):
             is_log = setting.dynamics.is_log[i]
             gaps = np.log(leaving / arriving) if is_log else (leaving - arriving) / loop.extent[i]
-        growth = abs(leaving[0] - self.state(rows[0])[i]) / loop.extent[i]
+        growth = abs(leaving[0] - both[0].y[0, i]) / loop.extent[i] if not loop.level else 1
         return gaps, loop._replace(
-            meeting=leaving[0],
+            meeting=loop.meeting if loop.level else leaving[0],
             extent=loop.extent * growth,
-            directions=np.array(directions),
-            turns=int(max(turns)),
-            product=np.prod(spectra, 1).min(),
-            contraction=np.divide(*np.prod(spectra, 0)),
+            directions=np.array([one.ways[0] for one in both]),
+            turns=max(turns),
+            product=spectra.prod(1).min(),
+            contraction=np.divide(*spectra.prod(0)),
         )
 
     def evaluate(self, z: np.ndarray, near: Point) -> Any:
@@ -132,17 +179,54 @@ class Connection(Curve):
             loops.append(loop)
             return gaps
 
-        surface = self._surface(z)
+        surface, weights = self._surface(z), self.weights(z)
         if not np.isfinite(surface[1]).all():
             return None
-        found = with_condition(z, surface, self.weights(z), near.detail.borders, condition)
-        return found and loops[0] and (*found[:2], loops[0]._replace(borders=found.borders))
+        found = with_condition(z, surface, weights, near.detail.borders, condition)
+        if not (found and loops[0]):
+            return None
+        steepness = float(np.linalg.norm(found.jacobian[-1] / weights))
+        return *found[:2], loops[0]._replace(borders=found.borders, steepness=steepness)
+
+    def _sections(self, point: Point) -> Iterator[Loop]:
+        """The same loop with each other section: a turn at which both branches meet, or a level."""
+        setting, loop = self.setting, point.detail._replace(turns=_TURNS)
+        both = self._leaving(point.z[None], loop) or []
+        for sense, i in itertools.product(
+            (1.0, -1.0), np.flatnonzero(self.present) if both else ()
+        ):
+            marks, turns = Marks(slope=sense * setting.dynamics.mask([i])), []
+            for side, (y, ways, rates) in enumerate(both):
+                start, length = y + saddles.OFFSET * ways, _LONGEST / rates.min()
+                flow = setting.flows[side == 0]
+                turns.append(
+                    flow.crossings(start, marks, length, _TURNS, setting.varied(point.z))[1][
+                        0, :, i
+                    ]
+                )
+            reaches = abs(turns[0] - both[0].y[0, i])
+            is_met = (abs(turns[0][:, None] - turns[1]) < _CLEAR * reaches[:, None]).any(1)
+            for meeting in turns[0][is_met & (reaches > _CLEAR * loop.extent[i])][:1]:
+                yield loop._replace(variable=int(i), sense=sense, meeting=meeting, level=None)
+        yield from (loop._replace(level=one) for one in _LEVELS if one != loop.level)
+
+    def prepared(self, point: Point) -> tuple[Point, float]:
+        """With the section that has the gentlest gap, once the present one is steep."""
+        if (loop := point.detail).steepness > loop.bearable:
+            tries = (correct(self, replace(point, detail=one), 0) for one in self._sections(point))
+            best = min(
+                [point, *(one for one in tries if one and abs(one.z - point.z).max() < _SAME)],
+                key=lambda one: one.detail.steepness,
+            )
+            bearable = max(3 * best.detail.steepness, _STEEP)
+            point = replace(best, detail=best.detail._replace(bearable=bearable))
+        return point, self.longest_step
 
     def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
         return {}
 
     def ending(self, points: list[Point]) -> Ending | None:
-        """A saddle turns into a saddle-node; at a Bogdanov-Takens point its loop shrinks too."""
+        """One of a saddle's eigenvalues fades at a saddle-node, and both at a Bogdanov-Takens."""
         loops = [point.detail for point in points]
         step, fall = (
             abs(points[-1].z - points[-2].z)[-2:].max(),
@@ -150,8 +234,8 @@ class Connection(Curve):
         )
         is_faded = loops[-1].product < _FADED * max(loop.product for loop in loops)
         if is_faded and loops[-1].product * step < _REMAINING * fall:
-            sizes = [loop.extent.max() for loop in loops]
-            return Ending.AT_A_POINT if sizes[-1] < 0.1 * max(sizes) else Ending.MEETS_SADDLE_NODE
+            is_double = abs(np.log(loops[-1].contraction)) < 1
+            return Ending.AT_A_POINT if is_double else Ending.MEETS_SADDLE_NODE
         return Ending.CLOSES if returns_to_start(self, points) else None
 
     def attracts(self, point: Point) -> bool:
@@ -180,21 +264,6 @@ def _departures(
     return None if jacobian is None else saddles.departures(setting.dynamics, y, jacobian, extent)
 
 
-def _turns(
-    setting: Family,
-    is_forward: bool,
-    starts: np.ndarray,
-    loop: Loop,
-    length: float,
-    most: int,
-    z: np.ndarray,
-) -> np.ndarray:
-    """The variable's first few turning values on the orbit from each start."""
-    marks = Marks(slope=loop.sense * setting.dynamics.mask([loop.variable]))
-    flow = setting.flows[is_forward]
-    return flow.crossings(starts, marks, length, most, setting.varied(z))[1][..., loop.variable]
-
-
 def connections_near(
     setting: Family,
     present: np.ndarray,
@@ -207,7 +276,7 @@ def connections_near(
     `points` are equilibria in or on the edge of the face, each a state with its Jacobian.
     """
     dynamics, extent = setting.dynamics, np.ptp(extremes, axis=0) * present
-    ways: dict[bool, list[tuple[np.ndarray, np.ndarray]]] = {True: [], False: []}
+    ways: dict[bool, list[_Branch]] = {True: [], False: []}
     slowest = np.inf
     for y, jacobian in points:
         for rate, direction in saddles.departures(dynamics, y, jacobian, extent) or ():
@@ -217,25 +286,38 @@ def connections_near(
                     ways[bool(rate > 0)].append((y, way))
     if not all(ways.values()):
         return
-    for sense, reached in ((1.0, extremes[1]), (-1.0, extremes[0])):
-        for i in np.flatnonzero(present):
-            loop, ends = Loop(int(i), sense, reached[i], extent, np.zeros(0)), []
-            for is_forward, own in ways.items():
-                y, directions = map(np.array, zip(*own))
-                starts = y + saddles.OFFSET * directions
-                found = _turns(setting, is_forward, starts, loop, _LONGEST / slowest, _TURNS, units)
-                misses = np.nan_to_num(abs(found - reached[i]), nan=np.inf).min(1) / extent[i]
-                best = misses.argmin()
-                if misses[best] < _ASTRAY and abs(y[best, i] - reached[i]) > _CLEAR * extent[i]:
-                    ends.append(own[best])
-            if len(ends) == 2:
-                (source, leaving), (target, arriving) = ends
-                states = [source] if source is target else [source, target]
-                positions = to_position(dynamics, np.array(states))
-                z = np.append(positions[np.isfinite(positions)], units)
-                loop = loop._replace(
-                    directions=np.array([leaving, arriving]),
-                    extent=extent * abs(reached[i] - source[i]) / extent[i],
-                )
-                curve = Connection(setting, present, list(np.isfinite(positions)))
-                yield curve, Point(z, np.eye(len(z))[-1], loop)
+
+    def guess(source: _Branch, target: _Branch, loop: Loop) -> tuple[Connection, Point]:
+        states = [source[0]] if source[0] is target[0] else [source[0], target[0]]
+        positions = to_position(dynamics, np.array(states))
+        z = np.append(positions[np.isfinite(positions)], units)
+        loop = loop._replace(directions=np.array([source[1], target[1]]))
+        curve = Connection(setting, present, list(np.isfinite(positions)))
+        return curve, Point(z, np.eye(len(z))[-1], loop)
+
+    alone: dict[
+        bool, tuple[_Branch, Loop]
+    ] = {}  # a branch that goes round as it should, by its direction
+    for (sense, reached), i in itertools.product(
+        zip((1.0, -1.0), extremes[::-1]), np.flatnonzero(present)
+    ):
+        marks, ends = Marks(slope=sense * dynamics.mask([i])), []
+        for is_forward, own in ways.items():
+            y, directions = map(np.array, zip(*own))
+            flow, starts = setting.flows[is_forward], y + saddles.OFFSET * directions
+            turns = flow.crossings(
+                starts, marks, _LONGEST / slowest, _TURNS, setting.varied(units)
+            )[1]
+            misses = np.nan_to_num(abs(turns[..., i] - reached[i]), nan=np.inf).min(1) / extent[i]
+            misses[abs(y[:, i] - reached[i]) < _CLEAR * extent[i]] = np.inf
+            if misses[best := misses.argmin()] < _ASTRAY:
+                ends.append(own[best])
+            if misses[best] < _CLEAR:
+                alone.setdefault(is_forward, (own[best], Loop(int(i), sense, reached[i], extent)))
+        if len(ends) == 2:
+            size = abs(reached[i] - ends[0][0][i]) / extent[i]
+            yield guess(ends[0], ends[1], Loop(int(i), sense, reached[i], extent * size))
+    for is_forward, (known, loop) in alone.items():
+        loop = loop._replace(level=_LEVELS[is_forward])
+        for other in ways[not is_forward]:
+            yield guess(known, other, loop) if is_forward else guess(other, known, loop)

@@ -18,6 +18,7 @@ from jaxpp.analysis.cycles.shooting import LEGS
 from jaxpp.engine.coordinates.positions import to_state
 
 MOST_BRANCHES = 40
+_GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 _MOST_WORK = 45_000  # points times legs, on doubled branches
 
 
@@ -172,10 +173,17 @@ class CycleBranches:
     def states(self, curve: PeriodicCurve, point: Point) -> np.ndarray:
         """The orbit, with cubics between the nodes so that its mean varies smoothly."""
         orbit, legs = curve.orbit(point.z), point.detail.legs
+        if self.setting.dynamics.jumps:  # no cubic spans a jump, so each leg has Gauss's two points
+            values, shares = self.setting.values(point.z), _GAUSS[: 2 * self.is_drawn]
+            parts = [
+                own for s in shares if (own := curve.shooter.part_way(orbit, s, values)) is not None
+            ]
+            return to_state(
+                self.setting.dynamics, orbit.moved(np.vstack(parts or [orbit.points]), 1).nodes
+            )
         s, h = np.linspace(0, 1, 8, endpoint=False)[:, None, None], orbit.period / len(orbit.nodes)
-        rise = (legs.end - orbit.points) * (not self.setting.dynamics.jumps)  # none across a jump
+        rise = legs.end - orbit.points
         bend = (1 - s) * (h * legs.start_motion - rise) - s * (h * legs.end_motion - rise)
-        bend *= not self.setting.dynamics.jumps
         # Where a leg is far from cubic, the nodes alone are the safer guide.
         points = (
             orbit.points

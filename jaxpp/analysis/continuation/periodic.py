@@ -169,9 +169,10 @@ class PeriodicCurve(Curve):
             for a, b, reason in zip(now, next_, (Ending.SHRINKS, Ending.HALVES))
             if b < a - 2e-7
         ]
-        return [
-            (a, reason) for a, reason in found if not (self.forced and reason == Ending.SHRINKS)
-        ]
+        if not self.drive:
+            return found
+        turns = self.orbit(point.z).period / self.drive.period(self.setting.values(point.z))
+        return [one for one in found if one[1] == Ending.HALVES and round(turns) % 2 == 0]
 
     def prepared(self, point: Point) -> tuple[Point, float]:
         nodes, stretch = (

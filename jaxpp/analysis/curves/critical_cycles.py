@@ -12,7 +12,11 @@ from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.periodic import Floquet, PeriodicCurve, shooter_of
 from jaxpp.analysis.continuation.steady import Family, returns_to_start
 from jaxpp.analysis.cycles import floquet
+from jaxpp.analysis.equilibria.linearization import linearize
+from jaxpp.engine.coordinates.positions import to_state
+from jaxpp.engine.ensemble import members_of
 
+_NEWTON_STEPS, _NEAR = 20, 0.03  # to a long cycle's saddle; and its distance, of the cycle's extent
 _SLOPE_STEP = 1e-5
 _ON_THE_CIRCLE = 1e-3  # of a log multiplier
 _TRUSTED = 1e-3  # the error of the trivial multiplier, up to which the others count
@@ -100,6 +104,23 @@ class LongCycles(CriticalCycles):
 
     def conditions(self, rows: np.ndarray) -> np.ndarray:
         return rows[:, self.log_period] - self.held
+
+    def refusal(self, point: Point) -> Ending | None:
+        """A period is long beside a saddle-node too, or where a fold has just taken the saddle."""
+        setting, orbit = self.setting, self.orbit(point.z)
+        y = to_state(setting.dynamics, orbit.nodes)
+        extent = np.ptp(y, axis=0) + 1e-300
+        speeds = abs(point.detail.legs.start_motion) * np.where(self.species, y[:, self.present], 1)
+        slowest = (speeds / extent[self.present]).max(1).argmin()
+        # Newton's method from there, in the face and with each population left out.
+        masks = [setting.dynamics.mask(own) for own in ((), *setting.dynamics.sets)]
+        starts = np.where(masks, -np.inf, orbit.nodes[slowest])
+        members = members_of(setting.model, starts, setting.varied(point.z))
+        roots = linearize(setting.dynamics, setting.plan, members, iterations=_NEWTON_STEPS)
+        is_near = (
+            abs(to_state(setting.dynamics, roots.position) - y[slowest]) <= _NEAR * extent
+        ).all(1)
+        return None if (roots.converged & is_near).any() else Ending.MEETS_SADDLE_NODE
 
     def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
         return {}

@@ -26,6 +26,7 @@ _SCRAP = 3e-5
 MOST_REGIONS = 60
 _REACH = 5e-3  # a loose end is joined to a curve that is so near
 _CHECKS, _APART, _CLEAR = 4, 0.2, 0.012  # more points in a region; their distance, and the edge's
+_EVERY, _RARE = 6, 25  # in one of so many starts, a population is rarer by so many e-folds
 _STARTS = 48  # with seasons or events
 
 
@@ -86,6 +87,10 @@ def _region(setting: Family, drive: Drive | None, units: np.ndarray, outline: np
     cycles, remarks = [], []
     if not bound.model.autonomous or dynamics.jumps:
         starts = scattered(bound, points, np.ones((_STARTS, dynamics.size), bool), 0)
+        for k, members in enumerate(() if dynamics.level else dynamics.sets):
+            starts[k::_EVERY, list(members)] -= (
+                _RARE  # an attractor of a face may have a thin basin
+            )
         ends = basins(bound.model, to_state(dynamics, starts), backend=plan.backend)
         attractors = list(ends.attractors)
         cycles = [one.cycle for one in attractors if one.cycle]

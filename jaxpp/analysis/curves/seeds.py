@@ -42,6 +42,7 @@ class Seed(NamedTuple):
     start: Callable[[], Start | None]  # None if no curve can be begun there
     is_sure: bool = True  # that there is one
     is_born_here: bool = False  # then it runs only one way
+    is_last_resort: bool = False  # to be followed only where no exact curve has come by
 
 
 class Cut(NamedTuple):
@@ -94,7 +95,9 @@ def on_a_line(setting: Family, drive: Drive | None, cut: Cut, ends: BranchEnds) 
         yield seed(link.kind, Connection(setting, link.present, faces), point.z, loop)
     for kind, tip in ends.long_cycles:
         z = tip.point.z
-        yield seed(kind, LongCycles(setting, tip.curve.present, kind, z[-2]), z)
+        yield seed(kind, LongCycles(setting, tip.curve.present, kind, z[-2]), z)._replace(
+            is_last_resort=True
+        )
 
 
 def _nearest(curve: Any, z: np.ndarray, detail: Any = None, aside: float = 0) -> Point | None:

@@ -50,7 +50,8 @@ class Tracer:
     failed: list[seeds.Seed] = field(default_factory=list)
 
     def trace(self, found: Iterable[seeds.Seed]) -> None:
-        self.waiting.extend(found)
+        found = list(found)
+        self.waiting.extend(seed for seed in found if not seed.is_last_resort)
         self._take_seeds()
         # Loops and saddle-nodes on cycles lead to each other, in a chain along the folds.
         parts: list[Trace] = []
@@ -73,6 +74,8 @@ class Tracer:
                 for t, p in loose
             ):
                 break
+        self.waiting.extend(seed for seed in found if seed.is_last_resort)
+        self._take_seeds()
         self.traces = [*map(self._with_its_loops, self.traces), *parts]
 
     def _ending(self, end: Ending, traces: list[Trace] | None = None) -> list[tuple[Trace, Point]]:
@@ -125,6 +128,8 @@ class Tracer:
         if isinstance(curve, LongCycles) and any(comes_by(t.units, point.z[-2:]) for t in exact):
             return True
         key, features = Trace.key_of(kind, curve), curve.features(point)
+        if isinstance(curve, LongCycles):  # the period is whatever its line stopped at
+            return any(t.key == key and comes_by(t.units, point.z[-2:]) for t in self.traces)
         return any(t.key == key and comes_by(t.features, features) for t in self.traces)
 
     def _follow(self, seed: seeds.Seed, curve: Any, start: Point) -> None:

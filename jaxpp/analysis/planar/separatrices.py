@@ -84,7 +84,9 @@ def reach_of_separatrices(
             run = plane.flows.forward.run(start[None], _FIRST_SWING / rate)
             reach = np.array([run.low[0].min(0), run.high[0].max(0)])
             if (abs(reach) < _BOUNDED * sizes).all():
-                yield reach
+                # A dive toward an axis would stretch a logarithmic window without end.
+                least = np.where(known > 0, known, np.inf).min(0)
+                yield np.where(reach > 0, np.maximum(reach, np.minimum(least, reach[1])), reach)
 
 
 def separatrices_in(

@@ -6,7 +6,7 @@ import pytest
 import jaxpp as pp
 from tests.analysis import forms
 from tests.analysis.forms import of_kind
-from tests.support import DATA, published
+from tests.support import DATA, published, written
 
 slow = pytest.mark.slow
 
@@ -54,3 +54,11 @@ def test_a_diagram_from_before_its_cycles_were_kept_says_what_to_do():
     diagram = pp.load(DATA / "formats" / "1" / "Continuation.json")
     with pytest.raises(pp.JaxppError, match="continuation again"):
         diagram.at(2.35)
+
+
+@slow
+def test_a_pulse_from_size_zero_has_one_branch_with_its_true_mean():
+    release = {"every": 14, "set": {"y": "y + R"}}
+    model = written("derivatives", {"R": 1}, [100], {"events": [release]}, y="30 - 0.15*y")
+    [branch] = pp.continuation(model, "R", (0, 4000)).branches
+    np.testing.assert_allclose(branch.y[:, 0], (30 + branch.values / 14) / 0.15, 1e-6)

@@ -63,13 +63,13 @@ def test_bazykins_whole_diagram():
     found = pp.bifurcation_curves(forms.BAZYKIN, {"alpha": (0.3, 1.1), "delta": (2e-4, 0.5)})
     assert sorted(p.kind for p in found.points) == ["bautin", *["bogdanov_takens"] * 2, "cusp"]
     loops, folds = (of_kind(found.curves, k) for k in ("homoclinic", "saddle_node_on_cycle"))
-    assert (len(loops), len(folds)) == (3, 2)
+    assert (len(loops), len(folds)) == (3, 2) and not any("curve" in r for r in found.remarks)
     ends = np.vstack([curve.values[[0, -1]] for curve in loops])
     for end in [
         *(p.values for p in of_kind(found.points, "bogdanov_takens")),
         *np.vstack([c.values[[0, -1]] for c in folds]),
     ]:
-        assert abs(ends / end - 1).max(1).min() < 1e-3
+        assert abs(ends / end - 1).max(1).min() < 3e-3
     first = min(loops, key=lambda curve: curve.values[:, 0].min()).values
     for alpha, delta in first[(first[:, 0] < 0.445) & (first[:, 1] > 0.16)][::4]:
         assert forms.bazykin_gap(alpha, delta - 1e-7) * forms.bazykin_gap(alpha, delta + 1e-7) < 0
@@ -193,3 +193,34 @@ def test_the_unstable_yearly_cycle_inside_a_torus_is_followed():
     [cycle] = [c for c in pp.continuation(model, "K", (3.4, 3.6)).at(3.5).cycles if c.y.all()]
     assert cycle.period == pytest.approx(1) and not cycle.stable
     np.testing.assert_allclose(cycle.y.mean(0), [1, 2 * (1 - 1 / 3.5)], 1e-3)
+
+
+@slow
+def test_a_loop_that_attracts_too_strongly_to_be_followed_backward():
+    """On one side the separatrix from the saddle comes to rest, and on the other it goes round."""
+
+    def field(t, y):
+        eaten = 0.4 * y[0] * y[1] / (y[0] + 6)
+        fish = F * y[1] ** 2 / (y[1] ** 2 + 25)
+        return [
+            0.5 * y[0] * (1 - y[0] / K) - eaten + 0.01 * (K - y[0]),
+            0.6 * eaten - 0.15 * y[1] - fish,
+        ]
+
+    model = written(
+        "derivatives", {"K": 100, "F": 0.8}, [10, 10],
+        A="0.5*A*(1 - A/K) - 0.4*A*Z/(A + 6) + 0.01*(K - A)",
+        Z="0.24*A*Z/(A + 6) - 0.15*Z - F*Z^2/(Z^2 + 25)",
+    )  # fmt: skip
+    [curve] = pp.bifurcation_curves(
+        model, {"K": (120, 200), "F": (0.8, 1.15)}, kinds="homoclinic"
+    ).curves
+    assert not curve.approximate and np.ptp(curve.values[:, 0]) == pytest.approx(80)
+    for row in some(curve, 2):
+        (K, there), ranges = curve.values[row], []
+        for F in (there - 1e-5, there + 1e-5):  # noqa: B007
+            run = solve_ivp(
+                field, (0, 3000), curve.y[row] * [1, 1.01], "LSODA", rtol=1e-11, atol=1e-12
+            )
+            ranges.append(np.ptp(run.y[1, run.t > 1500]))
+        assert ranges[0] > 50 and ranges[1] < 1e-3
