@@ -22,9 +22,9 @@ from jaxpp.analysis.exponents.lyapunov import Spectrum as Spectrum
 from jaxpp.analysis.exponents.lyapunov import lyapunov as lyapunov
 from jaxpp.analysis.permanence.persistence import Persistence as Persistence
 from jaxpp.analysis.permanence.persistence import persistence as persistence
-from jaxpp.analysis.planar.portrait import Portrait as Portrait
 from jaxpp.analysis.planar.portrait import portrait as portrait
 from jaxpp.analysis.planar.portrait import separatrices as separatrices
+from jaxpp.analysis.planar.records import Portrait as Portrait
 from jaxpp.analysis.planar.separatrices import Separatrices as Separatrices
 from jaxpp.criteria.catalogue import criteria as criteria
 from jaxpp.criteria.theorems import Criterion as Criterion

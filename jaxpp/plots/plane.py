@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.analysis.planar.plane import Window
-from jaxpp.analysis.planar.portrait import Portrait, checked_layers
+from jaxpp.analysis.planar.records import Portrait, checked_layers
 from jaxpp.analysis.planar.separatrices import Separatrices, Separatrix
 from jaxpp.errors import InputError
 from jaxpp.modeling.parameters import finite_numbers

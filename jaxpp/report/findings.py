@@ -8,7 +8,7 @@ from jaxpp.analysis.equilibria.records import Equilibria
 from jaxpp.analysis.exponents.lyapunov import Spectrum
 from jaxpp.analysis.permanence.persistence import Persistence
 from jaxpp.analysis.permanence.reasons import UNDETERMINED
-from jaxpp.analysis.planar.portrait import Portrait
+from jaxpp.analysis.planar.records import Portrait
 from jaxpp.modeling.model import Model
 from jaxpp.results.base import Result
 from jaxpp.simulation.result import Simulation

@@ -18,7 +18,8 @@ from jaxpp.analysis.exponents.lyapunov import lyapunov
 from jaxpp.analysis.permanence.persistence import persistence, persistence_of
 from jaxpp.analysis.permanence.starts import are_admissible, scattered
 from jaxpp.analysis.planar.plane import Plane
-from jaxpp.analysis.planar.portrait import Portrait, portrait_of
+from jaxpp.analysis.planar.portrait import portrait_of
+from jaxpp.analysis.planar.records import Portrait
 from jaxpp.criteria.catalogue import compile_formulas, criteria
 from jaxpp.engine.backends.threads import WORKERS, outcome
 from jaxpp.engine.backends.xla import NARROW_BLOCK

@@ -91,10 +91,14 @@ def _region(setting: Family, drive: Drive | None, units: np.ndarray, outline: np
             starts[k::_EVERY, list(members)] -= (
                 _RARE  # an attractor of a face may have a thin basin
             )
-        ends = basins(bound.model, to_state(dynamics, starts), backend=plan.backend)
-        attractors = list(ends.attractors)
+        ends = (
+            basins(bound.model, to_state(dynamics, starts), backend=plan.backend)
+            if len(starts)
+            else None
+        )
+        attractors = list(ends.attractors if ends else ())
         cycles = [one.cycle for one in attractors if one.cycle]
-        if (share := (ends.labels < 0).mean()) > 0:
+        if share := (ends.labels < 0).mean() if ends else 1:
             remarks.append(f"{share:.0%} of the starts settled on nothing.")
     else:
         if plane := Plane.whole(bound, plan):

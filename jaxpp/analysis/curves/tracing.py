@@ -13,7 +13,7 @@ from jaxpp.analysis.continuation.connections import Connection
 from jaxpp.analysis.continuation.endings import USUAL, Ending
 from jaxpp.analysis.continuation.records import comes_by
 from jaxpp.analysis.continuation.steady import Family
-from jaxpp.analysis.curves import seeds
+from jaxpp.analysis.curves import births, seeds
 from jaxpp.analysis.curves.critical_cycles import CriticalCycles, LongCycles
 from jaxpp.analysis.curves.critical_equilibria import FoldCurve
 from jaxpp.analysis.curves.points import Special, special_at
@@ -66,7 +66,7 @@ class Tracer:
                         if point is part.points[0]
                         else -min(3, len(part.points))
                     ]
-                    self.waiting.extend(seeds.beyond_a_saddle_node(part.curve, point, inside))
+                    self.waiting.extend(births.beyond_a_saddle_node(part.curve, point, inside))
             self._take_seeds()
             loose = self._ending(Ending.MEETS_SADDLE_NODE, self.traces[count:])
             if all(
@@ -144,17 +144,17 @@ class Tracer:
         trace = Trace(seed.kind, curve, points, ends)
         for (kind, invader), point in events:
             if isinstance(curve, CriticalCycles):
-                self.waiting.append(seeds.meeting(curve, point.z, kind, invader))
+                self.waiting.append(births.meeting(curve, point.z, kind, invader))
                 continue
             special = special_at(curve, point, kind, invader)
             if special and not any(map(special.is_same, self.specials)):
                 self.specials.append(special)
-                self.waiting.extend(seeds.born_at(special))
+                self.waiting.extend(births.born_at(special))
         self.traces.append(trace := self._up_to_its_points(trace))
         for end, point in (
             zip(trace.ends, (points[0], points[-1])) if type(curve) is CriticalCycles else ()
         ):
-            self.waiting.extend(seeds.beyond_cycles(curve, end, point))
+            self.waiting.extend(births.beyond_cycles(curve, end, point))
 
     def _up_to_its_points(self, trace: Trace) -> Trace:
         """A cycle or a loop cannot be followed down to no size, but where it ends is known."""

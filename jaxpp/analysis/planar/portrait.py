@@ -16,10 +16,10 @@ from jaxpp.analysis.equilibria.search import MAX_SPECIES, equilibria_of
 from jaxpp.analysis.permanence.starts import scattered
 from jaxpp.analysis.planar import contours
 from jaxpp.analysis.planar.attractors import attractors_among, basins_in
-from jaxpp.analysis.planar.contours import Nullcline, Threshold
 from jaxpp.analysis.planar.cycles import cycles_in
 from jaxpp.analysis.planar.paths import cycle_line, orbit_from
 from jaxpp.analysis.planar.plane import Plane, Window, shown_variables, window_on
+from jaxpp.analysis.planar.records import LAYERS, Portrait, checked_layers
 from jaxpp.analysis.planar.separatrices import (
     Separatrices,
     Separatrix,
@@ -34,75 +34,12 @@ from jaxpp.engine.support import admitted
 from jaxpp.errors import InputError, TooLargeError, unknown
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params, finite_numbers
-from jaxpp.results.base import Result, counted, numbers
 from jaxpp.results.provenance import recorded
 
-LAYERS = (
-    "field", "nullclines", "equilibria", "separatrices", "cycles", "basins", "thresholds", "orbits",
-)  # fmt: skip
 MOST_ORBITS = 200
 _OWN_ORBITS = 3
 _ARROWS = 19  # along a side
 _STARTS = 16  # from which attractors are sought outside a plane
-
-
-class Portrait(Result):
-    """A phase portrait in the two variables `species`. Draw it with `pp.plot`.
-
-    Attributes:
-        window: each variable's lowest and highest value, shape `(2, 2)`; `log` is true for an axis
-            in logarithms.
-        equilibria, cycles: as `pp.equilibria` and `pp.limit_cycle` give them, stable or not.
-        kinds: of those equilibria within the plane, whether or not others could invade it.
-        cycle_lines: for each cycle, points of shape `(points, 2)` that are close on the page.
-        nullclines: pieces with `.variable` and `.y`. The axes are left out.
-        separatrices: as `pp.separatrices` gives them.
-        thresholds: pieces with `.y`, and `.sliding` where orbits run along them.
-        orbits: arrays of shape `(points, 2)`, in the order of time.
-        field: points and the derivatives there, shape `(2, rows, columns, 2)`.
-        basins: on an even grid over the window, an index into `attractors`; -1 where a run did not
-            settle, -2 where it diverged or failed, and -4 outside the model's states.
-        held: the values of any other variables.
-    """
-
-    model: Model
-    species: tuple[str, ...]
-    window: np.ndarray
-    log: np.ndarray
-    layers: tuple[str, ...]
-    held: dict[str, float]
-    equilibria: Equilibria
-    kinds: tuple[str, ...]
-    cycles: tuple[Cycle, ...]
-    cycle_lines: tuple[np.ndarray, ...]
-    attractors: tuple[Attractor, ...]
-    nullclines: tuple[Nullcline, ...]
-    separatrices: tuple[Separatrix, ...]
-    thresholds: tuple[Threshold, ...]
-    orbits: tuple[np.ndarray, ...]
-    field: np.ndarray | None
-    basins: np.ndarray | None
-    remarks: tuple[str, ...]
-
-    def summary(self) -> str:
-        spans = (f"{name} in [{a:.4g}, {b:.4g}]" for name, (a, b) in zip(self.species, self.window))
-        lines = [
-            *(f"{kind} at {numbers(e.y)}" for e, kind in zip(self.equilibria, self.kinds)),
-            *(f"{cycle.stability} cycle of period {cycle.period:.6g}" for cycle in self.cycles),
-            counted(len(self.separatrices), "separatrix", "separatrices"),
-        ]
-        title = f"{self.model.name}: phase portrait for {' and '.join(spans)}"
-        return "\n".join([title, *(f"  {line}" for line in lines), *self.remarks])
-
-
-def checked_layers(layers: Any) -> tuple[str, ...]:
-    layers = LAYERS if layers is None else [layers] if isinstance(layers, str) else layers
-    if not isinstance(layers, Collection):
-        raise InputError(f"layers must be a list of names, of {', '.join(LAYERS)}.")
-    for name in layers:
-        if name not in LAYERS:
-            raise unknown("layer", name, LAYERS)
-    return tuple(name for name in LAYERS if name in layers)
 
 
 def _bound(call: str, model: Model, params: Any, totals_from: Any, plan: Plan) -> BoundModel:

@@ -59,7 +59,7 @@ def test_a_heteroclinic_cycle_through_the_boundary():
 
 @slow
 def test_bazykins_whole_diagram():
-    """As in Kuznetsov (2004), loops and saddle-nodes on cycles alternate from BT to BT."""
+    """Loops and saddle-nodes on cycles are found by different means, and must join end to end."""
     found = pp.bifurcation_curves(forms.BAZYKIN, {"alpha": (0.3, 1.1), "delta": (2e-4, 0.5)})
     assert sorted(p.kind for p in found.points) == ["bautin", *["bogdanov_takens"] * 2, "cusp"]
     loops, folds = (of_kind(found.curves, k) for k in ("homoclinic", "saddle_node_on_cycle"))
