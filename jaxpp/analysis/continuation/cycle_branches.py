@@ -18,6 +18,7 @@ from jaxpp.analysis.cycles.shooting import LEGS
 from jaxpp.engine.coordinates.positions import to_state
 
 MOST_BRANCHES = 40
+_MOST_LISTED = 3
 _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 _MOST_WORK = 45_000  # points times legs, on doubled branches
 
@@ -46,6 +47,7 @@ class CycleBranches:
     work: int = 0
     is_drawn: bool = True  # if not, the branches' extremes are not located
     events: list[tuple[Bifurcation, PeriodicCurve, Point]] = field(default_factory=list)
+    unclosed: list[tuple[float, float]] = field(default_factory=list)  # places and periods
     tips: list[Tip] = field(default_factory=list)
 
     def curve(self, present: np.ndarray) -> PeriodicCurve:
@@ -96,8 +98,24 @@ class CycleBranches:
 
     def through(self, curve: PeriodicCurve, seed: Point) -> None:
         point = correct(curve, seed, 0, -1)
-        if point and not self.is_known(curve, point):
+        if point is None:
+            self.unclosed.append((seed.z[-1], float(np.exp(seed.z[-2]))))
+        elif not self.is_known(curve, point):
             self.record(curve, *follow_both_ways(curve, point), 0)
+
+    def missing(self) -> list[str]:
+        """Remarks on the cycles that were seen, but are on no branch."""
+        axis, said = self.setting.axes[0], []
+        for unit, period in self.unclosed:
+            near = np.array([np.log(period), unit])
+            if not any(
+                passes_through(trace[:, -2:] / [10, 1], near / [10, 1]) for _, trace in self.traces
+            ):
+                said.append(f"{period:.4g} at {axis.name} = {axis.value(unit):.6g}")
+        listed = "; ".join(list(dict.fromkeys(said))[:_MOST_LISTED])
+        return [f"Branches are missing for cycles that did not close: of period {listed}."] * bool(
+            said
+        )
 
     def record(
         self,

@@ -1,5 +1,6 @@
 """`continuation`: the bifurcation diagram in one parameter."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,8 @@ class Continuation(Tables, Result):
 
         Returns:
             A `Slice`, whose `.equilibria` and `.cycles` are as `pp.equilibria` and
-            `pp.limit_cycle` give them. Its `.remarks` name any cycle that could not be closed.
+            `pp.limit_cycle` give them. Its `.remarks` name any cycle that could not be closed,
+            and repeat the diagram's own.
 
         Example:
             >>> import jaxpp as pp
@@ -77,7 +79,8 @@ class Continuation(Tables, Result):
         bound = BoundModel(model, over_spans(model, plan, (axis,), self.totals_from))
         setting = make_setting(bound, plan, (axis,), [b.y[len(b.y) // 2] for b in self.branches])
         drive = drive_of(bound, (axis,), plan)
-        return slice_at(setting, drive, self.branches, self.bifurcations, float(number))
+        found = slice_at(setting, drive, self.branches, self.bifurcations, float(number))
+        return replace(found, remarks=(*found.remarks, *self.remarks))
 
     def tables(self) -> dict[str, Columns]:
         names = self.model.species

@@ -95,7 +95,7 @@ class Line:
             for b in self.steady.branches
             for end, value in zip(b.ends, b.values[[0, -1]])
             if end not in USUAL
-        ] + self.cycles.remarks
+        ] + [*self.cycles.remarks, *self.cycles.missing()]
 
     def limits(self) -> list[str]:
         """On what no continuation of this model follows."""
@@ -156,7 +156,9 @@ def _attracting_cycles(
         cycle = settled_cycle(
             shooter, end, drive.period(axis.value(unit[[row]])) if drive else None
         )
-        if cycle and abs(cycle.leading_in_its_face) > 1e-5:
+        if cycle is None:
+            known.unclosed.append((unit[row], float(end.period)))
+        elif abs(cycle.leading_in_its_face) > 1e-5:
             yield cycle, unit[row]
     is_irregular = (ends.kind != Kind.CYCLE) & (ends.status == Status.OK) & bool(drive)
     for row in {(unit[k], alive[k].tobytes()): k for k in np.flatnonzero(is_irregular)}.values():

@@ -126,7 +126,8 @@ def slice_at(
                 guess = replace(guess, period=round(guess.period / period) * period)
             if (cycle := cycle_from(shooter, guess, period) if guess else None) is None:
                 remarks.append(
-                    f"A cycle of {', '.join(branch.residents)} exists, but could not be closed."
+                    f"The diagram has a cycle of {', '.join(branch.residents)} here that could "
+                    "not be closed. Try pp.limit_cycle."
                 )
             elif not any(same_cycle(cycle, c) for c in cycles):
                 cycles.append(cycle)

@@ -7,10 +7,15 @@ import numpy as np
 from jaxpp.analysis.cycles.shooting import Legs
 from jaxpp.analysis.stability.multipliers import log_eigenvalues
 
+_TURNED = 1e-3
+
 
 def across_the_flow(legs: Legs, size: np.ndarray) -> tuple[np.ndarray, float]:
     """The legs' Jacobians across an autonomous orbit, and its trivial multiplier as a check."""
-    along = legs.start_motion / size
+    along, arriving = legs.start_motion / size, np.roll(legs.end_motion, 1, 0) / size
+    # A leg that starts on a threshold has yet to learn that it slides, which the one before knows.
+    is_sliding = abs(along - arriving).max(1, initial=0) > _TURNED * abs(arriving).max(1, initial=0)
+    along = np.where(is_sliding[:, None], arriving, along)
     bases = np.linalg.qr(along[..., None], mode="complete")[0]
     turned = (
         np.roll(bases, -1, 0).transpose(0, 2, 1) @ (legs.by_start * size / size[:, None]) @ bases

@@ -152,6 +152,11 @@ def portrait_of(
         if {"cycles", "basins"} & set(layers):
             cycles, remarks = cycles_in(plane, found)
         attractors = attractors_among(plane, found, cycles)
+        if "basins" in layers and not (attractors or remarks):
+            where = ", or rest on a line of equilibria along a threshold" * bool(
+                bound.dynamics.switches
+            )
+            remarks.append(f"No attractor was found. Orbits may leave the model's states{where}.")
     else:
         attractors = _outside_a_plane(plane, found)
         cycles = [one.cycle for one in attractors if one.cycle]

@@ -104,6 +104,8 @@ def separatrices_in(
             )
         for rate, start in _starts(plane, point, np.diff(window.ends)[:, 0]):
             if len(y := orbit_from(plane.flows[rate > 0], shown, window, start, abs(rate))) > 1:
-                path = np.vstack([point.y, y])[:, shown]
+                # Backward, a supplied variable runs on through 0.
+                is_state = ~((y < 0) & plane.bound.dynamics.is_non_negative).any(1)
+                path = np.vstack([point.y, y[np.logical_and.accumulate(is_state)]])[:, shown]
                 found.append(Separatrix(point.y[shown], bool(rate < 0), path))
     return found, remarks

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
+from jaxpp.analysis.continuation import lines
 from tests.analysis import forms
 from tests.analysis.forms import of_kind
 from tests.support import DATA, published, written
@@ -62,3 +63,11 @@ def test_a_pulse_from_size_zero_has_one_branch_with_its_true_mean():
     model = written("derivatives", {"R": 1}, [100], {"events": [release]}, y="30 - 0.15*y")
     [branch] = pp.continuation(model, "R", (0, 4000)).branches
     np.testing.assert_allclose(branch.y[:, 0], (30 + branch.values / 14) / 0.15, 1e-6)
+
+
+def test_a_cycle_that_is_seen_but_not_closed_is_told_of(monkeypatch):
+    monkeypatch.setattr(lines, "settled_cycle", lambda *_: None)
+    diagram = pp.continuation(pp.models.rosenzweig_macarthur, "K", (3, 4))
+    assert (
+        "Branches are missing" in diagram.remarks[0] and diagram.at(3.5).remarks == diagram.remarks
+    )

@@ -92,3 +92,25 @@ def test_closed_orbits_are_no_limit_cycles():
 def test_bad_options_are_named(options, words):
     with pytest.raises(pp.JaxppError, match=words):
         pp.portrait(RIVALS, **options)
+
+
+@slow
+def test_a_cycle_that_slides_along_a_fishing_limit():
+    """Filippov's equations in SciPy give the period."""
+    model = written(
+        "derivatives", {"L": 3e5}, [5e5, 5e4],
+        H="0.8*H*(1 - H/1e6) - 3*H*S/(H + 2e5) - if(H > L, 0.45*H, 0)",
+        S="0.3*H*S/(H + 2e5) - 0.15*S",
+    )  # fmt: skip
+    diagram = pp.continuation(model, "L", (2.8e5, 3.2e5))
+    for [cycle] in (pp.portrait(model, layers="cycles").cycles, diagram.at(3e5).cycles):
+        assert cycle.stable and cycle.period == pytest.approx(54.029605, 1e-7)
+
+
+@slow
+def test_separatrices_stop_where_a_hidden_nutrient_would_turn_negative():
+    """The saddle is at A = B = 0.4, and its stable manifold is the diagonal."""
+    a, b = "A*(N - 0.8 - B)", "B*(N - 0.8 - A)"
+    model = written("derivatives", {}, [1, 0.5, 0.5], N=f"-{a} - {b}", A=a, B=b)
+    found = pp.portrait(model, species=["A", "B"], window=[(0, 2)] * 2, layers="separatrices")
+    assert max(b.y.sum(1).max() for b in found.separatrices) == pytest.approx(1.99, abs=0.01)
