@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
+from jaxpp.analysis.curves.records import OF_EQUILIBRIA
 from tests.support import DATA, assert_mean, slow_unless
 
 
@@ -60,7 +61,7 @@ def _equilibria(model, case, right):
 
 def _bifurcations(model, case, right):
     diagram = pp.continuation(model, case["parameter"], case["span"], **_given(case, "totals_from"))
-    found = [b for b in diagram.bifurcations if b.kind == "hopf" or not b.period]
+    found = [b for b in diagram.bifurcations if b.kind in OF_EQUILIBRIA]
     assert {(b.kind, round(b.value, 5)) for b in found} == {
         (b["kind"], round(b["value"], 5)) for b in right
     }

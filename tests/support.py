@@ -122,6 +122,8 @@ def assert_alike(found, expected, tolerance, name):
     assert type(found) is type(expected)
     if name == "_cell":
         return np.testing.assert_array_equal(found, expected)
+    if name == "_expanded":
+        return np.testing.assert_allclose(found, expected, 1e-10, 1e-12)
     if name == "_newton":  # from a start that leads nowhere, rounding decides where the search ends
         assert (found.converged == expected.converged).mean() > 0.98
         found, expected = (

@@ -65,7 +65,7 @@ def test_the_check_can_fail():
 @pytest.mark.slow
 def test_every_kernel(monkeypatch):
     """XLA's own program is lowered, as where the fused kernel fails. The CPU then goes on."""
-    call, seen = Kernel.__call__, set()
+    run, seen = Kernel.__call__, set()
 
     def checked(kernel, system, plan, members, own=(), shared=(), *more, **options):
         if (key := (kernel, system, plan.solver)) not in seen:
@@ -84,7 +84,7 @@ def test_every_kernel(monkeypatch):
                 jax.jit(block),
                 *(a.astype(plan.dtype) if a.dtype.kind == "f" else a for a in arrays),
             )
-        return call(kernel, system, plan, members, own, shared, *more, **options)
+        return run(kernel, system, plan, members, own, shared, *more, **options)
 
     monkeypatch.setattr(Kernel, "__call__", checked)
     for call in CALLS:

@@ -81,7 +81,9 @@ def described(optimum: Optimum, named: Named, particle_count: int, rng: np.rando
     tables: dict[str, Any]
     if isinstance(objective, Filter):
         tables = _filtered(objective, theta)
-        y0 = tables["smoothed"][:, 0, : data.absent.shape[1]]
+        # At a wild optimum the smoother can overflow, where the filter does not.
+        y0 = np.where(np.isfinite(tables["smoothed"]), tables["smoothed"], tables["filtered"])
+        y0 = y0[:, 0, : data.absent.shape[1]]
         # The first count of a sum scales its variables together, which leaves only their ratios.
         starts, begun = problem.unknowns.entries[:, unknowns.own_count :], objective.begun
         is_scaled = (begun.anchors * (begun.roles[:, 0, :, None] == ANCHOR)).any(1) & ~begun.held

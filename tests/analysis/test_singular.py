@@ -63,8 +63,8 @@ def test_seasons_of_size_zero_are_none_until_they_are_varied():
     ]  # fmt: skip
     with pytest.raises(pp.JaxppError, match="seasons"):
         pp.equilibria(model, params={"eps": 0.1})
-    with pytest.raises(pp.JaxppError, match="seasons"):
-        pp.bifurcation_curves(model, {"eps": (0, 1), "K": (1, 5)})
+    with pytest.raises(pp.JaxppError, match="depends on time"):
+        pp.bifurcation_curves(model, {"eps": (0, 1), "K": (1, 5)}, kinds="equilibria")
     hopf = pp.continuation(model, "K", span=(2, 4), cycles=False).bifurcations
     assert [(point.kind, point.value) for point in hopf] == [("hopf", pytest.approx(3))]
 

@@ -113,8 +113,7 @@ class Matching:
         )
         return rates[:, self.used] / self.size, (slopes[..., self.used] / self.size).swapaxes(1, 2)
 
-    def fit(self, theta: np.ndarray, iterations: int = 20, rivals: bool = True) -> marquardt.Optima:
-        """Among `rivals`, the stragglers are dropped once half of the starts agree."""
+    def fit(self, theta: np.ndarray, iterations: int, rivals: float | None) -> marquardt.Optima:
         unknowns = self.problem.unknowns
 
         def linearize(theta: np.ndarray, _: Any) -> Linear:
@@ -126,7 +125,7 @@ class Matching:
             return Linear(np.fmin(cost, np.inf), residuals, np.dstack([slopes, by_starts]))
 
         return marquardt.minimize(
-            linearize, theta, unknowns.low, unknowns.high, iterations, 1e-2, 0 if rivals else None
+            linearize, theta, unknowns.low, unknowns.high, iterations, 1e-2, rivals
         )
 
     def tempo(self, theta: np.ndarray) -> np.ndarray:

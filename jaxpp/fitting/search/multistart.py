@@ -115,7 +115,7 @@ class Search:
         )
         return theta.clip(self.unknowns.low, self.unknowns.high)
 
-    def matched(self, number: int) -> np.ndarray:
+    def matched(self, number: int, hope: float = _HOPE) -> np.ndarray:
         """The best few optima of gradient matching, at this round's smoothing."""
         if not self.can_match:
             return self.unknowns.guess[None]
@@ -124,12 +124,13 @@ class Search:
             self.unknowns.guess,
             self.unknowns.guess[self.reach < 1],
         )
-        best = _distinct(self.matching(number).fit(theta), 3).theta
+        best = _distinct(self.matching(number).fit(theta, 20, hope), 3).theta
         return best if len(best) else self.unknowns.guess[None]
 
     def proposals(self, number: int, found: Optima | None) -> np.ndarray:
         """A round's starts. Some come twice, since every second one is grown into the data."""
-        matched = self.matched(number)
+        # The first round has many other starts, so it need not wait for any stragglers here.
+        matched = self.matched(number, _HOPE if number else 0)
         guess = self.unknowns.guess[None]
         count = self.starts * (2 if number else 1)
         parts = [
@@ -172,7 +173,7 @@ class Search:
         theta = np.where(self.is_parameter, self.around(guess[None], 256, (1, 2.5, 4)), guess)
         if number % 2 and self.can_match:
             # A few steps find the data's scale; more would damp every cycle.
-            theta = self.matching(0).fit(theta, 5, rivals=False).best(128).theta
+            theta = self.matching(0).fit(theta, 5, None).best(128).theta
         else:
             near = self.around(found.best(1).theta, len(theta), (0.5, 2))
             theta = np.where(self.is_parameter & (self.rng.random(theta.shape) < 0.5), near, theta)

@@ -34,7 +34,9 @@ def searched(objective: Sized, rounds: Iterable[np.ndarray], steps: int) -> Outc
         found.append(short)
         every = Optima(*map(np.concatenate, zip(*found)))
         every = every.best(int(np.isfinite(every.cost).sum()))
-        if (agreeing := int((every.cost < every.cost[:1] + _SAME).sum())) >= _CONVINCING:
+        agreeing = int((every.cost < every.cost[:1] + _SAME).sum())
+        # The first round's starts are near each other, so a few that agree prove little.
+        if agreeing >= max(_CONVINCING, len(starts) / 2 * (len(found) == 1)):
             break
     if not agreeing:
         raise unsolved(objective.problem)

@@ -32,12 +32,12 @@ def _cases():
 
 def in_a_thin_window(doubling, result):
     """Near a homoclinic orbit a multiplier runs from 1 to -1 within the error of the parameter."""
-    return doubling.period > 200 and any(
-        b.kind == "cycle_fold"
-        and abs(b.value - doubling.value) < 1e-7
-        and abs(b.period / doubling.period - 1) < 1e-3
-        for b in result.bifurcations
-    )
+    branch = result.branches[doubling.branch]
+    values = np.array([z[-1] for z in branch.orbits])
+    periods = np.exp([z[-2] for z in branch.orbits])
+    here = abs(periods - doubling.period).argmin()
+    moves = np.diff(values[max(here - 2, 0) : here + 3])
+    return doubling.period > 200 and moves.min() < 0 < moves.max()  # the branch folds there too
 
 
 def assert_genuine(result):
