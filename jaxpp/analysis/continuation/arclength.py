@@ -130,12 +130,13 @@ def _locate(curve: Curve, base: Point, end: Point, name: tuple[str, str | None])
     with contextlib.suppress(_LostError):
         brentq(test, 0.0, reach, xtol=1e-11, rtol=1e-9, maxiter=40, disp=False)
     best = min(known.values(), key=lambda point: abs(point.tests[name]))
-    return (
-        best
-        if abs(best.tests[name]) < 1e-3 * max(abs(base.tests[name]), abs(end.tests[name]))
-        or abs(best.tests[name]) < 1e-7
-        else None
-    )
+    if abs(least := best.tests[name]) < 1e-7:
+        return best
+    # A test changes sign at a pole too. It then only grows from the ends inward.
+    is_an_end = best is base or best is end
+    is_a_pole = is_an_end and any(point.tests[name] / least > 10 for point in known.values())
+    is_small = abs(least) < 1e-3 * max(abs(base.tests[name]), abs(end.tests[name]))
+    return best if is_small and not is_a_pole else None
 
 
 def _last_admitted(curve: Curve, base: Point, step: float) -> Point:

@@ -83,7 +83,10 @@ def on_a_line(setting: Family, drive: Drive | None, cut: Cut, ends: BranchEnds) 
         loop = point.detail._replace(borders=None)
         yield seed(link.kind, Connection(setting, link.present, faces), point.z, loop)
     for kind, tip in ends.long_cycles:
-        z = tip.point.z
-        yield seed(kind, LongCycles(setting, tip.curve.present, kind, z[-2]), z)._replace(
-            is_last_resort=True
-        )
+        z, present = tip.point.z, tip.curve.present
+        if setting.is_planar(present) and not setting.dynamics.switches:
+            # A loop there is exact or unknown: a curve of one period may stray far from any.
+            yield Seed(kind, cut.units(z[-1]), lambda: None, is_last_resort=True)
+        else:
+            long = seed(kind, LongCycles(setting, present, kind, z[-2]), z)
+            yield long._replace(is_last_resort=True)

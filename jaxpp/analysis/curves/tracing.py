@@ -124,7 +124,7 @@ class Tracer:
     def _is_known(self, kind: str, curve: Any, point: Point) -> bool:
         if (abs(point.z[-2:] - 0.5) > 0.5 + 1e-9).any():
             return True
-        exact = (t for t in self.traces if isinstance(t.curve, Connection) and t.kind == kind)
+        exact = (t for t in self.traces if isinstance(t.curve, Connection))
         if isinstance(curve, LongCycles) and any(comes_by(t.units, point.z[-2:]) for t in exact):
             return True
         key, features = Trace.key_of(kind, curve), curve.features(point)
@@ -186,7 +186,9 @@ class Tracer:
                     verb = end.replace("has a period", "has cycles with a period")
                     said.append(f"The {trace.kind} curve of {who} {verb} near {place(point.z)}.")
         for seed in self.failed:
-            lines = (trace.units for trace in self.traces if trace.kind == seed.kind)
+            # A long cycle's kind is only a guess from the saddles that it passes.
+            kinds = ("homoclinic", "heteroclinic") if seed.is_last_resort else (seed.kind,)
+            lines = (trace.units for trace in self.traces if trace.kind in kinds)
             if not any(comes_by(line, seed.units) for line in lines if len(line) > 1):
                 said.append(f"A {seed.kind} curve at {place(seed.units)} could not be started.")
         return said

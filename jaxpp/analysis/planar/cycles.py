@@ -24,6 +24,7 @@ _REACHES = np.append(np.geomspace(2e-4, 0.5, 48), np.linspace(0.56, 8, 80))  # e
 _PARTS, _ROUNDS = 16, 8  # of a cell, so the last are 2e-11 wide
 _NOISE = 2e-9  # a smaller displacement has no sign
 _LONGEST_TURN = 600  # in the centre's slowest times
+_PASSAGE, _MOST_TURNS = 40, 1000  # e-folds to leave a slow saddle, in at most so many of those
 _CLOSE_ENOUGH = 1e-6  # of its reach, for Newton's method
 _MOST_CELLS = 12  # that are divided in one round
 
@@ -33,6 +34,7 @@ class _Ray:
     plane: Plane
     centre: Equilibrium
     is_forward: bool
+    longest: float  # of the times in which an orbit may come round
 
     def starts(self, reach: np.ndarray) -> np.ndarray:
         first, y = self.plane.shown[0], self.centre.y
@@ -49,13 +51,11 @@ class _Ray:
         ahead = np.sign(plane.rates(points)[:, 1]) * (1 if self.is_forward else -1)
         if not (rows := abs(ahead) > 0).any():
             return found
-        rates = abs(self.centre.eigenvalues)
-        slowest = rates[rates > self.centre.tolerance].min(initial=1e300)
         y = plane.states(points[rows])
         marks = Marks(
             height=-ahead[rows, None] * plane.bound.dynamics.mask(plane.shown[1:]), level=y
         )
-        t, there = plane.flows[self.is_forward].crossings(y, marks, _LONGEST_TURN / slowest, 1)
+        t, there = plane.flows[self.is_forward].crossings(y, marks, self.longest, 1)
         base, unit = self.starts(np.log([1, 2]))[:, 0]
         with np.errstate(invalid="ignore", divide="ignore"):
             landed = (there[:, 0, plane.shown[0]] - base) / (unit - base)
@@ -111,13 +111,25 @@ def _centres(plane: Plane, points: Sequence[Equilibrium]) -> Iterator[Equilibriu
             yield point
 
 
+def _longest_turn(plane: Plane, centre: Equilibrium, points: Sequence[Equilibrium]) -> float:
+    """A cycle spends most of its period by any slow saddle that it passes."""
+
+    def slowest(point: Equilibrium, values: np.ndarray) -> float:
+        return float(abs(values[abs(values) > point.tolerance]).min(initial=1e300))
+
+    turn = _LONGEST_TURN / slowest(centre, centre.eigenvalues)
+    saddles = (one for one in points if plane.holds(one.y) and plane.kind(one) == "saddle")
+    passages = sum(_PASSAGE / slowest(one, plane.eigenvalues(one)) for one in saddles)
+    return float(np.clip(passages, turn, _MOST_TURNS * turn))
+
+
 def cycles_in(plane: Plane, points: Sequence[Equilibrium]) -> tuple[list[Cycle], list[str]]:
     """The cycles of an invariant plane with these equilibria, and remarks on the search."""
     bound, cycles, remarks = plane.bound, list[Cycle](), []
     shooter = Shooter(bound.model, bound.dynamics, replace(plane.plan, rtol=CYCLE_RTOL))
     for centre in _centres(plane, points):
         for is_forward in (True, False):
-            ray = _Ray(plane, centre, is_forward)
+            ray = _Ray(plane, centre, is_forward, _longest_turn(plane, centre, points))
             found, is_flat = ray.attracting()
             if is_flat:
                 remarks.append(f"A family of neutral cycles surrounds {numbers(centre.y, 4)}.")

@@ -224,3 +224,37 @@ def test_a_loop_that_attracts_too_strongly_to_be_followed_backward():
             )
             ranges.append(np.ptp(run.y[1, run.t > 1500]))
         assert ranges[0] > 50 and ranges[1] < 1e-3
+
+
+def test_a_pole_on_the_edge_of_a_span_is_no_point():
+    """Cod invade at the Allee threshold and at K, and those two meet only at A = K."""
+    model = written(
+        "growth", {"A": 4e5, "E": 3000}, [1.5e6, 2000],
+        herring="1.2*(herring - A)/2e6*(1 - herring/2e6) - 2e-5*cod",
+        cod="4e-7*herring - 0.1 - 1e-4*E",
+    )  # fmt: skip
+    for top, fewest in ((2e6, 0), (2.4e6, 1)):
+        found = pp.bifurcation_curves(model, {"A": (1e5, top), "E": (0, 8000)}, kinds="equilibria")
+        right = [point.values == pytest.approx([2e6, 7000], rel=1e-5) for point in found.points]
+        assert all(right) and len(right) >= fewest
+
+
+@slow
+def test_group_defence_has_one_loop_and_cycles_that_linger_by_its_slow_saddle():
+    model = written(
+        "growth", {"K": 4.8619189, "m": 0.19736467}, [1, 1],
+        x="1 - x/K - y/(1 + x^2)", y="x/(1 + x^2) - m",
+    )  # fmt: skip
+    found = pp.bifurcation_curves(model, {"K": (0.5, 6), "m": (0.1, 0.55)})
+    assert [c.kind for c in found.curves if c.kind.endswith("clinic")] == ["homoclinic"]
+    assert all(region.attractors for region in found.regions)
+
+    def field(t, logs):
+        x, y = np.exp(logs)
+        return 1 - x / 4.8619189 - y / (1 + x * x), x / (1 + x * x) - 0.19736467
+
+    run = solve_ivp(
+        field, (0, 7e4), [-1.5, 0], "LSODA", events=lambda t, z: z[0] + 1.6, rtol=1e-11, atol=1e-12
+    )
+    [cycle] = pp.portrait(model).cycles
+    assert cycle.period == pytest.approx(run.t_events[0][-1] - run.t_events[0][-3], rel=1e-5)
