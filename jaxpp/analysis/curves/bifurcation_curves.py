@@ -143,14 +143,14 @@ def bifurcation_curves(
         ]
     tracer.trace(found)
     remarks = [*tracer.left_out(), *remarks, *(text for line in lines for text in line.limits())]
+    curves = [trace.record() for trace in tracer.traces if trace.kind in wanted]
     regions: list[Region] = []
     if wanted == KINDS and has_no_end and setting.freedom(np.ones(bound.dynamics.size, bool)) <= 2:
         smooth = [trace.smooth for trace in tracer.traces if trace.kind != "saddle_node_on_cycle"]
-        regions, said = regions_between(setting, drive, smooth)
+        regions, said = regions_between(setting, drive, smooth, [curve.y for curve in curves])
         remarks += said
     if totals := level_text(bound):
         remarks.append(f"All of this holds for {totals}.")
-    curves = [trace.record() for trace in tracer.traces if trace.kind in wanted]
     if any(curve.approximate for curve in curves):
         remarks.append("A curve that is marked approximate is one of cycles with a long period.")
     return BifurcationCurves(

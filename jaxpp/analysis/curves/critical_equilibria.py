@@ -17,6 +17,7 @@ from jaxpp.analysis.stability.interface import of_pairs, signed_product
 
 Tests = dict[tuple[str, str | None], float]
 _STEP = 1e-7  # of the differences of the exact Jacobian, which only steer Newton's method
+_ROUNDING = 2e-14  # of the scaled Lyapunov coefficient, at a frequency as high as the rates
 
 
 class CriticalCurve(SteadyCurve):
@@ -168,6 +169,8 @@ class HopfCurve(CriticalCurve):
             with np.errstate(all="ignore"):
                 [c], _ = normal_forms.hopf_terms(self.field(point), frequency, 1)
             lyapunov = c.real / (frequency + abs(c))
+            # Beside a double zero, rounding grows as 1/frequency², and would pass for a sign.
+            lyapunov *= abs(lyapunov) * detail.followed > _ROUNDING * rate**2
         return self.invasions("hopf_transcritical", detail) | {
             ("bogdanov_takens", None): detail.followed / rate**2,
             ("bautin", None): lyapunov,

@@ -14,11 +14,13 @@ from jaxpp.analysis.continuation.drives import Drive
 from jaxpp.analysis.continuation.steady import Family
 from jaxpp.analysis.curves.records import Region
 from jaxpp.analysis.equilibria.search import equilibria_of
-from jaxpp.analysis.permanence.starts import scattered
+from jaxpp.analysis.permanence.starts import are_admissible, scattered
 from jaxpp.analysis.planar.attractors import attractors_among
 from jaxpp.analysis.planar.cycles import cycles_in
 from jaxpp.analysis.planar.plane import Plane
-from jaxpp.engine.coordinates.positions import to_state
+from jaxpp.engine.binding import BoundModel
+from jaxpp.engine.coordinates.positions import to_position, to_state
+from jaxpp.engine.totals import moved_onto
 from jaxpp.results.base import numbers
 
 THINNEST = 3e-6  # of the spans: the radius of the widest circle in a region
@@ -28,6 +30,7 @@ _REACH = 5e-3  # a loose end is joined to a curve that is so near
 _CHECKS, _APART, _CLEAR = 4, 0.2, 0.012  # more points in a region; their distance, and the edge's
 _EVERY, _RARE = 6, 25  # in one of so many starts, a population is rarer by so many e-folds
 _STARTS = 48  # with seasons or events
+_MARKED = 8  # more starts from each curve's states, which show the scales of the attractors
 
 
 def _faces(lines: Sequence[np.ndarray]) -> tuple[list[Any], list[Any]]:
@@ -81,7 +84,25 @@ def _outcomes(region: Region) -> list[str]:
     return sorted(replace(region, remarks=()).outcome.split("; "))
 
 
-def _region(setting: Family, drive: Drive | None, units: np.ndarray, outline: np.ndarray) -> Region:
+def _starts_near(bound: BoundModel, states: Sequence[np.ndarray]) -> np.ndarray:
+    """The positions of some of each curve's states, with the densities up to 3 times off."""
+    dynamics = bound.dynamics
+    rows = [y[np.linspace(0, len(y) - 1, _MARKED).astype(int)] for y in states]
+    y = np.reshape(rows, (-1, dynamics.size))
+    y = y * np.where(dynamics.is_log, np.resize([3, 1 / 3, 1.5, 1 / 1.5], len(y))[:, None], 1)
+    if not len(y := y[(y[:, dynamics.is_log] > 0).all(1) & np.isfinite(y).all(1)]):
+        return y
+    y = moved_onto(dynamics, y)
+    return to_position(dynamics, y[are_admissible(bound, y)])
+
+
+def _region(
+    setting: Family,
+    drive: Drive | None,
+    states: Sequence[np.ndarray],
+    units: np.ndarray,
+    outline: np.ndarray,
+) -> Region:
     bound, plan, dynamics = setting.at(units), setting.plan, setting.dynamics
     points = list(equilibria_of(bound, plan, starts=128)) if bound.model.autonomous else []
     cycles, remarks = [], []
@@ -91,6 +112,7 @@ def _region(setting: Family, drive: Drive | None, units: np.ndarray, outline: np
             starts[k::_EVERY, list(members)] -= (
                 _RARE  # an attractor of a face may have a thin basin
             )
+        starts = np.vstack([starts, _starts_near(bound, states)])
         ends = (
             basins(bound.model, to_state(dynamics, starts), backend=plan.backend)
             if len(starts)
@@ -117,9 +139,9 @@ def _region(setting: Family, drive: Drive | None, units: np.ndarray, outline: np
 
 
 def regions_between(
-    setting: Family, drive: Drive | None, lines: Sequence[np.ndarray]
+    setting: Family, drive: Drive | None, lines: Sequence[np.ndarray], states: Sequence[np.ndarray]
 ) -> tuple[list[Region], list[str]]:
-    """`lines` are in the unit square. The regions are numbered from left to right."""
+    """`lines` are in the unit square, and `states` along them. Regions go from left to right."""
     faces, stubs = _faces(lines)
     found = [(face, *_deepest(face)) for face in faces if face.area > THINNEST**2]
     wide = sorted((one for one in found if one[2] >= THINNEST), key=lambda one: -one[2])
@@ -133,13 +155,14 @@ def regions_between(
     kept: list[tuple[Any, Region]] = []
     for face, units, radius in wide[:MOST_REGIONS]:
         region = _region(
-            setting, drive, units, np.array(face.exterior.simplify(THINNEST / 3).coords)
+            setting, drive, states, units, np.array(face.exterior.simplify(THINNEST / 3).coords)
         )
         if any(face.contains(stub.interpolate(0.5, normalized=True)) for stub in stubs):
             doubt = "A curve stops inside it, so other parts of it may have other attractors."
             region = replace(region, remarks=(*region.remarks, doubt))
         for spot in _far_spots(face, units):
-            if _outcomes(other := _region(setting, drive, spot, spot[None])) != _outcomes(region):
+            other = _region(setting, drive, states, spot, spot[None])
+            if _outcomes(other) != _outcomes(region):
                 doubt = f"At {numbers(other.values)} the attractors are others: {other.outcome}."
                 region = replace(region, remarks=(*region.remarks, doubt))
                 break

@@ -258,3 +258,26 @@ def test_group_defence_has_one_loop_and_cycles_that_linger_by_its_slow_saddle():
     )
     [cycle] = pp.portrait(model).cycles
     assert cycle.period == pytest.approx(run.t_events[0][-1] - run.t_events[0][-3], rel=1e-5)
+
+
+@slow
+def test_rounding_beside_a_vanishing_frequency_is_no_bautin_point():
+    """In exact fractions, the Lyapunov coefficient tends to -1 as m vanishes."""
+    model = written(
+        "growth", {"T": 1, "m": 0.1}, [0.1, 0.1],
+        P="2*(T - P - Z) - 0.1 - Z/(0.5 + P)", Z="0.3*P/(0.5 + P) - m",
+    )  # fmt: skip
+    found = pp.bifurcation_curves(model, {"T": (0, 3), "m": (0, 0.3)}, kinds="equilibria")
+    [hopf] = [curve for curve in found.curves if curve.kind == "hopf"]
+    assert set(hopf.criticality) - {"degenerate"} == {"supercritical"}
+    assert "bautin" not in [point.kind for point in found.points]
+
+
+@slow
+def test_a_seasonal_lake_has_its_turbid_state_however_clear_it_starts():
+    model = written(
+        "derivatives", {"L": 0.02, "A": 0}, [5],
+        P="L*(1 + A*sin(2*pi*t/365)) - 0.0055*P + 0.5*P^2/(2500 + P^2)",
+    )  # fmt: skip
+    found = pp.bifurcation_curves(model, {"L": (0, 0.08), "A": (0, 1)})
+    assert [len(region.attractors) for region in found.regions] == [1, 2, 1]
