@@ -128,8 +128,9 @@ def cycles_in(plane: Plane, points: Sequence[Equilibrium]) -> tuple[list[Cycle],
     bound, cycles, remarks = plane.bound, list[Cycle](), []
     shooter = Shooter(bound.model, bound.dynamics, replace(plane.plan, rtol=CYCLE_RTOL))
     for centre in _centres(plane, points):
+        longest = _longest_turn(plane, centre, points)
         for is_forward in (True, False):
-            ray = _Ray(plane, centre, is_forward, _longest_turn(plane, centre, points))
+            ray = _Ray(plane, centre, is_forward, longest)
             found, is_flat = ray.attracting()
             if is_flat:
                 remarks.append(f"A family of neutral cycles surrounds {numbers(centre.y, 4)}.")

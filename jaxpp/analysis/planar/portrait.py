@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.analysis.attractors.basins import Attractor, basins
+from jaxpp.analysis.attractors.basins import DIVERGED, UNSETTLED, Attractor, basins
 from jaxpp.analysis.cycles.cycle import Cycle
 from jaxpp.analysis.equilibria import levels
 from jaxpp.analysis.equilibria.faces import require_few_variables
@@ -186,7 +186,7 @@ def portrait_of(
     labels = (
         basins_in(plane, frame, attractors, rate) if "basins" in layers and attractors else None
     )
-    if labels is not None and (share := np.isin(labels, (-1, -2)).mean()) > 0.01:
+    if labels is not None and (share := np.isin(labels, (UNSETTLED, DIVERGED)).mean()) > 0.01:
         remarks.append(
             f"From {share:.0%} of the window, runs diverged or reached none of these attractors."
         )
