@@ -1,6 +1,7 @@
 """Models made from another: on another clock, averaged over time, or freed of traced values."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +15,7 @@ from jaxpp.errors import InputError
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations, RightHandSide
 from jaxpp.modeling.events import Event, Jump
+from jaxpp.modeling.members import values_for
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, is_traced
 from jaxpp.modeling.structure.steadiness import is_steady
@@ -210,3 +212,33 @@ def with_closure_as_parameters(model: Model) -> Model:
     domain = model.conditions and rewrite(model.conditions)
     params = model.constants | hidden | model.tables
     return _rewritten(model, function, lambda _: domain or function, params)
+
+
+def pulsed_from_time_zero(model: Model, varied: Params) -> Model:
+    """The model whose endless pulses have run all along, at the phases that they have.
+
+    Its cycles are this one's, and can be shot from time 0 though `first` is a calendar year. A
+    pulse whose period varies is left, since the phase of a far `first` would race with it.
+    """
+    events, turns = list(model.events), []
+    for number, jump in enumerate(model.jumps):
+        if jump.times and jump.endless:
+            times = values_for(jump.times, 0.0, np.ones(jump.times.size), model.constants, varied)
+            every, first, _ = times.reshape(-1, 3).T
+            if not np.ptp(every) and (count := math.ceil((first / every).max() - 1 - 1e-12)) > 0:
+                events[number] = _earlier(events[number], jump, count)
+                turns.append((number, count))
+    if not turns:
+        return model
+    return model.rebuilt(f"earlier pulses {turns}", model.equations.function, events)
+
+
+def _earlier(event: Event, jump: Jump, turns: int) -> Event:
+    def first(t: Any, x: Array, p: Params) -> Array:
+        assert jump.times is not None
+        every, own, _ = jump.times(t, x, _own(jump.times, p))
+        return own - turns * every
+
+    if callable(event.first) or callable(event.every):
+        return replace(event, first=first)
+    return replace(event, first=f"({event.first}) - {turns}*({event.every})")

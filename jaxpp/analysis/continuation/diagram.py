@@ -26,6 +26,7 @@ from jaxpp.engine.support import admitted
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, finite_numbers
+from jaxpp.modeling.variants import pulsed_from_time_zero
 from jaxpp.results.base import Result, counted, table
 from jaxpp.results.provenance import recorded
 from jaxpp.results.tables import Columns, Tables, by_variable, joined
@@ -161,7 +162,8 @@ def continuation(
     """
     model = single_model(model, params)
     axis, plan = checked_axis(model, parameter, span), exact_plan({"backend": backend})
-    model = admitted("continuation", model, values_along(model, (axis,)))
+    varied = values_along(model, (axis,))
+    model = pulsed_from_time_zero(admitted("continuation", model, varied), varied)
     require_few_variables(model, MAX_SPECIES, "continuation")
     own = model.constants.get(parameter)
     model = model.with_params({parameter: axis.value(SAMPLES[0])})

@@ -41,6 +41,6 @@ def drive_of(bound: BoundModel, axes: tuple[Axis, ...], plan: Plan) -> Drive | N
     raise InputError(
         f"{model.name} depends on time without one fixed period, or one in proportion to "
         f"{' or '.join(values)} or its inverse, so it has no branches to follow. Use "
-        "pp.orbit_diagram or pp.regimes, or make the parameters constant. Events must repeat from "
-        "time 0 on: `first` may be no later than `every`, as 0.5 in place of 2020.5."
+        "pp.orbit_diagram or pp.regimes, or make the parameters constant. Where the period of a "
+        "pulse is varied, its `first` may be no later than that period."
     )

@@ -30,6 +30,7 @@ from jaxpp.errors import InputError, unknown
 from jaxpp.modeling.features import Feature, has
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.variants import pulsed_from_time_zero
 from jaxpp.results.provenance import recorded
 
 _LINES = SAMPLES[:3]  # in each direction: through the middle, and along both edges
@@ -105,7 +106,8 @@ def bifurcation_curves(
     axes = tuple(checked_axis(model, name, span) for name, span in spans.items())
     base = model.with_params({axis.name: axis.value(SAMPLES[0]) for axis in axes})
     require_few_variables(base, MAX_SPECIES, "continuation")
-    base = admitted("bifurcation_curves", base, values_along(base, axes))
+    varied = values_along(base, axes)
+    base = pulsed_from_time_zero(admitted("bifurcation_curves", base, varied), varied)
     model = base.with_params({axis.name: model.params[axis.name] for axis in axes})
     bound = BoundModel(base, over_spans(base, plan, axes, totals_from))
     drive = drive_of(bound, axes, plan)
@@ -129,7 +131,9 @@ def bifurcation_curves(
         if has_no_end
         else set(wanted) & set(OF_EQUILIBRIA)
     )
-    tracer, found = Tracer(setting, sought), list[seeds.Seed]()
+    tracer = Tracer(setting, sought)
+    found: list[seeds.Seed] = []
+    unlocated: list[tuple[str, np.ndarray]] = []
     for cut, line in zip(cuts, lines):
         ends = BranchEnds(line.cycles)
         if needs_cycles:
@@ -137,12 +141,14 @@ def bifurcation_curves(
             line.add_cycles(_ATTRACTORS)
             ends = line.ended()
         found += seeds.on_a_line(setting, drive, cut, ends)
+        unlocated += seeds.unlocated_loops(setting, cut, ends)
         other = axes[1 - cut.free]
         remarks += [
             f"At {other.name} = {other.value(cut.unit):.6g}: {text}" for text in line.remarks()
         ]
     tracer.trace(found)
-    remarks = [*tracer.left_out(), *remarks, *(text for line in lines for text in line.limits())]
+    limits = [text for line in lines for text in line.limits()]
+    remarks = [*tracer.left_out(unlocated), *remarks, *limits]
     curves = [trace.record() for trace in tracer.traces if trace.kind in wanted]
     regions: list[Region] = []
     if wanted == KINDS and has_no_end and setting.freedom(np.ones(bound.dynamics.size, bool)) <= 2:

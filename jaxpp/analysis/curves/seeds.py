@@ -28,7 +28,7 @@ Start = tuple[Any, Point]  # a curve, and a point of it
 class Seed(NamedTuple):
     kind: str
     units: np.ndarray
-    start: Callable[[], Start | None]  # None if no curve can be begun there
+    start: Callable[[], Start | None]  # gives None if no curve can be begun there
     is_sure: bool = True  # that there is one
     is_born_here: bool = False  # then it runs only one way
     is_last_resort: bool = False  # to be followed only where no exact curve has come by
@@ -61,6 +61,20 @@ def _steady_curve(setting: Family, present: np.ndarray, found: Bifurcation) -> S
     return (FoldCurve if found.kind == "fold" else CrossingCurve)(setting, present)
 
 
+def _is_exact_or_unknown(setting: Family, present: np.ndarray) -> bool:
+    """Whether a loop gets no curve of long cycles, since in a plane that may stray far from it."""
+    return setting.is_planar(present) and not setting.dynamics.switches
+
+
+def unlocated_loops(setting: Family, cut: Cut, ends: BranchEnds) -> list[tuple[str, np.ndarray]]:
+    """The likely kind and the place of each loop that this line gives no seed for."""
+    return [
+        (kind, cut.units(tip.point.z[-1]))
+        for kind, tip in ends.long_cycles
+        if _is_exact_or_unknown(setting, tip.curve.present)
+    ]
+
+
 def on_a_line(setting: Family, drive: Drive | None, cut: Cut, ends: BranchEnds) -> Iterator[Seed]:
     cycles, axis = ends.cycles, setting.axes[cut.free]
 
@@ -84,9 +98,6 @@ def on_a_line(setting: Family, drive: Drive | None, cut: Cut, ends: BranchEnds) 
         yield seed(link.kind, Connection(setting, link.present, faces), point.z, loop)
     for kind, tip in ends.long_cycles:
         z, present = tip.point.z, tip.curve.present
-        if setting.is_planar(present) and not setting.dynamics.switches:
-            # A loop there is exact or unknown: a curve of one period may stray far from any.
-            yield Seed(kind, cut.units(z[-1]), lambda: None, is_last_resort=True)
-        else:
+        if not _is_exact_or_unknown(setting, present):
             long = seed(kind, LongCycles(setting, present, kind, z[-2]), z)
             yield long._replace(is_last_resort=True)

@@ -26,6 +26,7 @@ MOST_CURVES = 80
 _MOST_LINKS = 4
 _REACH = 0.05  # of the spans: how far short of the point at which it ends a curve may stop
 _SHORT_OF_A_POINT = (Ending.AT_A_POINT, Ending.LOST, Ending.MEETS_SADDLE_NODE)
+_LOOPS = ("homoclinic", "heteroclinic")
 _BORN_AT = {
     "cycle_fold": ("bautin",),
     "torus": ("double_hopf", "zero_hopf", "hopf_transcritical"),
@@ -172,7 +173,7 @@ class Tracer:
         first, last = (Ending.AT_A_POINT if tip else end for tip, end in zip(tips, trace.ends))
         return replace(trace, tips=(tips[0], tips[1]), ends=(first, last))
 
-    def left_out(self) -> list[str]:
+    def left_out(self, unlocated: Iterable[tuple[str, np.ndarray]]) -> list[str]:
         """Remarks on the curves that stop for no good reason, and on those never begun."""
         said = list(self.remarks)
 
@@ -185,10 +186,11 @@ class Tracer:
                 if end not in USUAL:
                     verb = end.replace("has a period", "has cycles with a period")
                     said.append(f"The {trace.kind} curve of {who} {verb} near {place(point.z)}.")
-        for seed in self.failed:
-            # A long cycle's kind is only a guess from the saddles that it passes.
-            kinds = ("homoclinic", "heteroclinic") if seed.is_last_resort else (seed.kind,)
+        for kind, units in [*((seed.kind, seed.units) for seed in self.failed), *unlocated]:
+            # A loop's kind may be only a guess from the saddles that a long cycle passes.
+            kinds = _LOOPS if kind in _LOOPS else (kind,)
             lines = (trace.units for trace in self.traces if trace.kind in kinds)
-            if not any(comes_by(line, seed.units) for line in lines if len(line) > 1):
-                said.append(f"A {seed.kind} curve at {place(seed.units)} could not be started.")
+            is_traced = any(comes_by(line, units) for line in lines if len(line) > 1)
+            if self._is_wanted(kind) and not is_traced:
+                said.append(f"A {kind} curve at {place(units)} could not be started.")
         return said

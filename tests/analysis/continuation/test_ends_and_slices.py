@@ -71,3 +71,17 @@ def test_a_cycle_that_is_seen_but_not_closed_is_told_of(monkeypatch):
     assert (
         "Branches are missing" in diagram.remarks[0] and diagram.at(3.5).remarks == diagram.remarks
     )
+
+
+@pytest.mark.parametrize("first", [2020.5, "opening", lambda t, x, p: p["opening"]])
+def test_pulses_that_begin_in_a_calendar_year_have_their_cycles_followed(first):
+    """A logistic stock outgrows a yearly catch of the share h while (1 - h) exp(r) > 1."""
+    catch = pp.Event(every=1, first=first, set={"cod": "(1 - h)*cod"})
+    params = {"h": 0.2, "r": 0.6, "opening": 2020.5}
+    model = pp.Model(
+        lambda t, x, p: p["r"] * (1 - x / 4e5), species=["cod"], params=params, events=[catch]
+    )
+    diagram = pp.continuation(model.with_initial([3e5]), "h", (0.1, 0.8))
+    assert [b.value for b in diagram.bifurcations] == pytest.approx([1 - np.exp(-0.6)])
+    [cycle] = [cycle for cycle in diagram.at(0.2).cycles if cycle.residents]
+    assert cycle.y[0] == pytest.approx(pp.simulate(model, [3e5], 2120, t0=2020).y, rel=1e-6)
