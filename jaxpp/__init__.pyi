@@ -1,6 +1,7 @@
 # The public names. `__init__.py` reads this list, and imports each name when it is first used.
 from jaxpp import models as models
 from jaxpp._version import __version__ as __version__
+from jaxpp.analysis.attractors.basins import Attractor as Attractor
 from jaxpp.analysis.attractors.basins import Basins as Basins
 from jaxpp.analysis.attractors.basins import basins as basins
 from jaxpp.analysis.attractors.orbit_diagram import OrbitDiagram as OrbitDiagram
@@ -9,8 +10,14 @@ from jaxpp.analysis.attractors.regimes import Regimes as Regimes
 from jaxpp.analysis.attractors.regimes import regimes as regimes
 from jaxpp.analysis.continuation.diagram import Continuation as Continuation
 from jaxpp.analysis.continuation.diagram import continuation as continuation
+from jaxpp.analysis.continuation.records import Bifurcation as Bifurcation
+from jaxpp.analysis.continuation.records import Branch as Branch
+from jaxpp.analysis.continuation.slices import Slice as Slice
 from jaxpp.analysis.curves.bifurcation_curves import bifurcation_curves as bifurcation_curves
+from jaxpp.analysis.curves.records import BifurcationCurve as BifurcationCurve
 from jaxpp.analysis.curves.records import BifurcationCurves as BifurcationCurves
+from jaxpp.analysis.curves.records import BifurcationPoint as BifurcationPoint
+from jaxpp.analysis.curves.records import Region as Region
 from jaxpp.analysis.cycles.cycle import Cycle as Cycle
 from jaxpp.analysis.cycles.limit_cycle import limit_cycle as limit_cycle
 from jaxpp.analysis.equilibria.records import Equilibria as Equilibria
@@ -22,10 +29,14 @@ from jaxpp.analysis.exponents.lyapunov import Spectrum as Spectrum
 from jaxpp.analysis.exponents.lyapunov import lyapunov as lyapunov
 from jaxpp.analysis.permanence.persistence import Persistence as Persistence
 from jaxpp.analysis.permanence.persistence import persistence as persistence
+from jaxpp.analysis.permanence.sets import BoundarySet as BoundarySet
+from jaxpp.analysis.planar.contours import Nullcline as Nullcline
+from jaxpp.analysis.planar.contours import Threshold as Threshold
 from jaxpp.analysis.planar.portrait import portrait as portrait
 from jaxpp.analysis.planar.portrait import separatrices as separatrices
 from jaxpp.analysis.planar.records import Portrait as Portrait
 from jaxpp.analysis.planar.separatrices import Separatrices as Separatrices
+from jaxpp.analysis.planar.separatrices import Separatrix as Separatrix
 from jaxpp.criteria.catalogue import criteria as criteria
 from jaxpp.criteria.theorems import Criterion as Criterion
 from jaxpp.engine.options import Options as Options
@@ -58,11 +69,16 @@ from jaxpp.modeling.model import Model as Model
 from jaxpp.modeling.model import Scenario as Scenario
 from jaxpp.models import forms as forms
 from jaxpp.plots.dispatch import plot as plot
+from jaxpp.report.findings import AttractorSpectrum as AttractorSpectrum
+from jaxpp.report.findings import Theorem as Theorem
 from jaxpp.report.result import Report as Report
 from jaxpp.report.study import analyze as analyze
+from jaxpp.results.base import BatchResult as BatchResult
+from jaxpp.results.base import Result as Result
 from jaxpp.simulation.bias import StepBias as StepBias
 from jaxpp.simulation.bias import step_bias as step_bias
 from jaxpp.simulation.fates import Fate as Fate
+from jaxpp.simulation.result import EventRecord as EventRecord
 from jaxpp.simulation.result import Simulation as Simulation
 from jaxpp.simulation.risk import Risk as Risk
 from jaxpp.simulation.risk import extinction_risk as extinction_risk

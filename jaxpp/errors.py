@@ -8,7 +8,19 @@ from collections.abc import Iterable
 
 
 class JaxppError(Exception):
-    """The base of every error that jaxpp raises on purpose."""
+    """The base of every error that jaxpp raises on purpose.
+
+    Its message names the cause and the fix. Bad input is a `ValueError` too, an unknown name a
+    `KeyError`, and a file that cannot be used an `OSError`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> try:
+        ...     pp.models.lotka_volterra.index("pray")
+        ... except pp.JaxppError as error:
+        ...     print(error)
+        Unknown species 'pray'. Did you mean 'prey'? Known: prey, predator.
+    """
 
 
 class InputError(JaxppError, ValueError):
@@ -59,7 +71,16 @@ class DeviceError(JaxppError, RuntimeError):
 
 
 class JaxppWarning(UserWarning):
-    """Input was used, but not quite as it stood."""
+    """Input was used, but not quite as it stood, or an answer is in doubt.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     run = pp.simulate(pp.Model(lambda t, x, p: x * (1 - x), species=["N"]), [0.1], 1)
+        >>> caught[0].category is pp.JaxppWarning
+        True
+    """
 
 
 def callers_level() -> int:

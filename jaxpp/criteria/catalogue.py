@@ -89,12 +89,27 @@ def _evaluator(name: str, equations: Equations) -> Any:
 def criteria(
     model: Model, params: Params | None = None, *, backend: str | None = "auto"
 ) -> dict[str, Criterion]:
-    """Each theorem of a paper's model, by name, with arrays in the batch shape of `params`.
+    """The theorems of one of the five papers, evaluated for its model.
 
-    A plain name is the valid form, corrected where needed. A name that ends in "_printed" is the
-    paper's own form where that cannot be relied on. Outside a paper's assumptions (such as positive
-    parameters) every margin is -inf. This is pure JAX, so it works under jit, vmap and jacfwd.
-    The formulas always run in XLA; `backend` is for the integrals round cycles.
+    It is pure JAX, so it works under `jit`, `vmap` and `jacfwd`. Outside a paper's assumptions,
+    such as positive parameters, every margin is -inf.
+
+    Args:
+        model: the built-in model of one of the papers, with any values.
+        params: values by name, in place of the model's own. Arrays broadcast against the batch.
+        backend: for the integrals round cycles. The formulas always run in XLA.
+
+    Returns:
+        A dict of `Criterion`. A plain name is the valid form, corrected where needed. A name that
+        ends in "_printed" is the paper's own form where that cannot be relied on.
+
+    Method:
+        Each paper's own inequalities, with any cycle that they need computed by `limit_cycle`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> bool(pp.criteria(pp.models.mixed_two_prey)["theorem_11"].holds)
+        True
     """
     model, varied = split_overrides(model, params)
     admitted("criteria", model)

@@ -23,8 +23,15 @@ class Criterion:
     Attributes:
         margin: the least slack in the hypothesis's inequalities; positive where it `holds`.
         conclusion: what follows where it holds. Where it fails, nothing follows.
-        valid: false for a form that is wrong or unproved as printed, and so guarantees nothing.
         values: the quantities behind it, such as bounds and closed-form equilibria.
+        valid: false for a form that is wrong or unproved as printed, and so guarantees nothing.
+        holds: where the margin is positive.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> theorem = pp.criteria(pp.models.mixed_two_prey)["theorem_11"]
+        >>> print(theorem.conclusion)
+        Permanent: E3 is invaded, and so is each of E4, E5 and their cycles that exists.
     """
 
     margin: Any

@@ -20,7 +20,29 @@ BACKENDS = ("auto", "llvm", "xla")
 
 
 class Options(TypedDict, total=False):
-    """Keyword options of `simulate` and of the batched analyses."""
+    """The keyword options of `simulate` and of the batched analyses.
+
+    Attributes:
+        rtol: the relative error of a step; 1e-8, or 1e-5 in float32.
+        atol: the absolute one, for variables that are not species; by default far below their
+            starts.
+        max_dt: the longest step, for a narrow pulse that jaxpp cannot see in the equations.
+        max_steps: for each member; by default there is no limit.
+        solver: a diffrax solver, or one of `jaxpp.solvers`; by default one is chosen for the model.
+        dtype: "float64" or "float32".
+        device: "cpu", "gpu", a `jax.Device` or a list of them; by default all GPUs, else the CPU.
+        backend: "llvm" for jaxpp's compiler, "xla" for JAX's, or "auto" for the first that can.
+        threads: on a CPU; by default one for each core.
+        executor: a Dask client or a `concurrent.futures` executor, to run the members on.
+        chunk: the number of members in one unit of work.
+        progress: whether to show a bar, or a function `(done, total)` to call.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> options = pp.Options(rtol=1e-10, threads=1)
+        >>> pp.simulate(pp.models.lotka_volterra, t=5, **options).settings["rtol"]
+        1e-10
+    """
 
     rtol: float | None  # relative error per step; 1e-8, or 1e-5 in float32
     atol: float | None  # for variables that are not species

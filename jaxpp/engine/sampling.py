@@ -95,10 +95,23 @@ class DrawnCloud(np.ndarray):
 
 
 def cloud(low: Any, high: Any, n: int = 1000, seed: int = 0, method: str = "uniform") -> Any:
-    """`n` initial states in the box from `low` to `high`; shape `(n, species)`.
+    """Many starts, scattered over a box.
 
-    `method` is "uniform", "log-uniform", "sobol" or "log-sobol". Member i does not depend on `n`.
-    Beyond a million members the result is an array-like that is drawn only as it is used.
+    Args:
+        low, high: the box's corners, each with one value for each variable.
+        n: the number of starts. Start i is the same whatever `n` is.
+        seed: of the random numbers.
+        method: "uniform"; "log-uniform", which is even in the logarithms; or "sobol" and
+            "log-sobol", which fill the box more evenly than chance does.
+
+    Returns:
+        An array of shape `(n, species)`. Beyond a million starts it is an array-like that is drawn
+        only as it is used.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> pp.cloud([0.1, 0.1], [5, 5], n=200).shape
+        (200, 2)
     """
     names = labels.names_of(low) or labels.names_of(high)
     if names:
@@ -155,9 +168,18 @@ def in_order(y0: Any, species: tuple[str, ...]) -> Any:
 
 
 def grid(**axes: Any) -> dict[str, np.ndarray]:
-    """The `params` of a full grid: one axis per keyword, in the order given.
+    """Every combination of some parameters' values, for `params=`.
 
-    Each value has shape `(len(first), len(second), ...)`, as a view that takes no memory.
+    Args:
+        **axes: the values of each parameter. Each gets one axis of the batch, in the order given.
+
+    Returns:
+        A dict of arrays of shape `(len(first), len(second), ...)`, as views that take no memory.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> pp.grid(K=[1, 2, 3], m=[0.1, 0.2])["K"].tolist()
+        [[1.0, 1.0], [2.0, 2.0], [3.0, 3.0]]
     """
     if not axes:
         raise InputError("Give grid at least one axis, such as grid(K=np.linspace(1, 4, 50)).")

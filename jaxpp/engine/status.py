@@ -6,7 +6,28 @@ import numpy as np
 
 
 class Status(enum.IntEnum):
-    """One per member. Anything but OK leaves NaN from the time of failure on."""
+    """How a member's run ended. Anything but OK leaves NaN from the time of failure on.
+
+    Attributes:
+        OK: it finished.
+        DIVERGED: it blew up, or passed 1e300.
+        NON_FINITE: the equations gave NaN or infinity.
+        STEP_TOO_SMALL: it stalled at a singularity.
+        MAX_STEPS: it used up `max_steps`.
+        STIFF: it was too stiff for an explicit solver, and no other was tried.
+        INVALID_INPUT: `solve` got bad input under `jit`, where nothing can be raised.
+        PENDING: it is not yet computed, in an unfinished store.
+        LEFT_DOMAIN: it left the model's `domain`.
+        NEGATIVE_DENSITY: an event would have made a density negative.
+        EVENTS_PILE_UP: its events followed each other without end.
+        meaning: the cause in words.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> runaway = pp.Model(derivatives=lambda t, x, p: x**2, species=["N"])
+        >>> pp.Status(pp.simulate(runaway, [1], t=2).status).name
+        'DIVERGED'
+    """
 
     OK = 0
     DIVERGED = 1

@@ -29,7 +29,22 @@ class PathOptions(Options, StepOptions, total=False):
 
 
 class NoisyOptions(PathOptions, total=False):
-    """Keyword options of the batched calls that take a model with noise."""
+    """The keyword options of the calls that take a model with noise, beside those of `Options`.
+
+    Attributes:
+        seed: of the noise. Without one, one is drawn, and the result has it.
+        replicates: the number of paths of each member, on a last batch axis.
+        shared_noise: give all members of a replicate the same noise, to compare parameters.
+        accuracy: about the relative bias that the step may give a variance; 1e-3.
+        dt: a fixed step instead.
+        halvings: halve every step so many times, on the same path.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> vole = pp.Model(lambda t, x, p: 1 - x, species=["N"], initial=[1], noise={"N": 0.5})
+        >>> pp.simulate(vole, t=[0, 5], seed=1, replicates=100).y.shape
+        (100, 2, 1)
+    """
 
     seed: int | None  # without one, one is drawn, and the result has it
     replicates: int | None  # paths of each member, on a last batch axis

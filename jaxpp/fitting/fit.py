@@ -76,17 +76,23 @@ def fit(
             Under lognormal noise they are those of the logarithms. In the dict, the name of a
             column gives them in the data's own units.
         zeros: under lognormal noise, "drop" or the value to put in their place.
-        detection_limit: a number, or a dict by observed quantity. A value under it, such as 0,
-            says only that the count was under it.
+        detection_limit: a number, or a dict by observed quantity. A value under it, such as 0, says
+            only that the count was under it.
         before_events: whether a count at an event's time was made just before the event; or the
             observed quantities for which that is so.
         process_noise: fit the model's own noise too, beside the errors of counting.
         particles: in the filter that checks the likelihood of such a fit; 0 leaves that out.
         starts: sets the size of each round of the search.
         seed: of the search, and of the particles.
+        **options: those of the solver, such as `rtol`; see `Options`.
 
     Returns:
         A `Fit`, with the estimates and their 95% intervals. It prints them, with any doubts.
+
+    Method:
+        Levenberg-Marquardt from many starts at once, with Jacobians from the variational equations.
+        The intervals are those of the profile likelihood (Venzon and Moolgavkar 1988). With process
+        noise, the likelihood is that of the truncated second-order filter (Jazwinski 1970).
 
     Example:
         >>> import jaxpp as pp

@@ -26,12 +26,24 @@ class ForecastCheck(Result):
     The arrays have one entry for each forecast.
 
     Attributes:
+        name, level: the model's name, and the level of the bands.
         series, column: what was counted, as a number and as a name.
         t, ahead: when; and how many times of counting that was after the last that the fit saw.
         observed: the count. One under a limit of detection is left out.
         forecast, low, high: the model's, with the band of a new count at `level`.
         unchanged: the last count that the fit saw.
         in_logs: whether the errors are taken between logarithms, as under lognormal noise.
+        remarks: on refits that failed or were in doubt.
+        errors: shape `(2, forecasts)`: the model's, and those of "no change".
+        held: whether each count lay in its band.
+        verdicts: by column, one count ahead: "better" or "worse" than no change, or "undetermined".
+
+    Example:
+        >>> import jaxpp as pp
+        >>> model = pp.Model(lambda t, x, p: (p["r"],), species=["N"], params={"r": 0.1})
+        >>> counts = pp.Series(range(10), [10, 14, 18, 25, 33, 45, 60, 82, 110, 149], ["N"])
+        >>> pp.check_forecasts(pp.fit(model, counts), held_back=2).ahead.tolist()
+        [1, 2, 1]
     """
 
     name: str
@@ -80,7 +92,22 @@ class ForecastCheck(Result):
         return (self.low <= self.observed) & (self.observed <= self.high)
 
     def ratio(self, column: str, ahead: int = 1) -> float:
-        """The model's root-mean-square error over that of "no change": under 1 is better."""
+        """The model's root-mean-square error over that of "no change".
+
+        Args:
+            column: what was counted.
+            ahead: how many counts ahead the forecasts were.
+
+        Returns:
+            The ratio, which is under 1 where the model does better.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> model = pp.Model(lambda t, x, p: (p["r"],), species=["N"], params={"r": 0.1})
+            >>> counts = pp.Series(range(10), [10, 14, 18, 25, 33, 45, 60, 82, 110, 149], ["N"])
+            >>> pp.check_forecasts(pp.fit(model, counts), held_back=2).ratio("N") < 0.1
+            True
+        """
         chosen = (self.column == column) & (self.ahead == ahead)
         if not chosen.any():
             raise InputError(f"No forecast of {column!r} is {ahead} ahead.")
@@ -198,6 +225,10 @@ def check_forecasts(
 
     Returns:
         A `ForecastCheck`, with every forecast, and `verdicts` by column.
+
+    Method:
+        Forecasts from a rolling origin, judged by a paired t test of their absolute errors (Diebold
+        and Mariano 1995).
 
     Example:
         >>> import jaxpp as pp

@@ -35,13 +35,29 @@ def log_likelihood(
     before_events: Any = False,
     **options: Unpack[Options],
 ) -> Callable[..., Array]:
-    """The log-likelihood as a pure function `(values, y0, spread)`, for NumPyro or BlackJAX.
+    """The log-likelihood as a pure JAX function, for a model of your own in NumPyro or BlackJAX.
 
-    The arguments are those of `fit`. `values` is a dict of parameters, each of which may have a
-    first axis for the series. `y0` is the state at `t0`, of shape `(species,)` or
-    `(series, species)`, or None for the model's own start. `spread` is sigma or the negative
-    binomial's k, or a dict of them by observed quantity; it multiplies any `errors`. The function
-    works under jit, vmap and grad, and gives -inf where the solve fails.
+    Args:
+        model, series, observe, noise, t0, params, known, events, errors, zeros, before_events: as
+            for `fit`.
+        **options: those of the solver, such as `rtol`; see `Options`.
+
+    Returns:
+        A function `(values, y0, spread)` that works under `jit`, `vmap` and `grad`, and gives -inf
+        where the solve fails. `values` is a dict of parameters, each of which may have a first axis
+        for the series. `y0` is the state at `t0`, of shape `(species,)` or `(series, species)`, or
+        None for the model's own start. `spread` is sigma or the negative binomial's k, or a dict of
+        them by observed quantity; it multiplies any `errors`.
+
+    Method:
+        The log densities of the observations are summed along the trajectory of `solve`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> model = pp.Model(lambda t, x, p: (p["r"],), species=["N"], params={"r": 0.1})
+        >>> likelihood = pp.log_likelihood(model, ([0, 1, 2], [10, 20, 40]))
+        >>> bool(likelihood({"r": 0.7}, [10.0], 0.1) > likelihood({"r": 0.5}, [10.0], 0.1))
+        True
     """
     given = dict(
         observe=observe, y0=None, t0=t0, params=params, known=known, events=events, errors=errors,

@@ -13,7 +13,25 @@ _CLOSE = 2.0
 
 
 class Ranking(Result):
-    """The best first. `order` has each fit's place among those given; `weights` are Akaike's."""
+    """Fits in the order of their AICc, the best first.
+
+    Attributes:
+        names, best: those of the fits, and that of the first.
+        order: each one's place among those that were given.
+        aicc, delta, weights: its AICc, the excess over the best, and its Akaike weight.
+        log_likelihood: on the observations that all have scored.
+        unknowns: their number, with the starts and the noise's sizes.
+        doubtful: the fits whose optimum may not be the best.
+        remarks: on how they were compared.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> model = pp.Model(lambda t, x, p: (p["r"],), species=["N"], params={"r": -0.1})
+        >>> counts = pp.Series(range(9), [45, 146, 47, 1, 5, 19, 23, 31, 6], ["N"])
+        >>> fits = {kind: pp.fit(model, counts, noise=kind) for kind in ("poisson", "negbin")}
+        >>> pp.compare(fits).weights.round(2).tolist()
+        [1.0, 0.0]
+    """
 
     names: tuple[str, ...]
     order: np.ndarray
@@ -124,10 +142,13 @@ def compare(*fits: Any) -> Ranking:
     noise, all are judged on the counts after the first, since that one has not scored the first.
 
     Args:
-        fits: one by one, in a list, or in a dict by name.
+        *fits: one by one, in a list, or in a dict by name.
 
     Returns:
         A `Ranking`, whose `best` is the name of the first.
+
+    Method:
+        Akaike's criterion with the correction for small samples (Burnham and Anderson 2002).
 
     Example:
         >>> import jaxpp as pp

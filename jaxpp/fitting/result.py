@@ -39,32 +39,48 @@ _LIKE_THE_DATA = (
 
 
 class Fit(Result):
-    """A fitted model.
+    """A fitted model. It prints its estimates, with any doubts about them.
 
     Attributes:
-        model: that of the first series, with the fitted values and start; `models` has them all.
-        params: every constant parameter by name; `standard_errors` has the free ones. A separate
-            one has a first axis for the series.
-        y0: the state at `t0`, shape `(species,)`; with several series, `(series, species)`.
+        model, models: the model of the first series, with the fitted values and start; and that of
+            each.
+        params: every constant parameter by name. A separate one has a first axis for the series.
+        y0, t0: the start and its time; with several series, `y0` has shape `(series, species)`.
         sum_of_squares: of the residuals (of logarithms if lognormal); for counts, the deviance;
             with known errors, chi-squared.
+        standard_errors: of the free parameters, by name.
+        converged: whether the descent came to rest.
+        noise: its kind, as given.
         spread: the noise's sigma, or the negative binomial's k; if separate, a dict by column.
+        log_likelihood, aic, aicc: at the optimum. AICc is infinite if the observations are too few.
         estimates: by label, each unknown's value, standard error, and 95% interval.
         unidentifiable: labels that the data leave open; their intervals are unbounded or vast.
-        starts_at_best: how many of `starts` reached this optimum. A lone one is a warning.
-        t, observed, fitted, residuals, errors: by series, time and `columns`. With separate or
-            known sizes, the residuals are in units of those.
-        log_densities: like those, each observation's part of `log_likelihood`; NaN for none.
+        at_bounds: labels that ran to a bound.
+        starts, starts_at_best: the starts of the search, and how many reached this optimum.
+        t, observed, fitted, residuals, errors: by series, time and column. With separate or known
+            sizes, the residuals are in units of those. With process noise, `fitted` is each count's
+            forecast from those before, and the residuals are in units of that forecast's deviation.
+        internals: what `profile`, `predict` and the like need to go on.
+        expressions, columns: the observed expressions; and the species followed by them.
+        series_names: of the series, if they came in a dict.
         origin: the date from which `t` counts days, if the data had dates.
+        log_densities: each observation's part of `log_likelihood`; NaN for none.
         detection_limits: by column, with NaN for none.
-
-    With `process_noise`, `fitted` is each count's forecast from the counts before it, and the
-    `residuals` are those forecasts' errors in units of their own deviations. It also has:
-
+        process_noise: whether the model's own noise was fitted. If not, the next five are None.
         filtered, smoothed: the median state given the counts so far, and given all counts.
         filtered_error, smoothed_error: their standard deviations, of logarithms for densities.
         particle_check: by how much a particle filter's log-likelihood differs (`gap`), with its
             `error`, the number of `counts` compared, and the time of the `worst`.
+        aliased: whether the fit cycles faster than the data were sampled; its rates are then
+            suspect.
+        count, unknown_count: of the observations, and of the unknowns as AIC counts them.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> model = pp.Model(lambda t, x, p: p["r"] * (1 - x / 100), species=["N"], params={"r": 1})
+        >>> fit = pp.fit(model, pp.Series([0, 2, 4, 6, 8, 10], [5, 13, 27, 52, 73, 90], ["N"]))
+        >>> {name: round(value, 2) for name, value in fit.estimates["r"].items()}
+        {'value': 0.5, 'error': 0.01, 'low': 0.47, 'high': 0.52}
     """
 
     model: Model
@@ -252,7 +268,24 @@ class Fit(Result):
         return int(series)
 
     def profile(self, names: Any = None, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Profile-likelihood intervals by label; by default for the free parameters."""
+        """Profile-likelihood intervals.
+
+        Args:
+            names: labels of `estimates`; by default the free parameters.
+            level: the share of such intervals that should hold the truth.
+
+        Returns:
+            `(low, high)` by label. An end that cannot be located is NaN, and one that is not
+            reached is 0 or infinite.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> growth = lambda t, x, p: p["r"] * (1 - x / 100)
+            >>> model = pp.Model(growth, species=["N"], params={"r": 1})
+            >>> fit = pp.fit(model, pp.Series([0, 2, 4, 6, 8, 10], [5, 13, 27, 52, 73, 90], ["N"]))
+            >>> [round(end, 2) for end in fit.profile(level=0.99)["r"]]
+            [0.46, 0.53]
+        """
         objective, kept = self.inference.objective, self.internals
         unknowns = objective.unknowns
         labels = (
@@ -279,9 +312,23 @@ class Fit(Result):
         }
 
     def bootstrap(self, n: int = 200, seed: int = 0) -> dict[str, np.ndarray]:
-        """Refits to `n` simulated data sets: shape `(n,)` by label, NaN where one failed.
+        """Refits to data that are simulated from this fit.
 
-        An unknown on a ridge is NaN throughout, since each refit would stay where it began.
+        Args:
+            n: the number of data sets.
+            seed: of their noise.
+
+        Returns:
+            Arrays of shape `(n,)` by label, with NaN where a refit failed. An unknown on a ridge is
+            NaN throughout, since each refit would stay where it began.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> growth = lambda t, x, p: p["r"] * (1 - x / 100)
+            >>> model = pp.Model(growth, species=["N"], params={"r": 1})
+            >>> fit = pp.fit(model, pp.Series([0, 2, 4, 6, 8, 10], [5, 13, 27, 52, 73, 90], ["N"]))
+            >>> round(float(fit.bootstrap(50)["r"].mean()), 1)
+            0.5
         """
         unknowns, rng = (
             self.inference.objective.unknowns,
@@ -314,7 +361,24 @@ class Fit(Result):
         return t
 
     def predict(self, t: Any = None, level: float = 0.95, series: Any = 0) -> Prediction:
-        """The fitted trajectory of one series with its bands, at times or dates from `t0` on."""
+        """The fitted trajectory, with its bands.
+
+        Args:
+            t: times or dates from `t0` on; by default they span the data.
+            level: of the bands.
+            series: the name or position of one of several.
+
+        Returns:
+            A `Prediction`.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> growth = lambda t, x, p: p["r"] * (1 - x / 100)
+            >>> model = pp.Model(growth, species=["N"], params={"r": 1})
+            >>> fit = pp.fit(model, pp.Series([0, 2, 4, 6, 8, 10], [5, 13, 27, 52, 73, 90], ["N"]))
+            >>> fit.predict([5]).y.round().tolist()
+            [[39.0]]
+        """
         number = self.number_of(series)
         own, t = self.t[number], self._checked_times(t, number)
         if t[-1] > own[-1]:
@@ -326,7 +390,24 @@ class Fit(Result):
         return replace(band, remarks=(*band.remarks, *said))
 
     def forecast(self, until: Any, level: float = 0.95, series: Any = 0) -> Prediction:
-        """The prediction from a series' last observation to a later time or date, or at several."""
+        """The prediction from the last observation on.
+
+        Args:
+            until: a later time or date, or several.
+            level: of the bands.
+            series: the name or position of one of several.
+
+        Returns:
+            A `Prediction`.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> growth = lambda t, x, p: p["r"] * (1 - x / 100)
+            >>> model = pp.Model(growth, species=["N"], params={"r": 1})
+            >>> fit = pp.fit(model, pp.Series([0, 2, 4, 6, 8, 10], [5, 13, 27, 52, 73, 90], ["N"]))
+            >>> fit.forecast(20).y[-1].round().tolist()
+            [100.0]
+        """
         return self.predict(self.forecast_times(until, series), level, series)
 
     def forecast_times(self, until: Any, series: Any = 0) -> np.ndarray:
@@ -338,7 +419,23 @@ class Fit(Result):
         return self._checked_times(t if t.ndim else np.linspace(last, t, 201), number)
 
     def of_series(self, series: Any) -> Carried:
-        """For `draws=`, where there are several series: the one whose values and end are meant."""
+        """For `draws=`, where there are several series: the one whose values and end are meant.
+
+        Args:
+            series: its name or position.
+
+        Returns:
+            What `draws=` takes.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> growth = lambda t, x, p: p["r"] * (1 - x / 100)
+            >>> model = pp.Model(growth, species=["N"], params={"r": 1})
+            >>> tanks = {"A": ([0, 2, 4, 6], [5, 13, 27, 52]), "B": ([0, 2, 4, 6], [9, 22, 41, 68])}
+            >>> fit = pp.fit(model, tanks)
+            >>> pp.simulate(fit.models[1], t=10, draws=fit.of_series("B"), replicates=20).y.shape
+            (20, 1)
+        """
         doubts = list(self.internals.doubts) + ["The fit did not converge."] * (not self.converged)
         noises = [k for k in self.at_bounds if self.process_noise and k in self.standard_errors]
         if undrawn := dict.fromkeys([*self.unidentifiable, *noises]):

@@ -14,5 +14,22 @@ def _read_series(path: PathLike, **options: Any) -> Any:
 
 
 def load_model(path: PathLike) -> Model:
-    """Read a model file. Its expressions go through a whitelist and never run as Python."""
+    r"""Read a model file.
+
+    Its expressions go through jaxpp's own parser, and never run as Python.
+
+    Args:
+        path: a TOML file with `[growth]` or `[derivatives]`, and any `[parameters]`, `[initial]`,
+            `[definitions]`, `[tables]`, `[[events]]` and `[noise]`.
+
+    Returns:
+        A `Model`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> from pathlib import Path
+        >>> _ = Path("hare.toml").write_text('[parameters]\nK = 50\n[growth]\nhare = "1 - hare/K"')
+        >>> pp.load_model("hare.toml").species
+        ('hare',)
+    """
     return read_model(path, _read_series)

@@ -38,9 +38,24 @@ def _format(path: Path) -> Any:
 
 
 def save(result: Result | Model, path: PathLike) -> Path:
-    """Write a result as netCDF (.nc), JSON or tidy CSV, a report as .html too, or a model as .toml.
+    """Write a result or a model to a file.
 
     The file appears whole or not at all: if writing fails, an older file stays as it was.
+
+    Args:
+        result: any result, or a `Model`.
+        path: its suffix chooses the format: .nc (netCDF), .json or .csv for a result, .html for the
+            page of a `Report`, and .toml for a model. A result without arrays of its own, such as a
+            verdict, has no CSV.
+
+    Returns:
+        The path.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> run = pp.simulate(pp.models.lotka_volterra, t=range(10))
+        >>> pp.save(run, "run.nc").name
+        'run.nc'
     """
     target = as_path(path)
     if isinstance(result, Model) and target.suffix.lower() == ".toml":
@@ -64,7 +79,20 @@ def save(result: Result | Model, path: PathLike) -> Path:
 
 
 def load(path: PathLike) -> Any:
-    """The result, or the model, that `save` or `simulate(store=)` wrote to `path`."""
+    """Read what `save` or `simulate(store=)` wrote. Nothing in the file is run or unpickled.
+
+    Args:
+        path: a .nc, .json, .csv or .toml file, or a .zarr store.
+
+    Returns:
+        The result or the model, of the class that was saved.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> _ = pp.save(pp.persistence(pp.models.rosenzweig_macarthur), "verdict.json")
+        >>> pp.load("verdict.json").verdict
+        'permanent'
+    """
     source = as_path(path)
     if not source.exists():
         raise MissingFileError(f"{path}: there is no such file. Check the path.")

@@ -33,11 +33,18 @@ class Event:
             time of the first instead, and `until` the time after which there are no more.
         at: a list of times.
         when: a condition; the event acts whenever that turns from false to true.
-        at_rest: in place of `when`: no variable changes by more than this share in a unit of time.
         set: new values by variable or by parameter, all computed from the state just before. A
             parameter is then each member's own.
         stop: whether the member ends here, after any `set`. Later saves hold that state.
+        at_rest: in place of `when`: no variable changes by more than this share in a unit of time.
         on_start: whether it acts at `t0` too; with a condition, only if that holds there.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> cull = pp.Event(when="deer > 80", set={"deer": "deer/2"})
+        >>> herd = pp.Model(lambda t, x, p: 1 - x / 100, species=["deer"], events=[cull])
+        >>> pp.simulate(herd, [10], t=10).events.counts.tolist()
+        [4]
     """
 
     every: Any = None

@@ -38,7 +38,20 @@ _RANDOM = (
 
 @dataclass(frozen=True)
 class Scenario:
-    """One worked example: its parameter values, and how its source runs it."""
+    """One worked example: its parameter values, and how its source runs it.
+
+    Args:
+        params: the values that differ from the model's own.
+        initial: the start; None for the model's own.
+        t_end: how long `jaxpp simulate` runs it.
+        box, members: the range of every species in its cloud of starts, and their number.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> example = pp.models.nonautonomous_two_prey.scenarios["permanence"]
+        >>> example.members, example.t_end
+        (5000, 100)
+    """
 
     params: Params = field(default_factory=dict)
     initial: tuple[float, ...] | None = None
@@ -50,18 +63,20 @@ class Scenario:
 class Model:
     """A system of differential equations, with any events and noise. Immutable.
 
-    Give exactly one of `growth` and `derivatives`, a pure JAX function `(t, x, p)` of the time,
-    the state of shape `(species,)` and a dict of parameter values at that time.
+    Give exactly one of `growth` and `derivatives`, a pure JAX function `(t, x, p)` of the time, the
+    state of shape `(species,)` and a dict of parameter values at that time.
 
     Args:
         growth: per-capita rates, so that `x[i]' = x[i] * growth(t, x, p)[i]`.
         derivatives: the whole right-hand side. A variable is a species if zero stays zero.
         species: the variables' names.
-        params: numbers, arrays, series over time, functions of `t`, or expressions in `t` and
-            other parameters.
+        params: numbers, arrays, series over time, functions of `t`, or expressions in `t` and other
+            parameters.
         initial: the default start, a sequence or a dict by species. An entry may be an expression
             in the parameters, or a function of `p`, and then follows them in sweeps and fits.
+        name, description: what results and pictures call it, and a sentence about it.
         signed: variables of a `derivatives` model that are not densities and may be negative.
+        scenarios: worked examples by name, each a `Scenario`.
         traits: variables that are no populations, though 0 may be invariant.
         domain: conditions that hold wherever the model means anything.
         definitions: named values, which later ones and the equations find in `p`. These and the
@@ -71,10 +86,27 @@ class Model:
         groups: populations of several variables, by name. They override those that are derived.
         events: a list of `Event`. Those that fall together act in this order.
         noise: the size of each variable's Ito noise, by name, or one function for all. With
-            `growth` it is per capita, dx = x (g dt + noise dW); else dx = f dt + noise dW. In
-            place of a size, a dict gives one for each of several named sources. Sources are
-            independent, and variables that name the same one share it.
+            `growth` it is per capita, dx = x (g dt + noise dW); else dx = f dt + noise dW. In place
+            of a size, a dict gives one for each of several named sources. Sources are independent,
+            and variables that name the same one share it.
         correlations: of those noises, by pair, as in `{"prey,predator": 0.5}`.
+
+    Attributes:
+        species, name, description, signed, traits, domain, events: as they were given.
+        params, definitions, noise, correlations, scenarios: as they were given, read-only.
+        initial: the default start as numbers, in the order of `species`; None if there is none.
+        groups: the populations of several variables, derived or declared, by name.
+        constants, tables: the parameters that are plain numbers or arrays, and those that are
+            tables.
+        autonomous: whether the equations, the events and the noise are free of `t`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> growth = lambda t, x, p: p["r"] * (1 - x / p["K"])
+        >>> pp.Model(growth, species=["hare"], params={"r": 0.8, "K": 50}, name="island")
+        Model island: hare
+          r = 0.8, K = 50
+          species: hare
     """
 
     species: tuple[str, ...]
@@ -314,7 +346,17 @@ class Model:
         return MappingProxyType(self._correlations)
 
     def without_noise(self) -> "Model":
-        """The deterministic part of this model, under a name that says so."""
+        """The deterministic part of this model, under a name that says so.
+
+        Returns:
+            A `Model`; this one, if it has no noise.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> vole = pp.Model(lambda t, x, p: 1 - x, species=["N"], initial=[1], noise={"N": 0.5})
+            >>> print(vole.without_noise().name)
+            model without its noise
+        """
         if self._noise is None:
             return self
         name = self.name + WITHOUT_NOISE
@@ -345,7 +387,19 @@ class Model:
         return self._found[key]._replace(**fields).with_params(self.constants)
 
     def named(self, name: str) -> "Model":
-        """This model under another name."""
+        """This model under another name.
+
+        Args:
+            name: for summaries, pictures and files.
+
+        Returns:
+            A new `Model`.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> pp.models.lotka_volterra.named("lynx and hare").name
+            'lynx and hare'
+        """
         return self._replace(name=name)
 
     @property
@@ -371,7 +425,19 @@ class Model:
         return not any(part.depends_on_time for part in parts)
 
     def index(self, species: str) -> int:
-        """A species' position in the state."""
+        """A species' position in the state.
+
+        Args:
+            species: a variable's name.
+
+        Returns:
+            Its index on the last axis of a result's `y`.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> pp.models.lotka_volterra.index("predator")
+            1
+        """
         if species not in self.species:
             raise unknown("species", species, self.species)
         return self.species.index(species)
@@ -394,7 +460,22 @@ class Model:
 
     @unchecked
     def with_params(self, values: Params | None = None, /, **more: Any) -> "Model":
-        """This model with some parameters changed. An expression may bring new ones with it."""
+        """This model with some parameters changed. An expression may bring new ones with it.
+
+        Args:
+            values: a dict by name, for names that cannot be keywords.
+            **more: numbers, arrays, expressions in `t` and other parameters, functions of `t`, or
+                series over time.
+
+        Returns:
+            A new `Model`. New numbers compile nothing; a new expression does.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> model = pp.models.rosenzweig_macarthur
+            >>> model.with_params(r="1 + size*sin(2*pi*t)", size=0.5).autonomous
+            False
+        """
         changes = _by_name(values) | more
         model = self._draft()
         if any(callable(v) and not isinstance(v, Table) for v in changes.values()):
@@ -411,7 +492,21 @@ class Model:
 
     @unchecked
     def extended(self, params: Params | None = None, events: Any = ()) -> "Model":
-        """This model with further parameters, and with further events after its own."""
+        """This model with further parameters, and with further events after its own.
+
+        Args:
+            params: the new parameters' values, by name.
+            events: a list of `Event`.
+
+        Returns:
+            A new `Model`.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> cull = pp.Event(every=1, set={"predator": "(1 - share)*predator"})
+            >>> pp.models.rosenzweig_macarthur.extended({"share": 0.1}, [cull]).events
+            (every 1: predator = (1 - share)*predator,)
+        """
         values = self._params | _by_name(params)
         settable = [*self.species, *values]
         added = event_rules.checked(events, settable)
@@ -429,7 +524,21 @@ class Model:
         return self._found[key]
 
     def with_initial(self, initial: Any) -> "Model":
-        """This model with another default start, of shape `(species,)`."""
+        """This model with another default start.
+
+        Args:
+            initial: a value for each variable, in order or in a dict. One that is an expression in
+                the parameters, or a function of `p`, follows them in sweeps and fits.
+
+        Returns:
+            A new `Model`.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> model = pp.models.rosenzweig_macarthur
+            >>> model.with_initial({"prey": "K/2", "predator": 1}).with_params(K=8).initial
+            (4.0, 1.0)
+        """
         example = replace(self.example, box=None, members=1)
         self = self.starting_at(None) if self.initial_time is not None else self
         if (formulas := starts.formulas_in(initial, self.species)) is None:
@@ -444,7 +553,19 @@ class Model:
         return self._replace(initial_time=None if t0 is None else float(t0))
 
     def scenario(self, name: str) -> "Model":
-        """This model with the parameter values and the start of one worked example."""
+        """This model with the parameter values and the start of one worked example.
+
+        Args:
+            name: one of `scenarios`.
+
+        Returns:
+            A new `Model`.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> float(pp.models.hybrid_food_chain.scenario("chaos").params["d1"])
+            0.33
+        """
         if name not in self._scenarios:
             raise unknown(f"scenario of {self.name}", name, self._scenarios)
         example = self._scenarios[name]
@@ -453,12 +574,38 @@ class Model:
 
     @unchecked
     def params_at(self, t: Any) -> dict[str, Any]:
-        """Every parameter's value at one time."""
+        """Every parameter's value at one time.
+
+        Args:
+            t: the time.
+
+        Returns:
+            A dict by name, as the model's function gets it in `p`.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> seasonal = pp.models.rosenzweig_macarthur.with_params(r="1 + 0.5*cos(2*pi*t)")
+            >>> float(seasonal.params_at(0.5)["r"])
+            0.5
+        """
         return parameters.values_at(jnp.asarray(t, float), self.constants, self.equations.rules)
 
     @unchecked
     def derivatives(self, t: Any, x: Any) -> jax.Array:
-        """dx/dt at one time and one state of shape `(species,)`."""
+        """The right-hand side, dx/dt. It is pure JAX, so `jax.jacfwd` gives the Jacobian.
+
+        Args:
+            t: the time.
+            x: the state, of shape `(species,)`, or a dict by species.
+
+        Returns:
+            The total rates, not those per head; shape `(species,)`.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> pp.models.rosenzweig_macarthur.derivatives(0, [3, 0]).tolist()
+            [0.0, 0.0]
+        """
         x = jnp.asarray(self.ordered(x), float)
         result = self.equations(t, x, self.constants)
         return x * result if self.equations.per_capita else result
@@ -515,7 +662,18 @@ class Model:
         )
 
     def structure(self) -> dict[str, Any]:
-        """Each variable's role, the groups, the conserved totals, and notes on what is unsure."""
+        """What jaxpp has read from the equations.
+
+        Returns:
+            A dict with each variable's role in "roles", the "groups", the "conserved" totals, and
+            "notes" on what is unsure.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> chemostat = pp.Model(derivatives=lambda t, x, p: 1 - x, species=["nitrate"])
+            >>> chemostat.structure()["roles"]
+            {'nitrate': 'supplied'}
+        """
         if isinstance(self.equations.function, LostEquations):
             return {"roles": {}, "groups": self.declared_groups, "conserved": [], "notes": []}
         return description.facts(self.species, self.dynamics(), self.conserved())
@@ -535,6 +693,9 @@ class Model:
 
     def latex(self) -> str:
         r"""The equations, definitions, noise and events, as an `aligned` block for math mode.
+
+        Returns:
+            LaTeX text. A model whose operations the model language lacks is refused.
 
         Example:
             >>> import jaxpp as pp

@@ -23,7 +23,19 @@ __all__ = [*NAMES, "generalized_lotka_volterra"]
 
 
 def get(name: str) -> Model:
-    """A built-in model by name; for the generalised Lotka-Volterra, a three-species example."""
+    """A built-in model by name; for the generalised Lotka-Volterra, a three-species example.
+
+    Args:
+        name: one of `NAMES`, or "generalized_lotka_volterra".
+
+    Returns:
+        A `Model`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> pp.models.get("hastings_powell").species
+        ('x', 'y', 'z')
+    """
     if name in ("generalized_lotka_volterra", "generalised_lotka_volterra"):
         return generalized_lotka_volterra(3)
     if name not in NAMES:

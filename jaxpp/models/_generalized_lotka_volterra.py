@@ -19,10 +19,23 @@ def growth(t: Array, x: Array, p: Params) -> Array:
 def generalized_lotka_volterra(
     r: Any, A: Any = None, *, species: Sequence[str] | None = None, initial: Any = None
 ) -> Model:
-    """x' = x (r + A x), with `r` of shape `(n,)` and `A` of shape `(n, n)`.
+    """The model x' = x (r + A x), of any size.
 
-    `A[i, j]` is the effect of species j on species i, so self-limitation is negative. A whole
-    number alone, `generalized_lotka_volterra(50)`, gives that many weak competitors.
+    Args:
+        r: the growth rates, of shape `(n,)`. A whole number alone gives that many weak competitors.
+        A: of shape `(n, n)`. `A[i, j]` is the effect of species j on species i, so self-limitation
+            is negative.
+        species: their names; by default x1, x2, ....
+        initial: the start; by default 0.1 for each.
+
+    Returns:
+        A `Model` with the parameters `r` and `A`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> pair = pp.models.generalized_lotka_volterra([1, 1], [[-1, -0.5], [-0.5, -1]])
+        >>> pp.simulate(pair, t=100).y.round(3).tolist()
+        [0.667, 0.667]
     """
     if A is None and isinstance(r, int | np.integer) and r > 0:
         if r > MAX_SPECIES:

@@ -11,7 +11,20 @@ from jaxpp.models import get
 
 
 def harvested_to_nondimensional(p: Params) -> tuple[dict[str, Any], Array]:
-    """The parameters of the paper's system (2), and `unit` with (u, v, w) = unit * (x, y, z)."""
+    """Scale the parameters of `harvested_two_prey` to those of the paper's system (2).
+
+    Args:
+        p: the model's parameters, by name.
+
+    Returns:
+        The scaled parameters, and `unit` with (u, v, w) = unit * (x, y, z).
+
+    Example:
+        >>> import jaxpp as pp
+        >>> scaled, unit = pp.forms.harvested_to_nondimensional(pp.models.harvested_two_prey.params)
+        >>> unit.shape
+        (3,)
+    """
     scaled = dict(
         r=p["r"],
         s=p["s"],
@@ -28,7 +41,20 @@ def harvested_to_nondimensional(p: Params) -> tuple[dict[str, Any], Array]:
 
 
 def harvested_from_nondimensional(p: Params) -> dict[str, Any]:
-    """Parameters with which `harvested_two_prey` is the system (2) itself."""
+    """Parameters with which `harvested_two_prey` is the system (2) itself.
+
+    Args:
+        p: the parameters of the system (2), by name.
+
+    Returns:
+        Those of `harvested_two_prey`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> scaled, _ = pp.forms.harvested_to_nondimensional(pp.models.harvested_two_prey.params)
+        >>> pp.forms.harvested_from_nondimensional(scaled)["b"]
+        1.0
+    """
     a, c = p["r"] * p["beta1"], p["s"] * p["beta2"]
     return dict(
         r=p["r"],
@@ -57,7 +83,19 @@ def _nondimensional_growth(t: Array, state: Array, p: Params) -> tuple[Array, ..
 
 
 def harvested_nondimensional(model: Model | None = None) -> Model:
-    """The system (2) that corresponds to a `harvested_two_prey` model, with its start."""
+    """The system (2) that corresponds to a `harvested_two_prey` model, with its start.
+
+    Args:
+        model: by default the built-in one.
+
+    Returns:
+        A `Model`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> pp.forms.harvested_nondimensional().species
+        ('u', 'v', 'w')
+    """
     model = model or get("harvested_two_prey")
     params, unit = harvested_to_nondimensional(model.constants)
     start = unit * jnp.array(model.initial)
@@ -81,7 +119,19 @@ def _system_2_growth(t: Array, state: Array, p: Params) -> tuple[Array, ...]:
 
 
 def richards_system_2(**params: Any) -> Model:
-    """The Richards paper's dimensional system (2). The paper gives no values; these are ours."""
+    """The Richards paper's dimensional system (2). The paper gives no values; these are ours.
+
+    Args:
+        **params: values in place of ours.
+
+    Returns:
+        A `Model`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> pp.forms.richards_system_2(beta=1).species
+        ('X', 'Y', 'Z')
+    """
     values = dict(
         R1=1, R2=0.8, K1=3, K2=2, A1=1, A2=0.9, B1=1, B2=0.6, E1=0.2, E2=0.3, D=0.1, beta=2
     )
@@ -96,7 +146,20 @@ def richards_system_2(**params: Any) -> Model:
 
 
 def richards_system_3(system_2: Model) -> tuple[Model, Array, float]:
-    """System (3), `unit` and `clock`, where (x, y, z) = unit * (X, Y, Z) and t = clock * T."""
+    """Scale the Richards paper's system (2) to its system (3).
+
+    Args:
+        system_2: a result of `richards_system_2`.
+
+    Returns:
+        The `Model`, `unit` and `clock`, where (x, y, z) = unit * (X, Y, Z) and t = clock * T.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> model, unit, clock = pp.forms.richards_system_3(pp.forms.richards_system_2())
+        >>> float(clock)
+        0.8
+    """
     p = system_2.constants
     clock, area = p["R1"] * p["R2"], p["K1"] * p["K2"]
     scaled = dict(
@@ -127,7 +190,20 @@ def richards_system_3(system_2: Model) -> tuple[Model, Array, float]:
 
 
 def richards_curve(t: Any, start: Any, rate: Any, capacity: Any, exponent: Any) -> Array:
-    """Equation (1): the solution of N' = rate N (1 - (N/capacity)^exponent). It broadcasts."""
+    """The Richards paper's equation (1): the solution of N' = r N (1 - (N/K)^b).
+
+    Args:
+        t, start: the times, and N at time 0.
+        rate, capacity, exponent: r, K and b.
+
+    Returns:
+        N at those times. The arguments broadcast.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> round(float(pp.forms.richards_curve(50, 1.0, 1, 10, 2)), 6)
+        10.0
+    """
     return capacity * (
         1 - jnp.exp(-exponent * rate * t) * (1 - (start / capacity) ** -exponent)
     ) ** (-1 / exponent)

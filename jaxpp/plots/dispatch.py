@@ -64,7 +64,7 @@ def plot(
     labels: Mapping[str, str] | None = None,
     **options: Any,
 ) -> Any:
-    r"""Draw a result.
+    """Draw a result.
 
     Args:
         result: of any call that computes with a model, or a series of counts.
@@ -73,7 +73,7 @@ def plot(
         ax: Matplotlib axes to draw into.
         width: for print: "column", "page", or a number of inches. The type is then 8 points.
         labels: texts in place of the names of variables and parameters, with any formulas in $.
-        options: those of that picture, such as `species=`, `log=`, `window=` and `inset=`.
+        **options: those of that picture, such as `species=`, `log=`, `window=` and `inset=`.
 
     Returns:
         The Matplotlib figure. Its `savefig` writes PDF and SVG with real text.

@@ -15,7 +15,18 @@ from jaxpp.simulation.result import Simulation
 
 
 class AttractorSpectrum(Result):
-    """The Lyapunov exponents of one attractor. Without any, `method` says why."""
+    """The Lyapunov exponents of one attractor: one of `Report.spectra`.
+
+    Attributes:
+        exponents: largest first; None if they were left out.
+        method: where they came from, or why there are none.
+        run: the `Spectrum`, if they came from a run.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> pp.analyze(pp.models.rosenzweig_macarthur).spectra[0].method
+        'multipliers'
+    """
 
     exponents: np.ndarray | None
     method: str
@@ -23,7 +34,16 @@ class AttractorSpectrum(Result):
 
 
 class Theorem(Result):
-    """A `Criterion`, for one value of each parameter."""
+    """A `Criterion` at one value of each parameter: one of `Report.criteria`.
+
+    Attributes:
+        holds, margin, conclusion, valid: as for a `Criterion`, as plain values.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> pp.analyze(pp.models.mixed_two_prey).criteria["theorem_11"].holds
+        True
+    """
 
     holds: bool
     margin: float

@@ -9,13 +9,26 @@ from jaxpp.results.base import Result
 
 
 class Report(Findings):
-    """It prints a summary, shows its page in a notebook, and `pp.save` writes that as .html.
+    """All that `analyze` found. A notebook shows its page, and `save` writes that as .html.
 
-    An analysis that does not apply is None, and `skipped` has the reason under its name.
-    `spectra` are those of the first of `basins.attractors`.
+    An analysis that does not apply is None. With noise, `persistence` and `trajectory` have it, and
+    the others are without it.
 
-    With noise, `persistence` and `trajectory` have it, `without_noise` is the verdict without it,
-    and the other analyses are without it too.
+    Attributes:
+        model, title: as given.
+        skipped: the reason for each analysis that was left out, under its name.
+        persistence, equilibria, basins, portrait: the results of those calls.
+        cycles: each a `Cycle`.
+        spectra: an `AttractorSpectrum` for each of the first of `basins.attractors`.
+        trajectory: a `Simulation`.
+        criteria: for the model of one of the five papers, each `Theorem` by name.
+        without_noise: for a model with noise, the `Persistence` without it.
+        verdict, reason: those of `persistence`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> pp.analyze(pp.models.rosenzweig_macarthur).basins.attractors[0].kind
+        'cycle'
     """
 
     def summary(self) -> str:
@@ -31,7 +44,16 @@ class Report(Findings):
         return "\n\n".join(parts) + "\n"
 
     def to_html(self) -> str:
-        """One self-contained page."""
+        """One self-contained page.
+
+        Returns:
+            Its HTML text, with the pictures in it.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> "permanent" in pp.analyze(pp.models.rosenzweig_macarthur).to_html()
+            True
+        """
         from jaxpp.report.sections import page
 
         return page(self)
@@ -42,7 +64,16 @@ class Report(Findings):
         return f'<iframe sandbox style="{style}" srcdoc="{html.escape(self.to_html())}"></iframe>'
 
     def facts(self) -> dict[str, Any]:
-        """The main findings, as `jaxpp analyze --json` prints them."""
+        """The main findings, as `jaxpp analyze --json` prints them.
+
+        Returns:
+            A dict by topic.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> pp.analyze(pp.models.rosenzweig_macarthur).facts()["verdict"]
+            'permanent'
+        """
         facts = {"model": self.model, "verdict": self.verdict, "reason": self.reason}
         if self.persistence:
             facts |= _picked(

@@ -57,12 +57,32 @@ def analyze(
     backend: str | None = "auto",
     executor: Any = None,
 ) -> Report:
-    """The verdict on permanence, equilibria, cycles, basins, spectra, a trajectory and theorems.
-
-    The basins are those of `starts` starts, which `executor` runs if it is given. A model without
-    a start of its own starts at 1. Conserved totals are those of `totals_from`, or of the start.
+    """Everything about one model at once: the report of `jaxpp analyze`.
 
     For a model with noise, the verdict and the paths are with it, and all else is without it.
+
+    Args:
+        model: a `Model`. One without a start of its own starts at 1.
+        params: values in place of the model's own, by name.
+        totals_from: a state that fixes any conserved totals; by default the model's start.
+        starts: the number of starts for the basins.
+        seed: of those starts, of the searches and of any noise.
+        title: of the page; by default the model's name.
+        backend: "llvm" for jaxpp's compiler, "xla" for JAX's, or "auto" for the first that can.
+        executor: a Dask client or a `concurrent.futures` executor, for the basins.
+
+    Returns:
+        A `Report`, which `save` writes as one HTML page.
+
+    Method:
+        It calls `persistence`, `equilibria`, `basins`, `limit_cycle`, `lyapunov`, `portrait`,
+        `simulate` and `criteria`, as far as each applies.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> report = pp.analyze(pp.models.rosenzweig_macarthur)
+        >>> report.verdict, round(report.cycles[0].period, 2)
+        ('permanent', 24.95)
     """
     model = admitted("analyze", single_model(model, params))
     plan = exact_plan({"backend": backend, "executor": executor})

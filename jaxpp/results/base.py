@@ -39,7 +39,16 @@ def _frozen(value: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, eq_default=False)
 class Result:
-    """The base of every result. Subclasses become frozen dataclasses that `load` knows."""
+    """What all results share. They are immutable, print a summary, and go to `save` and `plot`.
+
+    Attributes:
+        backend: what ran the kernels: "llvm", "xla" or "llvm+xla". None if that was not recorded.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> isinstance(pp.simulate(pp.models.lotka_volterra, t=5), pp.Result)
+        True
+    """
 
     # The dimensions of each array field. "*batch" and "*time" stand for any number of axes.
     dims: ClassVar[dict[str, tuple[str, ...]]] = {}
@@ -104,7 +113,17 @@ class Result:
         return f"/{variable}"
 
     def to_xarray(self) -> Any:
-        """The arrays as an `xarray.Dataset` with named dimensions."""
+        """The arrays as an `xarray.Dataset` with named dimensions.
+
+        Returns:
+            The dataset. A batch axis has the name of the one parameter that varies along it.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> run = pp.simulate(pp.models.rosenzweig_macarthur, t=[0, 5], params={"K": [1, 2]})
+            >>> run.to_xarray()["y"].dims
+            ('K', 't', 'species')
+        """
         import xarray
 
         variables = {name: (dims, np.asarray(a)) for name, (dims, a) in self.variables().items()}
@@ -112,7 +131,24 @@ class Result:
 
 
 class BatchResult(Result):
-    """A result with one entry per member of a batch."""
+    """A result with one entry per member of a batch.
+
+    Attributes:
+        model: the model that was run.
+        params: the values of the parameters that vary between members, by name.
+        settings: the tolerances, the solver and the other options in force.
+        status: a `Status` for each member; shape `batch`.
+        stiff: which members were stiff, and were redone with an implicit solver.
+        ok: which members finished.
+        seed: that of the noise; for a model without noise, that of the cloud of starts.
+        species: the names along the last axis of the arrays.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> run = pp.simulate(pp.models.rosenzweig_macarthur, t=5, params={"K": [1, 2]})
+        >>> run.ok.tolist(), run.settings["rtol"]
+        ([True, True], 1e-08)
+    """
 
     model: Model
     params: dict[str, np.ndarray]  # the parameters that vary between members

@@ -73,7 +73,13 @@ class Tables:
         }
 
     def to_pandas(self, table: str | None = None) -> Any:
-        """A table as a `pandas.DataFrame`.
+        """A table of this result, for pandas.
+
+        Args:
+            table: its name; by default the first.
+
+        Returns:
+            A `pandas.DataFrame`.
 
         Example:
             >>> import jaxpp as pp
@@ -85,7 +91,20 @@ class Tables:
         return pandas.DataFrame(self._table(table))
 
     def to_csv(self, path: PathLike, table: str | None = None) -> Path:
-        """Write a table as plain CSV, and return the path. A complex number takes two columns."""
+        """Write a table of this result as plain CSV. A complex number takes two columns.
+
+        Args:
+            path: the file to write.
+            table: its name; by default the first.
+
+        Returns:
+            The path.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> pp.equilibria(pp.models.rosenzweig_macarthur).to_csv("equilibria.csv").name
+            'equilibria.csv'
+        """
         columns: Columns = {}
         for name, values in self._table(table).items():
             is_complex = values.dtype.kind == "c"
@@ -102,7 +121,22 @@ class Tables:
     def to_latex(
         self, table: str | None = None, columns: Sequence[str] | None = None, digits: int = 4
     ) -> str:
-        """A table, or some of its `columns`, as a `tabular` for the package booktabs."""
+        r"""A table of this result, for LaTeX with the package booktabs.
+
+        Args:
+            table: its name; by default the first.
+            columns: the names of those to keep; by default all.
+            digits: the significant digits of its numbers.
+
+        Returns:
+            The text of a `tabular`.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> found = pp.equilibria(pp.models.rosenzweig_macarthur)
+            >>> print(found.to_latex(columns=["prey", "kind"]).splitlines()[-3])
+            $0.6667$ & unstable focus \\
+        """
         whole = self._table(table)
         for name in columns or ():
             if name not in whole:

@@ -20,10 +20,22 @@ _MOMENTS = ("mean", "variance")
 
 
 class StepBias(BatchResult):
-    """Each array has shape `(*batch, *shape(t), species)`.
+    """What the step does to a noisy run. Each array has shape `(*batch, *shape(t), species)`.
 
-    A bias is the moment with the step as it is, less that with a quarter of the step on the same
-    paths. Its error is a standard error. `path_error` is the root mean square of that difference.
+    Attributes:
+        model, params, settings, status, stiff: as for every `BatchResult`, and so are `ok`, `seed`
+            and `species`.
+        t: the times, as given.
+        mean, variance: over the paths, with the step as it is.
+        mean_bias, variance_bias: those, less the same with a quarter of the step on the same paths.
+        mean_error, variance_error: the standard errors of the biases.
+        path_error: the root mean square of the difference between the two runs.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> vole = pp.Model(lambda t, x, p: 1 - x, species=["N"], initial=[1], noise={"N": 0.5})
+        >>> pp.step_bias(vole, t=[1, 5], seed=1).variance_bias.shape
+        (2, 1)
     """
 
     t: np.ndarray
@@ -73,7 +85,25 @@ def step_bias(
     t0: float = 0.0,
     **options: Unpack[NoisyOptions],
 ) -> StepBias:
-    """Run `simulate` with these arguments, and again on the same paths at a quarter the step."""
+    """How much the step of a noisy run biases its means and variances.
+
+    Args:
+        model: one with noise.
+        y0, t, params, t0: as for `simulate`.
+        **options: see `NoisyOptions`; `accuracy` or `dt` sets the step that is judged.
+
+    Returns:
+        A `StepBias`.
+
+    Method:
+        It runs `simulate`, and again on the same paths with a quarter of the step.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> vole = pp.Model(lambda t, x, p: 1 - x, species=["N"], initial=[1], noise={"N": 0.5})
+        >>> bool(abs(pp.step_bias(vole, t=5, seed=1).mean_bias[0]) < 1e-3)
+        True
+    """
     if admitted("step_bias", checked_model(model)).noise is None:
         raise InputError(f"{model.name} has no noise, so its steps are under rtol's error control.")
     if options.get("replicates") is None:

@@ -13,7 +13,20 @@ _VANISHED = 14  # a fall by this many e-folds, to where nothing is resolved, is 
 
 
 class Fate(enum.IntEnum):
-    """What the last three quarters of a run show about one species of one member."""
+    """What the last three quarters of a run show about one species of one member.
+
+    Attributes:
+        PERSISTING: its peaks hold their level.
+        DYING: it falls at a steady exponential rate, in a community that has settled.
+        UNDETERMINED: it is still falling or rising, or the solve failed.
+        ABSENT: it started at 0, and stayed there.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> run = pp.simulate(pp.models.rosenzweig_macarthur, t=200, params={"K": [0.5, 2]})
+        >>> (run.fate[:, 1] == pp.Fate.DYING).tolist()
+        [True, False]
+    """
 
     PERSISTING = 0  # its peaks hold their level
     DYING = 1  # it falls at a steady exponential rate, in a community that has settled

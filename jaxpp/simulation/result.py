@@ -27,11 +27,21 @@ class _CountsAndTimes(NamedTuple):
 
 
 class EventRecord(_CountsAndTimes):
-    """How often each of the model's events acted, when, and on what.
+    """How often each of a model's events acted, when, and on what: `Simulation.events`.
 
-    `counts` has shape `(*batch, events)`. `times` has the first 64 of each, padded with NaN, in
-    shape `(*batch, events, 64)`. `before` has the state just before each of those, with the
-    variables as a last axis. Reading either of them warns if an event acted more often.
+    Reading `times` or `before` warns if an event acted more than 64 times.
+
+    Attributes:
+        counts: shape `(*batch, events)`.
+        times: the first 64 of each event, padded with NaN; shape `(*batch, events, 64)`.
+        before: the state just before each of those, with the variables as a last axis.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> cull = pp.Event(every=4, set={"deer": "deer/2"})
+        >>> herd = pp.Model(lambda t, x, p: 1 - x / 100, species=["deer"], events=[cull])
+        >>> pp.simulate(herd, [10], t=10).events.times[0, :3].tolist()
+        [4.0, 8.0, nan]
     """
 
     states: np.ndarray | None = None
@@ -65,17 +75,26 @@ class Simulation(BatchResult):
     """Trajectories of a batch of members.
 
     Attributes:
-        t: the save times, as given.
-        y, log_y: shape `(*batch, *shape(t), species)`. `log_y` stays right where `y` rounds to 0.
-        y0: the starts, shape `(*batch, species)`.
-        status: a `Status` per member; `ok` is true where it is OK.
-        fate: a `Fate` per member and species, from the last three quarters of the run.
-        growth_rate: the mean per-capita rate over the second half, shape `(*batch, species)`.
-        first_below: with `threshold=`, when each species first fell below it; infinite if never.
-        definitions: the values of the model's definitions by name, each `(*batch, *shape(t))`.
-        events: an `EventRecord`, or None for a model without events.
+        model, params, settings, status, stiff: as for every `BatchResult`, and so are `ok`, `seed`
+            and `species`.
+        t: the save times, as given. y, log_y: shape `(*batch, *shape(t), species)`. `log_y` stays
+            right where `y` rounds to 0. y0: the starts, shape `(*batch, species)`. status: a
+            `Status` per member; `ok` is true where it is OK. fate: a `Fate` per member and species,
+            from the last three quarters of the run. growth_rate: the mean per-capita rate over the
+            second half, shape `(*batch, species)`. first_below: with `threshold=`, when each
+            species first fell below it; infinite if never. definitions: the values of the model's
+            definitions by name, each `(*batch, *shape(t))`. events: an `EventRecord`, or None for a
+            model without events.
+        steps: the number of solver steps of each member.
+        event_counts, event_times, event_before: the arrays of `events`, as they are saved.
+        In a result from a large store, the big arrays are Zarr arrays that are read as they are
+            sliced.
 
-    In a result from a large store, the big arrays are Zarr arrays that are read as they are sliced.
+    Example:
+        >>> import jaxpp as pp
+        >>> run = pp.simulate(pp.models.rosenzweig_macarthur, t=200, params={"K": 0.5})
+        >>> [pp.Fate(fate).name for fate in run.fate]
+        ['PERSISTING', 'DYING']
     """
 
     t: np.ndarray
@@ -154,7 +173,17 @@ class Simulation(BatchResult):
         return np.asarray(getattr(self, name)[rows])
 
     def statistics(self) -> dict[str, Any]:
-        """Counts, and each species' range at the last time, as plain numbers."""
+        """Counts, and each species' range at the last time, as plain numbers.
+
+        Returns:
+            A dict that can be written as JSON, with the counts of each "status", and under
+            "species" each one's range and the counts of its fates.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> pp.simulate(pp.models.lotka_volterra, t=5).statistics()["status"]["OK"]
+            1
+        """
         size = len(self.species)
         statuses, stiff, fates = np.zeros(len(Status), int), 0, np.zeros((len(Fate), size), int)
         low, high, rates = np.full((2, size), np.nan), np.full((2, size), np.nan), np.zeros(size)

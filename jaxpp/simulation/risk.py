@@ -35,13 +35,23 @@ class Risk(BatchResult):
     """How likely each species is to fall below its threshold, and when.
 
     Attributes:
+        model, params, settings, status, stiff: as for every `BatchResult`, and so are `ok`, `seed`
+            and `species`.
+        t: the times, as given.
         threshold: for each variable; NaN for one that has none.
         probability, error: of having been below the threshold by `t`, with its standard error;
             shape `(*batch, *shape(t), species)`.
+        edges: of the spans of `distribution`.
         distribution: the share of paths that first fall below in each of 100 equal spans of time,
             between the `edges`; shape `(*batch, 100, species)`.
-        failed: the share of paths whose solve failed, shape `batch`; `status` is that of one.
-            A path that failed before it fell counts as half, and adds as much to the error.
+        failed: the share of paths whose solve failed, shape `batch`; `status` is that of one. A
+            path that failed before it fell counts as half, and adds as much to the error.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> vole = pp.Model(lambda t, x, p: 1 - x, species=["N"], initial=[1], noise={"N": 0.5})
+        >>> pp.extinction_risk(vole, t=[5, 10], threshold=0.3, seed=1).probability.shape
+        (2, 1)
     """
 
     t: np.ndarray
@@ -70,9 +80,21 @@ class Risk(BatchResult):
         }
 
     def quantile(self, share: float) -> np.ndarray:
-        """The time by which this share of all paths has fallen below; infinite if fewer did.
+        """The time by which a share of all paths has fallen below the threshold.
 
-        The shape is `(*batch, species)`. It is interpolated within one of the spans.
+        Args:
+            share: from 0 to 1.
+
+        Returns:
+            Shape `(*batch, species)`, interpolated within one of the spans; infinite if fewer paths
+            fell.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> vole = pp.Model(lambda t, x, p: 1 - x, species=["N"], initial=[1], noise={"N": 0.5})
+            >>> risk = pp.extinction_risk(vole, t=50, threshold=0.3, seed=1)
+            >>> risk.quantile(0.5).round(-1).tolist()
+            [20.0]
         """
         if not 0 < share <= 1:
             raise InputError(f"A quantile is a share above 0 and up to 1, not {share}.")
@@ -172,16 +194,30 @@ def extinction_risk(
     draws: Any = None,
     **options: Unpack[NoisyOptions],
 ) -> Risk:
-    """The probability that each species has been below `threshold` by the times `t`.
+    """The probability that each species has been below a threshold by the times `t`.
 
-    `y0`, `t` and `params` are as for `simulate`. Each member gets `replicates` paths (10,000 by
-    default), which are counted and not kept. A dip between steps counts too.
+    Args:
+        model: one with noise, unless `draws` are given.
+        y0, t, params, t0: as for `simulate`.
+        threshold: one density, one for each species, or a dict of some. With demographic noise it
+            may be 0, the default, for extinction itself.
+        draws: uncertain parameters, as for `simulate`. The risk is then over them too, and the
+            paths are spread evenly over the draws.
+        **options: see `NoisyOptions`. Each member gets `replicates` paths, 10,000 by default.
 
-    `threshold` is one density, one for each species, or a dict of some. With demographic noise it
-    may be 0, the default, for extinction itself.
+    Returns:
+        A `Risk`, with the `probability` and its standard `error`.
 
-    With `draws`, as for `simulate`, the risk is over the uncertain parameters too, and the paths
-    are spread evenly over the draws. The model then needs no noise.
+    Method:
+        Monte Carlo: paths are counted and not kept. A dip between two steps counts with the chance
+        that a Brownian bridge gives it.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> vole = pp.Model(lambda t, x, p: 1 - x, species=["N"], initial=[1], noise={"N": 0.5})
+        >>> risk = pp.extinction_risk(vole, t=10, threshold=0.3, seed=1)
+        >>> risk.probability.round(1).tolist()
+        [0.2]
     """
     if checked_model(model).noise is None and draws is None:
         raise InputError(

@@ -163,22 +163,36 @@ def simulate(
     """Integrate a batch of members from `t0` and return them at the times `t`.
 
     Args:
-        y0: starts of shape `(*batch, species)`; by default `model.initial`.
-        t: one time, or times that lead away from `t0`, forward or backward. They do not affect
-            the steps taken.
+        model: a `Model`.
+        y0: starts of shape `(*batch, species)`; by default the model's own.
+        t: one time, or times that lead away from `t0`, forward or backward. They do not affect the
+            steps taken.
         params: values per member, by name; they broadcast against the batch of `y0`.
         t0: 0, unless `draws` come from a fit.
+        threshold: a density, or one per species; `first_below` then says when each fell below it.
         draws: uncertain parameters: a posterior, a fit, or a dict of equally long arrays. They add
             a last batch axis, of `replicates` members or else one for each draw. A fit brings its
             noise, and its last state and time as the start.
-        threshold: a density, or one per species; `first_below` then says when each fell below it.
         store: a Zarr store to stream the result to. The same call resumes an unfinished one.
-        options: see `Options`; `rtol` (default 1e-8) is the one most often needed. For a
-            model with noise, see `NoisyOptions`: `seed`, and `replicates`, which adds a batch axis.
+        **options: those of the solver and of the noise; see `NoisyOptions`. The most used are
+            `rtol` (1e-8), and with noise `seed` and `replicates`, which adds a batch axis.
 
     Returns:
         A `Simulation` whose `y` and `log_y` have shape `(*batch, *shape(t), species)`. A member
         that fails has its own `status` and NaN from then on; the others finish.
+
+    Method:
+        Species are integrated as logarithms, by diffrax. Small smooth models take Taylor's method,
+        larger ones DOP853 (Hairer, Nørsett and Wanner 1993), those with kinks or noise Tsit5
+        (Tsitouras 2011), and stiff members Rodas5P (Steinebach 2023).
+
+    Example:
+        >>> import jaxpp as pp
+        >>> run = pp.simulate(pp.models.rosenzweig_macarthur, t=[0, 500], params={"K": [1, 2]})
+        >>> run.y.shape
+        (2, 2, 2)
+        >>> run.y[:, -1].round(3).tolist()
+        [[0.667, 0.556], [0.667, 1.111]]
     """
     if store is not None and options.get("seed") is None:
         options["seed"] = seed_in(as_path(store))

@@ -45,9 +45,19 @@ from jaxpp.simulation.times import checked_start, checked_times, direction
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Solution:
-    """One trajectory, as a pytree. `y` and `log_y` have shape `(*shape(t), species)`.
+    """One trajectory, as a pytree that can pass through `jit` and `vmap`.
 
-    `definitions` has the values of the model's definitions by name, each shaped like `t`.
+    Attributes:
+        t: the save times, as given.
+        y, log_y: the states and their logarithms, of shape `(*shape(t), species)`.
+        status, ok: a `Status` as an integer, and whether that is OK.
+        definitions: the values of the model's definitions by name, each shaped like `t`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> model = pp.Model(lambda t, x, p: (p["r"],), species=["N"], params={"r": 0.1})
+        >>> round(float(pp.solve(model, [1.0], 2.0).log_y[0]), 6)
+        0.2
     """
 
     t: Array
@@ -195,18 +205,38 @@ def solve(
     key: Any = None,
     **options: Unpack[PathOptions],
 ) -> Solution:
-    """Integrate one member, forward or backward from `t0`; `y0` has shape `(species,)`.
+    """Integrate one member, as a pure function that works under `jit`, `vmap` and `grad`.
 
-    Derivatives by `y0`, `params`, `t` and `t0` are available in any mode and order. They come from
-    the variational equations, under the same error control as the state, at a cost in proportion
-    to the number of inputs that are differentiated. Beyond 24 inputs, a gradient of a smooth model
-    comes from the adjoint equation, and costs a few solves. Those by an absent species are 0.
+    Under `jit` or `vmap` it is ready for stiffness only if the model is stiff at the start, with
+    its own values in place of traced ones. For any other, pass `solver=jaxpp.solvers.Rodas5P()`.
 
-    A model with noise needs a `key`. Derivatives are then those along that key's path.
+    Args:
+        model: a `Model`.
+        y0: the start, of shape `(species,)`; by default the model's own.
+        t: one time, or times that lead away from `t0`, forward or backward.
+        params: values in place of the model's own, by name.
+        t0: the time of the start.
+        key: a `jax.random.key`, for a model with noise. Derivatives are those along that key's
+            path.
+        **options: see `Options`; with noise also `accuracy`, `dt` and `halvings` of `NoisyOptions`.
 
-    It uses Tsit5, which XLA compiles soonest, and Rodas5P for a member that turns out to be stiff.
-    Under `jit` or `vmap` it is ready for that only if the model is stiff at the start, with its own
-    values in place of traced ones. For any other, pass `solver=jaxpp.solvers.Rodas5P()`.
+    Returns:
+        A `Solution`, which can be differentiated by `y0`, `params`, `t` and `t0` in any mode and
+        order. Derivatives by an absent species are 0.
+
+    Method:
+        Tsit5 (Tsitouras 2011), and Rodas5P for a stiff member. Derivatives come from the
+        variational equations, under the state's error control, at a cost in proportion to the
+        number of inputs. Beyond 24 inputs, the gradient of a smooth model comes from the adjoint
+        equation, and costs a few solves.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> import jax
+        >>> model = pp.Model(lambda t, x, p: (p["r"],), species=["N"], params={"r": 0.1})
+        >>> slope = jax.grad(lambda r: pp.solve(model, [5.0], 2.0, {"r": r}).y[0])(0.0)
+        >>> round(float(slope), 6)
+        10.0
     """
     usual = model
     model, varied = split_overrides(model, params)

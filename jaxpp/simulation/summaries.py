@@ -26,13 +26,23 @@ class Summary(Result):
     """A batch in aggregate. Shares are of all members.
 
     Attributes:
+        model, settings: the model that was run, and the options in force.
+        t, quantiles: as given.
         y, log_y: the `quantiles` over members, shape `(quantile, time, species)`, each within the
             relative error `resolution`. Members that had failed by then are left out.
+        resolution: the relative error of a quantile.
         persisting, dying: the share of each `Fate`, shape `(species,)`.
         above: the share that has never been below the threshold, shape `(time, species)`.
         first_below: quantiles of the time of first falling below it, shape `(quantile, species)`;
             infinite where fewer members than that ever did.
         statuses: the number of members with each `Status`.
+        stiff: the number of members that were redone with an implicit solver.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> found = pp.summarize(pp.models.lotka_volterra, pp.cloud([1, 1], [2, 2]), t=[0, 1, 2])
+        >>> found.y.shape
+        (5, 3, 2)
     """
 
     model: Model
@@ -138,7 +148,29 @@ def summarize(
     draws: Any = None,
     **options: Unpack[NoisyOptions],
 ) -> Summary:
-    """Like `simulate`, but it keeps only statistics, so memory does not grow with the batch."""
+    """Like `simulate`, but it keeps only statistics, so memory does not grow with the batch.
+
+    Args:
+        model, y0, t, params, t0, draws: as for `simulate`.
+        quantiles: the shares of the members at which the states are given.
+        threshold: a density, or one for each species, to count the members that fall below it.
+        **options: those of the solver and of the noise, such as `rtol`, `seed` and `replicates`;
+            see `NoisyOptions`.
+
+    Returns:
+        A `Summary`.
+
+    Method:
+        The members run chunk by chunk, as in `simulate`, and are counted into fine bins, from which
+        the quantiles are read.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> starts = pp.cloud([0.1, 0.1], [5, 5], n=500)
+        >>> poor = pp.models.rosenzweig_macarthur.with_params(K=0.5)
+        >>> pp.summarize(poor, starts, t=[0, 300]).dying.tolist()
+        [0.0, 1.0]
+    """
     levels = np.array(finite_numbers(quantiles, "quantiles"), ndmin=1)
     if levels.ndim != 1 or not levels.size or ((levels < 0) | (levels > 1)).any():
         raise InputError("quantiles must be a list of numbers from 0 to 1.")

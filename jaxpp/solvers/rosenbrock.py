@@ -40,7 +40,14 @@ def _solver_for(matrix: Array) -> Callable[[Array], Array]:
 
 
 class Rodas5P(Solver):
-    """Steinebach's (2023) Rosenbrock method of order 5(4), with an interpolant of order 4."""
+    """Steinebach's (2023) Rosenbrock method of order 5(4), with an interpolant of order 4.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> from jaxpp.solvers import Rodas5P
+        >>> pp.simulate(pp.models.lotka_volterra, t=1, solver=Rodas5P()).y.round(4).tolist()
+        [1.1565, 1.9777]
+    """
 
     interpolation_cls: ClassVar[Callable[..., Any]] = staticmethod(
         functools.partial(Polynomial, reflected=_REFLECTED)

@@ -105,21 +105,51 @@ class ExplicitPair(Solver):
 
 
 class Tsit5(ExplicitPair):
-    """Tsitouras's (2011) pair of order 5(4), with his interpolant of order 4."""
+    """Tsitouras's (2011) pair of order 5(4), with his interpolant of order 4.
+
+    Args:
+        in_a_loop: take the stages in a loop, which is slower but compiles sooner.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> from jaxpp.solvers import Tsit5
+        >>> pp.simulate(pp.models.lotka_volterra, t=1, solver=Tsit5()).y.round(4).tolist()
+        [1.1565, 1.9777]
+    """
 
     method: ClassVar = diffrax.Tsit5
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.Tsit5.interpolation_cls
 
 
 class Dopri5(ExplicitPair):
-    """Dormand and Prince's (1980) pair of order 5(4), with Shampine's interpolant of order 4."""
+    """Dormand and Prince's (1980) pair of order 5(4), with Shampine's interpolant of order 4.
+
+    Args:
+        in_a_loop: take the stages in a loop, which is slower but compiles sooner.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> from jaxpp.solvers import Dopri5
+        >>> pp.simulate(pp.models.lotka_volterra, t=1, solver=Dopri5()).y.round(4).tolist()
+        [1.1565, 1.9777]
+    """
 
     method: ClassVar = diffrax.Dopri5
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.Dopri5.interpolation_cls
 
 
 class Dopri8(ExplicitPair):
-    """Prince and Dormand's (1981) pair of order 8(7), with an interpolant of order 5."""
+    """Prince and Dormand's (1981) pair of order 8(7), with an interpolant of order 5.
+
+    Args:
+        in_a_loop: take the stages in a loop, which is slower but compiles sooner.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> from jaxpp.solvers import Dopri8
+        >>> pp.simulate(pp.models.lotka_volterra, t=1, solver=Dopri8()).y.round(4).tolist()
+        [1.1565, 1.9777]
+    """
 
     method: ClassVar = diffrax.Dopri8
     holds_tolerance: ClassVar = False
@@ -127,7 +157,17 @@ class Dopri8(ExplicitPair):
 
 
 class Bosh3(ExplicitPair):
-    """Bogacki and Shampine's (1989) pair of order 3(2), with Hermite's cubic as interpolant."""
+    """Bogacki and Shampine's (1989) pair of order 3(2), with Hermite's cubic as interpolant.
+
+    Args:
+        in_a_loop: take the stages in a loop, which is slower but compiles sooner.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> from jaxpp.solvers import Bosh3
+        >>> pp.simulate(pp.models.lotka_volterra, t=1, solver=Bosh3()).y.round(4).tolist()
+        [1.1565, 1.9777]
+    """
 
     method: ClassVar = diffrax.Bosh3
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.Bosh3.interpolation_cls
@@ -137,6 +177,12 @@ class Dop853(Solver):
     """Dormand and Prince's method of order 8, as in Hairer's code DOP853.
 
     Its interpolant has order 7, and takes three more stages.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> from jaxpp.solvers import Dop853
+        >>> pp.simulate(pp.models.lotka_volterra, t=1, solver=Dop853()).y.round(4).tolist()
+        [1.1565, 1.9777]
     """
 
     interpolation_cls: ClassVar[Callable[..., Any]] = staticmethod(

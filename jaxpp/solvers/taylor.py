@@ -57,8 +57,20 @@ def _share_for(excesses: Sequence[tuple[Array, int]]) -> Array:
 
 
 class Taylor(Solver):
-    """Of a `degree` from 4 to 30. Its work grows with the square of that, and with every entry of
-    every array, so it is for a few variables. Its state is the values that its next step needs."""
+    """Taylor's method, with the recurrences of Jorba and Zou (2005).
+
+    Its work grows with the square of the degree, and with every entry of every array, so it is for
+    a few variables. Its state is the values that its next step needs.
+
+    Args:
+        degree: from 4 to 30.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> from jaxpp.solvers import Taylor
+        >>> pp.simulate(pp.models.lotka_volterra, t=1, solver=Taylor(degree=14)).y.round(4).tolist()
+        [1.1565, 1.9777]
+    """
 
     degree: int = eqx.field(static=True, default=11)
 

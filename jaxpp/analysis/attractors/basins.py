@@ -38,9 +38,21 @@ _FAMILIES = (
 
 
 class Attractor(Result):
-    """One attractor. `y` is a point on it and `low` and `high` its range, each `(species,)`.
+    """One attractor, of `Basins`, a `Portrait` or a `Region`.
 
-    `exponent` is the leading Lyapunov exponent, and `cycle` the polished `Cycle` if it is one.
+    Attributes:
+        kind: "equilibrium", "cycle", "torus" or "chaos".
+        survivors: the variables that are present on it.
+        y: a point on it, shape `(species,)`.
+        low, high: each variable's range on it.
+        exponent: its leading Lyapunov exponent.
+        period, cycle: of a cycle, its period and the whole `Cycle`; else None.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> [attractor] = pp.basins(pp.models.rosenzweig_macarthur, [[1, 1]]).attractors
+        >>> attractor.kind, attractor.high.round(2).tolist()
+        ('cycle', [2.12, 1.96])
     """
 
     kind: str
@@ -62,13 +74,25 @@ class Attractor(Result):
 
 
 class Basins(BatchResult):
-    """Attractors, the largest basin first.
+    """The attractors of a cloud of starts, and where each start ends.
 
     Attributes:
-        labels: shape `batch`; an index into `attractors`, or -1 for a member that did not settle
-            on one, -2 for one that diverged, and -3 for one whose solve failed otherwise.
+        model, params, settings, status, stiff: as for every `BatchResult`, and so are `ok`, `seed`
+            and `species`.
+        attractors: each an `Attractor`, the one with the largest basin first.
+        labels: shape `batch`; an index into `attractors`, or -1 for a member that did not settle on
+            one, -2 for one that diverged, and -3 for one whose solve failed otherwise.
         fractions: each attractor's share of all members, shape `(attractors,)`.
         intervals: their 95% Wilson intervals, shape `(attractors, 2)`.
+        y0: the starts.
+        remarks: on what could not be determined.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> rivals = pp.Model(lambda t, x, p: 1 - x - 3 * x[::-1], species=["a", "b"])
+        >>> found = pp.basins(rivals, [[0.9, 0.1], [0.8, 0.2], [0.1, 0.9]])
+        >>> found.labels.tolist()
+        [0, 0, 1]
     """
 
     attractors: tuple[Attractor, ...]
@@ -120,9 +144,29 @@ def basins(
     effort: int = DEFAULT_EFFORT,
     **options: Unpack[Options],
 ) -> Basins:
-    """The attractors reached from the starts `y0`, of shape `(*batch, species)`.
+    """The attractors that many starts reach, and the share of the starts that reaches each.
 
-    A start in a face finds the attractors of that face. `effort` is as for `regimes`.
+    Args:
+        model: a `Model`.
+        y0: starts of shape `(*batch, species)`, such as a `cloud`. One without a species finds the
+            attractors without it.
+        params: values in place of the model's own, by name.
+        effort: about the most solver steps that a member gets to settle.
+        **options: those of the solver, such as `rtol`; see `Options`.
+
+    Returns:
+        A `Basins`.
+
+    Method:
+        Each member runs in ever longer rounds, until it passes the test for an equilibrium, a
+        cycle, a torus or chaos. The shares have Wilson's (1927) intervals.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> rivals = pp.Model(lambda t, x, p: 1 - x - 3 * x[::-1], species=["a", "b"])
+        >>> found = pp.basins(rivals, pp.cloud([0.1, 0.1], [1, 1], n=200))
+        >>> sorted(one.survivors for one in found.attractors)
+        [('a',), ('b',)]
     """
     ensemble = make_ensemble(admitted("basins", single_model(model, params)), y0, None)
     plan = exact_plan(options)

@@ -29,14 +29,24 @@ SWEEPS = ("up", "down", "both")
 
 
 class OrbitDiagram(BatchResult):
-    """The batch is the values; with `sweep="both"` it is `(2, values)`, upward first.
+    """An orbit diagram. Its batch is the values; with `sweep="both"`, `(2, values)`, upward first.
 
     Attributes:
-        points: shape `(*batch, keep, species)`, oldest first, padded with NaN. `maxima` is the
-            same. A species without any, as at an equilibrium, has its last value.
+        model, params, settings, status, stiff: as for every `BatchResult`, and so are `ok`, `seed`
+            and `species`.
+        parameter, values: as given.
+        points, maxima: two names for one array of shape `(*batch, keep, species)`, oldest first,
+            padded with NaN. A species without any, as at an equilibrium, has its last value.
         counts: points per period, shape `(*batch, species)`; 0 at an equilibrium, and -1 where
             neither was confirmed (chaos, a torus, or a transient that outlasted the run).
         periods: the count of the first species that oscillates, shape `batch`.
+        end: the last state, shape `(*batch, species)`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> found = pp.orbit_diagram(pp.models.rosenzweig_macarthur, "K", [3])
+        >>> found.points[0, -1].round(2).tolist()
+        [2.12, 1.96]
     """
 
     parameter: str
@@ -139,15 +149,34 @@ def orbit_diagram(
     keep: int = 64,
     **options: Unpack[Options],
 ) -> OrbitDiagram:
-    """The last `keep` maxima of each species in the time `t` after `transient`, for each value.
+    """The late peaks of each species along one parameter, which show doublings and chaos.
 
     Args:
+        model, parameter: a model, and the name of one of its numbers.
         values: shape `(values,)`. Every one starts from `y0`, unless `sweep` is given.
+        y0: one start, or one for each value; by default the model's own.
+        t, transient: the time that is recorded, and the time before it; by default both follow from
+            the model's rates.
         section: "maxima", "minima", `(species, level)` for the states at which that species rises
             through the level, or "stroboscopic" for one state per `period` of the forcing, or
             "events" for the state just after each. The default is "maxima", or for a model with
             events "events".
+        period: of the forcing, for a stroboscopic section; by default it is found from the
+            equations.
         sweep: "up", "down" or "both": start each value from the last one's attractor.
+        keep: the number of last points that are kept.
+        **options: those of the solver, such as `rtol`; see `Options`.
+
+    Returns:
+        An `OrbitDiagram`.
+
+    Method:
+        Each point is located on the solver's interpolant, inside the step in which it falls.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> pp.orbit_diagram(pp.models.rosenzweig_macarthur, "K", [1, 3]).periods.tolist()
+        [0, 1]
     """
     values = np.array(finite_numbers(values, "values"), ndmin=1)
     if values.ndim != 1:

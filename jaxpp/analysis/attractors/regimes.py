@@ -37,15 +37,25 @@ class Regimes(BatchResult):
     """The long-run behaviour at each grid point, from one start.
 
     Attributes:
-        kind: "equilibrium", "cycle", "torus", "chaos" or "undetermined"; shape `batch`. With
-            noise it is "stationary" or "undetermined", and `exponent` is NaN.
+        model, params, settings, status, stiff: as for every `BatchResult`, and so are `ok`, `seed`
+            and `species`.
+        kind: "equilibrium", "cycle", "torus", "chaos" or "undetermined"; shape `batch`. With noise
+            it is "stationary" or "undetermined", and `exponent` is NaN.
         survivors: true for species that persist, shape `(*batch, species)`. False may also mean
             unknown: `fate` tells the two apart. A trait has no fate.
+        fate: a `Fate` for each point and species.
         growth_rate: long-run per-capita rates, negative for the species that are lost.
-        exponent: the leading Lyapunov exponent. `period` is NaN except on cycles.
+        exponent: the leading Lyapunov exponent.
+        period: that of a cycle; else NaN.
         start: the state from which every point was run; None if they had starts of their own.
         elsewhere: 1 where another start ends on a different attractor, 0 where none of those that
             were tried does, and -1 where none was tried; shape `batch`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> found = pp.regimes(pp.models.rosenzweig_macarthur, pp.grid(K=[0.5, 3]))
+        >>> found.survivors.tolist()
+        [[True, False], [True, True]]
     """
 
     kind: np.ndarray
@@ -63,7 +73,16 @@ class Regimes(BatchResult):
     }
 
     def labels(self) -> np.ndarray:
-        """Each point's regime in words, such as "x, y: cycle"; shape `batch`."""
+        """Each point's regime in words.
+
+        Returns:
+            Texts of shape `batch`.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> pp.regimes(pp.models.rosenzweig_macarthur, pp.grid(K=[3])).labels().tolist()
+            ['prey, predator: cycle']
+        """
         counted = [name not in self.model.traits for name in self.species]
         names = tuple(itertools.compress(self.species, counted))
         keys = np.column_stack(
@@ -161,14 +180,33 @@ def regimes(
     other_starts: int | None = None,
     **options: Unpack[NoisyOptions],
 ) -> Regimes:
-    """Who survives and on what attractor, for each member of `params` (see `grid`), from `y0`.
+    """Who survives, and on what attractor, over a grid of parameters.
 
-    A point that has not settled is run longer, up to about `effort` solver steps; after that it
-    is "undetermined", as happens right next to a bifurcation. With noise, each point follows one
-    path; give `replicates` to see how often chance decides.
+    A point that has not settled within `effort` is "undetermined", as happens right next to a
+    bifurcation. With noise, each point follows one path; give `replicates` to see how often chance
+    decides.
 
-    One start finds one attractor. So `other_starts`, scattered round it, are run at every point,
-    and `elsewhere` says where they end differently. By default four are run at some of the points.
+    Args:
+        model: a `Model`.
+        params: arrays of values by name, as `grid` makes them.
+        y0: the start; by default the model's own.
+        effort: about the most solver steps that a point gets to settle.
+        other_starts: one start finds one attractor, so this many more, scattered round it, are run
+            at every point. By default four are run at some of the points.
+        **options: those of the solver and of the noise, such as `rtol`, `seed` and `replicates`;
+            see `NoisyOptions`.
+
+    Returns:
+        A `Regimes`, which `plot` draws as a map.
+
+    Method:
+        Each point runs in ever longer rounds, until it passes the test for an equilibrium, a cycle,
+        a torus or chaos.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> pp.regimes(pp.models.rosenzweig_macarthur, pp.grid(K=[0.5, 2, 3])).labels().tolist()
+        ['prey: equilibrium', 'prey, predator: equilibrium', 'prey, predator: cycle']
     """
     ensemble, plan = prepared("regimes", model, y0, params, options)
     require_float64(plan)

@@ -33,10 +33,19 @@ from jaxpp.results.tables import Columns, Tables, by_variable, joined
 
 
 class Continuation(Tables, Result):
-    """`branches` of equilibria and cycles, and their `bifurcations` in order of value.
+    """A bifurcation diagram in one parameter. Its tables are "branches" and "bifurcations".
 
-    `remarks` says what could not be followed, and `at` gives all that exists at one value. Its
-    tables are "branches" and "bifurcations".
+    Attributes:
+        model, parameter, span, totals_from: as given.
+        branches: of equilibria and of cycles, each a `Branch`.
+        bifurcations: each a `Bifurcation`, in the order of their values.
+        remarks: on what could not be followed.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> diagram = pp.continuation(pp.models.rosenzweig_macarthur, "K", (0.3, 4))
+        >>> diagram.to_pandas("bifurcations")["kind"].tolist()
+        ['transcritical', 'hopf']
     """
 
     model: Model
@@ -135,11 +144,9 @@ def continuation(
     start: Cycle | None = None,
     backend: str | None = "auto",
 ) -> Continuation:
-    """Follow every equilibrium and cycle that is found over `span = (low, high)`.
+    """Follow every equilibrium and cycle along one parameter, and locate their bifurcations.
 
-    Equilibria are sought at several values, in all faces. Cycles come from Hopf points, from period
-    doublings, and from the attractors at several values including the model's own. With seasons or
-    pulses there are only cycles, and their period may be the parameter.
+    With seasons or pulses there are only cycles, and their period may be the parameter.
 
     Args:
         model, parameter: a model, and the name of one of its numbers.
@@ -149,10 +156,16 @@ def continuation(
         cycles: false for the equilibria alone.
         doublings: how many period doublings in a row are followed.
         start: a result of `limit_cycle`, whose branch is followed too.
-        backend: "llvm", "xla" or "auto".
+        backend: "llvm" for jaxpp's compiler, "xla" for JAX's, or "auto" for the first that can.
 
     Returns:
         A `Continuation`, which `pp.plot` draws as the bifurcation diagram.
+
+    Method:
+        Pseudo-arclength continuation, with the test functions of Kuznetsov (2004). Equilibria are
+        sought at several values, for every choice of absent species. Cycles come from Hopf points,
+        from period doublings, and from the attractors at several values, and are followed by
+        multiple shooting.
 
     Example:
         >>> import jaxpp as pp

@@ -59,21 +59,30 @@ def checked_axis(model: Model, name: str, span: Any) -> Axis:
 
 
 class Bifurcation(Result):
-    """A point where a branch changes its character.
+    """A point where a branch changes its character: one of `Continuation.bifurcations`.
 
     Attributes:
         kind: "fold", "transcritical", "pitchfork" or "hopf" on equilibria; "cycle_fold",
             "period_doubling", "torus" or "cycle_transcritical" on cycles; "homoclinic",
             "heteroclinic" or "saddle_node_on_cycle" where a branch of cycles ends.
-        value: of the parameter. `y` is the state there, a point of the cycle, or the saddle
-            at which it ends.
-        branch: its index in `branches`. `invader` is the species or group whose rate changes sign.
+        parameter, value: the parameter's name, and its value there.
+        y: the equilibrium, a point of the cycle, or the saddle at which it ends.
+        residents: the variables that are present there.
+        branch: its index in `branches`.
+        invader: the species or group whose rate changes sign; else None.
         period: of the cycle, or of the cycle that a Hopf point gives birth to.
-        criticality: of a Hopf point, "supercritical", "subcritical" or "degenerate", by the sign
-            of `lyapunov_coefficient`.
+        criticality: of a Hopf point, "supercritical", "subcritical" or "degenerate", by the sign of
+            `lyapunov_coefficient`.
         lyapunov_coefficient: the first one, for the logarithms of the densities, and for any other
             variable over its usual size. Only its sign is the same in the user's variables.
         approximate: whether `value` is only that of a cycle with the long `period`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> diagram = pp.continuation(pp.models.rosenzweig_macarthur, "K", (0.3, 4))
+        >>> hopf = diagram.bifurcations[1]
+        >>> round(hopf.value, 4), hopf.criticality
+        (2.3333, 'supercritical')
     """
 
     kind: str
@@ -106,11 +115,26 @@ class Bifurcation(Result):
 
 
 class Branch(Result):
-    """A curve of equilibria or cycles. `values`, `stable` and `period` have shape `(points,)`.
+    """A curve of equilibria or of cycles: one of `Continuation.branches`.
 
-    `y` (the state, or a cycle's time mean), `low` and `high` have shape `(points, species)`.
-    `ends` says why it stops at its first and its last point. `orbits` is what `Continuation.at`
-    starts from: for each cycle the nodes of its shooting, its log period and its place in the span.
+    Attributes:
+        kind: "equilibrium" or "cycle".
+        species, residents: the names of all the variables, and of those that are present on it.
+        values: of the parameter, shape `(points,)`.
+        y: the state, or a cycle's time mean; shape `(points, species)`.
+        low, high: a cycle's range, in the same shape.
+        stable: whether it attracts, at each point.
+        period: of a cycle at each point; else NaN.
+        ends: why it stops at its first and at its last point.
+        orbits: what `Continuation.at` starts from: for each cycle the nodes of its shooting, its
+            log period and its place in the span.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> diagram = pp.continuation(pp.models.rosenzweig_macarthur, "K", (0.3, 4))
+        >>> [cycles] = [branch for branch in diagram.branches if branch.kind == "cycle"]
+        >>> cycles.ends
+        ('is born at a Hopf point', 'reached the end of the span')
     """
 
     kind: str

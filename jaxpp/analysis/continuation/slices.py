@@ -35,7 +35,20 @@ _ENDS_AT = {
 
 
 class Slice(Result):
-    """The `equilibria` and `cycles` of `model`, which has one value of a diagram's parameter."""
+    """All that exists at one value of a diagram's parameter: the result of `Continuation.at`.
+
+    Attributes:
+        model: the model with that value.
+        equilibria: an `Equilibria`.
+        cycles: each a `Cycle`, stable or not.
+        remarks: on any cycle that could not be closed, and the diagram's own.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> diagram = pp.continuation(pp.models.rosenzweig_macarthur, "K", (0.3, 4))
+        >>> [cycle.stability for cycle in diagram.at(3).cycles]
+        ['stable']
+    """
 
     model: Model
     equilibria: Equilibria

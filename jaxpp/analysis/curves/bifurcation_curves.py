@@ -73,9 +73,6 @@ def bifurcation_curves(
 ) -> BifurcationCurves:
     """The bifurcation diagram in two parameters: its curves, their points, and the regions between.
 
-    Curves are started from what continuation finds along three lines in each direction, and from
-    the points of codimension two.
-
     Args:
         model: with seasons or pulses too, if they have a period.
         spans: two parameters, each `name: (low, high)`.
@@ -85,10 +82,15 @@ def bifurcation_curves(
         doublings: how many period doublings in a row are followed on those lines. With 1, the
             curves of the first two doublings are found.
         totals_from: a state that fixes the conserved totals; by default the model's start.
-        backend: "llvm", "xla" or "auto".
+        backend: "llvm" for jaxpp's compiler, "xla" for JAX's, or "auto" for the first that can.
 
     Returns:
         A `BifurcationCurves`, with `.curves`, `.points`, `.regions` and `.remarks`.
+
+    Method:
+        Curves are started from what `continuation` finds along three lines in each direction, and
+        from the points of codimension two. Their defining systems and normal forms are those of
+        Kuznetsov (2004).
 
     Example:
         >>> import jaxpp as pp

@@ -16,10 +16,10 @@ KINDS = (*OF_EQUILIBRIA, *OF_CYCLES, *GLOBAL)
 
 
 class BifurcationCurve(Result):
-    """The values of two parameters at which one bifurcation happens.
+    """Where one bifurcation happens in a plane of parameters: one of `BifurcationCurves.curves`.
 
     Attributes:
-        kind: as for a `Bifurcation`, and so are `residents` and `invader`.
+        kind, residents, invader: as for a `Bifurcation`.
         values: shape `(points, 2)`.
         y: shape `(points, species)`: the equilibrium, a point of the cycle, or the saddle.
         visible: where the other directions are stable, so that an attractor changes there.
@@ -27,6 +27,14 @@ class BifurcationCurve(Result):
         criticality: at each point of a Hopf curve, "supercritical", "subcritical" or "degenerate".
         period: at each point, that of the cycle, or of the one that a Hopf point gives birth to.
         approximate: whether this is only a curve of cycles with one long `period`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> spans = {"K": (0.3, 6), "m": (0.05, 0.4)}
+        >>> found = pp.bifurcation_curves(pp.models.rosenzweig_macarthur, spans)
+        >>> [hopf] = [curve for curve in found.curves if curve.kind == "hopf"]
+        >>> set(hopf.criticality.tolist())
+        {'supercritical'}
     """
 
     kind: str
@@ -56,13 +64,24 @@ class BifurcationCurve(Result):
 
 
 class BifurcationPoint(Result):
-    """A point of codimension two.
+    """A point of codimension two, where curves meet: one of `BifurcationCurves.points`.
 
     Attributes:
         kind: "cusp", "bogdanov_takens", "bautin", "zero_hopf" or "double_hopf"; or
             "fold_transcritical" or "hopf_transcritical", where `invader` has a rate of 0.
-        values: of the two parameters, shape `(2,)`. `y` is the equilibrium.
+        values: of the two parameters, shape `(2,)`.
+        y, residents: the equilibrium, and the variables that are present there.
+        invader: the absent population that is concerned; else None.
         coefficients: by name, those of the normal form that `convention` states.
+        convention: the normal form, in words.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> rates = lambda t, x, p: p["a"] + p["b"] * x - x**3
+        >>> model = pp.Model(derivatives=rates, species=["v"], params=dict(a=0, b=1), signed="v")
+        >>> [cusp] = pp.bifurcation_curves(model, {"a": (-1, 2), "b": (-1, 2)}).points
+        >>> cusp.kind, round(cusp.coefficients["c"], 3)
+        ('cusp', -1.0)
     """
 
     kind: str
@@ -99,17 +118,25 @@ class BifurcationPoint(Result):
 
 
 class Region(Result):
-    """A part of the parameters' plane that no curve crosses.
+    """A part of the parameters' plane that no curve crosses: one of `BifurcationCurves.regions`.
 
     Attributes:
         number: its label in the picture, from 1.
         values: of the two parameters, at the point that is deepest inside.
         outline: its outer edge, shape `(points, 2)`.
         attractors: at those values, as `pp.basins` describes them.
-        equilibria, cycles: all that were found there, the unstable ones too. With seasons or
-            events there are only the attracting cycles.
+        equilibria, cycles: all that were found there, the unstable ones too. With seasons or events
+            there are only the attracting cycles.
         remarks: on what could not be determined there.
         forcing_period: that of any seasons or pulses there. In words, a 2-cycle takes two of them.
+        outcome: the attractors in words.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> spans = {"K": (0.3, 6), "m": (0.05, 0.4)}
+        >>> found = pp.bifurcation_curves(pp.models.rosenzweig_macarthur, spans)
+        >>> found.regions[0].outcome
+        'equilibrium of prey'
     """
 
     number: int
@@ -143,9 +170,22 @@ class Region(Result):
 
 
 class BifurcationCurves(Tables, Result):
-    """The diagram over two `parameters`: its `curves`, their `points`, and the `regions` between.
+    """A bifurcation diagram in two parameters. Its tables are "curves", "points" and "regions".
 
-    `remarks` says what could not be followed. Its tables are "curves", "points" and "regions".
+    Attributes:
+        model, totals_from: as given.
+        parameters, spans: the two names, and the range of each.
+        curves: each a `BifurcationCurve`.
+        points: of codimension two, each a `BifurcationPoint`.
+        regions: between the curves, each a `Region`; only for a model of one or two variables.
+        remarks: on what could not be followed.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> spans = {"K": (0.3, 6), "m": (0.05, 0.4)}
+        >>> found = pp.bifurcation_curves(pp.models.rosenzweig_macarthur, spans)
+        >>> sorted(curve.kind for curve in found.curves)
+        ['hopf', 'transcritical']
     """
 
     model: Model

@@ -34,17 +34,30 @@ class Cycle(Result):
     """A periodic orbit.
 
     Attributes:
+        model: the model, with the parameter values that were used.
         period: the least period.
-        t, y, log_y: once round, the last point repeating the first; `y` has shape `(points,
-            species)`.
+        t, y, log_y: once round, the last point repeating the first; `y` has shape
+            `(points, species)`.
         multipliers: shape `(species,)`, complex, largest first, with the trivial 1 if unforced.
             There is one fewer for each conserved total.
         log_multipliers: their complex logarithms, which keep their digits at any size.
         stable: whether all but the trivial multiplier lie clearly inside the unit circle.
+        neutral: whether the leading multiplier cannot be told from the unit circle, as in Lotka and
+            Volterra's model.
+        leading_in_its_face: the logarithm of the largest multiplier among the residents, but for
+            the trivial one.
         invasion_rates: the mean growth rate of each absent species or group, by name.
-        accuracy: how far the computed trivial multiplier is from 1 (forced: how well it closes).
-            A slow-fast cycle that cannot be closed has NaN multipliers, and here the relative
-            scatter of its period.
+        accuracy: how far the computed trivial multiplier is from 1 (forced: how well it closes). A
+            slow-fast cycle that cannot be closed has NaN multipliers, and here the relative scatter
+            of its period.
+        present: the same as `residents`, but None in a file that lacks it.
+        residents: the variables that are present, but for traits.
+        stability: "stable", "neutral" or "unstable".
+
+    Example:
+        >>> import jaxpp as pp
+        >>> abs(pp.limit_cycle(pp.models.rosenzweig_macarthur).multipliers).round(3).tolist()
+        [1.0, 0.095]
     """
 
     model: Model

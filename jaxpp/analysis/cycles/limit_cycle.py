@@ -34,11 +34,30 @@ def limit_cycle(
     params: Params | None = None,
     **options: Unpack[Options],
 ) -> Cycle:
-    """The cycle, stable or not, that `y0` of shape `(species,)` lies on; else the one it nears.
+    """The cycle, stable or not, that a start lies on; or else the one that attracts it.
 
-    `period` is the period of a forced model's forcing; it is found from the equations if it is
-    left out. Where there is no cycle, the `JaxppError` says what was found instead. Conserved
-    totals keep the values that they have at `y0`.
+    Where there is no cycle, a `JaxppError` says what was found instead.
+
+    Args:
+        model: a `Model`.
+        y0: one start, of shape `(species,)`; by default the model's own. It fixes any conserved
+            totals.
+        period: that of any seasons or pulses; by default it is found from the equations.
+        params: values in place of the model's own, by name.
+        **options: those of the solver, such as `rtol`; see `Options`.
+
+    Returns:
+        A `Cycle`, with its period, its points and its Floquet multipliers.
+
+    Method:
+        Multiple shooting (Seydel 2010). The multipliers come from orthogonal iteration through the
+        pieces, so that tiny ones keep their digits.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> cycle = pp.limit_cycle(pp.models.rosenzweig_macarthur)
+        >>> round(cycle.period, 3), cycle.stability
+        (24.946, 'stable')
     """
     ensemble = make_ensemble(admitted("limit_cycle", single_model(model, params)), y0, None)
     if ensemble.shape:

@@ -16,6 +16,7 @@ class Equilibrium(Result):
     """One equilibrium.
 
     Attributes:
+        species: the names along `y`.
         y: the state, shape `(species,)`; absent species are exactly 0.
         eigenvalues: shape `(species,)`, complex, largest real part first. There is one fewer for
             each total that is fixed, and for a threshold that the state slides along.
@@ -26,8 +27,17 @@ class Equilibrium(Result):
         invasion_rates: the growth rate of each absent species or group, by name.
         continuum: more points of a line of equilibria, shape `(points, species)`.
         tolerance: rates and real parts smaller than this cannot be told from zero.
-        jacobian: of the derivatives by the variables themselves, shape `(species, species)`.
-            None for a singular or sliding equilibrium.
+        present: the same as `residents`, but None in a file that lacks it.
+        jacobian: of the derivatives by the variables themselves, shape `(species, species)`. None
+            for a singular or sliding equilibrium.
+        residents: the variables that are present, but for traits.
+        hyperbolic, isolated: whether no eigenvalue has a real part of 0, and whether it is no line.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> prey_alone = pp.equilibria(pp.models.rosenzweig_macarthur)[1]
+        >>> prey_alone.kind, round(prey_alone.invasion_rates["predator"], 3)
+        ('saddle', 0.175)
     """
 
     species: tuple[str, ...]
@@ -75,6 +85,17 @@ class Equilibria(Tables, Result, Sequence):
     """A sequence of `Equilibrium`, those with the fewest species first.
 
     Its tables are "equilibria", with eigenvalues and Jacobians, and the shorter "eigenvalues".
+
+    Attributes:
+        model: the model, with the parameter values that were used.
+        items: the equilibria.
+        totals: the conserved totals that were fixed, in words.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> found = pp.equilibria(pp.models.rosenzweig_macarthur)
+        >>> [point.residents for point in found]
+        [(), ('prey',), ('prey', 'predator')]
     """
 
     model: Model

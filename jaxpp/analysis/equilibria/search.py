@@ -50,13 +50,31 @@ def equilibria(
     seed: int = 0,
     backend: str | None = "auto",
 ) -> Equilibria:
-    """Every non-negative equilibrium that a multi-start search finds, faces included.
+    """Every equilibrium that a search finds, also those at which some species are absent.
 
-    Starts span densities from 1e-9 to 1e12, and later rounds search around what was found.
-    `starts` is the number per face and round. Signed variables may be negative.
+    Args:
+        model: one that does not depend on time.
+        params: values in place of the model's own, by name.
+        totals_from: a state that fixes the conserved totals. Without it, such a total makes every
+            equilibrium part of a line.
+        starts: of Newton's method, for each set of species and each round. Raise it if one is
+            missed.
+        seed: of those starts.
+        backend: "llvm" for jaxpp's compiler, "xla" for JAX's, or "auto" for the first that can.
 
-    A conserved total makes every equilibrium part of a line. `totals_from` is a state: only the
-    equilibria with its totals are then given, and their stability is that at fixed totals.
+    Returns:
+        An `Equilibria`, which is a sequence of `Equilibrium`. No density in them is negative.
+
+    Method:
+        Newton's method in the logarithms, for every choice of absent species, from densities
+        between 1e-9 and 1e12. Later rounds search around what was found. Jacobians are exact, by
+        automatic differentiation.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> found = pp.equilibria(pp.models.rosenzweig_macarthur, params={"K": 2})
+        >>> [(point.y.round(3).tolist(), point.kind) for point in found][1:]
+        [([2.0, 0.0], 'saddle'), ([0.667, 1.111], 'stable focus')]
     """
     require_few_variables(checked_model(model), MAX_SPECIES, "equilibria")  # before any work
     each = None if starts is None else whole(starts, "starts")

@@ -20,10 +20,21 @@ from jaxpp.results.provenance import described, recorded
 
 
 class InvasionRates(BatchResult):
-    """`rates` and `error` have shape `(*batch, species)`; NaN for a variable of no population.
+    """The mean growth rates per head of a batch of members.
 
-    Each variable holds the rate of the smallest group that it is in. A resident that persists has
-    the rate 0, within the error. `history` holds the running means.
+    Attributes:
+        model, params, settings, status, stiff: as for every `BatchResult`, and so are `ok`, `seed`
+            and `species`.
+        rates: shape `(*batch, species)`. A variable has the rate of the smallest group that it is
+            in, and NaN if it is of no population. A resident that persists has 0, within the error.
+        error: of each rate. With noise, the truth is within two of them 19 times in 20.
+        history: the running means, shape `(*batch, window, species)`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> model = pp.models.rosenzweig_macarthur
+        >>> (pp.invasion_rates(model, [1, 0], params={"K": [0.5, 3]}).rates[:, 1] > 0).tolist()
+        [False, True]
     """
 
     rates: np.ndarray
@@ -82,13 +93,32 @@ def invasion_rates(
     transient: float | None = None,
     **options: Unpack[NoisyOptions],
 ) -> InvasionRates:
-    """Each species' mean per-capita growth rate over the time `t` after `transient`.
+    """Each species' mean growth rate per head, which says whether an absent one can invade.
 
-    Give a species, or a whole group, the start 0 to learn whether it can invade the others: it can
-    if its rate is positive by more than a few errors. `y0` and `params` are as for `simulate`. By
-    default `t` is some thousands of the model's typical times, and `transient` is a quarter of `t`.
+    Give a species, or a whole group, the start 0. It can invade the others if its rate is positive
+    by more than a few errors.
 
-    With noise, `error` is a standard error: the truth is within two of them 19 times in 20.
+    Args:
+        model: a `Model`.
+        y0: starts of shape `(*batch, species)`; by default the model's own.
+        t: the time to average over; by default some thousands of the model's typical times.
+        params: values by name, in place of the model's own. Arrays broadcast against the batch.
+        transient: the time before that; by default a quarter of `t`.
+        **options: those of the solver and of the noise, such as `rtol`, `seed` and `replicates`;
+            see `NoisyOptions`.
+
+    Returns:
+        An `InvasionRates`.
+
+    Method:
+        The time mean along the residents' trajectory. A group's rate is the top Lyapunov exponent
+        of its linearised equations (Hofbauer and Schreiber 2010).
+
+    Example:
+        >>> import jaxpp as pp
+        >>> found = pp.invasion_rates(pp.models.rosenzweig_macarthur, y0=[1, 0])
+        >>> round(float(found.rates[1]), 3)
+        0.175
     """
     ensemble, plan = prepared("invasion_rates", model, y0, params, options)
     transient, t = windows.spans(ensemble, plan, t, transient, turns=4000, share=0.25)

@@ -34,9 +34,21 @@ _BLOCK = 64  # a frame is several times the state's size, and the block must sta
 
 
 class Spectrum(BatchResult):
-    """`exponents` and `error` have shape `(*batch, k)`, largest first.
+    """The Lyapunov exponents of a batch of members.
 
-    `history` holds the running means, of shape `(*batch, window, k)`.
+    Attributes:
+        model, params, settings, status, stiff: as for every `BatchResult`, and so are `ok`, `seed`
+            and `species`.
+        exponents: shape `(*batch, k)`, largest first, per unit of the model's time.
+        error: of each: the standard error of 16 stretches, or half the difference between the run's
+            two halves if that is larger.
+        history: the running means, shape `(*batch, window, k)`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> found = pp.lyapunov(pp.models.rosenzweig_macarthur, params={"K": 0.5})
+        >>> found.exponents.round(3).tolist()
+        [-0.033, -1.0]
     """
 
     exponents: np.ndarray
@@ -156,11 +168,30 @@ def lyapunov(
     k: int | None = None,
     **options: Unpack[NoisyOptions],
 ) -> Spectrum:
-    """The `k` largest Lyapunov exponents (all by default), averaged over `t` after `transient`.
+    """Lyapunov exponents: the rates at which nearby trajectories part. A positive one means chaos.
 
-    `y0` and `params` are as for `simulate`; `exponents` and `error` have shape `(*batch, k)`. By
-    default `t` is some thousands of the model's typical times, and `transient` a fifth of `t`.
-    With noise they are those of paths that share it, and `error` is a standard error.
+    Args:
+        model: a `Model`.
+        y0: starts of shape `(*batch, species)`; by default the model's own.
+        t: the time to average over; by default some thousands of the model's typical times.
+        params: values by name, in place of the model's own. Arrays broadcast against the batch.
+        transient: the time before that; by default a fifth of `t`.
+        k: the number of exponents, from the largest; by default all.
+        **options: those of the solver and of the noise, such as `rtol`, `seed` and `replicates`;
+            see `NoisyOptions`.
+
+    Returns:
+        A `Spectrum`. With noise, its exponents are those of paths that share the noise.
+
+    Method:
+        The continuous QR method (Dieci, Russell and Van Vleck 1997): an orthonormal frame is
+        integrated with the state, under the same error control.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> found = pp.lyapunov(pp.models.hastings_powell, k=1)
+        >>> bool(found.exponents[0] > 3 * found.error[0])
+        True
     """
     (ensemble, plan), size = prepared("lyapunov", model, y0, params, options), len(model.species)
     count = size if k is None else whole(k, "k")

@@ -59,15 +59,26 @@ class Persistence(Result):
     """A verdict on permanence, as numerical evidence.
 
     Attributes:
+        model: the model, with the parameter values that were used.
         verdict: "permanent", "not permanent" or "undetermined"; `reason` says why.
+        reason: the evidence for the verdict, or what stood in its way, in words.
         boundary: each `BoundarySet` found; `cycles` has the boundary's cycles in full.
+        cycles: the boundary's cycles in full, each a `Cycle`.
         edges: the invasion graph, as pairs of communities.
         weights: Hofbauer's weights by population, if one set of them serves the whole boundary.
         typical: of some interior starts, how many "coexist", "lose species", "diverge", "leave the
             domain" or stay "undetermined". They can all coexist in a model that is not permanent.
-        witness: for "not permanent", a start at t = 0 from which a run has lost a population.
-            None where the starts that lose one fill no region, or no run could show it.
+        forcing: "none", "periodic", "convergent" or "aperiodic".
+        witness: for "not permanent", a start at t = 0 from which a run has lost a population. None
+            where the starts that lose one fill no region, or no run could show it.
         totals: the conserved totals for which the verdict holds.
+        coexistence, evidence: a sentence on `typical`, and one on the `witness`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> found = pp.persistence(pp.models.rosenzweig_macarthur)
+        >>> [one.residents for one in found.boundary]
+        [(), ('prey',)]
     """
 
     model: Model
@@ -140,16 +151,33 @@ def persistence(
 ) -> Persistence:
     """Whether the model is permanent: bounded, with every population recovering from any rarity.
 
-    It finds the sets on which some populations are absent, stable or not, and the invasion rates
-    on each. A set that none of them can invade refutes permanence. Weights that make the rates add
-    up to above zero, on each component of the invasion graph, support it. Either verdict is then
-    checked by runs of the model. A set that the search misses can make "permanent" wrong, so this
-    is evidence and not proof.
-
     With noise, "permanent" means stochastically persistent: each population is rare for only a
-    small share of the time. The sets are then stationary laws, and `seed` is that of their runs.
+    small share of the time.
 
-    `totals_from` is a state that fixes the conserved totals; by default the model's start.
+    Args:
+        model: a `Model`.
+        params: values in place of the model's own, by name.
+        totals_from: a state that fixes any conserved totals; by default the model's start.
+        seed: of the search, and of any noise.
+        **options: see `Options`; with noise also `accuracy`, `dt` and `halvings` of `NoisyOptions`.
+
+    Returns:
+        A `Persistence`, whose `verdict` is "permanent", "not permanent" or "undetermined", with the
+        `reason`.
+
+    Method:
+        It finds the sets on which some populations are absent, stable or not, and the invasion
+        rates on each. A set that none of them can invade refutes permanence. Weights that make the
+        rates add up to above zero, on each component of the invasion graph, support it (Hofbauer
+        and Schreiber 2022; with noise, Hening and Nguyen 2018). Either verdict is then checked by
+        runs of the model. A set that the search misses can make "permanent" wrong, so this is
+        evidence and not proof.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> model = pp.models.rosenzweig_macarthur
+        >>> [pp.persistence(model, params={"K": K}).verdict for K in (0.5, 3)]
+        ['not permanent', 'permanent']
     """
     require_few_variables(checked_model(model), MAX_SPECIES, "persistence")  # before any work
     for name in (name for name in ("replicates", "shared_noise") if name in options):

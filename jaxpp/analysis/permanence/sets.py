@@ -9,7 +9,7 @@ STATIONARY = "stationary law"
 
 
 class BoundarySet(Result):
-    """An invariant set on which some populations are absent.
+    """An invariant set on which some populations are absent: one of `Persistence.boundary`.
 
     Attributes:
         residents: the variables that are present, but for traits.
@@ -19,7 +19,15 @@ class BoundarySet(Result):
         invasion_rates, errors: by absent species or group. A rate within its error counts as zero.
         y: one point of the set, shape `(species,)`; on a cycle, where its rarest resident is least
             rare.
+        period: of a cycle; else None.
         borrowed: the groups whose rate is only that of a smaller population inside them.
+        is_closed: whether nothing that is absent can invade.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> prey_alone = pp.persistence(pp.models.rosenzweig_macarthur).boundary[1]
+        >>> prey_alone.kind, round(prey_alone.invasion_rates["predator"], 3)
+        ('equilibrium', 0.175)
     """
 
     residents: tuple[str, ...]

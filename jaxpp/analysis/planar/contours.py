@@ -17,16 +17,37 @@ _BESIDE = 1e-7  # of the window
 
 
 class Nullcline(Result):
-    """A piece of the line on which `variable` does not change. `y` has shape `(points, 2)`."""
+    """A piece of the line on which one variable does not change: one of `Portrait.nullclines`.
+
+    Attributes:
+        variable: its name.
+        y: points along it, shape `(points, 2)`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> found = pp.portrait(pp.models.rosenzweig_macarthur, layers=["nullclines"])
+        >>> {round(float(one.y[0, 0]), 3) for one in found.nullclines if one.variable == "predator"}
+        {0.667}
+    """
 
     variable: str
     y: np.ndarray
 
 
 class Threshold(Result):
-    """A piece of the line on which the equations switch. `y` has shape `(points, 2)`.
+    """A piece of the line on which the equations switch: one of `Portrait.thresholds`.
 
-    `sliding` marks the points toward which both sides push, so that orbits run along the line.
+    Attributes:
+        y: points along it, shape `(points, 2)`.
+        sliding: marks the points toward which both sides push, so that orbits run along the line.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> rates = lambda t, x, p: (1 - x[1] - 2 * (x[0] > 1.5), x[0] - 1 - x[1])
+        >>> model = pp.Model(rates, species=["pest", "enemy"], initial=[2, 2])
+        >>> [line] = pp.portrait(model, layers=["thresholds"]).thresholds
+        >>> round(float(line.y[0, 0]), 3), bool(line.sliding.any())
+        (1.5, True)
     """
 
     y: np.ndarray

@@ -234,17 +234,22 @@ def portrait(
         window: `((low, high), (low, high))`, or such pairs in a dict by variable. By default it
             holds every equilibrium, cycle and bounded unstable separatrix.
         species: the two variables to show; by default the first two.
-        held: values of the other variables. Where they are absent, the plane is a model of its
-            own. Otherwise orbits leave it, and are projected.
+        held: values of the other variables. Where they are absent, the plane is a model of its own.
+            Otherwise orbits leave it, and are projected.
         layers: any of "field", "nullclines", "equilibria", "separatrices", "cycles", "basins",
             "thresholds" and "orbits"; by default all.
         orbits: their starts, of shape `(orbits, 2)`; by default a few where there is room.
         log: for logarithmic axes; one value, or one for each variable.
         totals_from: a state that fixes any conserved totals; by default the model's start.
-        backend: "llvm", "xla" or "auto".
+        backend: "llvm" for jaxpp's compiler, "xla" for JAX's, or "auto" for the first that can.
 
     Returns:
         A `Portrait`, which `pp.plot` draws.
+
+    Method:
+        Cycles are the fixed points of the return map on a ray out of each focus or node, forward
+        and backward in time. Separatrices start along a saddle's eigenvectors, and basins come from
+        a grid of runs that is refined along their edges. Sliding is Filippov's (1988).
 
     Example:
         >>> import jaxpp as pp
@@ -276,9 +281,12 @@ def separatrices(
         params, window, totals_from, backend: as for `portrait`.
 
     Returns:
-        A sequence of branches, each with `.saddle`, `.stable` and `.y`. A branch runs from its
-        saddle until it rests, retraces itself, or leaves the window. Those along an axis are left
-        out.
+        A `Separatrices`, which is a sequence of `Separatrix`. Each runs from its saddle until it
+        rests, retraces itself, or leaves the window. Those along an axis are left out.
+
+    Method:
+        Each is integrated from beside the saddle along an eigenvector, the stable ones backward in
+        time.
 
     Example:
         >>> import jaxpp as pp

@@ -25,19 +25,30 @@ class Portrait(Result):
     """A phase portrait in the two variables `species`. Draw it with `pp.plot`.
 
     Attributes:
-        window: each variable's lowest and highest value, shape `(2, 2)`; `log` is true for an axis
-            in logarithms.
+        model: the model, with the parameter values that were used.
+        species: the two variables that are shown.
+        window: each one's lowest and highest value, shape `(2, 2)`.
+        log: for each, whether its axis is in logarithms.
+        layers: those that were worked out.
+        held: the values of any other variables.
         equilibria, cycles: as `pp.equilibria` and `pp.limit_cycle` give them, stable or not.
         kinds: of those equilibria within the plane, whether or not others could invade it.
         cycle_lines: for each cycle, points of shape `(points, 2)` that are close on the page.
-        nullclines: pieces with `.variable` and `.y`. The axes are left out.
-        separatrices: as `pp.separatrices` gives them.
-        thresholds: pieces with `.y`, and `.sliding` where orbits run along them.
+        attractors: each an `Attractor`.
+        nullclines: pieces, each a `Nullcline`. The axes are left out.
+        separatrices: each a `Separatrix`.
+        thresholds: pieces, each a `Threshold`.
         orbits: arrays of shape `(points, 2)`, in the order of time.
         field: points and the derivatives there, shape `(2, rows, columns, 2)`.
         basins: on an even grid over the window, an index into `attractors`; -1 where a run did not
             settle, -2 where it diverged or failed, and -4 outside the model's states.
-        held: the values of any other variables.
+        remarks: on what could not be determined.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> rivals = pp.Model(lambda t, x, p: 1 - x - 3 * x[::-1], species=["a", "b"])
+        >>> pp.portrait(rivals).kinds
+        ('unstable node', 'stable node', 'stable node', 'saddle')
     """
 
     model: Model

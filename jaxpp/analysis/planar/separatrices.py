@@ -23,6 +23,12 @@ class Separatrix(Result):
         saddle: its place in the plane, shape `(2,)`.
         stable: whether orbits on this branch run toward the saddle.
         y: shape `(points, 2)`, from the saddle outward, whichever way the time runs.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> rivals = pp.Model(lambda t, x, p: 1 - x - 3 * x[::-1], species=["a", "b"])
+        >>> pp.separatrices(rivals)[0].saddle.round(3).tolist()
+        [0.25, 0.25]
     """
 
     saddle: np.ndarray
@@ -35,7 +41,21 @@ class Separatrix(Result):
 
 
 class Separatrices(Result, Sequence):
-    """A sequence of `Separatrix`, in the two variables `species`, as far as the `window` goes."""
+    """A sequence of `Separatrix`.
+
+    Attributes:
+        model: the model, with the parameter values that were used.
+        species: the two variables.
+        window: their ranges, shape `(2, 2)`, as far as the branches were followed.
+        items: the branches.
+        remarks: on any that could not be followed.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> rivals = pp.Model(lambda t, x, p: 1 - x - 3 * x[::-1], species=["a", "b"])
+        >>> len(pp.separatrices(rivals))
+        4
+    """
 
     model: Model
     species: tuple[str, ...]

@@ -85,11 +85,20 @@ def warn(message: str) -> None:
 
 
 class Series(Result):
-    """Observations: `t` of shape `(time,)`, `y` of shape `(time, column)` with NaN where missing.
+    """Counts or measurements over time, as `fit` takes them. `read_series` makes one from a file.
 
-    `names` label the columns; without them a fit takes the columns in the order of the species.
-    If the times were dates, `t` counts days from `origin`. `labels` has the other columns that
-    hold one value throughout, such as a treatment, and `notes` say how a file was understood.
+    Args:
+        t: the times, of shape `(time,)`.
+        y: the values, of shape `(time, column)`, with NaN where one is missing.
+        names: of the columns. Without them, a fit takes the columns in the order of the species.
+        origin: the date from which `t` counts days, if the times were dates.
+        labels: other columns that hold one value throughout, such as a treatment.
+        notes: on how a file was understood.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> pp.Series([0, 1, 2], [[30, 4], [47, 6], [70, 10]], ["hare", "lynx"]).y.shape
+        (3, 2)
     """
 
     t: np.ndarray

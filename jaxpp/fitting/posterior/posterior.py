@@ -148,7 +148,7 @@ def _doubts(density: Density, theta: np.ndarray, chains: Any, ess: Any, rhat: An
 def posterior(
     fit: Fit, priors: Mapping[str, Any] | None = None, draws: int = 2000, seed: int | None = None
 ) -> Posterior:
-    """Draws from the posterior of a fit's unknowns, by the No-U-Turn sampler of BlackJAX.
+    """Draws from the posterior of a fit's unknowns.
 
     Args:
         fit: a result of `fit`, with or without process noise. Its likelihood and bounds are used.
@@ -160,6 +160,10 @@ def posterior(
 
     Returns:
         A `Posterior`, with `draws`, `ess` and `rhat` by name. The call warns if those are bad.
+
+    Method:
+        BlackJAX's No-U-Turn sampler (Hoffman and Gelman 2014), with 8 to 32 chains that move
+        together. The diagnostics are those of Vehtari et al. (2021).
 
     Example:
         >>> import jaxpp as pp

@@ -18,13 +18,22 @@ class Posterior(Result):
     Attributes:
         fit: the one that it was made from.
         names: those of `fit.estimates`, and the errors' sizes, such as "sigma" or "sigma(prey)".
-        values: shape `(draw, name)`, chain after chain. `draws` has the same by name.
+        values, draws: an array of shape `(draw, name)`, chain after chain; and a dict of the same.
         chain: the number of each draw's chain.
         log_density, diverged: of each draw. The first is up to a constant.
         ess, rhat: by name, the effective number of draws, and how far the chains disagree.
         priors: by name, in words.
         grid, prior_density: shape `(point, name)`: each prior as a curve, for the picture.
+        in_logs: by name, whether that density is per unit of the logarithm.
         doubts: what the call has warned of.
+        seed: of the sampler.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> model = pp.Model(lambda t, x, p: p["r"] * (1 - x / 100), species=["N"], params={"r": 1})
+        >>> fit = pp.fit(model, pp.Series([0, 2, 4, 6, 8, 10], [5, 13, 27, 52, 73, 90], ["N"]))
+        >>> pp.posterior(fit, seed=1).names
+        ('r', 'N(t0)', 'sigma')
     """
 
     fit: Fit
@@ -56,7 +65,24 @@ class Posterior(Result):
         return dict(zip(self.names, self.values.T))
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """The central one that holds this share of the draws."""
+        """The central credible interval of one unknown.
+
+        Args:
+            name: one of `names`.
+            level: the share of the draws that it holds.
+
+        Returns:
+            `(low, high)`.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> growth = lambda t, x, p: p["r"] * (1 - x / 100)
+            >>> model = pp.Model(growth, species=["N"], params={"r": 1})
+            >>> fit = pp.fit(model, pp.Series([0, 2, 4, 6, 8, 10], [5, 13, 27, 52, 73, 90], ["N"]))
+            >>> low, high = pp.posterior(fit, seed=1).interval("r")
+            >>> low < fit.params["r"] < high
+            True
+        """
         low, high = np.quantile(self.draws[name], [(1 - level) / 2, (1 + level) / 2])
         return float(low), float(high)
 
@@ -68,7 +94,23 @@ class Posterior(Result):
         return unknowns.transformed(values)
 
     def of_series(self, series: Any) -> Carried:
-        """For `draws=`, where there are several series: the one whose values and end are meant."""
+        """For `draws=`, where there are several series: the one whose values and end are meant.
+
+        Args:
+            series: its name or position.
+
+        Returns:
+            What `draws=` takes.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> growth = lambda t, x, p: p["r"] * (1 - x / 100)
+            >>> model = pp.Model(growth, species=["N"], params={"r": 1})
+            >>> fit = pp.fit(model, pp.Series([0, 2, 4, 6, 8, 10], [5, 13, 27, 52, 73, 90], ["N"]))
+            >>> draws = pp.posterior(fit, seed=1).of_series(0)
+            >>> pp.simulate(fit.model, t=12, draws=draws).y.shape
+            (2000, 1)
+        """
         doubts = (*self.fit.internals.lasting_doubts, *self.doubts)
         return Carried(self.fit, self._theta, self.fit.number_of(series), doubts, len(self.values))
 
@@ -77,9 +119,19 @@ class Posterior(Result):
         return self.of_series(0).as_the_only(needs_start).drawn(count, rng, needs_start)
 
     def to_arviz(self) -> Any:
-        """The groups `posterior` and `sample_stats`, each by chain and draw, as ArviZ takes them.
+        """The chains as ArviZ takes them, for its plots and checks.
 
-        That is an `xarray.DataTree`; or an `InferenceData`, if ArviZ before 1.0 is installed.
+        Returns:
+            An `xarray.DataTree` with the groups `posterior` and `sample_stats`, each by chain and
+            draw; or an `InferenceData`, if ArviZ before 1.0 is installed.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> growth = lambda t, x, p: p["r"] * (1 - x / 100)
+            >>> model = pp.Model(growth, species=["N"], params={"r": 1})
+            >>> fit = pp.fit(model, pp.Series([0, 2, 4, 6, 8, 10], [5, 13, 27, 52, 73, 90], ["N"]))
+            >>> pp.posterior(fit, seed=1).to_arviz().posterior["r"].dims
+            ('chain', 'draw')
         """
         from importlib import metadata
 

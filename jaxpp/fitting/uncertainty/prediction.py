@@ -12,11 +12,25 @@ _ROWS_SHOWN = 6
 
 
 class Prediction(Result):
-    """The fit at times `t`; each array has shape `(time, species)`, then any observed expressions.
+    """A fit's trajectory with its bands: the result of `Fit.predict` and `Fit.forecast`.
 
-    `low` to `high` is the confidence band of the population itself. `new_low` to `new_high`
-    is the prediction band, which holds the noise of a new observation too; it is NaN where the
-    size of that noise is not known.
+    Attributes:
+        species: the names along the arrays' last axis: the species, then any observed expressions.
+        t, y: the times, and the trajectory, of shape `(time, species)`.
+        low, high: the confidence band of the population itself.
+        new_low, new_high: the prediction band, which holds the noise of a new count too; NaN where
+            the size of that noise is not known.
+        level: of the bands.
+        remarks: any doubts about them.
+        is_median: whether `y` is the median of a population that is noisy in itself.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> model = pp.Model(lambda t, x, p: p["r"] * (1 - x / 100), species=["N"], params={"r": 1})
+        >>> fit = pp.fit(model, pp.Series([0, 2, 4, 6, 8, 10], [5, 13, 27, 52, 73, 90], ["N"]))
+        >>> band = fit.predict([5])
+        >>> bool((band.new_low < band.low).all())
+        True
     """
 
     species: tuple[str, ...]

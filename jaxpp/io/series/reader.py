@@ -44,24 +44,38 @@ def read_series(
     step: float | None = None,
     censored: bool = False,
 ) -> Series:
-    """Read CSV, TSV, a white-space table or .xlsx (up to 20 MB) into `t` and `y` `(time, column)`.
+    r"""Read a table of counts over time: CSV, TSV, white-space or .xlsx, of up to 20 MB.
 
     The options are needed only where a file is ambiguous, and the error then names the one to use.
-    The result's `notes` say what was taken as the time, and what was left out.
 
     Args:
+        path: the file.
         time: the time column, by name or position; or a list of those that hold a date.
         columns: those to keep; by default the numeric ones that are not labels.
         where: keep the rows with these values, as in `{"Treatment": "Mixture"}`.
         by: in long format, the column that names the species.
         repeats: "keep" or "mean", for several rows at one time.
         dates: "dmy", "mdy" or "ymd"; for Nov-20, "my" or "md". Dates become days from the first.
+        decimal, separator, encoding: the decimal mark, the mark between cells, and the text's
+            encoding; by default each is found from the file.
         header: the header's line, counted from 1; 0 if there is none.
+        sheet: of a workbook, by name or position.
         missing: more spellings of a missing value.
         century: that of the first of some two-digit years, such as 1900.
         across: whether time runs along a row.
         step: for a table without times, the time from each row to the next. The first is at 0.
         censored: read a cell such as "<5" as 0, for a fit with `detection_limit=5`.
+
+    Returns:
+        A `Series`, whose `notes` say what was taken as the time, and what was left out.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> from pathlib import Path
+        >>> _ = Path("furs.csv").write_text("Year;Hare;Lynx\n1900;30,0;4,0\n1901;47,2;6,1\n")
+        >>> counts = pp.read_series("furs.csv")
+        >>> counts.names, counts.y.tolist()
+        (('Hare', 'Lynx'), [[30.0, 4.0], [47.2, 6.1]])
     """
     given = _Options(
         time, columns, where, by, repeats, dates, decimal, separator, header, sheet, encoding,
@@ -71,10 +85,23 @@ def read_series(
 
 
 def read_replicates(path: PathLike, split: Any, **options: Any) -> dict[str, Series]:
-    """A series for each value of the column `split`, or for each combination of several.
+    r"""Read a table that holds several series, such as the tanks of an experiment.
 
-    The options are those of `read_series`. Dated series share their `origin`, and each has its
-    values of `split` among its `labels`.
+    Args:
+        path: the file.
+        split: the column whose values tell the series apart, or a list of several.
+        **options: those of `read_series`.
+
+    Returns:
+        A dict of `Series`, by the values of `split`, which each also has among its `labels`. Dated
+        series share their `origin`.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> from pathlib import Path
+        >>> _ = Path("tanks.csv").write_text("Tank,Day,Algae\nA,0,2\nA,1,5\nB,0,3\nB,1,4\n")
+        >>> list(pp.read_replicates("tanks.csv", "Tank"))
+        ['A', 'B']
     """
     for name in options.keys() - set(_Options._fields):
         raise unknown("option", name, _Options._fields)

@@ -193,7 +193,18 @@ def to_tables(model: Model) -> dict[str, Any] | None:
 
 
 def save_model(model: Model, path: text.PathLike) -> None:
-    """Write a model file that `load_model` and the command line accept."""
+    """Write a model file that `load_model` and the command line accept.
+
+    Args:
+        model: a `Model`. One written in Python must use only operations that a model file has.
+        path: the TOML file to write.
+
+    Example:
+        >>> import jaxpp as pp
+        >>> pp.save_model(pp.models.lotka_volterra, "classic.toml")
+        >>> pp.load_model("classic.toml").species
+        ('prey', 'predator')
+    """
     import tomli_w
 
     tables = to_tables(model)
