@@ -90,6 +90,7 @@ class Model:
             of a size, a dict gives one for each of several named sources. Sources are independent,
             and variables that name the same one share it.
         correlations: of those noises, by pair, as in `{"prey,predator": 0.5}`.
+        t0: the time to which `initial` belongs. A run of it from another time then warns.
 
     Attributes:
         species, name, description, signed, traits, domain, events: as they were given.
@@ -156,6 +157,7 @@ class Model:
         events: Sequence[Event] = (),
         noise: Mapping[str, Any] | RightHandSide | None = None,
         correlations: Mapping[Any, Any] | None = None,
+        t0: float | None = None,
     ) -> None:
         function = growth if derivatives is None else derivatives
         if not callable(function) or (growth is not None and derivatives is not None):
@@ -164,6 +166,7 @@ class Model:
         self.species = names
         self.name = name
         self.description = description
+        self.initial_time = _checked_time(t0)
         if signed and growth is not None:
             raise InputError("signed= needs derivatives=: in a growth model all are densities.")
         values = declarations.with_tables(_by_name(params), tables)
@@ -548,9 +551,7 @@ class Model:
 
     def starting_at(self, t0: float | None) -> "Model":
         """This model, whose default start is its state at that time. A run from another warns."""
-        if t0 is not None and (isinstance(t0, bool) or finite_numbers(t0, "t0").ndim):
-            raise InputError("t0 must be one number.")
-        return self._replace(initial_time=None if t0 is None else float(t0))
+        return self._replace(initial_time=_checked_time(t0))
 
     def scenario(self, name: str) -> "Model":
         """This model with the parameter values and the start of one worked example.
@@ -730,6 +731,12 @@ class Model:
         lines += [f"event {number}: {event}" for number, event in enumerate(self.events, 1)]
         lines += description.noise_lines(self._noise, self._correlations)
         return "\n  ".join([f"Model {self.name}: {', '.join(self.species)}", *lines])
+
+
+def _checked_time(t0: Any) -> float | None:
+    if t0 is not None and (isinstance(t0, bool) or finite_numbers(t0, "t0").ndim):
+        raise InputError("t0 must be one number.")
+    return None if t0 is None else float(t0)
 
 
 def _by_name(params: Any) -> dict[str, Any]:

@@ -21,6 +21,7 @@ BIFURCATIONS = {
     "transcritical": Mark("transcritical", "T", "D", GREY, (0, (7, 2))),
     "pitchfork": Mark("pitchfork", "P", "P", GREY, (0, (7, 1.2, 1, 1.2, 1, 1.2))),
     "cycle_fold": Mark("fold of cycles", "FC", "v", GREEN, (0, (2.5, 1, 0.8, 1, 0.8, 1))),
+    "cycle_branching": Mark("branch point of cycles", "BPC", "<", GREEN),
     "period_doubling": Mark("period doubling", "PD", "^", RED, (0, (4, 1.5))),
     "torus": Mark("torus", "NS", "*", PINK, (0, (1.5, 2.5))),
     "cycle_transcritical": Mark("invasion of a cycle", "TC", "X", ORANGE, (0, (9, 1.2, 3, 1.2))),

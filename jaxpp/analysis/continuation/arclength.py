@@ -1,7 +1,6 @@
 """Pseudo-arclength continuation of any curve F(z) = 0, with its events located."""
 
 import abc
-import contextlib
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -127,8 +126,11 @@ def _locate(curve: Curve, base: Point, end: Point, name: tuple[str, str | None])
         known[step] = point
         return point.tests[name]
 
-    with contextlib.suppress(_LostError):
+    try:
         brentq(test, 0.0, reach, xtol=1e-11, rtol=1e-9, maxiter=40, disp=False)
+    except _LostError:
+        if between := _interpolated(curve, base, known, name):
+            return between
     best = min(known.values(), key=lambda point: abs(point.tests[name]))
     if abs(least := best.tests[name]) < 1e-7:
         return best
@@ -137,6 +139,27 @@ def _locate(curve: Curve, base: Point, end: Point, name: tuple[str, str | None])
     is_a_pole = is_an_end and any(point.tests[name] / least > 10 for point in known.values())
     is_small = abs(least) < 1e-3 * max(abs(base.tests[name]), abs(end.tests[name]))
     return best if is_small and not is_a_pole else None
+
+
+def _interpolated(
+    curve: Curve, base: Point, known: dict[float, Point], name: tuple[str, str | None]
+) -> Point | None:
+    """A test's zero at a branch point, from points either side that Newton's method reaches."""
+    (s0, a), (s1, b) = sorted(known.items(), key=lambda one: abs(one[1].tests[name]))[:2]
+    if a.tests[name] == b.tests[name] or abs(a.tests[name]) < 1e-7:
+        return None
+    guess = s0 - a.tests[name] * (s1 - s0) / (b.tests[name] - a.tests[name])
+    steps = guess + max(known) * np.array([-0.1, -0.05, 0.05, 0.1])
+    near = list(filter(None, (correct(curve, base, step) for step in steps)))
+    tests = np.array([point.tests[name] for point in near])
+    if len(near) < len(steps) or abs(np.sign(np.diff(tests)).sum()) < len(steps) - 1:
+        return None
+    z = np.polyfit(tests / abs(tests).max(), [point.z for point in near], len(near) - 1)[-1]
+    if (found := curve.evaluate(z, base)) is None:
+        return None
+    point = Point(z, near[1].tangent, found[2])
+    point = replace(point, tests=curve.tests(point))
+    return point if abs(point.tests[name]) < 1e-3 * abs(tests).min() else None
 
 
 def _last_admitted(curve: Curve, base: Point, step: float) -> Point:

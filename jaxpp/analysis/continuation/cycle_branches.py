@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpp.analysis.continuation import side_branches
 from jaxpp.analysis.continuation.arclength import Point, correct, follow, follow_both_ways
 from jaxpp.analysis.continuation.drives import Drive
 from jaxpp.analysis.continuation.endings import USUAL, Ending
@@ -49,6 +50,7 @@ class CycleBranches:
     events: list[tuple[Bifurcation, PeriodicCurve, Point]] = field(default_factory=list)
     unclosed: list[tuple[float, float]] = field(default_factory=list)  # places and periods
     tips: list[Tip] = field(default_factory=list)
+    forks: list[tuple[Bifurcation, PeriodicCurve, Point, Point]] = field(default_factory=list)
 
     def curve(self, present: np.ndarray) -> PeriodicCurve:
         return PeriodicCurve(self.setting, present, self.drive)
@@ -127,11 +129,17 @@ class CycleBranches:
     ) -> None:
         setting, axis = self.setting, self.setting.axes[0]
         self.traces.append((curve.present.tobytes(), np.array([curve.features(p) for p in points])))
-        flips = [
-            point
-            for name, point in events
-            if self.bifurcation(curve, point, *name) and name[0] == "period_doubling"
-        ]
+        # In a plane, a multiplier of 1 that does not turn the branch is a canard's rounding.
+        flips, can_fork = [], curve.forced or not setting.is_planar(curve.present)
+        for (kind, invader), point in events:
+            if kind == "cycle_fold" and can_fork and side_branches.passes_straight(points, point):
+                kind = "cycle_branching"
+            if not self.bifurcation(curve, point, kind, invader):
+                continue
+            if kind == "period_doubling":
+                flips.append(point)
+            elif kind in ("cycle_branching", "cycle_transcritical"):
+                self.forks.append((self.bifurcations[-1], curve, point, _nearest(points, point)))
         orbits = tuple(_rounded(p.z) for p in points)
         self.tips += [
             Tip(len(self.branches), side, curve, points[-side])
@@ -188,6 +196,48 @@ class CycleBranches:
             else:
                 self.branch_off(curve, curve.doubled(point), Ending.BORN_AT_DOUBLING, depth)
 
+    def from_forks(self) -> None:
+        """The branches that leave known ones, which no attractor need have shown."""
+        while self.forks:
+            found, curve, event, neighbour = self.forks.pop(0)
+            if len(self.traces) >= MOST_BRANCHES:
+                point = None
+            elif found.invader:
+                curve, point = side_branches.invaded(curve, event, found.invader)
+                if self._ends_at(curve, event):
+                    continue
+            else:
+                point = side_branches.across(curve, event, neighbour)
+            if point is None:
+                self.remarks.append(
+                    f"Cycles that leave the {found.kind} at {found.value:.6g} were not followed."
+                )
+            elif 0 <= point.z[-1] <= 1 and not self.is_known(curve, point):
+                self.record(curve, *follow_both_ways(curve, point), self.doublings - 1)
+
+    def _ends_at(self, curve: PeriodicCurve, event: Point) -> bool:
+        """Whether a known branch of this face ends at that period and value."""
+        return any(
+            (abs(trace[[0, -1], -2:] - event.z[-2:]) < [1e-2, 1e-3]).all(1).any()
+            for face, trace in self.traces
+            if face == curve.present.tobytes()
+        )
+
+    def unexplained(self) -> list[str]:
+        """Remarks on changes of stability at which no bifurcation was located."""
+        axis, said = self.setting.axes[0], []
+        known = np.array([axis.unit(found.value) for found in self.bifurcations])
+        for branch in (branch for branch in self.branches if branch.orbits):
+            units = np.array([axis.unit(value) for value in branch.values])
+            for k in np.flatnonzero(np.diff(branch.stable[1:-1])) + 1:
+                reach = np.ptp(units[k - 1 : k + 3]) + 1e-6  # a fold lies beyond both points
+                if not (abs(known - units[k]) <= reach).any():
+                    said.append(
+                        f"The cycle of {', '.join(branch.residents)} changes its stability near "
+                        f"{axis.name} = {branch.values[k]:.6g}, where no bifurcation was located."
+                    )
+        return said[:_MOST_LISTED]
+
     def states(self, curve: PeriodicCurve, point: Point) -> np.ndarray:
         """The orbit, with cubics between the nodes so that its mean varies smoothly."""
         orbit, legs = curve.orbit(point.z), point.detail.legs
@@ -220,6 +270,7 @@ class CycleBranches:
         mu = roots.values
         genuine = {
             "cycle_fold": abs(mu - 1).min(initial=1) < 1e-3 and abs(point.tangent[-1]) < 1e-3,
+            "cycle_branching": abs(mu - 1).min(initial=1) < 1e-3,
             "period_doubling": abs(mu + 1).min(initial=1) < 1e-3,
             "torus": roots.has_a_pair_on_the_circle(),
         }
@@ -245,6 +296,12 @@ class CycleBranches:
         self.bifurcations.append(new)
         self.events.append((new, curve, point))
         return True
+
+
+def _nearest(points: list[Point], point: Point) -> Point:
+    """Of the others on the same mesh."""
+    others = (p for p in points if p is not point and len(p.z) == len(point.z))
+    return min(others, key=lambda p: abs(p.z - point.z).max(), default=point)
 
 
 def _rounded(z: np.ndarray) -> np.ndarray:

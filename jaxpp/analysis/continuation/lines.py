@@ -36,6 +36,7 @@ from jaxpp.engine.totals import is_on
 from jaxpp.simulation.fates import Fate
 
 _EFFORT = 60_000
+_FORCED_STARTS = 16
 
 
 @dataclass
@@ -82,8 +83,10 @@ class Line:
             self.cycles.from_cycle(cycle, unit)
 
     def ended(self) -> BranchEnds:
-        """The last step: the doubled cycles, and how each branch of cycles ends."""
-        self.cycles.from_doublings()
+        """The last step: the cycles that leave others, and how each branch of cycles ends."""
+        while self.cycles.flips or self.cycles.forks:
+            self.cycles.from_doublings()
+            self.cycles.from_forks()
         return BranchEnds(self.cycles).explain(self.steady)
 
     def remarks(self) -> list[str]:
@@ -95,7 +98,7 @@ class Line:
             for b in self.steady.branches
             for end, value in zip(b.ends, b.values[[0, -1]])
             if end not in USUAL
-        ] + [*self.cycles.remarks, *self.cycles.missing()]
+        ] + [*self.cycles.remarks, *self.cycles.missing(), *self.cycles.unexplained()]
 
     def limits(self) -> list[str]:
         """On what no continuation of this model follows."""
@@ -123,12 +126,11 @@ def _attracting_cycles(
     """
     model, dynamics, axis = setting.model, setting.dynamics, setting.axes[0]
     every = faces(dynamics)
-    starts = scattered(
-        BoundModel(model, dynamics),
-        points,
-        np.repeat(every[every.sum(1) > (0 if drive or dynamics.is_hybrid else 1)], 2, 0),
-        0,
-    )
+    every = every[every.sum(1) > (0 if drive or dynamics.is_hybrid else 1)]
+    # Seasons lock into cycles of several years, which lie on branches of their own.
+    is_crowded = every.all(1) & bool(drive) & known.is_drawn
+    present = np.repeat(every, np.where(is_crowded, _FORCED_STARTS, 2), 0)
+    starts = scattered(BoundModel(model, dynamics), points, present, 0)
     if model.initial and is_on(dynamics.level, np.array(model.initial)):
         starts = np.vstack([starts, to_position(dynamics, np.array(model.initial))])
     if not len(starts):

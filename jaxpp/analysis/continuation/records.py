@@ -63,8 +63,8 @@ class Bifurcation(Result):
 
     Attributes:
         kind: "fold", "transcritical", "pitchfork" or "hopf" on equilibria; "cycle_fold",
-            "period_doubling", "torus" or "cycle_transcritical" on cycles; "homoclinic",
-            "heteroclinic" or "saddle_node_on_cycle" where a branch of cycles ends.
+            "cycle_branching", "period_doubling", "torus" or "cycle_transcritical" on cycles;
+            "homoclinic", "heteroclinic" or "saddle_node_on_cycle" where a branch of cycles ends.
         parameter, value: the parameter's name, and its value there.
         y: the equilibrium, a point of the cycle, or the saddle at which it ends.
         residents: the variables that are present there.

@@ -15,6 +15,8 @@ _OFFSET = 0.03  # at most, of the start along the centre manifold
 _LENGTH = 20  # in the times that it takes to leave from there
 _MOST_STEPS = 100_000  # a run of more of the fastest times is not tried; that is right by a cusp
 _LATE = 8  # windows, which are a quarter of the run
+_WIDE = 4  # offsets
+_FAR = 1e99
 _RTOL = 1e-9
 
 
@@ -26,7 +28,7 @@ class _Trial(NamedTuple):
     length: float
 
 
-def _trial(curve: SteadyCurve, row: int, point: Point) -> tuple[bool, _Trial] | None:
+def _trial(curve: SteadyCurve, row: int, point: Point, most: float) -> tuple[bool, _Trial] | None:
     """The other directions must all attract; or all repel, and then the time runs backward."""
     field, dynamics = curve.field(point), curve.setting.dynamics
     values = np.linalg.eigvals(field.matrix)
@@ -37,7 +39,7 @@ def _trial(curve: SteadyCurve, row: int, point: Point) -> tuple[bool, _Trial] | 
     p, q = normal_forms.null_vectors(field.matrix)
     if not abs(a := normal_forms.quadratic_term(field, p, q) / (p @ q or np.inf)) > 0:
         return None
-    offset = min(_OFFSET, 0.1 * abs(others).min(initial=abs(a)) / abs(a))
+    offset = min(most, 0.1 * abs(others).min(initial=abs(a)) / abs(a))
     if abs(values).max() * _LENGTH > 2 * _MOST_STEPS * abs(a) * offset:
         return None
     way = q * np.sign(a) * (1 if is_forward else -1) * offset
@@ -45,7 +47,9 @@ def _trial(curve: SteadyCurve, row: int, point: Point) -> tuple[bool, _Trial] | 
     return is_forward, _Trial(row, y, field.basis, way, _LENGTH / abs(a) / offset)
 
 
-def loops_through(curve: SteadyCurve, points: Sequence[Point]) -> np.ndarray:
+def loops_through(
+    curve: SteadyCurve, points: Sequence[Point], offset: float = _OFFSET
+) -> np.ndarray:
     """For each fold, the lowest and highest states of its cycle, or NaN; shape (points, 2, n).
 
     On the centre manifold w' = a w². So an orbit that has returned creeps in at about -1/(a t).
@@ -54,7 +58,7 @@ def loops_through(curve: SteadyCurve, points: Sequence[Point]) -> np.ndarray:
     found = np.full((len(points), 2, setting.dynamics.size), np.nan)
     if setting.freedom(curve.present) < 2 and not setting.dynamics.jumps:
         return found
-    trials = [one for row, point in enumerate(points) if (one := _trial(curve, row, point))]
+    trials = [one for row, point in enumerate(points) if (one := _trial(curve, row, point, offset))]
     for is_forward in {one[0] for one in trials}:
         own = (trial for direction, trial in trials if direction == is_forward)
         rows, states, bases, ways, lengths = map(np.array, zip(*own))
@@ -65,10 +69,16 @@ def loops_through(curve: SteadyCurve, points: Sequence[Point]) -> np.ndarray:
         run = replace(flow, plan=plan).run(starts, lengths, varied)
         # A cycle that merely passes by would be there at one time, but not all along.
         late = [run.y[:, -1], run.low[:, -_LATE:].min(1), run.high[:, -_LATE:].max(1)]
-        off = np.nan_to_num(np.array(late) - states, nan=1e99)
+        off = np.nan_to_num(np.array(late) - states, nan=_FAR).clip(-_FAR, _FAR)
         x, sizes = (np.linalg.pinv(bases) @ off[..., None])[..., 0], np.linalg.norm(ways, axis=1)
         is_back = ((x[0] * ways).sum(1) < 0) & (np.linalg.norm(x, axis=2) < sizes / 2).all(0)
-        found[rows[is_back]] = np.stack([run.low.min(1), run.high.max(1)], 1)[is_back]
+        ranges = np.stack([run.low.min(1), run.high.max(1)], 1)
+        found[rows[is_back]] = ranges[is_back]
+        # In a loop that is hardly wider than the offset, the start may have skipped a sink.
+        widths = np.linalg.pinv(bases) @ np.diff(ranges, axis=1).clip(0, _FAR).mT
+        if (unsure := is_back & (np.linalg.norm(widths, axis=(1, 2)) < _WIDE * sizes)).any():
+            again = [points[row] for row in rows[unsure]]
+            found[rows[unsure]] = loops_through(curve, again, sizes[unsure].min() / 10)
     return found
 
 

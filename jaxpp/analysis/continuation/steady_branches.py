@@ -193,6 +193,12 @@ class SteadyBranches:
                 kind = "pitchfork" if curve.branching(point)[1] else "transcritical"
             if kind != "turn":
                 self.bifurcation(curve, point, kind, invader)
+        folds = [point for name, point in events if name[0] == "fold"]
+        self.mark_pitchforks(
+            curve,
+            np.median([p.detail.roots.fastest for p in points]),
+            [turn for turn in turns if not any(abs(p.z - turn.z).max() < 1e-4 for p in folds)],
+        )
         z = np.array([p.z for p in points])
         y = to_state(setting.dynamics, curve.position(z))
         stable = np.array([p.detail.all_roots.abscissa < 0 for p in points])
@@ -210,15 +216,6 @@ class SteadyBranches:
                 no_period,
                 (ends[0].value, ends[1].value),
             )
-        )
-        self.mark_pitchforks(
-            curve,
-            np.median([p.detail.roots.fastest for p in points]),
-            [
-                t
-                for t in turns
-                if not any(n[0] == "fold" and abs(p.z - t.z).max() < 1e-4 for n, p in events)
-            ],
         )
 
     def mark_pitchforks(self, curve: SteadyCurve, rate: Any, turns: list[Point]) -> None:

@@ -145,9 +145,12 @@ def bifurcation_curves(
         found += seeds.on_a_line(setting, drive, cut, ends)
         unlocated += seeds.unlocated_loops(setting, cut, ends)
         other = axes[1 - cut.free]
-        remarks += [
-            f"At {other.name} = {other.value(cut.unit):.6g}: {text}" for text in line.remarks()
+        said = line.remarks() + [
+            f"The curve of the cycle_branching at {b.parameter} = {b.value:.6g} is not followed."
+            for b in line.steady.bifurcations
+            if b.kind == "cycle_branching"
         ]
+        remarks += [f"At {other.name} = {other.value(cut.unit):.6g}: {text}" for text in said]
     tracer.trace(found)
     limits = [text for line in lines for text in line.limits()]
     remarks = [*tracer.left_out(unlocated), *remarks, *limits]

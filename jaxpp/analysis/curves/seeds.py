@@ -19,7 +19,7 @@ from jaxpp.analysis.curves.critical_equilibria import (
     HopfCurve,
     InvasionCurve,
 )
-from jaxpp.analysis.curves.records import OF_EQUILIBRIA
+from jaxpp.analysis.curves.records import OF_CYCLES, OF_EQUILIBRIA
 from jaxpp.engine.coordinates.positions import to_position
 
 Start = tuple[Any, Point]  # a curve, and a point of it
@@ -89,7 +89,7 @@ def on_a_line(setting: Family, drive: Drive | None, cut: Cut, ends: BranchEnds) 
             yield seed(found.kind, _steady_curve(setting, present, found), z)
         elif drive and found.invader and not cycles.branches[found.branch].orbits:
             yield seed(found.kind, EmptyInvasion(setting, drive, found.invader), np.array([unit]))
-    for found, own, point in cycles.events:
+    for found, own, point in (one for one in cycles.events if one[0].kind in OF_CYCLES):
         curve = CriticalCycles(setting, own.present, drive, found.kind, found.invader)
         yield seed(found.kind, curve, point.z)
     for link, point in ends.connections:
