@@ -7,7 +7,8 @@ UV := $(BIN)/uv --quiet --system-certs
 NEWEST_PYTHON ?= python3.14
 LOWEST_PYTHON ?= python3.11
 
-.PHONY: run test test-slow test-newest test-lowest gpu lint figures benchmark notebooks
+.PHONY: run test test-slow test-site test-newest test-lowest coverage gpu lint figures benchmark
+.PHONY: notebooks site examples
 
 run: $(VENV)/.base
 	$(BIN)/jaxpp simulate nonautonomous_two_prey --scenario permanence
@@ -16,10 +17,18 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 test-slow: $(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m "slow and not site"
+
+test-site: site $(VENV)/.test
+	$(BIN)/python -m pytest -q -m site tests/manual
+
+coverage: $(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not site" --cov --cov-report term-missing
 
 test-newest: OTHER_PYTHON = $(NEWEST_PYTHON)
 test-newest: RESOLUTION = highest
+# From Python 3.14 on, measuring it costs next to nothing.
+test-newest: COVERAGE = --cov
 test-lowest: OTHER_PYTHON = $(LOWEST_PYTHON)
 test-lowest: RESOLUTION = lowest-direct
 test-newest test-lowest: test-%: $(VENV)/.versions
@@ -27,7 +36,7 @@ test-newest test-lowest: test-%: $(VENV)/.versions
 	$(UV) build --wheel --out-dir .venv-$*/wheel
 	$(UV) pip install --python .venv-$* --resolution $(RESOLUTION) -r pyproject.toml --extra test
 	$(UV) pip install --python .venv-$* --no-deps .venv-$*/wheel/*.whl
-	.venv-$*/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow or versions"
+	.venv-$*/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow or versions" $(COVERAGE)
 
 # With the libraries that are there: it installs nothing.
 gpu:
@@ -48,12 +57,18 @@ benchmark: $(VENV)/.benchmark
 notebooks: $(VENV)/.notebooks
 	$(BIN)/jupytext --to ipynb notebooks/*.py
 
+site: $(VENV)/.notebooks $(VENV)/.site
+	$(BIN)/python -m manual site
+
+examples: $(VENV)/.base
+	$(BIN)/python -m manual examples $(PAGES)
+
 $(VENV)/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) --editable .
 	$(BIN)/python -m compileall -q jaxpp
 	@touch $@
 
-$(addprefix $(VENV)/.,test lint notebooks benchmark versions): $(VENV)/.%: $(VENV)/.base
+$(addprefix $(VENV)/.,test lint notebooks site benchmark versions): $(VENV)/.%: $(VENV)/.base
 	$(INSTALL) --editable ".[$*]"
 	@touch $@

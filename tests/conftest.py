@@ -22,7 +22,7 @@ hypothesis.settings.load_profile("seeded")
 
 # The longest files come first, so that neither worker ends alone on one of them.
 LONGEST = (
-    "test_docs", "test_backends", "test_process_noise", "test_noisy_verdicts", "test_papers",
+    "test_pages", "test_backends", "test_process_noise", "test_noisy_verdicts", "test_papers",
     "test_random_verdicts", "test_support", "test_on_gpu", "test_settings", "test_experiments",
     "test_continuation", "test_cuda", "test_kernels", "test_packaging",
 )  # fmt: skip

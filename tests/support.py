@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -140,3 +141,13 @@ def assert_alike(found, expected, tolerance, name):
     for key in found.keys() - BY_THE_STEPS:
         assert found[key].dtype == expected[key].dtype
         np.testing.assert_allclose(found[key], expected[key], tolerance, tolerance, err_msg=name)
+
+
+def in_chromium(address, folder, wait=0):
+    """The page's HTML once its scripts have had `wait` milliseconds of the browser's own clock."""
+    off = ["gpu", "quic", "background-networking", "component-update", "sync"]
+    flags = ["--headless", "--no-first-run", "--dump-dom", *(f"--disable-{part}" for part in off)]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    flags += [f"--virtual-time-budget={wait}"] * bool(wait)
+    command = ["chromium", *flags, f"--user-data-dir={folder / 'profile'}", address]
+    return subprocess.run(command, capture_output=True, text=True, timeout=1800).stdout

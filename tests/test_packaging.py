@@ -6,12 +6,13 @@ from pathlib import Path
 import pytest
 
 import jaxpp as pp
+from manual import outputs
 from tests.support import ROOT, python
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_main_job_runs_outside_the_checkout(tmp_path, source):
+def test_the_main_job_and_the_tutorial_run_outside_the_checkout(tmp_path, source):
     package = f"git+{ROOT.as_uri()}"
     if source == "wheel":
         assert python("-m", "build", "--wheel", "--outdir", tmp_path, ROOT).returncode == 0
@@ -23,6 +24,11 @@ def test_the_main_job_runs_outside_the_checkout(tmp_path, source):
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert "1.555901" in done.stdout, done.stderr
+    if source == "wheel":
+        tutorial, empty = ROOT / "docs" / "tutorial.md", tmp_path / "empty"
+        empty.mkdir()
+        assert not outputs.stale(tutorial, outputs.run(tutorial, empty, programs / "python"))
+        assert (empty / "results" / "forest-report.html").exists()
 
 
 NOISY = """

@@ -1,10 +1,8 @@
 """Bazykin's diagram from a model file, as whole processes, in the yardsticks of `startup`."""
 
-import statistics
-import tempfile
 from pathlib import Path
 
-from experiments.benchmarks.startup import YARDSTICK, seconds
+from experiments.benchmarks.startup import report
 
 MODEL = Path(__file__).parents[1] / "bazykin.toml"
 _SCRIPT = f"""
@@ -17,12 +15,5 @@ _ROUNDS = 3
 
 
 def main() -> None:
-    print(f"\nBazykin's diagram; medians of {_ROUNDS} rounds.\n")
-    print(f"| | empty cache, s | yardsticks | again, s | yardsticks |\n{'|---' * 5}|")
-    for name, kinds in (("All of it", None), ('`kinds="equilibria"`', "equilibria")):
-        job, rows = ["-c", _SCRIPT.replace("KINDS", repr(kinds))], []
-        for _ in range(_ROUNDS):
-            with tempfile.TemporaryDirectory() as folder:
-                cold, plain, again = (seconds(one, folder) for one in (job, YARDSTICK, job))
-            rows.append((cold, cold / plain, again, again / plain))
-        print(f"| {name} | {' | '.join(f'{statistics.median(c):.3g}' for c in zip(*rows))} |")
+    kinds = {"All of it": None, '`kinds="equilibria"`': "equilibria"}
+    report({name: ["-c", _SCRIPT.replace("KINDS", repr(k))] for name, k in kinds.items()}, _ROUNDS)

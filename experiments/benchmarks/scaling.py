@@ -1,6 +1,6 @@
 """How the first answer, the warm time and the memory grow with the parts of a model.
 
-It draws docs/scaling.png. A cliff would show as a bend upward.
+It draws docs/pictures/scaling.png. A cliff would show as a bend upward.
 """
 
 import gc
@@ -14,7 +14,7 @@ import numpy as np
 from experiments.benchmarks.harness import Timing, measure
 
 Call = Callable[[], Any]
-FIGURE = Path(__file__).parents[2] / "docs" / "scaling.png"
+FIGURE = Path(__file__).parents[2] / "docs" / "pictures" / "scaling.png"
 _MEMBERS, _END = 64, 100.0
 
 

@@ -29,6 +29,21 @@ def seconds(arguments: list[str], folder: str) -> float:
     return time.perf_counter() - start
 
 
+def report(jobs: dict[str, list[str]], rounds: int) -> None:
+    """Each job with an empty cache and again, with the yardstick run between the two."""
+    times: dict[str, list[list[float]]] = {name: [] for name in jobs}
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            with tempfile.TemporaryDirectory() as folder:
+                times[name].append([seconds(one, folder) for one in (job, YARDSTICK, job)])
+    plain = statistics.median(row[1] for rows in times.values() for row in rows)
+    print(f"\nWhole processes; medians of {rounds} rounds. The yardstick takes {plain:.3g} s.\n")
+    print(f"| | empty cache, s | yardsticks | again, s | yardsticks |\n{'|---' * 5}|")
+    for name, rows in times.items():
+        cold, _, again = map(statistics.median, zip(*rows))
+        print(f"| {name} | {cold:.3g} | {cold / plain:.3g} | {again:.3g} | {again / plain:.3g} |")
+
+
 def main() -> None:
     [example] = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
     jobs = {
@@ -36,15 +51,4 @@ def main() -> None:
         "The main job, with its figure and saved result": MAIN_JOB,
         "`jaxpp analyze hybrid_food_chain`": ["-m", "jaxpp", "analyze", "hybrid_food_chain"],
     }
-    times: dict[str, list[list[float]]] = {name: [] for name in jobs}
-    for _ in range(_ROUNDS):
-        for name, job in jobs.items():
-            with tempfile.TemporaryDirectory() as folder:
-                times[name].append([seconds(one, folder) for one in (job, YARDSTICK, job)])
-    print(f"\nWhole processes; medians of {_ROUNDS} rounds.\n")
-    print(
-        f"| | empty cache, s | yardsticks | again, s | yardsticks | yardstick, s |\n{'|---' * 6}|"
-    )
-    for name, rounds in times.items():
-        rows = [(cold, cold / plain, again, again / plain, plain) for cold, plain, again in rounds]
-        print(f"| {name} | {' | '.join(f'{statistics.median(c):.3g}' for c in zip(*rows))} |")
+    report(jobs, _ROUNDS)

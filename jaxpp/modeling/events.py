@@ -29,8 +29,8 @@ class Event:
     Each value is a number, an expression, or a JAX function of `(t, x, p)`.
 
     Args:
-        every: the period T, for events at T, 2T, ... whatever the start of a run. `first` is the
-            time of the first instead, and `until` the time after which there are no more.
+        every: the period T, for events at T, 2T, ... whatever the start of a run.
+        first, until: with `every`, the time of the first, and that after which there are no more.
         at: a list of times.
         when: a condition; the event acts whenever that turns from false to true.
         set: new values by variable or by parameter, all computed from the state just before. A

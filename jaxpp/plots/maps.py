@@ -108,8 +108,10 @@ def basins(result: Basins, ax: Any = None, species: Any = None, log: bool | None
     shown = style.indices(result.species, species or varied[:2])[:2]
     ax = style.axes(ax if ax is not None else style.new_figure(8.2, 4.2).add_subplot())
     with np.errstate(divide="ignore", invalid="ignore"):
+        # An even cloud has a few starts near 0, which call for no logarithmic axis.
+        is_even = np.median(y0, 0) > y0.max(0) / 4
         values = [
-            style.scaled(ax, which, y0[:, i], np.log(y0[:, i]), log)
+            style.scaled(ax, which, y0[:, i], np.log(y0[:, i]), bool(log) if is_even[i] else log)
             for which, i in zip("xy", shown)
         ]
     values += [labels] * (len(shown) == 1)

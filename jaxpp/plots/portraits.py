@@ -74,6 +74,7 @@ def draw_sets(
             "-" if cycle.stable else "--",
             color=style.colour(2 if cycle.stable else 3),
             lw=1.5,
+            marker="o" if (np.ptp(cycle.y, axis=0) <= 0.01 * abs(states).max(0)).all() else "",
             label=f"{cycle.stability} cycle",
         )
     for point in points:

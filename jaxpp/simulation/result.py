@@ -74,21 +74,21 @@ class EventRecord(_CountsAndTimes):
 class Simulation(BatchResult):
     """Trajectories of a batch of members.
 
+    In a result from a large store, the big arrays are Zarr arrays that are read as they are sliced.
+
     Attributes:
         model, params, settings, status, stiff: as for every `BatchResult`, and so are `ok`, `seed`
             and `species`.
-        t: the save times, as given. y, log_y: shape `(*batch, *shape(t), species)`. `log_y` stays
-            right where `y` rounds to 0. y0: the starts, shape `(*batch, species)`. status: a
-            `Status` per member; `ok` is true where it is OK. fate: a `Fate` per member and species,
-            from the last three quarters of the run. growth_rate: the mean per-capita rate over the
-            second half, shape `(*batch, species)`. first_below: with `threshold=`, when each
-            species first fell below it; infinite if never. definitions: the values of the model's
-            definitions by name, each `(*batch, *shape(t))`. events: an `EventRecord`, or None for a
-            model without events.
+        t: the save times, as given.
+        y, log_y: shape `(*batch, *shape(t), species)`. `log_y` stays right where `y` rounds to 0.
+        y0: the starts, shape `(*batch, species)`.
+        fate: a `Fate` per member and species, from the last three quarters of the run.
+        growth_rate: the mean per-capita rate over the second half, shape `(*batch, species)`.
+        first_below: with `threshold=`, when each species first fell below it; infinite if never.
+        definitions: the values of the model's definitions by name, each `(*batch, *shape(t))`.
+        events: an `EventRecord`, or None for a model without events.
         steps: the number of solver steps of each member.
         event_counts, event_times, event_before: the arrays of `events`, as they are saved.
-        In a result from a large store, the big arrays are Zarr arrays that are read as they are
-            sliced.
 
     Example:
         >>> import jaxpp as pp

@@ -1,9 +1,7 @@
 """analyze, sweep and fit."""
 
 import json
-import os
 import shutil
-import subprocess
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -12,7 +10,7 @@ import pytest
 
 import jaxpp as pp
 from experiments.lynx_hare import lynx_hare
-from tests.support import ANSWERS, DATA
+from tests.support import ANSWERS, DATA, in_chromium
 
 HOSTILE = (
     "</title></h1><script>document.title='hacked'</script><img src=x onerror=alert(1)>$\\\\bad$"
@@ -58,19 +56,7 @@ def test_the_report_is_right_self_contained_and_keeps_text_as_text(report, tmp_p
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 def test_the_report_in_chromium(report, tmp_path):
-    flags = (
-        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-        "--disable-component-update --disable-sync --dump-dom"
-    )
-    root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [
-        shutil.which("chromium"),
-        *flags.split(),
-        *root,
-        f"--user-data-dir={tmp_path / 'profile'}",
-        report[1].as_uri(),
-    ]
-    page = Page(subprocess.run(command, capture_output=True, text=True, timeout=1800).stdout)
+    page = Page(in_chromium(report[1].as_uri(), tmp_path))
     tags = [tag for tag, _ in page.tags]
     assert (
         "Permanent" in page.text

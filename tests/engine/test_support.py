@@ -354,4 +354,6 @@ def test_every_call_that_computes_with_a_model_has_a_row():
 
 
 def test_the_manual_has_the_table():
-    assert support.table() in (ROOT / "docs" / "features.md").read_text(encoding="utf-8")
+    assert support.table() in (ROOT / "docs" / "reference" / "features.md").read_text(
+        encoding="utf-8"
+    )

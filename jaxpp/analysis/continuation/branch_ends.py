@@ -20,6 +20,7 @@ _NEAR_IN_THE_SPAN = 5e-3  # the end that is located lies no further from the bra
 _BEYOND = (0, 1e-4, 7e-4, 3e-3)
 _SADDLES = ("saddle", "saddle focus", "singular")
 _PASSES = 0.02  # of its extent: a cycle that lingers so near an equilibrium is about to meet it
+_STAYS = 0.04  # of its period, where nothing else shows that it does
 
 
 @dataclass
@@ -82,8 +83,8 @@ class BranchEnds:
         nodes = to_state(setting.dynamics, orbit.nodes)[:, present]
         extent = np.ptp(extremes, axis=0)[present] + 1e-300
 
-        def lingers_at(y: np.ndarray) -> bool:
-            return bool((abs(nodes - y[present]) / extent).max(1).min() < _PASSES)
+        def lingers_at(y: np.ndarray, share: float = 0) -> bool:
+            return bool(((abs(nodes - y[present]) / extent).max(1) < _PASSES).mean() > share)
 
         def ending(kind: str, unit: float, y: np.ndarray) -> Bifurcation:
             value, residents = float(axis.value(unit)), setting.residents(present)
@@ -105,7 +106,7 @@ class BranchEnds:
                 if end and is_near and lingers_at(link.state(end.z)):
                     self.connections.append((link, end))
                     return ending(link.kind, end.z[-1], link.state(end.z))
-        met = [one for one in points if one.kind in _SADDLES and lingers_at(one.y)]
+        met = [one for one in points if one.kind in _SADDLES and lingers_at(one.y, _STAYS)]
         if not (is_endless and met):
             return None
         kind = "homoclinic" if len(met) == 1 else "heteroclinic"

@@ -223,21 +223,6 @@ class CycleBranches:
             if face == curve.present.tobytes()
         )
 
-    def unexplained(self) -> list[str]:
-        """Remarks on changes of stability at which no bifurcation was located."""
-        axis, said = self.setting.axes[0], []
-        known = np.array([axis.unit(found.value) for found in self.bifurcations])
-        for branch in (branch for branch in self.branches if branch.orbits):
-            units = np.array([axis.unit(value) for value in branch.values])
-            for k in np.flatnonzero(np.diff(branch.stable[1:-1])) + 1:
-                reach = np.ptp(units[k - 1 : k + 3]) + 1e-6  # a fold lies beyond both points
-                if not (abs(known - units[k]) <= reach).any():
-                    said.append(
-                        f"The cycle of {', '.join(branch.residents)} changes its stability near "
-                        f"{axis.name} = {branch.values[k]:.6g}, where no bifurcation was located."
-                    )
-        return said[:_MOST_LISTED]
-
     def states(self, curve: PeriodicCurve, point: Point) -> np.ndarray:
         """The orbit, with cubics between the nodes so that its mean varies smoothly."""
         orbit, legs = curve.orbit(point.z), point.detail.legs
@@ -292,6 +277,8 @@ class CycleBranches:
             if b.period
         )
         if twin or error > 1e-4 or not genuine.get(kind, True):
+            return False
+        if kind == "period_doubling" and not curve.has_a_firm_flip(point):
             return False
         self.bifurcations.append(new)
         self.events.append((new, curve, point))

@@ -37,6 +37,7 @@ from jaxpp.simulation.fates import Fate
 
 _EFFORT = 60_000
 _FORCED_STARTS = 16
+_MOST_LISTED = 3
 
 
 @dataclass
@@ -98,7 +99,24 @@ class Line:
             for b in self.steady.branches
             for end, value in zip(b.ends, b.values[[0, -1]])
             if end not in USUAL
-        ] + [*self.cycles.remarks, *self.cycles.missing(), *self.cycles.unexplained()]
+        ] + [*self.cycles.remarks, *self.cycles.missing(), *self._unexplained()[:_MOST_LISTED]]
+
+    def _unexplained(self) -> list[str]:
+        """Changes of stability at which no bifurcation was located, as at a kink."""
+        axis, said = self.setting.axes[0], []
+        known = np.array([axis.unit(found.value) for found in self.steady.bifurcations])
+        for branch in self.steady.branches:
+            units = np.array([axis.unit(value) for value in branch.values])
+            for k in np.flatnonzero(np.diff(branch.stable[1:-1])) + 1:
+                reach = np.ptp(units[k - 1 : k + 3]) + 1e-6  # a fold lies beyond both points
+                if not (abs(known - units[k]) <= reach).any():
+                    low, high = sorted(branch.values[k : k + 2])
+                    said.append(
+                        f"The {branch.kind} of {', '.join(branch.residents) or 'no species'} "
+                        f"changes its stability between {axis.name} = {low:.6g} and {high:.6g}, "
+                        "where no bifurcation was located. Cycles near there may be missing."
+                    )
+        return said
 
     def limits(self) -> list[str]:
         """On what no continuation of this model follows."""

@@ -21,6 +21,7 @@ from jaxpp.engine.coordinates.positions import to_state
 _RTOL = 1e-10
 _MOST_LEGS = 512
 _SMALL = 2e-3
+_FIRM = 0.1
 _NEAREST_TO_A_TOP = 1e-5  # a trait's logarithm keeps few digits of a smaller distance
 _STILL = 0.3  # of its range: how far a variable would move in a period, at the orbit's least speed
 _DEEPEST = 5000  # e-folds from a cycle's peak to its trough
@@ -243,6 +244,18 @@ class PeriodicCurve(Curve):
             gaps = np.log(top) - nodes[:, i]
             deep |= self.present[i] and gaps.min() < _NEAREST_TO_A_TOP < gaps.max()
         return Ending.TOO_DEEP if deep else None
+
+    def has_a_firm_flip(self, point: Point) -> bool:
+        """Whether a multiplier of -1 is still one on legs of another tolerance.
+
+        By a saddle, the legs' errors can leak into a direction that they should never reach.
+        """
+        shooter = replace(self.shooter, plan=replace(self.shooter.plan, rtol=_RTOL / 30))
+        legs = shooter.legs(self.orbit(point.z), self.setting.values(point.z))
+        if legs is None:
+            return False
+        roots, _ = Floquet(legs, self.size, self.forced).multipliers()
+        return bool(abs(roots.values + 1).min(initial=1) < _FIRM)
 
     def doubled(self, point: Point) -> Point:
         """The orbit run through twice, with the flip's eigenfunction as its tangent."""

@@ -96,7 +96,11 @@ def returns_to_start(curve: Any, points: list[Point]) -> bool:
         return False
     start, *step = map(curve.features, (first, points[-2], last))
     if count == 1:
-        return passes_through(np.array(step), start)
+        if not passes_through(np.array(step), start):
+            return False
+        # Its steps may be so short that it has not yet left the start.
+        away = [abs(curve.features(point) - start).max() for point in points]
+        return bool(max(away) > 3 * min(away[-2:]))
     is_beside = 0 <= (start - step[0]) @ (step[1] - step[0]) <= ((step[1] - step[0]) ** 2).sum()
     return bool(is_beside) and comes_by(np.array(step), start, 2e-4)
 

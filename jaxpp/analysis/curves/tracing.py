@@ -26,6 +26,7 @@ MOST_CURVES = 80
 _MOST_LINKS = 4
 _REACH = 0.05  # of the spans: how far short of the point at which it ends a curve may stop
 _SHORT_OF_A_POINT = (Ending.AT_A_POINT, Ending.LOST, Ending.MEETS_SADDLE_NODE)
+_NO_EXTENT = 1e-9
 _LOOPS = ("homoclinic", "heteroclinic")
 _BORN_AT = {
     "cycle_fold": ("bautin",),
@@ -142,6 +143,9 @@ class Tracer:
             ends = (Ending.AT_A_POINT, last)
         else:
             points, events, ends = follow_both_ways(curve, start)
+        if np.ptp([point.z[-2:] for point in points], axis=0).max() < _NO_EXTENT:
+            self.failed += [seed] * seed.is_sure  # as on a line of equilibria at one point
+            return
         trace = Trace(seed.kind, curve, points, ends)
         for (kind, invader), point in events:
             if isinstance(curve, CriticalCycles):

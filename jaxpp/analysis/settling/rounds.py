@@ -30,6 +30,7 @@ class Round(Watching):
                 self.open(self.steady & (self.amplitude > limit.AT_REST) & ~self.shrinking)
             )
             self.find_forced_cycles(self.open(np.isfinite(self.drive)))
+            self.measure_cycles(np.flatnonzero(self.out.kind == Kind.CYCLE))
             if self.number and irregular:
                 aperiodic = ~self.steady & np.isnan(self.drive) & (self.amplitude > limit.AT_REST)
                 self.find_irregular(self.open((self.unrepeated & ~self.slow) | aperiodic))
@@ -163,6 +164,15 @@ class Round(Watching):
                 self.out.kind[cycles[exponents * self.out.period[cycles] > limit.REPELS]] = (
                     Kind.UNDETERMINED
                 )
+
+    def measure_cycles(self, rows: np.ndarray) -> None:
+        """Their ranges so far are from before they repeated, and may hold a transient."""
+        if rows.size:
+            out, t = self.out, self.out.t[rows]
+            run = run_windows(self.dynamics, self.plan, self.here(rows), t, t, 2 * out.period[rows])
+            is_new = self.resident[rows] & (run.status == Status.OK)[:, None]
+            out.low[rows] = np.where(is_new, run.low.min(1), out.low[rows])
+            out.high[rows] = np.where(is_new, run.high.max(1), out.high[rows])
 
     def judge_returns(
         self,

@@ -151,3 +151,11 @@ def test_other_starts_keep_a_total_whose_weights_are_far_apart():
         derivatives=lake, species=["N", "A", "Z"], params={"m": 0.3}, initial=[1.6e-7, 1e7, 0.1]
     )
     assert pp.regimes(model, {"m": np.array([0.3, 0.5])}).elsewhere.tolist() == [0, 0]
+
+
+def test_no_other_start_ends_elsewhere_where_the_cycle_is_unique():
+    """Cheng (1981) proves that for this model. A far start's transient is no part of its range."""
+    grid = pp.grid(K=np.linspace(2, 6, 8), m=np.linspace(0.06, 0.34, 8))
+    assert not (
+        pp.regimes(pp.models.rosenzweig_macarthur, grid, other_starts=4).elsewhere > 0
+    ).any()

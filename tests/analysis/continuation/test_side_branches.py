@@ -1,4 +1,6 @@
-"""Cycles that leave other cycles, in two identical patches of hare and lynx."""
+"""Cycles that leave other cycles, and things that only resemble a bifurcation."""
+
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -83,3 +85,50 @@ def test_a_fold_beside_a_sink_is_no_saddle_node_on_a_cycle():
     )
     [fold] = pp.continuation(model, "P", (0.01, 0.05)).bifurcations
     assert fold.kind == "fold" and np.isclose(fold.value, 0.016488776)
+
+
+def test_a_change_of_stability_at_a_kink_gets_a_remark():
+    """The equilibrium's herring is 3e5 m / (0.32 - m), which is the rule's trigger at m = 0.2."""
+
+    def growth(t, x, p):
+        fishing, attack = 0.2 * jnp.clip((x[0] - 2e5) / 3e5, 0, 1), 4 / (3e5 + x[0])
+        return 0.8 * (1 - x[0] / 2e6) - attack * x[1] - fishing, 0.08 * attack * x[0] - p["m"]
+
+    model = pp.Model(growth, species=["herring", "seal"], params={"m": 0.2}, initial=[1e6, 5e4])
+    [remark] = pp.continuation(model, "m", (0.19, 0.21), cycles=False).remarks
+    low, high = map(float, re.search(r"between m = (\S+) and (\S+),", remark).groups())
+    assert low <= 0.2 <= high
+
+
+def vaccination(t, y, p):
+    new, fear = 280 * y[0] * y[1] / 1e6, y[1] / p["Ic"] - 1 + p["norm"] * (2 * y[2] - 1)
+    return 2e4 * (1 - y[2]) - new - 0.02 * y[0], new - 16.62 * y[1], 0.5 * y[2] * (1 - y[2]) * fear
+
+
+GAME = pp.Model(
+    derivatives=vaccination,
+    species=["S", "I", "x"],
+    params={"Ic": 400, "norm": 0},
+    initial=[6e4, 500, 0.5],
+    traits=["x"],
+)
+
+
+@pytest.mark.slow
+def test_equilibria_that_solve_linear_equations_have_no_curve_of_folds():
+    found = pp.bifurcation_curves(GAME, {"Ic": (100, 1500), "norm": (0, 2.5)}, kinds="equilibria")
+    assert {curve.kind for curve in found.curves} == {"hopf", "transcritical"}
+
+
+@pytest.mark.slow
+def test_the_cycles_of_a_chemostat_lie_in_a_plane_and_never_double():
+    def chemostat(t, x, p):
+        uptake, grazing = 0.5 * x[0] / (10 + x[0] + x[0] ** 2 / 100), 0.3 * x[1] / (5e7 + x[1])
+        phenol = p["D"] * (300 - x[0]) - uptake * x[1] / 1e6
+        return phenol, (uptake - p["D"]) * x[1] - grazing * x[2] / 2e-4, (grazing - p["D"]) * x[2]
+
+    model = pp.Model(
+        derivatives=chemostat, species=["S", "B", "C"], params={"D": 0.1}, initial=[10, 1e8, 1e3]
+    )
+    kinds = {found.kind for found in pp.continuation(model, "D", (0.2433, 0.2434)).bifurcations}
+    assert "hopf" in kinds and not kinds & {"period_doubling", "homoclinic"}

@@ -1,0 +1,1 @@
+"""The tools behind the manual. They are no part of the package."""
