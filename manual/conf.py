@@ -1,6 +1,7 @@
 """Sphinx's settings. The site needs no network: its equations are MathML, and its search local."""
 
 import re
+from importlib.resources import files
 from typing import Any
 
 from docutils import nodes
@@ -11,9 +12,13 @@ import jaxpp
 
 project = html_title = "jaxpp"
 release = jaxpp.__version__
+root_doc = "README"
 html_theme = "furo"
 html_show_copyright = html_copy_source = False
-html_static_path, html_css_files = ["static"], ["manual.css"]
+# Without a math font, which not every system has, a browser cannot stretch brackets.
+html_static_path = ["static", str(files("ziamath") / "fonts" / "STIXTwoMath-Regular.ttf")]
+html_css_files = ["manual.css"]
+smartquotes = False  # most quotes here are round a string's value
 html_math_renderer = "mathml"
 exclude_patterns = [".doctrees"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]

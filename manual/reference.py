@@ -28,7 +28,8 @@ def full_name(name: str) -> str:
 
 def _entry(name: str) -> Iterator[str]:
     one = public.objects()[name]
-    target = full_name(name).replace(".", "::", 1)  # the module, and the path inside it
+    # Before the colons stands the module to import; jaxpp gives its other modules as attributes.
+    target = re.sub(r"^(jaxpp(?:\.solvers)?)\.", r"\1::", full_name(name))
     if not inspect.isclass(one):
         yield f".. autofunction:: {target}"
         return

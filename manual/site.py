@@ -67,7 +67,6 @@ def _add_pages() -> None:
         if page == ROOT / "README.md":
             parts = re.findall(r"^### ([^\n]+)\n(.*?)(?=^#|\Z)", text, re.S | re.M)
             text += "".join(_contents(_listed(body), title) for title, body in parts)
-            target = _SOURCE / "index.md"
         elif page.name == "README.md":
             text += _contents(_listed(text))
         elif page == reference.INDEX:
@@ -85,4 +84,4 @@ def build() -> Path:
     _add_notebooks()
     options = ["-q", "--fail-on-warning", "-c", Path(__file__).parent, "-d", _SOURCE / ".doctrees"]
     subprocess.run([sys.executable, "-m", "sphinx", *options, _SOURCE, SITE], check=True, cwd=ROOT)
-    return SITE / "index.html"
+    return Path(shutil.copy(SITE / "README.html", SITE / "index.html"))
