@@ -48,12 +48,23 @@ def on_a_page(width: Any, labels: Any) -> Iterator[None]:
         if width is None:
             yield
         else:
-            import matplotlib
-
-            with matplotlib.rc_context(_IN_PRINT):  # type: ignore[arg-type]
+            with _settings(_IN_PRINT):
                 yield
     finally:
         style.PAGE.reset(token)
+
+
+@contextlib.contextmanager
+def _settings(own: Any) -> Iterator[None]:
+    """Not `rc_context`, which would also undo what a notebook sets up at its first figure."""
+    import matplotlib
+
+    before: Any = {key: matplotlib.rcParams[key] for key in own}
+    matplotlib.rcParams.update(own)
+    try:
+        yield
+    finally:
+        matplotlib.rcParams.update(before)
 
 
 def _saved(figure: Any, *arguments: Any, **options: Any) -> Any:

@@ -48,12 +48,15 @@ def test_every_public_name_has_an_entry_that_the_index_links_to(built):
     assert set(map(reference.full_name, public.objects())) <= {urlsplit(a).fragment for a in links}
 
 
-def test_every_notebook_has_a_picture():
-    notebooks = list((BUILD / "site-source" / "notebooks").glob("*.ipynb"))
-    assert notebooks
-    for path in notebooks:
+def test_every_cell_that_plots_shows_its_picture():
+    paths = list((BUILD / "site-source" / "notebooks").glob("*.ipynb"))
+    assert paths
+    for path in paths:
         assert "_images/" in (SITE / "notebooks" / f"{path.stem}.html").read_text("utf-8"), path
-        assert path.stem != "1_cloud" or "<progress" in json.dumps(json.loads(path.read_text()))
+        cells = [cell for cell in json.loads(path.read_text())["cells"] if "outputs" in cell]
+        for cell in (cell for cell in cells if "pp.plot(" in "".join(cell["source"])):
+            assert "image/png" in str(cell["outputs"]), cell["source"]
+        assert path.stem != "1_cloud" or "<progress" in str(cells)
 
 
 def test_search_finds_a_guide_and_a_nested_result(tmp_path):

@@ -57,9 +57,8 @@ class Slice(Result):
 
     def summary(self) -> str:
         cycles = [f"  {cycle.summary().splitlines()[0]}" for cycle in self.cycles]
-        return "\n".join(
-            [str(self.equilibria), counted(len(cycles), "cycle"), *cycles, *self.remarks]
-        )
+        points = [str(self.equilibria)] * self.model.autonomous
+        return "\n".join([*points, counted(len(cycles), "cycle"), *cycles, *self.remarks])
 
 
 def _stepping(curve: PeriodicCurve, z: np.ndarray, other: np.ndarray) -> tuple[Point | None, float]:
