@@ -28,7 +28,7 @@ def test_the_main_job_and_the_tutorial_run_outside_the_checkout(tmp_path, source
         tutorial, empty = ROOT / "docs" / "tutorial.md", tmp_path / "empty"
         empty.mkdir()
         assert not outputs.stale(tutorial, outputs.run(tutorial, empty, programs / "python"))
-        assert (empty / "results" / "forest-report.html").exists()
+        assert (empty / "results" / "forest-analysis.html").exists()
 
 
 NOISY = """

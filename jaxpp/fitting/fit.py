@@ -91,7 +91,8 @@ def fit(
 
     Method:
         Levenberg-Marquardt from many starts at once, with Jacobians from the variational equations.
-        The intervals are those of the profile likelihood (Venzon and Moolgavkar 1988). With process
+        The intervals are those of the profile likelihood (Venzon and Moolgavkar 1988), or from the
+        curvature where the profile confirms that to a tenth. With process
         noise, the likelihood is that of the truncated second-order filter (Jazwinski 1970).
 
     Example:

@@ -1,7 +1,7 @@
 """Putting saved numbers back by their labels, since other programs sort and transpose files."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,10 +31,10 @@ def checksum(values: np.ndarray) -> int:
     return zlib.crc32(short.astype(short.dtype.newbyteorder("<"), "C", copy=False).ravel().data)
 
 
-def described(result: Result) -> dict[str, Any]:
+def described(result: Result, only: Iterable[str] | None = None) -> dict[str, Any]:
     """The document of a result whose own arrays are stored beside it, with their checksums."""
     document, variables = (
-        documents.to_document(result, documents.keep_variables(result)),
+        documents.to_document(result, documents.keep_variables(result, only)),
         result.variables(),
     )
     for entry in document["layout"].values():

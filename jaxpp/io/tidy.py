@@ -22,7 +22,7 @@ _CELL = 30_000  # spreadsheets cut longer cells
 
 def _columns(result: Result) -> tuple[dict[str, int], dict[str, Any]]:
     """The size of each dimension, and each column as (dimensions, values)."""
-    variables = result.variables()
+    variables = {k: v for k, v in result.variables().items() if result.side_dims.isdisjoint(v[0])}
     sizes: dict[str, int] = {}
     for dims, values in sorted(variables.values(), key=lambda v: -len(v[0])):
         sizes |= dict(zip(dims, values.shape))
@@ -40,7 +40,7 @@ def _columns(result: Result) -> tuple[dict[str, int], dict[str, Any]]:
 def write(result: Result, path: Path) -> None:
     sizes, columns = _columns(result)
     rows = math.prod(sizes.values())
-    document = labels.described(result)
+    document = labels.described(result, columns.keys() & result.variables().keys())
     document["table"] = {"sizes": sizes, "dims": {k: dims for k, (dims, _) in columns.items()}}
     # The description rides in the first cells of a last column, so the file stays plain CSV.
     text = json.dumps(document)

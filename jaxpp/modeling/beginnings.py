@@ -46,8 +46,8 @@ def warn_of_another_clock(model: Model, t0: float) -> None:
     if (own := model.initial_time) is not None and not np.isclose(t0, own, 1e-11, 1e-9):
         warnings.warn(
             f"The start of {model.name} is its state at t = {own:.10g}, and this run begins at "
-            f"t0 = {t0:g}, so its seasons, tables and events are out of step with that state. Pass "
-            f"t0={own:.10g}, or a y0 of your own.",
+            f"t0 = {t0:g}, so the times, and any seasons, tables and events, are out of step with "
+            f"that state. Pass t0={own:.10g}, or a y0 of your own.",
             JaxppWarning,
             stacklevel=callers_level(),
         )

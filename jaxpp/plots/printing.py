@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -81,5 +82,6 @@ def finished(figure: Any, width: Any) -> Any:
     if hasattr(type(figure), "savefig"):
         figure.savefig = functools.partial(_saved, figure)
     for ax in figure.axes if width is not None else ():
+        importlib.import_module("jaxpp.plots.ticks").space_out(ax)  # it imports Matplotlib
         ax.tick_params(which="both", labelsize=_IN_PRINT["font.size"] - 1)
     return figure

@@ -227,6 +227,8 @@ def page(report: Findings) -> str:
     """The whole report."""
     body = [tag("h1", report.title), note(report.model.description)]
     for heading, needs, section in _SECTIONS:
+        if needs == "criteria" and needs in report.skipped:
+            continue  # most models are from no paper of ours
         content = (
             [note(f"Does not apply. {report.skipped[needs]}")]
             if needs in report.skipped

@@ -52,6 +52,8 @@ class Result:
 
     # The dimensions of each array field. "*batch" and "*time" stand for any number of axes.
     dims: ClassVar[dict[str, tuple[str, ...]]] = {}
+    # Dimensions that would only repeat a CSV file's rows. Their arrays go into its description.
+    side_dims: ClassVar[frozenset[str]] = frozenset()
 
     def __init_subclass__(cls) -> None:
         dataclass(frozen=True, eq=False, repr=False)(cls)

@@ -7,7 +7,7 @@ models or arrays, so that users' names can never be mistaken for ours.
 import importlib
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -174,9 +174,9 @@ def outline(document: Mapping[str, Any]) -> Any:
     return from_document(document, lambda e: np.broadcast_to(np.zeros((), e["dtype"]), e["shape"]))
 
 
-def keep_variables(result: Result) -> Keeper:
-    """Keeps the result's own arrays under their names."""
-    names = {result.path_of(name): name for name in result.variables()}
+def keep_variables(result: Result, only: Iterable[str] | None = None) -> Keeper:
+    """Keeps the result's own arrays, or some of them, under their names."""
+    names = {result.path_of(name): name for name in only or result.variables()}
     return lambda path, _: names.get(path)
 
 

@@ -122,6 +122,7 @@ class Simulation(BatchResult):
         "event_times": ("*batch", "event", "occurrence"),
         "event_before": ("*batch", "event", "occurrence", "species"),
     }
+    side_dims: ClassVar = frozenset({"event"})
 
     @property
     def events(self) -> EventRecord | None:

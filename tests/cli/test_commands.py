@@ -51,7 +51,7 @@ def test_the_report_is_right_self_contained_and_keeps_text_as_text(report, tmp_p
         < page.text.index(facts["reason"])
         < page.text.index("Eigenvalues")
     )
-    assert "Does not apply. Theorems are known only" in page.text
+    assert "theorems" not in page.text.lower()
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")

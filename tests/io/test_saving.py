@@ -86,3 +86,11 @@ def test_simulations_of_every_released_format_open(path):
     run = pp.load(path)
     np.testing.assert_allclose(run.y[..., 1], run.y0[:, None, 1] * np.exp(-run.t), rtol=1e-7)
     assert run.model.params["gamma"] == 1 and run.settings["seed"] == 0
+
+
+def test_events_do_not_repeat_the_rows_of_a_csv_file(tmp_path):
+    cull = pp.Event(every=1, set={"predator": "0.9*predator"})
+    run = pp.simulate(MODEL.extended(events=[cull]), t=range(11))
+    path = pp.save(run, tmp_path / "run.csv")
+    assert len(path.read_text().splitlines()) == 1 + 11 * 2
+    assert pp.load(path).to_xarray().identical(run.to_xarray())

@@ -122,3 +122,12 @@ def test_a_clouds_overview_shows_its_starts_and_paths():
     [starts] = [line for line in ax.lines if line.get_label() == "starts"]
     np.testing.assert_allclose(starts.get_xydata(), run.y[:, 0])
     assert ax.get_yscale() == "linear" and len(ax.lines) > 20
+
+
+def test_long_tick_labels_do_not_overlap_in_a_column():
+    run = pp.simulate(pp.models.lotka_volterra, t=np.linspace(0.19, 0.21), t0=0.19)
+    figure = pp.plot(run, "time", width="column")
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert len(boxes) >= 3
+    assert all(left.x1 + 3 < right.x0 for left, right in zip(boxes, boxes[1:]))
