@@ -41,6 +41,10 @@ _WAVES = frozenset({"sin", "cos", "tan"})
 
 def method_for(system: System, plan: Plan, on_gpu: bool | None = None) -> object:
     """A `Method`, or the user's own solver. A batch too small for the GPU gets the GPU's too."""
+    if system.dynamics.next and plan.integrates:
+        return methods.ITERATION
+    if system.dynamics.delays and plan.integrates:
+        return methods.with_past(plan.solver, plan.past_steps or methods.USUAL_ROOM)
     if plan.solver != methods.AUTOMATIC:
         return plan.solver
     if plan.dtype != np.float64:
@@ -54,6 +58,8 @@ def method_for(system: System, plan: Plan, on_gpu: bool | None = None) -> object
 
 def suits_loops(system: System, plan: Plan) -> bool:
     """Whether a run is all arithmetic on whole vectors, with no matrices or series of its own."""
+    if system.dynamics.delays or system.dynamics.next:
+        return False
     if system.holds_matrices or not plan.integrates or system.dynamics.size <= LARGEST_UNROLLED:
         return False
     method = method_for(system, plan)

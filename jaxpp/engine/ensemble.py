@@ -14,6 +14,7 @@ from jaxpp.engine.streams import Streams
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling import domains, labels
 from jaxpp.modeling.beginnings import warn_of_another_clock
+from jaxpp.modeling.delays import require_history
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_rule, is_traced
@@ -261,4 +262,6 @@ def make_ensemble(model: Model, y0: Any, params: Any, t0: float = 0.0) -> Ensemb
     model.check_states(np.array(y0.low) if isinstance(y0, Cloud) else compact(y0), dynamics, "y0")
     ensemble = Ensemble(model, dynamics, shape, y0, varied, recipe)
     ensemble.require_inside(t0)
+    densities = {i: model.species[i] for i in np.flatnonzero(dynamics.is_non_negative).tolist()}
+    require_history(model.delays, densities, t0, model.constants, varied)
     return ensemble

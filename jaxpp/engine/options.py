@@ -28,6 +28,8 @@ class Options(TypedDict, total=False):
             starts.
         max_dt: the longest step, for a narrow pulse that jaxpp cannot see in the equations.
         max_steps: for each member; by default there is no limit.
+        past_steps: with lags, the steps that a member has room to remember. A batch finds that by
+            itself; `solve` under `jit` cannot, and has 2048 unless it is told.
         solver: a diffrax solver, or one of `jaxpp.solvers`; by default one is chosen for the model.
         dtype: "float64" or "float32".
         device: "cpu", "gpu", a `jax.Device` or a list of them; by default all GPUs, else the CPU.
@@ -48,6 +50,7 @@ class Options(TypedDict, total=False):
     atol: float | None  # for variables that are not species
     max_dt: float | None
     max_steps: int | None  # per member; no limit by default
+    past_steps: int | None
     solver: Any  # a diffrax solver; by default one is chosen for the model, and for stiff members
     dtype: Any  # "float64" or "float32"
     device: Any  # "cpu", "gpu", a jax.Device or a list of them
@@ -74,6 +77,7 @@ class Plan:
     chunk: int | None
     progress: Any
     chosen_solver: bool = False
+    past_steps: int | None = None
     backend: str = "auto"
     max_implicit_steps: int | None = None  # in place of `max_steps`, for members that are redone
     patience: float = health.STIFF_STEPS  # see `Accuracy`
@@ -164,6 +168,8 @@ def make_plan(options: Mapping[str, Any], rtol: float = 1e-8) -> Plan:
             values[name] = positive(value, name, or_zero=name == "atol")
         elif name in ("max_steps", "threads", "chunk"):
             values[name] = whole(value, name)
+        elif name == "past_steps":
+            values[name] = methods.room_for(whole(value, name))
     dtype = values["dtype"] = _dtype(values["dtype"])
     finest = 1e-15 if dtype == np.float64 else 1e-7
     if values["rtol"] is None:

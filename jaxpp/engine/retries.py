@@ -4,6 +4,7 @@ They are tried from the first to the last, and each later one has all those befo
 the members in need are redone, so no member's result depends on another's.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -18,6 +19,7 @@ from jaxpp.engine.status import Status
 from jaxpp.engine.stepping import methods
 
 Made = TypeVar("Made", bound=Solved | dict[str, Any])
+_MORE_ROOM = 8
 
 
 class SecondTry(NamedTuple):
@@ -37,9 +39,12 @@ FINER_CLOCK = SecondTry(
     frozenset({Status.DIVERGED, Status.STEP_TOO_SMALL, Status.NON_FINITE}), within_steps=200
 )
 # Plain variables, where logarithms rested on a sign that was not proven.
-SAFE_FORM = SecondTry(frozenset(Status) - {Status.OK, Status.STIFF, Status.MAX_STEPS})
+SAFE_FORM = SecondTry(
+    frozenset(Status) - {Status.OK, Status.STIFF, Status.MAX_STEPS, Status.PAST_TOO_LONG}
+)
 # A Runge-Kutta pair, where a series overflowed although the equations did not.
 WITHOUT_SERIES = SecondTry(frozenset({Status.NON_FINITE, Status.STEP_TOO_SMALL}))
+MORE_ROOM = SecondTry(frozenset({Status.PAST_TOO_LONG}))
 IMPLICIT_SOLVER = SecondTry(frozenset({Status.STIFF}))
 
 
@@ -60,10 +65,20 @@ def retried(result: Made, rung: SecondTry, again: Callable[[np.ndarray], Made]) 
     return put(result, rows, again(rows)) if rows.any() else result
 
 
-def with_stiff_fallback(
-    compute: Callable[..., Made], members: Members, plan: Plan, *own: Any
-) -> Made:
-    """`compute(members, plan, *own)`, with stiff members redone implicitly and marked."""
+def _with_room(once: Callable[..., Made], members: Members, plan: Plan, *own: Any) -> Made:
+    """A member whose past has not fitted is run again with room for more."""
+    result, room = once(members, plan, *own), plan.past_steps or methods.USUAL_ROOM
+
+    def again(rows: np.ndarray) -> Made:
+        larger = replace(plan, past_steps=min(_MORE_ROOM * room, methods.MOST_ROOM))
+        return _with_room(once, members.pick(rows), larger, *jax.tree.map(lambda a: a[rows], own))
+
+    return retried(result, MORE_ROOM, again) if room < methods.MOST_ROOM else result
+
+
+def with_stiff_fallback(once: Callable[..., Made], members: Members, plan: Plan, *own: Any) -> Made:
+    """`once(members, plan, *own)`, with stiff members redone implicitly and marked."""
+    compute = functools.partial(_with_room, once)
 
     def by_stages(rows: np.ndarray) -> Made:
         without = replace(plan, allows_series=False)

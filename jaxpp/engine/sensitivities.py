@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpp.engine.coordinates.member import Member
+from jaxpp.engine.coordinates.member import Member, Vector
 from jaxpp.engine.stepping import breakpoints
 from jaxpp.engine.system import State, System
+from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.tracing.marks import once
 
 
@@ -20,6 +21,18 @@ def relative_errors(error: Any, before: Any, after: Any) -> list[Array]:
         lambda e, a, b: e / (1 + jnp.maximum(abs(a), abs(b))), error, before, after
     )
     return jax.tree.leaves(scaled)
+
+
+def _inner_member(member: Member) -> tuple[Member, Any]:
+    """The member as the inner system knows it, and the tangents of its past."""
+    own = member._replace(extra=member.extra[0])
+    if member.past is None:
+        return own, None
+    values, tangents = (
+        jax.tree.map(part, member.past.values, is_leaf=lambda one: isinstance(one, State))
+        for part in (lambda one: State(one.position, one.extra[0]), lambda one: one.extra[1])
+    )
+    return own._replace(past=member.past._replace(values=values)), tangents
 
 
 @dataclass(frozen=True)
@@ -39,20 +52,34 @@ class Sensitive(System):
         return self.stacked or self.inner.holds_matrices
 
     @property
+    def has_tangents(self) -> bool:
+        return True
+
+    @property
     def draws_noise(self) -> bool:
         return self.inner.draws_noise
 
+    def _pushed(self, function: Any, state: State, member: Member, has_aux: bool = False) -> Any:
+        """`jax.jvp` of `function(state, member)` of the inner system, along the tangents."""
+        (extra, tangents), directions = state.extra, member.extra[1]
+        own, remembered = _inner_member(member)
+
+        def inner(state: State, varied: Any, values: Any) -> Any:
+            past = own.past and own.past._replace(values=values)
+            return function(state, own._replace(params={**member.params, **varied}, past=past))
+
+        varied = {name: member.params[name] for name in directions}
+        point = (State(state.position, extra), varied, own.past and own.past.values)
+        push = functools.partial(jax.jvp, inner, point, has_aux=has_aux)
+        push = jax.vmap(push, out_axes=(None, 0, None)[: 2 + has_aux]) if self.stacked else push
+        return push((tangents, directions, remembered))
+
+    def params_at(self, t: Array, position: Vector, member: Member) -> Params:
+        return self.inner.params_at(t, position, _inner_member(member)[0])
+
     def field(self, t: Array, state: State, member: Member) -> State:
-        (extra, tangents), (inputs, directions) = state.extra, member.extra
-        own = member._replace(extra=inputs)
-
-        def inner(state: State, varied: Any) -> State:
-            return self.inner.field(t, state, own._replace(params={**member.params, **varied}))
-
-        point = (State(state.position, extra), {name: member.params[name] for name in directions})
-        push = functools.partial(jax.jvp, inner, point)
-        push = jax.vmap(push, out_axes=(None, 0)) if self.stacked else push
-        slope, change = push((jax.tree.map(once, tangents), directions))
+        state = State(state.position, (state.extra[0], jax.tree.map(once, state.extra[1])))
+        slope, change = self._pushed(functools.partial(self.inner.field, t), state, member)
         return State(slope.position, (slope.extra, jax.tree.map(once, change)))
 
     def across(
@@ -63,8 +90,8 @@ class Sensitive(System):
         It is nudged both ways, and each time only what has then come earlier counts. So a season's
         edge is told from a table's step that falls on it and stays.
         """
-        (extra, tangents), (inputs, directions) = state.extra, member.extra
-        own = member._replace(extra=inputs)
+        (extra, tangents), directions = state.extra, member.extra[1]
+        own = _inner_member(member)[0]
         point = self.inner.across(State(state.position, extra), times, own, jumped)
         before = self.inner.field(times[1], point, own)
         precision = float(jnp.finfo(times[0].dtype).eps) ** 0.5
@@ -99,17 +126,14 @@ class Sensitive(System):
         return State(point.position, (point.extra, tangents))
 
     def jumped(self, state: State, member: Member, jump: Any) -> tuple[State, Any]:
-        (extra, tangents), (inputs, directions) = state.extra, member.extra
-        own = member._replace(extra=inputs)
-
-        def inner(state: State, varied: Any) -> tuple[State, Any]:
-            return self.inner.jumped(state, own._replace(params={**member.params, **varied}), jump)
-
-        point = (State(state.position, extra), {name: member.params[name] for name in directions})
-        push = functools.partial(jax.jvp, inner, point, has_aux=True)
-        push = jax.vmap(push, out_axes=(None, 0, None)) if self.stacked else push
-        after, change, facts = push((tangents, directions))
+        inner = functools.partial(self.inner.jumped, jump=jump)
+        after, change, facts = self._pushed(inner, state, member, has_aux=True)
         return State(after.position, (after.extra, change)), facts
+
+    def changed(self, state: State, member: Member, change: Any) -> State:
+        inner = functools.partial(self.inner.changed, change=change)
+        after, tangents = self._pushed(inner, state, member)
+        return State(after.position, (after.extra, tangents))
 
     def extra_errors(self, error: Any, before: Any, after: Any) -> list[Array]:
         return relative_errors(error, before, after)

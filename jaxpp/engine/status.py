@@ -18,8 +18,11 @@ class Status(enum.IntEnum):
         INVALID_INPUT: `solve` got bad input under `jit`, where nothing can be raised.
         PENDING: it is not yet computed, in an unfinished store.
         LEFT_DOMAIN: it left the model's `domain`.
-        NEGATIVE_DENSITY: an event would have made a density negative.
+        NEGATIVE_DENSITY: an event, or a step of a map, would have made a density negative.
         EVENTS_PILE_UP: its events followed each other without end.
+        NEGATIVE_LAG: a lag or a memory's mean fell below 0.
+        PAST_TOO_LONG: it took more steps within one lag than `past_steps` has room for.
+        REFILLED: a population at 0 was fed by its own past, where no second try was possible.
         meaning: the cause in words.
 
     Example:
@@ -40,6 +43,9 @@ class Status(enum.IntEnum):
     LEFT_DOMAIN = 8
     NEGATIVE_DENSITY = 9
     EVENTS_PILE_UP = 10
+    NEGATIVE_LAG = 11
+    PAST_TOO_LONG = 12
+    REFILLED = 13
 
     @property
     def in_the_long_run(self) -> str:
@@ -60,8 +66,11 @@ _MEANINGS = {
     Status.MAX_STEPS: "used up max_steps",
     Status.STIFF: "turned out too stiff for an explicit solver",
     Status.LEFT_DOMAIN: "left the domain in which the model means anything",
-    Status.NEGATIVE_DENSITY: "met an event that would make a density negative",
+    Status.NEGATIVE_DENSITY: "met an event, or a step of a map, that would make a density negative",
     Status.EVENTS_PILE_UP: "met events or switches that pile up without end",
+    Status.NEGATIVE_LAG: "met a lag that is negative",
+    Status.PAST_TOO_LONG: "took more steps within one lag than past_steps has room for",
+    Status.REFILLED: "had a population at 0 that its own past would refill",
     Status.PENDING: "have not been computed yet",
     Status.INVALID_INPUT: "had a negative or NaN density, or times out of order",
 }

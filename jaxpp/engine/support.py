@@ -10,7 +10,9 @@ from dataclasses import dataclass, field, replace
 
 from jaxpp.engine.ensemble import Ensemble
 from jaxpp.errors import InputError, JaxppWarning, callers_level
+from jaxpp.modeling.delays import require_lags
 from jaxpp.modeling.features import Feature, has
+from jaxpp.modeling.maps import require_whole_events
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.variants import without_events_at_the_start, without_idle_seasons
@@ -28,9 +30,10 @@ class Support:
 
 
 _STEADY = frozenset({Feature.CONDITIONS, Feature.SWITCHES, Feature.GROUPS, Feature.TOTALS})
-_LASTING = _STEADY | {Feature.FORCING, Feature.PULSES}
+_KINDS = frozenset({Feature.DELAYS, Feature.MAP})
+_LASTING = _STEADY | _KINDS | {Feature.FORCING, Feature.PULSES}
 _STOP = frozenset({Feature.STOP})
-_DETERMINISTIC = _LASTING | _STOP | {Feature.START, Feature.SETTINGS}
+_DETERMINISTIC = _LASTING | _STOP | {Feature.START, Feature.SETTINGS, Feature.TOTALS_OVER_THE_PAST}
 _NOISE = frozenset({Feature.NOISE, Feature.DEMOGRAPHIC_NOISE, Feature.NOISY_THRESHOLDS})
 _ENVIRONMENTAL = _NOISE - {Feature.DEMOGRAPHIC_NOISE}
 
@@ -55,14 +58,19 @@ _USUAL_ADVICE = {
     "growth when rare, and can end the population. Use pp.extinction_risk.",
     Feature.NOISY_THRESHOLDS: "A noisy path has no slope where it crosses a threshold in the "
     "state. Smooth the threshold, as with tanh.",
+    Feature.NOISY_DELAYS: "Pass model.without_noise(), or write the delay as a chain of stages.",
+    Feature.TOTALS_OVER_THE_PAST: "Its equilibria come in lines, and the history decides which is "
+    "reached. Use the total to remove one variable, or use pp.simulate.",
 }
-_NOT_IN_THE_PAPERS = "The papers' theorems are about models without events or noise."
+_NOT_IN_THE_PAPERS = (
+    "The papers' theorems are about differential equations without events, noise or delays."
+)
 _PLANAR = Support(
     _STEADY - {Feature.CONDITIONS},
     drops_noise=True,
     drops_idle_seasons=True,
     advice=dict.fromkeys(
-        (Feature.FORCING, Feature.PULSES, Feature.CONDITIONS, Feature.STOP),
+        (Feature.FORCING, Feature.PULSES, Feature.CONDITIONS, Feature.STOP, *_KINDS),
         "Its orbits cross or jump, so no lines part their basins. Draw a run of pp.simulate with "
         "pp.plot(run, 'phase'), or use pp.basins.",
     ),
@@ -75,8 +83,11 @@ SUPPORT = {
     "summarize": Support(_DETERMINISTIC | _NOISE),
     "solve": Support(_DETERMINISTIC | _NOISE),
     "extinction_risk": Support(_DETERMINISTIC | _NOISE),
-    "step_bias": Support(_DETERMINISTIC | _NOISE),
-    "equilibria": Support(_STEADY | _STOP, drops_noise=True, drops_idle_seasons=True),
+    "step_bias": Support(
+        (_DETERMINISTIC | _NOISE) - _KINDS - {Feature.TOTALS_OVER_THE_PAST},
+        advice={Feature.MAP: "A map's noise acts once in a step, and has no bias."},
+    ),
+    "equilibria": Support(_STEADY | _KINDS | _STOP, drops_noise=True, drops_idle_seasons=True),
     "limit_cycle": Support(_LASTING, drops_noise=True, drops_idle_seasons=True, partly=_STOP),
     "lyapunov": Support(_LASTING | {Feature.NOISE}),
     "invasion_rates": Support(_LASTING | _ENVIRONMENTAL),
@@ -99,7 +110,14 @@ SUPPORT = {
     "separatrices": _PLANAR,
     "fit": Support(_DETERMINISTIC - {Feature.SETTINGS}, drops_noise=True),
     WITH_PROCESS_NOISE: Support(
-        (_DETERMINISTIC | _NOISE) - {Feature.SETTINGS, Feature.STOP, Feature.CONDITIONS},
+        (_DETERMINISTIC | _NOISE)
+        - {
+            Feature.SETTINGS,
+            Feature.STOP,
+            Feature.CONDITIONS,
+            Feature.DELAYS,
+            Feature.TOTALS_OVER_THE_PAST,
+        },
         advice=dict.fromkeys(
             (Feature.CONDITIONS, Feature.STOP),
             "Some paths would have met such an event and others not, which no Gaussian state can "
@@ -108,7 +126,7 @@ SUPPORT = {
     ),
     "log_likelihood": Support(_DETERMINISTIC, drops_noise=True),
     "criteria": Support(
-        _LASTING - {Feature.PULSES, Feature.CONDITIONS},
+        _LASTING - _KINDS - {Feature.PULSES, Feature.CONDITIONS},
         advice=dict.fromkeys(Feature, _NOT_IN_THE_PAPERS),
     ),
 }
@@ -148,6 +166,9 @@ def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
     for feature in Feature:
         if feature not in declared and has(checked_model(model), feature, varied):
             raise refusal(call, feature)
+    require_lags(model.delays, model.constants, varied or {})
+    if model.is_map:
+        require_whole_events(model.events, model.jumps, model.constants, varied or {})
     return model
 
 
@@ -162,7 +183,7 @@ def admitted_batch(call: str, ensemble: Ensemble) -> Ensemble:
 def cell(call: str, feature: Feature) -> str:
     """What the call does with the feature: "yes", "partly", "warns" or "no"."""
     support = SUPPORT[call]
-    if support.drops_noise and feature in _NOISE:
+    if support.drops_noise and feature in _NOISE | {Feature.NOISY_DELAYS}:
         return "warns"
     if feature is Feature.START and Feature.CONDITIONS in support.takes:
         return "warns" if call in _FROM_A_START else "yes"

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxpp.engine.arithmetic import total
-from jaxpp.engine.coordinates import groups
+from jaxpp.engine.coordinates import generations, groups, lagged
 from jaxpp.engine.coordinates.member import GONE, LARGEST_UNROLLED, Coordinates, Member, Vector
 from jaxpp.modeling.dynamics import Role
+from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.tracing.marks import once
 
 _PULL = 3.0  # times the jump in the rates at a threshold
@@ -27,7 +28,7 @@ class Slide(NamedTuple):
 
 
 class State(NamedTuple):
-    """`extra` is for the equations that an analysis adds."""
+    """`extra` is for the links of a model's memories, or the equations that an analysis adds."""
 
     position: Vector
     extra: Any = None
@@ -47,8 +48,14 @@ class System(Coordinates):
         """Whether the added equations are for several vectors."""
         return False
 
+    @property
+    def has_tangents(self) -> bool:
+        return False
+
     def motion(self, t: Array, position: Vector, member: Member) -> Vector:
-        """The time derivative of the position."""
+        """The time derivative of the position; for a map, its change in one step."""
+        if self.dynamics.next:
+            return generations.change(self, t, position, member)
         if member.sides is None or not self.dynamics.switches:
             return self.on_side(t, position, member, None)
         return self.sliding(t, position, member).motion
@@ -56,8 +63,14 @@ class System(Coordinates):
     def on_side(self, t: Array, position: Vector, member: Member, sides: Array | None) -> Vector:
         """The motion with the equations' comparisons held at `sides`."""
         x, seen = self._seen_at(position, member)
-        rates = self.dynamics.rates(t, x, member.params, sides, member.level)
+        rates = self.dynamics.rates(t, x, self.params_at(t, position, member), sides, member.level)
         return self._motion_of(rates, seen, position, member)
+
+    def params_at(self, t: Array, position: Vector, member: Member) -> Params:
+        """The member's parameters, with the earlier states if the model looks back."""
+        return (
+            lagged.params_at(self, t, position, member) if self.dynamics.delays else member.params
+        )
 
     def _seen_at(self, position: Vector, member: Member) -> tuple[Array, groups.Seen | None]:
         if not self.dynamics.groups:
@@ -92,10 +105,11 @@ class System(Coordinates):
             moves &= ~self._gone(position)[: len(x)]
 
         def gap(t: Array, x: Array) -> Array:
-            gaps = switches(t, x, member.params, a)[1]
+            gaps = switches(t, x, self.params_at(t, position, member), a)[1]
             return total(list(jnp.where(first & (a != b), jnp.where(b, gaps, -gaps), 0)))
 
-        on_a, on_b = (dynamics.rates(t, x, member.params, side, member.level) for side in (a, b))
+        params = self.params_at(t, position, member)
+        on_a, on_b = (dynamics.rates(t, x, params, side, member.level) for side in (a, b))
         off, change = jax.linearize(gap, t, x)
         push_a, push_b = (
             change(jnp.ones_like(t), jnp.where(moves, rates * jnp.where(is_species, x, 1), 0))
@@ -118,7 +132,11 @@ class System(Coordinates):
 
     def field(self, t: Array, state: State, member: Member) -> State:
         """The time derivative of the whole state."""
-        return State(self.motion(t, state.position, member))
+        if state.extra is None or not self.dynamics.delays:
+            return State(self.motion(t, state.position, member))
+        member = member._replace(past=member.past._replace(links=state.extra))
+        links = lagged.link_motion(self, state.position, state.extra, member)
+        return State(self.motion(t, state.position, member), links)
 
     def squared_error(self, error: State, before: State, after: State, member: Member) -> Array:
         """The mean square of a step's relative error."""
@@ -132,6 +150,12 @@ class System(Coordinates):
 
     def extra_errors(self, error: Any, before: Any, after: Any) -> list[Array]:
         """The scaled errors of the added equations: absolute, unless a subclass knows better."""
+        if error is not None and self.dynamics.delays:
+            sizes = (jnp.maximum(abs(a), abs(b)) + 1e-100 for a, b in zip(before, after))
+            return [
+                e if in_logs else e / size
+                for e, size, in_logs in zip(error, sizes, lagged.are_in_logs(self))
+            ]
         return jax.tree.leaves(error)
 
     def across(
@@ -144,6 +168,14 @@ class System(Coordinates):
         """The state after a moment. `jump(system, position, member)` gives (position, facts)."""
         position, facts = jump(self, state.position, member)
         return State(position, state.extra), facts
+
+    def advanced(self, state: State, member: Member, jump: Any) -> tuple[State, Any]:
+        """As `jumped`, for the step of a map, which also takes a unit of time."""
+        return self.jumped(state, member, jump)
+
+    def changed(self, state: State, member: Member, change: Any) -> State:
+        """As `jumped`, where `change(system, state, member)` gives the model's whole state."""
+        return change(self, state, member)
 
     def tidy(self, state: State) -> State:
         """Called every few thousand steps, to remove numerical drift."""

@@ -136,7 +136,7 @@ def make_problem(
         # Counts are never so rare that a group's own coordinates would gain anything.
         systems[own] = Observed(own.dynamics(moved | varied).plain(), readout)
         times = data.t[[other is own for other in models]]
-        warn_if_past(own.tables, times.min(), times.max())
+        warn_if_past(own.drivers, times.min(), times.max())
     y0 = treatments.known_starts(model, settings["y0"], series, None)
     is_tied = np.isnan(y0) & np.isin(model.species, list(model.ties))
     is_tied &= not (at_equilibrium := settings.get("at_equilibrium", False))

@@ -67,7 +67,7 @@ def _remarks(fit: Any) -> list[str]:
     unchecked = ", ".join(kept.unchecked[:12]) + " and more" * (len(kept.unchecked) > 12)
     remarks = {
         **dict.fromkeys(kept.doubts, True),
-        f"By profile likelihood, as they reach further on one side: {', '.join(profiled)}.": profiled,
+        f"By profile likelihood, since they are uneven: {', '.join(profiled)}.": profiled,
         f"From the curvature alone, with no profile to confirm them: {unchecked}.": unchecked,
         f"Values of {', '.join(kept.twinned)} outside these intervals fit exactly as well, as a "
         "phase does a period later. Give bounds= to choose.": kept.twinned,

@@ -382,7 +382,7 @@ class Fit(Result):
         number = self.number_of(series)
         own, t = self.t[number], self._checked_times(t, number)
         if t[-1] > own[-1]:
-            warn_if_past(self._variants[number].tables, own[-1], t[-1])
+            warn_if_past(self._variants[number].drivers, own[-1], t[-1])
         band = self.inference.predicted(number, t, _level(level))
         said = ["The optimiser did not converge."] * (not self.converged) + list(
             self.internals.doubts

@@ -70,16 +70,16 @@ def conditions(given: Any) -> tuple[Formula, ...]:
     return tuple(parts)
 
 
-def definitions(given: Any, taken: Sequence[str]) -> dict[str, Formula]:
+def definitions(given: Any, taken: Sequence[str], what: str = "definition") -> dict[str, Any]:
     found = _named(given, "definitions")
     if len(found) > MAX_DEFINITIONS:
         raise TooLargeError(f"There are {len(found)} definitions; the limit is {MAX_DEFINITIONS}.")
     for name in found:
         if name in taken:
-            raise InputError(f"{name!r} names a definition and something else. Rename one.")
+            raise InputError(f"{name!r} names a {what} and something else. Rename one.")
         if not re.fullmatch(NAME, name) or name in ("t", *KEYWORDS):
             raise InputError(
-                f"{name[:60]!r} cannot name a definition. Use letters, digits and _, and not t."
+                f"{name[:60]!r} cannot name a {what}. Use letters, digits and _, and not t."
             )
     return found
 
@@ -89,10 +89,10 @@ def with_tables(params: dict[str, Any], given: Any) -> dict[str, Any]:
     tables = _named(given, "tables")
     for name in tables.keys() & params.keys():
         raise InputError(f"{name!r} names a table and a parameter. Remove one.")
-    return params | {name: _table(entry, f"The table {name!r}") for name, entry in tables.items()}
+    return params | {name: table(entry, f"The table {name!r}") for name, entry in tables.items()}
 
 
-def _table(entry: Any, what: str) -> Any:
+def table(entry: Any, what: str) -> Any:
     if callable(entry):
         return entry
     if isinstance(entry, Mapping) and {"t", "values"} <= entry.keys():
@@ -109,3 +109,21 @@ def _table(entry: Any, what: str) -> Any:
         f"{what} must have t and values, as in {{t = [0, 10], values = [5, 12]}}. In a model file "
         "it may have file and column instead; in Python, pass pp.read_series(path, columns=NAME)."
     )
+
+
+def right_hand_side(forms: Mapping[str, Any], names: Sequence[str]) -> tuple[str, Any]:
+    """The one that is given, with its keyword: a function, or formulas in the order of `names`."""
+    given = [(form, value) for form, value in forms.items() if value is not None]
+    if len(given) != 1 or not (callable(given[0][1]) or isinstance(given[0][1], Mapping)):
+        raise InputError(
+            "Give exactly one of growth=, derivatives= and next=: a function (t, x, p), or a dict "
+            "of expressions by variable."
+        )
+    [(form, value)] = given
+    if callable(value):
+        return form, value
+    for name in value.keys() - set(names):
+        raise unknown(f"variable under {form},", name, names)
+    if missing := [name for name in names if name not in value]:
+        raise InputError(f"{form} has no equation for {', '.join(missing)}; add one.")
+    return form, {name: value[name] for name in names}

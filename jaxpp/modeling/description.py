@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpp.modeling.delays import Delays
 from jaxpp.modeling.dynamics import Dynamics, Role
 
 
@@ -13,7 +14,7 @@ def parameter_text(value: Any, digits: int = 6) -> str:
         return str(value)
     if callable(value):
         return "a function of t"
-    return f"{value:.{digits}g}" if isinstance(value, float) else f"array{np.shape(value)}"
+    return f"{value:.{digits}g}" if isinstance(value, float | int) else f"array{np.shape(value)}"
 
 
 def total_text(names: Sequence[str], weights: np.ndarray) -> str:
@@ -69,6 +70,23 @@ def noise_lines(sizes: Any, correlations: Mapping[str, Any]) -> list[str]:
 
     parts = {"noise": sizes, "correlations": correlations}
     return [f"{name}: {listed(entries)}" for name, entries in parts.items() if entries]
+
+
+def past_lines(
+    is_map: bool, delays: Delays | None, history: Mapping[str, Any], memories: Mapping[str, Any]
+) -> list[str]:
+    """On how a model's future depends on its past, unless by the present state's rates alone."""
+    if delays is None:
+        return ["a map, in whole steps"] * is_map
+    given = "; ".join(f"{name} = {parameter_text(entry)}" for name, entry in history.items())
+    return [
+        *[f"lags: {delays.lags}"] * bool(delays.lags),
+        *(
+            f"memory {name}: of {m['of']}, mean {parameter_text(m['mean'])}, shape {m['shape']}"
+            for name, m in memories.items()
+        ),
+        f"history: {given or 'constant at the start'}",
+    ]
 
 
 def lines(structure: Mapping[str, Any]) -> list[str]:

@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpp.modeling.delays import Delays
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.events import Jump
+from jaxpp.modeling.language.formulas import PAST
 from jaxpp.modeling.noise import Noise
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.thresholds import Thresholds
@@ -75,6 +77,8 @@ class Dynamics:
     diffusion: Diffusion | None = None
     held: int = 0  # the number of totals in `level`
     in_shares: bool = False  # then the groups' log totals follow the variables
+    delays: Delays | None = None
+    next: Equations | None = None  # of a map, whose `equations` are its change in one step
 
     populations: dict[str, tuple[int, ...]] = field(default_factory=dict, compare=False, repr=False)
     traits: dict[int, tuple[float, float]] = field(default_factory=dict, compare=False, repr=False)
@@ -100,7 +104,7 @@ class Dynamics:
     @property
     def can_remove(self) -> bool:
         """Whether a population that is present can become absent."""
-        return bool(self.jumps or self.ending or self.demographic)
+        return bool(self.jumps or self.ending or self.demographic or self.next)
 
     @property
     def demographic(self) -> tuple[int, ...]:
@@ -114,9 +118,10 @@ class Dynamics:
 
     @property
     def driven(self) -> list[Equations]:
-        """The equations, and the sizes of the noise if those change with time."""
+        """The equations; and the sizes of the noise and the lags, if those change with time."""
         sizes = self.diffusion and self.diffusion.noise.sizes
-        return [self.equations, sizes] if sizes and sizes.depends_on_time else [self.equations]
+        lags = self.delays and self.delays.changing_lags
+        return [self.equations, *(part for part in (sizes, lags) if part and part.depends_on_time)]
 
     @property
     def depends_on_time(self) -> bool:
@@ -172,10 +177,18 @@ class Dynamics:
         """The populations whose variables are all absent."""
         return {k: list(v) for k, v in self.populations.items() if absent[list(v)].all()}
 
+    @property
+    def cautious(self) -> "Dynamics | None":
+        """The safe form, for a call that has no second try, if an ordinary start may need it."""
+        if self.unsure or not self.delays:
+            return self.safe
+        emptied = {i for jump in self.jumps for i in jump.targets} & set(self.delays.refilled)
+        return self.safe if emptied else None
+
     def plain(self) -> "Dynamics":
         """With the groups' variables integrated as they are, and nothing assumed."""
-        if self.safe or not self.groups:
-            return self.safe or self
+        if self.cautious or not self.groups:
+            return self.cautious or self
         roles = tuple(Role.SUPPLIED if role is Role.GROUPED else role for role in self.roles)
         single = tuple(members for members in self.cancelling if len(members) == 1)
         return replace(self, roles=roles, groups=(), cancelling=single)
@@ -200,12 +213,28 @@ class Dynamics:
         """Rarer species are evaluated at this log density, where slopes and f/x are finite."""
         lowest = 0.975 * float(np.log(np.finfo(dtype).tiny))
         divides = self.groups or self.jumps or self.diffusion or not self.equations.per_capita
-        return lowest / 2 if divides else lowest
+        return lowest / 2 if divides or self.delays else lowest
+
+    def with_past(self, p: Params, x: Array) -> Params:
+        """The parameters, with a past that is like the present unless they have one."""
+        if self.delays is None or PAST in p:
+            return p
+        return {**p, PAST: jnp.broadcast_to(x, (self.delays.rows, len(x)))}
 
     def _given(self, t: Any, x: Array, p: Params, sides: Array | None) -> Array:
         if sides is None or self.switches is None:
-            return self.equations(t, x, p)
-        return self.switches(t, x, p, sides)[0]
+            return (self.delays or self).equations(t, x, self.with_past(p, x))
+        return self.switches(t, x, self.with_past(p, x), sides)[0]
+
+    def _with_all_digits(self, t: Any, x: Array, p: Params, sides: Array | None) -> Array:
+        if not (self.cancelling and PAST in p):
+            return self.exactly(lambda x: self._given(t, x, p, sides), x)
+
+        def of_all_times(states: Array) -> Array:
+            now, *past = states.reshape(-1, len(x))
+            return self._given(t, now, {**p, PAST: jnp.stack(past)}, sides)
+
+        return self.exactly(of_all_times, jnp.append(x, p[PAST]))
 
     def derivatives(self, t: Any, x: Array, p: Params, sides: Array | None = None) -> Array:
         result = self._given(t, x, p, sides)
@@ -220,24 +249,23 @@ class Dynamics:
         is needed where totals are held.
         """
         species = self.is_species[: len(x)]
-        result = self.exactly(lambda x: self._given(t, x, p, sides), x)
+        result = self._with_all_digits(t, x, p, sides)
         if self.equations.per_capita and not species.all():
             result = result * jnp.where(species, 1, x)
         if species.any() and not self.equations.per_capita:
             result = result / (x if species.all() else jnp.where(species, x, 1))
-        return result - self._pull(x, level) if self.held else result
+        return result - self.pull(x, level) if self.held else result
 
     def exactly(self, function: Callable[[Array], Array], x: Array) -> Array:
         """A value for each variable, with all its digits where the variable's own set is rare."""
         result = function(x)
         for members in self.cancelling:
-            inside = self.mask(members)[: len(x)]
-            result = jnp.where(
-                inside, differences.near(function, x, jnp.where(inside, 0, x)), result
-            )
+            inside = self.mask(members)[: len(result)]
+            without = jnp.where(np.resize(inside, len(x)), 0, x)
+            result = jnp.where(inside, differences.near(function, x, without), result)
         return result
 
-    def _pull(self, x: Array, level: Level | None) -> Array:
+    def pull(self, x: Array, level: Level | None) -> Array:
         """What takes the totals to their levels. It is 0 on them, and keeps every face."""
         assert level is not None
         weights, levels, rate = level

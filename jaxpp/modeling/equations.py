@@ -61,6 +61,13 @@ def exact_products(dtype: Any) -> contextlib.AbstractContextManager:
     return contextlib.nullcontext()
 
 
+def as_vector(result: Any, dtype: Any) -> Array:
+    """What a model's function has returned."""
+    if isinstance(result, list | tuple) and all(jnp.ndim(r) == 0 for r in result):
+        result = jnp.stack([jnp.asarray(r, dtype) for r in result])
+    return jnp.atleast_1d(jnp.asarray(result, dtype))
+
+
 def _tracer() -> str:
     return f"{__version__} {jax.__version__} {jax.enable_x64.value}"
 
@@ -120,10 +127,9 @@ class Equations:
 
     def evaluate(self, t: Array, x: Array, constants: Params) -> Array:
         """The same as a call, but it runs the user's function again."""
-        result = self.function(t, x, _Values(values_at(t, constants, self.rules)))
-        if isinstance(result, list | tuple) and all(jnp.ndim(r) == 0 for r in result):
-            result = jnp.stack([jnp.asarray(r, x.dtype) for r in result])
-        result = jnp.atleast_1d(jnp.asarray(result, x.dtype))
+        result = as_vector(
+            self.function(t, x, _Values(values_at(t, constants, self.rules))), x.dtype
+        )
         if result.shape != (self.outputs,):
             raise InputError(
                 f"The model's function returns shape {result.shape}, but the model has "

@@ -22,15 +22,20 @@ class Feature(enum.Enum):
     NOISE = "noise"
     DEMOGRAPHIC_NOISE = "demographic noise"
     NOISY_THRESHOLDS = "noise with a threshold"
+    DELAYS = "lags or memories"
+    NOISY_DELAYS = "noise with delays"
+    TOTALS_OVER_THE_PAST = "a total that includes its past"
+    MAP = "discrete generations"
 
 
 def _has_forcing(model: Model, varied: Params | None) -> bool:
     sizes = model.noise_programs.programs if model.noise_programs else ()
-    return any(part.depends_on_time for part in (model.equations, *sizes))
+    has_changing_lags = model.delays is not None and not model.delays.are_fixed
+    return has_changing_lags or any(part.depends_on_time for part in (model.equations, *sizes))
 
 
 def _has_noisy_thresholds(model: Model, varied: Params | None) -> bool:
-    if model.noise is None or not (dynamics := model.dynamics(varied)).diffusion:
+    if model.noise is None or model.is_map or not (dynamics := model.dynamics(varied)).diffusion:
         return False
     return bool(dynamics.switches or any(jump.condition for jump in dynamics.jumps))
 
@@ -48,6 +53,10 @@ _TESTS: dict[Feature, Callable[[Model, Params | None], object]] = {
     Feature.NOISE: lambda model, _: model.noise is not None,
     Feature.DEMOGRAPHIC_NOISE: lambda model, varied: model.noise and model.dynamics(varied).doomed,
     Feature.NOISY_THRESHOLDS: _has_noisy_thresholds,
+    Feature.DELAYS: lambda model, _: model.delays,
+    Feature.NOISY_DELAYS: lambda model, _: model.delays and model.noise,
+    Feature.TOTALS_OVER_THE_PAST: lambda model, varied: model.has_totals_over_the_past(varied),
+    Feature.MAP: lambda model, _: model.is_map,
 }
 
 

@@ -13,17 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpp.errors import InputError, JaxppWarning, callers_level, unknown
-from jaxpp.modeling import declarations, description, labels, parameters, starts
+from jaxpp.modeling import declarations, description, labels, maps, parameters, starts
+from jaxpp.modeling import delays as delay_rules
 from jaxpp.modeling import events as event_rules
 from jaxpp.modeling import noise as noise_rules
+from jaxpp.modeling.delays import Delays
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations, LostEquations, RightHandSide
 from jaxpp.modeling.events import Event, Jump
 from jaxpp.modeling.language.expressions import Expression
-from jaxpp.modeling.language.formulas import Formula, Formulas
+from jaxpp.modeling.language.formulas import Formula, Formulas, takes_the_past
 from jaxpp.modeling.members import values_for
 from jaxpp.modeling.noise import Noise
 from jaxpp.modeling.parameters import Params, compact, finite_numbers, is_traced
+from jaxpp.modeling.structure import delayed
 from jaxpp.modeling.structure.derive import Declared, conserved_totals, derive
 from jaxpp.modeling.tables import Table
 from jaxpp.modeling.thresholds import thresholds_of
@@ -61,14 +64,17 @@ class Scenario:
 
 
 class Model:
-    """A system of differential equations, with any events and noise. Immutable.
+    """Differential equations or a map, with any events, noise and delays. Immutable.
 
-    Give exactly one of `growth` and `derivatives`, a pure JAX function `(t, x, p)` of the time, the
-    state of shape `(species,)` and a dict of parameter values at that time.
+    Give exactly one of `growth`, `derivatives` and `next`: a pure JAX function `(t, x, p)` of the
+    time, the state of shape `(species,)` and a dict of parameter values at that time, or a dict of
+    expressions by variable. A function with lags takes a fourth argument, `past`, and
+    `past(t - p["tau"])` is then the state at that time.
 
     Args:
         growth: per-capita rates, so that `x[i]' = x[i] * growth(t, x, p)[i]`.
         derivatives: the whole right-hand side. A variable is a species if zero stays zero.
+        next: the state one step later, for a map. Its `t` is the whole time of `x`.
         species: the variables' names.
         params: numbers, arrays, series over time, functions of `t`, or expressions in `t` and other
             parameters.
@@ -88,18 +94,26 @@ class Model:
         noise: the size of each variable's Ito noise, by name, or one function for all. With
             `growth` it is per capita, dx = x (g dt + noise dW); else dx = f dt + noise dW. In place
             of a size, a dict gives one for each of several named sources. Sources are independent,
-            and variables that name the same one share it.
+            and variables that name the same one share it. In a map it multiplies the next value
+            by exp(noise Z), with Z standard normal.
         correlations: of those noises, by pair, as in `{"prey,predator": 0.5}`.
         t0: the time to which `initial` belongs. A run of it from another time then warns.
+        history: the state before a run's start, for a model with delays. By variable, it is an
+            expression in the absolute time, a table or a function `(t, p)`; or one such function
+            for all. A variable without one has always been at its start.
+        memories: gamma-distributed delays by name, each as `{"of": "prey", "mean": "T", "shape":
+            2}`. The equations find them in `p`.
 
     Attributes:
         species, name, description, signed, traits, domain, events: as they were given.
-        params, definitions, noise, correlations, scenarios: as they were given, read-only.
+        params, definitions, noise, correlations, history, memories, scenarios: as they were
+            given, read-only.
+        form: "growth", "derivatives" or "next", by how the equations were given.
         initial: the default start as numbers, in the order of `species`; None if there is none.
         groups: the populations of several variables, derived or declared, by name.
         constants, tables: the parameters that are plain numbers or arrays, and those that are
             tables.
-        autonomous: whether the equations, the events and the noise are free of `t`.
+        autonomous: whether the equations, the events, the noise and the lags are free of `t`.
 
     Example:
         >>> import jaxpp as pp
@@ -121,7 +135,10 @@ class Model:
     jumps: tuple[Jump, ...]  # the events' programs
     noise_programs: Noise | None
     example: Scenario
-    equations: Equations
+    form: str
+    equations: Equations  # as they were given, but with any past like the present
+    change: Equations  # the same; but of a map, its change in one step
+    delays: Delays | None
     readout: Equations | None  # gives the definitions' values
     conditions: Equations | None  # gives the truth of each part of the domain
     declared_groups: dict[str, tuple[str, ...]]
@@ -130,6 +147,8 @@ class Model:
     _definitions: dict[str, Formula]
     _noise: noise_rules.Sizes | None
     _correlations: dict[str, Formula]
+    _history: dict[str, Any]
+    _memories: dict[str, Any]
     _params: dict[str, Any]
     _scenarios: dict[str, Scenario]
     _found: dict[Any, Any]
@@ -139,9 +158,10 @@ class Model:
     @unchecked
     def __init__(
         self,
-        growth: RightHandSide | None = None,
+        growth: Any = None,
         *,
-        derivatives: RightHandSide | None = None,
+        derivatives: Any = None,
+        next: Any = None,
         species: Sequence[str],
         params: Params | None = None,
         initial: Any = None,
@@ -158,11 +178,12 @@ class Model:
         noise: Mapping[str, Any] | RightHandSide | None = None,
         correlations: Mapping[Any, Any] | None = None,
         t0: float | None = None,
+        history: Any = None,
+        memories: Mapping[str, Any] | None = None,
     ) -> None:
-        function = growth if derivatives is None else derivatives
-        if not callable(function) or (growth is not None and derivatives is not None):
-            raise InputError("Give exactly one of growth= and derivatives=, a function (t, x, p).")
         names = declarations.species(species)
+        forms = {"growth": growth, "derivatives": derivatives, "next": next}
+        self.form, function = declarations.right_hand_side(forms, names)
         self.species = names
         self.name = name
         self.description = description
@@ -174,6 +195,14 @@ class Model:
         self.traits = declarations.variables(traits, names, "traits")
         self.domain = declarations.conditions(domain)
         self._definitions = declarations.definitions(definitions, [*names, *values])
+        taken = [*names, *values, *self._definitions]
+        self._memories = delay_rules.checked_memories(memories, names, taken)
+        self._history = delay_rules.checked_history(history, names)
+        if self.is_map and (self._memories or self._history or takes_the_past(function)):
+            raise InputError(
+                "A map has no lags, memories or history. Keep an earlier value as a variable, as "
+                'in last_year = "hare".'
+            )
         self.events = event_rules.checked(events, [*names, *values])
         self._noise = noise_rules.checked_sizes(noise, names)
         noisy = noise_rules.noisy_names(self._noise, names)
@@ -188,8 +217,9 @@ class Model:
         if isinstance(function, LostEquations):
             self._set_params(values, function, growth is not None)
             return
-        if self._definitions and not isinstance(function, Formulas):
-            function = self._formulas(function, "", values)
+        is_plain = callable(function) and not (self._definitions or self._memories)
+        if not isinstance(function, Formulas) and (not is_plain or takes_the_past(function)):
+            function = self._formulas(function, self.form, values)
         self._set_params(values, function, growth is not None)
         if self.equations.draws_at_random():
             self._warn_once(_RANDOM)
@@ -201,7 +231,8 @@ class Model:
 
     def _formulas(self, outputs: Any, table: str, values: Params) -> Formulas:
         shapes = {k: () if parameters.is_rule(v) else np.shape(v) for k, v in values.items()}
-        return Formulas(outputs, table, self.species, shapes, self._definitions)
+        remembered = {name: entry["of"] for name, entry in self._memories.items()}
+        return Formulas(outputs, table, self.species, shapes, self._definitions, remembered)
 
     def _set_params(self, params: Params, function: RightHandSide, per_capita: bool) -> None:
         """The last step in building a model."""
@@ -242,6 +273,7 @@ class Model:
             program.jaxpr  # noqa: B018  (a faulty function should fail here, not at first use)
         self.jumps = known[key, "jumps"]
         event_rules.require_periods(self.jumps, constants)
+        self._set_kind(key, parse, constants)
         self._params, self.start = values | constants, None
         if formulas := self._start_formulas:
             if (own := (key, "start", *formulas.values())) not in known:
@@ -249,6 +281,50 @@ class Model:
             self.start = known[own]
             self.initial = self._checked_initial(self.start_at(0.0))
         self._is_built = True
+
+    def _set_kind(self, key: Any, parse: event_rules.Parse, constants: Params) -> None:
+        """The programs that a map or a model with delays has besides."""
+        self.change, self.delays, known = self.equations, None, self._found
+        if isinstance(self.equations.function, LostEquations):
+            return
+        if self.is_map:
+            if (key, "change") not in known:
+                known[key, "change"] = maps.change_of(self.equations)
+                known[key, "change"].jaxpr  # noqa: B018  (while the function's globals still hold)
+            self.change = known[key, "change"]
+            maps.require_whole_events(self.events, self.jumps, constants, {})
+            return
+        if (own := (key, "delays", *self._history)) not in known:
+            given = (self._memories, self._history, self.species)
+            known[own] = delay_rules.compiled(self.equations, *given, parse)
+            for program in known[own].programs if known[own] else ():
+                program.jaxpr  # noqa: B018
+        self.delays = known[own]
+        delay_rules.require_lags(self.delays, constants, {})
+
+    @property
+    def is_map(self) -> bool:
+        return self.form == "next"
+
+    @property
+    def history(self) -> Mapping[str, Any]:
+        return MappingProxyType(self._history)
+
+    @property
+    def memories(self) -> Mapping[str, Any]:
+        return MappingProxyType(self._memories)
+
+    @property
+    def drivers(self) -> dict[str, Table]:
+        """The tables, but for those that are a history, and so end where a run begins."""
+        histories = [entry for entry in self._history.values() if isinstance(entry, str)]
+        return {name: table for name, table in self.tables.items() if name not in histories}
+
+    def without_history(self) -> "Model":
+        """For runs from states of jaxpp's own choice, at which they have always been."""
+        if self.delays is None or not self._history:
+            return self
+        return self._replace(_history={}, delays=self.delays.without_history())
 
     def start_at(self, t0: Any, varied: Params | None = None) -> Any:
         """The default start of a run from `t0`, of shape `(*batch, species)`, or None."""
@@ -270,6 +346,7 @@ class Model:
         of_noise = self.noise_programs.programs if self.noise_programs else ()
         of_events = [program for jump in self.jumps for program in jump.programs]
         every = (self.equations, self.readout, self.conditions, self.start, *of_events, *of_noise)
+        every += tuple(self.delays.programs if self.delays else ())
         return [program for program in every if program]
 
     def _require_unchanged(self, values: Params) -> None:
@@ -380,9 +457,11 @@ class Model:
 
     def rebuilt(self, label: str, function: RightHandSide, events: Sequence[Event]) -> "Model":
         """With another right-hand side and other events. It is traced once for each `label`."""
-        key = (label, self.equations, self.jumps, self.noise_programs)
+        key = (label, self.equations, self.jumps, self.noise_programs, self.delays)
         if key not in self._found:
             model = self._draft(_found={}, events=tuple(events))
+            if takes_the_past(function):
+                function = self._formulas(function, self.form, self._params)
             model._set_params(self._params, function, self.equations.per_capita)
             self._found[key] = model
         own = ("name", "initial", "initial_time", "example", "_start_formulas")
@@ -422,10 +501,11 @@ class Model:
 
     @property
     def autonomous(self) -> bool:
-        """Whether the equations, the events and the noise's sizes are free of t."""
+        """Whether the equations, the events, the noise's sizes and the lags are free of t."""
         noise = self.noise_programs.programs if self.noise_programs else ()
         parts: list[Equations | Jump] = [self.equations, *self.jumps, *noise]
-        return not any(part.depends_on_time for part in parts)
+        has_changing_lags = self.delays is not None and not self.delays.are_fixed
+        return not has_changing_lags and not any(part.depends_on_time for part in parts)
 
     def index(self, species: str) -> int:
         """A species' position in the state.
@@ -595,6 +675,9 @@ class Model:
     def derivatives(self, t: Any, x: Any) -> jax.Array:
         """The right-hand side, dx/dt. It is pure JAX, so `jax.jacfwd` gives the Jacobian.
 
+        With delays, the state is taken to have always been `x`. Of a map it is the change in one
+        step.
+
         Args:
             t: the time.
             x: the state, of shape `(species,)`, or a dict by species.
@@ -608,7 +691,7 @@ class Model:
             [0.0, 0.0]
         """
         x = jnp.asarray(self.ordered(x), float)
-        result = self.equations(t, x, self.constants)
+        result = self.change(t, x, self.constants)
         return x * result if self.equations.per_capita else result
 
     def frozen_ranges(self, varied: Params | None) -> tuple[tuple[str, bytes, bytes], ...]:
@@ -631,7 +714,9 @@ class Model:
     def dynamics(self, varied: Params | None = None) -> Dynamics:
         """The model's structure, valid for its constants and for all values in `varied`."""
         equations = self.equations
-        fixed = equations.per_capita and not (self.traits or self.jumps or self._noise)
+        fixed = equations.per_capita and not (
+            self.traits or self.jumps or self._noise or self.delays
+        )
         if fixed and (equations.closes_over_tracers or not thresholds_of(equations)):
             varied = None  # the roles are fixed, and reading a sweep would only cost time
         has_start = not is_traced(self.initial) and not fixed
@@ -644,8 +729,10 @@ class Model:
             self.initial if has_start else None,
             self.jumps,
             self.noise_programs,
+            self.delays,
+            self.equations if self.is_map else None,
         )
-        dynamics = derive(self.equations, self.frozen_ranges(varied), declared)
+        dynamics = derive(self.change, self.frozen_ranges(varied), declared)
         for caution in dynamics.cautions:
             self._warn_once(caution)
         return dynamics
@@ -658,9 +745,18 @@ class Model:
     @unchecked
     def conserved(self, varied: Params | None = None) -> np.ndarray:
         """The weights of the linear totals that never change; shape `(totals, species)`."""
-        return conserved_totals(
-            self.equations, self.frozen_ranges(varied), self.jumps, self.noise_programs
-        )
+        ranges = self.frozen_ranges(varied)
+        if not self.is_map:
+            return conserved_totals(self.change, ranges, self.jumps, self.noise_programs)
+        totals = conserved_totals(self.change, ranges, self.jumps)
+        noisy = list(self.noise_programs.variables if self.noise_programs else ())
+        return totals[~totals[:, noisy].any(1)]
+
+    def has_totals_over_the_past(self, varied: Params | None = None) -> bool:
+        """Whether a total is conserved only with what is under way, such as the immune."""
+        if self.delays is None or not len(totals := self.conserved(varied)):
+            return False
+        return delayed.count_totals(self.delays, self.frozen_ranges(varied)) < len(totals)
 
     def structure(self) -> dict[str, Any]:
         """What jaxpp has read from the equations.
@@ -729,6 +825,7 @@ class Model:
             texts = (part if isinstance(part, str) else "a function" for part in self.domain)
             lines.append(f"domain: {'; '.join(texts)}")
         lines += [f"event {number}: {event}" for number, event in enumerate(self.events, 1)]
+        lines += description.past_lines(self.is_map, self.delays, self._history, self._memories)
         lines += description.noise_lines(self._noise, self._correlations)
         return "\n  ".join([f"Model {self.name}: {', '.join(self.species)}", *lines])
 

@@ -60,7 +60,11 @@ def _built(model: Model, parts: Parts, constants: Params) -> Model:
             for place, (name, sign) in enumerate(parts, size):
                 own[name] += sign * x[place]
             result = program(t, x[:size], own)
-            return jnp.append(result, jnp.zeros(len(parts), x.dtype)) if padded else result
+            return (
+                jnp.append(result, x[size:] if model.is_map else jnp.zeros(len(parts), x.dtype))
+                if padded
+                else result
+            )
 
         return function
 
@@ -102,9 +106,7 @@ def _built(model: Model, parts: Parts, constants: Params) -> Model:
     if (noise := model.noise_programs) and noise.correlations:
         for name in sorted(noise.correlations.reads & {name for name, _ in parts}):
             raise InputError(f"An event sets {name}, but a correlation must be constant.")
-    form: dict[str, Any] = {
-        "growth" if model.equations.per_capita else "derivatives": rewrite(model.equations, True)
-    }
+    form: dict[str, Any] = {model.form: rewrite(model.equations, True)}
     readout = model.readout
     return Model(
         **form,
@@ -132,6 +134,11 @@ def with_settings_as_variables(model: Model, varied: Params) -> Widened | None:
     """None if no event sets a parameter."""
     if not any(jump.parameters for jump in model.jumps):
         return None
+    if model.delays:
+        raise InputError(
+            "In a model with delays an event cannot set a parameter. Make it a variable whose rate "
+            "is 0, list it under traits, and give its first value under [initial]."
+        )
     parts = _parts(model, varied)
     key = (model.equations, model.jumps, model.noise_programs, parts, _start_of(model))
     if key not in model.variants:

@@ -12,12 +12,15 @@ import numpy as np
 from jax import Array
 
 from jaxpp.errors import InputError
+from jaxpp.modeling.delays import Delays
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations, RightHandSide
 from jaxpp.modeling.events import Event, Jump
+from jaxpp.modeling.language.formulas import PAST
 from jaxpp.modeling.members import values_for
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, is_traced
+from jaxpp.modeling.structure.delayed import unfolded
 from jaxpp.modeling.structure.steadiness import is_steady
 
 Rewrite = Callable[[Equations], RightHandSide]
@@ -29,7 +32,7 @@ def _rewritten(
 ) -> Model:
     """The model with another right-hand side. `rewrite` does the same for its domain."""
     entries: dict[str, Any] = {
-        "growth" if model.equations.per_capita else "derivatives": function,
+        model.form: function,
         "domain": [rewrite(model.conditions)] if model.conditions else [],
         "groups": model.declared_groups,
         **{key: getattr(model, key) for key in ("species", "signed", "traits", "name", "initial")},
@@ -68,7 +71,10 @@ def _of_no_state(program: Equations) -> RightHandSide:
 
 def _remembered(model: Model, key: Any, build: Callable[[Params], Model]) -> Model:
     """Tracing is slow, so a variant is built once for all values of the constants."""
-    known, key = model.variants, (model.equations, model.jumps, model.noise_programs, key)
+    known, key = (
+        model.variants,
+        (model.equations, model.jumps, model.noise_programs, model.delays, key),
+    )
     if key not in known:
         with jax.core.eval_context():
             known[key] = build(
@@ -79,8 +85,8 @@ def _remembered(model: Model, key: Any, build: Callable[[Params], Model]) -> Mod
 
 def reversed_in_time(model: Model) -> Model:
     """The model on a clock that shows -t. Its structure is its own: what fed a stage drains it."""
-    if model.events or model.noise:
-        what = "events" if model.events else "noise"
+    obstacles = {"events": model.events, "noise": model.noise, "delays": model.delays}
+    for what in (what for what, has in (obstacles | {"generations": model.is_map}).items() if has):
         raise InputError(f"A model with {what} cannot run backward. Give times after t0.")
 
     def rewrite(equations: Equations, sign: int = 1) -> RightHandSide:
@@ -127,27 +133,57 @@ def frozen_at(model: Model, time: float) -> Model:
         return Event(when=lambda t, x, p: when(t, x, p)[0], set=values, stop=event.stop)
 
     events = [lasting(*pair) for pair in zip(model.events, model.jumps) if pair[1].condition]
-    function = rewrite(model.equations)
-    changes: dict[str, Any] = {"initial": None, "events": events}
+    function = _at_a_time(model, time)
+    changes: dict[str, Any] = {"initial": None, "events": events, "memories": model.memories}
     changes |= noise_of(model, rewrite)
     build = functools.partial(_rewritten, model, function, rewrite, **changes)
     return _remembered(model, ("frozen", time), build)
 
 
 @dataclass(frozen=True)
-class _AtTimeZero:
+class _AtOneTime:
     equations: Equations
+    time: float
 
     def __call__(self, t: Any, x: Array, p: Params) -> Array:
-        return self.equations(0.0, x, _own(self.equations, p))
+        return self.equations(self.time, x, _own(self.equations, p))
+
+
+@dataclass(frozen=True)
+class _FrozenWithPast:
+    """A model with delays, whose rates and lags are always those of one time."""
+
+    delays: Delays
+    memories: tuple[str, ...]
+    time: float
+
+    def __call__(self, t: Any, x: Array, p: Params, past: Any) -> Array:
+        delays, time = self.delays, jnp.asarray(self.time, x.dtype)
+        own = {name: p[name] for name in delays.equations.shapes if name != PAST}
+        now = jnp.zeros_like(time) if delays.are_fixed else time  # a far time would round the lags
+        rows = [past(t - lag) for lag in now - delays.earlier(now, own)]
+        rows += [jnp.full_like(x, p[name]) for name in self.memories]
+        return delays.equations(time, x, own | {PAST: jnp.stack(rows)})
+
+
+def _at_a_time(model: Model, time: float) -> RightHandSide:
+    if model.delays:
+        return _FrozenWithPast(model.delays, tuple(model.memories), time)  # type: ignore[return-value]
+    return _AtOneTime(model.equations, time)
 
 
 def without_idle_seasons(model: Model, varied: Params | None) -> Model:
     """The model without the time in its equations, if that is proven to have no effect."""
     old = model.equations
-    if not old.depends_on_time or model.noise or not is_steady(old, model.frozen_ranges(varied)):
+    if model.autonomous or model.noise:
         return model
-    steady = model.rebuilt("steady", _AtTimeZero(old), model.events)
+    lags = model.delays and model.delays.changing_lags
+    parts = [unfolded(model.delays), *filter(None, [lags])] if model.delays else [old]
+    if not (old.depends_on_time or lags):
+        return model
+    if not all(is_steady(part, model.frozen_ranges(varied)) for part in parts):
+        return model
+    steady = model.rebuilt("steady", _at_a_time(model, 0.0), model.events)
     return steady.named(f"{model.name} without its seasons")
 
 

@@ -96,7 +96,7 @@ def analyze(
         int(starts),
         whole(seed, "seed", 0),
     )
-    warn_if_past(model.tables, 0.0, np.inf)
+    warn_if_past(model.drivers, 0.0, np.inf)
     with warnings.catch_warnings(action="ignore", category=TableWarning):  # once is enough
         report = study.report(model.name if title is None else str(title))
         return report if model.noise is None else study.with_noise(report, started)

@@ -29,7 +29,8 @@ _PATIENCE = 2000  # explicit steps ahead of a stiff member; starting again costs
 def is_timeless(dynamics: Dynamics) -> bool:
     if dynamics.diffusion:  # a run that starts later meets later noise
         return False
-    return not any(part and part.depends_on_time for part in (dynamics, dynamics.domain))
+    history = dynamics.delays and dynamics.delays.history
+    return not any(part and part.depends_on_time for part in (dynamics, dynamics.domain, history))
 
 
 @dataclass(frozen=True)
@@ -46,18 +47,25 @@ class _Clocked:
 
     def __call__(self, members: Members, plan: Plan) -> Paths:
         start = self.sign * self.t0
-        paths = self._from(start if is_timeless(self.dynamics) else 0, self.dynamics, members, plan)
+        origin = start if is_timeless(self.dynamics) else 0
+        paths = self._from(origin, self.dynamics, members, plan)
         dynamics = self.dynamics
 
         def since_the_start(rows: np.ndarray) -> Paths:
             return self._from(start, started_at(dynamics, start), members.pick(rows), plan)
 
-        if start and not (is_timeless(dynamics) or dynamics.is_hybrid or dynamics.diffusion):
+        is_plain = not (
+            dynamics.is_hybrid or dynamics.diffusion or dynamics.delays or dynamics.next
+        )
+        if start and is_plain and not is_timeless(dynamics):
             paths = retries.retried(paths, retries.FINER_CLOCK, since_the_start)
         if self.sign < 0:  # fates are about the future
             paths.fate[paths.fate != Fate.ABSENT] = Fate.UNDETERMINED
             paths.growth_rate = -paths.growth_rate
-        if self.readout:
+        if self.readout and definitions.looks_back(self.readout):
+            clock = (self.times - origin, self.t0 - origin, origin)
+            paths.defined = definitions.values_with_the_past(self.readout, dynamics, plan, members, clock)
+        elif self.readout:
             paths.defined = definitions.values_along(
                 self.readout, plan, members, self.times, paths.y
             )

@@ -38,12 +38,14 @@ def flow(
 ) -> tuple[State, Array, Array, Any]:
     """The state at each time (0 where it was not reached), which were reached, and the status.
 
-    The last is the slopes, where the state alone does not give them: in a slide, or after a stop.
+    The last is the slopes, where the state alone does not give them: in a slide, after a stop, or
+    with delays.
     """
     driver = driver_for(Setting(system, member, accuracy, Nothing()), solver)
 
     def read(carry: Carry) -> Any:
-        parts = (carry.state, carry.slope if system.dynamics.is_hybrid else None)
+        has_own_slopes = system.dynamics.is_hybrid or system.dynamics.delays
+        parts = (carry.state, carry.slope if has_own_slopes else None)
         return jax.tree.map(lambda a: jnp.where(carry.ok, a, 0), parts), carry.ok
 
     carry, ((states, slopes), reached) = driver.visit(
@@ -155,6 +157,7 @@ def _flow_derivative(system: System, solver: Any, primals: Any, tangents: Any) -
         return tangent if moves(tangent) else jnp.zeros(tangent.shape, tangent.dtype)
 
     names = [name for name, tangent in d_member.params.items() if moves(tangent)]
+    _require_derivatives(system, names, moves(d_t0), moves(d_t))
     if system.dynamics.diffusion:
         _require_smooth(system.dynamics, names, moves(d_t0) or moves(d_t))
     d_start = None
@@ -174,6 +177,19 @@ def _flow_derivative(system: System, solver: Any, primals: Any, tangents: Any) -
         change = jax.tree.map(lambda c, k: c + (k * d_t).T, change, slopes)
     still = [np.zeros(a.shape, jax.dtypes.float0) for a in (reached, status)]
     return (states, reached, status, given), (change, *still, jax.tree.map(jnp.zeros_like, given))
+
+
+def _require_derivatives(system: System, names: list[str], by_start: bool, by_time: bool) -> None:
+    dynamics = system.dynamics
+    timing = [name for name in names if any(j.times and name in j.times.reads for j in dynamics.jumps)]
+    if dynamics.next and (by_start or by_time or timing):
+        raise InputError(f"A map's times are whole, so it has no derivative by {[*timing, 't or t0'][0]}.")
+    if dynamics.delays and by_start:
+        raise InputError("A model with delays that depends on time has no derivative by t0 here.")
+    if dynamics.delays and dynamics.delays.lags and system.has_tangents:
+        raise InputError(
+            "A model with lags has only first derivatives here. Take differences of those."
+        )
 
 
 def _require_smooth(dynamics: Dynamics, names: list[str], by_time: bool) -> None:

@@ -73,6 +73,9 @@ def identity(
         "events",
         "noise",
         "correlations",
+        "next",
+        "history",
+        "memories",
     )
     equations |= {key: _text_digest(written[key]) for key in more if key in written}
     whole = [program.fingerprint for program in (model.readout, model.conditions) if program]
@@ -82,6 +85,8 @@ def identity(
             repr(noise[1:3]) + repr(noise.links) * bool(noise.links),
             *(program.fingerprint for program in noise.programs),
         ]
+    whole += [program.fingerprint for program in (model.delays.programs if model.delays else ())]
+    whole += [repr(model.delays.chains + model.delays.given)] if model.delays else ["a map"] * model.is_map
     whole += [repr(event) for event in model.events]
     run = {
         "model": [

@@ -233,7 +233,7 @@ def extinction_risk(
     if times.flat[-1] < t0:
         raise InputError("A model with noise cannot run backward. Give times after t0.")
     levels = _levels(model, threshold, dynamics.is_non_negative[:size], bool(dynamics.demographic))
-    warn_if_past(model.tables, t0, times.flat[-1])
+    warn_if_past(model.drivers, t0, times.flat[-1])
     require_memory(
         40
         * math.prod(batch)

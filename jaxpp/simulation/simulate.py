@@ -36,7 +36,7 @@ class Run:
         ensemble, plan, self.t0, self.times = checked
         self.ensemble, self.dtype, model = ensemble, plan.dtype, ensemble.model
         self.levels = None if threshold is None else _levels(model, threshold)
-        warn_if_past(model.tables, self.t0, self.times.flat[-1])
+        warn_if_past(model.drivers, self.t0, self.times.flat[-1])
         self.is_start = self.times.ravel() == self.t0
         self.is_start &= not any(jump.at_start for jump in model.jumps)
         inner, size = widened(ensemble), len(model.species)

@@ -41,6 +41,8 @@ from jaxpp.simulation.flow import flow
 from jaxpp.simulation.stiffness import known
 from jaxpp.simulation.times import checked_start, checked_times, direction
 
+_ROOM = 2**11  # for the steps within a lag, since under jit there is no second try
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
@@ -52,6 +54,7 @@ class Solution:
         y, log_y: the states and their logarithms, of shape `(*shape(t), species)`.
         status, ok: a `Status` as an integer, and whether that is OK.
         definitions: the values of the model's definitions by name, each shaped like `t`.
+            Those that use a lag or a memory are left out; `simulate` gives them.
 
     Example:
         >>> import jaxpp as pp
@@ -150,6 +153,8 @@ def _solve(
     # Under jit bad input cannot raise, so it becomes a status.
     valid = jnp.all(jnp.isfinite(y0) & ((y0 >= 0) | ~dynamics.is_non_negative[: len(y0)]))
     valid &= jnp.all(jnp.diff(times, prepend=t0) >= 0) & jnp.isfinite(times[-1])
+    if dynamics.next:
+        valid &= jnp.all(times % 1 == 0) & (t0 % 1 == 0)
     if dynamics.domain:
         valid &= ~system.is_outside(t0, position, member)
     times = jnp.where(valid, times, t0)
@@ -191,7 +196,9 @@ def _with_definitions(model: Model, solution: Solution) -> Solution:
         solution.t.ravel(), jnp.where(failed, 1, y)
     )
     columns = jnp.where(failed, jnp.nan, values).T.reshape(-1, *solution.t.shape)
-    return replace(solution, definitions=dict(zip(model.definitions, columns)))
+    backward = getattr(readout.function, "backward", ())
+    named = {name: own for name, own in zip(model.definitions, columns) if name not in backward}
+    return replace(solution, definitions=named)
 
 
 @unchecked
@@ -261,7 +268,7 @@ def solve(
     forward = with_closure_as_parameters(model)
     if not is_traced((t, t0)):
         t = checked_times(model, t, t0 := checked_start(t0))
-        warn_if_past(model.tables, t0, t.flat[-1])
+        warn_if_past(model.drivers, t0, t.flat[-1])
         warn_if_coarse(forward, plan.dtype, t0, t.flat[-1])
     logs: Any = np.full(y0.size, -np.inf)
     if not is_traced(y0):
@@ -275,20 +282,25 @@ def solve(
         arguments = jax.device_put(arguments, devices_for(plan.device)[0])
     starts, times, start = tuple(arguments[:2]), *arguments[2:]
 
-    def by(solvers: tuple[Any, ...], patience: float, sign: int) -> Solution:
+    def by(solvers: tuple[Any, ...], patience: float, sign: int, room: int = plan.past_steps or _ROOM) -> Solution:
         oriented = forward if sign > 0 else reversed_in_time(forward)
         dynamics = oriented.dynamics()
-        dynamics = dynamics.safe or dynamics.shared_out()
+        is_empty = dynamics.delays and not is_traced(y0) and not np.all(y0)
+        dynamics = (dynamics.safe if is_empty else dynamics.cautious) or dynamics.shared_out()
+        if dynamics.delays:
+            solvers = tuple(methods.with_past(solver, room) for solver in solvers)
         constants = {name: jnp.asarray(a, plan.dtype) for name, a in oriented.constants.items()}
         jit_cache.make_room((dynamics, solvers, times.shape))
         clock = (times, start) if sign > 0 else (-times, -start)
         accuracy = replace(plan, patience=patience).accuracy
         with exact_products(plan.dtype):
             found = _compiled_solve(dynamics, solvers, starts, *clock, constants, stream, accuracy)
+        if dynamics.delays and room < methods.MOST_ROOM and known(found.status) == Status.PAST_TOO_LONG:
+            return by(tuple(methods.Method(one.name) for one in solvers), patience, sign, 4 * room)
         return replace(found, t=times)
 
     def toward(sign: int) -> Solution:
-        if plan.chosen_solver:
+        if plan.chosen_solver or model.is_map:
             return by((plan.solver,), np.inf, sign)
         if known((y0, t, t0, forward.constants, stream, plan.accuracy)) is not None:
             found = by((plan.solver,), stiffness.PATIENCE, sign)
@@ -300,7 +312,7 @@ def solve(
 
     if (clock := known((t, t0))) is not None:
         return _with_definitions(model, toward(direction(np.asarray(clock[0]), float(clock[1]))))
-    if model.events or model.noise:  # times that lead backward then give a status
+    if model.events or model.noise or model.delays or model.is_map:  # times that lead backward then give a status
         return _with_definitions(model, toward(1))
     # Under jit the direction is not known until the code runs, so both are compiled.
     backward = times.ravel()[-1] < start

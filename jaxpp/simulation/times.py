@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import InputError
+from jaxpp.modeling.delays import require_lags
+from jaxpp.modeling.maps import require_whole
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import finite_numbers
 
@@ -19,6 +21,9 @@ def checked_start(t0: Any) -> float:
 
 def checked_times(model: Model, t: Any, t0: float) -> np.ndarray:
     """Save times of any shape, leading away from t0. By default, 201 over the model's example."""
+    if model.is_map:
+        require_whole(t0, "t0 is")
+        t = t0 + np.arange(model.example.t_end + 1) if t is None else t
     if t is None:
         return t0 + np.linspace(0, model.example.t_end, 201)
     times = np.array(finite_numbers(t, "The times t"))
@@ -36,6 +41,10 @@ def checked_times(model: Model, t: Any, t0: float) -> np.ndarray:
         raise InputError(
             f"The times t begin at {flat[0]:g}, before the start t0 = {t0:g}. Pass an earlier t0."
         )
+    if model.is_map:
+        require_whole(times, "a time is")
+    if sign > 0:
+        require_lags(model.delays, model.constants, {}, (t0, flat[-1]))
     return times
 
 

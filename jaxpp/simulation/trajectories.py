@@ -42,14 +42,14 @@ _SAVES, _XLA_SAVES = 128, 12
 class _Stretch(Record):
     """What one launch gives."""
 
-    floats: np.ndarray  # these two hold the carry, for the next launch
-    integers: np.ndarray
     y: np.ndarray  # (saves, species)
     log_y: np.ndarray
     is_faint: np.ndarray  # whether a y is subnormal, and so 0 in compiled code
     judged: np.ndarray  # (parts, 3, variables): at its end the position and the logs; its peaks
     status: np.ndarray
     steps: np.ndarray
+    floats: np.ndarray | None = None  # these two hold the carry, for the next launch
+    integers: np.ndarray | None = None
     counts: np.ndarray | None = None  # of the events
     log: EventLog | None = None  # of this launch's; NaN for the others
     stopped: np.ndarray | None = None
@@ -94,6 +94,11 @@ class _Judged(NamedTuple):
     ends: np.ndarray  # positions
     logs: np.ndarray  # of the state there
     peaks: np.ndarray
+
+
+def table_length(rows: int, least: int) -> int:
+    """One of few lengths, since each is compiled anew."""
+    return least * 8 ** math.ceil(math.log(max(rows / least, 1), 8))
 
 
 def _started(lane: Lane, t0: Any, horizon: Any, *logs: EventLog) -> tuple[Driver, Carry]:
@@ -160,7 +165,9 @@ def _stretch(
     driver, first = _started(lane, *schedule.span, *logs)
     # The log is not passed on. Each launch notes the events at the start again, to no harm.
     log, first = first.find(EventLog), first.without(EventLog)
-    carry = select(is_first == 1, first, resuming.unpacked(resuming.FlatCarry(*carried), first))
+    carry = first
+    if carried:
+        carry = select(is_first == 1, first, resuming.unpacked(resuming.FlatCarry(*carried), first))
     carry = carry.with_piece(log) if log else carry
 
     def read(carry: Carry) -> Array:
@@ -178,7 +185,7 @@ def _stretch(
         events = carry.of(EventState)
         tally = dict(counts=events.counts, log=log, stopped=events.stopped)
     return _Stretch.traced(
-        **resuming.packed(carry.without(EventLog))._asdict(),
+        **resuming.packed(carry.without(EventLog))._asdict() if carried else {},
         y=y,
         log_y=log_y,
         is_faint=is_faint,
@@ -236,10 +243,14 @@ class Trajectories:
         size, parts = self.dynamics.equations.size, len(self._stops[2])
         y, log_y = (np.empty((count, len(self.times), size), plan.dtype) for _ in range(2))
         judged, is_faint = np.empty((count, parts, 3, variables), plan.dtype), False
-        carried = blank_result(_first_carry, system, plan, members)
         is_compiled = choice.tries_the_compiler(self.dynamics, plan, suits_loops(system, plan))
         kernel, log = _with_states_at_events if self.with_states else _trajectory, None
-        for schedule, times, ended in self._launches(_SAVES if is_compiled else _XLA_SAVES):
+        saves, carried = _SAVES if is_compiled else _XLA_SAVES, tuple[Any, ...]()
+        if self.dynamics.delays:  # a past is too large to hand from launch to launch
+            saves = table_length(len(self._stops[0]), saves)
+        else:
+            carried = blank_result(_first_carry, system, plan, members)
+        for schedule, times, ended in self._launches(saves):
             into = dict(y=y[:, times], log_y=log_y[:, times], judged=judged[:, ended])
             run = kernel(system, plan, members, carried, schedule, into=into)
             carried, is_faint = (run.floats, run.integers), is_faint | run.is_faint
@@ -275,7 +286,7 @@ class Trajectories:
             fate[np.asarray(ending.stopped)[:, None] & (fate != fates.Fate.ABSENT)] = (
                 fates.Fate.UNDETERMINED
             )
-        if self.levels is not None and self.dynamics.diffusion:
+        if self.levels is not None and self.dynamics.diffusion and not self.dynamics.next:
             first = passages(
                 self.dynamics, self.levels, self.t0, self.times[-1], members, plan
             ).first

@@ -130,4 +130,4 @@ def test_long_tick_labels_do_not_overlap_in_a_column():
     figure.draw_without_rendering()
     boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
     assert len(boxes) >= 3
-    assert all(left.x1 + 3 < right.x0 for left, right in zip(boxes, boxes[1:]))
+    assert all(left.x1 + 3 < right.x0 for left, right in itertools.pairwise(boxes))

@@ -170,7 +170,7 @@ def basins(
     """
     ensemble = make_ensemble(admitted("basins", single_model(model, params)), y0, None)
     plan = exact_plan(options)
-    warn_if_past(ensemble.model.tables, 0.0, np.inf)
+    warn_if_past(ensemble.model.drivers, 0.0, np.inf)
     starts, weights = np.array(ensemble.starts(0, ensemble.size)), ensemble.model.conserved()
     for dynamics in ensemble.dynamics.forms(starts):
         compute = functools.partial(settle_on_levels, dynamics, weights, whole(effort, "effort"))

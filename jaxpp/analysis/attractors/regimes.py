@@ -210,7 +210,7 @@ def regimes(
     """
     ensemble, plan = prepared("regimes", model, y0, params, options)
     require_float64(plan)
-    warn_if_past(ensemble.model.tables, 0.0, np.inf)
+    warn_if_past(ensemble.model.drivers, 0.0, np.inf)
     make = by_form(_regimes, ensemble.model.conserved(ensemble.varied), whole(effort, "effort"))
     member_bytes = 80 * ensemble.dynamics.size + 50
     ends = job_of(make, ensemble, plan, member_bytes, heavy=True).run()

@@ -134,6 +134,6 @@ def spans(
         t = float(f"{turns / np.median(rates):.1g}")
     t = positive(t, "The averaging time t")
     transient = share * t if transient is None else positive(transient, "transient", or_zero=True)
-    warn_if_past(ensemble.model.tables, 0.0, transient + t)
+    warn_if_past(ensemble.model.drivers, 0.0, transient + t)
     warn_if_coarse(ensemble.model, plan.dtype, transient + t)
     return transient, t

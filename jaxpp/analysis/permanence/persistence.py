@@ -200,7 +200,7 @@ def noisy_persistence(
     drained = dynamics.having(Role.DRAINED) & ~dynamics.mask(dynamics.traits)
     if not thrown and (not dynamics.noisy or drained.any()):  # the noise changes nothing
         return replace(persistence_of(quiet, exact, streams.seed, totals_from), model=model)
-    warn_if_past(model.tables, 0.0, np.inf)
+    warn_if_past(model.drivers, 0.0, np.inf)
     kind, period = forcing.forcing_of(given, plan)
     if dynamics.inexact:
         early = Reason.INEXACT.about(who=listing(given.names(dynamics.mask(dynamics.inexact))))
@@ -237,7 +237,7 @@ def persistence_of(
 ) -> Persistence:
     model = given.model
     require_few_faces(model, given.dynamics, MAX_SPECIES, "persistence")
-    warn_if_past(model.tables, 0.0, np.inf)
+    warn_if_past(model.drivers, 0.0, np.inf)
     kind, period = forcing.forcing_of(given, plan)
     bound = bind(frozen_at(model, forcing.FAR_FUTURE)) if kind == "convergent" else given
 

@@ -48,6 +48,7 @@ class Member(NamedTuple):
     sides: Sides | None = None  # these change between segments
     stream: Array | None = None  # of its noise; see `stepping.noise.spacing.Stream`
     level: Level | None = None  # of its conserved totals, if those are held
+    past: Any = None  # a `past.Past`; without one, the past is taken to be like the present
 
 
 @dataclass(frozen=True)
@@ -122,15 +123,21 @@ class Coordinates:
         dynamics = self.dynamics
         if dynamics.groups:
             return self._stopped(self.seen(position, member).x)
+        kept = map(arithmetic.exp, self.seen_logs(position, member))
+        return self._stopped(self.unpack(self.by_role(tuple(kept), position)))
+
+    def seen_logs(self, position: Vector, member: Member) -> Vector:
+        """The logarithms of those densities, for a model without groups."""
+        dynamics = self.dynamics
         floor, logs = dynamics.log_floor(position[0].dtype), position
         if dynamics.ratio_dependent:
             here = self.unpack(member.present)
             logs = self.pack(groups.narrowed(self.unpack(logs), here, dynamics.is_log, _WIDEST_GAP))
         raised = (jnp.where(u < floor, floor, u) for u in logs)
-        kept = (jnp.where(u > top, top, u) for u, top in zip(raised, member.ceiling))
+        kept = tuple(jnp.where(u > top, top, u) for u, top in zip(raised, member.ceiling))
         if dynamics.ratio_dependent:
-            kept = (jnp.where(here, u, floor) for u, here in zip(tuple(kept), member.present))
-        return self._stopped(self.unpack(self.by_role(tuple(map(arithmetic.exp, kept)), position)))
+            return tuple(jnp.where(here, u, floor) for u, here in zip(kept, member.present))
+        return kept
 
     def seen(self, position: Vector, member: Member) -> groups.Seen:
         here, present, ceiling = map(self.unpack, (position, member.present, member.ceiling))

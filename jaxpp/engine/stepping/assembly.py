@@ -3,12 +3,15 @@
 from typing import Any
 
 from jaxpp.engine.stepping import breakpoints, methods
+from jaxpp.engine.stepping.delays.stepper import DelayedFlow
 from jaxpp.engine.stepping.domain import InDomain
 from jaxpp.engine.stepping.driver import Driver
 from jaxpp.engine.stepping.events.stepper import Events
 from jaxpp.engine.stepping.extinction import FiniteTimeExtinction
 from jaxpp.engine.stepping.flow import Flow
 from jaxpp.engine.stepping.interface import Setting, Stepper
+from jaxpp.engine.stepping.maps.events import WholeEvents
+from jaxpp.engine.stepping.maps.stepper import Map
 from jaxpp.engine.stepping.noise.stepper import Barrier, Splitting
 
 
@@ -21,12 +24,16 @@ def driver_for(setting: Setting, solver: Any) -> Driver:
     noise, extinctions, events, the domain, and last the solve's own health.
     """
     dynamics = setting.system.dynamics
+    if dynamics.next:
+        return Driver(setting, _of_a_map(setting))
     is_noisy = bool(dynamics.diffusion) and setting.system.draws_noise
+    if dynamics.delays:
+        solver = methods.with_past(solver)
     if solver == methods.AUTOMATIC:
         solver = (
             methods.LoopedPair(methods.LOW_ORDER.name) if dynamics.switches else methods.LOW_ORDER
         )
-    stepper: Stepper = Flow(setting, solver)
+    stepper: Stepper = (DelayedFlow if dynamics.delays else Flow)(setting, solver)
     barriers: list[Barrier] = []
     if breakpoints.any_in(dynamics, setting.member.params):
         stepper = breakpoints.Breakpoints(setting, stepper)
@@ -43,3 +50,10 @@ def driver_for(setting: Setting, solver: Any) -> Driver:
         barriers += [setting.observer] if isinstance(setting.observer, Barrier) else []
         stepper = Splitting(setting, stepper, tuple(barriers))
     return Driver(setting, stepper)
+
+
+def _of_a_map(setting: Setting) -> Stepper:
+    stepper: Stepper = Map(setting)
+    if setting.system.can_leave:
+        stepper = InDomain(setting, stepper)
+    return WholeEvents(setting, stepper) if setting.system.dynamics.jumps else stepper

@@ -55,6 +55,14 @@ class Control:
             reached=carry.state if any(monitor.cuts_steps for monitor in monitors) else None,
         )
 
+    def ended(self, carry: Carry, last: ControlState) -> Carry:
+        """The carry with all that the control has changed."""
+        steps = carry.steps + (self.goal.budget - last.steps_left)
+        carry = carry._replace(steps=steps, seen=last.seen, paused=last.paused)
+        for piece in filter(None, (last.size, last.saved, *last.monitored)):
+            carry = carry.with_piece(piece)
+        return carry
+
     @property
     def _latest(self) -> Scalar:
         return jnp.minimum(self.goal.t, self.horizon)

@@ -15,7 +15,7 @@ from jaxpp.modeling.tracing.keyed import jit_by_first
 
 
 @dataclass(frozen=True)
-class _Field:
+class Field:
     """Equal for equal systems, so that JAX traces each field once."""
 
     system: System
@@ -44,7 +44,7 @@ class Flow:
         return carry.with_piece(size).with_piece(health.first_checkup(carry))
 
     def restart(self, carry: Carry) -> Carry:
-        slope = _Field(self.setting.system)(carry.t, carry.state, self.setting.held(carry))
+        slope = Field(self.setting.system)(carry.t, carry.state, self.setting.held(carry))
         return carry._replace(slope=slope)
 
     def look_ahead(self, carry: Carry) -> Carry:
@@ -62,17 +62,9 @@ class Flow:
         setting = self.setting
         goal = goal._replace(budget=jnp.minimum(goal.budget, health.steps_to_checkup(carry)))
         control = Control(setting, goal, jnp.where(carry.t < carry.horizon, carry.horizon, jnp.inf))
-        reached = solving.solve(_Field(setting.system), self.solver, control, carry)
-        last = reached.control
-        moved = carry._replace(
-            t=reached.t,
-            state=setting.system.tidy(reached.state),
-            steps=carry.steps + (goal.budget - last.steps_left),
-            seen=last.seen,
-            paused=last.paused,
-        )
-        for piece in filter(None, (last.size, last.saved, *last.monitored)):
-            moved = moved.with_piece(piece)
+        reached = solving.solve(Field(setting.system), self.solver, control, carry)
+        moved = control.ended(carry, reached.control)
+        moved = moved._replace(t=reached.t, state=setting.system.tidy(reached.state))
         if reached.slope is None or moved.state is not reached.state:
             return self.restart(moved)
         return moved._replace(slope=reached.slope)

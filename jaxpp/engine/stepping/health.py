@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpp.engine.arithmetic import select
+from jaxpp.engine.coordinates import lagged
+from jaxpp.engine.coordinates.member import Vector
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.driver import SEGMENT
 from jaxpp.engine.stepping.interface import Carry, Scalar, Setting
@@ -58,14 +60,17 @@ def _outward(setting: Setting, carry: Carry) -> Array:
     return system.unpack(system.by_role(ones, signs))
 
 
+def is_huge(setting: Setting, here: Vector) -> Array:
+    system, dtype = setting.system, here[0].dtype
+    largest = float(jnp.finfo(dtype).max) * _HEADROOM
+    limit = np.where(system.dynamics.is_log, np.log(largest), largest).astype(dtype)
+    sizes = system.unpack(system.by_role(here, tuple(map(abs, here))))
+    return jnp.any(system.unpack(setting.member.present) & (sizes > limit))
+
+
 def screened(setting: Setting, carry: Carry) -> Carry:
     """A member has diverged once a variable is huge."""
-    system, here = setting.system, carry.state.position
-    largest = float(jnp.finfo(carry.t.dtype).max) * _HEADROOM
-    limit = np.where(system.dynamics.is_log, np.log(largest), largest).astype(carry.t.dtype)
-    sizes = system.unpack(system.by_role(here, tuple(map(abs, here))))
-    huge = jnp.any(system.unpack(setting.member.present) & (sizes > limit))
-    return carry.failing(huge, Status.DIVERGED)
+    return carry.failing(is_huge(setting, carry.state.position), Status.DIVERGED)
 
 
 def judged(setting: Setting, carry: Carry) -> Carry:
@@ -123,4 +128,6 @@ def _fastest_rate(setting: Setting, carry: Carry, scales: Array, needed: Array) 
 
     first = (jnp.zeros((), int), jnp.asarray(np.cos(np.arange(len(here))), scales.dtype))
     _, image = lax.while_loop(lambda last: needed & (last[0] < _POWER_ITERATIONS), turn, first)
+    if system.dynamics.delays and system.dynamics.delays.chains:
+        return jnp.maximum(jnp.max(abs(image)), lagged.link_rates(system, member).max())
     return jnp.max(abs(image))

@@ -20,6 +20,7 @@ from jaxtyping import PyTree
 
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.coordinates.member import Member, Sides, Vector
+from jaxpp.engine.past import Past
 from jaxpp.engine.status import Status
 from jaxpp.engine.system import State, System
 
@@ -188,8 +189,8 @@ class Setting:
     in_lanes: bool = False  # then a member can write to rows of its own choice at little cost
 
     def held(self, carry: Carry) -> Member:
-        """The member, with the model's comparisons held where the carry has them."""
-        return self.member._replace(sides=carry.sides)
+        """The member, with the model's comparisons and its past as the carry has them."""
+        return self.member._replace(sides=carry.sides, past=carry.find(Past))
 
     def observed(self, carry: Carry, before: State | None = None, jumped: Flag = True) -> Carry:
         """After a jump from the state `before`, which the observer sees as a step."""

@@ -2,14 +2,20 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpp.errors import InputError, TooLargeError, UnknownNameError, suggestion
-from jaxpp.modeling.language.operations import COMPARISONS, FUNCTIONS, OPERATORS, Operation
+from jaxpp.modeling.language.operations import (
+    AT_A_TIME,
+    COMPARISONS,
+    FUNCTIONS,
+    OPERATORS,
+    Operation,
+)
 from jaxpp.modeling.language.tokens import Token, canonical, tokenize
 from jaxpp.modeling.language.trees import Application, Chain, Name, Node, Values, value_of
 
@@ -21,6 +27,17 @@ _LONGEST_PRODUCT = 40  # characters of a name that may be several run together
 MOST_IN_SCALARS = 1000
 
 
+class Earlier(NamedTuple):
+    """A variable at an earlier time, which the tree holds as the name `prey(t - tau)`."""
+
+    variable: str
+    time: "Expression"
+
+    @property
+    def name(self) -> str:
+        return f"{self.variable}({self.time.text})"
+
+
 @dataclass(frozen=True, eq=False)
 class Expression:
     """A parsed expression. Call it with the values of its `names`."""
@@ -29,22 +46,28 @@ class Expression:
     names: frozenset[str]
     node: Node
     tokens: int
+    earlier: tuple[Earlier, ...] = ()
 
     def __call__(self, values: Values) -> Any:
         return value_of(self.node, values, {})
 
 
-def parse(text: str, shapes: Mapping[str, tuple[int, ...]], where: str) -> Expression:
-    """Parse `text`, which may use the names in `shapes`. `where` opens every error message."""
+def parse(
+    text: str, shapes: Mapping[str, tuple[int, ...]], where: str, variables: Collection[str] = ()
+) -> Expression:
+    """Parse `text`, which may use the names in `shapes`. `where` opens every error message.
+
+    The `variables` among them may be taken at earlier times.
+    """
     try:
         if len(text) > MAX_LENGTH:
             raise TooLargeError(f"it has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
-        parser = _Parser(tokenize(text), shapes)
+        parser = _Parser(tokenize(text), shapes, variables)
         node = parser.whole()
     except InputError as error:
         shown = text if len(text) <= 120 else text[:117] + "..."
         raise type(error)(f"{where} = {shown!r}: {str(error).rstrip('.')}.") from None
-    return Expression(text, frozenset(parser.used), node, len(parser.tokens))
+    return Expression(text, frozenset(parser.used), node, len(parser.tokens), tuple(parser.earlier))
 
 
 @functools.lru_cache(maxsize=2)
@@ -68,9 +91,12 @@ def _finite(number: float) -> float:
 class _Parser:
     """Recursive descent with Python's precedence, one method per level."""
 
-    def __init__(self, tokens: list[Token], shapes: Mapping[str, tuple[int, ...]]) -> None:
+    def __init__(
+        self, tokens: list[Token], shapes: Mapping[str, tuple[int, ...]], variables: Collection[str]
+    ) -> None:
         self.tokens, self.at, self.depth = tokens, 0, 0
-        self.shapes = shapes
+        self.shapes, self.variables = shapes, variables
+        self.earlier: list[Earlier] = []
         self.used: set[str] = set()
 
     def spelling(self, text: str) -> str | None:
@@ -207,24 +233,50 @@ class _Parser:
                 return math.e
             hint = f"{self.as_a_product(token.text)} {suggestion(token.text, self.shapes)}".lstrip()
             raise UnknownNameError(f"unknown name {token.text!r}. {hint}")
-        self.require_no_argument(token.text)
+        ahead = [token.text for token in self.tokens[self.at : self.at + 3]]
+        if name in self.variables and ahead[:2] == ["(", "t"] and ahead[2] in ("-", "+", ")"):
+            return self.at_a_time(name)
+        self.require_no_argument(token.text, ahead)
         self.used.add(name)
         index, shape = self.index(), self.shapes[name]
         if len(index) != len(shape) or any(i >= size for i, size in zip(index, shape)):
             raise InputError(f"{name} has shape {shape}; give it {len(shape)} indices, from 0")
         return Name(name, index)
 
-    def require_no_argument(self, name: str) -> None:
+    def at_a_time(self, variable: str) -> Node:
+        opened, first, outside = self.next, self.at + 1, self.used
+        self.at, self.used = first, set()
+        node = self.nested(self.conditional)
+        inside, self.used = self.used, outside
+        words = [token.text for token in self.tokens[first : self.at]]
+        self.close(opened)
+        self.used.add(variable)
+        if words == ["t"]:
+            return Name(variable)
+        if of_state := sorted(inside.intersection(self.variables)):
+            raise InputError(
+                f"the lag of {variable} depends on {of_state[0]}, and a lag may depend only on t "
+                f"and on parameters. Only if a product is meant, write {variable}*("
+            )
+        return self.looked_up(
+            Earlier(variable, Expression(" ".join(words), frozenset(inside), node, len(words)))
+        )
+
+    def looked_up(self, earlier: Earlier) -> Node:
+        self.earlier.append(earlier)
+        return Name(earlier.name)
+
+    def require_no_argument(self, name: str, ahead: list[str]) -> None:
         """`heat(t)` is no product, and whoever is told to write one gets another model."""
-        ahead = [token.text for token in self.tokens[self.at : self.at + 3]]
         if ahead == ["(", "t", ")"]:
             raise InputError(
                 f"write {name} alone, without (t): it is already its value at the time t"
             )
         if ahead == ["(", "t", "-"]:
             raise InputError(
-                f"{name}(t - ...) would be a value at an earlier time, which a model cannot take. "
-                f"Only if a product is meant, write {name}*("
+                f"{name}(t - ...) would be a value at an earlier time, which only a variable has. "
+                f"Write out {name}'s formula with that time in place of t. Only if a product is "
+                f"meant, write {name}*("
             )
 
     def as_a_product(self, text: str, follows: str = "") -> str:
@@ -258,7 +310,12 @@ class _AsWritten(_Parser):
         token, node = self.next, super().atom()
         return Name(token.text) if isinstance(node, float) else node
 
+    def looked_up(self, earlier: Earlier) -> Node:
+        return Application(AT_A_TIME, (Name(earlier.variable), earlier.time.node))
 
-def parse_as_written(text: str, shapes: Mapping[str, tuple[int, ...]]) -> Node:
+
+def parse_as_written(
+    text: str, shapes: Mapping[str, tuple[int, ...]], variables: Collection[str] = ()
+) -> Node:
     """The tree of a valid expression, for printing."""
-    return _AsWritten(tokenize(text), shapes).whole()
+    return _AsWritten(tokenize(text), shapes, variables).whole()

@@ -1,4 +1,4 @@
-"""Model files: TOML with [parameters], [growth] or [derivatives], and what else a model has."""
+"""Model files: TOML with [parameters], a table of equations, and what else a model has."""
 
 import re
 import tomllib
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import InputError, JaxppError, TooLargeError, unknown
-from jaxpp.modeling import declarations, events, noise, parameters, text
+from jaxpp.modeling import declarations, delays, events, noise, parameters, text
 from jaxpp.modeling.declarations import MAX_DEFINITIONS, MAX_SPECIES
 from jaxpp.modeling.language.expressions import parse
 from jaxpp.modeling.language.formulas import Formulas
@@ -25,6 +25,9 @@ _LIMITS = {
     "parameters": MAX_PARAMETERS,
     "growth": MAX_SPECIES,
     "derivatives": MAX_SPECIES,
+    "next": MAX_SPECIES,
+    "history": MAX_SPECIES,
+    "memories": delays.MAX_LINKS,
     "definitions": MAX_DEFINITIONS,
     "groups": MAX_SPECIES,
     "noise": MAX_SPECIES,
@@ -42,6 +45,7 @@ _ENTRIES: dict[str, Any] = {
     "t0": int | float,
 }
 _NOISE = ("noise", "correlations")
+_PAST = ("history", "memories")
 _READING = (
     "time", "where", "repeats", "dates", "decimal", "separator", "header", "sheet", "encoding",
     "missing", "century", "across", "step",
@@ -58,9 +62,10 @@ def read_model(path: text.PathLike, read_series: Callable[..., Any]) -> Model:
     try:
         tables: dict[str, Any] = {"name": source.stem} | _read_toml(written)
         _check_entries(tables)
-        for name, entry in tables.get("tables", {}).items():
-            if isinstance(entry, dict) and "file" in entry:
-                tables["tables"][name] = _series_in(entry, source.parent, read_series, name)
+        for listed in (tables.get("tables", {}), tables.get("history", {})):
+            for name, entry in listed.items():
+                if isinstance(entry, dict) and "file" in entry:
+                    listed[name] = _series_in(entry, source.parent, read_series, name)
         return from_tables(tables)
     except JaxppError as error:
         raise type(error)(f"{path}: {error}") from None
@@ -146,7 +151,9 @@ def from_tables(tables: Mapping[str, Any]) -> Model:
     if initial:
         initial = {name: _start(name, value, function) for name, value in initial.items()}
     same = ("name", "description", "signed", "traits", "domain", "definitions", "groups", "events")
-    entries: dict[str, Any] = {key: tables[key] for key in (*same, *_NOISE) if key in tables}
+    entries: dict[str, Any] = {
+        key: tables[key] for key in (*same, *_NOISE, *_PAST) if key in tables
+    }
     entries[function.table] = function
     model = Model(**entries, species=function.species, params=given, initial=initial)
     return model.starting_at(tables["t0"]) if "t0" in tables else model
@@ -170,7 +177,8 @@ def check_expressions(tables: Mapping[str, Any]) -> tuple[Formulas, dict[str, An
     given = {name: _parameter(name, v) for name, v in tables.get("parameters", {}).items()}
     given = declarations.with_tables(given, tables.get("tables"))
     (table, texts), defined = _equation_texts(tables), tables.get("definitions", {})
-    _check_names([*texts, *given, *defined])
+    _check_names([*texts, *given, *defined, *tables.get("memories", ())])
+    memories = delays.checked_memories(tables.get("memories"), [*texts], ())
     for name in tables.get("initial", ()):
         if name not in texts:
             raise InputError(
@@ -179,18 +187,25 @@ def check_expressions(tables: Mapping[str, Any]) -> tuple[Formulas, dict[str, An
             )
     parameters.split(given)
     shapes = {name: () if callable(value) else np.shape(value) for name, value in given.items()}
+    remembered = {name: entry["of"] for name, entry in memories.items()}
+
+    def parsed(formulas: Mapping[str, Any], where: str) -> Formulas:
+        return Formulas(formulas, where, [*texts], shapes, defined, remembered)
+
     if domain := declarations.conditions(tables.get("domain", ())):
-        Formulas(dict(zip(map(str, range(1, 10**6)), domain)), "domain", [*texts], shapes, defined)
+        parsed(dict(zip(map(str, range(1, 10**6)), domain)), "domain")
+    parsed(delays.checked_history(tables.get("history"), [*texts]), "history")
+    parsed({name: entry["mean"] for name, entry in memories.items()}, "memories")
     for number, event in enumerate(events.checked(tables.get("events"), [*texts, *given]), 1):
         entries = event.entries()
         listed = dict(enumerate(entries.pop("at", ()))) | entries.pop("set", {}) | entries
         written = {str(key): value for key, value in listed.items() if isinstance(value, str)}
-        Formulas(written, f"event {number}", [*texts], shapes, defined)
+        parsed(written, f"event {number}")
     sizes = noise.checked_sizes(tables.get("noise"), [*texts])
     pairs = noise.checked_correlations(tables.get("correlations"), noise.noisy_names(sizes, ()))
     for key, formulas in zip(_NOISE, (noise.flattened(sizes or {}), pairs)):
-        Formulas(formulas, key, [*texts], shapes, defined)
-    return Formulas(texts, table, list(texts), shapes, defined), given
+        parsed(formulas, key)
+    return parsed(texts, table), given
 
 
 def _parameter(name: str, value: Any) -> Any:
@@ -226,11 +241,12 @@ def _check_entries(tables: Mapping[str, Any]) -> None:
 
 
 def _equation_texts(tables: Mapping[str, Any]) -> tuple[str, dict[str, str]]:
-    given = [key for key in ("growth", "derivatives") if tables.get(key)]
+    given = [key for key in ("growth", "derivatives", "next") if tables.get(key)]
     if len(given) != 1:
         raise InputError(
-            "Give the equations in exactly one table: [growth] for per-capita rates, or "
-            '[derivatives] for whole right-hand sides, with a line such as x = "r*(1 - x/K)" each.'
+            "Give the equations in exactly one table: [growth] for per-capita rates, "
+            "[derivatives] for whole right-hand sides, or [next] for a map, with a line such as "
+            'x = "r*(1 - x/K)" each.'
         )
     for name, value in tables[given[0]].items():
         if type(value) not in (str, int, float):

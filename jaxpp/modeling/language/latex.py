@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from jaxpp.modeling.language.expressions import parse_as_written
-from jaxpp.modeling.language.operations import FUNCTIONS, OPERATORS
+from jaxpp.modeling.language.operations import AT_A_TIME, FUNCTIONS, OPERATORS
 from jaxpp.modeling.language.trees import Application, Chain, Name, Node
 
 _GREEK = (
@@ -147,6 +147,8 @@ def _call(name: str, parts: list[_Part]) -> _Part:
 def _part(node: Node) -> _Part:
     if isinstance(node, Chain):
         return _chain(node)
+    if isinstance(node, Application) and node.operation is AT_A_TIME:
+        return _Part("{}({})".format(*(_part(one).latex for one in node.arguments)))
     if isinstance(node, Application):
         return _call(_NAMES[node.operation], list(map(_part, node.arguments)))
     assert isinstance(node, Name)
@@ -155,16 +157,30 @@ def _part(node: Node) -> _Part:
     return _Part(written := number(node.name), _PRODUCT if "^" in written else _ATOM)
 
 
+def _source(letter: str, name: str) -> _Part:
+    plain = re.sub(r"\W", "_", name)
+    return _Part(f"{letter}_{{{symbol(plain)}}}")
+
+
 def equations(
     tables: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]
 ) -> Iterator[tuple[str, str]]:
     """The two sides of each line of a model file: equations, definitions, seasons and events."""
 
+    rates = tables.get("growth") or tables.get("derivatives", {})
+
     def part(formula: Any) -> _Part:
-        return _part(parse_as_written(str(formula), shapes))
+        return _part(parse_as_written(str(formula), shapes, rates))
 
     is_per_head = "growth" in tables
-    for name, formula in tables["growth" if is_per_head else "derivatives"].items():
+    for name, formula in tables.get("next", {}).items():
+        factors, given = [part(formula)], tables.get("noise", {}).get(name)
+        if given is not None:
+            sources = (given if isinstance(given, dict) else {name: given}).items()
+            terms = (_times([part(size), _source("Z", source)]).latex for source, size in sources)
+            factors.append(_Part(rf"\exp\left({' + '.join(terms)}\right)"))
+        yield f"{symbol(name)}(t + 1)", "= " + _times(factors).latex
+    for name, formula in rates.items():
         own = [_Part(symbol(name))] * is_per_head
         drift, given = _times([*own, part(formula)]), tables.get("noise", {}).get(name)
         if given is None:
@@ -172,9 +188,14 @@ def equations(
             continue
         terms = [_times([drift, _Part("dt")])]
         for source, size in (given if isinstance(given, dict) else {name: given}).items():
-            source = re.sub(r"\W", "_", source)
-            terms.append(_times([*own, part(size), _Part(f"dW_{{{symbol(source)}}}")]))
+            terms.append(_times([*own, part(size), _source("dW", source)]))
         yield rf"d\,{symbol(name)}", "= " + " + ".join(term.latex for term in terms)
+    for name, memory in tables.get("memories", {}).items():
+        kernel = rf"\mathrm{{Gamma}}(s;\ \mathrm{{shape}}\ {memory['shape']},\ \mathrm{{mean}}\ {part(memory['mean']).latex})"
+        yield symbol(name), rf"= \int_0^\infty {symbol(memory['of'])}(t - s)\,{kernel}\,ds"
+    for name, formula in tables.get("history", {}).items():
+        if not isinstance(formula, dict):
+            yield f"{symbol(name)}(t)", rf"= {part(formula).latex} \quad (t < t_0)"
     for name, formula in tables.get("definitions", {}).items():
         yield symbol(name), "= " + part(formula).latex
     for name, formula in tables.get("parameters", {}).items():

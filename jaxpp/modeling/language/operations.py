@@ -39,6 +39,8 @@ def _choose(xp: Any, condition: Any, then: Any, otherwise: Any) -> Any:
     return xp.where(condition != 0, then, otherwise)
 
 
+AT_A_TIME: Operation = _plain(lambda variable, time: variable)  # only ever printed
+
 COMPARISONS: dict[str, Operation] = {
     "<": _truth(operator.lt), "<=": _truth(operator.le), "==": _truth(operator.eq),
     ">": _truth(operator.gt), ">=": _truth(operator.ge), "!=": _truth(operator.ne),

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpp.errors import InputError, JaxppError
-from jaxpp.modeling import text
+from jaxpp.modeling import description, text
 from jaxpp.modeling.events import from_entries
 from jaxpp.modeling.language import files, latex
 from jaxpp.modeling.language.expressions import MAX_LENGTH
-from jaxpp.modeling.language.formulas import Formulas
+from jaxpp.modeling.language.formulas import Formulas, Lookups, takes_the_past
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.tables import Table
 from jaxpp.modeling.tracing import moves, programs
@@ -124,6 +124,24 @@ def _formulas(function: Callable[..., Any], symbols: Any, tables: dict[str, Any]
     return [_formula(entry).text for entry in result.ravel()]
 
 
+def _with_lags(
+    function: Callable[..., Any], symbols: list[Any], tables: dict[str, Any]
+) -> list[str]:
+    """The formulas of a function that takes `past`."""
+
+    def earlier_times(t: Any, x: Any, p: Any) -> Any:
+        function(t, x, p, past := Lookups(x, None))
+        return past.times
+
+    def with_rows(t: Any, x: Any, p: Any, rows: Any) -> Any:
+        return function(t, x, p, Lookups(x, rows))
+
+    times = _formulas(earlier_times, symbols, tables)
+    times = [time if time.startswith("t - ") else f"t - (t - ({time}))" for time in times]
+    rows = [[_Formula(f"{name.text}({time})") for name in symbols[1]] for time in times]
+    return _formulas(with_rows, [*symbols, np.array(rows, object)], tables)
+
+
 def _symbols(name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
     names = [_Formula(f"{name}{list(index) or ''}") for index in np.ndindex(shape)]
     return np.array(names, object).reshape(shape)
@@ -142,13 +160,17 @@ def _tables(model: Model) -> dict[str, Any]:
         elif name not in model.tables:
             [values[name]] = _formulas(value, [time], rows)
     state = np.array([_Formula(name) for name in model.species], object)
-    names = (*model.params, *model.definitions)
+    names = (*model.params, *model.definitions, *model.memories)
     p = {name: _symbols(name, np.shape(values.get(name, 0))) for name in names}
 
     def written(formula: Any) -> list[str]:
+        if takes_the_past(formula):
+            return _with_lags(formula, [time, state, p], rows)
         return _formulas(formula, [time, state, p], rows) if callable(formula) else [str(formula)]
 
     def plain(entry: Any) -> Any:
+        if isinstance(entry, Table):
+            return entry.record()
         if isinstance(entry, dict):
             return {key: plain(value) for key, value in entry.items()}
         if isinstance(entry, list):
@@ -156,7 +178,11 @@ def _tables(model: Model) -> dict[str, Any]:
         return written(entry)[0] if callable(entry) else entry
 
     outputs = function.outputs if isinstance(function, Formulas) else function
-    texts = written(outputs) if callable(outputs) else list(outputs.values())
+    texts = (
+        written(outputs)
+        if callable(outputs)
+        else [written(f)[0] if callable(f) else f for f in outputs.values()]
+    )
     tables = {
         "format_version": files.FORMAT_VERSION,
         "name": model.name,
@@ -166,7 +192,9 @@ def _tables(model: Model) -> dict[str, Any]:
         "domain": [condition for part in model.domain for condition in written(part)],
         "parameters": values,
         "definitions": {name: written(part)[0] for name, part in model.definitions.items()},
-        "growth" if model.equations.per_capita else "derivatives": dict(zip(model.species, texts)),
+        model.form: dict(zip(model.species, texts)),
+        "memories": plain(dict(model.memories)),
+        "history": plain(dict(model.history)),
         "groups": {name: list(members) for name, members in model.declared_groups.items()},
         "events": [plain(event.entries()) for event in model.events],
         "noise": dict(zip(model.species, written(model.noise)))
@@ -222,22 +250,34 @@ def equation_lines(model: Model) -> list[str]:
     tables = to_tables(model) or {}
     growth = [f"{name}' = {name} * ({rate})" for name, rate in tables.get("growth", {}).items()]
     whole = [f"{name}' = {rate}" for name, rate in tables.get("derivatives", {}).items()]
+    whole += [f"next {name} = {value}" for name, value in tables.get("next", {}).items()]
     defined = [f"{name} = {value}" for name, value in tables.get("definitions", {}).items()]
     events = [str(from_entries(entries)) for entries in tables.get("events", ())]
     scale = "{0} * ({1})" if growth else "({1})"
     noise = [
-        f"noise of {name}: {scale.format(name, size)} dW" + f" of {source}" * bool(source)
+        f"noise of {name}: {scale.format(name, size)} {'Z' if model.is_map else 'dW'}"
+        + f" of {source}" * bool(source)
         for name, given in tables.get("noise", {}).items()
         for source, size in (given if isinstance(given, dict) else {"": given}).items()
     ]
     noise += [f"correlation of {k}: {v}" for k, v in tables.get("correlations", {}).items()]
-    return defined + growth + whole + events + noise
+    past = description.past_lines(False, model.delays, model.history, model.memories)
+    return (
+        defined + growth + whole + past[bool(model.delays and model.delays.lags) :] + events + noise
+    )
 
 
 def typeset_lines(model: Model) -> list[tuple[str, str]]:
     """The two sides of each in LaTeX, or none if the model cannot be written as text."""
     if (tables := to_tables(model)) is None:
         return []
-    names = ("t", *model.species, *model.params, *model.definitions, *tables.get("tables", ()))
+    names = (
+        "t",
+        *model.species,
+        *model.params,
+        *model.definitions,
+        *model.memories,
+        *tables.get("tables", ()),
+    )
     shapes = dict.fromkeys(names, ()) | {k: np.shape(v) for k, v in model.constants.items()}
     return list(latex.equations(tables, shapes))

@@ -57,9 +57,11 @@ def _compares_time_exactly(program: Equations) -> bool:
 
 
 def about(
-    probes: Probes, jumps: tuple[Jump, ...], switches: int, inexact: list[str]
+    probes: Probes, jumps: tuple[Jump, ...], switches: int, inexact: list[str], is_map: bool
 ) -> tuple[str, ...]:
     equations = probes.equations
+    if is_map:  # the others are about what can happen within a step
+        return (_INEXACT.format(", ".join(inexact)),) * bool(inexact)
     parts = {"An equation": equations} | {
         f"The condition of event {number}": jump.condition.program
         for number, jump in enumerate(jumps, 1)

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from jaxpp.errors import InputError
+from jaxpp.modeling.delays import Delays
 from jaxpp.modeling.dynamics import Dynamics, Group, Role
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.events import Jump
 from jaxpp.modeling.noise import Noise
-from jaxpp.modeling.structure import cautions, diffusion, digits, growth, hybrid, totals
+from jaxpp.modeling.structure import cautions, delayed, diffusion, digits, growth, hybrid, totals
 from jaxpp.modeling.structure.bounds import bounds_from
 from jaxpp.modeling.structure.graph import graph_of
 from jaxpp.modeling.structure.limits import INF, Limits, Span, thawed
@@ -32,6 +33,8 @@ class Declared(NamedTuple):
     start: tuple[float, ...] | None
     jumps: tuple[Jump, ...]
     noise: Noise | None = None
+    delays: Delays | None = None
+    next: Equations | None = None  # of a map; the equations are then its change in one step
 
 
 @functools.lru_cache(maxsize=256)
@@ -53,6 +56,12 @@ def conserved_totals(
 @functools.lru_cache(maxsize=256)
 def derive(equations: Equations, frozen: Any, declared: Declared) -> Dynamics:
     """`frozen` has each constant's name, and the bytes of its lowest and its highest entries."""
+    if declared.delays:
+        present = derive(equations, frozen, declared._replace(delays=None))
+        return delayed.with_delays(present, declared.delays, thawed(frozen))
+    if declared.noise and declared.next:
+        quiet = derive(equations, frozen, declared._replace(noise=None))
+        return diffusion.of_a_map(quiet, declared.noise, thawed(frozen))
     if declared.noise:
         return _with_noise(equations, frozen, declared, declared.noise)
     size, probes = equations.size, Probes(equations, thawed(frozen))
@@ -65,6 +74,11 @@ def derive(equations: Equations, frozen: Any, declared: Declared) -> Dynamics:
         return completed(Dynamics(equations, (Role.SPECIES,) * size), declared=declared)
     if declared.jumps:
         probes = Probes(hybrid.with_inflows(equations, declared.jumps), probes.ranges)
+    if declared.next:  # no density is negative before a step, whatever it might be after
+        bounds = [
+            (low if i in declared.signed + declared.traits else max(low, 0), high)
+            for i, (low, high) in enumerate(bounds)
+        ]
     start = np.array(declared.start or [1e-3] * size)
     signed = set(declared.signed)
     if negative := set(np.flatnonzero(start < 0).tolist()):
@@ -75,18 +89,25 @@ def derive(equations: Equations, frozen: Any, declared: Declared) -> Dynamics:
     while True:
         reading = Reading(probes, bounds, signed, True)
         groups = reading.groups(declared.traits)
-        if not (refuted := reading.is_refuted(groups, start)):
+        if declared.next or not (refuted := reading.is_refuted(groups, start)):
             break
         signed |= refuted
     groups = _with_declared(groups, reading, declared)
     if groups:
         groups = _without_conserved(groups, conserved_totals(equations, frozen, declared.jumps))
     dynamics = completed(reading.dynamics(groups), declared=declared)
+    if declared.next:
+        return _as_a_map(dynamics, declared.next)
     if not dynamics.unsure:
         return dynamics
     proven = Reading(probes, bounds, signed, False)
     safe = completed(proven.dynamics(()), declared=declared._replace(groups=()))
     return replace(dynamics, safe=safe)
+
+
+def _as_a_map(dynamics: Dynamics, following: Equations) -> Dynamics:
+    """A map has no moment of switching, and gives a status where it makes a density negative."""
+    return replace(dynamics, next=following, switches=None, ending=(), unsure=False, guarded=())
 
 
 def _with_noise(equations: Equations, frozen: Any, declared: Declared, noise: Noise) -> Dynamics:
@@ -182,7 +203,11 @@ def _completed(
         dynamics,
         inexact=inexact,
         cautions=cautions.about(
-            probes, declared.jumps, len(switches or ()), [declared.names[i] for i in inexact]
+            probes,
+            declared.jumps,
+            len(switches or ()),
+            [declared.names[i] for i in inexact],
+            bool(declared.next),
         ),
         jumps=declared.jumps,
         replenished=dynamics.replenished * all(jump.endless for jump in declared.jumps),

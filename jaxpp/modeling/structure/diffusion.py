@@ -1,6 +1,7 @@
 """What noise adds to a model's structure: which zeros it keeps, and which it can reach."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from jaxpp.modeling.structure.limits import INF, Limits, Ranges, has_factor
 from jaxpp.modeling.structure.probes import Probes, derivatives_at
 from jaxpp.modeling.structure.siphons import bits
 from jaxpp.modeling.structure.totals import simplest
+from jaxpp.modeling.thresholds import depends_on_state
 
 
 def _sizes(probes: Probes, x: np.ndarray, i: int | None = None, at: float = 0) -> np.ndarray:
@@ -100,3 +102,17 @@ def kept_totals(noise: Noise, per_capita: bool, ranges: Ranges, totals: np.ndarr
         return totals
     kept = simplest(vectors[:, quiet].T @ totals)
     return kept / np.array([row[np.flatnonzero(row)[0]] for row in kept]).reshape(-1, 1)
+
+
+def of_a_map(dynamics: Dynamics, noise: Noise, ranges: Ranges) -> Dynamics:
+    """Its noise multiplies the next state, so it changes no role."""
+    probes = Probes(noise.sizes, ranges)
+    demographic = tuple(
+        i
+        for i in noise.variables
+        if (
+            abs(_sizes(probes, probes.x, i, 1e-100)) > 30 * abs(_sizes(probes, probes.x, i, 1e-50))
+        ).any()
+    )
+    acting = Diffusion(noise, noise.variables, demographic, depends_on_state(noise.sizes), ())
+    return replace(dynamics, diffusion=acting, noisy=not_silent(noise, ranges))

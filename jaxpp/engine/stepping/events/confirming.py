@@ -62,7 +62,8 @@ def _only_touch(setting: Setting, carry: Carry) -> Array:
     ahead = watch.lead + hair + same_moment(carry.t)
     later = values_after(ahead)
     x, watched = system.densities(carry.state.position, member), guards.watched(system.dynamics)
-    rounding = jnp.concatenate([one.roundings(carry.t, x, member.params) for one in watched])
+    params = system.dynamics.with_past(member.params, x)
+    rounding = jnp.concatenate([one.roundings(carry.t, x, params) for one in watched])
     rounding = jnp.pad(rounding, (0, len(later) - len(rounding)))
     # On a plateau >= holds for a while. At a crest it holds for an instant, which does not count.
     stays = (later == guards.just_past(later)) & (watch.offset == 0)
@@ -72,7 +73,10 @@ def _only_touch(setting: Setting, carry: Carry) -> Array:
 
 def with_jumped(setting: Setting, carry: Carry, watch: Guards) -> Guards:
     """With those that the time has just thrown past 0, at a breakpoint or before a moment."""
-    if not any(one.program.depends_on_time for one in guards.watched(setting.system.dynamics)):
+    dynamics = setting.system.dynamics
+    if not (
+        dynamics.delays or any(one.program.depends_on_time for one in guards.watched(dynamics))
+    ):
         return watch
     now = guards.values(setting.system, carry.t, carry.state.position, setting.held(carry))
     jumped = (now - watch.offset > watch.blur) & ~watch.fired & ~carry.paused

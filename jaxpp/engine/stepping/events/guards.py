@@ -58,7 +58,9 @@ def compared(
         is_condition = one is not system.dynamics.switches
         x = (exact_state if is_condition else System.densities)(system, position, member)
         own = None if sides is None else sides[start : start + len(one)]
-        result, gap = one(t, x, member.params, own)
+        result, gap = one(
+            t, x, member.params if is_condition else system.params_at(t, position, member), own
+        )
         gaps.append(gap)
         truths += [result[0] != 0] * is_condition
         start += len(one)

@@ -110,6 +110,22 @@ def _delay(
     return time - lax.stop_gradient(time)
 
 
+def timing(
+    t: Array, due: Array, watch: Guards | None, system: System, position: Vector, member: Member
+) -> tuple[Vector, None]:
+    """`_delay`, in the place of a position, so that any system can take its derivatives."""
+    delay = _delay(system, t, due, watch, position, member)
+    return tuple(jnp.broadcast_to(delay, u.shape) for u in position), None
+
+
+def after_event(
+    number: int, t: Array, system: System, position: Vector, member: Member
+) -> tuple[Vector, Array]:
+    """For a state that stands still around the event, as that of a map does."""
+    still = _Onward(tuple(map(jnp.zeros_like, position)), jnp.zeros_like(t))
+    return _landed(system, number, t, position, member, still)
+
+
 def _along(position: Vector, motion: Vector, delay: Array) -> Vector:
     steady = (lax.stop_gradient(jnp.where(jnp.isfinite(k), k, 0)) for k in motion)
     return tuple(u + delay * k for u, k in zip(position, steady))

@@ -45,7 +45,10 @@ class Pacer:
         """With whether each is that of a remainder."""
         x, phases, jumps = self.system.densities(state.position, member), [], []
         for one in filter(waves_of, watched(self.system.dynamics)):
-            for phase, (_, is_rem) in zip(phases_of(one, t, x, member.params), waves_of(one)):
+            for phase, (_, is_rem) in zip(
+                phases_of(one, t, x, self.system.dynamics.with_past(member.params, x)),
+                waves_of(one),
+            ):
                 phases.append(phase)
                 jumps += [is_rem] * len(phase)
         return jnp.concatenate(phases), np.array(jumps)

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.coordinates.member import Sides
+from jaxpp.engine.past import Past
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.events import confirming, guards, locating, moments, pacing
 from jaxpp.engine.stepping.events.locating import Guards
@@ -71,6 +72,8 @@ class Events(Wrapper):
         """Unless an event is to act at the start too, a condition that is true there waits."""
         system, member = self.setting.system, self.setting.member
         if self._has_guards:
+            if system.dynamics.delays:  # a switch may compare the past, which only `inner` has
+                member = self.setting.held(self.inner.init(carry))
             sides = guards.first_sides(system, carry.t, carry.state.position, member)
             carry = carry._replace(sides=sides)
         never = jnp.full_like(carry.t, jnp.inf)
@@ -93,7 +96,7 @@ class Events(Wrapper):
         return self.at_stop(carry.with_piece(events._replace(due=due)))
 
     def _acts_at_start(self, carry: Carry) -> Array:
-        system, member = self.setting.system, self.setting.member
+        system, member = self.setting.system, self.setting.held(carry)
         holding: list[Array] = []
         if self._has_guards:
             assert carry.sides is not None
@@ -132,7 +135,7 @@ class Events(Wrapper):
 
     def _let_go(self, carry: Carry) -> Carry:
         """A slide ends when its threshold jumps away, at a breakpoint that has just been passed."""
-        system, member = self.setting.system, self.setting.member
+        system, member = self.setting.system, self.setting.held(carry)
         if not (system.dynamics.switches and system.dynamics.equations.depends_on_time):
             return carry
         assert carry.sides is not None
@@ -159,10 +162,14 @@ class Events(Wrapper):
         jump = functools.partial(moments.at_moment, carry.t, due, watch, keeps_states)
         state, outcome = self.setting.system.jumped(carry.state, self.setting.held(carry), jump)
         before = carry.state
+        if past := carry.find(Past):  # it echoes the moment, and so must know how that can move
+            timing = functools.partial(moments.timing, carry.t, due, watch)
+            moved, _ = self.setting.system.jumped(before, self.setting.held(carry), timing)
+            carry = carry.with_piece(past.with_moment(select(happens, moved, past.values.moment)))
         state, sides = select(happens, (state, outcome.sides), (carry.state, carry.sides))
         carry = self.inner.restart(carry._replace(state=state, sides=sides))
         carry = self.setting.observed(carry, before, happens)
-        carry = _logged(carry, outcome)
+        carry = logged(carry, outcome.acted, outcome.before)
         events = select(happens, self._after_moment(carry, jnp.any(due)), events)._replace(
             due=jnp.where(due, self._next_times(carry.t), events.due),
             counts=events.counts + outcome.acted,
@@ -251,12 +258,12 @@ def _straight_on(carry: Carry, lead: Scalar) -> Carry:
     return carry._replace(t=carry.t + lead, state=select(lead != 0, moved, carry.state))
 
 
-def _logged(carry: Carry, moment: moments.Moment) -> Carry:
+def logged(carry: Carry, acted: Array, before: Array | None) -> Carry:
     if (log := carry.find(EventLog)) is None:
         return carry
     for k, count in enumerate(carry.of(EventState).counts):
         row = k * LOGGED + jnp.minimum(count, LOGGED - 1)
         old = jax.tree.map(functools.partial(row_of, row=row), log)
-        new = EventLog(carry.t, None if moment.before is None else moment.before[k])
-        log = with_row(log, row, select(moment.acted[k] & (count < LOGGED), new, old))
+        new = EventLog(carry.t, None if before is None or log.before is None else before[k])
+        log = with_row(log, row, select(acted[k] & (count < LOGGED), new, old))
     return carry.with_piece(log)

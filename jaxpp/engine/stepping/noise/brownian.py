@@ -66,9 +66,14 @@ def _drawn(key: Key, cell: Array, node: Array, count: int, gaussian: bool) -> Ar
     return jnp.stack([value for number in numbers for value in pair(number)][:count])
 
 
+def of_cell(key: Key, cell: Array, count: int) -> Array:
+    """How far `count` independent paths move in a whole cell."""
+    return _drawn(key, cell, jnp.uint32(0), count, True)
+
+
 def within(key: Key, cell: Array, part: Array, count: int) -> Array:
     """`count` independent paths, from a cell's start to a `part` of it: a multiple of `FINEST`."""
-    whole = _drawn(key, cell, jnp.uint32(0), count, True)
+    whole = of_cell(key, cell, count)
 
     def halve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         node, left, width, low, high = carry

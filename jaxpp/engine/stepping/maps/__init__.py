@@ -1,0 +1,1 @@
+"""Discrete generations: the stepper of a map, and that of its events."""
