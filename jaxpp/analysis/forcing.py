@@ -16,6 +16,7 @@ from jaxpp.engine.system import System
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.structure.delayed import unfolded
 from jaxpp.modeling.tables import Table
 from jaxpp.modeling.tracing import programs
 
@@ -61,10 +62,17 @@ class _Samples(Record):
 def _sampled(lane: Lane, times: Array, _: object) -> _Samples:
     dynamics, p, one = lane.system.dynamics, lane.params, jnp.ones(())
     parts = [*dynamics.driven, *(jump.values for jump in dynamics.jumps if jump.values)]
+    if dynamics.delays:  # a season may act on the difference between the past and the present
+        parts.append(unfolded(dynamics.delays))
     conditions = [jump.condition for jump in dynamics.jumps if jump.condition]
 
     def everything(at: tuple[Array, Array]) -> Array:
-        return jnp.hstack([*(part(*at, p) for part in parts), *(c(*at, p)[1] for c in conditions)])
+        t, x = at
+        values = (
+            part(t, jnp.resize(x, part.size) * (1 + np.arange(part.size) // len(x)), p)
+            for part in parts
+        )
+        return jnp.hstack([*values, *(c(*at, p)[1] for c in conditions)])
 
     def phases(t: Array) -> Array:
         return jnp.hstack(
@@ -78,9 +86,11 @@ def _sampled(lane: Lane, times: Array, _: object) -> _Samples:
         from_the_start = jump.endless and schedule[1] <= schedule[0] * (1 + 1e-12)
         pulses.append(jnp.where(from_the_start, 1 / schedule[0], jnp.nan))
         last = jnp.maximum(last, schedule.max())
+    early, late = (abs(jax.jvp(phases, (t * one,), (one,))[1]) for t in (0.37, 0.59))
     return _Samples.traced(
         rates=jax.lax.map(everything, (times, states)),
-        frequencies=abs(jax.jvp(phases, (0.37 * one,), (one,))[1]),
+        # A phase that itself follows a season, as in cos(t - lag(t)), has no frequency of its own.
+        frequencies=jnp.where(abs(early - late) <= 1e-9 * early, early, 0),
         pulses=jnp.stack(pulses),
         last=last,
     )
@@ -146,7 +156,14 @@ def periods(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:
             # pulse would suggest the same, so the forcing must be seen to vary.
             halves = repeats(*some, period / 2) & ~repeats(*some, period / 4.3)
             found[rows] = np.where(repeats(*some, period), period / np.where(halves, 2, 1), np.nan)
-    return found
+    return _whole_multiples(found) if dynamics.next else found
+
+
+def _whole_multiples(periods: np.ndarray) -> np.ndarray:
+    """A map sees its seasons only at whole times."""
+    multiples = periods[:, None] * np.arange(1, _LONGEST_MULTIPLE + 1)
+    is_whole = abs(multiples - np.rint(multiples)) < 1e-9 * multiples
+    return np.fmin.reduce(np.where(is_whole, np.rint(multiples), np.nan), 1)
 
 
 def converges(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray:

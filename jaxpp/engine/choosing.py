@@ -58,7 +58,7 @@ def method_for(system: System, plan: Plan, on_gpu: bool | None = None) -> object
 
 def suits_loops(system: System, plan: Plan) -> bool:
     """Whether a run is all arithmetic on whole vectors, with no matrices or series of its own."""
-    if system.dynamics.delays or system.dynamics.next:
+    if not system.dynamics.is_a_flow:
         return False
     if system.holds_matrices or not plan.integrates or system.dynamics.size <= LARGEST_UNROLLED:
         return False

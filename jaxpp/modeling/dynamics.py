@@ -102,6 +102,11 @@ class Dynamics:
         return bool(self.jumps or self.switches)
 
     @property
+    def is_a_flow(self) -> bool:
+        """Whether these are differential equations in the present state alone."""
+        return not (self.delays or self.next)
+
+    @property
     def can_remove(self) -> bool:
         """Whether a population that is present can become absent."""
         return bool(self.jumps or self.ending or self.demographic or self.next)

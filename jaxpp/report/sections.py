@@ -79,7 +79,12 @@ def _equilibria(report: Findings) -> Iterator[Html]:
     if not found:
         yield note("No equilibrium was found.")
         return
-    header = [f"({', '.join(report.model.species)})", "Type", "Eigenvalues", "Invasion rates"]
+    header = [
+        f"({', '.join(report.model.species)})",
+        "Type",
+        report.equilibria.roots_are.capitalize() if report.equilibria else "",
+        "Invasion rates",
+    ]
     header += ["Jacobian"] * (len(report.model.species) <= _LARGEST_JACOBIAN)
     rows = [
         (numbers(e.y), e.kind, roots_text(e.eigenvalues), e.rates_in_words, _matrix(e.jacobian))

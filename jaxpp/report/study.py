@@ -149,7 +149,7 @@ class _Study:
 
         def paths() -> Simulation:
             end = quiet.trajectory.t[-1] if quiet.trajectory else 200 * self.time_scale()
-            return simulate(model, t=np.linspace(0, end, 257), replicates=_PATHS, **options)
+            return simulate(model, t=self.times(end, 257), replicates=_PATHS, **options)
 
         changes: Any = {"persistence": verdict, "trajectory": self.attempt("trajectory", paths)}
         return replace(
@@ -169,13 +169,16 @@ class _Study:
 
     def portrait(self, found: Equilibria | None) -> Portrait | None:
         """Only of a model that is a plane, and has no events."""
-        plane = None if self.bound.model.events else Plane.whole(self.bound, self.plan)
+        is_smooth = self.bound.dynamics.is_a_flow and not self.bound.model.events
+        plane = Plane.whole(self.bound, self.plan) if is_smooth else None
         return portrait_of(plane, found) if plane and found else None
 
     def basins(self, points: list[Equilibrium]) -> Basins:
         """From the model's own start and starts at the scale of its equilibria; few if stiff."""
         model, dynamics, backend = self.bound.model, self.bound.dynamics, self.plan.backend
-        trial = simulate(model, t=2000 * self.time_scale(), max_steps=10_000, backend=backend)
+        trial = simulate(
+            model, t=self.times(2000 * self.time_scale(), 2), max_steps=10_000, backend=backend
+        )
         count = min(self.starts, NARROW_BLOCK) if trial.stiff else self.starts
         present = np.ones((count, dynamics.size), bool)
         y0 = to_state(dynamics, scattered(self.bound, points, present, self.seed))
@@ -183,6 +186,11 @@ class _Study:
         if (own[0, dynamics.is_log] > 0).all() and are_admissible(self.bound, own)[0]:
             y0 = np.vstack([own, y0[1:]])
         return basins(model, y0, effort=_EFFORT, backend=backend, executor=self.plan.executor)
+
+    def times(self, end: float, count: int) -> np.ndarray:
+        if self.bound.model.is_map:
+            return np.arange(0, np.ceil(end) + 1, max(end // count, 1))
+        return np.linspace(0, end, count)
 
     def time_scale(self) -> float:
         dynamics = self.bound.dynamics
@@ -195,8 +203,10 @@ class _Study:
         """Exact from eigenvalues or multipliers where the attractor has them, else from a run."""
         for point in points if attractor.kind == "equilibrium" else ():
             if np.allclose(point.y, attractor.y, 1e-4, 1e-9):
-                return AttractorSpectrum(point.eigenvalues.real, "eigenvalues")
-        if cycle := attractor.cycle:
+                return AttractorSpectrum(point.exponents, point.roots_are)
+        if (cycle := attractor.cycle) and (
+            self.bound.dynamics.is_a_flow or np.isfinite(cycle.multipliers).all()
+        ):
             exponents = cycle.log_multipliers.real / cycle.period
             return AttractorSpectrum(np.where(abs(exponents) < 1e-8, 0, exponents), "multipliers")
         if stiff:
@@ -210,7 +220,7 @@ class _Study:
         periods = [12 * a.period for a in attractors if a.period]
         chaos = [15 / a.exponent for a in attractors if a.kind == "chaos"]
         length = float(f"{max([*periods, *chaos] or [200 * self.time_scale()]):.1g}")
-        return simulate(self.bound.model, t=np.linspace(0, length, 4001), backend=self.plan.backend)
+        return simulate(self.bound.model, t=self.times(length, 4001), backend=self.plan.backend)
 
     def theorems(self) -> dict[str, Theorem]:
         return {

@@ -54,9 +54,7 @@ class _Clocked:
         def since_the_start(rows: np.ndarray) -> Paths:
             return self._from(start, started_at(dynamics, start), members.pick(rows), plan)
 
-        is_plain = not (
-            dynamics.is_hybrid or dynamics.diffusion or dynamics.delays or dynamics.next
-        )
+        is_plain = dynamics.is_a_flow and not (dynamics.is_hybrid or dynamics.diffusion)
         if start and is_plain and not is_timeless(dynamics):
             paths = retries.retried(paths, retries.FINER_CLOCK, since_the_start)
         if self.sign < 0:  # fates are about the future
@@ -64,7 +62,9 @@ class _Clocked:
             paths.growth_rate = -paths.growth_rate
         if self.readout and definitions.looks_back(self.readout):
             clock = (self.times - origin, self.t0 - origin, origin)
-            paths.defined = definitions.values_with_the_past(self.readout, dynamics, plan, members, clock)
+            paths.defined = definitions.values_with_the_past(
+                self.readout, dynamics, plan, members, clock
+            )
         elif self.readout:
             paths.defined = definitions.values_along(
                 self.readout, plan, members, self.times, paths.y

@@ -74,7 +74,11 @@ def looks_back(readout: Equations) -> bool:
 
 
 def values_with_the_past(
-    readout: Equations, dynamics: Dynamics, plan: Plan, members: Members, clock: tuple[np.ndarray, float, float]
+    readout: Equations,
+    dynamics: Dynamics,
+    plan: Plan,
+    members: Members,
+    clock: tuple[np.ndarray, float, float],
 ) -> np.ndarray:
     """As `values_along`, by a second run. `clock` has the times and the start, less an origin."""
     assert dynamics.delays is not None

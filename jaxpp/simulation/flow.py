@@ -181,9 +181,13 @@ def _flow_derivative(system: System, solver: Any, primals: Any, tangents: Any) -
 
 def _require_derivatives(system: System, names: list[str], by_start: bool, by_time: bool) -> None:
     dynamics = system.dynamics
-    timing = [name for name in names if any(j.times and name in j.times.reads for j in dynamics.jumps)]
+    timing = [
+        name for name in names if any(j.times and name in j.times.reads for j in dynamics.jumps)
+    ]
     if dynamics.next and (by_start or by_time or timing):
-        raise InputError(f"A map's times are whole, so it has no derivative by {[*timing, 't or t0'][0]}.")
+        raise InputError(
+            f"A map's times are whole, so it has no derivative by {[*timing, 't or t0'][0]}."
+        )
     if dynamics.delays and by_start:
         raise InputError("A model with delays that depends on time has no derivative by t0 here.")
     if dynamics.delays and dynamics.delays.lags and system.has_tangents:

@@ -86,7 +86,11 @@ def identity(
             *(program.fingerprint for program in noise.programs),
         ]
     whole += [program.fingerprint for program in (model.delays.programs if model.delays else ())]
-    whole += [repr(model.delays.chains + model.delays.given)] if model.delays else ["a map"] * model.is_map
+    whole += (
+        [repr(model.delays.chains + model.delays.given)]
+        if model.delays
+        else ["a map"] * model.is_map
+    )
     whole += [repr(event) for event in model.events]
     run = {
         "model": [

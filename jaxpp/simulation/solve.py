@@ -282,7 +282,9 @@ def solve(
         arguments = jax.device_put(arguments, devices_for(plan.device)[0])
     starts, times, start = tuple(arguments[:2]), *arguments[2:]
 
-    def by(solvers: tuple[Any, ...], patience: float, sign: int, room: int = plan.past_steps or _ROOM) -> Solution:
+    def by(
+        solvers: tuple[Any, ...], patience: float, sign: int, room: int = plan.past_steps or _ROOM
+    ) -> Solution:
         oriented = forward if sign > 0 else reversed_in_time(forward)
         dynamics = oriented.dynamics()
         is_empty = dynamics.delays and not is_traced(y0) and not np.all(y0)
@@ -295,7 +297,11 @@ def solve(
         accuracy = replace(plan, patience=patience).accuracy
         with exact_products(plan.dtype):
             found = _compiled_solve(dynamics, solvers, starts, *clock, constants, stream, accuracy)
-        if dynamics.delays and room < methods.MOST_ROOM and known(found.status) == Status.PAST_TOO_LONG:
+        if (
+            dynamics.delays
+            and room < methods.MOST_ROOM
+            and known(found.status) == Status.PAST_TOO_LONG
+        ):
             return by(tuple(methods.Method(one.name) for one in solvers), patience, sign, 4 * room)
         return replace(found, t=times)
 
@@ -312,7 +318,9 @@ def solve(
 
     if (clock := known((t, t0))) is not None:
         return _with_definitions(model, toward(direction(np.asarray(clock[0]), float(clock[1]))))
-    if model.events or model.noise or model.delays or model.is_map:  # times that lead backward then give a status
+    if (
+        model.events or model.noise or model.delays or model.is_map
+    ):  # times that lead backward then give a status
         return _with_definitions(model, toward(1))
     # Under jit the direction is not known until the code runs, so both are compiled.
     backward = times.ravel()[-1] < start

@@ -286,7 +286,7 @@ class Trajectories:
             fate[np.asarray(ending.stopped)[:, None] & (fate != fates.Fate.ABSENT)] = (
                 fates.Fate.UNDETERMINED
             )
-        if self.levels is not None and self.dynamics.diffusion and not self.dynamics.next:
+        if self.levels is not None and (self.dynamics.diffusion or self.dynamics.next):
             first = passages(
                 self.dynamics, self.levels, self.t0, self.times[-1], members, plan
             ).first

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxpp.analysis import forcing
 from jaxpp.analysis.attractors.regimes import settle_on_levels
-from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, same_cycle, settled_cycle
+from jaxpp.analysis.cycles.closing import settled_cycle
+from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, same_cycle
 from jaxpp.analysis.cycles.shooting import Shooter
 from jaxpp.analysis.equilibria import levels
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind, alike

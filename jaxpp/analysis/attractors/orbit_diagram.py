@@ -7,6 +7,8 @@ from typing import Any, ClassVar, Unpack
 import jax
 import numpy as np
 
+from jaxpp.analysis import forcing
+from jaxpp.analysis.attractors.iterates import Iterator
 from jaxpp.analysis.attractors.sections import Recorder, Sections
 from jaxpp.analysis.exponents import windows
 from jaxpp.engine.coordinates.positions import to_position, to_state
@@ -108,7 +110,25 @@ def _marks(ensemble: Ensemble, section: Any) -> Marks | None:
     return Marks(height=-1.0 * crossing, level=np.where(crossing, level, 1.0))
 
 
-def _swept(recorder: Recorder, ensemble: Ensemble, plan: Plan, order: np.ndarray) -> Sections:
+def _stride(ensemble: Ensemble, plan: Plan, section: Any, period: float | None) -> int:
+    """The steps between the states that are kept of a map."""
+    if section is None and period is None:
+        return 1
+    if section not in (None, "stroboscopic"):
+        raise InputError(
+            "A map's diagram shows its states. Leave out section, or give 'stroboscopic'."
+        )
+    if period is None:
+        periods = forcing.periods(ensemble.dynamics, plan, ensemble.take(0, ensemble.size))
+        if not np.ptp(periods) == 0:
+            raise InputError("A stroboscopic section needs one period of forcing. Give period=.")
+        period = periods[0]
+    return whole(period, "period")
+
+
+def _swept(
+    recorder: Recorder | Iterator, ensemble: Ensemble, plan: Plan, order: np.ndarray
+) -> Sections:
     """Each value starts where the last one ended, nudged to leave what has turned unstable."""
     results, rng, species = {}, np.random.default_rng(0), recorder.dynamics.is_log
     first = position = ensemble.take(order[0], order[0] + 1).position
@@ -160,7 +180,7 @@ def orbit_diagram(
         section: "maxima", "minima", `(species, level)` for the states at which that species rises
             through the level, or "stroboscopic" for one state per `period` of the forcing, or
             "events" for the state just after each. The default is "maxima", or for a model with
-            events "events".
+            events "events". A map shows its states at every step, or "stroboscopic" ones.
         period: of the forcing, for a stroboscopic section; by default it is found from the
             equations.
         sweep: "up", "down" or "both": start each value from the last one's attractor.
@@ -190,19 +210,22 @@ def orbit_diagram(
     plan = exact_plan(options)
     if ensemble.shape != values.shape:
         raise InputError("orbit_diagram takes one start, or one for each value.")
+    if sweep and model.delays:
+        raise InputError("A sweep hands on a state, and not its past. With delays, leave it out.")
+    keep = whole(keep, "keep", 2)
     transient, t = windows.spans(ensemble, plan, t, transient, turns=1000, share=2)
     period = None if period is None else positive(period, "period")
-    if section is None:
-        section = "events" if ensemble.dynamics.jumps else "maxima"
-    make = functools.partial(
-        Recorder,
-        _marks(ensemble, section),
-        section == "events",
-        period,
-        transient,
-        t,
-        whole(keep, "keep", 2),
-    )
+    make: Any
+    if model.is_map:
+        stride = _stride(ensemble, plan, section, period)
+        make = functools.partial(Iterator, stride, int(transient), int(t), keep)
+        section = section or "states"
+    else:
+        section = (
+            ("events" if ensemble.dynamics.jumps else "maxima") if section is None else section
+        )
+        marks = _marks(ensemble, section)
+        make = functools.partial(Recorder, marks, section == "events", period, transient, t, keep)
     if sweep is None:
         sections = job_of(make, ensemble, plan, 8 * keep * len(model.species), heavy=True).run()
     else:

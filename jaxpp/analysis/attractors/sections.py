@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxpp.analysis import forcing
+from jaxpp.analysis.equilibria import spectra
 from jaxpp.analysis.equilibria.linearization import linearize
 from jaxpp.analysis.exponents import windows
 from jaxpp.analysis.settling import recurrence
@@ -118,6 +119,8 @@ class Recorder:
             face = ends.at(np.where(gone, -np.inf, here))
             root = linearize(dynamics, plan, face, iterations=limit.NEWTON_STEPS, slide=slide)
             near = (gone | (abs(root.position - here) < limit.NEAR_THE_ROOT * size)).all(1)
+        if dynamics.delays:
+            return spectra.abscissae(dynamics, root, still & near & root.converged)[0] <= 0
         roots = Eigenvalues.of(np.nan_to_num(root.jacobian, posinf=0, neginf=0))
         return still & near & root.converged & (roots.abscissa <= 1e-7 * roots.fastest)
 
@@ -130,6 +133,8 @@ class Recorder:
         reach = limit.DIAGRAM_SPIRAL * np.where(dynamics.is_log, 1, abs(here))
         with np.errstate(invalid="ignore"):
             near = (np.isneginf(here) | (abs(root.position - here) < reach)).all(1)
+        if dynamics.delays:
+            return spectra.abscissae(dynamics, root, root.converged & near)[0] < 0
         roots = Eigenvalues.of(np.nan_to_num(root.jacobian, posinf=0, neginf=0))
         return root.converged & near & roots.spirals_in(slowest=1e-12)
 

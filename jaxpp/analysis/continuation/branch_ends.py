@@ -32,7 +32,7 @@ class BranchEnds:
     long_cycles: list[tuple[str, Tip]] = field(default_factory=list)
 
     def explain(self, steady: SteadyBranches) -> "BranchEnds":
-        if self.cycles.drive:
+        if self.cycles.drive or self.cycles.setting.dynamics.delays:
             return self
         on_cycles = [
             replace(fold, kind="saddle_node_on_cycle")

@@ -70,6 +70,13 @@ class CycleBranches:
         )
         self.branch_off(curve, seed, Ending.BORN_AT_HOPF, 0)
 
+    def from_flip(self, flip: Hopf) -> None:
+        """The cycle of two steps that leaves a map's fixed point."""
+        curve, sides = self.curve(flip.present), np.repeat([1, -1], LEGS // 2)
+        centre = np.tile(flip.point.z[:-1], (LEGS, 1))
+        seed = curve.seed(centre, 2, flip.point.z[-1], np.outer(sides, flip.vector.real))
+        self.branch_off(curve, seed, Ending.BORN_AT_DOUBLING, 1)
+
     def branch_off(self, curve: PeriodicCurve, seed: Point, birth: Ending, depth: int) -> None:
         """Start a branch at a bifurcation, unless a known branch ends there."""
         features = curve.features(seed)
@@ -177,7 +184,9 @@ class CycleBranches:
         )
 
         for end, point in zip(ends, (points[0], points[-1])):
-            if end == Ending.HALVES and len(self.traces) < MOST_BRANCHES:
+            # Half of a map's cycle of two is a fixed point, whose branch is known.
+            is_a_point = setting.model.is_map and setting.model.autonomous and log_period[0] < 1
+            if end == Ending.HALVES and len(self.traces) < MOST_BRANCHES and not is_a_point:
                 self.through(curve, curve.halved(point))
         self.work += sum(len(curve.nodes(p.z)) for p in points) * (depth > 0)
         if depth < self.doublings:
@@ -226,6 +235,9 @@ class CycleBranches:
     def states(self, curve: PeriodicCurve, point: Point) -> np.ndarray:
         """The orbit, with cubics between the nodes so that its mean varies smoothly."""
         orbit, legs = curve.orbit(point.z), point.detail.legs
+        if self.setting.dynamics.next:
+            steps = np.ceil(np.arange(orbit.period) * len(orbit.nodes) / orbit.period).astype(int)
+            return to_state(self.setting.dynamics, orbit.nodes[steps % len(orbit.nodes)])
         if self.setting.dynamics.jumps:  # no cubic spans a jump, so each leg has Gauss's two points
             values, shares = self.setting.values(point.z), _GAUSS[: 2 * self.is_drawn]
             parts = [

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.analysis.continuation.drives import drive_of
+from jaxpp.analysis.continuation.drives import beat_of, drive_of
 from jaxpp.analysis.continuation.lines import Line
 from jaxpp.analysis.continuation.records import Axis, Bifurcation, Branch, checked_axis
 from jaxpp.analysis.continuation.slices import Slice, slice_at
@@ -89,7 +89,9 @@ class Continuation(Tables, Result):
         bound = BoundModel(model, over_spans(model, plan, (axis,), self.totals_from))
         setting = make_setting(bound, plan, (axis,), [b.y[len(b.y) // 2] for b in self.branches])
         drive = drive_of(bound, (axis,), plan)
-        found = slice_at(setting, drive, self.branches, self.bifurcations, float(number))
+        found = slice_at(
+            setting, beat_of(bound, (axis,), drive), self.branches, self.bifurcations, float(number)
+        )
         return replace(found, remarks=(*found.remarks, *self.remarks))
 
     def tables(self) -> dict[str, Columns]:
@@ -165,7 +167,7 @@ def continuation(
         Pseudo-arclength continuation, with the test functions of Kuznetsov (2004). Equilibria are
         sought at several values, for every choice of absent species. Cycles come from Hopf points,
         from period doublings, and from the attractors at several values, and are followed by
-        multiple shooting.
+        multiple shooting, or with delays by collocation.
 
     Example:
         >>> import jaxpp as pp

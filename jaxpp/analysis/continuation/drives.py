@@ -31,6 +31,12 @@ class Drive:
 def drive_of(bound: BoundModel, axes: tuple[Axis, ...], plan: Plan) -> Drive | None:
     if (model := bound.model).autonomous:
         return None
+    if model.delays and (any(jump.times for jump in model.jumps) or len(axes) > 1):
+        raise InputError(
+            f"{model.name} has delays and {'pulses' if len(axes) == 1 else 'depends on time'}, and the "
+            "cycles of such a model are not followed here. Use pp.orbit_diagram or pp.regimes, and "
+            "pp.limit_cycle for the multipliers at one value."
+        )
     values = {axis.name: axis.value(np.roll(SAMPLES, k)) for k, axis in enumerate(axes)}
     members = members_of(model, np.zeros((len(SAMPLES), len(model.species))), values)
     periods = forcing.periods(bound.dynamics, plan, members)
@@ -44,3 +50,8 @@ def drive_of(bound: BoundModel, axes: tuple[Axis, ...], plan: Plan) -> Drive | N
         "pp.orbit_diagram or pp.regimes, or make the parameters constant. Where the period of a "
         "pulse is varied, its `first` may be no later than that period."
     )
+
+
+def beat_of(bound: BoundModel, axes: tuple[Axis, ...], drive: Drive | None) -> Drive | None:
+    """What the periods of cycles are multiples of: the drive, or else a map's step."""
+    return drive or (Drive(1.0, (0,) * len(axes)) if bound.model.is_map else None)

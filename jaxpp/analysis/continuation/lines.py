@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxpp.analysis.continuation.branch_ends import BranchEnds
 from jaxpp.analysis.continuation.cycle_branches import MOST_BRANCHES, CycleBranches
-from jaxpp.analysis.continuation.drives import Drive
+from jaxpp.analysis.continuation.delayed_branches import DelayedBranches
+from jaxpp.analysis.continuation.drives import Drive, beat_of
 from jaxpp.analysis.continuation.empty_state import empty_branch
 from jaxpp.analysis.continuation.endings import USUAL
 from jaxpp.analysis.continuation.periodic import shooter_of
@@ -19,7 +20,8 @@ from jaxpp.analysis.continuation.steady_branches import (
     make_setting,
     sampled_equilibria,
 )
-from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, settled_cycle
+from jaxpp.analysis.cycles.closing import settled_cycle
+from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle
 from jaxpp.analysis.cycles.cycle_search import between_pulses
 from jaxpp.analysis.cycles.shooting import Shooter
 from jaxpp.analysis.equilibria.faces import faces
@@ -63,8 +65,14 @@ class Line:
         points = [point for some in found.values() for point in some]
         setting = make_setting(bound, plan, (axis,), [point.y for point in points])
         steady = SteadyBranches(setting).explore(found)
-        cycles = CycleBranches(
-            setting, drive, 0, steady.branches, steady.bifurcations, is_drawn=not is_a_search
+        kind = DelayedBranches if bound.dynamics.delays else CycleBranches
+        cycles = kind(
+            setting,
+            beat_of(bound, (axis,), drive),
+            0,
+            steady.branches,
+            steady.bifurcations,
+            is_drawn=not is_a_search,
         )
         return cls(setting, drive, points, steady, cycles)
 
@@ -72,15 +80,19 @@ class Line:
         """From the Hopf points, and from the attractors at some places in the span."""
         setting, dynamics, steady = self.setting, self.setting.dynamics, self.steady
         is_plain = dynamics.is_log.all() and not (dynamics.level or dynamics.ratio_dependent)
-        if self.drive and is_plain:
+        if self.drive and is_plain and not dynamics.delays:
             shooter, index = shooter_of(setting), len(steady.branches)
             branch, crossings = empty_branch(setting, shooter, self.drive, index)
             steady.branches.append(branch)
             steady.bifurcations.extend(crossings)
         for hopf in steady.hopfs:
             self.cycles.from_hopf(hopf)
+        for flip in steady.flips if self.cycles.doublings else ():
+            self.cycles.from_flip(flip)
         self.cycles.from_doublings()
-        for cycle, unit in _attracting_cycles(setting, self.points, units, self.drive, self.cycles):
+        for cycle, unit in _attracting_cycles(
+            setting, self.points, units, self.cycles.drive, self.cycles
+        ):
             self.cycles.from_cycle(cycle, unit)
 
     def ended(self) -> BranchEnds:
@@ -127,6 +139,9 @@ class Line:
                 point.kind == "singular" for point in self.points
             ),
             "Equilibria that slide along a threshold are not followed.": switches,
+            "With delays, cycles are followed from Hopf points and from attractors. The unstable "
+            "ones that leave other cycles may be missing.": self.setting.dynamics.delays
+            and any(b.period and b.kind != "hopf" for b in self.steady.bifurcations),
         }
         return [remark for remark, applies in said.items() if applies]
 
@@ -144,7 +159,7 @@ def _attracting_cycles(
     """
     model, dynamics, axis = setting.model, setting.dynamics, setting.axes[0]
     every = faces(dynamics)
-    every = every[every.sum(1) > (0 if drive or dynamics.is_hybrid else 1)]
+    every = every[every.sum(1) > (0 if drive or dynamics.is_hybrid else 1) - bool(dynamics.delays)]
     # Seasons lock into cycles of several years, which lie on branches of their own.
     is_crowded = every.all(1) & bool(drive) & known.is_drawn
     present = np.repeat(every, np.where(is_crowded, _FORCED_STARTS, 2), 0)
@@ -176,7 +191,7 @@ def _attracting_cycles(
         cycle = settled_cycle(
             shooter, end, drive.period(axis.value(unit[[row]])) if drive else None
         )
-        if cycle is None:
+        if cycle is None or np.isnan(cycle.leading_in_its_face):
             known.unclosed.append((unit[row], float(end.period)))
         elif abs(cycle.leading_in_its_face) > 1e-5:
             yield cycle, unit[row]

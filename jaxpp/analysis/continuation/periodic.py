@@ -180,7 +180,11 @@ class PeriodicCurve(Curve):
             self.nodes(point.z),
             point.detail.legs.by_start * self.size / self.size[:, None],
         )
-        finer = abs(stretch).max() > 30 and len(nodes) < _MOST_LEGS
+        finer = (
+            abs(stretch).max() > 30
+            and len(nodes) < _MOST_LEGS
+            and self.shooter.can_refine(self.orbit(point.z))
+        )
         if finer and (
             orbit := self.shooter.refined(self.orbit(point.z), self.setting.values(point.z))
         ):

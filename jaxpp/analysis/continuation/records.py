@@ -65,13 +65,14 @@ class Bifurcation(Result):
         kind: "fold", "transcritical", "pitchfork" or "hopf" on equilibria; "cycle_fold",
             "cycle_branching", "period_doubling", "torus" or "cycle_transcritical" on cycles;
             "homoclinic", "heteroclinic" or "saddle_node_on_cycle" where a branch of cycles ends.
+            A map's fixed point has "period_doubling" and "torus" too, with a `period` of 1.
         parameter, value: the parameter's name, and its value there.
         y: the equilibrium, a point of the cycle, or the saddle at which it ends.
         residents: the variables that are present there.
         branch: its index in `branches`.
         invader: the species or group whose rate changes sign; else None.
         period: of the cycle, or of the cycle that a Hopf point gives birth to.
-        criticality: of a Hopf point, "supercritical", "subcritical" or "degenerate", by the sign of
+        criticality: of a Hopf point, or of a fixed point's doubling or torus: "supercritical", "subcritical" or "degenerate", by the sign of
             `lyapunov_coefficient`.
         lyapunov_coefficient: the first one, for the logarithms of the densities, and for any other
             variable over its usual size. Only its sign is the same in the user's variables.

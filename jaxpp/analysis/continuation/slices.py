@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpp.analysis.continuation.arclength import Point, correct
+from jaxpp.analysis.continuation.delayed_branches import cycles_at
 from jaxpp.analysis.continuation.drives import Drive
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.periodic import PeriodicCurve
@@ -126,7 +127,8 @@ def slice_at(
     shooter = Shooter(bound.model, dynamics, replace(setting.plan, rtol=CYCLE_RTOL))
     period = drive.period(np.array([value])) if drive else None
     cycles, remarks = list[Cycle](), []
-    for branch in (branch for branch in branches if branch.kind == "cycle"):
+
+    def shot(branch: Branch) -> Iterator[Cycle | None]:
         present = np.isfinite(to_position(dynamics, branch.y.max(0)))
         if present.any():
             curve = PeriodicCurve(setting, present, drive)
@@ -136,7 +138,11 @@ def slice_at(
         for guess in guesses:
             if guess and period:
                 guess = replace(guess, period=round(guess.period / period) * period)
-            if (cycle := cycle_from(shooter, guess, period) if guess else None) is None:
+            yield cycle_from(shooter, guess, period) if guess else None
+
+    for branch in (branch for branch in branches if branch.kind == "cycle"):
+        for cycle in cycles_at(setting, branch, value, period) if dynamics.delays else shot(branch):
+            if cycle is None:
                 remarks.append(
                     f"The diagram has a cycle of {', '.join(branch.residents)} here that could "
                     "not be closed. Try pp.limit_cycle."
@@ -151,6 +157,8 @@ def slice_at(
         for k in (first, first + 1)
     ])  # fmt: skip
     found = (
-        Equilibria(bound.model, ()) if drive else equilibria_of(bound, setting.plan, near=guesses_y)
+        equilibria_of(bound, setting.plan, near=guesses_y)
+        if bound.model.autonomous
+        else Equilibria(bound.model, ())
     )
     return Slice(bound.model, found, tuple(cycles), tuple(remarks))

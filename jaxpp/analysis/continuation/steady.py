@@ -1,15 +1,17 @@
 """The curve of equilibria in one face, and its test functions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpp.analysis.continuation import delayed_hopf
 from jaxpp.analysis.continuation.arclength import Curve, Point
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.continuation.records import Axis, comes_by, passes_through
-from jaxpp.analysis.equilibria import invaders
+from jaxpp.analysis.equilibria import invaders, spectra
 from jaxpp.analysis.equilibria.expansions import Neighbourhood
 from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.analysis.equilibria.roots import is_feasible
@@ -57,7 +59,7 @@ class Family(BoundModel):
 
     def is_planar(self, present: np.ndarray) -> bool:
         """Whether the face is a plane whose flow can be run backward."""
-        return self.freedom(present) == 2 and not self.dynamics.jumps
+        return self.freedom(present) == 2 and self.dynamics.is_a_flow and not self.dynamics.jumps
 
     @cached_property
     def flows(self) -> Flows:
@@ -66,11 +68,16 @@ class Family(BoundModel):
 
 
 class Spectral(NamedTuple):
-    roots: Eigenvalues  # within the face
+    find_roots: Callable[[], Eigenvalues]  # those of a delay equation take long
     invasion: np.ndarray  # of the curve's `entrants`
     jacobian: np.ndarray
     local: Local
     followed: Any = None  # what tells a critical curve's own eigenvalues from the others
+
+    @property
+    def roots(self) -> Eigenvalues:
+        """Within the face."""
+        return self.find_roots()
 
     @property
     def all_roots(self) -> Eigenvalues:
@@ -130,10 +137,16 @@ class SteadyCurve(Curve):
         invasion = [
             local.rates[own[0]]
             if local.block is None or own == members
-            else invaders.leading(local.block, own)
+            else invaders.leading(self.setting.dynamics, local.block, own)
             for members, own in self.entrants.values()
         ]
-        return Spectral(Eigenvalues.of(jacobian), np.array(invasion), jacobian, local)
+        dynamics = self.setting.dynamics
+        roots = (
+            partial(spectra.within, dynamics, local, 4)
+            if dynamics.delays
+            else partial(invaders.rule_of(dynamics).of, jacobian)
+        )
+        return Spectral(cache(roots), np.array(invasion), jacobian, local)
 
     def evaluate(self, z: np.ndarray, near: Point) -> Any:
         # The other lanes of a block are free, so the parameter's slope is a central difference.
@@ -209,16 +222,26 @@ class SteadyCurve(Curve):
         return q, bool(abs(p @ quadratic) < 1e-3 * max(abs(quadratic).max(), abs(cubic).max()))
 
     def first_lyapunov_coefficient(
-        self, point: Point, frequency: float
+        self, point: Point, critical: complex
     ) -> tuple[float, bool, np.ndarray]:
         """The first Lyapunov coefficient, whether its sign is clear, and the eigenvector.
 
-        Higher derivatives are differences of the exact Jacobian.
+        `critical` is the root on the axis, or a map's multiplier on the circle. Higher derivatives
+        are differences of the exact Jacobian.
         """
+        setting, is_map = self.setting, bool(self.setting.dynamics.next)
+        if setting.dynamics.delays:
+            member = members_of(
+                setting.model, point.detail.local.position[None], setting.varied(point.z)
+            )
+            return delayed_hopf.coefficient(
+                setting.dynamics, setting.plan, member, point.detail.local, critical.imag
+            )
+        root, twice = (critical - 1, critical**2 - 1) if is_map else (critical, 2 * critical)
         size, h = self.setting.size[self.present], 2e-3
         A = point.detail.jacobian * size / size[:, None]
         values, vectors = np.linalg.eig(A)
-        index = abs(values - 1j * frequency).argmin()
+        index = abs(values - root).argmin()
         q, p = vectors[:, index], np.linalg.pinv(vectors)[index]
 
         def derivatives(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -235,11 +258,11 @@ class SteadyCurve(Curve):
         terms = [
             p @ (Caa + Cbb) @ q,
             -2 * p @ Bq @ np.linalg.lstsq(A, Bq @ q.conj())[0],
-            p @ Bq.conj() @ np.linalg.lstsq(2j * frequency * np.eye(len(A)) - A, Bq @ q)[0],
+            p @ Bq.conj() @ np.linalg.lstsq(twice * np.eye(len(A)) - A, Bq @ q)[0],
         ]
-        total = sum(terms).real
+        total = (sum(terms) * (np.conj(critical) if is_map else 1 / critical.imag)).real
         return (
-            float(total / (2 * frequency)),
-            bool(abs(total) > 1e-7 * sum(map(abs, terms))),
+            float(total / 2),
+            bool(abs(total) * (1 if is_map else critical.imag) > 1e-7 * sum(map(abs, terms))),
             q * size,
         )

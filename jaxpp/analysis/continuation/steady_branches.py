@@ -98,7 +98,7 @@ def sampled_equilibria(
 
 @dataclass
 class Hopf:
-    """What is needed to start the cycles of a Hopf point."""
+    """What is needed to start the cycles of a Hopf point, or of a fixed point's doubling."""
 
     present: np.ndarray
     point: Point
@@ -112,6 +112,7 @@ class SteadyBranches:
     branches: list[Branch] = field(default_factory=list)
     bifurcations: list[Bifurcation] = field(default_factory=list)
     hopfs: list[Hopf] = field(default_factory=list)
+    flips: list[Hopf] = field(default_factory=list)  # of a map's fixed points
     traces: list[tuple[bytes, np.ndarray]] = field(default_factory=list)
     folds: list[tuple[Bifurcation, SteadyCurve, Point]] = field(default_factory=list)
     exits: list[tuple[SteadyCurve, Point, str | None]] = field(default_factory=list)
@@ -228,19 +229,22 @@ class SteadyBranches:
     def bifurcation(self, curve: SteadyCurve, point: Point, kind: str, invader: str | None) -> None:
         setting, extra = self.setting, dict[str, Any]()
         axis, position = setting.axes[0], curve.position(point.z)
-        if kind == "hopf":
-            if not (frequency := point.detail.roots.hopf_frequency()):
+        kind, roots = kind.partition(" ")[0], point.detail.roots  # a Hopf test may have a rank
+        if kind in ("hopf", "period_doubling", "torus"):
+            critical = 1j * roots.hopf_frequency() if kind == "hopf" else roots.critical(kind)
+            if not critical:
                 return  # two real eigenvalues that add up to zero change nothing
-            coefficient, clear, vector = curve.first_lyapunov_coefficient(point, frequency)
+            coefficient, clear, vector = curve.first_lyapunov_coefficient(point, critical)
             criticality = (
                 "degenerate" if not clear else "supercritical" if coefficient < 0 else "subcritical"
             )
             extra = dict(
-                period=2 * np.pi / frequency,
+                period=2 * np.pi / critical.imag if kind == "hopf" else 1.0,
                 criticality=criticality,
                 lyapunov_coefficient=coefficient,
             )
-            self.hopfs.append(Hopf(curve.present, point, frequency, vector))
+            births = {"hopf": self.hopfs, "period_doubling": self.flips}.get(kind, [])
+            births.append(Hopf(curve.present, point, np.imag(critical), vector))
         y = to_state(setting.dynamics, position)
         new = Bifurcation(
             kind,
@@ -255,7 +259,9 @@ class SteadyBranches:
         twins = [
             b
             for b in self.bifurcations
-            if same_place(b, new, axis) and np.allclose(b.y, y, 1e-3, 1e-3 * setting.size.min())
+            if same_place(b, new, axis)
+            and np.allclose(b.y, y, 1e-3, 1e-3 * setting.size.min())
+            and np.isclose(b.period or 0, new.period or 0, 1e-4)
         ]
         if invader or (kind in ("transcritical", "pitchfork") and not twins):
             self.exits.append((curve, point, invader))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.analysis.continuation.branch_ends import BranchEnds
-from jaxpp.analysis.continuation.drives import Drive, drive_of
+from jaxpp.analysis.continuation.drives import Drive, beat_of, drive_of
 from jaxpp.analysis.continuation.lines import Line
 from jaxpp.analysis.continuation.records import Axis, checked_axis
 from jaxpp.analysis.continuation.steady_branches import (
@@ -17,7 +17,14 @@ from jaxpp.analysis.continuation.steady_branches import (
     values_along,
 )
 from jaxpp.analysis.curves import seeds
-from jaxpp.analysis.curves.records import KINDS, OF_EQUILIBRIA, BifurcationCurves, Region
+from jaxpp.analysis.curves.records import (
+    GLOBAL,
+    KINDS,
+    OF_CYCLES,
+    OF_EQUILIBRIA,
+    BifurcationCurves,
+    Region,
+)
 from jaxpp.analysis.curves.regions import regions_between
 from jaxpp.analysis.curves.tracing import Tracer
 from jaxpp.analysis.equilibria.faces import require_few_variables
@@ -128,11 +135,21 @@ def bifurcation_curves(
         needs_cycles and not has_no_end
     )
     needs_cycles &= has_no_end
+    if base.delays and needs_cycles:
+        remarks.append(
+            "With delays, only the curves of equilibria are followed. The attractors of the regions are from runs."
+        )
+        needs_cycles = False
     sought = (
         set(wanted) | (_WITHOUT_CYCLES if needs_cycles else set())
         if has_no_end
         else set(wanted) & set(OF_EQUILIBRIA)
     )
+    if not bound.dynamics.is_a_flow:
+        sought = sought - set(GLOBAL) | (
+            set(OF_CYCLES[1:3]) if base.is_map and not drive and not needs_cycles else set()
+        )
+        wanted = (*wanted, *(sought - set(wanted) - set(OF_EQUILIBRIA)))
     tracer = Tracer(setting, sought)
     found: list[seeds.Seed] = []
     unlocated: list[tuple[str, np.ndarray]] = []
@@ -142,7 +159,7 @@ def bifurcation_curves(
             line.cycles.doublings = doublings
             line.add_cycles(_ATTRACTORS)
             ends = line.ended()
-        found += seeds.on_a_line(setting, drive, cut, ends)
+        found += seeds.on_a_line(setting, beat_of(bound, axes, drive), cut, ends)
         unlocated += seeds.unlocated_loops(setting, cut, ends)
         other = axes[1 - cut.free]
         said = line.remarks() + [

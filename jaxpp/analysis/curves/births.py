@@ -18,7 +18,7 @@ from jaxpp.analysis.curves.critical_equilibria import (
     InvasionCurve,
 )
 from jaxpp.analysis.curves.points import Special
-from jaxpp.analysis.curves.seeds import Seed, Start
+from jaxpp.analysis.curves.seeds import Seed, Start, hopf_curve
 from jaxpp.analysis.cycles.shooting import LEGS
 from jaxpp.analysis.equilibria.expansions import in_users_variables
 from jaxpp.analysis.stability import normal_forms
@@ -206,7 +206,7 @@ def born_at(special: Special) -> Iterator[Seed]:
         special.point.detail
     )
     for frequency in frequencies if kind != "bautin" else ():
-        yield Seed("hopf", units, partial(_through, HopfCurve(setting, present, frequency), z))
+        yield Seed("hopf", units, partial(_through, hopf_curve(setting, present, frequency), z))
     if isinstance(at, HopfCurve) and kind in ("bogdanov_takens", "zero_hopf"):
         yield Seed("fold", units, partial(_through, FoldCurve(setting, present), z), is_sure=False)
     if invader:
@@ -220,13 +220,13 @@ def born_at(special: Special) -> Iterator[Seed]:
             "fold", units, partial(_entering, special, partial(FoldCurve, setting)), is_sure=False
         )
     if kind == "hopf_transcritical":
-        make = partial(HopfCurve, setting, frequency=frequencies[0])
+        make = partial(hopf_curve, setting, frequency=frequencies[0])
         yield Seed("hopf", units, partial(_entering, special, make), is_sure=False)
     of_cycles = {
         "bautin": "cycle_fold", "double_hopf": "torus", "zero_hopf": "torus",
         "hopf_transcritical": "cycle_transcritical",
     }  # fmt: skip
-    for frequency in frequencies if kind in of_cycles else ():
+    for frequency in frequencies if kind in of_cycles and setting.dynamics.is_a_flow else ():
         start = partial(_newborn, special, of_cycles[kind], frequency)
         yield Seed(of_cycles[kind], units, start, is_sure=kind != "zero_hopf", is_born_here=True)
     if kind == "bogdanov_takens":

@@ -44,6 +44,8 @@ class CriticalCurve(SteadyCurve):
         if not (np.isfinite(jacobians).all() and np.isfinite(rates).all()):
             return None
         critical, followed = self.critical(local, jacobians, near.detail and near.detail.followed)
+        if not np.isfinite(critical).all():
+            return None
         values = np.column_stack([rates, critical])
         slopes = (values[1 : len(z) + 1] - values[len(z) + 1 :]).T / (2 * np.diag(steps))
         detail = self.spectral(local.pick(0), jacobians[0])
@@ -75,6 +77,8 @@ class CrossingCurve(CriticalCurve):
     def tests(self, point: Point) -> Tests:
         detail, values = point.detail, point.detail.roots.values
         tests = self.invasions("fold_transcritical", detail)
+        if not self.setting.dynamics.is_a_flow:
+            return tests
         if len(values) > 1:
             # The product of the other eigenvalues, from the characteristic polynomial, is smooth
             # where two of them meet at 0.
@@ -116,7 +120,7 @@ class InvasionCurve(CriticalCurve):
         members, own = self.entrants[self.invader or ""]
         if local.block is None or own == members:
             return local.rates[:, own[0]], None
-        return invaders.leading(local.block, own), None
+        return invaders.leading(self.setting.dynamics, local.block, own), None
 
     def others(self, detail: Spectral) -> np.ndarray:
         return detail.roots.values
@@ -130,7 +134,7 @@ class InvasionCurve(CriticalCurve):
             quadratic = normal_forms.quadratic_term(field, p, q)
             scale = abs(field.matrix).max() * (len(q) > 1) or 1.0
             tests["fold_transcritical", self.invader] = quadratic / scale
-        if self.count > 1:
+        if self.count > 1 - bool(self.setting.dynamics.delays) and not self.setting.dynamics.next:
             hopf = detail.roots.tests()["hopf"] / self.rate(detail)
             tests["hopf_transcritical", self.invader] = hopf
         return tests

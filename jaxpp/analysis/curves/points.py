@@ -54,15 +54,18 @@ def special_at(
     curve: CriticalCurve, point: Point, kind: str, invader: str | None
 ) -> Special | None:
     """None where two real eigenvalues merely add up to 0."""
+    kind = kind.partition(" ")[0]  # a test may have a rank
     frequencies, coefficients = list(map(float, _frequencies(curve, point))), {}
     needed = {"zero_hopf": 1, "hopf_transcritical": 1, "bautin": 1, "double_hopf": 2}.get(kind, 0)
     if len(frequencies) < needed:
         return None
-    if kind == "cusp":
+    if curve.setting.dynamics.delays and not needed:
+        pass  # the normal forms here are those of differential equations and maps
+    elif kind == "cusp":
         coefficients = normal_forms.cusp(curve.field(point))
     elif kind == "bogdanov_takens":
         coefficients = normal_forms.bogdanov_takens(curve.field(point))[0]
-    elif kind == "bautin":
+    elif kind == "bautin" and not curve.setting.dynamics.delays:
         assert isinstance(curve, HopfCurve)
         coefficients = normal_forms.bautin(
             curve.field(point), float(np.sqrt(point.detail.followed))

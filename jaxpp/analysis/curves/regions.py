@@ -106,7 +106,7 @@ def _region(
     bound, plan, dynamics = setting.at(units), setting.plan, setting.dynamics
     points = list(equilibria_of(bound, plan, starts=128)) if bound.model.autonomous else []
     cycles, remarks = [], []
-    if not bound.model.autonomous or dynamics.jumps:
+    if not bound.model.autonomous or dynamics.jumps or not dynamics.is_a_flow:
         starts = scattered(bound, points, np.ones((_STARTS, dynamics.size), bool), 0)
         for k, members in enumerate(() if dynamics.level else dynamics.sets):
             starts[k::_EVERY, list(members)] -= (
@@ -181,7 +181,7 @@ def regions_between(
 
 def _contents(region: Region) -> tuple[list, ...]:
     return (
-        sorted((e.residents, int((e.eigenvalues.real > 0).sum())) for e in region.equilibria),
+        sorted((e.residents, int((e.exponents > 0).sum())) for e in region.equilibria),
         sorted((cycle.residents, cycle.stable) for cycle in region.cycles),
         sorted((a.kind, a.survivors) for a in region.attractors),
     )

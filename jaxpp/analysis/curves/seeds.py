@@ -19,6 +19,7 @@ from jaxpp.analysis.curves.critical_equilibria import (
     HopfCurve,
     InvasionCurve,
 )
+from jaxpp.analysis.curves.critical_roots import DelayedHopfCurve, UnitCircleCurve
 from jaxpp.analysis.curves.records import OF_CYCLES, OF_EQUILIBRIA
 from jaxpp.engine.coordinates.positions import to_position
 
@@ -53,11 +54,17 @@ class Cut(NamedTuple):
         return (curve, point) if point else None
 
 
+def hopf_curve(setting: Family, present: np.ndarray, frequency: float) -> HopfCurve:
+    return (DelayedHopfCurve if setting.dynamics.delays else HopfCurve)(setting, present, frequency)
+
+
 def _steady_curve(setting: Family, present: np.ndarray, found: Bifurcation) -> SteadyCurve:
     if found.invader:
         return InvasionCurve(setting, present, found.invader)
     if found.kind == "hopf":
-        return HopfCurve(setting, present, 2 * np.pi / (found.period or np.nan))
+        return hopf_curve(setting, present, 2 * np.pi / (found.period or np.nan))
+    if found.kind not in OF_EQUILIBRIA:
+        return UnitCircleCurve(setting, present, found.kind)
     return (FoldCurve if found.kind == "fold" else CrossingCurve)(setting, present)
 
 
@@ -84,7 +91,9 @@ def on_a_line(setting: Family, drive: Drive | None, cut: Cut, ends: BranchEnds) 
     for found in cycles.bifurcations:
         position, unit = to_position(setting.dynamics, found.y), axis.unit(found.value)
         present = np.isfinite(position)
-        if found.kind in OF_EQUILIBRIA:
+        if found.kind in OF_EQUILIBRIA or (
+            setting.model.is_map and cycles.branches[found.branch].kind == "equilibrium"
+        ):
             z = np.append(position[present], unit)
             yield seed(found.kind, _steady_curve(setting, present, found), z)
         elif drive and found.invader and not cycles.branches[found.branch].orbits:

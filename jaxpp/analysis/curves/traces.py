@@ -12,6 +12,7 @@ from jaxpp.analysis.continuation.connections import Connection
 from jaxpp.analysis.continuation.endings import Ending
 from jaxpp.analysis.curves.critical_cycles import CriticalCycles, EmptyInvasion, LongCycles
 from jaxpp.analysis.curves.critical_equilibria import CriticalCurve, HopfCurve
+from jaxpp.analysis.curves.critical_roots import UnitCircleCurve
 from jaxpp.analysis.curves.points import Special
 from jaxpp.analysis.curves.records import BifurcationCurve
 from jaxpp.engine.coordinates.positions import to_state
@@ -125,6 +126,16 @@ class Trace:
             "y": [to_state(dynamics, curve.position(point.z)) for point in points],
             "visible": [curve.is_visible(point.detail) for point in points],
         }
+        if isinstance(curve, UnitCircleCurve):
+            found = (
+                curve.first_lyapunov_coefficient(p, p.detail.roots.critical(self.kind) or 1)
+                for p in points
+            )
+            names = {True: "supercritical", False: "subcritical"}
+            columns["criticality"] = np.array(
+                [names[c < 0] if clear else "degenerate" for c, clear, _ in found]
+            )
+            columns["period"] = np.ones(len(points))
         if isinstance(curve, HopfCurve):
             first = np.array([point.tests["bautin", None] for point in points])
             signs = [first < -_DEGENERATE, first > _DEGENERATE]

@@ -14,6 +14,7 @@ from jaxpp.analysis.settling.ends import Ends, Kind
 from jaxpp.analysis.settling.thresholds import RETURNS
 from jaxpp.analysis.stability.interface import largest_first
 from jaxpp.analysis.stability.multipliers import Multipliers
+from jaxpp.engine.coordinates.member import GONE
 from jaxpp.engine.coordinates.positions import from_logs, to_logs, to_state
 from jaxpp.engine.crossings import Marks, find_crossings
 from jaxpp.engine.ensemble import Members
@@ -37,9 +38,9 @@ class Cycle(Result):
         model: the model, with the parameter values that were used.
         period: the least period.
         t, y, log_y: once round, the last point repeating the first; `y` has shape
-            `(points, species)`.
+            `(points, species)`. A map has a point for each step.
         multipliers: shape `(species,)`, complex, largest first, with the trivial 1 if unforced.
-            There is one fewer for each conserved total.
+            There is one fewer for each conserved total. With delays they are the leading ones.
         log_multipliers: their complex logarithms, which keep their digits at any size.
         stable: whether all but the trivial multiplier lie clearly inside the unit circle.
         neutral: whether the leading multiplier cannot be told from the unit circle, as in Lotka and
@@ -116,7 +117,7 @@ def returns_of(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times and positions of a member's first returns to a section through its start."""
     dynamics, plan, here = shooter.dynamics, shooter.plan, start.position[0]
-    if drive:
+    if drive := shooter.beat(drive):
         position = run_windows(dynamics, plan, start, 0, 0, WINDOWS * drive).position[0, 1:]
         return drive * np.arange(1, WINDOWS + 1), np.where(np.isneginf(here), here, position)
     length = length or 3000 / typical_rate(dynamics, plan, start)[0]
@@ -142,7 +143,7 @@ def cycle_through(
     length: float | None = None,
 ) -> Cycle | None:
     """The cycle that passes within `reach` of the start, if there is one."""
-    here = start.position[0]
+    here, drive = start.position[0], shooter.beat(drive)
     times, points = returns_of(shooter, start, drive, length)
     misses = _distance(
         shooter,
@@ -172,9 +173,9 @@ def _passes(shooter: Shooter, orbit: Orbit, legs: Legs, point: np.ndarray, force
     return float(abs(offset).max(initial=0))
 
 
-def settled_cycle(shooter: Shooter, end: Ends, drive: float | None) -> Cycle | None:
+def shot_from(shooter: Shooter, end: Ends, drive: float | None) -> Cycle | None:
     """The cycle of the survivors, polished from one member's entry in what `settle` returned."""
-    position = np.where(end.fate == Fate.DYING, -np.inf, end.position)
+    position, drive = np.where(end.fate == Fate.DYING, -np.inf, end.position), shooter.beat(drive)
     if drive and (wait := -end.t % drive) % drive > 1e-9 * drive:  # to the forcing's phase zero
         run = run_windows(
             shooter.dynamics,
@@ -199,6 +200,7 @@ def settled_cycle(shooter: Shooter, end: Ends, drive: float | None) -> Cycle | N
 
 def cycle_from(shooter: Shooter, guess: Orbit, drive: float | None) -> Cycle | None:
     """The cycle that Newton's method reaches from a guess, if any."""
+    drive = shooter.beat(drive)
     closed = shooter.close(guess, not drive)
     return closed and describe(shooter, *closed, drive)
 
@@ -225,6 +227,8 @@ def describe(shooter: Shooter, orbit: Orbit, legs: Legs, drive: float | None) ->
     if not drive and (np.ptp(orbit.points, axis=0) / size).max(initial=0) < 1e-5:
         return None
     orbit, legs = _least(shooter, orbit, legs, drive)
+    if shooter.dynamics.next and orbit.period == 1 and shooter.model.autonomous:
+        return None
     if drive:
         factors, trivial = legs.by_start, []
         accuracy = float((abs(legs.end - np.roll(orbit.points, -1, 0)) / size).max(initial=0))
@@ -243,6 +247,10 @@ def describe(shooter: Shooter, orbit: Orbit, legs: Legs, drive: float | None) ->
     while fine and len(fine.nodes) < _POINTS:
         fine = shooter.refined(fine)
     nodes = (fine or orbit).nodes
+    if dynamics.next:
+        nodes = nodes[
+            np.ceil(np.arange(orbit.period) * len(nodes) / orbit.period).astype(int) % len(nodes)
+        ]
     nodes = np.vstack([nodes, nodes[:1]])
     y, log_y = to_state(dynamics, nodes), to_logs(dynamics, nodes)
     return Cycle(
@@ -256,7 +264,11 @@ def describe(shooter: Shooter, orbit: Orbit, legs: Legs, drive: float | None) ->
         stable=bool(leading < -NEUTRAL),
         neutral=bool(abs(leading) <= NEUTRAL),
         leading_in_its_face=float(Multipliers(inner).abscissa),
-        invasion_rates=invaders.by_population(dynamics, ~orbit.present, gains / orbit.period),
+        invasion_rates=invaders.by_population(
+            dynamics,
+            ~orbit.present,
+            np.where((gains < GONE / 2) & bool(dynamics.next), -np.inf, gains) / orbit.period,
+        ),
         accuracy=accuracy,
         present=invaders.residents(dynamics, shooter.model.species, orbit.present),
     )
@@ -281,7 +293,8 @@ def _invasions(dynamics: Dynamics, legs: Legs, absent: np.ndarray) -> tuple[np.n
 
 def nodes_of(dynamics: Dynamics, cycle: Cycle) -> np.ndarray:
     """Its points as positions, which stay right in troughs where the densities round to 0."""
-    return from_logs(dynamics, np.where(dynamics.is_log, cycle.log_y, cycle.y)[:-1])
+    nodes = from_logs(dynamics, np.where(dynamics.is_log, cycle.log_y, cycle.y)[:-1])
+    return nodes[np.arange(_POINTS) * len(nodes) // _POINTS] if dynamics.next else nodes
 
 
 def same_cycle(a: Cycle, b: Cycle) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxpp.analysis.cycles import delayed
 from jaxpp.analysis.cycles.cycle import Cycle, cycle_from, returns_of
 from jaxpp.analysis.cycles.shooting import LEGS, Orbit, Shooter
 from jaxpp.analysis.equilibria.faces import faces
@@ -64,6 +65,8 @@ def around(shooter: Shooter, plan: Plan, centre: Equilibrium) -> Iterator[Cycle 
 
 def embedded(shooter: Shooter, position: np.ndarray) -> Iterator[Cycle | None]:
     """Short cycles inside a chaotic attractor, from the trajectory's closest returns."""
+    if shooter.dynamics.delays:  # a run cannot be taken up from a position
+        return
     times, points = returns_of(shooter, shooter.members(position[None], None), None)
     here = np.isfinite(position)
     for lag in range(1, min(6, len(times))):
@@ -76,6 +79,10 @@ def embedded(shooter: Shooter, position: np.ndarray) -> Iterator[Cycle | None]:
 
 def between_pulses(shooter: Shooter, position: np.ndarray, period: float) -> Iterator[Cycle | None]:
     """Cycles of one or two pulses amid a longer attractor, from its middle and close returns."""
+    if shooter.dynamics.delays:
+        if delayed.can_collocate(shooter):
+            yield delayed.through(shooter, np.tile(position, (LEGS, 1)), period, is_forced=True)
+        return
     _, points = returns_of(shooter, shooter.members(position[None], None), period)
     here = np.isfinite(position)
     if not (here.any() and np.isfinite(points[:, here]).all()):
@@ -92,7 +99,12 @@ def averaged_equilibria(bound: BoundModel, plan: Plan, period: float) -> list[Eq
         return []  # the mean of the flow alone says little
     mean = averaged(bound.model, period, 24 if bound.dynamics.size <= 8 else 8)
     dynamics = replace(
-        bound.dynamics, equations=mean.equations, domain=mean.conditions, switches=None
+        bound.dynamics,
+        equations=mean.change,
+        domain=mean.conditions,
+        switches=None,
+        delays=None,
+        next=mean.equations if mean.is_map else None,
     )
     starts = int(np.clip(_GUESSES // len(faces(dynamics)), 8, 256))
     return list(equilibria_of(BoundModel(mean, dynamics), plan, starts))
@@ -103,4 +115,7 @@ def forced(shooter: Shooter, period: float, points: list[Equilibrium]) -> Iterat
     for point in points:
         if point.invasion_rates:
             nodes = np.tile(to_position(shooter.dynamics, point.y), (LEGS, 1))
-            yield cycle_from(shooter, Orbit(nodes, period), period)
+            if not shooter.dynamics.delays:
+                yield cycle_from(shooter, Orbit(nodes, period), period)
+            elif delayed.can_collocate(shooter):
+                yield delayed.through(shooter, nodes, period, is_forced=True)

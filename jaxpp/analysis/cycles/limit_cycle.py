@@ -5,7 +5,8 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxpp.analysis import forcing
-from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, cycle_through, settled_cycle
+from jaxpp.analysis.cycles.closing import settled_cycle
+from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, cycle_through
 from jaxpp.analysis.cycles.relaxation import relaxation_cycle
 from jaxpp.analysis.cycles.shooting import Shooter
 from jaxpp.analysis.equilibria import levels
@@ -51,7 +52,8 @@ def limit_cycle(
 
     Method:
         Multiple shooting (Seydel 2010). The multipliers come from orthogonal iteration through the
-        pieces, so that tiny ones keep their digits.
+        pieces, so that tiny ones keep their digits. With delays it is the cycle that the start
+        and its history lead to, closed by collocation (Engelborghs and others 2001).
 
     Example:
         >>> import jaxpp as pp
@@ -73,7 +75,7 @@ def limit_cycle(
         start = bound.members(to_position(dynamics, state))
         shooter = Shooter(model, dynamics, plan)
         drive = _drive(shooter, start, period)
-        if cycle := cycle_through(shooter, start, drive):
+        if not dynamics.delays and (cycle := cycle_through(shooter, start, drive)):
             return cycle
         rough = exact_plan({**options, "rtol": 1e-9})
         end = settle(dynamics, 2 * DEFAULT_EFFORT, start, rough, drive)
@@ -84,7 +86,7 @@ def limit_cycle(
         cycle = None if np.isnan(one.position).any() else settled_cycle(shooter, one, drive)
         if cycle and (one.kind == Kind.CYCLE or cycle.stable):
             return cycle
-        if not drive and (cycle := relaxation_cycle(shooter, start, one)):
+        if not drive and dynamics.is_a_flow and (cycle := relaxation_cycle(shooter, start, one)):
             return cycle
     raise NotFoundError(f"No cycle was found from this start: {_instead(shooter, one)}.")
 

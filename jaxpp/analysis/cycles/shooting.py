@@ -67,6 +67,16 @@ class Shooter:
         varied = None if values is None else dict(zip(self.parameters, values.T))
         return members_of(self.model, position, varied)
 
+    def beat(self, drive: float | None) -> float | None:
+        """What a cycle's period is a multiple of. For a map without seasons that is one step."""
+        return drive or (1.0 if self.dynamics.next else None)
+
+    def can_refine(self, orbit: Orbit) -> bool:
+        """A step of a map cannot be cut."""
+        return len(orbit.nodes) < (
+            min(orbit.period, MOST_LEGS) if self.dynamics.next else MOST_LEGS
+        )
+
     def _pushed(
         self, orbits: Sequence[Orbit], values: np.ndarray | None, share: float, seeds: np.ndarray
     ) -> np.ndarray | None:
@@ -160,7 +170,7 @@ class Shooter:
             stretch = np.linalg.svd(legs.by_start * size / size[:, None], compute_uv=False)
             miss = (legs.end - np.roll(orbit.points, -1, 0)) / size
             closed = abs(miss).max() < 10 * self.plan.rtol * max(1, stretch.max())
-            if len(orbit.nodes) < MOST_LEGS and (
+            if self.can_refine(orbit) and (
                 stretch.max() > 300
                 or (closed and stretch.min() < 1e-4 and not self.dynamics.is_hybrid)
             ):

@@ -9,15 +9,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxpp.analysis.stability.eigenvalues import Eigenvalues
+from jaxpp.analysis.stability.fixed_points import StepMultipliers
 from jaxpp.engine.coordinates.groups import layout_of, log_sum
 from jaxpp.modeling.dynamics import Dynamics, Group
 
 
-def leading(block: np.ndarray, members: Sequence[int]) -> np.ndarray:
-    """The top eigenvalue of some variables' part of Jacobians of shape (..., n, n)."""
+def rule_of(dynamics: Dynamics) -> type[Eigenvalues]:
+    """What makes roots of a Jacobian. With delays that is right only where a root is 0."""
+    return StepMultipliers if dynamics.next else Eigenvalues
+
+
+def leading(dynamics: Dynamics, block: np.ndarray, members: Sequence[int]) -> np.ndarray:
+    """The top rate of some variables' part of Jacobians of shape (..., n, n)."""
     part = block[..., members, :][..., members]
     finite = np.isfinite(part).all((-1, -2))
-    values = Eigenvalues.of(np.where(finite[..., None, None], part, 0)).abscissa
+    values = rule_of(dynamics).of(np.where(finite[..., None, None], part, 0)).abscissa
     return np.where(finite, values, np.nan)
 
 
@@ -33,7 +39,7 @@ def with_groups(
     by_group = np.full((len(rates), len(dynamics.groups)), np.inf)
     for column, (members, _) in enumerate(dynamics.groups):
         if (rows := absent[:, members].all(1)).any():
-            by_group[rows, column] = leading(block[rows], members)
+            by_group[rows, column] = leading(dynamics, block[rows], members)
     return np.where(absent & layout_of(dynamics).grouped, at_variables(dynamics, by_group), rates)
 
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.analysis.equilibria import invaders
+from jaxpp.analysis.equilibria import delayed, invaders
 from jaxpp.analysis.equilibria.faces import MAX_VARIABLES
 from jaxpp.analysis.equilibria.matrices import jacobian_of, least_squares
 from jaxpp.analysis.stability.eigenvalues import Eigenvalues
-from jaxpp.engine.coordinates.member import Member, Sides
+from jaxpp.engine.coordinates.member import GONE, Member, Sides
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
@@ -23,6 +23,7 @@ from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.features import Feature
 
 _LOG_RANGE = (-300.0, 100.0)
+_LAG_IN_TYPICAL_TIMES = 4.0
 _ARTEFACT = 1e20  # such a rate comes from the floor under an absent species, as in 1/sqrt(x)
 
 
@@ -35,7 +36,8 @@ class _Exact(Invading):
     def placed(self, t: Any, position: Array, member: Member) -> Member:
         if not (switches := self.dynamics.switches):
             return member
-        gaps = switches(t, self.densities(self.pack(position), member), member.params)[1]
+        x = self.densities(self.pack(position), member)
+        gaps = switches(t, x, self.dynamics.with_past(member.params, x))[1]
         chosen = jnp.sum(jnp.where(jnp.arange(len(gaps)) == member.extra, gaps, 0))
         along, truths = (abs(gaps) == abs(chosen)) & (member.extra >= 0), switches.truths(gaps)
         return member._replace(sides=Sides(truths, truths ^ along))
@@ -57,6 +59,8 @@ class Local(Record):
     pull: np.ndarray | None = None  # in a slide, the eigenvalue across it, less its sign; else 0
     by_state: np.ndarray | None = None  # the Jacobian in the user's variables, unless they are many
     block: np.ndarray | None = None  # the same, only with groups
+    matrices: np.ndarray | None = None  # these two as in `delayed.Linearized`
+    lags: np.ndarray | None = None
 
 
 @Kernel
@@ -95,7 +99,7 @@ def _newton(lane: Lane, own: tuple[Array, ...], iterations: Array) -> Local:
     if (
         dynamics.equations.per_capita
         and dynamics.is_species.all()
-        and not (dynamics.ratio_dependent or dynamics.switches)
+        and not (dynamics.ratio_dependent or dynamics.switches or dynamics.delays)
     ):
         # The floor on densities shows in a small power such as y**0.01; a true zero does not.
         exact = dynamics.rates(
@@ -137,6 +141,11 @@ def _newton(lane: Lane, own: tuple[Array, ...], iterations: Array) -> Local:
     if dynamics.groups or dynamics.size <= MAX_VARIABLES:
         by_state: Any = jacobian_of(derivatives, system.densities(system.pack(u), member))[0]
         local.by_state, local.block = by_state, by_state if dynamics.groups else None
+    if dynamics.delays:
+        x = system.densities(system.pack(u), member)
+        states = jnp.broadcast_to(x, (1 + dynamics.delays.rows, len(x)))
+        linear = delayed.linearized(dynamics, t, states, member.params)
+        local.matrices, local.lags = linear.matrices, linear.lags
     return local
 
 
@@ -185,6 +194,9 @@ def typical_rate(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray
     jacobian = here.jacobian if here.block is None else here.block
     eigenvalues = Eigenvalues.of(np.nan_to_num(jacobian, posinf=0, neginf=0)).values
     rates = np.hstack([abs(here.rates[:, dynamics.is_species]), rare, rare, abs(eigenvalues)])
-    rates = np.where(rates < _ARTEFACT, rates, 0)
+    rates = np.where(rates < (-GONE / 4 if dynamics.next else _ARTEFACT), rates, 0)
     usable = rates > 1e-9 * rates.max(1, keepdims=True)
-    return np.ma.median(np.ma.masked_array(rates, ~usable), 1).filled(1.0).astype(float)
+    typical = np.ma.median(np.ma.masked_array(rates, ~usable), 1).filled(1.0).astype(float)
+    if here.lags is not None:  # nothing settles in much less than its longest lag
+        return np.minimum(typical, _LAG_IN_TYPICAL_TIMES / (here.lags.max(1) + 1e-300))
+    return np.minimum(typical, 1) if dynamics.next else typical

@@ -19,18 +19,22 @@ class Equilibrium(Result):
         species: the names along `y`.
         y: the state, shape `(species,)`; absent species are exactly 0.
         eigenvalues: shape `(species,)`, complex, largest real part first. There is one fewer for
-            each total that is fixed, and for a threshold that the state slides along.
-        stable: whether every eigenvalue has a real part that is clearly negative.
+            each total that is fixed, and for a threshold that the state slides along. With lags they
+            are the leading characteristic roots: at least twelve, and all that are unstable. For a
+            map they are its multipliers, by falling modulus.
+        roots_are: "eigenvalues", "characteristic roots" or "multipliers".
+        stable: whether every root is clearly left of the axis, or inside the unit circle.
         kind: "stable node", "stable focus", "saddle", "saddle focus", "unstable node", "unstable
-            focus", "non-hyperbolic", "line of equilibria", or "singular" where there is no
-            Jacobian.
+            focus", "non-hyperbolic", "line of equilibria", "singular" where there is no
+            Jacobian, or "undetermined" where a delay equation's roots could not all be found.
         invasion_rates: the growth rate of each absent species or group, by name.
         continuum: more points of a line of equilibria, shape `(points, species)`.
         tolerance: rates and real parts smaller than this cannot be told from zero.
         present: the same as `residents`, but None in a file that lacks it.
         jacobian: of the derivatives by the variables themselves, shape `(species, species)`. None
-            for a singular or sliding equilibrium.
+            for a singular or sliding equilibrium, and with delays. For a map, of the next state.
         residents: the variables that are present, but for traits.
+        exponents: the real parts of the eigenvalues, or the logarithms of the multipliers' moduli.
         hyperbolic, isolated: whether no eigenvalue has a real part of 0, and whether it is no line.
 
     Example:
@@ -50,6 +54,7 @@ class Equilibrium(Result):
     tolerance: float
     present: tuple[str, ...] | None = None  # older files lack it; read `residents`
     jacobian: np.ndarray | None = None
+    roots_are: str = "eigenvalues"
 
     @property
     def residents(self) -> tuple[str, ...]:
@@ -60,7 +65,14 @@ class Equilibrium(Result):
 
     @property
     def hyperbolic(self) -> bool:
-        return self.kind not in ("non-hyperbolic", "line of equilibria", "singular")
+        return self.kind not in ("non-hyperbolic", "line of equilibria", "singular", "undetermined")
+
+    @property
+    def exponents(self) -> np.ndarray:
+        """The rate at which a disturbance grows along each root."""
+        with np.errstate(divide="ignore"):
+            is_of_a_map = self.roots_are == "multipliers"
+            return np.log(abs(self.eigenvalues)) if is_of_a_map else self.eigenvalues.real
 
     @property
     def isolated(self) -> bool:
@@ -90,6 +102,7 @@ class Equilibria(Tables, Result, Sequence):
         model: the model, with the parameter values that were used.
         items: the equilibria.
         totals: the conserved totals that were fixed, in words.
+        roots_are: as for each `Equilibrium`.
 
     Example:
         >>> import jaxpp as pp
@@ -114,6 +127,10 @@ class Equilibria(Tables, Result, Sequence):
 
     def __getitem__(self, index: Any) -> Any:
         return self.items[index]
+
+    @property
+    def roots_are(self) -> str:
+        return self.items[0].roots_are if self.items else "eigenvalues"
 
     def variables(self) -> dict[str, Any]:
         sizes = {"y": float, "eigenvalues": complex, "stable": bool, "kind": str}
@@ -153,7 +170,7 @@ class Equilibria(Tables, Result, Sequence):
 
     def summary(self) -> str:
         rows = [(numbers(e.y), e.kind, e.roots_in_words, e.rates_in_words) for e in self]
-        header = (f"({', '.join(self.model.species)})", "type", "eigenvalues", "invasion rates")
+        header = (f"({', '.join(self.model.species)})", "type", self.roots_are, "invasion rates")
         title = f"{self.model.name}: {counted(len(self), 'equilibrium', 'equilibria')}"
         title += f" with {self.totals}" * bool(self.totals)
         return "\n".join([title, *table(header, rows)])

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.analysis.equilibria import invaders, levels
+from jaxpp.analysis.equilibria import invaders, levels, spectra
 from jaxpp.analysis.equilibria.expansions import in_users_variables
 from jaxpp.analysis.equilibria.faces import require_few_faces, require_few_variables
 from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.analysis.equilibria.records import Equilibria, Equilibrium
 from jaxpp.analysis.equilibria.roots import RootSearch
-from jaxpp.analysis.stability.eigenvalues import Eigenvalues
 from jaxpp.analysis.stability.interface import largest_first
 from jaxpp.engine.binding import BoundModel, bind
+from jaxpp.engine.coordinates.member import GONE
 from jaxpp.engine.coordinates.positions import from_logs, to_position, to_state
 from jaxpp.engine.ensemble import single_model
 from jaxpp.engine.options import Plan, exact_plan, whole
 from jaxpp.engine.support import admitted
-from jaxpp.engine.totals import without_pull
+from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
 from jaxpp.results.provenance import recorded
@@ -134,11 +134,14 @@ def _lines(
             lines += {point.y.astype(np.float32).tobytes(): point for point in points}.values()
         elif points:
             values = points[0].eigenvalues
-            values = np.append(values, np.zeros(len(start) - len(values)))
+            neutral = len(weights) if bound.dynamics.delays else len(start) - len(values)
+            values = np.append(values, np.full(neutral, float(bound.model.is_map)))
             lines.append(
                 replace(
                     points[0],
-                    eigenvalues=largest_first(values),
+                    eigenvalues=values[np.argsort(-abs(values), kind="stable")]
+                    if bound.model.is_map
+                    else largest_first(values),
                     stable=False,
                     kind="line of equilibria",
                     continuum=np.array([point.y for point in points]),
@@ -161,9 +164,9 @@ def _described(search: RootSearch, face: list[Local]) -> Iterator[Equilibrium]:
 
 def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibrium:
     dynamics, names, here = search.dynamics, search.model.species, np.isfinite(root.position)
-    inner = without_pull(dynamics.level, Eigenvalues.of(root.jacobian[np.ix_(here, here)]).values)
+    inner = spectra.within(dynamics, root)
     largest = max(
-        abs(inner).max(initial=0),
+        float(inner.fastest),
         (root.scale / search.sizes(root))[here & (search.species | (root.position != 0))].max(
             initial=0
         ),
@@ -171,17 +174,15 @@ def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibr
     )
     # A multiple root is found only to the square root of the precision.
     tolerance = largest * (1e-6 if search.is_singular(root) else 1e-12)
-    rates = np.where(abs(root.rates) < 1e-14 * largest, 0.0, root.rates)
-    outer = rates[~here & dynamics.is_species]
-    if root.block is not None:
-        stages = np.ix_(*[~here & ~dynamics.is_species] * 2)
-        block = np.nan_to_num(root.block[stages], posinf=0, neginf=0)
-        outer = np.append(outer, Eigenvalues.of(block).values)
-    values = largest_first(np.concatenate([inner, outer]))
-    kind = "line of equilibria" if line else Eigenvalues(values).kind(tolerance)
-    if root.pull:  # the state returns to a threshold in finite time, at no rate
+    rates = spectra.invasion_rates(dynamics, root)
+    rates = np.where(abs(rates) < 1e-14 * largest, 0.0, rates)
+    roots = inner.beside(spectra.across(dynamics, root, rates))
+    kind, values = "line of equilibria" if line else roots.kind(tolerance), roots.reported
+    if root.pull and not dynamics.delays:  # the state returns to a threshold in finite time
         values = np.delete(values, abs(values + root.pull).argmin())
     finite = np.isfinite(values).all() and np.isfinite(rates).all()
+    if dynamics.next:  # a map can take a population to 0 in one step
+        rates = np.where(rates < GONE / 2, -np.inf, rates)
     at = (search.bound, search.plan, root.position, largest)
     if not finite or depends_on_direction(*at) or _has_a_pole(*at):
         kind = "singular"
@@ -195,8 +196,18 @@ def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibr
         to_state(dynamics, np.array([r.position for r in line]).reshape(-1, len(here))),
         float(tolerance),
         invaders.residents(dynamics, names, here),
-        None if kind == "singular" or root.pull else in_users_variables(root),
+        None if kind == "singular" or root.pull else _jacobian(dynamics, root),
+        "multipliers"
+        if dynamics.next
+        else "characteristic roots"
+        if dynamics.delays
+        else "eigenvalues",
     )
+
+
+def _jacobian(dynamics: Dynamics, root: Local) -> np.ndarray | None:
+    jacobian = None if dynamics.delays else in_users_variables(root)
+    return jacobian + np.eye(len(jacobian)) if dynamics.next and jacobian is not None else jacobian
 
 
 def _has_a_pole(bound: BoundModel, plan: Plan, position: np.ndarray, rate: float) -> bool:

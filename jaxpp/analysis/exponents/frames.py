@@ -104,7 +104,12 @@ class Framed(Invading):
         change = Q @ turn if full else JQ + Q @ (turn - 2 * A + (Q.T @ Q) @ A)
         return State(motion, (tuple(map(once, self.flat(change))), self.flat(xp.diagonal(A))))
 
-    def jumped(self, state: State, member: Member, jump: Any) -> tuple[State, Any]:
+    def advanced(self, state: State, member: Member, jump: Any) -> tuple[State, Any]:
+        return self.jumped(state, member, jump, jnp.exp(self.unpack(member.extra)))
+
+    def jumped(
+        self, state: State, member: Member, jump: Any, drift: Any = 1.0
+    ) -> tuple[State, Any]:
         """The frame is carried through the saltation matrix, and made orthonormal again."""
         position, linear, facts = jax.linearize(
             lambda u: jump(self, u, member), state.position, has_aux=True
@@ -114,7 +119,7 @@ class Framed(Invading):
         columns, gains = list[Array](), list[Array]()
         for old in frame.T:
             # A reset or a slide wipes out a direction. What is left of it is then the old one.
-            new = jnp.where(moving, self.unpack(linear(self.pack(old))), old) + 1e-30 * old
+            new = drift * jnp.where(moving, self.unpack(linear(self.pack(old))), old) + 1e-30 * old
             for done in columns * 2:
                 new = new - done * (done @ new)
             gains.append(jnp.log(length := jnp.sqrt(new @ new)))
@@ -166,7 +171,9 @@ class Outermost(Framed):
 
 def framed(dynamics: Dynamics, count: int) -> Framed:
     """For the `count` largest exponents."""
-    is_smooth = not (dynamics.is_hybrid or dynamics.diffusion or dynamics.ending)
+    is_smooth = (
+        not (dynamics.is_hybrid or dynamics.diffusion or dynamics.ending) and dynamics.is_a_flow
+    )
     return (Outermost if is_smooth and count == dynamics.size in (2, 3) else Framed)(
         dynamics, count
     )

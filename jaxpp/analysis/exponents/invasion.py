@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpp.analysis.exponents import windows
 from jaxpp.engine.coordinates.groups import log_sum
+from jaxpp.engine.coordinates.member import GONE
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.forms import by_form, job_of
 from jaxpp.engine.options import Plan
@@ -81,6 +82,10 @@ def _means(dynamics: Dynamics, transient: float, t: float, members: Members, pla
     # Errors of single steps add up no faster than the steps themselves.
     error += plan.rtol * run.steps[:, None] / (transient + t)
     history = windows.running_mean(position, t)
+    if dynamics.next:  # a map can take a population to 0 in one step
+        is_lost = run.position[:, -1] < GONE / 2
+        is_lost = dynamics.whole(is_lost) & np.isfinite(rates)
+        rates, error = np.where(is_lost, -np.inf, rates), np.where(is_lost, 0, error)
     return _Means(rates=rates, error=error, history=history, status=run.status, stiff=run.stiff)
 
 

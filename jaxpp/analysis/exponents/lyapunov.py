@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.analysis.exponents import windows
+from jaxpp.analysis.exponents import segments, windows
 from jaxpp.analysis.exponents.frames import Framed, framed
+from jaxpp.analysis.exponents.segments import Stretches
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.forms import by_form, job_of
 from jaxpp.engine.kernels import Kernel, Lane
@@ -23,7 +24,7 @@ from jaxpp.engine.retries import with_stiff_fallback
 from jaxpp.engine.stepping.interface import Carry
 from jaxpp.engine.streams import NoisyOptions
 from jaxpp.engine.system import State
-from jaxpp.errors import InputError
+from jaxpp.errors import InputError, TooLargeError
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
@@ -75,14 +76,6 @@ class Spectrum(BatchResult):
         )
 
 
-class Stretches(Solved):
-    """At the edges of the windows; see `run_windows`."""
-
-    position: np.ndarray
-    integrals: np.ndarray  # of the local exponents
-    steps: np.ndarray
-
-
 class _Exponents(Solved):
     exponents: np.ndarray
     error: np.ndarray
@@ -118,6 +111,11 @@ def stretching(
     """Positions and the exponents' integrals at the windows' edges; see `run_windows`."""
 
     def compute(members: Members, plan: Plan, own: Any) -> Stretches:
+        if (dynamics := system.dynamics).delays:
+            kicks = segments.kicks_for(dynamics, system.count)
+            return segments.stretching(
+                segments.with_tangents(dynamics), plan, members, own, kicks, 1 if alone else 8
+            )
         return _stretching(
             system, plan, members, own, width=1 if alone else _BLOCK if system.unrolled else 16
         )
@@ -176,7 +174,8 @@ def lyapunov(
         t: the time to average over; by default some thousands of the model's typical times.
         params: values by name, in place of the model's own. Arrays broadcast against the batch.
         transient: the time before that; by default a fifth of `t`.
-        k: the number of exponents, from the largest; by default all.
+        k: the number of exponents, from the largest; by default one for each variable. A model
+            with delays has more.
         **options: those of the solver and of the noise, such as `rtol`, `seed` and `replicates`;
             see `NoisyOptions`.
 
@@ -185,7 +184,8 @@ def lyapunov(
 
     Method:
         The continuous QR method (Dieci, Russell and Van Vleck 1997): an orthonormal frame is
-        integrated with the state, under the same error control.
+        integrated with the state, under the same error control. With delays the frame is one of
+        segments of the past (Farmer 1982).
 
     Example:
         >>> import jaxpp as pp
@@ -195,9 +195,11 @@ def lyapunov(
     """
     (ensemble, plan), size = prepared("lyapunov", model, y0, params, options), len(model.species)
     count = size if k is None else whole(k, "k")
-    if count > size:
+    if count > (most := segments.most_exponents(ensemble.dynamics)):
+        if model.delays and model.delays.lags:
+            raise TooLargeError(f"k is {count}; with lags the limit is {most}.")
         raise InputError(
-            f"k is {count}, but a model with {size} species has only {size} exponents."
+            f"k is {count}, but a model with {size} species has only {most} exponents."
         )
     transient, t = windows.spans(ensemble, plan, t, transient, turns=10_000, share=0.2)
     # A lone member is usually a very long run, which a full block would slow down many times.

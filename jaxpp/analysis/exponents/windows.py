@@ -1,5 +1,6 @@
 """A long run cut into equal windows: the raw material of time means and their errors."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jaxpp.engine.stepping.noise.stepper import NoiseState
 from jaxpp.engine.stepping.observers import Extremes
 from jaxpp.engine.system import Invading, State
 from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.maps import require_whole
 from jaxpp.modeling.tables import warn_if_past
 
 WINDOWS = 32
@@ -117,7 +119,7 @@ def running_mean(integral: np.ndarray, length: float) -> np.ndarray:
 
 def step_error(dynamics: Dynamics, members: Members, error: np.ndarray, length: float) -> Any:
     """The bias of the noise's step: its accuracy, times the variance that a rate has from it."""
-    if not dynamics.diffusion or members.stream is None:
+    if not dynamics.diffusion or members.stream is None or dynamics.next:
         return 0
     stream = Stream(*members.stream.T)
     accuracy = np.where(stream.limit < np.inf, (stream.limit * stream.share) ** 2 / 6, 0)
@@ -133,7 +135,11 @@ def spans(
         rates = [typical_rate(ensemble.dynamics, plan, ensemble.take(i, i + 1)) for i in rows]
         t = float(f"{turns / np.median(rates):.1g}")
     t = positive(t, "The averaging time t")
+    is_given = transient is not None
     transient = share * t if transient is None else positive(transient, "transient", or_zero=True)
+    if ensemble.model.is_map:
+        transient = transient if is_given else float(math.ceil(transient))
+        require_whole([t, transient], "t or transient is")
     warn_if_past(ensemble.model.drivers, 0.0, transient + t)
     warn_if_coarse(ensemble.model, plan.dtype, transient + t)
     return transient, t

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpp.analysis.cycles import cycle_search
-from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, nodes_of, same_cycle, settled_cycle
+from jaxpp.analysis.cycles.closing import settled_cycle
+from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, nodes_of, same_cycle
+from jaxpp.analysis.cycles.periodic_points import extreme_cycles
 from jaxpp.analysis.cycles.shooting import Shooter
 from jaxpp.analysis.equilibria import invaders
 from jaxpp.analysis.equilibria.faces import faces
@@ -19,6 +21,7 @@ from jaxpp.analysis.permanence.sets import BoundarySet, borrowed_rates
 from jaxpp.analysis.permanence.starts import known_sizes, scattered
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind, alike
 from jaxpp.engine.binding import BoundModel
+from jaxpp.engine.coordinates.member import GONE
 from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
@@ -70,7 +73,7 @@ class Boundary:
 
     def lasting(self, typical_times: float) -> float:
         """So long, in whole periods of the forcing for each quarter."""
-        length, unit = typical_times / self.rate, 32 * (self.period or 0)
+        length, unit = typical_times / self.rate, 32 * (self.shooter.beat(self.period) or 0)
         return float(np.ceil(length / unit) * unit) if unit else length
 
     def residents(self, present: np.ndarray) -> tuple[str, ...]:
@@ -95,6 +98,9 @@ class Boundary:
     ) -> None:
         """`rates` and `errors` are by variable. A set with all populations is no boundary."""
         absent = np.isneginf(anchor.position)
+        if self.dynamics.next:  # it can take a population to 0 in one step
+            is_lost = rates < GONE / 1e6
+            rates, errors = np.where(is_lost, -np.inf, rates), np.where(is_lost, 0, errors)
         if not (missing := self.dynamics.missing(absent)):
             return
         if kind != "singular" and depends_on_direction(
@@ -139,7 +145,8 @@ class Boundary:
                 self.add_singular(anchor, True, point.tolerance)
             elif point.isolated:
                 self.add("equilibrium", anchor, self.spread(point.invasion_rates), point.tolerance)
-                if (~absent).sum() == 2 and not (self.dynamics.level or self.dynamics.jumps):
+                is_planar = (~absent).sum() == 2 and self.dynamics.is_a_flow
+                if is_planar and not (self.dynamics.level or self.dynamics.jumps):
                     self.add_cycles(cycle_search.around(self.shooter, self.plan, point))
             else:
                 along = linearize(self.dynamics, self.plan, self.bound.members(position)).rates
@@ -153,12 +160,25 @@ class Boundary:
             if cycle.invasion_rates and not any(same_cycle(cycle, known) for known in self.cycles):
                 self.cycles.append(cycle)
                 rates, nodes = self.spread(cycle.invasion_rates), nodes_of(self.dynamics, cycle)
-                error = (1e-7 + 10 * cycle.accuracy) / cycle.period + 1e-8 * abs(rates)
+                error = (1e-7 + 10 * cycle.accuracy) / cycle.period + 1e-8 * abs(
+                    np.nan_to_num(rates, neginf=0)
+                )
                 present = np.isfinite(nodes[0])
                 clearest = cycle.y[:-1, present].min(1, initial=np.inf).argmax()  # troughs are 0
-                anchor = Anchor(nodes[0 if self.period else clearest], cycle.stable)
+                anchor = Anchor(
+                    nodes[0 if self.period or self.dynamics.next else clearest], cycle.stable
+                )
                 self.add("cycle", anchor, rates, error, y=cycle.y[clearest], period=cycle.period)
         return bool(cycles)
+
+    def add_periodic_points(self, starts: np.ndarray) -> None:
+        """A map's cycles are not found by running it, since most of them repel."""
+        present = np.isfinite(starts)
+        for face in np.unique(present[present.any(1)], axis=0):
+            if self.dynamics.missing(~face):
+                self.add_cycles(
+                    extreme_cycles(self.shooter, starts[(present == face).all(1)], self.period)
+                )
 
     def add_attractors(self, ends: Ends, aperiodic: bool) -> list[Ends]:
         """Add what starts in the faces settled on, and return those that did not settle."""

@@ -22,12 +22,15 @@ def weights(
 
     if sign > 0:  # a group grows more slowly than a borrowed rate says, while its core is rare
         species = [name for name in species if not any(name in s.borrowed for s in sets)]
+        # No weight makes up for a rate of minus infinity, which a map can have.
+        species = [n for n in species if all(s.invasion_rates.get(n) != -np.inf for s in sets)]
     rates = np.array(
         [[sign * s.invasion_rates.get(n, 0) - s.errors.get(n, 0) for n in species] for s in sets]
     )
     if not len(rates):
         return dict.fromkeys(species, 1.0)
-    if not np.isfinite(rates).all():
+    rates = np.where(rates == np.inf, abs(rates[rates < np.inf]).max(initial=1) * 1e3, rates)
+    if not (np.isfinite(rates).all() and species):
         return None
     largest = np.maximum(abs(rates).max(1, keepdims=True), 1e-300)
     # Maximise the least sum. A weight of 0 will do, as a small positive one then does too.

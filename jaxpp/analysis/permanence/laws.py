@@ -160,7 +160,8 @@ class StationarySampler:
         if not (rows := np.flatnonzero((status == Status.OK) & (lasting | absent).all(1))).size:
             return []
         run, window = sample.run.pick(rows), sample.length / WINDOWS
-        assert run.luck is not None
+        if run.luck is None:  # a map keeps no sum of its draws
+            run.luck = run.position[..., :0]
         gains = np.diff(self.totals(sample)[rows][:, _LATE:, absent], axis=1) / window
         if not np.isfinite(gains).all():
             self.troubles[residents] = Status.NON_FINITE

@@ -11,6 +11,7 @@ import numpy as np
 from jaxpp.analysis import forcing
 from jaxpp.analysis.cycles import cycle_search
 from jaxpp.analysis.cycles.cycle import Cycle
+from jaxpp.analysis.cycles.periodic_points import LONGEST
 from jaxpp.analysis.equilibria import levels
 from jaxpp.analysis.equilibria.faces import require_few_faces, require_few_variables
 from jaxpp.analysis.equilibria.linearization import typical_rate
@@ -20,7 +21,7 @@ from jaxpp.analysis.permanence import invasion_graph as graph
 from jaxpp.analysis.permanence import quiet_faces, stochastic, verdicts
 from jaxpp.analysis.permanence.boundary import Boundary
 from jaxpp.analysis.permanence.laws import StationarySampler
-from jaxpp.analysis.permanence.reasons import PERMANENT, Finding, Reason
+from jaxpp.analysis.permanence.reasons import NOT_PERMANENT, PERMANENT, Finding, Reason
 from jaxpp.analysis.permanence.sets import BoundarySet, listing
 from jaxpp.analysis.permanence.starts import known_sizes, scattered
 from jaxpp.analysis.permanence.trials import Trials
@@ -37,7 +38,7 @@ from jaxpp.engine.streams import PathOptions, Streams
 from jaxpp.engine.support import admitted
 from jaxpp.errors import InputError
 from jaxpp.modeling.description import total_text
-from jaxpp.modeling.dynamics import Role
+from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.tables import TableWarning, warn_if_past
@@ -236,10 +237,14 @@ def persistence_of(
     given: BoundModel, plan: Plan, seed: int, totals_from: Any = None
 ) -> Persistence:
     model = given.model
+    if model.history:  # the verdict is about all pasts, and its runs choose their own
+        given = BoundModel(
+            plain := model.without_history(), plain.dynamics().on(given.dynamics.level)
+        )
     require_few_faces(model, given.dynamics, MAX_SPECIES, "persistence")
     warn_if_past(model.drivers, 0.0, np.inf)
     kind, period = forcing.forcing_of(given, plan)
-    bound = bind(frozen_at(model, forcing.FAR_FUTURE)) if kind == "convergent" else given
+    bound = bind(frozen_at(given.model, forcing.FAR_FUTURE)) if kind == "convergent" else given
 
     def at_once(finding: Finding) -> Persistence:
         _, verdict, text, witness = finding
@@ -261,12 +266,31 @@ def persistence_of(
     reason, verdict, text, witness = _checked(trials, interior, to_state(dynamics, inside), kind)
     sets = found.sets
     return Persistence(
-        model, verdict, text + _FORCING_NOTES.get(kind, ""), tuple(sets), tuple(found.cycles),
+        model, verdict, text + _FORCING_NOTES.get(kind, "") + _coverage(dynamics, verdict), tuple(sets), tuple(found.cycles),
         tuple(graph.edges(sets)),
-        graph.weights(sets, list(dynamics.populations)) if verdict == PERMANENT else None,
+        _weights(sets, dynamics) if verdict == PERMANENT else None,
         verdicts.typical_outcomes(dynamics, interior, deep=reason is Reason.LOOP_ATTRACTS),
         kind, witness, levels.level_text(bound),
     )  # fmt: skip
+
+
+def _weights(sets: list[BoundarySet], dynamics: Dynamics) -> dict[str, float] | None:
+    is_finite = all(rate > -np.inf for s in sets for rate in s.invasion_rates.values())
+    return graph.weights(sets, list(dynamics.populations)) if is_finite else None
+
+
+def _coverage(dynamics: Dynamics, verdict: str) -> str:
+    """What a verdict covers, for a kind of model whose boundary can hold more than is sought."""
+    if dynamics.delays and verdict == PERMANENT:
+        return (
+            " With delays this covers the equilibria of each incomplete community, and the "
+            "attractors that it reached from constant pasts, but not its unstable cycles."
+        )
+    if dynamics.next and verdict == PERMANENT:
+        return f" This covers the map's unstable cycles of up to {LONGEST} steps."
+    return " The run's past was constant at its start." * bool(
+        dynamics.delays and verdict == NOT_PERMANENT
+    )
 
 
 def _settled(found: Boundary, positions: np.ndarray) -> Ends:
@@ -281,6 +305,8 @@ def _explore(found: Boundary, inside: np.ndarray, kind: str, seed: int) -> Ends:
     else:
         found.add_equilibria()
     starts = found.starts(seed)
+    if found.dynamics.next and kind != "aperiodic":
+        found.add_periodic_points(starts)
     unsettled = _in_faces(found, starts, kind == "aperiodic") if len(starts) else []
     loops = filter(graph.is_loop, graph.components(found.sets))
     found.add_unsettled(unsettled, [{n for s in loop for n in s.residents} for loop in loops])

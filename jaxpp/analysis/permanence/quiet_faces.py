@@ -34,7 +34,11 @@ def among(
     for s in (s for s in sets if s.residents and noisy.isdisjoint(s.residents)):
         x = np.where(dynamics.is_log & (s.y == 0), _RARE, s.y)
         halves = np.array([sizes(t, jnp.asarray(x), model.constants) for t in times])
-        halves = (halves / (1 if dynamics.equations.per_capita else np.where(x, x, 1))) ** 2 / 2
+        halves = (
+            (not dynamics.next)
+            * (halves / (1 if dynamics.equations.per_capita else np.where(x, x, 1))) ** 2
+            / 2
+        )
         rates, errors = dict(s.invasion_rates), dict(s.errors)
         for name in rates:
             own = halves[:, list(dynamics.populations[name])]

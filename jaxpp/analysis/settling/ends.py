@@ -34,6 +34,7 @@ class Ends(Solved):
     spread: np.ndarray  # of those returns, in the last round
     t: np.ndarray  # of `position`
     position: np.ndarray
+    start: np.ndarray  # the position at the time 0
     fate: np.ndarray
     rate: np.ndarray  # for an absent species, its invasion rate
     rate_error: np.ndarray
@@ -54,6 +55,7 @@ class Ends(Solved):
             stiff=np.zeros(size, bool),
             steps=np.zeros(size, int),
             position=position.astype(float),
+            start=position.astype(float),
             fate=np.full(shape, Fate.UNDETERMINED, np.int8),
             top=abs(position).astype(float),
             vanished=np.zeros(shape, bool),

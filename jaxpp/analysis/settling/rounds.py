@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpp.analysis import forcing
-from jaxpp.analysis.equilibria.linearization import linearize
+from jaxpp.analysis.equilibria import spectra
+from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.analysis.exponents.frames import framed
-from jaxpp.analysis.exponents.lyapunov import Stretches, stretching
+from jaxpp.analysis.exponents.lyapunov import stretching
+from jaxpp.analysis.exponents.segments import Stretches, most_exponents
 from jaxpp.analysis.exponents.windows import WINDOWS, run_windows, time_mean
 from jaxpp.analysis.settling import recurrence
 from jaxpp.analysis.settling import thresholds as limit
@@ -17,6 +19,7 @@ from jaxpp.analysis.stability.eigenvalues import Eigenvalues
 from jaxpp.engine.coordinates.positions import to_logs
 from jaxpp.engine.crossings import Marks, find_crossings, find_jumps
 from jaxpp.engine.status import Status
+from jaxpp.modeling.dynamics import Role
 
 
 class Round(Watching):
@@ -26,9 +29,8 @@ class Round(Watching):
             self.watch()
             for slide in range(-1, len(self.dynamics.switches or ())):
                 self.find_equilibria(self.open(self.steady), slide)
-            self.find_cycles(
-                self.open(self.steady & (self.amplitude > limit.AT_REST) & ~self.shrinking)
-            )
+            swings = self.steady & (self.amplitude > limit.AT_REST) & ~self.shrinking
+            self.find_cycles(self.open(swings & np.isnan(self.drive)))
             self.find_forced_cycles(self.open(np.isfinite(self.drive)))
             self.measure_cycles(np.flatnonzero(self.out.kind == Kind.CYCLE))
             if self.number and irregular:
@@ -66,8 +68,11 @@ class Round(Watching):
             abs(actual - root.rates) < -limit.RATES_AGREE * root.rates
         )
         settled = (agrees & (self.out.rate[rows] < 0)).all(1, where=fading)
-        sure = root.converged & near & settled & (leading < -limit.STABLE * scale)
         rates = np.where(resident, 0, np.where(fading, diagonal, root.rates))
+        if not self.dynamics.is_a_flow:
+            near &= (self.amplitude[rows] < limit.WITH_ITS_PAST) | (not self.dynamics.delays)
+            leading, rates, settled = self.by_their_own_roots(rows, root, root.converged & near)
+        sure = root.converged & near & settled & (leading < -limit.STABLE * scale)
         self.conclude(
             rows,
             sure,
@@ -82,6 +87,22 @@ class Round(Watching):
                 np.isneginf(to_logs(self.dynamics, root.position)),
                 self.can_vanish & (root.position <= limit.VANISHED * self.out.top[rows]),
             ),
+        )
+
+    def by_their_own_roots(
+        self, rows: np.ndarray, root: Local, wanted: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """For a map or a model with delays: the leading rate, all rates, and whether those hold."""
+        leading, rates = spectra.abscissae(self.dynamics, root, wanted)
+        fading, seen = self.fading[rows], self.out.rate[rows]
+        leading = np.maximum(leading, rates.max(1, initial=-np.inf, where=fading))
+        agrees = (abs(seen - rates) < -limit.RATES_AGREE * rates) | (
+            self.dynamics.having(Role.GROUPED) & (rates < 0)
+        )
+        return (
+            leading,
+            np.where(self.resident[rows], 0, rates),
+            (agrees & (seen < 0)).all(1, where=fading),
         )
 
     def own_eigenvalues(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -111,8 +132,9 @@ class Round(Watching):
     def jump_section(self, rows: np.ndarray) -> np.ndarray:
         """Events are the natural section. Returns which members keep having them."""
         out, t = self.out, self.out.t[rows]
-        times = (t, t, t + self.length[rows])
-        run = find_jumps(self.dynamics, self.plan, self.here(rows), times, limit.RETURNS)
+        members, t0 = self.resumed(rows)
+        times = (t0, t, t + self.length[rows])
+        run = find_jumps(self.dynamics, self.plan, members, times, limit.RETURNS)
         self.account(rows, run)
         jumping = np.isfinite(run.t[:, 2])
         if (some := rows[jumping]).size:
@@ -130,8 +152,9 @@ class Round(Watching):
         wide = amplitude[:, None] > limit.SLOW_FAST
         level = np.where(wide, high - limit.SLOW_FAST / 4, (low + high) / 2)
         marks = Marks(lead & ~by_level[:, None], lead & by_level[:, None], level)
-        times, most = (t, t, t + self.length[rows]), limit.RETURNS
-        run = find_crossings(self.dynamics, self.plan, self.here(rows), marks, times, most, most)
+        members, t0 = self.resumed(rows)
+        times, most = (t0, t, t + self.length[rows]), limit.RETURNS
+        run = find_crossings(self.dynamics, self.plan, members, marks, times, most, most)
         self.account(rows, run)
         self.judge_returns(rows, run.t, run.position, amplitude, np.zeros(len(rows)))
         out.t[rows], out.position[rows] = run.t_end, run.end
@@ -144,16 +167,17 @@ class Round(Watching):
     def find_forced_cycles(self, rows: np.ndarray) -> None:
         if rows.size:
             t, drive = self.out.t[rows], self.drive[rows]
-            run = run_windows(self.dynamics, self.plan, self.here(rows), t, t, WINDOWS * drive)
-            self.account(rows, run)
-            times = t[:, None] + drive[:, None] * np.arange(WINDOWS + 1)
+            position = self.strobed(rows)
+            times = t[:, None] + drive[:, None] * np.arange(position.shape[1])
             self.judge_returns(
                 rows,
                 times,
-                run.position,
+                position,
                 np.minimum(self.amplitude[rows], limit.FORCED_SWING),
                 np.full(len(rows), np.nan),
             )
+            is_a_point = self.steady[rows] & (self.out.returns[rows] == 1)  # a map's fixed point
+            self.out.kind[rows[is_a_point]] = Kind.UNDETERMINED
             # Under forcing the leading exponent is not 0, and shows whether the cycle attracts.
             cycles = rows[self.out.kind[rows] == Kind.CYCLE]
             if cycles.size:
@@ -165,11 +189,31 @@ class Round(Watching):
                     Kind.UNDETERMINED
                 )
 
+    def strobed(self, rows: np.ndarray) -> np.ndarray:
+        """The positions at the next whole periods. A map has long cycles, and its steps are cheap."""
+        (members, t0), t, span = self.resumed(rows), self.out.t[rows], WINDOWS * self.drive[rows]
+        parts = []
+        for _ in range(limit.STROBES_OF_A_MAP if self.dynamics.next else 1):
+            run = run_windows(self.dynamics, self.plan, members, t0, t, span)
+            self.account(rows, run)
+            parts.append(
+                run.position[:, bool(parts) :]
+                + (np.where(self.absent[rows], parts[-1][:, -1], 0)[:, None] if parts else 0)
+            )
+            members, t0 = (
+                members.at(np.where(self.absent[rows], -np.inf, run.position[:, -1])),
+                t + span,
+            )
+            t = t0
+        return np.hstack(parts)
+
     def measure_cycles(self, rows: np.ndarray) -> None:
         """Their ranges so far are from before they repeated, and may hold a transient."""
         if rows.size:
             out, t = self.out, self.out.t[rows]
-            run = run_windows(self.dynamics, self.plan, self.here(rows), t, t, 2 * out.period[rows])
+            run = run_windows(
+                self.dynamics, self.plan, *self.resumed(rows), t, 2 * out.period[rows]
+            )
             is_new = self.resident[rows] & (run.status == Status.OK)[:, None]
             out.low[rows] = np.where(is_new, run.low.min(1), out.low[rows])
             out.high[rows] = np.where(is_new, run.high.max(1), out.high[rows])
@@ -184,6 +228,10 @@ class Round(Watching):
     ) -> None:
         resident = self.resident[rows][:, None]
         points = np.where(resident, position / self.size[rows][:, None], 0 * t[..., None])
+        if self.dynamics.delays:  # a position is not the whole state, and may be the section's own
+            gaps = np.diff(t, axis=1)
+            gaps = np.column_stack([gaps[:, 0], gaps]) / np.fmax.reduce(gaps, 1)[:, None]
+            points = np.dstack([points, gaps * amplitude.clip(max=1)[:, None] / 10])[:, 1:]
         distances = recurrence.gaps(points, limit.RETURNS // 2 - 1)
         noise = (
             limit.NOISE_PER_STEP
@@ -231,16 +279,15 @@ class Round(Watching):
         self, rows: np.ndarray, length: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Stretches]:
         """The two leading exponents of the species that are present, and their errors."""
-        t, system = self.out.t[rows], framed(self.dynamics, min(2, self.dynamics.size))
+        t, system = self.out.t[rows], framed(self.dynamics, min(2, most_exponents(self.dynamics)))
+        members, t0 = self.resumed(rows)
         away = -(limit.FIRST_LENGTH * limit.GROWTH**self.number / self.length[rows])[:, None]
         shift = np.where(
             self.absent[rows], away, np.where(self.fading[rows], self.out.rate[rows], 0)
         )
         # With a frame an implicit solver is very slow, so only known stiffness calls for it.
         plan = self.plan if self.out.stiff[rows].any() else replace(self.plan, chosen_solver=True)
-        run = stretching(
-            system, plan, self.here(rows), (t, t + limit.ALIGNING * length, length), shift
-        )
+        run = stretching(system, plan, members, (t0, t + limit.ALIGNING * length, length), shift)
         self.account(rows, run)
         return *time_mean(run.integrals, length), run
 
@@ -263,7 +310,7 @@ class Round(Watching):
             & (quarters.sum(1) > limit.STRETCH_IN_ALL)
         )
         flat = abs(exponents) * length[:, None] < limit.NO_STRETCH
-        torus = np.where(self.steady[rows], flat.all(1), flat[:, 0] & np.isfinite(self.drive[rows]))
+        torus = np.where(np.isfinite(self.drive[rows]), flat[:, 0], flat.all(1) & self.steady[rows])
         torus &= self.wandering[rows] & (self.number >= limit.FIRST_ROUND_FOR_TORI)
         self.out.exponent[rows] = exponents[:, 0]
         for kind, sure in ((Kind.CHAOS, chaos), (Kind.TORUS, torus)):

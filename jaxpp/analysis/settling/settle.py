@@ -37,11 +37,16 @@ def settle(
     size, out = members.size, Ends.unknown(members.position)
     length = limit.FIRST_LENGTH / typical_rate(dynamics, plan, members)
     drive = np.full(size, period) if period else forcing.periods(dynamics, plan, members)
+    drive = np.where(dynamics.depends_on_time, drive, np.nan)
     steady = np.ones(size, bool)
     if dynamics.depends_on_time:
         length = np.maximum(length, 2 * forcing.last_change(dynamics, plan, members))
         steady = np.isnan(drive) & forcing.converges(dynamics, plan, members)
         length = np.where(np.isnan(drive), length, np.ceil(length / drive / 4) * 4 * drive)
+    if dynamics.next:  # to its cycles, a step is like a period of forcing
+        drive = np.where(steady, 1, drive)
+        length = np.ceil(length / (unit := 4 * np.nan_to_num(drive, nan=1))) * unit
+    effort *= limit.REPLAYED if dynamics.delays else 1
     rows, capped = np.arange(size), plan.max_steps is None
     if capped:
         most, implicit = (

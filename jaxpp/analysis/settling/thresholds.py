@@ -14,6 +14,8 @@ MOST_ROUNDS = 9  # bounds the time of a member whose steps are long and so cost 
 FIRST_ROUND_FOR_FATES = 2  # before it, a transient can pass for a trend
 LAST_ROUND_WITHOUT_PERIOD = 3  # aperiodic forcing has no attractor to wait for, only fates
 RETURNS = 64  # to a section: two turns of a cycle of up to 31 returns
+STROBES_OF_A_MAP = 3  # runs of 32 steps, which show its cycles of up to 31
+REPLAYED = 3  # times the effort, for a model with delays, whose rounds begin from its start
 
 # What a round shows
 SIZE_OF_THE_LARGEST = 1e-3  # a variable near 0 is measured against the others, not against itself
@@ -39,6 +41,7 @@ NEWTON_STEPS = 12  # from a start this near, more would only find another root
 SMALLEST_SIZE = 1e-6  # of a variable that rests at 0, whose own size is no measure
 VANISHED = 1e-14  # of the largest that a supplied variable has been; less cannot be told from 0
 NEAR_THE_ROOT = 1e-3  # farther off, the member may be on its way past
+WITH_ITS_PAST = 1e-2  # with delays, the swing of the round's later half must be as small
 OUT_OF_THE_WAY = 1e3  # an absent species' eigenvalue, in fastest rates, so that it decides nothing
 RATES_AGREE = 0.1  # a fading species must fall at its invasion rate, to within this share
 STABLE = 1e-9  # the leading eigenvalue, in fastest rates; nearer to 0, rounding sets its sign
@@ -89,4 +92,5 @@ DIAGRAM_NOISE = 300  # tolerances; the error of a located extreme
 DIAGRAM_LEAST_SPAN = 10  # of that error; the solver can sustain a smaller oscillation by itself
 DIAGRAM_SPIRAL = 0.02  # so near a damped equilibrium, no cycle is believed
 DIAGRAM_DRIFT = 0.05  # of the span, or of the gap at a divisor; a dying spiral has a sixth or more
+DIAGRAM_STILL = 1e-7  # a map that moves by less over the whole record is at its fixed point
 DIAGRAM_CONTRAST = 0.02  # looser than `CONTRAST`, as the transient is not run longer

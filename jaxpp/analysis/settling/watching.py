@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxpp.analysis.exponents.lyapunov import Stretches
+from jaxpp.analysis.exponents.segments import Stretches
 from jaxpp.analysis.exponents.windows import WINDOWS, Windows, run_windows, time_mean
 from jaxpp.analysis.settling import thresholds as limit
 from jaxpp.analysis.settling.ends import Ends, Kind
@@ -41,6 +41,16 @@ class Watching:
     def here(self, rows: np.ndarray) -> Members:
         return self.members.pick(rows).at(self.out.position[rows])
 
+    def resumed(self, rows: np.ndarray) -> tuple[Members, np.ndarray]:
+        """Members to run on from, and their times.
+
+        A position does not hold a past. So with delays they run from their starts again, which
+        costs little, as each round is longer than all before it.
+        """
+        if self.dynamics.delays:
+            return self.members.pick(rows), np.zeros(len(rows))
+        return self.here(rows), self.out.t[rows]
+
     def account(self, rows: np.ndarray, run: Windows | Crossings | Stretches) -> None:
         self.out.steps[rows] += run.steps
         self.out.stiff[rows] |= run.stiff
@@ -49,7 +59,7 @@ class Watching:
     def watch(self) -> None:
         """Run on, and see which species fade and which hold their peaks."""
         out, rows, species = self.out, np.arange(self.members.size), self.dynamics.is_log
-        run = run_windows(self.dynamics, self.plan, self.here(rows), out.t, out.t, self.length)
+        run = run_windows(self.dynamics, self.plan, *self.resumed(rows), out.t, self.length)
         self.account(rows, run)
         removed = self.dynamics.can_remove & species & (run.position[:, -1] < GONE / 2)
         self.absent = np.isneginf(self.members.position) | np.isneginf(out.position) | removed

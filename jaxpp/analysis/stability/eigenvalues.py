@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxpp.analysis.stability.interface import of_pairs, signed_product
+from jaxpp.analysis.stability.interface import largest_first, of_pairs, signed_product
 
 _SPIRAL = 1e-6  # a smaller share of imaginary part is the rounding of a double real root
 _ON_THE_AXIS = 1e-3  # the real part of a Hopf pair, as a share of its frequency
@@ -24,6 +24,11 @@ class Eigenvalues:
         return cls(np.linalg.eigvals(jacobians))
 
     @property
+    def reported(self) -> np.ndarray:
+        """As users know them, the leading ones first."""
+        return largest_first(self.values)
+
+    @property
     def abscissa(self) -> np.ndarray:
         return self.values.real.max(-1, initial=-np.inf)
 
@@ -39,7 +44,7 @@ class Eigenvalues:
 
     def beside(self, rates: np.ndarray) -> "Eigenvalues":
         """With further roots, such as the invasion rates of what is absent."""
-        return Eigenvalues(np.append(self.values, rates))
+        return type(self)(np.append(self.values, rates))
 
     def factors(self) -> dict[str, np.ndarray]:
         """For each bifurcation, the numbers of which one is 0 there."""
@@ -60,7 +65,14 @@ class Eigenvalues:
             return "stable node"
         if (abs(real) <= tolerance).any():
             return "non-hyperbolic"
-        spirals = (abs(self.values.imag) > _SPIRAL * abs(self.values)).any()
-        if real.max() > 0 > real.min():
+        return self.named(real.max() > 0, real.min() < 0)
+
+    def named(self, repels: bool, attracts: bool) -> str:
+        spirals = self.spirals(self.reported).any()
+        if repels and attracts:
             return "saddle focus" if spirals else "saddle"
-        return f"{'unstable' if real.max() > 0 else 'stable'} {'focus' if spirals else 'node'}"
+        return f"{'unstable' if repels else 'stable'} {'focus' if spirals else 'node'}"
+
+    @staticmethod
+    def spirals(values: np.ndarray) -> np.ndarray:
+        return abs(values.imag) > _SPIRAL * abs(values)
