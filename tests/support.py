@@ -1,7 +1,9 @@
 """Reference answers and small helpers that several test files share."""
 
+import bisect
 import contextlib
 import functools
+import itertools
 import json
 import os
 import subprocess
@@ -12,6 +14,7 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import jaxpp as pp
 
@@ -151,3 +154,24 @@ def in_chromium(address, folder, wait=0):
     flags += [f"--virtual-time-budget={wait}"] * bool(wait)
     command = ["chromium", *flags, f"--user-data-dir={folder / 'profile'}", address]
     return subprocess.run(command, capture_output=True, text=True, timeout=1800).stdout
+
+
+def by_steps(field, y0, shortest, end, history=None, stops=()):
+    """A delay equation `field(t, x, past)` by SciPy's method of steps, as a function of time."""
+    starts, pieces, x = [], [], np.array(y0, float)
+
+    def path(t):
+        if not starts or t < 0:
+            return np.array(y0 if history is None else history(t), float)
+        return pieces[bisect.bisect_right(starts, t) - 1](t)
+
+    edges = np.union1d(np.arange(0, end, shortest), [*stops, end])
+    for a, b in itertools.pairwise(edges):
+        # At the very end of the first piece, the past is still the history.
+        past = path if a else lambda t: path(min(t, -1e-300))
+        tight = {"rtol": 1e-12, "atol": 1e-14, "dense_output": True}
+        run = solve_ivp(field, (a, b), x, "DOP853", args=(past,), **tight)
+        starts.append(a)
+        pieces.append(run.sol)
+        x = run.y[:, -1]
+    return path

@@ -69,7 +69,7 @@ def _sampled(lane: Lane, times: Array, _: object) -> _Samples:
     def everything(at: tuple[Array, Array]) -> Array:
         t, x = at
         values = (
-            part(t, jnp.resize(x, part.size) * (1 + np.arange(part.size) // len(x)), p)
+            part(t, jnp.resize(x, (part.size,)) * (1 + np.arange(part.size) // len(x)), p)
             for part in parts
         )
         return jnp.hstack([*values, *(c(*at, p)[1] for c in conditions)])

@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import numpy as np
 
 import jaxpp as pp
 from jaxpp.engine.choosing import method_for
 from jaxpp.engine.kernels import Call, first_call
 from jaxpp.modeling.language.files import from_tables
 from jaxpp.modeling.model import Model
+from jaxpp.simulation.times import even_times
 
 _POND = {
     "parameters": {"K": 3},
@@ -30,7 +30,7 @@ def _samples(model: Model, y0: Any) -> dict[str, tuple[str, Callable[[], Any]]]:
         return from_tables(_POND | more)
 
     def main() -> Any:
-        return pp.simulate(model, y0, np.linspace(0, min(model.example.t_end, 100), 101))
+        return pp.simulate(model, y0, even_times(model, 0, min(model.example.t_end, 100), 101))
 
     plain, noisy = pond(), pond(noise={"prey": 0.3, "hunter": 0.1})
     culled, pulsed = (
@@ -52,6 +52,8 @@ def _samples(model: Model, y0: Any) -> dict[str, tuple[str, Callable[[], Any]]]:
             lambda: pp.simulate(plain, t=5, solver=diffrax.Kvaerno5()),
         ),
         "events": ("_with_states_at_events", lambda: pp.simulate(culled, t=20)),
+        "delays": ("_trajectory", lambda: pp.simulate(pp.models.wangersky_cunningham, t=20)),
+        "maps": ("_trajectory", lambda: pp.simulate(pp.models.flour_beetle, t=20)),
         "noise": ("_trajectory", lambda: pp.simulate(noisy, t=5, seed=1)),
         "noise_step": ("_cell", lambda: pp.extinction_risk(noisy, **risk)),
         "risk": ("_passing", lambda: pp.extinction_risk(noisy, **risk)),

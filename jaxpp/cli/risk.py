@@ -115,10 +115,10 @@ def risk(
     backend: common.Backend = None,
 ) -> None:
     """The probability that noise takes each species below a threshold, and when."""
-    import numpy as np
 
     import jaxpp as pp
     from jaxpp.engine.options import positive
+    from jaxpp.simulation.times import even_times
 
     is_fitted = Path(name).suffix.lower() in (".json", ".nc", ".csv")
     start = (_from_a_fit if is_fitted else _from_a_model)(name, scenario, settings, series)
@@ -136,7 +136,7 @@ def risk(
             rtol=rtol, device=device, backend=backend, executor=executor,
             progress=sys.stderr.isatty(), threshold=_levels(model.species, threshold or []),
         )  # fmt: skip
-        times = np.linspace(start.t0, end, saves + 1)[1:]
+        times = even_times(model, start.t0, end, saves + 1)[1:]
         params = start.params | dict(pp.grid(**axes) if axes else {})
         options |= {"t0": start.t0, "draws": start.draws}
         found = pp.extinction_risk(model, start.y0, times, params or None, **options)

@@ -51,6 +51,7 @@ def simulate(
 
     import jaxpp as pp
     from jaxpp.engine.options import positive, whole
+    from jaxpp.simulation.times import even_times
 
     model = common.find_model(name, scenario, settings)
     count = whole(model.example.members if members is None else members, "--members")
@@ -72,7 +73,7 @@ def simulate(
         )
     if whole(saves, "--saves") > 10**8:
         raise InputError(f"--saves {saves:,} is too large for memory; the limit is 100,000,000.")
-    times = np.linspace(t0, end, saves) if saves > 1 else [end]
+    times = even_times(model, t0, end, saves) if saves > 1 else [end]
     stem = common.output_stem(out, model.name, scenario)
     with common.workers(scheduler) as executor:
         options: Any = dict(

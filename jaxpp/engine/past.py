@@ -24,7 +24,7 @@ def closeness(t: Array, other: Array) -> Array:
     return (64 if t.dtype == jnp.float64 else 4) * float(jnp.finfo(t.dtype).eps) * (size + 1e-6)
 
 
-def polynomial(coefficients: Sequence[PyTree], share: Array) -> PyTree:
+def polynomial(coefficients: Sequence[PyTree], share: Array | float) -> PyTree:
     def by_horner(*terms: Array) -> Array:
         value = terms[-1]
         for term in terms[-2::-1]:
@@ -50,7 +50,7 @@ class Past(NamedTuple):
     starts: Array  # of the entries, by row
     paces: Array  # 1 over their lengths
     orders: Array  # of the derivative that jumps at a kink
-    count: Array
+    entries: Array
     ahead_start: Array
     ahead_pace: Array
     t0: Array
@@ -78,10 +78,10 @@ class Past(NamedTuple):
         time = lax.stop_gradient(time)
 
         def is_behind(entry: Array) -> Array:
-            return (entry + 1 < self.count) & (self.row(self.starts, entry + 1) <= time)
+            return (entry + 1 < self.entries) & (self.row(self.starts, entry + 1) <= time)
 
         def is_ahead(entry: Array) -> Array:
-            is_kept = (entry > 0) & (entry > self.count - self.room)
+            is_kept = (entry > 0) & (entry > self.entries - self.room)
             return is_kept & (self.row(self.starts, entry) > time)
 
         def found() -> Array:
@@ -111,7 +111,7 @@ class Past(NamedTuple):
         """The next row is written in any case, since that costs less than asking."""
 
         def written(array: Array, value: Any) -> Array:
-            index, value = self.count & (self.room - 1), jnp.asarray(value, array.dtype)
+            index, value = self.entries & (self.room - 1), jnp.asarray(value, array.dtype)
             return lax.dynamic_update_index_in_dim(
                 array, value, index, array.ndim - 1, allow_negative_indices=False
             )
@@ -122,5 +122,5 @@ class Past(NamedTuple):
             starts=written(self.starts, start),
             paces=written(self.paces, pace),
             orders=written(self.orders, jnp.where(keeps, order, SMOOTH)),
-            count=self.count + keeps,
+            entries=self.entries + keeps,
         )

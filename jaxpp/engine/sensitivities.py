@@ -130,6 +130,11 @@ class Sensitive(System):
         after, change, facts = self._pushed(inner, state, member, has_aux=True)
         return State(after.position, (after.extra, change)), facts
 
+    def advanced(self, t: Array, state: State, member: Member, jump: Any) -> tuple[State, Any]:
+        inner = functools.partial(self.inner.advanced, t, jump=jump)
+        after, change, facts = self._pushed(inner, state, member, has_aux=True)
+        return State(after.position, (after.extra, change)), facts
+
     def changed(self, state: State, member: Member, change: Any) -> State:
         inner = functools.partial(self.inner.changed, change=change)
         after, tangents = self._pushed(inner, state, member)

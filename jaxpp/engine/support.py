@@ -183,7 +183,8 @@ def admitted_batch(call: str, ensemble: Ensemble) -> Ensemble:
 def cell(call: str, feature: Feature) -> str:
     """What the call does with the feature: "yes", "partly", "warns" or "no"."""
     support = SUPPORT[call]
-    if support.drops_noise and feature in _NOISE | {Feature.NOISY_DELAYS}:
+    is_delayed = feature is Feature.NOISY_DELAYS and Feature.DELAYS in support.takes
+    if support.drops_noise and (feature in _NOISE or is_delayed):
         return "warns"
     if feature is Feature.START and Feature.CONDITIONS in support.takes:
         return "warns" if call in _FROM_A_START else "yes"

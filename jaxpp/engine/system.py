@@ -169,8 +169,8 @@ class System(Coordinates):
         position, facts = jump(self, state.position, member)
         return State(position, state.extra), facts
 
-    def advanced(self, state: State, member: Member, jump: Any) -> tuple[State, Any]:
-        """As `jumped`, for the step of a map, which also takes a unit of time."""
+    def advanced(self, t: Array, state: State, member: Member, jump: Any) -> tuple[State, Any]:
+        """As `jumped`, for the step of a map from `t`, which also takes a unit of time."""
         return self.jumped(state, member, jump)
 
     def changed(self, state: State, member: Member, change: Any) -> State:

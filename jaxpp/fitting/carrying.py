@@ -41,6 +41,11 @@ class Carried:
             raise NotFoundError("No refit converged, so the fit has no draws. Use pp.posterior.")
         rows, y0 = spread_over(len(theta), count), None
         lost = 1 - len(theta) / self.expected
+        if needs_start and fit.models[series].delays:
+            raise InputError(
+                "These draws go on from the last count, but a model with delays needs its past "
+                "too. Use fit.forecast, or give y0= and t0= for the draws to start from."
+            )
         if needs_start:
             y0 = fit.inference.last_states(theta, rows, series, rng)
             works = np.flatnonzero(np.isfinite(y0).all(1))

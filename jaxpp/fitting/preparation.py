@@ -19,6 +19,7 @@ from jaxpp.fitting.trajectories import Observed, Variant
 from jaxpp.fitting.unknowns import free_names, make_unknowns
 from jaxpp.modeling.beginnings import warn_of_skipped
 from jaxpp.modeling.features import Feature, has
+from jaxpp.modeling.maps import require_whole
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.tables import warn_if_past
 
@@ -53,7 +54,14 @@ def experiment_of(model: Model, series: Any, given: Mapping[str, Any]) -> Experi
         model, replicates, *(given[k] for k in ("params", "known", "events"))
     )
     y0 = treatments.known_starts(model, given["y0"], len(replicates), replicates)
+    if model.is_map and np.any(given.get("before_events")):
+        raise InputError(
+            "before_events cannot take a map, whose events are part of the step that reaches their "
+            "time. Write the event into [next], ahead of the growth."
+        )
     data, noises = line_up(design, replicates, y0, given)
+    if model.is_map:
+        require_whole(data.t, "the data have the time")
     if free := [name for name in new if name not in design.held]:
         guesses = observables.factor_guesses(design.models[0], data.y, expressions, free)
         guessed = {own: own.with_params(guesses) for own in dict.fromkeys(design.models)}
@@ -91,6 +99,11 @@ def with_process_noise(model: Model) -> Model:
 
 
 def require_an_equilibrium(model: Model) -> None:
+    if model.history:
+        raise InputError(
+            "y0='equilibrium' means that the population has been at rest, and the model's history "
+            "says otherwise. Pass model.without_history()."
+        )
     if has(model, Feature.TOTALS):
         raise InputError(
             "y0='equilibrium' cannot take a model with conserved totals, which has an equilibrium "

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpp.analysis.equilibria import spectra
+from jaxpp.analysis.equilibria.linearization import linearize
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record
 from jaxpp.engine.system import System
+from jaxpp.modeling.dynamics import Dynamics
 
 _MOST_STEPS = 200
 _GROWTH = 1.5  # of a step that changed little
@@ -72,12 +75,26 @@ def _resting(lane: Lane, own: tuple[Array, dict[str, Array]], _: object) -> _Res
     )
     u, values = end[0], {name: member.params[name] for name in direction}
     push = jax.jvp(lambda varied: motion(u, varied), (values,), (direction,))[1]
+    decay = 1 if system.dynamics.next else 1 / first  # stands in for those that are absent
     return _Rest.traced(
         position=jnp.where(present, u, -jnp.inf),
         change=-jnp.linalg.solve(jacobian(u), push),
-        jacobian=jnp.where(present[:, None] & present, jacobian(u), -identity / first),
+        jacobian=jnp.where(present[:, None] & present, jacobian(u), -identity * decay),
         arrived=has_arrived(end),
     )
+
+
+def _are_stable(
+    dynamics: Dynamics, plan: Plan, members: Members, t0: np.ndarray, rest: _Rest, rows: np.ndarray
+) -> np.ndarray:
+    roots = np.linalg.eigvals(rest.jacobian[rows])
+    if dynamics.next:
+        return abs(1 + roots).max(1) < 1 - _NEUTRAL
+    leading = roots.real.max(1)
+    if dynamics.delays:
+        there = members.at(np.where(rows[:, None], rest.position, members.position))
+        leading = spectra.abscissae(dynamics, linearize(dynamics, plan, there, t0), rows)[0][rows]
+    return leading < -_NEUTRAL * abs(roots).max(1)
 
 
 def at_rest(
@@ -89,6 +106,5 @@ def at_rest(
     """
     rest = _resting(System(system.dynamics), plan.explicit(), members, (t0, direction), width=64)
     found = rest.arrived & np.isfinite(rest.jacobian).all((1, 2))
-    roots = np.linalg.eigvals(rest.jacobian[found])
-    found[found] = roots.real.max(1) < -_NEUTRAL * abs(roots).max(1)
+    found[found] = _are_stable(system.dynamics, plan, members, t0, rest, found)
     return members.at(np.where(found[:, None], rest.position, np.nan)), np.nan_to_num(rest.change)

@@ -26,10 +26,12 @@ from jaxpp.fitting.setups import Setup, is_least_squares
 from jaxpp.fitting.uncertainty.prediction import Prediction
 from jaxpp.fitting.uncertainty.profiles import profiles
 from jaxpp.modeling.equations import LostEquations
+from jaxpp.modeling.maps import require_whole
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.tables import warn_if_past
 from jaxpp.modeling.variants import without_events_at_the_start
 from jaxpp.results.base import Result
+from jaxpp.simulation.times import even_times
 
 _FEW_FAILED = 0.02
 _LIKE_THE_DATA = (
@@ -354,10 +356,12 @@ class Fit(Result):
     def _checked_times(self, t: Any, number: int) -> np.ndarray:
         own = self.t[number]
         if t is None:
-            return np.linspace(own[0], own[-1], 400)
+            return even_times(self.model, own[0], own[-1], 400)
         t = np.array(Calendar(self.origin).times(t, "t"), ndmin=1)
         if t.ndim != 1 or not t.size or (np.diff(t, prepend=own[0]) < 0).any():
             raise InputError(f"t must be a list of increasing times, none before t0 = {own[0]:g}.")
+        if self.model.is_map:
+            require_whole(t, "a time is")
         return t
 
     def predict(self, t: Any = None, level: float = 0.95, series: Any = 0) -> Prediction:
@@ -416,7 +420,9 @@ class Fit(Result):
         last, t = self.t[number, -1], Calendar(self.origin).times(until, "until")
         if not t.ndim and t <= last:
             raise InputError(f"A forecast must end after the last observation, at t = {last:g}.")
-        return self._checked_times(t if t.ndim else np.linspace(last, t, 201), number)
+        return self._checked_times(
+            t if t.ndim else even_times(self.model, last, float(t), 201), number
+        )
 
     def of_series(self, series: Any) -> Carried:
         """For `draws=`, where there are several series: the one whose values and end are meant.

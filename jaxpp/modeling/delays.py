@@ -139,9 +139,10 @@ def checked_history(given: Any, species: Sequence[str]) -> dict[str, Any]:
         given = dict(zip(species, given))
     if not isinstance(given, Mapping | None):
         raise InputError("history must be a dict by variable, or a function (t, p) for them all.")
-    for name in (given or {}).keys() - set(species):
+    given = given or {}
+    for name in given.keys() - set(species):
         raise unknown("variable under history,", name, species)
-    return {name: _history(name, given[name]) for name in species if name in (given or ())}
+    return {name: _history(name, given[name]) for name in species if name in given}
 
 
 def _history(name: str, entry: Any) -> Any:
@@ -264,7 +265,8 @@ def require_lags(
     """Refuse a negative one. Those that change are checked only if the run's `span` is known."""
     if delays is None or is_traced((constants, varied)):
         return
-    for t in [0.0] if delays.are_fixed else np.linspace(*span, _CHECKED_TIMES) if span else ():
+    times = np.linspace(span[0], span[1], _CHECKED_TIMES) if span else ()
+    for t in [0.0] if delays.are_fixed else times:
         if not (least := lags_at(delays, t, constants, varied).min()) >= -1e-13 * abs(t):
             where = "" if delays.are_fixed else f" at t = {t:g}"
             raise InputError(

@@ -75,7 +75,7 @@ class Model:
         growth: per-capita rates, so that `x[i]' = x[i] * growth(t, x, p)[i]`.
         derivatives: the whole right-hand side. A variable is a species if zero stays zero.
         next: the state one step later, for a map. Its `t` is the whole time of `x`.
-        species: the variables' names.
+        species: the variables' names; by default those of a dict of expressions.
         params: numbers, arrays, series over time, functions of `t`, or expressions in `t` and other
             parameters.
         initial: the default start, a sequence or a dict by species. An entry may be an expression
@@ -109,6 +109,8 @@ class Model:
         params, definitions, noise, correlations, history, memories, scenarios: as they were
             given, read-only.
         form: "growth", "derivatives" or "next", by how the equations were given.
+        is_map: whether it moves in whole steps.
+        drivers: the tables among the parameters and in the history, by name.
         initial: the default start as numbers, in the order of `species`; None if there is none.
         groups: the populations of several variables, derived or declared, by name.
         constants, tables: the parameters that are plain numbers or arrays, and those that are
@@ -162,7 +164,7 @@ class Model:
         *,
         derivatives: Any = None,
         next: Any = None,
-        species: Sequence[str],
+        species: Sequence[str] | None = None,
         params: Params | None = None,
         initial: Any = None,
         name: str = "model",
@@ -181,8 +183,10 @@ class Model:
         history: Any = None,
         memories: Mapping[str, Any] | None = None,
     ) -> None:
-        names = declarations.species(species)
         forms = {"growth": growth, "derivatives": derivatives, "next": next}
+        if species is None:
+            species = [name for own in forms.values() if isinstance(own, Mapping) for name in own]
+        names = declarations.species(species)
         self.form, function = declarations.right_hand_side(forms, names)
         self.species = names
         self.name = name

@@ -18,6 +18,12 @@ NAMES = (
     "lotka_volterra",
     "rosenzweig_macarthur",
     "hastings_powell",
+    "hutchinson",
+    "nicholson_blowflies",
+    "wangersky_cunningham",
+    "ricker",
+    "nicholson_bailey",
+    "flour_beetle",
 )
 __all__ = [*NAMES, "generalized_lotka_volterra"]
 

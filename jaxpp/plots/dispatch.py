@@ -17,6 +17,7 @@ _PICTURES = {
         "phase": "trajectories.phase_portrait",
         "paths": "trajectories.paths",
         "cloud": "trajectories.end_cloud",
+        "cobweb": "cobwebs.cobweb",
         "definitions": "trajectories.definitions",
         "density": "chances.densities",
     },
@@ -27,7 +28,7 @@ _PICTURES = {
     },
     "StepBias": {"bias": "chances.bias"},
     "Summary": {"time": "trajectories.summary_bands"},
-    "Equilibria": {"phase": "portraits.equilibria"},
+    "Equilibria": {"phase": "portraits.equilibria", "roots": "stability.roots"},
     "Cycle": {
         "overview": "stability.cycle_overview",
         "phase": "portraits.cycle_orbit",
@@ -69,7 +70,7 @@ def plot(
     Args:
         result: of any call that computes with a model, or a series of counts.
         kind: of picture, where a result has several. A simulation has "overview", "time", "phase",
-            "paths", "cloud", "density" and "definitions". An unknown kind lists them.
+            "paths", "cloud", "cobweb", "density" and "definitions". An unknown kind lists them.
         ax: Matplotlib axes to draw into.
         width: for print: "column", "page", or a number of inches. The type is then 8 points.
         labels: texts in place of the names of variables and parameters, with any formulas in $.

@@ -9,6 +9,7 @@ from jaxpp.fitting.ranking import Ranking
 from jaxpp.fitting.result import Fit
 from jaxpp.fitting.uncertainty.prediction import Prediction
 from jaxpp.plots import style
+from jaxpp.simulation.times import even_times
 
 _IN_A_ROW, _MOST_SERIES = 4, 12
 _NOT_CONVERGED = "The fit did not converge, so this curve is no estimate."
@@ -47,7 +48,8 @@ def _curves(
     t, observed, band = result.t[number], result.observed[number], None
     if until is not None:
         band = result.predict(
-            np.linspace(t[0], result.forecast_times(until, number)[-1], 600), series=number
+            even_times(result.model, t[0], result.forecast_times(until, number)[-1], 600),
+            series=number,
         )
         ax.axvline(t[-1], color="0.6", lw=0.8, ls=":")
     elif result.can_compute:
@@ -57,7 +59,8 @@ def _curves(
     for i in shown:
         look = {"color": style.colour(i)}
         name = style.literal(result.columns[i]) + ("" if i in seen else " (not observed)")
-        ax.plot(times, means[:, i], label=name, **look)
+        dashes = {"ls": "", "marker": "_", "mew": 1.5} if result.model.is_map else {}
+        ax.plot(times, means[:, i], label=name, **look, **dashes)
         limit = np.nan if result.detection_limits is None else result.detection_limits[i]
         under = observed[:, i] < limit
         ax.plot(t[~under], observed[~under, i], "o", ms=4, mec="white", mew=0.4, **look)

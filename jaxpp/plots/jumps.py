@@ -16,7 +16,8 @@ _BESIDE = 1e-5  # of the run's length
 def with_jumps(run: Simulation) -> Simulation:
     """A small run made again, with save times beside its events. Any other is returned as it is."""
     t, record = run.t.ravel(), run.event_times
-    if record is None or len(t) < 12 or np.prod(run.status.shape) > _MOST_MEMBERS:
+    is_small = len(t) >= 12 and np.prod(run.status.shape) <= _MOST_MEMBERS
+    if record is None or run.model.is_map or not is_small:
         return run
     moments = np.unique(np.asarray(record))
     beside = np.add.outer(moments, np.array([-1, 1]) * _BESIDE * (t[-1] - t[0])).ravel()

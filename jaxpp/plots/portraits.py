@@ -10,7 +10,7 @@ from jaxpp.analysis.continuation.slices import Slice
 from jaxpp.analysis.cycles.cycle import Cycle
 from jaxpp.analysis.equilibria.records import Equilibria
 from jaxpp.modeling.model import Model
-from jaxpp.plots import marks, style
+from jaxpp.plots import cobwebs, marks, style
 
 _DASHES = ("dashed", "dashdot")
 
@@ -30,7 +30,9 @@ def _nullclines(model: Model, ax: Any, points: np.ndarray) -> None:
         np.column_stack([x.ravel(), y.ravel()])
     )
     dx, dy = np.asarray(motion).T.reshape(2, *x.shape)
-    ax.streamplot(x, y, dx, dy, color="0.82", linewidth=0.6, density=0.8, arrowsize=0.7, zorder=0)
+    if not (model.is_map or model.delays):  # their orbits follow no field
+        look = {"linewidth": 0.6, "density": 0.8, "arrowsize": 0.7}
+        ax.streamplot(x, y, dx, dy, color="0.82", zorder=0, **look)
     for i, change in enumerate((dx, dy)):
         if np.nanmin(change) < 0 < np.nanmax(change):
             ax.contour(
@@ -53,7 +55,10 @@ def draw_sets(
     states = np.vstack(
         [np.zeros(len(model.species)), *(p.y for p in points), *(c.y for c in cycles)]
     )
-    if len(model.species) == 2 and shown == [0, 1] and model.autonomous:
+    has_graph = model.is_map and len(model.species) == 1 and model.autonomous
+    if has_graph:
+        cobwebs.draw_graph(model, ax, np.append(2 * states, model.initial or 0))
+    elif len(model.species) == 2 and shown == [0, 1] and model.autonomous:
         _nullclines(model, ax, np.vstack([states, model.initial or (0, 0)]))
     elif len(shown) == 1 and len(model.species) == 1 and model.autonomous:
         x = np.linspace(min(1.2 * states.min(), 0), 1.2 * states.max() or 1, 300)
@@ -66,17 +71,20 @@ def draw_sets(
         ax.set_ylabel("rate of change")
 
     def place(y: np.ndarray) -> list[Any]:
-        return [y[..., i] for i in shown] + [0 * y[..., 0]] * (len(shown) == 1)
+        return [y[..., i] for i in shown] + [has_graph * y[..., 0]] * (len(shown) == 1)
 
     for cycle in cycles:
-        ax.plot(
-            *place(cycle.y),
-            "-" if cycle.stable else "--",
-            color=style.colour(2 if cycle.stable else 3),
-            lw=1.5,
-            marker="o" if (np.ptp(cycle.y, axis=0) <= 0.01 * abs(states).max(0)).all() else "",
-            label=f"{cycle.stability} cycle",
-        )
+        is_small = (np.ptp(cycle.y, axis=0) <= 0.01 * abs(states).max(0)).all()
+        look: Any = {
+            "ls": "-" if cycle.stable else "--",
+            "lw": 1.5,
+            "marker": "o" if is_small else "",
+        }
+        if model.is_map:
+            look = {"ls": "", "marker": "o", "mfc": None if cycle.stable else "white"}
+        colour = style.colour(2 if cycle.stable else 3)
+        drawn = (cycle.y[:-1, 0], cycle.y[1:, 0]) if has_graph else place(cycle.y)
+        ax.plot(*drawn, color=colour, label=f"{cycle.stability} cycle", **look)
     for point in points:
         ax.plot(*place(point.y[None]), **marks.of_equilibrium(point.kind))
         if not point.isolated:
@@ -119,6 +127,7 @@ def cycle_in_time(cycle: Cycle, ax: Any = None, log: bool | None = None) -> Any:
             values[:, i],
             color=style.colour(i),
             label=style.literal(cycle.model.species[i]),
+            **style.as_points(cycle.model, len(cycle.t)),
         )
     ax.set(xlabel="time", ylabel="density")
     style.legend_beside(ax)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxpp.analysis.cycles.cycle import Cycle
+from jaxpp.analysis.equilibria.records import Equilibria
 from jaxpp.plots import portraits, style
-from jaxpp.results.base import BatchResult
+from jaxpp.results.base import BatchResult, numbers
 
 
 def multipliers(cycle: Cycle, ax: Any = None) -> Any:
@@ -36,6 +37,24 @@ def multipliers(cycle: Cycle, ax: Any = None) -> Any:
         xlim=(-2, 2), ylim=(-1.7, 1.7), aspect="equal", xlabel="real part", ylabel="imaginary part"
     )
     ax.set_title("Floquet multipliers", fontsize="medium")
+    return ax.figure
+
+
+def roots(found: Equilibria, ax: Any = None) -> Any:
+    """The roots of the first equilibria in the complex plane, with the edge of stability."""
+    ax, angle = style.axes(ax), np.linspace(0, 2 * np.pi, 200)
+    if found.model.is_map:
+        ax.plot(np.cos(angle), np.sin(angle), color="0.5", lw=1)
+        ax.set_aspect("equal", adjustable="datalim")
+    else:
+        ax.axvline(0, color="0.5", lw=1)
+    for number, (point, marker) in enumerate(zip(found, "os^vDP")):
+        label = f"{point.kind} at {numbers(point.y)}"
+        look = {"color": style.colour(number), "mfc": "none", "ms": 5, "label": label}
+        ax.plot(point.eigenvalues.real, point.eigenvalues.imag, marker, **look)
+        ax.set_title(point.roots_are, fontsize="medium")
+    ax.set(xlabel="real part", ylabel="imaginary part")
+    style.legend_beside(ax)
     return ax.figure
 
 

@@ -14,10 +14,19 @@ from jaxpp.errors import InputError, unknown
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _LN10 = np.log(10)
 _NARROW = 5.0  # inches
+_MOST_SHAPES = 5000  # in a vector figure
 
 
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
+
+
+def as_points(model: Any, count: int) -> dict[str, Any]:
+    """What turns a line into `count` points, if the model is a map: it has nothing between them."""
+    if not model.is_map:
+        return {}
+    size = float(np.clip(30 / np.sqrt(max(count, 1)), 1.2, 4))
+    return {"ls": "", "marker": "o", "ms": size, "mew": 0, "rasterized": count > _MOST_SHAPES}
 
 
 class Page(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import InputError, JaxppError
-from jaxpp.plots import style
+from jaxpp.plots import cobwebs, style
 from jaxpp.plots.jumps import with_jumps
 from jaxpp.results.base import counted, numbers
 from jaxpp.simulation.result import Simulation
@@ -19,6 +19,7 @@ _MOST_LINES = 12
 _LONGEST_CHORD = 0.2  # of a variable's range
 _MOST_DOTS = 2500
 _MOST_PANELS = 8
+_MOST_JOINED = 150
 _DECADES_APART = 6
 
 
@@ -55,6 +56,13 @@ def quantiles(values: np.ndarray, levels: Any) -> np.ndarray:
     )
 
 
+def _in_order(ax: Any, points: np.ndarray, colour: str) -> None:
+    """A hairline that leads the eye from each of a map's points to the next."""
+    from matplotlib.collections import LineCollection
+
+    ax.add_collection(LineCollection([points], color=colour, lw=0.4, alpha=0.35), autolim=False)
+
+
 def time_series(
     run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None
 ) -> Any:
@@ -73,18 +81,15 @@ def time_series(
         )
     values = style.scaled(ax, "y", y, log_y, log)
     for column, i in enumerate(shown):
-        look = {"color": style.colour(i), "label": style.literal(names[i])}
+        look: Any = {"color": style.colour(i), "label": style.literal(names[i])}
         lines = values[..., column]
         if banded:
             for low, high in ((0, 4), (1, 3)):
                 ax.fill_between(t, lines[low], lines[high], color=look["color"], alpha=0.2, lw=0)
-        ax.plot(
-            t,
-            lines[2] if banded else lines.T,
-            lw=1.3 if len(t) < 3000 else 0.7,
-            marker=marker,
-            **look,
-        )
+        look |= {"lw": 1.3 if len(t) < 3000 else 0.7, "marker": marker}
+        ax.plot(t, lines[2] if banded else lines.T, **look | style.as_points(run.model, len(t)))
+        if run.model.is_map and len(lines) == 1 and len(t) <= _MOST_JOINED:
+            _in_order(ax, np.column_stack([t, lines[0]]), style.colour(i))
     label = "density" if len(run.settings["densities"]) == len(names) else "value"
     ax.set(xlabel="time", ylabel=style.literal(names[shown[0]]) if len(shown) == 1 else label)
     if banded:
@@ -127,7 +132,8 @@ def phase_portrait(
     count = len(values[0])
     for i, orbit in enumerate(zip(*values)):
         tint = style.colour(i if count <= 4 else 0)
-        ax.plot(*orbit, color=tint, lw=0.7, alpha=1 if count <= 4 else 0.5)
+        points = style.as_points(run.model, values[0].size)
+        ax.plot(*orbit, color=tint, lw=0.7, alpha=1 if count <= 4 else 0.5, **points)
     ax.plot(*(v[:, 0] for v in values), "o", mfc="white", color="0.3", ms=4, label="start")
     ax.plot(*(v[:, -1] for v in values), "o", color="black", ms=4, label="end")
     style.legend(ax, loc="upper right")
@@ -140,6 +146,8 @@ def _finer(run: Simulation, y: np.ndarray) -> Simulation | None:
     if (
         model.noise
         or model.events
+        or model.is_map
+        or model.delays
         or run.params
         or len(t) < 2
         or not (t[1] > t[0] and np.isfinite(y).all())
@@ -174,7 +182,8 @@ def paths(
     if drawable(run, species) == run.species and (finer := _finer(run, y[chosen])):
         lines = _in_space(run, ax, species, bool(log), finer.y, finer.log_y)[1]
     for orbit in zip(*lines):
-        ax.plot(*orbit, color=style.colour(0), lw=0.5, alpha=0.6)
+        points = style.as_points(run.model, lines[0].size)
+        ax.plot(*orbit, color=style.colour(0), lw=0.5, alpha=0.6, **points)
     for end, name, colour, size in ((0, "starts", style.colour(4), 2.5), (-1, "ends", "black", 5)):
         look = {"color": colour, "ms": size, "mew": 0, "rasterized": True, "label": name}
         ax.plot(*(v[:, end] for v in values), ".", zorder=3 if end else 1.5, **look)
@@ -214,6 +223,11 @@ def overview(run: Simulation, ax: Any = None, species: Any = None, log: bool | N
     second = end_cloud if run.t.size < 12 or (many and run.model.noise) else second  # type: ignore[assignment]
     if len(shown) > 1 and (run.t.size == 1 or getattr(ax, "name", "") == "3d"):
         return second(run, ax, species and shown[:3], log)
+    if ax is None and cobwebs.suits(run) and not many:
+        figure = style.new_figure(10.5, 4.3)
+        time_series(run, figure.add_subplot(121), species, log)
+        figure.suptitle(style.literal(run.model.name))
+        return cobwebs.cobweb(run, figure.add_subplot(122))
     if ax is not None or len(shown) == 1:
         return time_series(run, ax, species, log)
     figure = style.new_figure(10.5, 4.3)
@@ -268,6 +282,7 @@ def summary_bands(
             lines[len(lines) // 2],
             color=style.colour(i),
             label=style.literal(summary.model.species[i]),
+            **style.as_points(summary.model, summary.t.size),
         )
     ax.set(xlabel="time", ylabel="density", title=f"quantiles {numbers(summary.quantiles)}")
     style.legend(ax)

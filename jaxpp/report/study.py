@@ -37,6 +37,7 @@ from jaxpp.report.result import Report
 from jaxpp.results.provenance import recorded
 from jaxpp.simulation.result import Simulation
 from jaxpp.simulation.simulate import simulate
+from jaxpp.simulation.times import even_times
 
 MAX_STARTS = 10**6
 _EFFORT = 150_000
@@ -188,9 +189,8 @@ class _Study:
         return basins(model, y0, effort=_EFFORT, backend=backend, executor=self.plan.executor)
 
     def times(self, end: float, count: int) -> np.ndarray:
-        if self.bound.model.is_map:
-            return np.arange(0, np.ceil(end) + 1, max(end // count, 1))
-        return np.linspace(0, end, count)
+        model = self.bound.model
+        return even_times(model, 0, np.ceil(end) if model.is_map else end, count)
 
     def time_scale(self) -> float:
         dynamics = self.bound.dynamics

@@ -33,8 +33,9 @@ def can_take(system: System, solver: Any, member: Member) -> bool:
     """Whether the motion is smooth from start to end, and not stiff."""
     dynamics = system.dynamics
     is_rough = dynamics.is_hybrid or dynamics.diffusion or dynamics.ending or dynamics.guarded
-    is_rough = is_rough or not dynamics.is_a_flow
-    if type(system) is not System or is_rough or not methods.is_explicit(solver):
+    if type(system) is not System or not dynamics.is_a_flow:
+        return False
+    if is_rough or not methods.is_explicit(solver):
         return False
     return not breakpoints.any_in(dynamics, member.params)
 

@@ -56,3 +56,15 @@ def direction(times: np.ndarray, t0: float) -> int:
 def time_axes(t: np.ndarray) -> tuple[str, ...]:
     """The names of the dimensions of some save times."""
     return ("t",) if t.ndim == 1 else tuple(f"t_{axis}" for axis in range(t.ndim))
+
+
+def even_times(model: Model, start: float, end: float, count: int) -> np.ndarray:
+    """From `start` to `end`. A map has every whole time, or a stride that is odd.
+
+    An even one would hide the commonest cycles, of 2, 4 and 8 steps.
+    """
+    if not model.is_map:
+        return np.linspace(start, end, count)
+    require_whole([start, end], "a time is")
+    stride = int(abs(end - start) // max(count - 1, 1)) | 1
+    return np.append(np.arange(start, end, stride if end >= start else -stride), end).astype(float)

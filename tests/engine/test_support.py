@@ -6,6 +6,7 @@ act back. So SciPy's path of the pest gives the answer to every call.
 
 import contextlib
 import functools
+import itertools
 import re
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ import jaxpp as pp
 from jaxpp.engine import support
 from jaxpp.errors import NotFoundError
 from jaxpp.modeling.features import Feature, has
-from tests.support import ROOT, written
+from tests.support import ROOT, by_steps, written
 
 TIMES, C = np.arange(0.25, 6, 0.5), 2.0
 CULL = {"when": "n > 0.8", "set": {"n": "n/2"}}
@@ -28,6 +29,7 @@ class Case(NamedTuple):
     field: object  # and the same for SciPy
     entries: dict = {}  # noqa: RUF012
     period: float | None = None
+    lag: float = 0  # with one, `field` also takes the earlier state
 
 
 def logistic(t, x):
@@ -36,6 +38,7 @@ def logistic(t, x):
 
 LOGISTIC = {"n": "n*(r - n)"}
 SWITCH = Case({"n": "n*(r - n - if(n > 0.5, 0.2, 0))"}, lambda t, x: x * (1 - x - 0.2 * (x > 0.5)))
+LAGGED = Case({"n": "n*(r - n(t - 0.5))"}, lambda t, x, earlier: x * (1 - earlier), lag=0.5)
 CASES = {
     Feature.FORCING: Case(
         {"n": "n*(r + 0.5*sin(2*pi*t) - n)"},
@@ -61,7 +64,19 @@ CASES = {
     Feature.NOISE: Case(LOGISTIC, logistic, {"noise": {"n": "0.001*n"}}),
     Feature.DEMOGRAPHIC_NOISE: Case(LOGISTIC, logistic, {"noise": {"n": "0.0005*sqrt(n)"}}),
     Feature.NOISY_THRESHOLDS: SWITCH._replace(entries={"noise": {"n": "0.001*n"}}),
+    Feature.DELAYS: LAGGED,
+    Feature.NOISY_DELAYS: LAGGED._replace(entries={"noise": {"n": "0.001*n"}}),
+    Feature.TOTALS_OVER_THE_PAST: Case(
+        {"n": "m(t - 0.5) - m", "m": "m*(r - m)"},
+        lambda t, x, earlier: [earlier[1] - x[1], x[1] * (1 - x[1])],
+        lag=0.5,
+    ),
+    Feature.MAP: Case({"n": "n*exp((r - n)/2)"}, lambda t, x: x * np.exp((1 - x) / 2)),
 }
+
+
+def times_of(feature):
+    return np.arange(1.0, 13) if feature is Feature.MAP else TIMES
 
 
 def start_of(feature):
@@ -74,7 +89,11 @@ def model_with(feature, faint_noise=False):
     entries = ({"noise": {"n": "1e-6*n"}} if faint_noise else {}) | case.entries
     equations = case.pest | {"rival": "rival*(n - c - d - rival)"}
     params = {"r": 1, "c": C, "d": 0}
-    return written("derivatives", params, [*start_of(feature), 0.1], entries, **equations)
+    if feature is Feature.MAP:
+        equations["rival"] = "rival*exp(n - c - d - rival)"
+        entries = {"noise": {"n": 1e-6}} if faint_noise else {}
+    form = "next" if feature is Feature.MAP else "derivatives"
+    return written(form, params, [*start_of(feature), 0.1], entries, **equations)
 
 
 @functools.cache
@@ -86,6 +105,12 @@ def pest(feature):
         return x[0] - 0.8
 
     above.terminal = feature in (Feature.CONDITIONS, Feature.STOP)
+    if feature is Feature.MAP:
+        steps = list(itertools.accumulate(range(80), lambda x, t: case.field(t, x), initial=x[0]))
+        return lambda t: np.array(steps)[np.asarray(t, int)]
+    if case.lag:
+        path = by_steps(lambda t, x, past: case.field(t, x, past(t - case.lag)), x, case.lag, 80)
+        return np.vectorize(lambda t: path(t)[0])
     while t < 80:
         end = t + 1 if feature is Feature.PULSES else 80
         run = solve_ivp(
@@ -123,19 +148,23 @@ def totals(feature):
 
 
 def _simulate(model, feature):
-    run = pp.simulate(model, t=TIMES, **seeded(model, replicates=2))
+    run = pp.simulate(model, t=times_of(feature), **seeded(model, replicates=2))
     for path in run.y.reshape(-1, *run.y.shape[-2:]):
-        close(model, path[:, 0], pest(feature)(TIMES))
+        close(model, path[:, 0], pest(feature)(times_of(feature)))
     assert not model.noise or (run.y[0, :, 0] != run.y[1, :, 0]).all()
 
 
 def _summarize(model, feature):
-    summary = pp.summarize(model, t=TIMES, quantiles=[0.5], **seeded(model))
-    np.testing.assert_allclose(summary.y[..., 0].ravel(), pest(feature)(TIMES), 1e-2)
+    summary = pp.summarize(model, t=times_of(feature), quantiles=[0.5], **seeded(model))
+    np.testing.assert_allclose(summary.y[..., 0].ravel(), pest(feature)(times_of(feature)), 1e-2)
 
 
 def _solve(model, feature):
-    close(model, pp.solve(model, t=TIMES, **seeded(model)).y[:, 0], pest(feature)(TIMES))
+    close(
+        model,
+        pp.solve(model, t=times_of(feature), **seeded(model)).y[:, 0],
+        pest(feature)(times_of(feature)),
+    )
 
 
 def _extinction_risk(model, feature):
@@ -143,15 +172,18 @@ def _extinction_risk(model, feature):
     t = np.linspace(0, 0.4, 4001)
     grown = np.exp(np.append(0, np.cumsum(pest(feature)(t[1:] - 5e-5) - C) * 1e-4))
     level = 0.1 * grown[-1] / (1 + 0.1 * np.trapezoid(grown, t))
+    t = [0.38, 0.42]
+    if feature is Feature.MAP:
+        level, t = 0.99 * 0.1 * np.exp(0.3 - C - 0.1), [1, 2]
     risk = pp.extinction_risk(
-        model_with(feature, True), t=[0.38, 0.42], threshold={"rival": level}, replicates=20, seed=1
+        model_with(feature, True), t=t, threshold={"rival": level}, replicates=20, seed=1
     )
     assert risk.probability[:, -1].tolist() == [0, 1]
 
 
 def _step_bias(model, feature):
-    bias = pp.step_bias(model_with(feature, True), t=TIMES, replicates=8, seed=1)
-    np.testing.assert_allclose(bias.mean[:, 0], pest(feature)(TIMES), 1e-2)
+    bias = pp.step_bias(model_with(feature, True), t=times_of(feature), replicates=8, seed=1)
+    np.testing.assert_allclose(bias.mean[:, 0], pest(feature)(times_of(feature)), 1e-2)
 
 
 def _equilibria(model, feature):
@@ -248,7 +280,7 @@ def _separatrices(model, feature):
 
 
 def counts(feature):
-    t = np.append(0, TIMES)
+    t = np.append(0, times_of(feature))
     return pp.Series(t, pest(feature)(t)[:, None], ("n",))
 
 
@@ -308,12 +340,17 @@ def test_a_cell_of_the_table(call, feature):
     model, check = model_with(feature), CHECKS.get(call) or globals()[f"_{call}"]
     assert has(model, feature)
     promise = support.cell(call, feature)
+    if CASES[feature].lag and call in ("extinction_risk", "step_bias", support.WITH_PROCESS_NOISE):
+        model = model_with(feature, True)  # these calls need noise
+        promise = "no"
     if promise == "partly" and call == "analyze":
         assert feature.value in pp.analyze(model).skipped["persistence"]
         return
     # A refusal names the first feature in the way, such as noise before its kind.
     refused = (one for one in Feature if support.cell(call, one) == "no" and has(model, one))
     named = next(refused, feature)
+    if feature is Feature.NOISY_DELAYS and promise == "no" and support.SUPPORT[call].drops_noise:
+        model = model.without_noise()
     expected = {
         "yes": contextlib.nullcontext(),
         "warns": pytest.warns(

@@ -140,7 +140,7 @@ class Iterator:
             period = recurrence.least_period(
                 gaps, np.maximum(limit.DIAGRAM_REPEATS * span, _ROUNDING), limit.DIAGRAM_CONTRAST
             )
-            # Near a bifurcation a transient repeats almost as well as a cycle, but it keeps drifting.
+            # Near a bifurcation a transient repeats almost as well as a cycle, but keeps drifting.
             turns = (y.shape[1] - 1) // np.maximum(period, 1) // 2 * period.clip(0)
             later, both = distances[rows, turns], distances[rows, 2 * turns]
             left = np.where(both > 2 * later, later**2 / (both - 2 * later), np.inf)

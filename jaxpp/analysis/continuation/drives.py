@@ -33,9 +33,9 @@ def drive_of(bound: BoundModel, axes: tuple[Axis, ...], plan: Plan) -> Drive | N
         return None
     if model.delays and (any(jump.times for jump in model.jumps) or len(axes) > 1):
         raise InputError(
-            f"{model.name} has delays and {'pulses' if len(axes) == 1 else 'depends on time'}, and the "
-            "cycles of such a model are not followed here. Use pp.orbit_diagram or pp.regimes, and "
-            "pp.limit_cycle for the multipliers at one value."
+            f"{model.name} has delays and {'pulses' if len(axes) == 1 else 'depends on time'}, "
+            "and the cycles of such a model are not followed here. Use pp.orbit_diagram or "
+            "pp.regimes, and pp.limit_cycle for the multipliers at one value."
         )
     values = {axis.name: axis.value(np.roll(SAMPLES, k)) for k, axis in enumerate(axes)}
     members = members_of(model, np.zeros((len(SAMPLES), len(model.species))), values)

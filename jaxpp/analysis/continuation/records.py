@@ -72,8 +72,8 @@ class Bifurcation(Result):
         branch: its index in `branches`.
         invader: the species or group whose rate changes sign; else None.
         period: of the cycle, or of the cycle that a Hopf point gives birth to.
-        criticality: of a Hopf point, or of a fixed point's doubling or torus: "supercritical", "subcritical" or "degenerate", by the sign of
-            `lyapunov_coefficient`.
+        criticality: of a Hopf point, or of a fixed point's doubling or torus: "supercritical",
+            "subcritical" or "degenerate", by the sign of `lyapunov_coefficient`.
         lyapunov_coefficient: the first one, for the logarithms of the densities, and for any other
             variable over its usual size. Only its sign is the same in the user's variables.
         approximate: whether `value` is only that of a cycle with the long `period`.

@@ -137,7 +137,8 @@ def bifurcation_curves(
     needs_cycles &= has_no_end
     if base.delays and needs_cycles:
         remarks.append(
-            "With delays, only the curves of equilibria are followed. The attractors of the regions are from runs."
+            "With delays, only the curves of equilibria are followed. The attractors of the "
+            "regions are from runs."
         )
         needs_cycles = False
     sought = (

@@ -1,4 +1,4 @@
-"""Curves on which the fixed point of a map, or the equilibrium of a delay equation, turns unstable."""
+"""Curves on which a map's fixed point, or a delay equation's equilibrium, turns unstable."""
 
 from typing import Any
 
@@ -45,7 +45,8 @@ class DelayedHopfCurve(HopfCurve):
     longest_step = 0.03
 
     def critical(self, local: Local, jacobians: np.ndarray, last: Any) -> tuple[np.ndarray, Any]:
-        root, roots = np.array([1j * np.sqrt(self.first_product if last is None else last)]), []
+        root = np.array([1j * np.sqrt(self.first_product if last is None else last)])
+        roots: list[np.ndarray] = []
         for row in range(len(jacobians)):
             linear = spectra.linear_delays(self.setting.dynamics, local.pick(row), self.present)
             found, step = linear.polished(roots[0] if roots else root)

@@ -209,7 +209,7 @@ class Collocation:
         )
 
     def phase_condition(self, orbit: Periodic) -> np.ndarray:
-        """The row that keeps a solution from sliding along itself, or holds a forced one's period."""
+        """The row that keeps a solution from sliding along itself, or holds a forced period."""
         if self.is_forced:
             return np.eye(1, orbit.values.size + 1, orbit.values.size)[0]
         along = (meshes.slopes(NODES) @ orbit.values).ravel()
@@ -288,7 +288,7 @@ class Collocation:
         terms, joints = self.terms(orbit, orbit.mesh.phases(NODES[1:])), self.joints(orbit)[1]
         return [_leading(orbit, terms, joints, chosen[self.owners]) for chosen in sets]
 
-    def with_values(self, varied: dict[str, float]) -> "Collocation":
+    def with_values(self, varied: dict[str, Any]) -> "Collocation":
         return replace(self, varied=varied)
 
 
@@ -313,12 +313,12 @@ def _sparse(
 def _entries(
     orbit: Periodic, terms: Terms, joints: np.ndarray, chosen: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Of the linearised equations: rows, columns, values, and the periods that a column lies back."""
+    """Of the linearised equations: rows, columns, values, and the periods a column lies back."""
     mesh, terms, size = orbit.mesh, terms.of(chosen), int(chosen.sum())
     index = np.arange(len(mesh) * (DEGREE + 1) * size).reshape(len(mesh), DEGREE + 1, size)
     turns, interval, weights = mesh.located(terms.phases)
     lengths = orbit.period * mesh.widths.reshape(-1, 1, 1, 1, 1, 1)
-    # The axes are the interval, the node of the equation, the lag, the node read, and two variables.
+    # The axes: the interval, the node of the equation, the lag, the node read, and two variables.
     read = (
         index[:, 1:, None, None, :, None],
         index[interval][..., None, :],

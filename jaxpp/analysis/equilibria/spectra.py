@@ -77,7 +77,7 @@ def invasion_rates(dynamics: Dynamics, local: Local) -> np.ndarray:
     for members, own in reversed([*alone, *dynamics.groups]):
         chosen = dynamics.mask(members)
         if absent[chosen].all() and (abs(local.matrices[1:, chosen][..., chosen]) > 1e-100).any():
-            rates[list(own)] = _characteristic(dynamics, local, chosen, 2).abscissa
+            rates[np.array(own)] = _characteristic(dynamics, local, chosen, 2).abscissa
     return rates
 
 

@@ -104,7 +104,7 @@ class Framed(Invading):
         change = Q @ turn if full else JQ + Q @ (turn - 2 * A + (Q.T @ Q) @ A)
         return State(motion, (tuple(map(once, self.flat(change))), self.flat(xp.diagonal(A))))
 
-    def advanced(self, state: State, member: Member, jump: Any) -> tuple[State, Any]:
+    def advanced(self, t: Array, state: State, member: Member, jump: Any) -> tuple[State, Any]:
         return self.jumped(state, member, jump, jnp.exp(self.unpack(member.extra)))
 
     def jumped(

@@ -84,7 +84,7 @@ def _sampled(driver: Driver, carry: Carry, count: int) -> Array:
         entry = past.entry_at(time, entry, may_go_back=False)
         return entry, _rows(system, past.state_at(time, time, entry), scales)
 
-    _, earlier = lax.scan(sample, past.cursors.min(), shares)
+    _, earlier = lax.scan(sample, past.cursors.min(), jnp.asarray(shares))
     return jnp.hstack([now, earlier.swapaxes(0, 1).reshape(count, -1) / np.sqrt(len(shares))])
 
 

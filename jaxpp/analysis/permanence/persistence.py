@@ -265,8 +265,9 @@ def persistence_of(
     interior = _explore(found, inside, kind, seed)
     reason, verdict, text, witness = _checked(trials, interior, to_state(dynamics, inside), kind)
     sets = found.sets
+    text += _FORCING_NOTES.get(kind, "") + _coverage(dynamics, verdict)
     return Persistence(
-        model, verdict, text + _FORCING_NOTES.get(kind, "") + _coverage(dynamics, verdict), tuple(sets), tuple(found.cycles),
+        model, verdict, text, tuple(sets), tuple(found.cycles),
         tuple(graph.edges(sets)),
         _weights(sets, dynamics) if verdict == PERMANENT else None,
         verdicts.typical_outcomes(dynamics, interior, deep=reason is Reason.LOOP_ATTRACTS),

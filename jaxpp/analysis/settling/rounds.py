@@ -190,21 +190,18 @@ class Round(Watching):
                 )
 
     def strobed(self, rows: np.ndarray) -> np.ndarray:
-        """The positions at the next whole periods. A map has long cycles, and its steps are cheap."""
+        """The positions at the next whole periods. A map has long cycles, and cheap steps."""
         (members, t0), t, span = self.resumed(rows), self.out.t[rows], WINDOWS * self.drive[rows]
-        parts = []
+        absent, parts = self.absent[rows], list[np.ndarray]()
         for _ in range(limit.STROBES_OF_A_MAP if self.dynamics.next else 1):
             run = run_windows(self.dynamics, self.plan, members, t0, t, span)
             self.account(rows, run)
-            parts.append(
-                run.position[:, bool(parts) :]
-                + (np.where(self.absent[rows], parts[-1][:, -1], 0)[:, None] if parts else 0)
-            )
-            members, t0 = (
-                members.at(np.where(self.absent[rows], -np.inf, run.position[:, -1])),
-                t + span,
-            )
-            t = t0
+            if parts:  # an absent species' growth is counted from 0 in each part
+                parts.append(run.position[:, 1:] + np.where(absent, parts[-1][:, -1], 0)[:, None])
+            else:
+                parts.append(run.position)
+            members = members.at(np.where(absent, -np.inf, run.position[:, -1]))
+            t = t0 = t + span
         return np.hstack(parts)
 
     def measure_cycles(self, rows: np.ndarray) -> None:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxpp.engine.coordinates.groups import CUSHION, layout_of
 from jaxpp.engine.coordinates.member import GONE, Coordinates, Member, Vector
 from jaxpp.modeling.dynamics import Dynamics, Role
+from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.tracing import magnitudes
 from jaxpp.modeling.tracing.magnitudes import Magnitude
 
@@ -113,6 +114,16 @@ def _position(system: Coordinates, new: Magnitude, old: Array, present: Array) -
     return position
 
 
+def shocks_of(dynamics: Dynamics, draws: Array, t: Array, x: Array, p: Params) -> Array:
+    """The logarithm of each variable's random factor, for standard normal `draws`."""
+    assert dynamics.diffusion is not None
+    noise = dynamics.diffusion.noise
+    places = np.searchsorted(np.sort(noise.variables), np.arange(len(x)))
+    places = np.argsort(noise.variables)[places.clip(max=len(noise.variables) - 1)]
+    shocks = noise.sizes(t, x, p) * noise.mixed(draws, t, x, p)[places]
+    return jnp.where(dynamics.mask(noise.variables)[: len(x)], shocks, 0)
+
+
 def advanced(
     t: Array, shocks: Any, system: Coordinates, position: Vector, member: Member
 ) -> tuple[Vector, Array]:
@@ -142,6 +153,6 @@ def advanced(
 
 
 def change(system: Coordinates, t: Array, position: Vector, member: Member) -> Vector:
-    """What stands for a map's motion: it is 0 at a fixed point, and an absent species' log growth."""
+    """What stands for a map's motion: 0 at a fixed point, and an absent species' log growth."""
     after, _ = advanced(t, None, system, position, member)
     return tuple(new - old for new, old in zip(after, position))

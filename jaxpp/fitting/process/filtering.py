@@ -13,6 +13,7 @@ from jaxpp.fitting.observation.columns import Counting
 from jaxpp.fitting.problem import Problem, padded_length
 from jaxpp.fitting.process import kernel
 from jaxpp.fitting.process.beginnings import Beginnings, beginnings
+from jaxpp.fitting.process.generations import MapMoments
 from jaxpp.fitting.process.moments import Belief, Column, Moments
 from jaxpp.fitting.sized.interface import Sized, Terms
 from jaxpp.fitting.trajectories import Variant
@@ -79,7 +80,8 @@ class Filter(Sized):
         plain = {
             field.name: getattr(variant.system, field.name) for field in fields(variant.system)
         }
-        return Moments(**plain, columns=columns, is_stationary=self.problem.at_equilibrium)
+        kind = MapMoments if variant.system.dynamics.next else Moments
+        return kind(**plain, columns=columns, is_stationary=self.problem.at_equilibrium)
 
     def variant_of(self, series: int) -> Variant:
         system = next(one.system for one in self.problem.variants if series in one.series)

@@ -129,7 +129,7 @@ class Moments(Observed):
         def turn(_: Array, state: State) -> State:
             u = self.unpack(state.position)
             slope = jax.jacfwd(lambda u: self._drift(t, u, member))(u)
-            slope = jnp.where(present[:, None], slope, identity * jnp.trace(slope))
+            slope = jnp.where(present[:, None], slope, identity * self._decay(slope))
             covariance = self._scatter(slope, self._noise(t, u, state.extra, member))
             drift = self.field(t, State(state.position, covariance), member).position
             move = jnp.linalg.solve(slope, self.unpack(drift))
@@ -141,18 +141,26 @@ class Moments(Observed):
         return lax.fori_loop(0, _TURNS, turn, State(self.pack(u), 0 * identity))
 
     @staticmethod
-    def _scatter(slope: Array, noise: Array) -> Array:
-        """The P with A P + P A' + Q = 0, by Smith's (1968) doubling."""
+    def _decay(slope: Array) -> Any:
+        """A stable slope, for the variables that are absent."""
+        return jnp.trace(slope)
+
+    @staticmethod
+    def _as_a_sum(slope: Array, noise: Array) -> tuple[Array, Array]:
+        """The G and M for which A P + P A' + Q = 0 is the same as P = G + M P M'."""
         identity = jnp.eye(len(slope))
         step = lax.stop_gradient(1 / (abs(jnp.trace(slope @ slope)) ** 0.5 - jnp.trace(slope)))
         inverse = jnp.linalg.solve(identity - step * slope, identity)
+        return 2 * step * inverse @ noise @ inverse.T, 2 * inverse - identity
+
+    def _scatter(self, slope: Array, noise: Array) -> Array:
+        """The covariance that stays as it is, by Smith's (1968) doubling."""
 
         def doubled(_: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
             total, power = both
             return total + power @ total @ power.T, power @ power
 
-        first = 2 * step * inverse @ noise @ inverse.T
-        return lax.fori_loop(0, _DOUBLINGS, doubled, (first, 2 * inverse - identity))[0]
+        return lax.fori_loop(0, _DOUBLINGS, doubled, self._as_a_sum(slope, noise))[0]
 
     def believed(self, state: State) -> Belief:
         """A density that is held as it is becomes the lognormal of its mean and variance."""

@@ -177,8 +177,8 @@ def equations(
         factors, given = [part(formula)], tables.get("noise", {}).get(name)
         if given is not None:
             sources = (given if isinstance(given, dict) else {name: given}).items()
-            terms = (_times([part(size), _source("Z", source)]).latex for source, size in sources)
-            factors.append(_Part(rf"\exp\left({' + '.join(terms)}\right)"))
+            shocks = (_times([part(size), _source("Z", source)]).latex for source, size in sources)
+            factors.append(_Part(rf"\exp\left({' + '.join(shocks)}\right)"))
         yield f"{symbol(name)}(t + 1)", "= " + _times(factors).latex
     for name, formula in rates.items():
         own = [_Part(symbol(name))] * is_per_head
@@ -191,7 +191,8 @@ def equations(
             terms.append(_times([*own, part(size), _source("dW", source)]))
         yield rf"d\,{symbol(name)}", "= " + " + ".join(term.latex for term in terms)
     for name, memory in tables.get("memories", {}).items():
-        kernel = rf"\mathrm{{Gamma}}(s;\ \mathrm{{shape}}\ {memory['shape']},\ \mathrm{{mean}}\ {part(memory['mean']).latex})"
+        shape, mean = memory["shape"], part(memory["mean"]).latex
+        kernel = rf"\mathrm{{Gamma}}(s;\ \mathrm{{shape}}\ {shape},\ \mathrm{{mean}}\ {mean})"
         yield symbol(name), rf"= \int_0^\infty {symbol(memory['of'])}(t - s)\,{kernel}\,ds"
     for name, formula in tables.get("history", {}).items():
         if not isinstance(formula, dict):

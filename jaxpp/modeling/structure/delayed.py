@@ -68,7 +68,7 @@ def with_delays(dynamics: Dynamics, delays: Delays, ranges: Ranges) -> Dynamics:
         Role.SIGNED if i in drained else Role.SUPPLIED if i in plain and safe.is_log[i] else role
         for i, role in enumerate(safe.roles)
     )
-    species = {
+    species: dict[str, tuple[int, ...]] = {
         name: at
         for name, at in safe.populations.items()
         if roles[at[0]] is Role.SPECIES and len(at) == 1

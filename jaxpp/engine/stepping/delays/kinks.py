@@ -145,12 +145,16 @@ def _around(past: Past, time: Scalar, width: Scalar) -> _Around:
         )
 
     never = jnp.full_like(time, jnp.inf)
-    first = jnp.where(jnp.isfinite(time), jnp.maximum(past.count - past.room + 1, 0), past.count)
-    return lax.fori_loop(first, past.count, look, _Around(jnp.int32(SMOOTH), first, -never, never))
+    first = jnp.where(
+        jnp.isfinite(time), jnp.maximum(past.entries - past.room + 1, 0), past.entries
+    )
+    return lax.fori_loop(
+        first, past.entries, look, _Around(jnp.int32(SMOOTH), first, -never, never)
+    )
 
 
 def echoed(setting: Setting, carry: Carry) -> Carry:
-    """After one lag has passed a kink, if any has reached one. The others follow, each in its turn."""
+    """After one lag has passed a kink, if any has reached one. The others follow in turn."""
     past, delays, t = carry.of(Past), _delays(setting), carry.t
     onward, backward = have_left(setting, past, t)
     passes = (jnp.arange(delays.lags) == jnp.argmax(onward | backward)) & (onward | backward)

@@ -92,7 +92,7 @@ class DelayedFlow(Flow):
             starts=blank(t0),
             paces=blank(t0),
             orders=blank(jnp.int32(0)),
-            count=jnp.int32(0),
+            entries=jnp.int32(0),
             ahead_start=t0,
             ahead_pace=0 * t0,
             t0=t0,
@@ -247,7 +247,7 @@ class DelayedFlow(Flow):
         decision = control.after(now.control, step, select(repeats, now.control.size, size))
         t, reached = decision.t, decision.state.reached
         past = self._remembering(past, now.t, pace, made.coefficients, decision.keeps, t)
-        is_full = past.count - past.cursors.min(initial=past.count) > past.room - _SPARE_ROWS
+        is_full = past.entries - past.cursors.min(initial=past.entries) > past.room - _SPARE_ROWS
         status = jnp.where(is_full & bool(self._delays.lags), Status.PAST_TOO_LONG, Status.OK)
         if not self._delays.are_fixed:
             status = jnp.where(self._looks_ahead(t), Status.NEGATIVE_LAG, status)

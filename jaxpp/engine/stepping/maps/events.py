@@ -1,4 +1,4 @@
-"""A map's events. They act after the step that reaches their time, or makes their condition true."""
+"""A map's events act after the step that reaches their time, or makes their condition true."""
 
 import functools
 from dataclasses import dataclass

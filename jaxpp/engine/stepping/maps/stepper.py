@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxpp.engine.arithmetic import select
@@ -60,14 +59,9 @@ class Map:
         """The draws belong to the time, so that a run that starts later meets later noise."""
         dynamics, stream = self.setting.system.dynamics, spacing.stream_of(self.setting.member)
         assert dynamics.diffusion is not None
-        noise = dynamics.diffusion.noise
         key = brownian.words_of(stream.key_low)[0], brownian.words_of(stream.key_high)[0]
-        draws = noise.mixed(brownian.of_cell(key, t, noise.motions), t, x, p)
-        places = np.searchsorted(np.sort(noise.variables), np.arange(len(x)))
-        places = np.argsort(noise.variables)[places.clip(max=len(noise.variables) - 1)]
-        return jnp.where(
-            dynamics.mask(noise.variables)[: len(x)], noise.sizes(t, x, p) * draws[places], 0
-        )
+        draws = brownian.of_cell(key, t, dynamics.diffusion.noise.motions)
+        return generations.shocks_of(dynamics, draws, t, x, p)
 
     def _generation(self, t: Scalar, state: State) -> tuple[State, Scalar]:
         """The next state, and its status."""
@@ -75,7 +69,7 @@ class Map:
         is_noisy = system.dynamics.diffusion and system.draws_noise
         shocks = functools.partial(self._shocks, t) if is_noisy else None
         jump = functools.partial(generations.advanced, t, shocks)
-        after, is_negative = system.advanced(state, member, jump)
+        after, is_negative = system.advanced(t, state, member, jump)
         is_undefined = jnp.any(jnp.isnan(system.unpack(after.position)))
         status = jnp.where(health.is_huge(self.setting, after.position), Status.DIVERGED, Status.OK)
         status = jnp.where(is_undefined, Status.NON_FINITE, status)
