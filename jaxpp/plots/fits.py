@@ -20,7 +20,7 @@ def _time_label(origin: str | None) -> str:
     return f"days from {origin}" if origin else "time"
 
 
-def _bands(ax: Any, band: Prediction, shown: list[int], noisy: list[int]) -> None:
+def _bands(ax: Any, band: Prediction, shown: list[int], noisy: list[int], step: Any = None) -> None:
     """After the lines have set the limits, which a vast band must not."""
     low, high = ax.get_ylim()
     margin = 0.1 * (high - low)
@@ -31,7 +31,7 @@ def _bands(ax: Any, band: Prediction, shown: list[int], noisy: list[int]) -> Non
     ):
         for i in chosen:
             edges = (end[:, i].clip(*limits) for end in ends)
-            ax.fill_between(band.t, *edges, color=style.colour(i), alpha=alpha, lw=0)
+            ax.fill_between(band.t, *edges, color=style.colour(i), alpha=alpha, lw=0, step=step)
     ax.set(ylim=limits, ylabel="density")
 
 
@@ -72,7 +72,7 @@ def _curves(
     if (_in_logs(result) if log is None else log) and (means[:, shown] > 0).any():
         ax.set_yscale("log")
     if band:
-        _bands(ax, band, shown, seen)
+        _bands(ax, band, shown, seen, "mid" if result.model.is_map else None)
 
 
 def _residuals(result: Fit, ax: Any, number: int, shown: list[int]) -> None:

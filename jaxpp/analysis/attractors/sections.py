@@ -65,6 +65,10 @@ class Recorder:
         rest = np.any([self.at_rest(members.at(end), plan, members.position, k) for k in slides], 0)
         ok = run.status == Status.OK
         events = run.position
+        if self.dynamics.delays and ((~absent).sum(1) == 1).any():
+            # No other variable's peaks show how wide a single one swings.
+            swings = windows.run_windows(self.dynamics, plan, members, 0, self.transient, self.t)
+            events = np.hstack([events, swings.low[:, -1:], swings.high[:, -1:]])
         judged = [self.count(points, events, absent, plan) for points in series]
         counts, confirmed = (np.stack(parts, 1) for parts in zip(*judged))
         if isinstance(run, Crossings) and self.marks is not None and self.marks.slope:

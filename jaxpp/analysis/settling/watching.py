@@ -14,6 +14,7 @@ from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
 from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.tracing import smoothness
 from jaxpp.simulation.fates import Fate
 
 
@@ -122,10 +123,21 @@ class Watching:
         out.fate = np.select(
             [self.absent, dying & calm, holding & calm], choices, Fate.UNDETERMINED
         ).astype(np.int8)
+        out.fate[self.would_return(rows, out.rate)] = Fate.UNDETERMINED
+
+    def would_return(self, rows: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """A smooth map takes no density to 0. What was too small to hold is back if it can grow."""
+        following = self.dynamics.next
+        if following is None or self.dynamics.jumps:
+            return np.zeros(len(rows), bool)
+        is_smooth = smoothness.KINK not in smoothness.applied_to(following.program(np.float64), 1)
+        lost = self.absent[rows] & ~np.isneginf(self.members.position[rows])
+        return is_smooth & (lost & (rates > 0)).any(1)
 
     def conclude(
         self, rows: np.ndarray, sure: np.ndarray, kind: Kind, **values: np.ndarray
     ) -> None:
+        sure = sure & ~self.would_return(rows, values.get("rate", self.out.rate[rows]))
         rows = rows[sure]
         self.out.kind[rows] = kind
         fate = np.select(

@@ -116,7 +116,7 @@ def _chain(node: Chain) -> _Part:
         )
     if (
         isinstance(node.first, Application)
-        and _NAMES[node.first.operation] == "negate"
+        and _NAMES.get(node.first.operation) == "negate"
         and all(s != "%" for s, _ in rest)
     ):
         return _Part("-" + _chain(Chain(node.first.arguments[0], node.rest)).latex, _SUM)
