@@ -16,6 +16,7 @@ CASES = (
     "pairs",
     "events",
     "noise",
+    "delays",
     "fitting",
     "inference",
     "gpu",

@@ -1,4 +1,4 @@
-"""2000 generated models with pairs of features: how many are right, and which are not."""
+"""Generated models with pairs of features: how many are right, and which are not."""
 
 import collections
 import functools
@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 from experiments.benchmarks.peers import CORES
 from experiments.pairs.analyses import compared
-from experiments.pairs.designs import PAIRS
+from experiments.pairs.designs import FIRST_OF_OTHER_KINDS, OF_OTHER_KINDS, PAIRS
 from experiments.pairs.trial import RIGHT, Outcome, trial
 
 DESIGNS, DRAWS = 200, 10
@@ -41,4 +41,5 @@ def analyses(numbers: Iterable[int] = range(len(PAIRS))) -> None:
 
 def main() -> None:
     runs()
+    runs(range(FIRST_OF_OTHER_KINDS, FIRST_OF_OTHER_KINDS + 2 * len(OF_OTHER_KINDS)))
     analyses()

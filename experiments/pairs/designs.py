@@ -10,6 +10,13 @@ FEATURES = (
     "traits",
 )  # fmt: skip
 PAIRS = list(itertools.combinations(FEATURES, 2))
+# Designs from this number on pair a lag, or discrete generations, with each other feature.
+FIRST_OF_OTHER_KINDS = 1000
+OF_OTHER_KINDS = [
+    *(("lags", other) for other in FEATURES if other not in ("noise", "totals")),
+    *(("maps", other) for other in FEATURES),
+]
+STEPS_IN_A_UNIT = 20  # a map is Euler's method for the same equations
 RESPONSES = (
     "linear", "holling_2", "saturating", "holling_3", "ivlev", "logarithmic", "quadratic",
     "interference", "ratio", "clumped", "sigmoid", "capped", "tanh",
@@ -26,6 +33,7 @@ _VALUES = {
     "dose": (0, 0.25), "limit": (0.5, 1, 2), "cull": (0.25, 0.5), "level": (0.5, 1, 2),
     "F": (0.25, 0.5, 1), "v": (0, 0.5), "sigma": (0, 1e-10),
 }  # fmt: skip
+_LAGS = (0, 0.05, 0.5, 1, 2.5)  # some are shorter than a step, and some as long as a period
 # The values that leave a feature without any effect.
 IDLE = {"seasons": {"eps": 0}, "pulses": {"h": 0, "dose": 0}, "sliding": {"F": 0}}
 
@@ -59,8 +67,9 @@ class Draw(NamedTuple):
 def design_of(number: int) -> Design:
     """The pairs come in turn, and so do the responses."""
     rng = np.random.default_rng(number)
+    pairs = PAIRS if number < FIRST_OF_OTHER_KINDS else OF_OTHER_KINDS
     return Design(
-        features=frozenset(PAIRS[number % len(PAIRS)]),
+        features=frozenset(pairs[number % len(pairs)]),
         response=RESPONSES[number % len(RESPONSES)],
         is_square_wave=bool(rng.integers(2)),
         table=(str(rng.choice(["linear", "steps"])), bool(rng.integers(2))),
@@ -82,4 +91,6 @@ def drawn(design: Design, rng: np.random.Generator) -> Draw:
     if (kind := rng.integers(3 * len(rare))) < len(rare):
         names, factor = rare[kind]
         start |= {name: start[name] * factor for name in names if name in start}
+    if "lags" in design.features:
+        values["lag"] = float(rng.choice(_LAGS))
     return Draw(values, start)

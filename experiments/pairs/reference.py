@@ -1,5 +1,6 @@
 """A draw, integrated by SciPy. It shares no code and no formula's text with jaxpp."""
 
+import bisect
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from experiments.pairs.designs import TABLE_REPEAT, TABLE_TIMES, Design, Draw
+from experiments.pairs.designs import STEPS_IN_A_UNIT, TABLE_REPEAT, TABLE_TIMES, Design, Draw
 
 _BELOW, _SLIDING, _ABOVE = -1, 0, 1
 _SLIGHT = 1e-9  # a rate or an excess that is smaller is none
@@ -45,6 +46,19 @@ class _Run:
         self.design, self.p, self.has = design, draw.values, design.features.__contains__
         self.names = design.variables
         self.inside = 0.0  # a time within the piece in hand, for what is constant on it
+        self.start, self.pieces = [draw.start[k] for k in self.names], list[tuple[float, Any]]()
+
+    def _earlier(self, t: float, y: np.ndarray) -> dict[str, float]:
+        """The state one lag ago. A jump then is seen from the side of the piece in hand."""
+        if lag := self.p.get("lag"):
+            side = t - lag + 1e-11 * np.sign(self.inside - t)
+            row = bisect.bisect_right(self.pieces, side, key=lambda piece: piece[0])
+            y = self.pieces[row - 1][1](t - lag) if row else self.start
+        return dict(zip(self.names, np.maximum(y, 0).tolist()))
+
+    def _meal(self, x: dict[str, float], prey: str) -> float:
+        response, p = _RESPONSES[self.design.response], self.p
+        return (x[prey] and response(x[prey] / p["H"], p["c"] * x["P"] / p["H"])) * x["P"]
 
     def _mortality(self, t: float) -> float:
         if not self.has("tables"):
@@ -72,12 +86,11 @@ class _Run:
             if name not in x:
                 continue
             room = x["R"] / (capacity + x["R"]) - 0.1 if "R" in x else 1 - x[name] / capacity
-            response = _RESPONSES[self.design.response]
-            shape = x[name] and response(x[name] / p["H"], p["c"] * x["P"] / p["H"])
-            eaten = p["a"] * (1 - defence / 2) * shape * x["P"]
+            attack = p["a"] * (1 - defence / 2)
+            eaten = attack * self._meal(x, name)
             new[name] = p["r"] * self._season(t) * (1 - defence / 5) * room * x[name] - eaten
             new[name] += p["D"] * (x[other] - x[name]) if other in x else 0
-            new["J" if "J" in x else "P"] += p["e"] * eaten
+            new["J" if "J" in x else "P"] += p["e"] * attack * self._meal(self._earlier(t, y), name)
         if side != _BELOW:
             new["N"] = 0 if side == _SLIDING else new["N"] - p["F"] * x["N"]
         new["P"] -= m * x["P"]
@@ -131,10 +144,33 @@ class _Run:
         return is_there and self.slopes(t, y, _BELOW)[0] > 100 * _SLIGHT
 
 
+def _iterated(design: Design, draw: Draw, times: np.ndarray) -> Path:
+    """An event follows the step that reaches its time, or that makes its condition true."""
+    run, p, culls = _Run(design, draw), draw.values, list[float]()
+    y = np.array(run.start)
+    path = [run.pulsed(y) if run.has("pulses") and design.acts_at_start else y]
+    for step in range(round(times[-1] * STEPS_IN_A_UNIT)):
+        y, t = path[-1], step / STEPS_IN_A_UNIT
+        run.inside, is_fished = t + 1e-9, run.has("sliding") and y[0] > p["level"]
+        new = y + np.array(run.slopes(t, y, _ABOVE if is_fished else _BELOW)) / STEPS_IN_A_UNIT
+        if (new < 0).any():
+            raise NoReferenceError("The map makes a density negative.")
+        if run.has("thresholds") and y[0] <= p["limit"] < new[0]:
+            new[0] *= 1 - p["cull"]
+            culls.append((step + 1) / STEPS_IN_A_UNIT)
+        is_pulsed = run.has("pulses") and (step + 1) % (p["tau"] * STEPS_IN_A_UNIT) == 0
+        path.append(run.pulsed(new) if is_pulsed else new)
+    return Path(np.array(path)[np.rint(times * STEPS_IN_A_UNIT).astype(int)], culls)
+
+
 def path_of(design: Design, draw: Draw, times: np.ndarray) -> Path:
+    if "maps" in design.features:
+        return _iterated(design, draw, times)
     run, p, end = _Run(design, draw), draw.values, float(times[-1])
     pulses = np.arange(p["tau"], end + 1e-9, p["tau"]) if run.has("pulses") else []
     edges = [*pulses, *times]
+    if lag := p.get("lag"):
+        edges += [*np.arange(0, end, lag).round(9), *np.add(pulses, lag).round(9)]
     edges += [*np.arange(0, end, p["period"] / 2)] * run.has("seasons")
     edges += [*np.add.outer(np.arange(0, end, TABLE_REPEAT), TABLE_TIMES).flat] * run.has("tables")
     t, y, saved, culls = 0.0, np.array([draw.start[k] for k in run.names]), [], list[float]()
@@ -155,8 +191,9 @@ def path_of(design: Design, draw: Draw, times: np.ndarray) -> Path:
             piece = solve_ivp(
                 lambda t, y, side=side: run.slopes(t, y, side), (t, edge), y, "DOP853",
                 rtol=1e-11, atol=1e-250, events=run.guards(side), max_step=0.25,
-                first_step=min(1e-3, edge - t),
+                first_step=min(1e-3, edge - t), dense_output=bool(lag),
             )  # fmt: skip
+            run.pieces.append((t, piece.sol))
             t, y, is_culled = piece.t[-1], piece.y[:, -1].copy(), len(piece.t_events[0]) > 0
             if piece.status < 0:
                 raise NoReferenceError(piece.message)

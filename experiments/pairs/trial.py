@@ -62,12 +62,13 @@ class _Case(NamedTuple):
 
 def _other_style(design: Design, number: int, rng: np.random.Generator) -> Style:
     unit = float(rng.choice([1e-3, 1 / 12, 365.25, 86400]))
+    unit = designs.STEPS_IN_A_UNIT if "maps" in design.features else unit
     return Style(
         time_unit=unit,
         origin=float(rng.choice([0, 1990, 1990 * unit])),
         is_reversed=True,
         per_capita=writing.can_be_per_capita(design),
-        in_python=bool(rng.integers(2)),
+        in_python=bool(rng.integers(2)) and "lags" not in design.features,
         idle=str(rng.choice([name for name in designs.IDLE if name not in design.features])),
         backend="xla" if number % _BY_XLA == 0 else "auto",
     )
@@ -151,6 +152,7 @@ def _by_solve(case: _Case, name: str) -> np.ndarray:
 
 def _gradient(case: _Case, rng: np.random.Generator) -> Iterator[tuple[str, str]]:
     own = {"seasons": "period", "pulses": "tau", "thresholds": "limit", "sliding": "level"}
+    own = {} if "maps" in case.design.features else own | {"lags": "lag"}
     name = str(rng.choice(["r", "H", *(own[k] for k in sorted(case.design.features & own.keys()))]))
     if case.is_plain and (right := _differences(case, name)) is not None:
         found = (_by_solve if case.style.backend == "xla" else _by_the_fit_kernel)(case, name)
@@ -188,7 +190,11 @@ def _invasion(case: _Case) -> Iterator[tuple[str, str]]:
     rare, times = Draw(values, start | {"P": 1e-100}), np.array([10.1, END + 0.1])
     y = reference.path_of(design._replace(acts_at_start=False), rare, times).y
     right = np.diff(np.log(y[:, design.variables.index("P")]))[0] / (END - 10)
-    rates = pp.invasion_rates(case.model, case.start, END - 10, transient=10.1).rates
+    unit = case.style.time_unit
+    rates = (
+        pp.invasion_rates(case.model, case.start, (END - 10) * unit, transient=10.1 * unit).rates
+        * unit
+    )
     if not abs((found := rates[case.model.index("P")]) - right) < 1e-5:
         yield _word_for(found), f"the invasion rate is {found}, not {right}"
 
@@ -213,7 +219,8 @@ def _faults(plain: _Case, other: _Case, rng: np.random.Generator) -> Iterator[tu
 def trial(number: int, draws: int, only: int | None = None) -> list[Outcome]:
     """For each of so many draws of the design with that number, the worst that was found."""
     design, outcomes = designs.design_of(number), []
-    styles = (Style(), _other_style(design, number, np.random.default_rng(number)))
+    plain = Style(time_unit=designs.STEPS_IN_A_UNIT if "maps" in design.features else 1.0)
+    styles = (plain, _other_style(design, number, np.random.default_rng(number)))
     models: dict[Style, pp.Model] = {}
     for index in range(draws) if only is None else [only]:
         rng = np.random.default_rng([number, index])

@@ -1,6 +1,7 @@
 """A design as people would write it: in real units, on their own clock, in a file or in Python."""
 
 import pathlib
+import re
 import tempfile
 from typing import Any, NamedTuple
 
@@ -33,7 +34,7 @@ _DIMENSIONS = {
     **dict.fromkeys(("K", "H", "limit", "level", "N", "N2", "R"), (1, 0, 0)),
     **dict.fromkeys(("dose", "crowd", "J", "P"), (0, 1, 0)),
     **dict.fromkeys(("c", "q"), (1, -1, 0)),
-    **dict.fromkeys(("period", "tau"), (0, 0, 1)),
+    **dict.fromkeys(("period", "tau", "lag"), (0, 0, 1)),
     "a": (1, -1, -1), "e": (-1, 1, 0), "sigma": (0, 0, -0.5),
 }  # fmt: skip
 
@@ -62,7 +63,7 @@ class Style(NamedTuple):
 
 def can_be_per_capita(design: Design) -> bool:
     releases = "pulses" in design.features and design.releases
-    return not releases and design.features.isdisjoint({"stages", "patches", "totals"})
+    return not releases and design.features.isdisjoint({"stages", "patches", "totals", "maps"})
 
 
 def _derivatives(design: Design, has: Any, since: str) -> dict[str, str]:
@@ -78,10 +79,11 @@ def _derivatives(design: Design, has: Any, since: str) -> dict[str, str]:
         texts[name] = f"{births[-1]} - {meals[-1]}" + f" + D*({other} - {name})" * has("patches")
     catch, eaten = "where(N > level, F*N, 0)", f"({' + '.join(meals)})"
     texts["N"] += f" - {catch}" * has("sliding")
+    digested = re.sub(r"\b(N2?|P)\b", r"\1(t - lag)", eaten) if has("lags") else eaten
     if has("stages"):
-        texts |= {"J": f"e*{eaten} - (g + {m})*J", "P": f"g*J - {m}*P"}
+        texts |= {"J": f"e*{digested} - (g + {m})*J", "P": f"g*J - {m}*P"}
     else:
-        texts["P"] = f"e*{eaten} - {m}*P"
+        texts["P"] = f"e*{digested} - {m}*P"
     if has("totals"):
         texts["R"] = f"(1 - e*q)*{eaten} + q*{m}*({'J + ' * has('stages')}P) - {' - '.join(births)}"
         texts["R"] += f" + {catch}" * has("sliding")
@@ -93,12 +95,12 @@ def file_of(design: Design, style: Style, values: dict[str, float]) -> dict[str,
     has = (design.features | {style.idle}).__contains__
     texts = _derivatives(design, has, f"(t - {style.origin!r})" if style.origin else "t")
     order = list(texts)[:: -1 if style.is_reversed else 1]
-    form = "({})/{}" if style.per_capita else "{}"
+    table, form = ("growth", "({})/{}") if style.per_capita else ("derivatives", "{}")
+    if has("maps"):
+        table, form = "next", "{1} + {0}"
     content: dict[str, Any] = {
         "parameters": values,
-        "growth" if style.per_capita else "derivatives": {
-            k: form.format(texts[k], k) for k in order
-        },
+        table: {k: form.format(texts[k], k) for k in order},
         "traits": ["z"] * has("traits"),
         "events": [],
     }
@@ -118,14 +120,15 @@ def file_of(design: Design, style: Style, values: dict[str, float]) -> dict[str,
         repeat = {"repeat": TABLE_REPEAT * style.time_unit} if repeats else {}
         content["tables"] = {"stress": {**rows, "between": between, **repeat}}
     if has("noise"):
-        sizes = {name: "sigma" if style.per_capita else f"sigma*{name}" for name in ("N", "P")}
+        is_relative = style.per_capita or has("maps")
+        sizes = {name: "sigma" if is_relative else f"sigma*{name}" for name in ("N", "P")}
         shared = {name: {"weather": size, name: size} for name, size in sizes.items()}
         content["noise"] = shared if design.is_square_wave else sizes
     return content
 
 
 def _in_python(content: dict[str, Any]) -> pp.Model:
-    table = "growth" if "growth" in content else "derivatives"
+    table = next(form for form in ("growth", "derivatives", "next") if form in content)
     species = list(content[table])
     known = dict.fromkeys([*species, *content["parameters"], *content.get("tables", ()), "t"], ())
 

@@ -17,6 +17,7 @@ from jax.extend import core
 from jaxpp._version import __version__
 from jaxpp.errors import InputError, JaxppError, unknown
 from jaxpp.modeling.language.expressions import Expression
+from jaxpp.modeling.language.formulas import PAST
 from jaxpp.modeling.parameters import Params, Rule, is_traced, values_at
 from jaxpp.modeling.tables import Table
 from jaxpp.modeling.tracing import packed
@@ -161,7 +162,7 @@ class Equations:
             self.require_unchanged()
             # Without float64, the function's own constants cannot widen a float32 program.
             with exact_products(dtype), jax.enable_x64(dtype != np.float32):
-                self._programs[key] = made_safe(with_own_constants(self._trace(dtype).jaxpr))
+                self._programs[key] = self._made_safe(with_own_constants(self._trace(dtype).jaxpr))
         return self._programs[key]
 
     @cached_property
@@ -230,7 +231,10 @@ class Equations:
         if self.closes_over_tracers:
             return self._frozen
         with jax.enable_x64(self._precision[1]):
-            return made_safe(self._frozen)
+            return self._made_safe(self._frozen)
+
+    def _made_safe(self, program: Any) -> Any:
+        return made_safe(program, [name == PAST for name in self.shapes])
 
     @cached_property
     def _digest(self) -> Digest:

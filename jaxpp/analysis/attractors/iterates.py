@@ -123,18 +123,17 @@ class Iterator:
         longest, rows = max((y.shape[1] - 1) // 2, 1), np.arange(len(y))
         if y.shape[1] < 3:
             return np.full(len(y), -1)
-        back = np.moveaxis(y[:, ::-1], 2, 0)
-        distances, span = np.zeros((len(y), y.shape[1])), np.zeros(len(y))
+        back = y[:, ::-1].T.copy()  # with the members last, for quick reductions
+        distances = np.zeros(back.shape[1:])
         with np.errstate(all="ignore"):
-            for own, first in zip(back, start.T):
-                apart, last = abs(own - own[:, :1]), abs(own[:, 0])
-                size = last + apart[:, 1 : longest + 1].max(1)
-                is_fading = (size < abs(first) * np.exp(-limit.GONE)) & (last < abs(own[:, -1]))
-                np.maximum(
-                    distances,
-                    apart * np.where(is_fading | (size == 0), 0, 1 / size)[:, None],
-                    out=distances,
-                )
+            for apart, first in zip(back, start.T):
+                last, earliest = abs(apart[0]), abs(apart[-1])
+                np.abs(np.subtract(apart, apart[0].copy(), out=apart), out=apart)
+                size = last + apart[1 : longest + 1].max(0)
+                is_fading = (size < abs(first) * np.exp(-limit.GONE)) & (last < earliest)
+                apart *= np.where(is_fading | (size == 0), 0, 1 / size)
+                np.maximum(distances, apart, out=distances)
+            distances = distances.T
             gaps = distances[:, 1 : longest + 1]
             span = gaps.max(1)
             period = recurrence.least_period(

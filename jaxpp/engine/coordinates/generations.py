@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxpp.engine.coordinates.groups import CUSHION, layout_of
 from jaxpp.engine.coordinates.member import GONE, Coordinates, Member, Vector
 from jaxpp.modeling.dynamics import Dynamics, Role
+from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.tracing import magnitudes
 from jaxpp.modeling.tracing.magnitudes import Magnitude
@@ -56,6 +57,11 @@ def _scales(dynamics: Dynamics, logs: Array, present: Array) -> Array:
     return layout.scales(jnp, layout.totals(jnp, jnp.where(present[: len(logs)], logs, GONE)))
 
 
+def in_magnitudes(equations: Equations, t: Array, state: Magnitude, p: Params) -> Magnitude:
+    values = [jnp.asarray(p[name], t.dtype) for name in equations.shapes]
+    return magnitudes.evaluate(equations.program(t.dtype), [t, state, *values])
+
+
 def _following(
     system: Coordinates, t: Array, state: Magnitude, at: Vector, member: Member
 ) -> Magnitude:
@@ -63,8 +69,7 @@ def _following(
     dynamics, following = system.dynamics, system.dynamics.next
     assert following is not None
     try:
-        values = [jnp.asarray(member.params[name], t.dtype) for name in following.shapes]
-        new = magnitudes.evaluate(following.program(t.dtype), [t, state, *values])
+        new = in_magnitudes(following, t, state, member.params)
         floored = dynamics.mask(i for members in dynamics.cancelling for i in members)
     except magnitudes.NoRuleError:
         new, floored = state, np.ones(dynamics.size, bool)

@@ -22,7 +22,7 @@ from jaxpp.modeling.dynamics import Role
 from jaxpp.modeling.language.formulas import PAST
 from jaxpp.modeling.parameters import Params
 
-_RAISED_UP_TO = 0.7  # of the floor's logarithm; what was less rare than that is seen as it was
+_RAISED_UP_TO = 0.7  # of the logarithm that is seen now; what was less rare is seen as it was
 _LEAST_LINK = 1e-10  # of its variable, since a logarithm cannot start from an empty past
 _LEAST_SHARE = 1e-14
 _PANELS, _NODES = 128, 8  # of the quadrature for a memory's start
@@ -108,7 +108,7 @@ def params_at(system: Coordinates, t: Array, position: Vector, member: Member) -
     present = system.unpack(member.present)[: len(scaled)]
 
     def raised(sizes: Sizes) -> Array:
-        log = jnp.minimum(sizes.log + (seen - now.log), _RAISED_UP_TO * floor)
+        log = jnp.minimum(sizes.log + (seen - now.log), _RAISED_UP_TO * seen)
         log = jnp.where(present & ~(sizes.log < log), sizes.log, log)
         log = jnp.where(
             log < 2 * floor,

@@ -24,7 +24,7 @@ _MOVES = {*moves.OF_ONE, *moves.OF_SEVERAL}
 _INDEXED = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2, "pad": 2}
 _LINEAR_AT_ZERO = {"expm1", "log1p", "tanh", "sin", "tan", "sinh", "atan", "asin", "erf"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
-_FLAT_AT_ZERO = {"cos", "cosh", "floor", "round", "is_finite"}
+_FLAT_AT_ZERO = {"cos", "cosh", "round", "is_finite"}
 
 
 class NoRuleError(Exception):
@@ -54,6 +54,16 @@ def _plain(value: Any) -> Any:
     return value.plain if isinstance(value, Magnitude) else value
 
 
+def _rounding(a: Magnitude) -> Array:
+    """The relative error that its logarithm brings."""
+    return float(jnp.finfo(a.log.dtype).eps) * (8 + 2 * jnp.minimum(abs(a.log), _LARGEST_LOG))
+
+
+def _zero_within(value: Array, rounding: Array) -> Array:
+    """exp(log 100) is not quite 100, but a stock of 100 less a quota of 100 must be 0."""
+    return value - lax.stop_gradient(jnp.where(abs(value) < rounding, value, 0))
+
+
 def _sum(plain: Array, a: Magnitude, b: Magnitude) -> Magnitude:
     """On the scale of the larger. A term that is 0 keeps its derivative, as an empty stage must."""
     is_above = (a.order < b.order) | ((a.order == b.order) & (a.log >= b.log))
@@ -63,7 +73,9 @@ def _sum(plain: Array, a: Magnitude, b: Magnitude) -> Magnitude:
     )
     weight = jnp.exp(jnp.minimum(other.log - top.log, _LARGEST_LOG / 2))
     weight = jnp.where(other.order == top.order, weight, 0)
-    return Magnitude(plain, top.factor + other.factor * weight, top.log, top.order)
+    rounding = _rounding(top) + _rounding(other)
+    factor = _zero_within(top.factor + other.factor * weight, rounding * abs(top.factor))
+    return Magnitude(_zero_within(plain, rounding * abs(top.plain)), factor, top.log, top.order)
 
 
 def _total(plain: Array, terms: Magnitude, axes: tuple[int, ...]) -> Magnitude:
@@ -125,7 +137,7 @@ def _elementwise(step: Any, values: list[Any], plain: Array) -> Any:
     a, b = each(values[0]), each(values[-1])
     match name:
         case "add" | "sub" | "add_any" if any(map(_is_a_number, values)):
-            return plain
+            return _zero_within(plain, (_rounding(a) + _rounding(b)) * abs(a.plain))
         case "add" | "add_any":
             return _sum(plain, a, b)
         case "sub":
@@ -153,12 +165,14 @@ def _elementwise(step: Any, values: list[Any], plain: Array) -> Any:
             is_first = (_sum(plain, a, _negated(b)).factor > 0) == (name == "max")
             return Magnitude(*(jnp.where(is_first, x, y) for x, y in zip(a, b)))
         case _ if name in _COMPARISONS:
-            gap = _sum(plain, *map(_as_magnitude, (a, _negated(b)))).factor
+            gap = _sum(a.plain, a, _negated(b)).factor
             return programs.bind(step, [gap, jnp.zeros_like(gap)])[0]
         case _ if name in _LINEAR_AT_ZERO:
             is_tiny = abs(a.plain) < float(jnp.finfo(plain.dtype).eps)
             parts = zip(a[1:], _as_magnitude(plain)[1:])
             return Magnitude(plain, *(jnp.where(is_tiny, x, y) for x, y in parts))
+        case "floor":
+            return jnp.floor(a.plain + _rounding(a) * abs(a.plain))
         case _ if name in _FLAT_AT_ZERO:
             return plain
     raise NoRuleError

@@ -11,9 +11,12 @@ from jaxpp.modeling.tracing import loops, near_zero, programs
 _TIME, _STATE = 1, 2  # bits for the inputs that reach a value
 
 
-def made_safe(program: Any) -> Any:
-    """For a program of the time, the state and parameters. Most come back as they are."""
-    reaches = [_TIME, _STATE, *[0] * len(program.jaxpr.invars)]
+def made_safe(program: Any, are_states: Sequence[bool]) -> Any:
+    """For a program of the time, the state and parameters, of which some hold earlier states.
+
+    Most come back as they are.
+    """
+    reaches = [_TIME, _STATE, *(_STATE * is_state for is_state in are_states)]
     return _rewritten(program, reaches)
 
 

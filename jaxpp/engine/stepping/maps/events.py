@@ -9,12 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxpp.engine.arithmetic import select
+from jaxpp.engine.coordinates import generations
 from jaxpp.engine.coordinates.member import Vector
 from jaxpp.engine.coordinates.positions import state_of
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.events import guards, moments
 from jaxpp.engine.stepping.events.stepper import EventState, logged
 from jaxpp.engine.stepping.interface import Carry, Goal, Scalar, Setting, Trial, Wrapper
+from jaxpp.modeling.equations import Equations
+from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.tracing.magnitudes import Magnitude, NoRuleError
 
 
 class Holding(NamedTuple):
@@ -23,10 +27,19 @@ class Holding(NamedTuple):
     truths: Array  # (events,): of their conditions, when they were last looked at
 
 
+def _holds(condition: Equations, t: Scalar, x: Array, p: Params) -> Array:
+    """By magnitudes, for which a density that was put on a threshold is exactly on it."""
+    state = Magnitude(x, jnp.sign(x), jnp.log(jnp.where(x == 0, 1, abs(x))), jnp.zeros_like(x))
+    try:
+        return generations.in_magnitudes(condition, t, state, p).plain[0] != 0
+    except NoRuleError:
+        return condition(t, x, p)[0] != 0
+
+
 def _truths(setting: Setting, t: Scalar, position: Vector) -> Array:
     x, p = guards.exact_state(setting.system, position, setting.member), setting.member.params
     conditions = (jump.condition for jump in setting.system.dynamics.jumps)
-    return jnp.array([one.program(t, x, p)[0] != 0 if one else False for one in conditions])
+    return jnp.array([_holds(one.program, t, x, p) if one else False for one in conditions])
 
 
 @dataclass(frozen=True)
