@@ -61,7 +61,7 @@ figure = pp.plot(chart, labels={"P": "fecundity $P$", "tau": r"delay $\tau$"})
 
 # %%
 days = np.arange(0, 300, 2)
-counts = pp.simulate(flies, t=days).y * np.random.default_rng(1).lognormal(0, 0.2, (len(days), 1))
+counts = pp.simulate(flies, t=days).y * np.random.default_rng(2).lognormal(0, 0.2, (len(days), 1))
 fit = pp.fit(flies.with_params(P=3, delta=0.4, tau=8), pp.Series(days, counts, ["N"]))
 figure = pp.plot(fit, until=400)
 fit

@@ -42,6 +42,11 @@ CALLS = [
     lambda: launched("filtered", "process_noise"),
     lambda: launched("_expanded", "normal_forms"),
     lambda: launched("_resting", "fit_at_rest"),
+    lambda: pp.limit_cycle(pp.models.hutchinson),
+    lambda: pp.lyapunov(pp.models.hutchinson, t=20),
+    lambda: pp.simulate(written(entries={"definitions": {"felt": "x(t - 1)"}}, x="1 - felt"), t=2),
+    lambda: pp.orbit_diagram(pp.models.ricker, "r", [2.3]),
+    lambda: pp.simulate(pp.models.flour_beetle, t=5),
 ]
 
 

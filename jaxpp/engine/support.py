@@ -8,14 +8,21 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from jaxpp.engine.ensemble import Ensemble
 from jaxpp.errors import InputError, JaxppWarning, callers_level
 from jaxpp.modeling.delays import require_lags
 from jaxpp.modeling.features import Feature, has
 from jaxpp.modeling.maps import require_whole_events
+from jaxpp.modeling.members import values_for
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.parameters import Params
-from jaxpp.modeling.variants import without_events_at_the_start, without_idle_seasons
+from jaxpp.modeling.variants import (
+    pulsed_from_time_zero,
+    without_events_at_the_start,
+    without_idle_seasons,
+)
 
 
 @dataclass(frozen=True)
@@ -138,6 +145,15 @@ def refusal(call: str, feature: Feature) -> InputError:
     return InputError(f"{call} cannot take a model with {feature.value}. {advice}".strip())
 
 
+def _is_pulsed_from_its_start(model: Model) -> bool:
+    """These calls start at 0. So pulses that begin with the model's own calendar begin there."""
+    if (t0 := checked_model(model).initial_time) is None:
+        return False
+    programs = (jump.times for jump in model.jumps if jump.times and jump.endless)
+    times = (values_for(own, 0.0, np.ones(own.size), model.constants, {}) for own in programs)
+    return all(first <= t0 + every for every, first, _ in times)
+
+
 def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
     """The model that `call` is to work on, or a refusal that names the feature in the way.
 
@@ -160,6 +176,8 @@ def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
                 stacklevel=callers_level(),
             )
         model = without_events_at_the_start(model)
+    if call == "limit_cycle" or (call in _FROM_A_START and _is_pulsed_from_its_start(model)):
+        model = pulsed_from_time_zero(checked_model(model), varied or {})
     if support.drops_idle_seasons:
         model = without_idle_seasons(checked_model(model), varied)
     declared = support.takes | support.partly

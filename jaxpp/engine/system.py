@@ -105,7 +105,8 @@ class System(Coordinates):
             moves &= ~self._gone(position)[: len(x)]
 
         def gap(t: Array, x: Array) -> Array:
-            gaps = switches(t, x, self.params_at(t, position, member), a)[1]
+            params = self.params_at(t, position, member)
+            gaps = switches(t, x, lagged.with_the_present(self, t, x, params), a)[1]
             return total(list(jnp.where(first & (a != b), jnp.where(b, gaps, -gaps), 0)))
 
         params = self.params_at(t, position, member)

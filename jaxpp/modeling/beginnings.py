@@ -47,7 +47,7 @@ def warn_of_another_clock(model: Model, t0: float) -> None:
         warnings.warn(
             f"The start of {model.name} is its state at t = {own:.10g}, and this run begins at "
             f"t0 = {t0:g}, so the times, and any seasons, tables and events, are out of step with "
-            f"that state. Pass t0={own:.10g}, or a y0 of your own.",
+            f"that state. Pass a y0 of your own, or t0={own:.10g} if the call takes one.",
             JaxppWarning,
             stacklevel=callers_level(),
         )

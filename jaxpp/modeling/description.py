@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.modeling.delays import Delays
-from jaxpp.modeling.dynamics import Dynamics, Role
+from jaxpp.modeling.dynamics import Dynamics
 
 
 def parameter_text(value: Any, digits: int = 6) -> str:
@@ -42,7 +42,7 @@ def facts(names: Sequence[str], dynamics: Dynamics, totals: np.ndarray) -> dict[
             "the safe form is taken, with no logarithms. Declare populations with groups."
         )
     elif dynamics.unsure and dynamics.safe:
-        doubted = np.array(names)[dynamics.is_non_negative & dynamics.safe.having(Role.SIGNED)]
+        doubted = np.array(names)[dynamics.is_non_negative & ~dynamics.safe.is_non_negative]
         notes.append(
             f"The inflow of {', '.join(doubted)} is not positive at every state. A member that "
             "turns negative is run again in the safe form, with no logarithms for groups."

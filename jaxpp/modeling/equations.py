@@ -183,7 +183,7 @@ class Equations:
 
     def draws_at_random(self) -> bool:
         """Whether a second trace differs from the first. A very long program gets none."""
-        if self.closes_over_tracers or len(self._frozen.jaxpr.eqns) > _MOST_TRACED_TWICE:
+        if self.closes_over_tracers or len(self.as_written.jaxpr.eqns) > _MOST_TRACED_TWICE:
             return False
         return self.runs_python and not self.is_unchanged()
 
@@ -221,7 +221,7 @@ class Equations:
         return traced
 
     @cached_property
-    def _frozen(self) -> Any:
+    def as_written(self) -> Any:
         with jax.enable_x64(self._precision[1]):
             return with_own_constants(self._traced.jaxpr)
 
@@ -229,21 +229,23 @@ class Equations:
     def jaxpr(self) -> Any:
         """The program that runs. Its inputs are t, x and the constants in the order of `shapes`."""
         if self.closes_over_tracers:
-            return self._frozen
+            return self.as_written
         with jax.enable_x64(self._precision[1]):
-            return self._made_safe(self._frozen)
+            return self._made_safe(self.as_written)
 
     def _made_safe(self, program: Any) -> Any:
         return made_safe(program, [name == PAST for name in self.shapes])
 
     @cached_property
     def _digest(self) -> Digest:
-        return Digest(self._frozen)
+        return Digest(self.as_written)
 
     @cached_property
     def closes_over_tracers(self) -> bool:
         """Whether the function was made inside the caller's jit or grad and uses its values."""
-        return is_traced(self._frozen.consts) or len(self._frozen.in_avals) != 2 + len(self.shapes)
+        return is_traced(self.as_written.consts) or len(self.as_written.in_avals) != 2 + len(
+            self.shapes
+        )
 
     @cached_property
     def key(self) -> str:

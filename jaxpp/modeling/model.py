@@ -325,7 +325,17 @@ class Model:
         return {name: table for name, table in self.tables.items() if name not in histories}
 
     def without_history(self) -> "Model":
-        """For runs from states of jaxpp's own choice, at which they have always been."""
+        """This model, with each variable having been at its start for ever.
+
+        Returns:
+            A `Model`; this one, if it has no history.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> model = pp.Model({"N": "1 - N(t - 1)"}, history={"N": 0.5}, initial=[1])
+            >>> pp.simulate(model.without_history(), t=5).y.round(6).tolist()
+            [1.0]
+        """
         if self.delays is None or not self._history:
             return self
         return self._replace(_history={}, delays=self.delays.without_history())

@@ -168,7 +168,11 @@ def diagram(
 
 def _region(result: BifurcationCurves, region: Region, ax: Any, options: dict[str, Any]) -> None:
     model = result.model.with_params(dict(zip(result.parameters, region.values)))
-    if len(model.species) > 1 and model.autonomous and not model.events:
+    if (
+        len(model.species) > 1
+        and model.autonomous
+        and not (model.events or model.is_map or model.delays)
+    ):
         layers = ["nullclines", "equilibria", "separatrices", "cycles", "thresholds", "orbits"]
         found = portrait(model, layers=layers, totals_from=result.totals_from, **options)
         plane.draw(found, ax, layers, thin=True)

@@ -280,6 +280,7 @@ def _trend(counts: dict[str, Any], members: int) -> str:
                 if counts[kind] == members
                 else f" in {counts[kind]:,}"
             )
-            rate = f" (growth rate {counts['dying_rate']:.4g})" if kind == "dying" else ""
+            has_rate = kind == "dying" and not np.isnan(counts["dying_rate"])  # none once it is 0
+            rate = f" (growth rate {counts['dying_rate']:.4g})" if has_rate else ""
             parts.append(word + share + rate)
     return ", ".join(parts)

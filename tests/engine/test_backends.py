@@ -276,6 +276,13 @@ CALLS = {
     "before_events": lambda **b: pp.simulate(with_events("threshold_harvest"), t=9, **b),
     "fit": lambda **b: pp.fit(*GROWING, **b),
     "process_noise": lambda **b: pp.fit(*SETTLED, **AT_REST, **b),
+    "delayed_cycle": lambda **b: pp.limit_cycle(pp.models.hutchinson, **b),
+    "delayed_lyapunov": lambda **b: pp.lyapunov(pp.models.hutchinson, t=20, transient=5, **b),
+    "delayed_definitions": lambda **b: pp.simulate(
+        written(initial=[2], entries={"definitions": {"felt": "x(t - 1)"}}, x="1 - felt"), t=3, **b
+    ),
+    "map": lambda **b: pp.simulate(pp.models.flour_beetle, t=9, **b),
+    "map_diagram": lambda **b: pp.orbit_diagram(pp.models.ricker, "r", [2.3], **b),
 }
 
 

@@ -28,7 +28,7 @@ PLUMBING = {
     "variants", "ordered", "program_of", "starting_at", "frozen_ranges", "dynamics", "conserved",
     "check_states", "entries", "setup", "inference", "kinds", "is_least_squares", "can_compute",
     "number_of", "forecast_times", "best_rate", "label", "outcome", "roots_in_words",
-    "rates_in_words", "start_in_words", "in_the_long_run",
+    "rates_in_words", "start_in_words", "in_the_long_run", "has_totals_over_the_past",
 }  # fmt: skip
 WITHOUT_A_METHOD = r"pp\.(cloud|grid|plot|(load|save|read)\w*)"
 

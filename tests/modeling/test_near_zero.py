@@ -112,7 +112,7 @@ def test_what_is_meant_draws_no_warning():
         ("rN", r"r\*N"),
         ("rexp(N)", r"r\*exp\("),
         ("r(t)", "alone"),
-        ("N(t - 1)", "earlier time"),
+        ("N(1 - N/K)", r"N\*\("),
     ],
 )
 def test_a_slip_of_the_pen_is_named(text, advice):

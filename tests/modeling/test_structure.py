@@ -122,3 +122,10 @@ def test_a_domain_refuses_starts_and_stops_members():
     run = pp.simulate(model, [1], [1, 3], {"r": [0.5, 1]})
     assert run.status.tolist() == [pp.Status.OK, pp.Status.LEFT_DOMAIN]
     assert np.isnan(run.y[..., 0]).tolist() == [[False, False], [False, True]]
+
+
+def test_an_outflow_that_is_only_outside_the_domain_makes_no_density_signed():
+    equations = {"algae": "algae*(0.008*free - 0.5)", "coral": "(0.01*coral + 0.06)*free - coral/2"}
+    entries = {"definitions": {"free": "100 - algae - coral"}, "domain": ["algae + coral <= 100"]}
+    reef = written("derivatives", entries=entries, **equations)
+    assert reef.structure()["roles"]["coral"] == "supplied"

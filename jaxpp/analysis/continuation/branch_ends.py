@@ -20,6 +20,7 @@ _NEAR_IN_THE_SPAN = 5e-3  # the end that is located lies no further from the bra
 _BEYOND = (0, 1e-4, 7e-4, 3e-3)
 _SADDLES = ("saddle", "saddle focus", "singular")
 _PASSES = 0.02  # of its extent: a cycle that lingers so near an equilibrium is about to meet it
+_SHORTER = 0.7  # of the last period, for an earlier cycle to compare with
 _STAYS = 0.04  # of its period, where nothing else shows that it does
 
 
@@ -74,6 +75,16 @@ class BranchEnds:
         if not any(np.allclose(b.y, new.y, 1e-3, 0) for b in twins):
             known.append(new)
 
+    def _sinks_toward(self, tip: Tip, y: np.ndarray) -> bool:
+        """A cycle that meets a saddle on the boundary has ever deeper troughs. Others only pass."""
+        branch, is_missing = self.cycles.branches[tip.branch], tip.curve.present & (y == 0)
+        is_missing &= self.cycles.setting.dynamics.is_log
+        if not (is_missing.any() and self.cycles.is_drawn):
+            return True
+        periods, lows = (own[:: -1 if tip.side else 1] for own in (branch.period, branch.low))
+        shorter = np.flatnonzero(periods < _SHORTER * periods[0])
+        return not shorter.size or bool((lows[0] <= lows[shorter[0]] / 2)[is_missing].any())
+
     def _end_of(
         self, tip: Tip, on_cycles: list[Bifurcation], is_endless: bool
     ) -> Bifurcation | None:
@@ -107,6 +118,7 @@ class BranchEnds:
                     self.connections.append((link, end))
                     return ending(link.kind, end.z[-1], link.state(end.z))
         met = [one for one in points if one.kind in _SADDLES and lingers_at(one.y, _STAYS)]
+        met = [one for one in met if self._sinks_toward(tip, one.y)]
         if not (is_endless and met):
             return None
         kind = "homoclinic" if len(met) == 1 else "heteroclinic"

@@ -110,7 +110,8 @@ class Connection(Curve):
             local, jacobians = saddle.local(rows[:, own])
             rates, block = local.rates[:, saddle.present], np.zeros((saddle.count, len(z)))
             more, less = np.split(rates[1:], 2)
-            block[:, own] = np.hstack([jacobians[0], (more - less).T / (2 * _SLOPE_STEP)])
+            with np.errstate(invalid="ignore"):  # a singular saddle has no slopes
+                block[:, own] = np.hstack([jacobians[0], (more - less).T / (2 * _SLOPE_STEP)])
             residuals.append(rates[0])
             blocks.append(block)
         return np.concatenate(residuals), np.vstack(blocks)

@@ -20,6 +20,7 @@ from jaxpp.engine.coordinates.positions import to_state
 
 MOST_BRANCHES = 40
 _MOST_LISTED = 3
+_SAME_SHAPE, _SAME_PERIOD = 0.01, 1e-6  # in a cycle's features
 _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 _MOST_WORK = 45_000  # points times legs, on doubled branches
 
@@ -110,7 +111,16 @@ class CycleBranches:
         if point is None:
             self.unclosed.append((seed.z[-1], float(np.exp(seed.z[-2]))))
         elif not self.is_known(curve, point):
-            self.record(curve, *follow_both_ways(curve, point), 0)
+            points, events, ends = follow_both_ways(curve, point)
+            # Between its points a steep branch is hard to recognise, but at an edge it is exact.
+            edges = (points[-side] for side in (0, 1) if ends[side] == Ending.END_OF_SPAN)
+            if curve.forced or not any(self._one_ends_at(curve, edge) for edge in edges):
+                self.record(curve, points, events, ends, 0)
+
+    def _one_ends_at(self, curve: PeriodicCurve, point: Point) -> bool:
+        known = (trace for face, trace in self.traces if face == curve.present.tobytes())
+        gaps = (abs(end - curve.features(point)) for trace in known for end in trace[[0, -1]])
+        return any(gap.max() < _SAME_SHAPE and gap[-2:].max() < _SAME_PERIOD for gap in gaps)
 
     def missing(self) -> list[str]:
         """Remarks on the cycles that were seen, but are on no branch."""

@@ -30,6 +30,8 @@ _POINTS = 512
 _ON_THE_CYCLE = 3e-4
 _ROUNDING = 1e-8  # relative gaps below this are integration error
 
+_LISTED = 4  # of a delay equation's endless multipliers
+
 
 class Cycle(Result):
     """A periodic orbit.
@@ -92,7 +94,9 @@ class Cycle(Result):
         return super().coordinates() | {"t": (("t",), self.t)}
 
     def summary(self) -> str:
-        shown = ", ".join(f"{m if m.imag else m.real:.6g}" for m in self.multipliers)
+        listed = self.multipliers[: max(len(self.model.species), _LISTED)]
+        shown = ", ".join(f"{m if m.imag else m.real:.6g}" for m in listed)
+        shown += ", ..." * (len(listed) < len(self.multipliers))
         if np.isnan(self.multipliers).all():
             shown = (
                 f"unknown; it was only simulated, and its period scatters by {self.accuracy:.1g}"

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxpp.analysis.stability.eigenvalues import Eigenvalues
-from jaxpp.analysis.stability.fixed_points import StepMultipliers
+from jaxpp.analysis.stability.fixed_points import LEAST_LOG, StepMultipliers
 from jaxpp.engine.coordinates.groups import layout_of, log_sum
+from jaxpp.engine.coordinates.member import GONE
 from jaxpp.modeling.dynamics import Dynamics, Group
 
 
@@ -24,6 +25,8 @@ def leading(dynamics: Dynamics, block: np.ndarray, members: Sequence[int]) -> np
     part = block[..., members, :][..., members]
     finite = np.isfinite(part).all((-1, -2))
     values = rule_of(dynamics).of(np.where(finite[..., None, None], part, 0)).abscissa
+    if dynamics.next:
+        values = np.where(values < LEAST_LOG, GONE, values)
     return np.where(finite, values, np.nan)
 
 

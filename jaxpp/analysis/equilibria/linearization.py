@@ -24,6 +24,7 @@ from jaxpp.modeling.features import Feature
 
 _LOG_RANGE = (-300.0, 100.0)
 _LAG_IN_TYPICAL_TIMES = 4.0
+_AT_REST = 1e-3  # of the slowest eigenvalue
 _ARTEFACT = 1e20  # such a rate comes from the floor under an absent species, as in 1/sqrt(x)
 
 
@@ -114,6 +115,8 @@ def _newton(lane: Lane, own: tuple[Array, ...], iterations: Array) -> Local:
     )[1]
     # At a double root the slope vanishes, and only a finite step shows how large the terms are.
     terms = abs(terms) + abs(system.rates(t, u + 0.1 * size, member) - rates)
+    if dynamics.next:  # a map's change is the difference of two states, and has their rounding
+        terms += 0.1 * size
     scale = jnp.sum(abs(jacobian * size), 1) + jnp.where(jnp.isfinite(terms), terms, 0)
     balanced = jnp.all(~present | (abs(rates) <= 1e-12 * scale))
     inside = jnp.all(~species | ((u > _LOG_RANGE[0] + 1) & (u < _LOG_RANGE[1] - 1)))
@@ -197,6 +200,9 @@ def typical_rate(dynamics: Dynamics, plan: Plan, members: Members) -> np.ndarray
     rates = np.where(rates < (-GONE / 4 if dynamics.next else _ARTEFACT), rates, 0)
     usable = rates > 1e-9 * rates.max(1, keepdims=True)
     typical = np.ma.median(np.ma.masked_array(rates, ~usable), 1).filled(1.0).astype(float)
+    # Beside an equilibrium the growth rates are tiny, and only the eigenvalues tell the pace.
+    sizes = np.where(usable, rates, np.inf)[:, -eigenvalues.shape[1] :].min(1)
+    typical = np.where((typical < _AT_REST * sizes) & (sizes < np.inf), sizes, typical)
     if here.lags is not None:  # nothing settles in much less than its longest lag
         return np.minimum(typical, _LAG_IN_TYPICAL_TIMES / (here.lags.max(1) + 1e-300))
     return np.minimum(typical, 1) if dynamics.next else typical

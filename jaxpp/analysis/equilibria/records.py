@@ -20,7 +20,7 @@ class Equilibrium(Result):
         y: the state, shape `(species,)`; absent species are exactly 0.
         eigenvalues: shape `(species,)`, complex, largest real part first. There is one fewer for
             each total that is fixed, and for a threshold that the state slides along. With lags
-            they are the leading characteristic roots: at least twelve, and all that are unstable.
+            they are the leading characteristic roots: all that are unstable, and usually twelve.
             For a map they are its multipliers, by falling modulus.
         roots_are: "eigenvalues", "characteristic roots" or "multipliers".
         stable: whether every root is clearly left of the axis, or inside the unit circle.

@@ -7,10 +7,12 @@ import numpy as np
 from jaxpp.analysis.equilibria.faces import faces
 from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.engine.binding import BoundModel
-from jaxpp.engine.coordinates.positions import from_logs, is_negative, to_state
+from jaxpp.engine.coordinates.positions import from_logs, is_negative, to_position, to_state
 from jaxpp.engine.options import Plan
 from jaxpp.engine.totals import is_on
 from jaxpp.modeling.dynamics import Dynamics
+
+_STALLED = 1e-9  # the step that Newton's method still has to take
 
 
 def is_feasible(dynamics: Dynamics, position: np.ndarray, slack: Any) -> np.ndarray:
@@ -39,6 +41,10 @@ class RootSearch:
         empty = bound.members(np.where(self.species, -np.inf, self.guess)[None])
         rare = abs(linearize(self.dynamics, plan, empty).rates[0, self.species])
         self.intrinsic = float(rare[rare < 1e12].max(initial=0))
+        if not self.intrinsic:  # on a threshold of invasion, the start must give the pace
+            start = bound.members(to_position(self.dynamics, self.guess[None]))
+            rates = abs(linearize(self.dynamics, plan, start).rates[0, self.dynamics.is_species])
+            self.intrinsic = float(rates[rates < 1e12].max(initial=0))
 
     def starts(self, count: int) -> np.ndarray:
         """Log sizes: at one common scale, at scales of their own, and near what is known."""
@@ -105,7 +111,13 @@ class RootSearch:
         rate = np.maximum(roots.scale[:, species].max(1, initial=0), self.intrinsic)[:, None]
         faint = columns[:, species].max(1, initial=0) < 1e-12 * rate
         feeds = (columns[:, ~species] > 1e-12 * roots.scale[:, ~species, None]).any(1)
-        return ((columns.max(1, initial=0) > 0) & faint & ~feeds).any(1)
+        is_blank = (
+            roots.scale.max(1, keepdims=True) < 1e-12 * self.intrinsic
+        )  # all has rounded away
+        acts = (columns.max(1, initial=0) > 0) | (
+            is_blank & (np.isfinite(roots.position) @ self.sets.T)
+        )
+        return (acts & faint & ~feeds).any(1)
 
     def sizes(self, root: Local) -> np.ndarray:
         return np.where(self.species, 1, abs(root.position) + 1e-3 * self.unit)
@@ -119,7 +131,10 @@ class RootSearch:
         # A rare species has a small column, though the root is well determined.
         columns = abs(matrix).max(0, initial=0)
         matrix = matrix / np.where(columns > 0, columns, 1) if here.sum() > 1 else matrix
-        return bool(here.any() and np.linalg.svd(matrix, compute_uv=False)[-1] < 1e-5)
+        least = np.linalg.svd(matrix, compute_uv=False)[-1] if here.any() else np.inf
+        # Newton's method stalls short of a multiple root, and gives any other all its digits.
+        miss = abs(root.rates[here] / np.maximum(root.scale[here], 1e-300)).max(initial=0)
+        return bool(least < 1e-5 or miss > _STALLED * least)
 
     def is_known(self, root: Local, face: list[Local]) -> bool:
         here = np.isfinite(root.position)

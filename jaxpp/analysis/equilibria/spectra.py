@@ -38,7 +38,7 @@ def _characteristic(
     linear = linear_delays(dynamics, local, chosen)
     values, is_complete = characteristic.leading_roots(linear, count)
     is_finite = len(values) == linear.matrices.shape[-1]
-    return CharacteristicRoots(values, is_complete and not local.pull, is_finite)
+    return CharacteristicRoots(values, is_complete, is_finite)
 
 
 def within(dynamics: Dynamics, local: Local, count: int = LEADING) -> Eigenvalues:
@@ -47,6 +47,8 @@ def within(dynamics: Dynamics, local: Local, count: int = LEADING) -> Eigenvalue
     if not dynamics.delays:
         roots = invaders.rule_of(dynamics).of(local.jacobian[np.ix_(here, here)])
         return replace(roots, values=without_pull(dynamics.level, roots.values))
+    if local.pull:  # a slide has other equations than either side
+        return CharacteristicRoots(np.zeros(0, complex), False)
     roots, level = _characteristic(dynamics, local, here, count), dynamics.level
     held = np.linalg.matrix_rank(level.weights[:, here]) if level and here.any() else 0
     return replace(roots, values=np.delete(roots.values, np.argsort(abs(roots.values))[:held]))

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxpp.analysis.equilibria.linearization import typical_rate
+from jaxpp.analysis.forcing import last_change
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.ensemble import Ensemble, Members
 from jaxpp.engine.kernels import Kernel, Lane
@@ -137,6 +138,9 @@ def spans(
     t = positive(t, "The averaging time t")
     is_given = transient is not None
     transient = share * t if transient is None else positive(transient, "transient", or_zero=True)
+    if not is_given and any(jump.endless for jump in ensemble.dynamics.jumps):
+        begun = float(last_change(ensemble.dynamics, plan, ensemble.take(0, 1))[0])
+        transient += begun * (begun > transient / 2)  # as pulses that begin in a calendar year
     if ensemble.model.is_map:
         transient = transient if is_given else float(math.ceil(transient))
         require_whole([t, transient], "t or transient is")

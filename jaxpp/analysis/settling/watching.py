@@ -13,7 +13,7 @@ from jaxpp.engine.crossings import Crossings
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.status import Status
-from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.modeling.tracing import smoothness
 from jaxpp.simulation.fates import Fate
 
@@ -32,7 +32,12 @@ class Watching:
     @property
     def can_vanish(self) -> np.ndarray:
         dynamics = self.dynamics
-        return dynamics.is_density & ~dynamics.is_log & ~dynamics.mask(dynamics.replenished)
+        maturing = dynamics.having(Role.DRAINED) & bool(dynamics.delays)  # as the young are
+        return (
+            (dynamics.is_density | maturing)
+            & ~dynamics.is_log
+            & ~dynamics.mask(dynamics.replenished)
+        )
 
     def open(self, condition: np.ndarray) -> np.ndarray:
         return np.flatnonzero(

@@ -22,6 +22,8 @@ _FEWEST_POINTS, _POINTS_PER_ROOT = 12, 2
 MOST_POINTS = 400
 _RESOLVED = 1.2  # frequency times the longest lag, per point
 _NEWTON_STEPS = 12
+_BRIEF = 2e-3  # a lag times the fastest rate
+_DEEPEST_SHIFT = 300.0  # over the longest lag
 HOPF_TESTS = 24
 
 
@@ -116,6 +118,35 @@ def _highest_frequency(linear: LinearDelays, real: float) -> float:
     return float(frequencies[max((gains.max(1) >= 1).argmax() - 1, 0)] * (gains.max() >= 1))
 
 
+def _rightmost(linear: LinearDelays) -> float:
+    """A bound on the roots' real parts, if it is below 0: the root of the equation in sizes."""
+    from scipy.optimize import brentq
+
+    now, *earlier = linear.matrices
+    now = abs(now - np.diag(np.diag(now))) + np.diag(np.diag(now))
+
+    def excess(real: float) -> float:
+        matrix = now + np.tensordot(np.exp(-real * linear.lags), np.abs(earlier), 1)
+        return float(np.linalg.eigvals(matrix).real.max() - real)
+
+    lowest = -_DEEPEST_SHIFT / linear.lags.max()
+    if excess(0) >= 0 or excess(lowest) <= 0:
+        return 0.0 if excess(0) >= 0 else lowest
+    return float(brentq(excess, lowest, 0, xtol=-1e-4 * lowest))
+
+
+def _guesses(linear: LinearDelays, points: int) -> np.ndarray:
+    longest = linear.lags.max()
+    if abs(np.linalg.eigvals(abs(linear.matrices).sum(0))).max() * longest < _BRIEF:
+        # The generator's rounding would swamp these, and all others are immensely far to the left.
+        return np.linalg.eigvals(linear.matrices.sum(0)).astype(complex)
+    # A root far to the left grows too steeply into the past for a polynomial. So it is moved to 0.
+    shift = _rightmost(linear)
+    moved = linear.matrices * np.exp(-shift * np.append(0, linear.lags))[:, None, None]
+    moved[0] -= shift * np.eye(len(moved[0]))
+    return _estimates(linear._replace(matrices=moved), points) + shift
+
+
 def _of_a_block(linear: LinearDelays, count: int) -> tuple[np.ndarray, bool]:
     """At least the `count` leading roots; and whether none right of the axis can be missing."""
     if not len(linear.lags):
@@ -123,7 +154,7 @@ def _of_a_block(linear: LinearDelays, count: int) -> tuple[np.ndarray, bool]:
     longest = linear.lags.max()
     needed = _highest_frequency(linear, 0) * longest / _RESOLVED
     points = _FEWEST_POINTS + _POINTS_PER_ROOT * count + int(min(needed, MOST_POINTS)) // 8 * 8
-    guesses = _estimates(linear, points)
+    guesses = _guesses(linear, points)
     guesses = guesses[(guesses.imag >= 0) & (guesses.imag * longest < 2 * points)]
     guesses = largest_first(guesses)[: count + 4 + int((guesses.real > 0).sum())]
     roots, steps = linear.polished(guesses)
@@ -137,7 +168,7 @@ def _of_a_block(linear: LinearDelays, count: int) -> tuple[np.ndarray, bool]:
         found += [root] * all(abs(root - other) > 1e-6 * abs(root) for other in found)
     upper = np.array(found, complex)
     upper = np.where(abs(upper.imag) < 1e-12 * abs(upper), upper.real, upper)
-    return np.append(upper, upper[upper.imag != 0].conj()), needed <= MOST_POINTS
+    return np.append(upper, upper[upper.imag != 0].conj()), bool(found) and needed <= MOST_POINTS
 
 
 def leading_roots(linear: LinearDelays, count: int) -> tuple[np.ndarray, bool]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxpp.analysis.stability.eigenvalues import Eigenvalues
 from jaxpp.analysis.stability.multipliers import Multipliers
 
-_LEAST_LOG = -745.0  # of a float
+LEAST_LOG = -745.0  # of a float
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class StepMultipliers(Eigenvalues):
         """From the Jacobians of the change in one step."""
         with np.errstate(divide="ignore"):
             logs = np.log(1 + np.linalg.eigvals(jacobians).astype(complex))
-        return cls(np.maximum(logs.real, _LEAST_LOG - 1) + 1j * logs.imag)
+        return cls(np.maximum(logs.real, LEAST_LOG - 1) + 1j * logs.imag)
 
     @property
     def reported(self) -> np.ndarray:

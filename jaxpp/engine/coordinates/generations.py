@@ -57,9 +57,11 @@ def _scales(dynamics: Dynamics, logs: Array, present: Array) -> Array:
     return layout.scales(jnp, layout.totals(jnp, jnp.where(present[: len(logs)], logs, GONE)))
 
 
-def in_magnitudes(equations: Equations, t: Array, state: Magnitude, p: Params) -> Magnitude:
+def in_magnitudes(
+    equations: Equations, t: Array, state: Magnitude, p: Params, snaps: bool = True
+) -> Magnitude:
     values = [jnp.asarray(p[name], t.dtype) for name in equations.shapes]
-    return magnitudes.evaluate(equations.program(t.dtype), [t, state, *values])
+    return magnitudes.evaluate(equations.program(t.dtype), [t, state, *values], snaps)
 
 
 def _following(
@@ -69,7 +71,7 @@ def _following(
     dynamics, following = system.dynamics, system.dynamics.next
     assert following is not None
     try:
-        new = in_magnitudes(following, t, state, member.params)
+        new = in_magnitudes(following, t, state, member.params, not system.is_exact)
         floored = dynamics.mask(i for members in dynamics.cancelling for i in members)
     except magnitudes.NoRuleError:
         new, floored = state, np.ones(dynamics.size, bool)
@@ -92,11 +94,13 @@ def _on_the_level(dynamics: Dynamics, new: Magnitude, member: Member) -> Magnitu
     return new._replace(plain=x - pull, factor=new.factor * jnp.where(scaled, 1 - relative, 1))
 
 
-def _position(system: Coordinates, new: Magnitude, old: Array, present: Array) -> Array:
+def _position(
+    system: Coordinates, new: Magnitude, state: Magnitude, old: Array, present: Array
+) -> Array:
     dynamics, size = system.dynamics, system.dynamics.equations.size
     here, own_order = present[:size], _orders(dynamics, present)
     factor = jnp.where(new.order > own_order, 0, new.factor)
-    log = new.log + jnp.where(new.order < own_order, _BOUNDLESS, 0)
+    log = jnp.where(new.order < own_order, state.log + _BOUNDLESS, new.log)
     logs = jnp.log(jnp.where(factor == 0, 1, abs(factor))) + log
     logs = jnp.where(factor == 0, GONE + jnp.where(here, 0, old[:size]), logs)
     logs = jnp.where(here & (logs < GONE / 2), GONE, logs)
@@ -109,6 +113,7 @@ def _position(system: Coordinates, new: Magnitude, old: Array, present: Array) -
     scales = layout.scales(jnp, totals)
     shares = factor * jnp.exp(jnp.minimum(log - scales, _BOUNDLESS))
     if dynamics.in_shares:
+        shares = jnp.where(here & (scales < GONE / 2), old[:size], shares)
         return jnp.concatenate([jnp.where(layout.grouped, shares, position), totals])
     cushioned, cushion = layout.grouped & here, jnp.full_like(shares, CUSHION)
     for turn in range(_CUSHION_TURNS):
@@ -138,7 +143,8 @@ def advanced(
     """
     dynamics, size = system.dynamics, system.dynamics.equations.size
     old, present = system.unpack(position), system.unpack(member.present)
-    new = _following(system, t, _state(system, old, present), position, member)
+    state = _state(system, old, present)
+    new = _following(system, t, state, position, member)
     if shocks is not None:
         gains = shocks(system.densities(position, member), member.params)
         # An absent species' own luck averages to 0, and would only blur its invasion rate.
@@ -149,7 +155,7 @@ def advanced(
     counted = ~dynamics.takes_either_sign[:size] & (present[:size] | system.tracks_absent)
     counts = new.order <= _orders(dynamics, present)
     is_negative = jnp.any(counted & counts & (new.factor < 0))
-    after = _position(system, new, old, present)
+    after = _position(system, new, state, old, present)
     if system.is_exact:  # a root search must not take a negative density for its size
         after = jnp.where(dynamics.is_species & counts & (new.factor < 0) & present, jnp.nan, after)
     return system.pack(

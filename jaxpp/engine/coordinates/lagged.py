@@ -91,7 +91,11 @@ def _of_memories(system: Coordinates, t: Array, now: Sizes, member: Member) -> l
         one, link = jnp.ones_like(t), links[last]
         own = Sizes(one, link) if scaled[chain.variable] else Sizes(link, 0 * one)
         is_own = (np.arange(len(scaled)) == chain.variable) & (mean > 0)
-        found.append(arithmetic.select(is_own, own, now))
+        # One of mean 0 is its variable, and changes with that mean as a lag would.
+        back = sizes_of(system, past.latest_at(lax.stop_gradient(t) - mean).position, member)
+        here = sizes_of(system, past.latest_at(lax.stop_gradient(t)).position, member)
+        brief = Sizes(*(a + jnp.where(mean > 0, 0, b - c) for a, b, c in zip(now, back, here)))
+        found.append(arithmetic.select(is_own, own, brief))
     return found
 
 
@@ -121,6 +125,14 @@ def params_at(system: Coordinates, t: Array, position: Vector, member: Member) -
     rows = [_of_lag(system, lag, t, time, member) for lag, time in earlier]
     rows += _of_memories(system, t, now, member)
     return {**member.params, PAST: jnp.stack(list(map(raised, rows)))}
+
+
+def with_the_present(system: Coordinates, t: Array, x: Array, params: Params) -> Params:
+    """`params`, with `x` itself for each lag or memory of length 0. Only then can a state slide."""
+    if not (delays := system.dynamics.delays):
+        return params
+    lengths = jnp.append(t - delays.earlier(t, params), delays.mean_times(params, t.dtype))
+    return {**params, PAST: jnp.where(lengths[:, None] == 0, x, params[PAST])}
 
 
 def are_in_logs(system: Coordinates) -> np.ndarray:

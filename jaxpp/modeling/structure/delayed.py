@@ -60,12 +60,14 @@ def with_delays(dynamics: Dynamics, delays: Delays, ranges: Ranges) -> Dynamics:
     drained = {i for i, limit in at_zero.items() if not limit.vanishes and limit.low < 0}
     delays = delays._replace(refilled=tuple(sorted(refilled)))
     own = _looking_back(replace(dynamics, unsure=dynamics.unsure or bool(drained)), delays)
-    plain = refilled | {i for i in delays.given if dynamics.is_log[i]}
+    # Only an event or a history can put a population at 0 that has a past.
+    plain = refilled if dynamics.jumps or delays.given else set()
+    plain |= {i for i in delays.given if dynamics.is_log[i]}
     if not (dynamics.safe or plain or drained):
         return own
     safe = dynamics.plain()
     roles = tuple(
-        Role.SIGNED if i in drained else Role.SUPPLIED if i in plain and safe.is_log[i] else role
+        Role.DRAINED if i in drained else Role.SUPPLIED if i in plain and safe.is_log[i] else role
         for i, role in enumerate(safe.roles)
     )
     species: dict[str, tuple[int, ...]] = {

@@ -48,9 +48,12 @@ def conserved_totals(
     if equations.closes_over_tracers or equations.size > totals.MOST_VARIABLES:
         return np.zeros((0, equations.size))
     limits = Limits(thawed(frozen), [(-INF, INF)] * equations.size)
-    return totals.conserved(
-        graph_of(hybrid.with_changes(equations, jumps) if jumps else equations), limits
-    )
+    changes = hybrid.with_changes(equations, jumps) if jumps else equations
+    found = totals.conserved(graph_of(changes), limits)
+    if changes.jaxpr is changes.as_written:
+        return found
+    # An exact form of 1 - f no longer cancels against an f elsewhere.
+    return max(found, totals.conserved(graph_of(changes, True), limits), key=len)
 
 
 @functools.lru_cache(maxsize=256)
@@ -89,7 +92,7 @@ def derive(equations: Equations, frozen: Any, declared: Declared) -> Dynamics:
     while True:
         reading = Reading(probes, bounds, signed, True)
         groups = reading.groups(declared.traits)
-        if declared.next or not (refuted := reading.is_refuted(groups, start)):
+        if declared.next or not (refuted := reading.is_refuted(groups, start, declared.domain)):
             break
         signed |= refuted
     groups = _with_declared(groups, reading, declared)

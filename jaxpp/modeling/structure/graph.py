@@ -258,8 +258,11 @@ def _computed(step: Any, values: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 @functools.lru_cache(maxsize=32)
-def graph_of(equations: Equations) -> tuple[Node, ...]:
-    """A node for each output. For a growth model they are the whole derivatives."""
+def graph_of(equations: Equations, as_written: bool = False) -> tuple[Node, ...]:
+    """A node for each output. For a growth model they are the whole derivatives.
+
+    If `as_written`, formulas that cancel have not been given their exact forms.
+    """
     builder = _Builder()
     state = builder.leaves("x", range(equations.size), -1)
     constants = [
@@ -267,7 +270,9 @@ def graph_of(equations: Equations) -> tuple[Node, ...]:
         for name, shape in equations.shapes.items()
     ]
     inputs = [builder.leaves("t", [None], ()), state, *constants]
-    outputs = builder.of(builder.run(equations.jaxpr, inputs)[0])
+    outputs = builder.of(
+        builder.run(equations.as_written if as_written else equations.jaxpr, inputs)[0]
+    )
     if equations.per_capita:
         outputs = builder.each(functools.partial(builder.node, "mul"), state, outputs)
     return tuple(outputs)

@@ -56,12 +56,24 @@ class Probes:
         x = self.x * np.where(low < 0, self.rng.choice([-1.0, 1.0], self.x.shape), 1)
         return x.clip(low, high)
 
-    def flows(self, chosen: Sequence[int], bounds: Sequence[Span], at: float = 0) -> np.ndarray:
-        """The derivatives of the chosen variables, where they are all at one level."""
+    def flows(
+        self,
+        chosen: Sequence[int],
+        bounds: Sequence[Span],
+        at: float = 0,
+        domain: Equations | None = None,
+    ) -> np.ndarray:
+        """The derivatives of the chosen variables, where they are all at one level.
+
+        They are 0 outside any `domain`.
+        """
         x = self.within(bounds)
         x[:, list(chosen)] = at
         with np.errstate(all="ignore"):
-            return np.nan_to_num(self.derivatives(x)[:, list(chosen)], nan=0)
+            flows = np.nan_to_num(self.derivatives(x)[:, list(chosen)], nan=0)
+            if domain is None:
+                return flows
+            return flows * derivatives_at(domain, self.t, x, self.p).all(1, keepdims=True)
 
     def depend_on_ratios(self, logs: np.ndarray) -> bool:
         """Whether vanishing densities change in proportion to their size, but not linearly."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpp.modeling.dynamics import Dynamics, Group, Role
+from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.structure.graph import graph_of
 from jaxpp.modeling.structure.limits import Limits, Span, has_factor
 from jaxpp.modeling.structure.probes import Probes
@@ -130,14 +131,18 @@ class Reading:
             self.probes.flows([i], self.bounds, _ALL_BUT_GONE).min() < -(_ALL_BUT_GONE**0.25)
         )
 
-    def is_refuted(self, groups: tuple[Group, ...], start: np.ndarray) -> set[int]:
+    def is_refuted(
+        self, groups: tuple[Group, ...], start: np.ndarray, domain: Equations | None
+    ) -> set[int]:
         """The unproven densities that are none after all.
 
         Logistic births turn negative in a crowd that the model never reaches, so a variable in a
         group is given a trial run. For another, any outflow at zero is enough.
         """
         own = {i for group in groups for i in group.own}
-        leaking = {i for i in self.unproven if self.probes.flows([i], self.bounds).min() < 0}
+        leaking = {
+            i for i in self.unproven if self.probes.flows([i], self.bounds, 0, domain).min() < 0
+        }
         if leaking - own:
             return leaking - own
         doubted = np.isin(np.arange(len(start)), list(leaking))

@@ -10,6 +10,7 @@ from jaxpp.modeling.structure.limits import Limits
 
 MOST_VARIABLES = 64
 _MOST_TERMS = 400  # a longer product is left as one factor
+_MOST_CLEARED = 600  # terms of all the derivatives, over their common denominator
 _MOST_CHOICES = 5000
 _ROUNDING = 1e-12
 
@@ -35,6 +36,17 @@ def _added(parts: list[Polynomial]) -> Polynomial:
     return {t: sum(f) for t, f in terms.items() if abs(sum(f)) > _ROUNDING * max(map(abs, f))}
 
 
+def _multiplied(a: Polynomial, number: int, denominator: Polynomial, power: float) -> Polynomial:
+    """`a` times that power of a denominator, whose factor has this number."""
+    parts = []
+    for term, factor in a.items():
+        part = {tuple(pair for pair in term if pair[0] != number): factor}
+        for _ in range(int(power + dict(term).get(number, 0))):
+            part = _times(part, denominator)
+        parts.append(part)
+    return _added(parts)
+
+
 class _Expansions:
     """Nodes as sums of products. Other operations are factors, known by their arguments' sums."""
 
@@ -44,6 +56,8 @@ class _Expansions:
             dict[Node, Polynomial](),
             dict[object, int](),
         )
+
+        self.denominators: dict[int, Polynomial] = {}  # by the number of their factor
 
     def of(self, root: Node) -> Polynomial:
         for node in below([root], self.known.__contains__):
@@ -59,7 +73,28 @@ class _Expansions:
             [(term, factor)] = a.items()
             return {tuple((number, -power) for number, power in term): 1 / factor}
         size = a[min(a)] if a else 1.0
-        return _times({(): 1 / size}, self._factor("sum", [_times(a, {(): 1 / size})], -1))
+        inverse = self._factor("sum", [denominator := _times(a, {(): 1 / size})], -1)
+        [[(number, _)]] = inverse
+        self.denominators[number] = denominator
+        return _times({(): 1 / size}, inverse)
+
+    def cleared(self, sums: list[Polynomial]) -> list[Polynomial]:
+        """Times their common denominator, so that a/(a + b) + b/(a + b) is seen to be 1.
+
+        If that makes too many terms, they are left as they are.
+        """
+        whole = sums
+        for number, denominator in reversed(self.denominators.items()):  # the outer ones first
+            powers = [dict(term).get(number, 0) for one in whole for term in one]
+            if not denominator or not any(powers):
+                continue
+            if (
+                len(powers) * len(denominator) ** (max(0, *powers) - min(0, *powers))
+                > _MOST_CLEARED
+            ):
+                return sums
+            whole = [_multiplied(one, number, denominator, -min(0, *powers)) for one in whole]
+        return whole
 
     def _expanded(self, node: Node, parts: list[Polynomial]) -> Polynomial:
         if not node.support and (limit := self.limits.of(node)).low == limit.high:
@@ -68,6 +103,8 @@ class _Expansions:
             return _added(parts)
         if node.operation == "neg":
             return _times(parts[0], {(): -1.0})
+        if node.operation == "expm1":
+            return _added([self._factor(("exp", node.data), parts), {(): -1.0}])
         if node.operation == "div":
             return _times(parts[0], self._inverse(parts[1]))
         if node.operation == "pow" and parts[1] in ({(): 2.0}, {(): 3.0}) and len(parts[0]) < 8:
@@ -95,7 +132,8 @@ def conserved(outputs: tuple[Node, ...], limits: Limits) -> np.ndarray:
     size = len(outputs)
     if size > MOST_VARIABLES:
         return np.zeros((0, size))
-    sums = list(map(_Expansions(limits).of, outputs))
+    expansions = _Expansions(limits)
+    sums = expansions.cleared(list(map(expansions.of, outputs)))
     terms = list(dict.fromkeys(term for one in sums for term in one))
     matrix = np.array([[one.get(term, 0.0) for one in sums] for term in terms]).reshape(-1, size)
     if not np.isfinite(matrix).all():

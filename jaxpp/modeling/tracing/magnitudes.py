@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxpp.modeling.tracing import moves, programs
 
 _LARGEST_LOG = 700.0
+_LOG_OF_ABSENT = -1e30  # so low that it outweighs any other
 _MOVES = {*moves.OF_ONE, *moves.OF_SEVERAL}
 # By how many operands, from the first, are moved; the others say where to.
 _INDEXED = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2, "pad": 2}
@@ -43,6 +44,13 @@ class Magnitude(NamedTuple):
         return cls(factor * size, factor, log, order)
 
 
+class _Logarithm(NamedTuple):
+    """`finite + order * log(ε)`. It is kept so through sums and multiples, for a later `exp`."""
+
+    finite: Any
+    order: Any
+
+
 def _as_magnitude(value: Any, like: Any = None) -> Magnitude:
     if not isinstance(value, Magnitude):
         value = jnp.asarray(value)
@@ -51,6 +59,8 @@ def _as_magnitude(value: Any, like: Any = None) -> Magnitude:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, _Logarithm):
+        return value.finite + _LOG_OF_ABSENT * value.order
     return value.plain if isinstance(value, Magnitude) else value
 
 
@@ -64,7 +74,7 @@ def _zero_within(value: Array, rounding: Array) -> Array:
     return value - lax.stop_gradient(jnp.where(abs(value) < rounding, value, 0))
 
 
-def _sum(plain: Array, a: Magnitude, b: Magnitude) -> Magnitude:
+def _sum(plain: Array, a: Magnitude, b: Magnitude, snaps: bool = True) -> Magnitude:
     """On the scale of the larger. A term that is 0 keeps its derivative, as an empty stage must."""
     is_above = (a.order < b.order) | ((a.order == b.order) & (a.log >= b.log))
     leads = (b.factor == 0) | ((a.factor != 0) & is_above)
@@ -73,7 +83,7 @@ def _sum(plain: Array, a: Magnitude, b: Magnitude) -> Magnitude:
     )
     weight = jnp.exp(jnp.minimum(other.log - top.log, _LARGEST_LOG / 2))
     weight = jnp.where(other.order == top.order, weight, 0)
-    rounding = _rounding(top) + _rounding(other)
+    rounding = snaps * (_rounding(top) + _rounding(other))
     factor = _zero_within(top.factor + other.factor * weight, rounding * abs(top.factor))
     return Magnitude(_zero_within(plain, rounding * abs(top.plain)), factor, top.log, top.order)
 
@@ -101,9 +111,22 @@ def _power(a: Magnitude, exponent: Any) -> Magnitude:
     return Magnitude.of(a.factor**exponent, a.log * exponent, a.order * exponent)
 
 
-def _logarithm(a: Magnitude) -> Array:
-    """That of an absent population is so low that it outweighs any other."""
-    return jnp.log(a.factor) + a.log - 1e30 * a.order
+def _of_logarithms(step: Any, values: list[Any]) -> Any:
+    """The result of a step that has one among its operands; None if it cannot be kept apart."""
+    name, are_logs = step.primitive.name, [isinstance(v, _Logarithm) for v in values]
+    finite = [v.finite if is_log else _plain(v) for v, is_log in zip(values, are_logs)]
+    if name == "exp":
+        return Magnitude.of(jnp.ones_like(finite[0]), finite[0], values[0].order)
+    if name in ("add", "sub", "neg"):
+        others = list(map(jnp.zeros_like, finite))
+    elif (name == "mul" and not all(are_logs)) or (name == "div" and not are_logs[1]):
+        if any(isinstance(v, Magnitude) for v in values):
+            return None
+        others = finite
+    else:
+        return None
+    orders = [v.order if is_log else other for v, is_log, other in zip(values, are_logs, others)]
+    return _Logarithm(programs.bind(step, finite)[0], programs.bind(step, orders)[0])
 
 
 def _matrix_product(plain: Array, step: Any, a: Magnitude, b: Magnitude) -> Magnitude:
@@ -132,16 +155,16 @@ def _is_a_number(value: Any) -> bool:
     return isinstance(value, float | np.ndarray | np.generic) and bool(np.all(value != 0))
 
 
-def _elementwise(step: Any, values: list[Any], plain: Array) -> Any:
+def _elementwise(step: Any, values: list[Any], plain: Array, snaps: bool) -> Any:
     name, each = step.primitive.name, functools.partial(_as_magnitude, like=plain)
     a, b = each(values[0]), each(values[-1])
     match name:
         case "add" | "sub" | "add_any" if any(map(_is_a_number, values)):
-            return _zero_within(plain, (_rounding(a) + _rounding(b)) * abs(a.plain))
+            return _zero_within(plain, snaps * (_rounding(a) + _rounding(b)) * abs(a.plain))
         case "add" | "add_any":
-            return _sum(plain, a, b)
+            return _sum(plain, a, b, snaps)
         case "sub":
-            return _sum(plain, a, _negated(b))
+            return _sum(plain, a, _negated(b), snaps)
         case "mul":
             return _product(plain, a, b)
         case "div":
@@ -160,7 +183,7 @@ def _elementwise(step: Any, values: list[Any], plain: Array) -> Any:
         case "pow":
             return _elementary_power(plain, a.plain, b.plain)
         case "log":
-            return _logarithm(a)
+            return _Logarithm(jnp.log(a.factor) + a.log, a.order)
         case "max" | "min":
             is_first = (_sum(plain, a, _negated(b)).factor > 0) == (name == "max")
             return Magnitude(*(jnp.where(is_first, x, y) for x, y in zip(a, b)))
@@ -185,7 +208,11 @@ def _elementary_power(plain: Array, base: Array, exponent: Array) -> Magnitude:
     return Magnitude(plain, jnp.where(is_positive, 1, plain), log, jnp.zeros_like(plain))
 
 
-def _rule(step: Any, values: list[Any]) -> list[Any]:
+def _rule(snaps: bool, step: Any, values: list[Any]) -> list[Any]:
+    if any(isinstance(value, _Logarithm) for value in values):
+        if (result := _of_logarithms(step, values)) is not None:
+            return [result]
+        values = [_plain(v) if isinstance(v, _Logarithm) else v for v in values]
     name, results = step.primitive.name, programs.bind(step, list(map(_plain, values)))
     if name in ("exp", "logistic"):
         argument, one = _plain(values[0]), jnp.ones_like(results[0])
@@ -205,14 +232,18 @@ def _rule(step: Any, values: list[Any]) -> list[Any]:
         return [_matrix_product(results[0], step, *map(_as_magnitude, values))]
     if any(programs.inner_programs(step)) or len(results) > 1 or not _is_elementwise(step):
         raise NoRuleError
-    return [_elementwise(step, values, results[0])]
+    return [_elementwise(step, values, results[0], snaps)]
 
 
 def _is_elementwise(step: Any) -> bool:
     return all(one.aval.shape in ((), step.outvars[0].aval.shape) for one in step.invars)
 
 
-def evaluate(program: Any, inputs: Sequence[Any]) -> Magnitude:
-    """The result of a traced program, some of whose inputs are magnitudes."""
+def evaluate(program: Any, inputs: Sequence[Any], snaps: bool = True) -> Magnitude:
+    """The result of a traced program, some of whose inputs are magnitudes.
+
+    If it `snaps`, a sum within rounding of 0 is 0. That would widen a root, for Newton's method.
+    """
     constant: Callable[[Any], Any] = np.asarray
-    return _as_magnitude(programs.interpret(program, inputs, _rule, constant)[0])
+    result = programs.interpret(program, inputs, functools.partial(_rule, snaps), constant)[0]
+    return _as_magnitude(_plain(result) if isinstance(result, _Logarithm) else result)

@@ -85,3 +85,20 @@ def test_pulses_that_begin_in_a_calendar_year_have_their_cycles_followed(first):
     assert [b.value for b in diagram.bifurcations] == pytest.approx([1 - np.exp(-0.6)])
     [cycle] = [cycle for cycle in diagram.at(0.2).cycles if cycle.residents]
     assert cycle.y[0] == pytest.approx(pp.simulate(model, [3e5], 2120, t0=2020).y, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_cycle_that_only_passes_the_origin_does_not_end_there():
+    """SciPy's separatrices of the saddle at (15383, 12806) meet at a capacity of 13487.9656."""
+
+    def growth(t, x, p):
+        budworm, wood = x
+        eaten = 43200 * budworm / ((1.11 * wood) ** 2 + budworm**2)
+        trees = 0.095 * (1 - wood / p["K"]) - 0.004 * budworm / wood
+        return 1.52 * (1 - budworm / (355 * wood)) - eaten, trees
+
+    model = pp.Model(growth, species=["budworm", "wood"], params={"K": 2e4}, initial=[1e4, 7000])
+    end, fold = pp.continuation(model, "K", (1e4, 2e4)).bifurcations
+    assert (end.kind, fold.kind) == ("homoclinic", "fold")
+    assert end.value == pytest.approx(13487.9656, 1e-6)
+    np.testing.assert_allclose(end.y, [15383, 12806], 1e-3)

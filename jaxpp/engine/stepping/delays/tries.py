@@ -44,7 +44,7 @@ def tried(
     dense |= {"scale": one} if "scale" in dense else {}
     inside = solver.interpolation_cls(t0=0 * one, t1=one, **dense).evaluate
     shares = (1 - np.cos(np.pi * np.arange(1, degree + 1) / degree)) / 2
-    samples = [*(inside(share * one) for share in shares[:-1]), attempt.y1]
+    samples = [*(inside(share * one) for share in shares[:-1].tolist()), attempt.y1]
     rises = [jax.tree.map(jnp.subtract, sample, span.y0) for sample in samples]
     weights = np.linalg.inv(shares[:, None] ** np.arange(1, degree + 1)).tolist()
     higher = (

@@ -10,13 +10,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxpp.engine.coordinates import lagged
 from jaxpp.engine.coordinates.groups import layout_of
 from jaxpp.engine.coordinates.member import Member, Sides, Vector
 from jaxpp.engine.stepping.interface import Carry, Scalar, Setting
 from jaxpp.engine.system import State, System
 from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.language.formulas import PAST
+from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.thresholds import Thresholds
 from jaxpp.modeling.tracing.keyed import jit_by_first
 
@@ -49,6 +52,18 @@ def exact_state(system: System, position: Vector, member: Member) -> Array:
     return jnp.where(absent, 0, x)
 
 
+def _on_the_threshold(
+    switches: Thresholds, t: Scalar, x: Array, p: Params, sides: Array | None, gap: Array
+) -> Array:
+    """A constant past may lie on one for a whole lag, and exp(log x) would then pick the side."""
+    past = lax.stop_gradient(p[PAST])
+    # The weights differ, so that the gap between two like variables does not cancel.
+    weights = (1 + 0.618 * np.arange(past.size) % 1).reshape(past.shape).astype(past.dtype)
+    rounding = _ROUNDINGS * float(jnp.finfo(past.dtype).eps) * weights
+    blur = switches(t, x, {**p, PAST: past * (1 + rounding)}, sides)[1] - gap
+    return gap - lax.stop_gradient(jnp.where(abs(gap) < abs(blur), gap, 0))
+
+
 def compared(
     system: System, t: Scalar, position: Vector, member: Member, sides: Array | None
 ) -> tuple[Array, list[Array]]:
@@ -58,9 +73,12 @@ def compared(
         is_condition = one is not system.dynamics.switches
         x = (exact_state if is_condition else System.densities)(system, position, member)
         own = None if sides is None else sides[start : start + len(one)]
-        result, gap = one(
-            t, x, member.params if is_condition else system.params_at(t, position, member), own
-        )
+        params = member.params
+        if not is_condition:
+            params = lagged.with_the_present(system, t, x, system.params_at(t, position, member))
+        result, gap = one(t, x, params, own)
+        if system.dynamics.delays and not is_condition:
+            gap = _on_the_threshold(one, t, x, params, own, gap)
         gaps.append(gap)
         truths += [result[0] != 0] * is_condition
         start += len(one)

@@ -1,0 +1,172 @@
+"""The analyses of delay equations and maps, against closed forms."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from scipy.special import lambertw
+
+import jaxpp as pp
+from tests.support import by_steps, written
+
+pytestmark = pytest.mark.slow
+HUTCHINSON, FLIES, RICKER = pp.models.hutchinson, pp.models.nicholson_blowflies, pp.models.ricker
+CROWDED = written(
+    "next", {"r": 1, "K": 10}, [6, 2], host="host*exp(r*(1 - host/K) - wasp/5)",
+    wasp="host*(1 - exp(-wasp/5))",
+)  # fmt: skip
+
+
+@pytest.mark.parametrize("tau", [0.2, 1.5, 1.6, 30])
+def test_characteristic_roots_are_lamberts(tau):
+    point = pp.equilibria(HUTCHINSON, params={"tau": tau})[1]
+    right = lambertw(-tau, np.arange(-20, 20)) / tau
+    assert abs(point.eigenvalues[:, None] - right).min(1).max() < 1e-9
+    assert (point.eigenvalues.real > 0).sum() == (right.real > 0).sum()
+    assert point.stable == (tau < np.pi / 2)
+
+
+def test_the_hopf_point_in_the_lag_and_its_curve():
+    [hopf] = pp.continuation(HUTCHINSON, "tau", (0, 2)).bifurcations
+    assert (hopf.value, hopf.period) == pytest.approx((np.pi / 2, 2 * np.pi), 1e-7)
+    assert hopf.criticality == "supercritical"
+    [curve] = pp.bifurcation_curves(HUTCHINSON, {"r": (0.5, 2), "tau": (0.1, 2)}).curves
+    np.testing.assert_allclose(curve.values.prod(1), np.pi / 2, 1e-6)
+
+
+def test_a_cycle_its_multiplier_its_exponents_and_its_peaks():
+    path = by_steps(lambda t, x, past: x * (1 - past(t - 1.8) / 10), [2], 1.8, 250)
+    times = np.arange(230, 250, 0.5)
+    rises = [a for a in times if path(a)[0] < 10 <= path(a + 0.5)[0]]
+    first, second = (brentq(lambda t: path(t)[0] - 10, a, a + 0.5) for a in rises[:2])
+    cycle = pp.limit_cycle(HUTCHINSON)
+    assert cycle.period == pytest.approx(second - first, 1e-6)
+    exponents = pp.lyapunov(HUTCHINSON, k=2).exponents
+    np.testing.assert_allclose(
+        exponents, np.log(abs(cycle.multipliers[:2])) / cycle.period, 0, 2e-3
+    )
+    diagram = pp.orbit_diagram(HUTCHINSON, "tau", [1, 1.8])
+    assert diagram.periods.tolist() == [0, 1]
+    assert diagram.points[1, -1, 0] == pytest.approx(path(first + 1.8)[0], 1e-6)
+
+
+def test_an_invader_with_delayed_births_grows_at_its_principal_root():
+    model = pp.models.wangersky_cunningham
+    right = lambertw(1.5 * 1.5 * np.exp(0.4 * 1.5)).real / 1.5 - 0.4
+    assert pp.invasion_rates(model, [3, 0]).rates[1] == pytest.approx(right, 1e-4)
+    verdicts = [pp.persistence(model, params={"K": K}).verdict for K in (0.75, 0.85)]
+    assert verdicts == ["not permanent", "permanent"]
+
+
+@pytest.mark.parametrize("model", [FLIES, pp.models.flour_beetle], ids=lambda model: model.name)
+def test_the_report_of_each_kind_has_a_page(model, tmp_path):
+    report = pp.analyze(model, starts=16)
+    assert report.verdict == "permanent"
+    assert model.name in pp.save(report, tmp_path / "report.html").read_text()
+
+
+def test_rickers_doublings():
+    found = pp.continuation(RICKER, "r", (1, 2.67)).bifurcations
+    assert [one.kind for one in found] == ["period_doubling"] * 3
+    np.testing.assert_allclose([one.value for one in found], [2, 2.52647, 2.65635], 1e-5)
+    periods = pp.orbit_diagram(RICKER, "r", [1.5, 2.3, 2.6, 3.13, 3]).periods
+    assert periods.tolist() == [0, 2, 4, 3, -1]
+
+
+def test_the_logistic_maps_exponent_is_the_logarithm_of_two():
+    model = written("next", initial=[0.3], x="3.9999999*x*(1 - x)")
+    assert pp.lyapunov(model, t=100_000).exponents[0] == pytest.approx(np.log(2), abs=5e-3)
+
+
+def test_a_torus_is_born_where_the_determinant_is_one():
+    def determinant(K):
+        wasp = brentq(lambda w: K * (1 - w / 5) * -np.expm1(-w / 5) - w, 1e-6, 5)
+        host, escape = K * (1 - wasp / 5), np.exp(-wasp / 5)
+        return (1 - host / K) * host * escape / 5 + host * (1 - escape) / 5
+
+    found = {one.kind: one.value for one in pp.continuation(CROWDED, "K", (2, 17)).bifurcations}
+    assert found["transcritical"] == pytest.approx(5, 1e-7)
+    assert found["torus"] == pytest.approx(brentq(lambda K: determinant(K) - 1, 6, 30), 1e-7)
+
+
+def test_nicholson_and_bailey_are_not_permanent_and_have_no_attractor():
+    model = pp.models.nicholson_bailey
+    assert pp.persistence(model).verdict == "not permanent"
+    assert not pp.basins(model, pp.cloud([5, 2], [50, 30], n=64)).attractors
+
+
+@pytest.mark.parametrize("escape", ["exp(-1.5*I)", "1/(1 + 1.5*I)", "(1 + I/2)^-3"])
+def test_a_total_is_found_however_the_escape_is_written(escape):
+    model = written("next", None, [0.9, 0.1], S=f"S*{escape} + I/2", I=f"S*(1 - {escape}) + I/2")
+    assert model.structure()["conserved"] == ["S + I"]
+    assert pp.persistence(model).verdict == "permanent"
+
+
+def test_the_lotterys_total_is_found_over_its_common_denominator():
+    shares = {
+        name: f"0.8*{name} + 0.2*(a + b)*{won}/(2*a + b)"
+        for name, won in (("a", "2*a"), ("b", "b"))
+    }
+    assert written("next", **shares).structure()["conserved"] == ["a + b"]
+
+
+@pytest.mark.parametrize("step", ["N*exp(6 - 0.4*log(N))", "exp(6)*N^0.6"])
+def test_gompertz_growth_has_no_limit_when_rare(step):
+    model = written("next", entries={"noise": {"N": 0.15}}, N=step)
+    assert pp.invasion_rates(model, [0], seed=1).rates[0] > 100
+
+
+@pytest.mark.parametrize(("form", "less"), [("next", ""), ("derivatives", " - N")])
+def test_double_roots_are_neither_multiplied_nor_called_hyperbolic(form, less):
+    [empty] = pp.equilibria(written(form, N="N/(1 + N/1000)" + less))
+    _, fold = pp.equilibria(written(form, N="2*N^2/(1000 + N^2/1000)" + less))
+    assert empty.kind == fold.kind == "non-hyperbolic" and fold.y[0] == pytest.approx(1000, 1e-6)
+
+
+def test_patches_that_collapse_under_a_harvest_end_at_zero():
+    def births(own, other):
+        return f"2.85*{own}^2/(1 + {own}^2) + 0.15*{other}^2/(1 + {other}^2)"
+
+    harvest = {"events": [{"every": 3, "set": {"a": "a/10", "b": "b/10"}}]}
+    model = written("next", None, [3, 3], harvest, a=births("a", "b"), b=births("b", "a"))
+    run = pp.simulate(model, t=300)
+    assert run.ok and not run.y.any()
+
+
+@pytest.mark.parametrize("tau", [1e-9, 1e-3, 2000, 5000])
+def test_the_principal_root_is_found_for_any_lag(tau):
+    births = "0.4*exp(-0.01*tau)*prey(t - tau)*hunter(t - tau)"
+    equations = {"prey": "0.1*prey*(1 - prey - hunter)", "hunter": births + " - 0.05*hunter"}
+    empty, alone, *both = pp.equilibria(written("derivatives", {"tau": tau}, **equations))
+    right = lambertw(0.4 * tau * np.exp(0.04 * tau)).real / tau - 0.05
+    assert alone.invasion_rates["hunter"] == pytest.approx(right, 1e-7)
+    np.testing.assert_allclose(empty.eigenvalues[:2], [0.1, -0.05])
+    assert [one.stable for one in (alone, *both)] == ([False, True] if tau < 1 else [True])
+
+
+@pytest.mark.parametrize("lag", ["", "(t - 8)"])
+def test_a_start_beside_an_equilibrium_settles_there(lag):
+    equations = {"S": "500 - 5e-4*S - 4e-7*S*I", "I": f"4e-7*S{lag}*I{lag} - 0.1*I"}
+    model = written("derivatives", **equations | {"S": equations["S"] + " + 0.09*I"})
+    assert pp.basins(model, [[250_000.01, 37_500]]).labels.tolist() == [0]
+
+
+def test_juveniles_do_not_survive_their_adults():
+    births = "adult{0}^2/(1 + adult{0}^2)"
+    recruits = "exp(-0.05*tau)*" + births.format("(t - tau)")
+    young = f"{births.format('')} - {recruits} - 0.05*young"
+    model = written(
+        "derivatives", {"tau": 40}, [1, 3], adult=f"{recruits} - 0.1*adult", young=young
+    )
+    assert pp.regimes(model, {"tau": [10, 40]}).survivors.tolist() == [[True] * 2, [False] * 2]
+    logs = pp.simulate(model, t=[3000, 10_000]).log_y[:, 0]
+    assert np.diff(logs)[0] == pytest.approx(-700, 1e-6)
+
+
+def test_pulses_that_begin_in_a_calendar_year():
+    harvest = {"events": [{"every": 3, "first": 1992, "set": {"N": "h*N"}}]}
+    model = written("next", {"h": 0.7}, [500], harvest, N="2*N/(1 + N/1000)")
+    assert pp.limit_cycle(model).multipliers[0] == pytest.approx(1 / (8 * 0.7))
+    rate = pp.invasion_rates(model, [0], 3000, params={"h": 0.1}).rates[0]
+    assert rate == pytest.approx(np.log(0.8) / 3, 1e-3)
+    dated = written("next", {"h": 0.7}, [500], harvest | {"t0": 1990}, N="2*N/(1 + N/1000)")
+    assert [one.period for one in pp.basins(dated, [[500]]).attractors] == [3]
