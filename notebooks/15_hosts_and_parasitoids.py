@@ -19,7 +19,7 @@ import numpy as np
 import jaxpp as pp
 
 classic = pp.models.nicholson_bailey
-figure = pp.plot(pp.simulate(classic, t=range(31)), log=True)
+figure = pp.plot(pp.simulate(classic, t=range(21)))
 pp.persistence(classic)
 
 # %% [markdown]

@@ -11,5 +11,5 @@ MODEL = Model(
     description="A host, and a parasitoid that searches at random (Nicholson and Bailey 1935).",
     params=dict(R=2, a=0.068, c=1),
     initial=(25, 10),
-    scenarios={"spiral": Scenario(t_end=30)},
+    scenarios={"spiral": Scenario(t_end=20)},
 ).scenario("spiral")

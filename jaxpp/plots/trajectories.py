@@ -136,7 +136,7 @@ def phase_portrait(
         ax.plot(*orbit, color=tint, lw=0.7, alpha=1 if count <= 4 else 0.5, **points)
     ax.plot(*(v[:, 0] for v in values), "o", mfc="white", color="0.3", ms=4, label="start")
     ax.plot(*(v[:, -1] for v in values), "o", color="black", ms=4, label="end")
-    style.legend(ax, loc="upper right")
+    style.legend(ax, loc="best" if run.model.is_map else "upper right")
     return ax.figure
 
 
@@ -231,18 +231,22 @@ def overview(run: Simulation, ax: Any = None, species: Any = None, log: bool | N
     if ax is not None or len(shown) == 1:
         return time_series(run, ax, species, log)
     figure = style.new_figure(10.5, 4.3)
+    grid = figure.add_gridspec(2, 2)
     if log is None and (living := _living_beside_the_dying(run, shown)):
-        above = figure.add_subplot(221)
+        above = figure.add_subplot(grid[0, 0])
         time_series(run, above, living)
         above.set(xlabel="")
         above.tick_params(labelbottom=False)
-        below = figure.add_subplot(223, sharex=above)
+        below = figure.add_subplot(grid[1, 0], sharex=above)
         time_series(run, below, [name for name in shown if name not in living], True)
         below.set_title("on a logarithmic scale of its own", fontsize="medium")
     else:
-        time_series(run, figure.add_subplot(121), species, log)
+        time_series(run, figure.add_subplot(grid[:, 0]), species, log)
     second(
-        run, figure.add_subplot(122, projection="3d" if len(shown) > 2 else None), shown[:3], log
+        run,
+        figure.add_subplot(grid[:, 1], projection="3d" if len(shown) > 2 else None),
+        shown[:3],
+        log,
     )
     figure.suptitle(style.literal(run.model.name))
     return figure
