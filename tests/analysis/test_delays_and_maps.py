@@ -170,3 +170,16 @@ def test_pulses_that_begin_in_a_calendar_year():
     assert rate == pytest.approx(np.log(0.8) / 3, 1e-3)
     dated = written("next", {"h": 0.7}, [500], harvest | {"t0": 1990}, N="2*N/(1 + N/1000)")
     assert [one.period for one in pp.basins(dated, [[500]]).attractors] == [3]
+
+
+def test_a_cycle_with_memories_has_the_multipliers_of_its_chain():
+    """SciPy on the chain written out gives this period and these multipliers."""
+    equations = {
+        "N": "0.02*(14 - N) - 2*N/(1 + N)*P + 0.08*dead + 0.16*dung",
+        "P": "2*N/(1 + N)*P - 0.12*P - P/(1 + P)*Z",
+        "Z": "0.7*P/(1 + P)*Z - 0.22*Z",
+    }
+    memories = {"dead": dict(of="P", mean=10, shape=2), "dung": dict(of="Z", mean=10, shape=3)}
+    cycle = pp.limit_cycle(pp.Model(derivatives=equations, memories=memories), [1, 0.5, 0.2])
+    assert cycle.period == pytest.approx(15.0549727, 1e-7)
+    np.testing.assert_allclose(abs(cycle.multipliers[:3]), [1, 0.70361, 0.13549], 1e-4)

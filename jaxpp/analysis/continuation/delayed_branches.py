@@ -57,7 +57,7 @@ class DelayedBranches(CycleBranches):
         direction = (
             np.exp(2j * np.pi * phases)[..., None] * np.append(wave, links)[problem.unknown]
         ).real
-        centre = np.broadcast_to(problem.values(y, local.position), direction.shape)
+        centre = np.broadcast_to(problem.at_rest(y, local.position), direction.shape)
         seed = curve.seed(
             Periodic(mesh, centre, 2 * np.pi / hopf.frequency), hopf.point.z[-1], direction
         )
@@ -71,7 +71,9 @@ class DelayedBranches(CycleBranches):
             problem = (curve := self._curve(cycle.y, present)).problem.with_values(
                 self.setting.varied(np.array([unit]))
             )
-            guess = delayed.guess_from(problem, problem.values(cycle.y, cycle.log_y), cycle.period)
+            guess = delayed.guess_from(
+                problem, problem.values(cycle.y, cycle.log_y, cycle.period), cycle.period
+            )
             self.through(curve, curve.seed(problem.closed(guess) or guess, unit))
 
     def record(

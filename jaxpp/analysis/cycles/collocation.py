@@ -94,9 +94,26 @@ class Collocation:
             )
         return whole
 
-    def values(self, y: np.ndarray, log_y: np.ndarray) -> np.ndarray:
-        """From densities alone. A memory is taken to be like its variable."""
+    def at_rest(self, y: np.ndarray, log_y: np.ndarray) -> np.ndarray:
+        """The values at an equilibrium, where a memory is like its variable."""
         return np.where(self.in_logs, log_y, y / self.sizes)[..., self.owners[self.unknown]]
+
+    def values(self, y: np.ndarray, log_y: np.ndarray, period: float) -> np.ndarray:
+        """From densities at even phases, the last of which is 1.
+
+        Each link of a memory is a linear filter, so it follows from their Fourier series.
+        """
+        frequencies = 2j * np.pi * np.arange((len(y) - 1) // 2 + 1) / period
+        columns, means = [y], self.lags(np.zeros(1))[0, self.delays.lags :]
+        for (variable, shape), mean in zip(self.delays.chains, means):
+            gains = (1 + frequencies[:, None] * mean / shape) ** -np.arange(1, shape + 1)
+            links = np.fft.irfft(np.fft.rfft(y[:-1, [variable]], axis=0) * gains, len(y) - 1, 0)
+            columns.append(np.vstack([links, links[:1]]).clip(y[:, variable].min()))
+        states = np.hstack(columns)
+        with np.errstate(all="ignore"):
+            logs = np.hstack([log_y, np.log(states[:, y.shape[1] :].clip(_ABSENT))])
+        plain = states / self.sizes[self.owners]
+        return np.where(self.in_logs[self.owners], logs, plain)[:, self.unknown]
 
     def lags(self, t: np.ndarray) -> np.ndarray:
         """With the memories' means, along a new last axis."""

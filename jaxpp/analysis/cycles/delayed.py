@@ -162,7 +162,7 @@ def through(
     """From positions at even phases, the last of which is 1."""
     y, log_y = to_state(shooter.dynamics, positions), to_logs(shooter.dynamics, positions)
     problem = problem_for(shooter, y, np.isfinite(positions[0]), is_forced)
-    return described(problem, guess_from(problem, problem.values(y, log_y), period))
+    return described(problem, guess_from(problem, problem.values(y, log_y, period), period))
 
 
 def settled(shooter: Shooter, end: Ends, drive: float | None) -> Cycle | None:
