@@ -43,6 +43,8 @@ def _samples(model: Model, y0: Any) -> dict[str, tuple[str, Callable[[], Any]]]:
     counts = ([0, 1, 2, 3], [[1, 1], [1.2, 1.1], [1.2, 1.3], [1.1, 1.5]])
     small, series = from_tables(_VOLES), ([0, 1, 2, 3, 4], [1, 1.2, 1.1, 0.8, 0.9])
     voles = from_tables(_VOLES | {"noise": {"vole": 0.1}})
+    lagged = {"definitions": {"felt": "N(t - 1)"}, "growth": {"N": "1 - felt"}}
+    felt = from_tables(lagged | {"initial": {"N": 2}})
     risk: dict[str, Any] = dict(t=5, threshold=0.5, replicates=8, seed=1, shared_noise=True)
     return {
         "simulate": ("_trajectory", main),
@@ -53,6 +55,11 @@ def _samples(model: Model, y0: Any) -> dict[str, tuple[str, Callable[[], Any]]]:
         ),
         "events": ("_with_states_at_events", lambda: pp.simulate(culled, t=20)),
         "delays": ("_trajectory", lambda: pp.simulate(pp.models.wangersky_cunningham, t=20)),
+        "delayed_definitions": ("_with_the_past", lambda: pp.simulate(felt, t=3)),
+        "delayed_cycles": ("_path", lambda: pp.limit_cycle(pp.models.hutchinson)),
+        "collocation": ("_at_states", lambda: pp.limit_cycle(pp.models.hutchinson)),
+        "delayed_lyapunov": ("stretching", lambda: pp.lyapunov(felt, t=10, transient=2)),
+        "iterates": ("_iterated", lambda: pp.orbit_diagram(pp.models.ricker, "r", [2.3], t=64)),
         "maps": ("_trajectory", lambda: pp.simulate(pp.models.flour_beetle, t=20)),
         "noise": ("_trajectory", lambda: pp.simulate(noisy, t=5, seed=1)),
         "noise_step": ("_cell", lambda: pp.extinction_risk(noisy, **risk)),
