@@ -183,3 +183,9 @@ def test_a_cycle_with_memories_has_the_multipliers_of_its_chain():
     cycle = pp.limit_cycle(pp.Model(derivatives=equations, memories=memories), [1, 0.5, 0.2])
     assert cycle.period == pytest.approx(15.0549727, 1e-7)
     np.testing.assert_allclose(abs(cycle.multipliers[:3]), [1, 0.70361, 0.13549], 1e-4)
+
+
+def test_a_branch_of_cycles_is_found_without_its_hopf_point():
+    branches = pp.continuation(HUTCHINSON, "tau", (1.8, 2)).branches
+    [cycles] = [one for one in branches if one.kind == "cycle"]
+    assert cycles.stable.all() and cycles.period.min() == pytest.approx(7.53036, 1e-5)

@@ -114,7 +114,7 @@ class CycleBranches:
             points, events, ends = follow_both_ways(curve, point)
             # Between its points a steep branch is hard to recognise, but at an edge it is exact.
             edges = (points[-side] for side in (0, 1) if ends[side] == Ending.END_OF_SPAN)
-            if curve.forced or not any(self._one_ends_at(curve, edge) for edge in edges):
+            if self.drive or not any(self._one_ends_at(curve, edge) for edge in edges):
                 self.record(curve, points, events, ends, 0)
 
     def _one_ends_at(self, curve: PeriodicCurve, point: Point) -> bool:
