@@ -189,3 +189,28 @@ def test_a_branch_of_cycles_is_found_without_its_hopf_point():
     branches = pp.continuation(HUTCHINSON, "tau", (1.8, 2)).branches
     [cycles] = [one for one in branches if one.kind == "cycle"]
     assert cycles.stable.all() and cycles.period.min() == pytest.approx(7.53036, 1e-5)
+
+
+def test_cycles_of_an_allele_stay_below_fixation():
+    """Resistance is fixed while it gains over the two seasons: (1 - c)^2 > 0.6."""
+    mean = "q^2*(1 - c) + 2*q*(1 - q)*(1 - 0.8*k) + (1 - q)^2*(1 - k)"
+    entries = {"definitions": {"k": "where(t % 2 == 1, 0.5, 0)", "w": mean}, "traits": ["q"]}
+    steps = {"N": "4*N*w/(1 + N/1000)", "q": "(q^2*(1 - c) + q*(1 - q)*(1 - 0.8*k))/w"}
+    found = pp.continuation(
+        written("next", {"c": 0.1}, [1000, 0.01], entries, **steps), "c", (0.05, 0.3)
+    )
+    assert max(branch.high[:, 1].max() for branch in found.branches) < 1.0001
+    np.testing.assert_allclose([one.value for one in found.bifurcations], 1 - 0.6**0.5, 1e-5)
+
+
+def test_a_parasitoid_that_follows_its_host_out_leaves_an_equilibrium():
+    steps = {"F": "F*exp(1.2*(1 - F) - H)", "H": "0.8*F*H*exp(-W)", "W": "0.8*F*H*(1 - exp(-W))"}
+    [attractor] = pp.basins(written("next", **steps), [[0.5, 0.2, 0.1]]).attractors
+    assert tuple(attractor.survivors) == ("F",)
+
+
+def test_the_long_run_of_a_dated_model_comes_after_its_table():
+    entries = {"t0": 1980, "tables": {"R": {"t": [1980, 2020], "values": [2, 0.5]}}}
+    with pytest.warns(pp.JaxppWarning):
+        rates = pp.invasion_rates(written("next", entries=entries, N="R*N/(1 + N)"), [0], 500).rates
+    assert rates[0] == pytest.approx(np.log(0.5))

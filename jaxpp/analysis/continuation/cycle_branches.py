@@ -144,6 +144,8 @@ class CycleBranches:
         ends: tuple[Ending, Ending],
         depth: int,
     ) -> None:
+        if all(map(curve.refusal, points)):  # it has left a fork on the far side of an extreme
+            return
         setting, axis = self.setting, self.setting.axes[0]
         self.traces.append((curve.present.tobytes(), np.array([curve.features(p) for p in points])))
         # In a plane, a multiplier of 1 that does not turn the branch is a canard's rounding.

@@ -15,6 +15,7 @@ from jaxpp.analysis.continuation.steady import Family
 from jaxpp.analysis.cycles import floquet
 from jaxpp.analysis.cycles.shooting import Legs, Orbit, Shooter, matching_matrix
 from jaxpp.analysis.equilibria import invaders
+from jaxpp.analysis.equilibria.roots import is_feasible
 from jaxpp.analysis.stability.multipliers import Multipliers
 from jaxpp.engine.coordinates.positions import to_state
 
@@ -197,6 +198,14 @@ class PeriodicCurve(Curve):
             point = correct(self, guess, 0) or point
         # Approach a Hopf point or a period halving by halves, so as not to pass through it.
         return point, min([self.longest_step, *(0.5 * size for size, _ in self._shrinking(point))])
+
+    def refusal(self, point: Point) -> Ending | None:
+        """The equations have cycles beyond a trait's extremes, but the model has none."""
+        dynamics = self.setting.dynamics
+        is_inside = (
+            not dynamics.traits or is_feasible(dynamics, self.orbit(point.z).nodes, np.inf).all()
+        )
+        return None if is_inside else Ending.LEAVES_DOMAIN
 
     def ending(self, points: list[Point]) -> Ending | None:
         last = points[-1]

@@ -138,9 +138,10 @@ def spans(
     t = positive(t, "The averaging time t")
     is_given = transient is not None
     transient = share * t if transient is None else positive(transient, "transient", or_zero=True)
-    if not is_given and any(jump.endless for jump in ensemble.dynamics.jumps):
+    is_dated = ensemble.model.initial_time is not None and ensemble.dynamics.depends_on_time
+    if not is_given and (is_dated or any(jump.endless for jump in ensemble.dynamics.jumps)):
         begun = float(last_change(ensemble.dynamics, plan, ensemble.take(0, 1))[0])
-        transient += begun * (begun > transient / 2)  # as pulses that begin in a calendar year
+        transient += begun * (begun > transient / 2)  # as for tables and pulses in calendar years
     if ensemble.model.is_map:
         transient = transient if is_given else float(math.ceil(transient))
         require_whole([t, transient], "t or transient is")

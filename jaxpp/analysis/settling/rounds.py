@@ -16,6 +16,7 @@ from jaxpp.analysis.settling import thresholds as limit
 from jaxpp.analysis.settling.ends import Kind
 from jaxpp.analysis.settling.watching import Watching
 from jaxpp.analysis.stability.eigenvalues import Eigenvalues
+from jaxpp.engine.coordinates.member import GONE
 from jaxpp.engine.coordinates.positions import to_logs
 from jaxpp.engine.crossings import Marks, find_crossings, find_jumps
 from jaxpp.engine.status import Status
@@ -99,6 +100,7 @@ class Round(Watching):
         agrees = (abs(seen - rates) < -limit.RATES_AGREE * rates) | (
             self.dynamics.having(Role.GROUPED) & (rates < 0)
         )
+        agrees |= rates < GONE / 2  # as a parasitoid's without hosts, which falls ever faster
         return (
             leading,
             np.where(self.resident[rows], 0, rates),
