@@ -25,6 +25,7 @@ from jaxpp.analysis.stability import normal_forms
 from jaxpp.engine.coordinates.positions import from_logs, to_logs, to_position, to_state
 
 _AMPLITUDES = (8e-3, 2e-2, 3e-3, 4e-2)  # of a cycle that has just been born, in its curve's norm
+_WIDER_LOOPS = (0.1, 0.2, 0.05, 0.3)
 _LOOPS = (0.02, 0.005, 0.06, 1e-3)  # the saddle's distances from a Bogdanov-Takens point
 _OPENINGS = ((1e-3, 1e-3), (2e-4, 4e-3), (2e-3, 2e-4), (1e-4, 1e-4), (5e-5, 0.015))
 _ASIDE, _BESIDE_A_RESONANCE = 1e-4, 2e-3
@@ -233,4 +234,7 @@ def born_at(special: Special) -> Iterator[Seed]:
         tries = [partial(_small_loop, special, reach) for reach in _LOOPS] * setting.is_planar(
             present
         )
-        yield Seed("homoclinic", units, partial(_first_of, tries), is_born_here=True)
+        wider = tuple(partial(_small_loop, special, reach) for reach in _WIDER_LOOPS if tries)
+        yield Seed(
+            "homoclinic", units, partial(_first_of, tries), is_born_here=True, restarts=wider
+        )

@@ -33,6 +33,7 @@ class Seed(NamedTuple):
     is_sure: bool = True  # that there is one
     is_born_here: bool = False  # then it runs only one way
     is_last_resort: bool = False  # to be followed only where no exact curve has come by
+    restarts: tuple[Callable[[], Start | None], ...] = ()  # if it is lost right beside its birth
 
 
 class Cut(NamedTuple):

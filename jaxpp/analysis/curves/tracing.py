@@ -36,6 +36,10 @@ _BORN_AT = {
 }
 
 
+def _stays_by(points: list[Point], units: np.ndarray) -> bool:
+    return all(abs(point.z[-2:] - units).max() < _REACH for point in points)
+
+
 def _meet(trace: Trace, point: Point, other: Trace, its: Point) -> bool:
     a, b = trace.curve.features(point), other.curve.features(its)
     return len(a) == len(b) and abs(a - b).max() < _REACH and abs(a - b)[-2:].max() < _REACH / 20
@@ -140,6 +144,11 @@ class Tracer:
             if any(t.begins_as(curve, start, seed.units) for t in ending):
                 return
             points, events, last = follow(curve, start, curve.longest_step / 20)
+            for restart in seed.restarts:  # a tiny loop's gap can drown in the solver's error
+                is_stuck = last == Ending.LOST and _stays_by(points, seed.units)
+                if is_stuck and (again := restart()):
+                    curve, start = again
+                    points, events, last = follow(curve, start, curve.longest_step / 20)
             ends = (Ending.AT_A_POINT, last)
         else:
             points, events, ends = follow_both_ways(curve, start)
@@ -170,6 +179,7 @@ class Tracer:
                 for number, s in enumerate(self.specials)
                 if s.record.kind in _BORN_AT.get(trace.kind, ()) and end in _SHORT_OF_A_POINT
                 and not (s.curve.present & ~trace.curve.present).any()
+                and not (end == Ending.LOST and _stays_by(trace.points, s.units))
             ]  # fmt: skip
             distance, number = min(near, default=(np.inf, 0))
             reach = _REACH if end == Ending.AT_A_POINT else _REACH / 15

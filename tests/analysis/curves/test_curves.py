@@ -281,3 +281,19 @@ def test_a_seasonal_lake_has_its_turbid_state_however_clear_it_starts():
     )  # fmt: skip
     found = pp.bifurcation_curves(model, {"L": (0, 0.08), "A": (0, 1)})
     assert [len(region.attractors) for region in found.regions] == [1, 2, 1]
+
+
+@pytest.mark.slow
+def test_a_loop_that_is_lost_beside_its_birth_is_begun_again():
+    """SciPy's separatrices meet at these points."""
+
+    def growth(t, x, p):
+        vole, weasel = x
+        prey = 5.4 * (1 - vole / 100) - 600 * weasel / (10 + vole) - p["h"] / (5 + vole)
+        return prey, p["s"] * (1 - 200 * weasel / (vole + 10))
+
+    model = pp.Model(growth, species=["N", "P"], params={"h": 20, "s": 0.3}, initial=[30, 0.2])
+    found = pp.bifurcation_curves(model, {"h": (0, 160), "s": (0.02, 3)}, kinds="homoclinic")
+    h, s = np.vstack([one.values for one in found.curves if one.kind == "homoclinic"]).T
+    along = np.interp([15, 25], np.sort(h), s[np.argsort(h)])
+    np.testing.assert_allclose(along, [0.605989, 1.232003], 2e-3)
