@@ -1,5 +1,6 @@
 """The analyses of delay equations and maps, against closed forms."""
 
+import jax
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -214,3 +215,14 @@ def test_the_long_run_of_a_dated_model_comes_after_its_table():
     with pytest.warns(pp.JaxppWarning):
         rates = pp.invasion_rates(written("next", entries=entries, N="R*N/(1 + N)"), [0], 500).rates
     assert rates[0] == pytest.approx(np.log(0.5))
+
+
+@pytest.mark.parametrize("root", ["max(N - 80, 0)^0.5", "sqrt(max(N - 80, 0))"])
+def test_a_root_of_what_is_clipped_has_a_slope(root):
+    flow = written("derivatives", {"r": 1}, [10], N=f"r*N*(1 - N/100) - {root}")
+    end = 100 / (1 + 9 * np.exp(-2))
+    slope = jax.grad(lambda r: pp.solve(flow, t=2.0, params={"r": r}).y[0])(1.0)
+    assert slope == pytest.approx(2 * end * (1 - end / 100), 1e-6)
+    crowded = written("next", None, [50], N=f"N*exp(2.4*(1 - N/100))/(1 + 0.05*{root})")
+    points = np.sort(pp.limit_cycle(crowded).y[:-1, 0])
+    np.testing.assert_allclose(points, [24.128, 32.446, 149.053, 164.165], 1e-4)

@@ -115,8 +115,8 @@ def _newton(lane: Lane, own: tuple[Array, ...], iterations: Array) -> Local:
     )[1]
     # At a double root the slope vanishes, and only a finite step shows how large the terms are.
     terms = abs(terms) + abs(system.rates(t, u + 0.1 * size, member) - rates)
-    if dynamics.next:  # a map's change is the difference of two states, and has their rounding
-        terms += 0.1 * size
+    if dynamics.next:  # a map's change is the difference of two logarithms, and has their rounding
+        terms += 0.1 * species
     scale = jnp.sum(abs(jacobian * size), 1) + jnp.where(jnp.isfinite(terms), terms, 0)
     balanced = jnp.all(~present | (abs(rates) <= 1e-12 * scale))
     inside = jnp.all(~species | ((u > _LOG_RANGE[0] + 1) & (u < _LOG_RANGE[1] - 1)))

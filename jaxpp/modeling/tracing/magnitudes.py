@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.modeling.tracing import moves, programs
+from jaxpp.modeling.tracing import clipped_roots, moves, programs
 
 _LARGEST_LOG = 700.0
 _LOG_OF_ABSENT = -1e30  # so low that it outweighs any other
@@ -108,7 +108,10 @@ def _product(plain: Any, a: Magnitude, b: Magnitude) -> Magnitude:
 
 
 def _power(a: Magnitude, exponent: Any) -> Magnitude:
-    return Magnitude.of(a.factor**exponent, a.log * exponent, a.order * exponent)
+    is_zero = a.factor == 0  # as where it is clipped; a root's slope there would be infinite
+    at_zero = lax.stop_gradient(a.factor**exponent)
+    factor = jnp.where(is_zero, at_zero, jnp.where(is_zero, 1, a.factor) ** exponent)
+    return Magnitude.of(factor, a.log * exponent, a.order * exponent)
 
 
 def _of_logarithms(step: Any, values: list[Any]) -> Any:
@@ -219,6 +222,8 @@ def _rule(snaps: bool, step: Any, values: list[Any]) -> list[Any]:
         log = argument if name == "exp" else -jnp.logaddexp(0, -argument)
         return [Magnitude(results[0], one, log, jnp.zeros_like(one))]
     if not any(isinstance(value, Magnitude) for value in values):
+        if name in clipped_roots.FORMS and isinstance(values[0], Array):
+            return clipped_roots.FORMS[name](*values)
         return results
     if name in _MOVES or name in _INDEXED:
         return _moved(step, values, range(_INDEXED.get(name, len(values))))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jaxpp.modeling.tracing import loops, near_zero, programs
+from jaxpp.modeling.tracing import clipped_roots, loops, near_zero, programs
 
 _TIME, _STATE = 1, 2  # bits for the inputs that reach a value
 
@@ -53,6 +53,7 @@ def _rewritten(closed: Any, reaches: Sequence[int]) -> Any:
     reach = dict(zip(program.invars, reaches))
     steps, constants = list[Any](), dict(zip(program.constvars, closed.consts))
     renamed: dict[Any, Any] = {}
+    clipped = set[Any]()
 
     def current(variables: Sequence[Any], names: dict[Any, Any]) -> list[Any]:
         return [v if isinstance(v, core.Literal) else names.get(v, v) for v in variables]
@@ -73,10 +74,14 @@ def _rewritten(closed: Any, reaches: Sequence[int]) -> Any:
         form = terms.exact_form(step) if own & _STATE else None
         if form is not None:
             splice(step, lambda *values, form=form: [form.function(*values)], form.operands)
-        elif function := loops.replacement(step, bool(own & _TIME)):
+        elif function := clipped_roots.replacement(step, clipped) or loops.replacement(
+            step, bool(own & _TIME)
+        ):
             splice(step, function, step.invars)
         else:
             steps.append(step.replace(invars=current(step.invars, renamed)) if renamed else step)
+        if own & _STATE and step.primitive.name in clipped_roots.CLIPS:
+            clipped.update(step.outvars)
         terms.add(step)
     if not renamed and all(new is old for new, old in zip(steps, program.eqns)):
         return closed
