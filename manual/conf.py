@@ -40,6 +40,8 @@ toc_object_entries_show_parents = "hide"
 def _write_math(translator: Any, node: nodes.Element) -> None:
     is_block = isinstance(node, nodes.math_block)
     formula = re.sub(r"\\(?:begin|end){aligned}", "", node.astext())
+    if r"\\" not in formula:  # docutils aligns only what has several lines
+        formula = formula.replace("&", "")
     mathml = tex2mathml(formula, as_block=is_block)
     translator.body.append(f'<div class="formula">{mathml}</div>' if is_block else mathml)
     raise nodes.SkipNode
