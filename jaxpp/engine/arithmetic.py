@@ -79,3 +79,8 @@ def select(condition: Array | bool, then: Any, otherwise: Any) -> Any:
     if isinstance(condition, bool):
         return then if condition else otherwise
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), then, otherwise)
+
+
+def uneven_weights(like: Array) -> np.ndarray:
+    """From 1 to 2 and all different, so that a gap between two like variables does not cancel."""
+    return (1 + 0.618 * np.arange(like.size) % 1).reshape(like.shape).astype(like.dtype)

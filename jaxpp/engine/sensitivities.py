@@ -125,15 +125,15 @@ class Sensitive(System):
         tangents = (jax.vmap(moved) if self.stacked else moved)(tangents, directions)
         return State(point.position, (point.extra, tangents))
 
-    def jumped(self, state: State, member: Member, jump: Any) -> tuple[State, Any]:
-        inner = functools.partial(self.inner.jumped, jump=jump)
-        after, change, facts = self._pushed(inner, state, member, has_aux=True)
+    def _through(self, jump: Any, state: State, member: Member) -> tuple[State, Any]:
+        after, change, facts = self._pushed(jump, state, member, has_aux=True)
         return State(after.position, (after.extra, change)), facts
 
+    def jumped(self, state: State, member: Member, jump: Any) -> tuple[State, Any]:
+        return self._through(functools.partial(self.inner.jumped, jump=jump), state, member)
+
     def advanced(self, t: Array, state: State, member: Member, jump: Any) -> tuple[State, Any]:
-        inner = functools.partial(self.inner.advanced, t, jump=jump)
-        after, change, facts = self._pushed(inner, state, member, has_aux=True)
-        return State(after.position, (after.extra, change)), facts
+        return self._through(functools.partial(self.inner.advanced, t, jump=jump), state, member)
 
     def changed(self, state: State, member: Member, change: Any) -> State:
         inner = functools.partial(self.inner.changed, change=change)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpp.engine.arithmetic import total
+from jaxpp.engine.arithmetic import total, uneven_weights
 from jaxpp.engine.coordinates import generations, groups, lagged
 from jaxpp.engine.coordinates.member import GONE, LARGEST_UNROLLED, Coordinates, Member, Vector
 from jaxpp.modeling.dynamics import Role
@@ -120,9 +120,7 @@ class System(Coordinates):
         sizes = jnp.where(is_species, x, self.units(member)[: len(x)] + abs(x))
         if seen is not None:
             sizes = jnp.where(dynamics.having(Role.GROUPED)[: len(x)], seen.size, sizes)
-        # The weights differ, so that the gap between two like variables does not cancel.
-        weights = (1 + 0.618 * np.arange(len(x)) % 1).astype(x.dtype)
-        extent = abs(change(jnp.zeros_like(t), weights * sizes))
+        extent = abs(change(jnp.zeros_like(t), uneven_weights(x) * sizes))
         pull = jax.lax.stop_gradient(
             _PULL * abs(push_a - push_b) / jnp.where(extent > 0, extent, jnp.inf)
         )

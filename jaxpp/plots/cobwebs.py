@@ -7,7 +7,6 @@ import numpy as np
 from jaxpp.errors import InputError, JaxppError
 from jaxpp.modeling.members import values_for
 from jaxpp.modeling.model import Model
-from jaxpp.modeling.parameters import Params
 from jaxpp.plots import style
 from jaxpp.simulation.result import Simulation
 
@@ -31,11 +30,11 @@ def suits(run: Simulation) -> bool:
     return not _obstacle(run)
 
 
-def draw_graph(model: Model, ax: Any, states: np.ndarray, params: Params | None = None) -> None:
+def draw_graph(model: Model, ax: Any, states: np.ndarray) -> None:
     """Over a little more than the range of `states`, and from 0."""
     low, high = min(1.1 * np.nanmin(states), 0), max(1.1 * np.nanmax(states), 0)
     x = np.linspace(low, high + (low == high), 600)
-    change = values_for(model.change, 0.0, x[:, None], model.constants, params or {})[:, 0]
+    change = values_for(model.change, 0.0, x[:, None], model.constants, {})[:, 0]
     name = style.literal(model.species[0])
     ax.plot(x, x + change, color=style.colour(0), lw=1.5, label="the map")
     ax.plot(x, x, color="0.5", lw=0.8, ls="--", label="no change")

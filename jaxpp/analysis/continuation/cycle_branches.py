@@ -56,12 +56,12 @@ class CycleBranches:
     def curve(self, present: np.ndarray) -> PeriodicCurve:
         return PeriodicCurve(self.setting, present, self.drive)
 
+    def _in_its_face(self, curve: PeriodicCurve) -> list[np.ndarray]:
+        return [trace for face, trace in self.traces if face == curve.present.tobytes()]
+
     def is_known(self, curve: PeriodicCurve, point: Point) -> bool:
         features = curve.features(point)
-        return any(
-            face == curve.present.tobytes() and passes_through(trace, features)
-            for face, trace in self.traces
-        )
+        return any(passes_through(trace, features) for trace in self._in_its_face(curve))
 
     def from_hopf(self, hopf: Hopf) -> None:
         curve, turn = self.curve(hopf.present), np.exp(2j * np.pi * np.arange(LEGS) / LEGS)
@@ -81,7 +81,7 @@ class CycleBranches:
     def branch_off(self, curve: PeriodicCurve, seed: Point, birth: Ending, depth: int) -> None:
         """Start a branch at a bifurcation, unless a known branch ends there."""
         features = curve.features(seed)
-        ends = [trace[[0, -1]] for face, trace in self.traces if face == curve.present.tobytes()]
+        ends = [trace[[0, -1]] for trace in self._in_its_face(curve)]
         if any(
             (abs(pair - features) < np.append(np.full(len(features) - 1, 0.01), 1e-3)).all(1).any()
             for pair in ends
@@ -118,8 +118,8 @@ class CycleBranches:
                 self.record(curve, points, events, ends, 0)
 
     def _one_ends_at(self, curve: PeriodicCurve, point: Point) -> bool:
-        known = (trace for face, trace in self.traces if face == curve.present.tobytes())
-        gaps = (abs(end - curve.features(point)) for trace in known for end in trace[[0, -1]])
+        features = curve.features(point)
+        gaps = (abs(end - features) for trace in self._in_its_face(curve) for end in trace[[0, -1]])
         return any(gap.max() < _SAME_SHAPE and gap[-2:].max() < _SAME_PERIOD for gap in gaps)
 
     def missing(self) -> list[str]:
@@ -240,8 +240,7 @@ class CycleBranches:
         """Whether a known branch of this face ends at that period and value."""
         return any(
             (abs(trace[[0, -1], -2:] - event.z[-2:]) < [1e-2, 1e-3]).all(1).any()
-            for face, trace in self.traces
-            if face == curve.present.tobytes()
+            for trace in self._in_its_face(curve)
         )
 
     def states(self, curve: PeriodicCurve, point: Point) -> np.ndarray:

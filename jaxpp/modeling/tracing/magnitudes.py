@@ -69,7 +69,7 @@ def _rounding(a: Magnitude) -> Array:
     return float(jnp.finfo(a.log.dtype).eps) * (8 + 2 * jnp.minimum(abs(a.log), _LARGEST_LOG))
 
 
-def _zero_within(value: Array, rounding: Array) -> Array:
+def zero_within(value: Array, rounding: Array) -> Array:
     """exp(log 100) is not quite 100, but a stock of 100 less a quota of 100 must be 0."""
     return value - lax.stop_gradient(jnp.where(abs(value) < rounding, value, 0))
 
@@ -84,8 +84,8 @@ def _sum(plain: Array, a: Magnitude, b: Magnitude, snaps: bool = True) -> Magnit
     weight = jnp.exp(jnp.minimum(other.log - top.log, _LARGEST_LOG / 2))
     weight = jnp.where(other.order == top.order, weight, 0)
     rounding = snaps * (_rounding(top) + _rounding(other))
-    factor = _zero_within(top.factor + other.factor * weight, rounding * abs(top.factor))
-    return Magnitude(_zero_within(plain, rounding * abs(top.plain)), factor, top.log, top.order)
+    factor = zero_within(top.factor + other.factor * weight, rounding * abs(top.factor))
+    return Magnitude(zero_within(plain, rounding * abs(top.plain)), factor, top.log, top.order)
 
 
 def _total(plain: Array, terms: Magnitude, axes: tuple[int, ...]) -> Magnitude:
@@ -163,7 +163,7 @@ def _elementwise(step: Any, values: list[Any], plain: Array, snaps: bool) -> Any
     a, b = each(values[0]), each(values[-1])
     match name:
         case "add" | "sub" | "add_any" if any(map(_is_a_number, values)):
-            return _zero_within(plain, snaps * (_rounding(a) + _rounding(b)) * abs(a.plain))
+            return zero_within(plain, snaps * (_rounding(a) + _rounding(b)) * abs(a.plain))
         case "add" | "add_any":
             return _sum(plain, a, b, snaps)
         case "sub":

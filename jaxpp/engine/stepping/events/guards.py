@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from jaxpp.engine.arithmetic import uneven_weights
 from jaxpp.engine.coordinates import lagged
 from jaxpp.engine.coordinates.groups import layout_of
 from jaxpp.engine.coordinates.member import Member, Sides, Vector
@@ -22,6 +22,7 @@ from jaxpp.modeling.language.formulas import PAST
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.thresholds import Thresholds
 from jaxpp.modeling.tracing.keyed import jit_by_first
+from jaxpp.modeling.tracing.magnitudes import zero_within
 
 # A side that pushes less than this share of the jump in the pushes does not lead away: a slide
 # begins, and it lasts until the push is twice that. So an equilibrium on a switch, as in fishing at
@@ -57,11 +58,9 @@ def _on_the_threshold(
 ) -> Array:
     """A constant past may lie on one for a whole lag, and exp(log x) would then pick the side."""
     past = lax.stop_gradient(p[PAST])
-    # The weights differ, so that the gap between two like variables does not cancel.
-    weights = (1 + 0.618 * np.arange(past.size) % 1).reshape(past.shape).astype(past.dtype)
-    rounding = _ROUNDINGS * float(jnp.finfo(past.dtype).eps) * weights
+    rounding = rounding_of(jnp.asarray(uneven_weights(past)))
     blur = switches(t, x, {**p, PAST: past * (1 + rounding)}, sides)[1] - gap
-    return gap - lax.stop_gradient(jnp.where(abs(gap) < abs(blur), gap, 0))
+    return zero_within(gap, abs(blur))
 
 
 def compared(
@@ -93,12 +92,10 @@ def truths(dynamics: Dynamics, gaps: Array) -> Array:
 def extents(system: System, t: Scalar, position: Vector, member: Member) -> Array:
     """How much each gap changes when the variables change by their own size."""
     scales = system.unpack(system.scales(position, position, member))
-    # The weights differ, so that the gap between two like variables does not cancel.
-    weights = (1 + 0.618 * np.arange(len(scales)) % 1).astype(scales.dtype)
     change = jax.jvp(
         lambda position: compared(system, t, position, member, None)[0],
         (position,),
-        (system.pack(weights * scales),),
+        (system.pack(uneven_weights(scales) * scales),),
     )[1]
     return jnp.where(jnp.isfinite(change), abs(change), 0)
 
