@@ -33,6 +33,7 @@ class Support:
     drops_noise: bool = False  # it works on the deterministic part, and warns
     drops_idle_seasons: bool = False  # seasons of size 0 would mislead it
     partly: frozenset[Feature] = frozenset()
+    needs_a_period: bool = False  # so any endless pulses count as having always run
     advice: Mapping[Feature, str] = field(default_factory=dict)
 
 
@@ -48,6 +49,7 @@ _ENVIRONMENTAL = _NOISE - {Feature.DEMOGRAPHIC_NOISE}
 _FROM_A_START = (
     "limit_cycle", "lyapunov", "invasion_rates", "regimes", "basins", "orbit_diagram", "analyze",
 )  # fmt: skip
+_FROM_TIME_ZERO = (*_FROM_A_START, "persistence")
 
 _NEVER_SETTLES = "Its paths never settle. Use {}, or pass model.without_noise()."
 _USUAL_ADVICE = {
@@ -95,7 +97,9 @@ SUPPORT = {
         advice={Feature.MAP: "A map's noise acts once in a step, and has no bias."},
     ),
     "equilibria": Support(_STEADY | _KINDS | _STOP, drops_noise=True, drops_idle_seasons=True),
-    "limit_cycle": Support(_LASTING, drops_noise=True, drops_idle_seasons=True, partly=_STOP),
+    "limit_cycle": Support(
+        _LASTING, drops_noise=True, drops_idle_seasons=True, partly=_STOP, needs_a_period=True
+    ),
     "lyapunov": Support(_LASTING | {Feature.NOISE}),
     "invasion_rates": Support(_LASTING | _ENVIRONMENTAL),
     "persistence": Support(_LASTING | _NOISE, drops_idle_seasons=True, partly=_STOP),
@@ -176,7 +180,7 @@ def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
                 stacklevel=callers_level(),
             )
         model = without_events_at_the_start(model)
-    if call == "limit_cycle" or (call in _FROM_A_START and _is_pulsed_from_its_start(model)):
+    if support.needs_a_period or (call in _FROM_TIME_ZERO and _is_pulsed_from_its_start(model)):
         model = pulsed_from_time_zero(checked_model(model), varied or {})
     if support.drops_idle_seasons:
         model = without_idle_seasons(checked_model(model), varied)

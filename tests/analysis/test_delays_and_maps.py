@@ -226,3 +226,36 @@ def test_a_root_of_what_is_clipped_has_a_slope(root):
     crowded = written("next", None, [50], N=f"N*exp(2.4*(1 - N/100))/(1 + 0.05*{root})")
     points = np.sort(pp.limit_cycle(crowded).y[:-1, 0])
     np.testing.assert_allclose(points, [24.128, 32.446, 149.053, 164.165], 1e-4)
+
+
+def _cockchafer(**more):
+    step = {"g1": "f*g3/(1 + 1e-6*(g3 + 0.2*(g1 + g2)))", "g2": "0.4*g1", "g3": "0.4*g2"}
+    return pp.Model(next=step, params={"f": 20, "h": 0.9}, **more)
+
+
+def test_one_year_class_keeps_its_unstable_cycle_and_is_no_chaos():
+    cycle = pp.limit_cycle(_cockchafer(initial=[1e6, 0, 0]))
+    assert (cycle.period, cycle.stable) == (3, False)
+    assert np.allclose(cycle.multipliers, [3.2 / 2.1, 0.853333, 0.3125])
+
+
+def test_a_pulse_on_a_rare_groups_stage_keeps_the_thresholds_digits():
+    ploughing = pp.Event(every=2, set={"g1": "(1 - h)*g1"})
+    model = _cockchafer(initial=[1e6, 4e5, 1e5], events=[ploughing])
+    [found] = pp.continuation(model, "h", (0.8, 0.95)).bifurcations
+    assert abs(found.value - (1 - 1 / 3.2**2)) < 1e-9
+
+
+def test_delayed_cycles_of_stages_end_where_the_population_is_lost():
+    rates = {"N": "b*A(t - 20) - 0.13*N", "A": "0.05*N - 0.08*A - c*A^2"}
+    params = {"b": 0.5, "c": "1e-6*(1 + 0.3*sin(2*pi*t/365))"}
+    model = pp.Model(derivatives=rates, params=params, initial=[1e4, 1e3])
+    diagram = pp.continuation(model, "b", (0.1, 0.5))
+    assert [round(found.value, 8) for found in diagram.bifurcations] == [0.208]
+    assert all(branch.values.min() > 0.208 for branch in diagram.branches if branch.residents)
+
+
+def test_persistence_finds_the_period_of_a_hunt_in_calendar_years():
+    hunt = pp.Event(every=1, first=1990.8, set={"deer": "0.8*deer"})
+    model = pp.Model({"deer": "0.4 - 1e-5*deer"}, initial=[5000], t0=1990, events=[hunt])
+    assert [one.kind for one in pp.persistence(model).boundary] == ["cycle"]

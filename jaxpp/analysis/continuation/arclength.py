@@ -10,6 +10,7 @@ from jaxpp.analysis.continuation.endings import Ending
 
 _LARGEST_DENSE = 110
 _FAINT = 1e-5
+_ON_THE_EDGE = 1e-9  # of a span
 
 
 @dataclass(frozen=True)
@@ -176,15 +177,19 @@ def _last_admitted(curve: Curve, base: Point, step: float) -> Point:
 
 def _step(curve: Curve, base: Point, step: float) -> tuple[Point | None, bool]:
     """The next point, and whether it lies on the edge of the parameters' box."""
-    point = None
+    point, axes = None, range(-curve.parameters, 0)
     for _ in range(2):  # first by the prediction, then by where the correction went
         ahead = base.z + step * base.tangent if point is None else point.z
-        for axis in range(-curve.parameters, 0):
-            if not 0 <= ahead[axis] <= 1 and base.tangent[axis]:
-                to_edge = (np.clip(ahead[axis], 0, 1) - base.z[axis]) / base.tangent[axis]
-                return (
-                    correct(curve, base, to_edge, axis) if abs(to_edge) < 2 * step else None
-                ), True
+        edges = [
+            ((np.clip(ahead[axis], 0, 1) - base.z[axis]) / base.tangent[axis], axis)
+            for axis in axes
+            if not 0 <= ahead[axis] <= 1 and base.tangent[axis]
+        ]
+        if edges:
+            to_edge, axis = min(edges)  # near a corner, a step can pass two
+            point = correct(curve, base, to_edge, axis) if abs(to_edge) < 2 * step else None
+            is_inside = point and abs(point.z[axes] - 0.5).max() < 0.5 + _ON_THE_EDGE
+            return (point if is_inside else None), True
         point = point or correct(curve, base, step)
         if point is None:
             break

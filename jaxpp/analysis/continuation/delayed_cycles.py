@@ -21,6 +21,7 @@ SAMPLES = 128  # of a cycle, at even phases
 _TOLERANCE = 3e-7  # of an interval's error; that at its ends is far smaller
 _FEWEST_INTERVALS, _MOST_INTERVALS = 16, 240
 _SMALL = 2e-3
+_LOST = 2e-3  # of a density's size
 _LONGEST = 30  # times the shortest period on its branch
 _DEEPEST = 300  # e-folds
 
@@ -182,6 +183,16 @@ class DelayedCycles(Curve):
                 or point
             )
         return point, min([self.longest_step, *(0.5 * size for size, _ in self._shrinking(point))])
+
+    def refusal(self, point: Point) -> Ending | None:
+        """Unlike logarithms, plain densities pass through 0 where a population is lost."""
+        own = self.problem.owners[self.problem.unknown]
+        plain = self.setting.dynamics.is_non_negative[own] & ~self.problem.in_logs[own]
+        values = point.detail.samples[:, plain]
+        populations = (np.isin(own[plain], members) for members in self.setting.dynamics.sets)
+        if any(one.any() and values[:, one].max() < _LOST for one in populations):
+            return Ending.MEETS_FACE
+        return Ending.NEGATIVE if (values.mean(0) < -_LOST).any() else None
 
     def ending(self, points: list[Point]) -> Ending | None:
         last = points[-1]

@@ -17,6 +17,8 @@ from jaxpp.analysis.stability.interface import of_pairs, signed_product
 
 Tests = dict[tuple[str, str | None], float]
 _STEP = 1e-7  # of the differences of the exact Jacobian, which only steer Newton's method
+_ACROSS = 1e-4  # of the spans, for the slope by a parameter
+_AT_REST = 1e-7  # a rate, as a share of its terms
 _ROUNDING = 2e-14  # of the scaled Lyapunov coefficient, at a frequency as high as the rates
 
 
@@ -66,7 +68,7 @@ class CriticalCurve(SteadyCurve):
 
 
 class CrossingCurve(CriticalCurve):
-    """A zero eigenvalue, where two branches cross inside a face."""
+    """A zero eigenvalue within a face."""
 
     def critical(self, local: Local, jacobians: np.ndarray, last: Any) -> tuple[np.ndarray, Any]:
         """The determinant, which unlike the least eigenvalue is smooth everywhere."""
@@ -88,6 +90,38 @@ class CrossingCurve(CriticalCurve):
             sums = of_pairs(operator.add, self.others(detail))
             tests["zero_hopf", None] = signed_product(sums) / self.rate(detail)
         return tests
+
+
+class BranchPointCurve(CrossingCurve):
+    """Two branches cross inside a face, as at the pitchfork of two like patches.
+
+    There no variable or parameter changes the rates along the left null vector, so that equation
+    would make Newton's method singular. As in Moore (1980), it gives way to the condition that a
+    parameter has no effect on it; `refusal` checks that it still holds.
+    """
+
+    def evaluate(self, z: np.ndarray, near: Point) -> Any:
+        steps, size = np.diag(_STEP / self.weights(z)), self.setting.size[self.present]
+        rows, along = np.vstack([z, z + steps, z - steps]), near.tangent[-2:]
+        normal = np.array([along[1], -along[0]]) if along.any() else np.ones(2)
+        across = np.append(np.zeros(self.count), _ACROSS * normal / np.linalg.norm(normal))
+        local, jacobians = self.local(np.vstack([rows, rows + across, rows - across]))
+        rates, ahead, behind = np.split(local.rates[:, self.present] / size, 3)
+        jacobians = jacobians[: len(rows)]
+        if not all(np.isfinite(a).all() for a in (jacobians, rates, ahead, behind)):
+            return None
+        bases = np.linalg.svd(jacobians * size / size[:, None])[0]
+        left = bases[..., -1] * np.sign(bases[..., -1] @ bases[0, :, -1])[:, None]
+        effect = (left * (ahead - behind)).sum(1) / (2 * _ACROSS)
+        values = np.column_stack([rates @ bases[0, :, :-1], effect, np.linalg.det(jacobians)])
+        slopes = (values[1 : len(z) + 1] - values[len(z) + 1 :]).T / (2 * np.diag(steps))
+        return values[0], slopes, self.spectral(local.pick(0), jacobians[0])
+
+    def refusal(self, point: Point) -> Ending | None:
+        local, size = point.detail.local, self.setting.size[self.present]
+        terms = (local.scale[self.present] / size).max() + self.rate(point.detail)
+        is_at_rest = abs(local.rates[self.present] / size).max() < _AT_REST * terms
+        return super().refusal(point) if is_at_rest else Ending.LOST
 
 
 class FoldCurve(CrossingCurve):

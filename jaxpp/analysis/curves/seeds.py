@@ -14,7 +14,7 @@ from jaxpp.analysis.continuation.records import Bifurcation
 from jaxpp.analysis.continuation.steady import Family, SteadyCurve
 from jaxpp.analysis.curves.critical_cycles import CriticalCycles, EmptyInvasion, LongCycles
 from jaxpp.analysis.curves.critical_equilibria import (
-    CrossingCurve,
+    BranchPointCurve,
     FoldCurve,
     HopfCurve,
     InvasionCurve,
@@ -66,7 +66,7 @@ def _steady_curve(setting: Family, present: np.ndarray, found: Bifurcation) -> S
         return hopf_curve(setting, present, 2 * np.pi / (found.period or np.nan))
     if found.kind not in OF_EQUILIBRIA:
         return UnitCircleCurve(setting, present, found.kind)
-    return (FoldCurve if found.kind == "fold" else CrossingCurve)(setting, present)
+    return (FoldCurve if found.kind == "fold" else BranchPointCurve)(setting, present)
 
 
 def _is_exact_or_unknown(setting: Family, present: np.ndarray) -> bool:

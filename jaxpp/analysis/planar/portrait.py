@@ -271,6 +271,7 @@ def separatrices(
     *,
     params: Params | None = None,
     window: Any = None,
+    species: Sequence[str] | None = None,
     totals_from: Any = None,
     backend: str | None = "auto",
 ) -> Separatrices:
@@ -278,7 +279,7 @@ def separatrices(
 
     Args:
         model: with two variables, or with as many more as it has conserved totals.
-        params, window, totals_from, backend: as for `portrait`.
+        params, window, species, totals_from, backend: as for `portrait`.
 
     Returns:
         A `Separatrices`, which is a sequence of `Separatrix`. Each runs from its saddle until it
@@ -302,6 +303,10 @@ def separatrices(
             f"{len(model.species)}. For a plane from which the others are absent, use "
             "pp.portrait(model, species=, held=)."
         )
+    if species is not None:
+        plane = Plane.of(bound, plan, shown_variables(model.species, species), plane.origin)
+        if not plane.spanned.all():
+            raise InputError("These two variables do not fix the others. Name another pair.")
     found = equilibria_of(bound, plan)
     cycles = cycles_in(plane, found)[0] if window is None else []
     frame = window_on(plane, window, False, _known(plane, found, cycles))

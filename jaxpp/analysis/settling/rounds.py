@@ -169,7 +169,7 @@ class Round(Watching):
     def find_forced_cycles(self, rows: np.ndarray) -> None:
         if rows.size:
             t, drive = self.out.t[rows], self.drive[rows]
-            position = self.strobed(rows)
+            position, last_period = self.strobed(rows), self.out.period.copy()
             times = t[:, None] + drive[:, None] * np.arange(position.shape[1])
             self.judge_returns(
                 rows,
@@ -187,9 +187,12 @@ class Round(Watching):
                     0
                 ][:, 0]
                 self.out.exponent[cycles] = exponents
-                self.out.kind[cycles[exponents * self.out.period[cycles] > limit.REPELS]] = (
-                    Kind.UNDETERMINED
-                )
+                # A start with one year class, or with like patches, never leaves one that repels.
+                is_held = np.isclose(last_period[cycles], self.out.period[cycles])
+                is_held &= exponents * self.length[cycles] > limit.HELD
+                repels = exponents * self.out.period[cycles] > limit.REPELS
+                self.out.kind[cycles[repels & ~is_held]] = Kind.UNDETERMINED
+                self.unrepeated[cycles] = False
 
     def strobed(self, rows: np.ndarray) -> np.ndarray:
         """The positions at the next whole periods. A map has long cycles, and cheap steps."""

@@ -56,6 +56,7 @@ CONTRAST = 1e-3  # the gap at the period to that at a divisor; a dying alternati
 FORCED_SWING = 0.1  # samples at one phase may miss the swing, so at most this counts
 FORCED_PERIODS = 16  # over which a forced cycle's exponent is averaged
 REPELS = 0.05  # a log multiplier above this is more than that average's error
+HELD = 60  # e-folds in a round, in which even a rounding would have led away from a cycle
 CYCLE_RATE_ERROR = 1e-4  # of a rate times the period, from returns that are not polished
 
 # A torus or chaos

@@ -178,6 +178,11 @@ def _sizes(dynamics: Dynamics, logs: Array, present: Array, ceiling: Array) -> A
     )
 
 
+def cushioned(dynamics: Dynamics, scale: Array, present: Array) -> Array:
+    """The scales that have a cushion. A map's absent group has none, and keeps its empty stages."""
+    return jnp.where(present, scale, 0) if dynamics.next else scale
+
+
 class Seen(NamedTuple):
     """A member with groups, as its model sees it."""
 
@@ -208,6 +213,7 @@ def seen(dynamics: Dynamics, position: Array, present: Array, ceiling: Array, ex
         parts = least[:, None] / layout.own.spread(jnp, totals, 1) * (each < jnp.inf)
         whole = jnp.where(layout.grouped, parts.sum(1), 1)
         scale, weights = least / whole, parts / whole[:, None]
+    scale = cushioned(dynamics, scale, here)
     x = jnp.where(layout.scaled, size - CUSHION * scale, own)
     if not (exact or dynamics.unsure):
         x = x - lax.stop_gradient(jnp.where(layout.grouped & (x < 0), x, 0))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpp.engine.coordinates.groups import CUSHION, layout_of
+from jaxpp.engine.coordinates.groups import CUSHION, cushioned, layout_of
 from jaxpp.engine.coordinates.member import GONE, Coordinates, Member, Vector
 
 
@@ -32,14 +32,14 @@ def with_groups(
             scale = seen.size * layout.own.spread(jnp, jnp.where(factors > 0, factors, 1), 1)[:, 0]
         shares = jnp.where(layout.scales(jnp, totals) < GONE / 2, u[:size], new / scale)
         return jnp.concatenate([jnp.where(layout.grouped, shares, after[:size]), totals])
-    cushioned = new
+    lifted = new
     for _ in range(3):
-        totals = layout.own.spread(jnp, layout.sums(cushioned), jnp.inf)
+        totals = layout.own.spread(jnp, layout.sums(lifted), jnp.inf)
         least = jnp.where(layout.grouped, totals.min(1), 0)
         if not layout.single:
             parts = jnp.where(totals > least[:, None], least[:, None], 1) / jnp.where(
                 totals > least[:, None], totals, 1
             )
             least = least / jnp.where(layout.grouped, parts.sum(1), 1)
-        cushioned = new + CUSHION * least
-    return jnp.where(layout.grouped, scaled(u, cushioned / seen.size, present), after)
+        lifted = new + CUSHION * cushioned(system.dynamics, least, present)
+    return jnp.where(layout.grouped, scaled(u, lifted / seen.size, present), after)

@@ -297,3 +297,20 @@ def test_a_loop_that_is_lost_beside_its_birth_is_begun_again():
     h, s = np.vstack([one.values for one in found.curves if one.kind == "homoclinic"]).T
     along = np.interp([15, 25], np.sort(h), s[np.argsort(h)])
     np.testing.assert_allclose(along, [0.605989, 1.232003], 2e-3)
+
+
+def test_a_curve_that_leaves_near_a_corner_ends_on_the_first_edge():
+    rates = {"water": "A - 4*water - 100*water*grass^2", "grass": "(0.3*water*grass - m)*grass"}
+    model = pp.Model(derivatives=rates, params={"A": 1250, "m": 14}, initial=[50, 1])
+    [fold] = pp.bifurcation_curves(model, {"A": (100, 4500), "m": (1, 25)}, kinds="fold").curves
+    assert np.allclose(sorted(fold.values[[0, -1]].tolist()), [[400 / 3, 1], [10000 / 3, 25]])
+
+
+def test_the_pitchfork_of_like_patches_is_one_curve():
+    rates = {a: f"0.4*{a}^2/2000*(1 - {a}/2000) - h*{a} + D*({b} - {a})" for a, b in ("ns", "sn")}
+    model = pp.Model(derivatives=rates, params={"h": 0.08, "D": 0.005}, initial=[1500, 100])
+    spans = {"h": (0.01, 0.12), "D": (0.0005, 0.04)}
+    [curve] = pp.bifurcation_curves(model, spans, kinds="pitchfork").curves
+    u = curve.y[:, 0] / 2000
+    assert np.allclose(curve.values.T, [0.4 * u * (1 - u), 0.2 * u * (1 - 2 * u)], atol=1e-9)
+    assert set(curve.ends) == {"reached the end of the span"}

@@ -114,3 +114,11 @@ def test_separatrices_stop_where_a_hidden_nutrient_would_turn_negative():
     model = written("derivatives", {}, [1, 0.5, 0.5], N=f"-{a} - {b}", A=a, B=b)
     found = pp.portrait(model, species=["A", "B"], window=[(0, 2)] * 2, layers="separatrices")
     assert max(b.y.sum(1).max() for b in found.separatrices) == pytest.approx(1.99, abs=0.01)
+
+
+@slow
+def test_separatrices_are_given_in_the_variables_that_are_named():
+    usual, turned = (pp.separatrices(RIVALS, species=pair) for pair in (None, ["y", "x"]))
+    assert turned.species == ("y", "x") and len(turned) == len(usual)
+    y, x = next(branch for branch in turned if branch.stable).y.T
+    assert np.allclose(x, y**2, atol=1e-5)
