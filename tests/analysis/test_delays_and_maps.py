@@ -257,5 +257,14 @@ def test_delayed_cycles_of_stages_end_where_the_population_is_lost():
 
 def test_persistence_finds_the_period_of_a_hunt_in_calendar_years():
     hunt = pp.Event(every=1, first=1990.8, set={"deer": "0.8*deer"})
-    model = pp.Model({"deer": "0.4 - 1e-5*deer"}, initial=[5000], t0=1990, events=[hunt])
+    model = pp.Model({"deer": "0.4 - 1e-5*deer"}, initial=[5000], events=[hunt])
     assert [one.kind for one in pp.persistence(model).boundary] == ["cycle"]
+
+
+@pytest.mark.parametrize("lag", ["", "(t - 11)"])
+def test_rounding_decides_nothing_for_a_group_on_its_threshold(lag):
+    rates = {"x": f"0.5*y{lag}*(1 - x) - 0.25*x", "y": f"0.375*x{lag}*(1 - y) - 0.75*y"}
+    model = pp.Model(derivatives=rates, initial=[0.1, 0.1], domain=["x <= 1", "y <= 1"])
+    found = pp.persistence(model)
+    assert (found.verdict, found.typical["coexist"]) == ("undetermined", 0)
+    assert len(pp.equilibria(model)) == 1

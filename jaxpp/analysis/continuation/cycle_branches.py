@@ -200,9 +200,19 @@ class CycleBranches:
             is_a_point = setting.model.is_map and setting.model.autonomous and log_period[0] < 1
             if end == Ending.HALVES and len(self.traces) < MOST_BRANCHES and not is_a_point:
                 self.through(curve, curve.halved(point))
+        for end, toward in zip(ends, (points[::-1], points)):
+            if end == Ending.MEETS_FACE and len(self.traces) < MOST_BRANCHES:
+                self._in_the_face(curve, toward)
         self.work += sum(len(curve.nodes(p.z)) for p in points) * (depth > 0)
         if depth < self.doublings:
             self.flips += [(depth + 1, point.z[-2], curve, point) for point in flips]
+
+    def _in_the_face(self, curve: PeriodicCurve, points: list[Point]) -> None:
+        """The branch that these points lead into, which no run has shown if it repels."""
+        left, z = curve.present & ~curve.vanishing(points), points[-1].z
+        if left.any() and (left != curve.present).any():
+            face, nodes = self.curve(left), curve.nodes(z)[:, left[curve.present]]
+            self.through(face, face.seed(nodes, curve.orbit(z).period, z[-1]))
 
     def from_doublings(self) -> None:
         """Each level before the next and short periods first, since the work is limited."""

@@ -20,6 +20,8 @@ from jaxpp.analysis.stability.multipliers import Multipliers
 from jaxpp.engine.coordinates.positions import to_state
 
 _RTOL = 1e-10
+_SUNK = 3  # e-folds
+_AT_THE_EDGE = 1e-13  # of a span
 _MOST_LEGS = 512
 _SMALL = 2e-3
 _FIRM = 0.1
@@ -212,19 +214,32 @@ class PeriodicCurve(Curve):
         for size, reason in self._shrinking(last):
             if size < self.smallest / (1 if reason == Ending.SHRINKS else 8):
                 return reason
+        # An inflow that tends to 0 at an edge can go on mattering, in a deep trough, at any size.
+        before, now = (abs(p.z[-self.parameters :] - 0.5) for p in (points[0], last))
+        if ((now > 0.5 - _AT_THE_EDGE) & (now > before + 1e-6)).any():
+            return Ending.END_OF_SPAN
         if not self.forced and self._is_endless(points):
             return Ending.ENDLESS
         if steady.returns_to_start(self, points):
             return Ending.CLOSES
         folds = [abs(p.tests.get(("cycle_fold", None), 1)) for p in points[-30:]]
-        if len(points) > 30 and max(folds) < 10 * self.noise:
-            return Ending.NEUTRAL
+        if len(points) > 30 and max(folds) < 10 * self.noise:  # a vanishing species' is 1 too
+            return Ending.MEETS_FACE if self.vanishing(points).any() else Ending.NEUTRAL
 
         def peaks(point: Point) -> np.ndarray:
             return self.nodes(point.z).max(0)[self.species]
 
         huge = self.setting.huge[self.present][self.species]
         return steady.at_a_face(points, peaks, huge, self.parameters) or self._too_deep(last)
+
+    def vanishing(self, points: list[Point]) -> np.ndarray:
+        """The populations that have sunk far below their peaks on the branch, and sink on."""
+        peaks = np.array([self.nodes(point.z).max(0) for point in points])
+        troughs = [self.nodes(point.z).min(0) for point in points[-3:]]
+        is_low = (peaks[-1] < peaks.max(0) - _SUNK) & (troughs[-1] < troughs[0] - 0.01)
+        chosen = ~self.present
+        chosen[self.present] = is_low & self.species
+        return self.setting.dynamics.whole(chosen) & self.present
 
     def _is_endless(self, points: list[Point]) -> bool:
         """Whether the period has grown, and the parameter is coming to a halt inside the span.

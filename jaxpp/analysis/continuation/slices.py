@@ -14,11 +14,14 @@ from jaxpp.analysis.continuation.periodic import PeriodicCurve
 from jaxpp.analysis.continuation.records import Bifurcation, Branch
 from jaxpp.analysis.continuation.steady import Family
 from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, cycle_from, same_cycle
+from jaxpp.analysis.cycles.limit_cycle import limit_cycle
 from jaxpp.analysis.cycles.shooting import LEGS, Orbit, Shooter
 from jaxpp.analysis.equilibria.records import Equilibria
 from jaxpp.analysis.equilibria.search import equilibria_of
 from jaxpp.engine.binding import BoundModel
-from jaxpp.engine.coordinates.positions import to_position
+from jaxpp.engine.coordinates.groups import CUSHION
+from jaxpp.engine.coordinates.positions import to_position, to_state
+from jaxpp.errors import NotFoundError
 from jaxpp.modeling.model import Model
 from jaxpp.results.base import Result, counted
 
@@ -115,6 +118,20 @@ def _orbits_at(
             yield curve.orbit(found.z) if found else None
 
 
+def _closed(shooter: Shooter, guess: Orbit, period: float | None) -> Cycle | None:
+    """Where a group falls apart, as patches do without dispersal, its troughs can be far deeper
+    than the diagram's coordinates hold. Such a cycle is found anew, from its fullest state."""
+    dynamics, model = shooter.dynamics, shooter.model
+    if dynamics.groups and model.dynamics().groups != dynamics.groups:
+        y = to_state(dynamics, guess.nodes)
+        shares = (y / y.sum(1, keepdims=True))[:, dynamics.is_log & guess.present].min(1, initial=1)
+        if shares.min() < CUSHION**1.5:
+            with contextlib.suppress(NotFoundError):
+                return limit_cycle(model, y[shares.argmax()], backend=shooter.plan.backend)
+            return None
+    return cycle_from(shooter, guess, period)
+
+
 def slice_at(
     setting: Family,
     drive: Drive | None,
@@ -138,7 +155,7 @@ def slice_at(
         for guess in guesses:
             if guess and period:
                 guess = replace(guess, period=round(guess.period / period) * period)
-            yield cycle_from(shooter, guess, period) if guess else None
+            yield _closed(shooter, guess, period) if guess else None
 
     for branch in (branch for branch in branches if branch.kind == "cycle"):
         for cycle in cycles_at(setting, branch, value, period) if dynamics.delays else shot(branch):

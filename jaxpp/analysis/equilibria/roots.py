@@ -12,6 +12,7 @@ from jaxpp.engine.options import Plan
 from jaxpp.engine.totals import is_on
 from jaxpp.modeling.dynamics import Dynamics
 
+_GHOST = 1e-12  # of the start, and of the rates
 _STALLED = 1e-9  # the step that Newton's method still has to take
 
 
@@ -117,7 +118,12 @@ class RootSearch:
         acts = (columns.max(1, initial=0) > 0) | (
             is_blank & (np.isfinite(roots.position) @ self.sets.T)
         )
-        return (acts & faint & ~feeds).any(1)
+        # A group's stages trade at full speed however rare it is, so its size may have no effect.
+        tops = np.where(self.sets, roots.position[:, None], -np.inf).max(2, initial=-np.inf)
+        is_rare = np.isfinite(tops) & (tops < np.log(_GHOST * (self.guess.max() or 1)))
+        turnover = abs(roots.jacobian[:, species]).max((1, 2), initial=0)[:, None]
+        is_idle = columns[:, species].max(1, initial=0) < _GHOST * turnover
+        return (((acts & faint) | (is_rare & is_idle & (self.sets.sum(1) > 1))) & ~feeds).any(1)
 
     def sizes(self, root: Local) -> np.ndarray:
         return np.where(self.species, 1, abs(root.position) + 1e-3 * self.unit)

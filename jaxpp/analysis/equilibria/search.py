@@ -162,6 +162,13 @@ def _described(search: RootSearch, face: list[Local]) -> Iterator[Equilibrium]:
     )
 
 
+def _turnover(root: Local) -> float:
+    """How fast the stages of an absent group are left. On its threshold, its own rate is 0."""
+    blocks = root.block if root.matrices is None else root.matrices[0]
+    rates = np.zeros(0) if blocks is None else abs(np.diag(blocks))[np.isneginf(root.position)]
+    return float(rates[rates < 1e12].max(initial=0))
+
+
 def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibrium:
     dynamics, names, here = search.dynamics, search.model.species, np.isfinite(root.position)
     inner = spectra.within(dynamics, root)
@@ -171,6 +178,7 @@ def _equilibrium(search: RootSearch, root: Local, line: list[Local]) -> Equilibr
             initial=0
         ),
         search.intrinsic,
+        _turnover(root),
     )
     # A multiple root is found only to the square root of the precision.
     tolerance = largest * (1e-6 if search.is_singular(root) else 1e-12)

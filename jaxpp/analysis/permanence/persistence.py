@@ -265,7 +265,7 @@ def persistence_of(
     interior = _explore(found, inside, kind, seed)
     reason, verdict, text, witness = _checked(trials, interior, to_state(dynamics, inside), kind)
     sets = found.sets
-    text += _FORCING_NOTES.get(kind, "") + _coverage(dynamics, verdict)
+    text += _FORCING_NOTES.get(kind, "") + _coverage(dynamics, verdict, kind)
     return Persistence(
         model, verdict, text, tuple(sets), tuple(found.cycles),
         tuple(graph.edges(sets)),
@@ -280,14 +280,14 @@ def _weights(sets: list[BoundarySet], dynamics: Dynamics) -> dict[str, float] | 
     return graph.weights(sets, list(dynamics.populations)) if is_finite else None
 
 
-def _coverage(dynamics: Dynamics, verdict: str) -> str:
+def _coverage(dynamics: Dynamics, verdict: str, forcing: str) -> str:
     """What a verdict covers, for a kind of model whose boundary can hold more than is sought."""
     if dynamics.delays and verdict == PERMANENT:
         return (
             " With delays this covers the equilibria of each incomplete community, and the "
             "attractors that it reached from constant pasts, but not its unstable cycles."
         )
-    if dynamics.next and verdict == PERMANENT:
+    if dynamics.next and verdict == PERMANENT and forcing != "aperiodic":
         return f" This covers the map's unstable cycles of up to {LONGEST} steps."
     return " The run's past was constant at its start." * bool(
         dynamics.delays and verdict == NOT_PERMANENT

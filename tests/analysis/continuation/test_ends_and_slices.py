@@ -102,3 +102,30 @@ def test_a_cycle_that_only_passes_the_origin_does_not_end_there():
     assert (end.kind, fold.kind) == ("homoclinic", "fold")
     assert end.value == pytest.approx(13487.9656, 1e-6)
     np.testing.assert_allclose(end.y, [15383, 12806], 1e-3)
+
+
+@pytest.mark.slow
+def test_a_branch_that_meets_a_face_leads_to_the_repelling_cycle_there():
+    attack = "0.05*(1 + 0.5*cos(2*pi*t))"
+    rates = {
+        "deer": f"0.8*deer/(deer + 30) - 0.2 - 0.0003*deer - {attack}*lynx",
+        "lynx": f"0.01*{attack}*deer - m",
+    }
+    hunt = pp.Event(every=1, set={"deer": "0.8*deer"})
+    model = pp.Model(rates, params={"m": 0.3}, initial=[900, 2], events=[hunt])
+    diagram = pp.continuation(model, "m", (0.005, 1))
+    # By SciPy, the lynx's mean rate on the deer's Allee threshold is 0 there.
+    assert min(found.value for found in diagram.bifurcations) == pytest.approx(0.01783247, abs=1e-8)
+    assert len(diagram.at(0.3).cycles) == 4 and not diagram.remarks
+
+
+@pytest.mark.slow
+def test_patches_without_dispersal_have_one_cycle_however_deep():
+    rates = {
+        "hedge": "0.05*hedge*(1 - hedge/100) + D*(crop - hedge)",
+        "crop": "0.2*crop*(1 - crop/3000) + D*(hedge - crop) - 5*crop*mite/(100 + crop)",
+        "mite": "0.25*crop*mite/(100 + crop) - 0.12*mite",
+    }
+    model = pp.Model(derivatives=rates, params={"D": 0.02}, initial=[50, 100, 5])
+    [cycle] = pp.continuation(model, "D", (0, 0.3)).at(0).cycles
+    assert cycle.period == pytest.approx(510.62616, rel=1e-7)  # SciPy's, for the crop alone
