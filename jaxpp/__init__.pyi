@@ -39,6 +39,15 @@ from jaxpp.analysis.planar.separatrices import Separatrices as Separatrices
 from jaxpp.analysis.planar.separatrices import Separatrix as Separatrix
 from jaxpp.criteria.catalogue import criteria as criteria
 from jaxpp.criteria.theorems import Criterion as Criterion
+from jaxpp.decisions.measure import Difference as Difference
+from jaxpp.decisions.measure import Measurement as Measurement
+from jaxpp.decisions.measure import measure as measure
+from jaxpp.decisions.optimize import optimize as optimize
+from jaxpp.decisions.optimize import tradeoff as tradeoff
+from jaxpp.decisions.policies.records import Optimum as Optimum
+from jaxpp.decisions.policies.records import Tradeoff as Tradeoff
+from jaxpp.decisions.sensitivity import Sensitivity as Sensitivity
+from jaxpp.decisions.sensitivity import sensitivity as sensitivity
 from jaxpp.engine.options import Options as Options
 from jaxpp.engine.sampling import cloud as cloud
 from jaxpp.engine.sampling import grid as grid

@@ -40,6 +40,7 @@ CALLS = [
     lambda: pp.fit(written(params={"r": 1}, x="r"), ([0, 1, 2], [1, 2, 4.1])),
     lambda: launched("_with_states_at_events", "events"),
     lambda: launched("filtered", "process_noise"),
+    lambda: pp.measure(MODEL, "mean(prey)/lowest(prey)", t=1),
     lambda: launched("_expanded", "normal_forms"),
     lambda: launched("_resting", "fit_at_rest"),
     lambda: pp.limit_cycle(pp.models.hutchinson),

@@ -19,6 +19,7 @@ CASES = (
     "delays",
     "fitting",
     "inference",
+    "decisions",
     "gpu",
     "web",
     "scaling",

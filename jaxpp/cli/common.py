@@ -51,6 +51,7 @@ SharedNoise = Annotated[
     bool, typer.Option("--shared-noise", help="Give all members the same noise.")
 ]
 DEFAULT_FOLDER = Path("results")
+DISTRIBUTIONS = "normal:MEAN:DEVIATION, lognormal:MEDIAN:FACTOR or uniform:LOW:HIGH"
 
 
 def use_disk_cache() -> None:
@@ -123,6 +124,26 @@ def number(text: str, what: str) -> float:
     from jaxpp.modeling.language.expressions import parse
 
     return float(parse(text, {}, what)({}))
+
+
+def distribution(what: str, text: str) -> Any:
+    import math
+
+    from scipy import stats
+
+    kind, *numbers = text.split(":")
+    if len(numbers) == 2:
+        a, b = (number(part, what) for part in numbers)
+        if kind == "normal" and b > 0:
+            return stats.norm(a, b)
+        if kind == "lognormal" and a > 0 and b > 1:
+            return stats.lognorm(math.log(b), scale=a)
+        if kind == "uniform" and a < b:
+            return stats.uniform(a, b - a)
+    raise InputError(
+        f"{what}={text[:60]} must be {DISTRIBUTIONS}, with a positive deviation, a factor "
+        "above 1, or LOW below HIGH."
+    )
 
 
 def find_model(

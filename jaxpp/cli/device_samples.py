@@ -64,6 +64,7 @@ def _samples(model: Model, y0: Any) -> dict[str, tuple[str, Callable[[], Any]]]:
         "noise": ("_trajectory", lambda: pp.simulate(noisy, t=5, seed=1)),
         "noise_step": ("_cell", lambda: pp.extinction_risk(noisy, **risk)),
         "risk": ("_passing", lambda: pp.extinction_risk(noisy, **risk)),
+        "quantities": ("_measured", lambda: pp.measure(plain, "mean(prey)/lowest(prey)", t=20)),
         "definitions": ("_defined", lambda: pp.simulate(fed, t=1)),
         "equilibria": ("_newton", lambda: pp.equilibria(plain)),
         "normal_forms": (

@@ -14,6 +14,7 @@ from jaxpp.cli import (
     analyze,
     check_device,
     compare,
+    decisions,
     figures,
     fit,
     models,
@@ -48,6 +49,8 @@ for command in (
     fit.fit,
     compare.compare,
     posterior.posterior,
+    decisions.sensitivity,
+    decisions.optimize,
     check_device.check_device,
 ):
     app.command()(command)

@@ -2,11 +2,12 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import typer
 
 from jaxpp.cli import common
+from jaxpp.cli.starts import ModelOrFit, Seed, SeriesName, Start, start_of
 from jaxpp.cli.sweep import grid_of
 from jaxpp.errors import InputError
 
@@ -14,47 +15,7 @@ _MOST_SAVES = 10**5
 _FACTS = ("species", "t", "threshold", "probability", "error", "failed", "seed", "backend")
 
 
-class _Start(NamedTuple):
-    model: Any
-    t0: float
-    params: dict[str, Any]
-    y0: Any = None
-    draws: Any = None
-    origin: str | None = None
-
-
-def _from_a_model(name: str, scenario: str | None, settings: Any, series: str | None) -> _Start:
-    if series is not None:
-        raise InputError("--series is for a saved fit. Leave it out.")
-    model = common.find_model(name, scenario, settings)
-    return _Start(model, model.initial_time or 0.0, {})
-
-
-def _from_a_fit(name: str, scenario: str | None, settings: Any, series: str | None) -> _Start:
-    common.use_disk_cache()
-    import jaxpp as pp
-
-    draws = pp.load(name)
-    if not isinstance(fit := getattr(draws, "fit", draws), pp.Fit):
-        raise InputError(f"{name} holds a {type(draws).__name__}. Give a saved fit or posterior.")
-    if scenario is not None:
-        raise InputError("A saved fit has no scenarios. Change its parameters with --set.")
-    is_number = series is not None and series.isdecimal() and series not in fit.series_names
-    number = fit.number_of(int(series or 0) if is_number or series is None else series)
-    model, values = fit.models[number], common.pairs(settings, "--set")
-    starts = {k: common.number(values.pop(k), k) for k in model.species if k in values}
-    changed = model.with_params(values)
-    return _Start(
-        model=changed,
-        t0=float(fit.t[number, -1]),
-        params={name: changed.params[name] for name in values if name in changed.constants},
-        y0=starts or None,
-        draws=draws if series is None else draws.of_series(number),
-        origin=fit.origin,
-    )
-
-
-def _time(text: str, start: _Start) -> float:
+def _time(text: str, start: Start) -> float:
     from jaxpp.fitting.data.calendar import Calendar
 
     is_date = start.origin is not None and text[:4].isdecimal() and text[4:5] == "-"
@@ -72,12 +33,7 @@ def _time(text: str, start: _Start) -> float:
 
 
 def risk(
-    name: Annotated[
-        str,
-        typer.Argument(
-            metavar="MODEL", help="A built-in model, a model file, or a saved fit or posterior."
-        ),
-    ],
+    name: ModelOrFit,
     ranges: Annotated[
         list[str] | None,
         typer.Argument(metavar="[NAME=LOW:HIGH[:N]]...", help="Up to two parameters; N is 11."),
@@ -96,12 +52,10 @@ def risk(
         float | None,
         typer.Option(help="In place of --t-end: how long after the start, or the last count."),
     ] = None,
-    series: Annotated[
-        str | None, typer.Option(help="Of a fit to several: its name or number.")
-    ] = None,
+    series: SeriesName = None,
     saves: Annotated[int, typer.Option(min=1, max=_MOST_SAVES, help="Number of times.")] = 20,
     replicates: common.Replicates = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="By default one is drawn.")] = None,
+    seed: Seed = None,
     scenario: common.ScenarioName = None,
     settings: common.Settings = None,
     accuracy: common.Accuracy = None,
@@ -120,9 +74,8 @@ def risk(
     from jaxpp.engine.options import positive
     from jaxpp.simulation.times import even_times
 
-    is_fitted = Path(name).suffix.lower() in (".json", ".nc", ".csv")
-    start = (_from_a_fit if is_fitted else _from_a_model)(name, scenario, settings, series)
-    model = start.model
+    start = start_of(name, scenario, settings, series)
+    model, is_fitted = start.model, start.draws is not None
     axes = grid_of(model, ranges, 11) if ranges else {}
     if (t_end is not None and ahead is not None) or (is_fitted and t_end is None and ahead is None):
         raise InputError("Give one of --t-end, the last time, and --ahead, how far on that is.")

@@ -40,9 +40,16 @@ def plan_and_streams(model: Model, options: Mapping[str, Any]) -> tuple[Plan, St
 def _with_noise(ensemble: Ensemble, plan: Plan, streams: Streams, t0: float) -> Ensemble:
     model = ensemble.model
     require_correlations(model.noise_programs, model.species, model.constants, ensemble.varied)
-    if streams.shared_noise and not streams.dt:
-        streams = replace(streams, cell=_common_cell(replace(ensemble, streams=streams), plan, t0))
-    return replace(ensemble, streams=streams)
+    ensemble = replace(ensemble, streams=streams)
+    return with_shared_noise(ensemble, plan, t0) if streams.shared_noise else ensemble
+
+
+def with_shared_noise(ensemble: Ensemble, plan: Plan, t0: float) -> Ensemble:
+    """The batch, in which all members of a replicate meet the same noise."""
+    if (streams := ensemble.streams) is None:
+        return ensemble
+    cell = streams.cell if streams.dt else _common_cell(ensemble, plan, t0)
+    return replace(ensemble, streams=replace(streams, shared_noise=True, cell=cell))
 
 
 def _warn_of_skipped(ensemble: Ensemble, t0: float, of_times: bool = True) -> None:

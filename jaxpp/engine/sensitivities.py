@@ -59,7 +59,7 @@ class Sensitive(System):
     def draws_noise(self) -> bool:
         return self.inner.draws_noise
 
-    def _pushed(self, function: Any, state: State, member: Member, has_aux: bool = False) -> Any:
+    def pushed(self, function: Any, state: State, member: Member, has_aux: bool = False) -> Any:
         """`jax.jvp` of `function(state, member)` of the inner system, along the tangents."""
         (extra, tangents), directions = state.extra, member.extra[1]
         own, remembered = _inner_member(member)
@@ -79,7 +79,7 @@ class Sensitive(System):
 
     def field(self, t: Array, state: State, member: Member) -> State:
         state = State(state.position, (state.extra[0], jax.tree.map(once, state.extra[1])))
-        slope, change = self._pushed(functools.partial(self.inner.field, t), state, member)
+        slope, change = self.pushed(functools.partial(self.inner.field, t), state, member)
         return State(slope.position, (slope.extra, jax.tree.map(once, change)))
 
     def across(
@@ -126,7 +126,7 @@ class Sensitive(System):
         return State(point.position, (point.extra, tangents))
 
     def _through(self, jump: Any, state: State, member: Member) -> tuple[State, Any]:
-        after, change, facts = self._pushed(jump, state, member, has_aux=True)
+        after, change, facts = self.pushed(jump, state, member, has_aux=True)
         return State(after.position, (after.extra, change)), facts
 
     def jumped(self, state: State, member: Member, jump: Any) -> tuple[State, Any]:
@@ -137,7 +137,7 @@ class Sensitive(System):
 
     def changed(self, state: State, member: Member, change: Any) -> State:
         inner = functools.partial(self.inner.changed, change=change)
-        after, tangents = self._pushed(inner, state, member)
+        after, tangents = self.pushed(inner, state, member)
         return State(after.position, (after.extra, tangents))
 
     def extra_errors(self, error: Any, before: Any, after: Any) -> list[Array]:

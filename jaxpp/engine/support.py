@@ -49,7 +49,6 @@ _ENVIRONMENTAL = _NOISE - {Feature.DEMOGRAPHIC_NOISE}
 _FROM_A_START = (
     "limit_cycle", "lyapunov", "invasion_rates", "regimes", "basins", "orbit_diagram", "analyze",
 )  # fmt: skip
-_FROM_TIME_ZERO = (*_FROM_A_START, "persistence")
 
 _NEVER_SETTLES = "Its paths never settle. Use {}, or pass model.without_noise()."
 _USUAL_ADVICE = {
@@ -92,6 +91,9 @@ SUPPORT = {
     "summarize": Support(_DETERMINISTIC | _NOISE),
     "solve": Support(_DETERMINISTIC | _NOISE),
     "extinction_risk": Support(_DETERMINISTIC | _NOISE),
+    **dict.fromkeys(
+        ("measure", "sensitivity", "optimize", "tradeoff"), Support(_DETERMINISTIC | _NOISE)
+    ),
     "step_bias": Support(
         (_DETERMINISTIC | _NOISE) - _KINDS - {Feature.TOTALS_OVER_THE_PAST},
         advice={Feature.MAP: "A map's noise acts once in a step, and has no bias."},
@@ -102,7 +104,9 @@ SUPPORT = {
     ),
     "lyapunov": Support(_LASTING | {Feature.NOISE}),
     "invasion_rates": Support(_LASTING | _ENVIRONMENTAL),
-    "persistence": Support(_LASTING | _NOISE, drops_idle_seasons=True, partly=_STOP),
+    "persistence": Support(
+        _LASTING | _NOISE, drops_idle_seasons=True, partly=_STOP, needs_a_period=True
+    ),
     "analyze": Support(_LASTING | _NOISE, drops_idle_seasons=True, partly=_STOP),
     "regimes": Support(_LASTING | _ENVIRONMENTAL, drops_idle_seasons=True),
     "basins": Support(
@@ -180,7 +184,7 @@ def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
                 stacklevel=callers_level(),
             )
         model = without_events_at_the_start(model)
-    if support.needs_a_period or (call in _FROM_TIME_ZERO and _is_pulsed_from_its_start(model)):
+    if support.needs_a_period or (call in _FROM_A_START and _is_pulsed_from_its_start(model)):
         model = pulsed_from_time_zero(checked_model(model), varied or {})
     if support.drops_idle_seasons:
         model = without_idle_seasons(checked_model(model), varied)

@@ -13,6 +13,7 @@ from jaxpp.errors import InputError
 from jaxpp.modeling import labels
 from jaxpp.modeling.language.expressions import MOST_IN_SCALARS, Expression, parse
 from jaxpp.modeling.language.layers import Layers
+from jaxpp.modeling.tables import Control
 
 Params = Mapping[str, Any]
 Rule = Expression | Callable[[Any], Any]
@@ -102,7 +103,11 @@ def split(params: Params) -> tuple[dict[str, Any], dict[str, Rule]]:
 def values_at(t: Any, constants: Params, rules: Mapping[str, Rule]) -> dict[str, Any]:
     """Every parameter's value at time `t`."""
     values = {**constants, "t": t}
-    values |= {name: rule(t) for name, rule in rules.items() if not isinstance(rule, Expression)}
+    values |= {
+        name: rule.given(t, constants) if isinstance(rule, Control) else rule(t)
+        for name, rule in rules.items()
+        if not isinstance(rule, Expression)
+    }
     written = {name: rule for name, rule in rules.items() if isinstance(rule, Expression)}
     if sum(rule.tokens for rule in written.values()) > MOST_IN_SCALARS:
         nodes, shapes = (

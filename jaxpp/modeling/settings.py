@@ -18,7 +18,7 @@ from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, is_traced
 from jaxpp.modeling.structure.graph import graph_of
 from jaxpp.modeling.structure.limits import INF, Limits, thawed
-from jaxpp.modeling.variants import noise_of
+from jaxpp.modeling.variants import noise_of, rewritten_event
 
 _NO_SHARE = 2.0  # a trait that starts from 0 to 1 would be taken to stay there
 
@@ -36,6 +36,12 @@ class Widened(NamedTuple):
         columns = [y0, *(one[..., None] for one in more)]
         return xp.concatenate([xp.broadcast_to(c, (*batch, c.shape[-1])) for c in columns], -1)
 
+    def reading(self, program: Equations) -> Equations:
+        """A program of the first model, with those parameters as they are set."""
+        return self.model.equations.beside(
+            _reading(program, program.size, self.parts), program.outputs
+        )
+
 
 def _parts(model: Model, varied: Params) -> Parts:
     names = list(dict.fromkeys(name for jump in model.jumps for name in jump.parameters))
@@ -51,22 +57,26 @@ def _parts(model: Model, varied: Params) -> Parts:
     return tuple((name, sign) for name in names for sign in (1, -1)[: 1 + (name in signed)])
 
 
+def _reading(program: Equations, size: int, parts: Parts) -> RightHandSide:
+    def function(t: Any, x: Array, p: Params) -> Array:
+        own = {k: p[k] for k in program.shapes} | {name: 0.0 for name, _ in parts}
+        for place, (name, sign) in enumerate(parts, size):
+            own[name] += sign * x[place]
+        return program(t, x[:size], own)
+
+    return function
+
+
 def _built(model: Model, parts: Parts, constants: Params) -> Model:
     size, names = len(model.species), [f"{'-' * (sign < 0)}{k} as it is set" for k, sign in parts]
+    settable = {name for name, _ in parts}
 
-    def rewrite(program: Equations, padded: bool = False) -> RightHandSide:
-        def function(t: Any, x: Array, p: Params) -> Array:
-            own = {k: p[k] for k in program.shapes} | {name: 0.0 for name, _ in parts}
-            for place, (name, sign) in enumerate(parts, size):
-                own[name] += sign * x[place]
-            result = program(t, x[:size], own)
-            return (
-                jnp.append(result, x[size:] if model.is_map else jnp.zeros(len(parts), x.dtype))
-                if padded
-                else result
-            )
+    def rewrite(program: Equations) -> RightHandSide:
+        return _reading(program, size, parts)
 
-        return function
+    def rates(t: Any, x: Array, p: Params) -> Array:
+        still = x[size:] if model.is_map else jnp.zeros(len(parts), x.dtype)
+        return jnp.append(rewrite(model.equations)(t, x, p), still)
 
     def entry(program: Equations, place: int, sign: int = 0) -> RightHandSide:
         whole = rewrite(program)
@@ -75,38 +85,24 @@ def _built(model: Model, parts: Parts, constants: Params) -> Model:
         return lambda t, x, p: whole(t, x, p)[place]
 
     def event_of(event: Event, jump: Jump) -> Event:
-        entries = {k: v for k, v in event.entries().items() if k not in ("set", "at_rest")}
-        new = {}
-        if jump.values:
-            new = {model.species[i]: entry(jump.values, k) for k, i in enumerate(jump.targets)}
-        for variable, (name, sign) in zip(names, parts):
-            if jump.settings and name in jump.parameters:
-                is_split = (name, -1) in parts
-                new[variable] = entry(jump.settings, jump.parameters.index(name), sign * is_split)
-        if jump.condition:
-            entries["when"] = entry(jump.condition.program, 0)
-        elif jump.times and jump.periodic:
-            places = {"every": 0, "first": 1, "until": 2}
-            entries |= {k: fixed(jump.times, i) for k, i in places.items() if k in entries}
-        elif jump.times and jump.times.reads:
-            entries["at"] = [fixed(jump.times, i) for i in range(jump.times.outputs)]
-        entries |= {"set": new, "on_start": jump.at_start}
-        return Event(**entries)
-
-    def fixed(program: Equations, place: int) -> RightHandSide:
-        for name in sorted(program.reads & {name for name, _ in parts}):
+        for name in sorted(jump.times.reads & settable if jump.times else ()):
             raise InputError(
                 f"An event sets {name}, on which the times of an event depend. Keep a clock as a "
                 "variable instead, and give that event a condition with when."
             )
-        return lambda t, x, p: program(0.0, jnp.ones(size), {k: p[k] for k in program.shapes})[
-            place
-        ]
+        new = {
+            variable: entry(
+                jump.settings, jump.parameters.index(name), sign * ((name, -1) in parts)
+            )
+            for variable, (name, sign) in zip(names, parts)
+            if jump.settings and name in jump.parameters
+        }
+        return rewritten_event(model, event, jump, rewrite, new)
 
     if (noise := model.noise_programs) and noise.correlations:
-        for name in sorted(noise.correlations.reads & {name for name, _ in parts}):
+        for name in sorted(noise.correlations.reads & settable):
             raise InputError(f"An event sets {name}, but a correlation must be constant.")
-    form: dict[str, Any] = {model.form: rewrite(model.equations, True)}
+    form: dict[str, Any] = {model.form: rates}
     readout = model.readout
     return Model(
         **form,

@@ -164,6 +164,23 @@ class Table:
         return text + (f", repeated every {self.repeat:g}" if self.repeat else "")
 
 
+class Control(Table):
+    """A table in steps whose values are the parameter `source`, so that each member has its own."""
+
+    def __init__(self, t: Any, source: str) -> None:
+        super().__init__(t, np.zeros(len(t)), between="steps")
+        self.source = source
+
+    @staticmethod
+    def column_for(values: np.ndarray) -> np.ndarray:
+        """That parameter, from a value for each row along the last axis."""
+        return values.repeat(2, -1)
+
+    def given(self, t: Array, constants: Mapping[str, Any]) -> Array:
+        t = jnp.asarray(t, jnp.result_type(t, 0.0))
+        return table_value(t, self._corners[0].astype(t.dtype), constants[self.source])
+
+
 def warn_if_past(params: Mapping[str, Any], start: float, end: float) -> None:
     """One warning for all the tables that do not cover the times from `start` to `end`."""
     start, end = sorted((start, end))

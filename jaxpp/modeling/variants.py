@@ -40,11 +40,11 @@ def _rewritten(
     return Model(**entries | changes, params=params)
 
 
-def _own(equations: Equations, p: Params) -> Params:
+def own_of(equations: Equations, p: Params) -> Params:
     return {name: p[name] for name in equations.shapes}
 
 
-def _entry(function: RightHandSide, place: int) -> RightHandSide:
+def entry_of(function: RightHandSide, place: int) -> RightHandSide:
     return lambda t, x, p: function(t, x, p)[place]
 
 
@@ -56,17 +56,40 @@ def noise_of(model: Model, rewrite: Rewrite) -> dict[str, Any]:
     if noise.loadings:
         sources: dict[str, dict[str, RightHandSide]] = {name: {} for name in names}
         for link, (place, source) in enumerate(noise.links):
-            sources[names[place]][str(source)] = _entry(rewrite(noise.loadings), link)
+            sources[names[place]][str(source)] = entry_of(rewrite(noise.loadings), link)
         return {"noise": sources}
-    sizes = {name: _entry(rewrite(noise.sizes), i) for name, i in zip(names, noise.variables)}
+    sizes = {name: entry_of(rewrite(noise.sizes), i) for name, i in zip(names, noise.variables)}
     if not (program := noise.correlations):
         return {"noise": sizes}
-    pairs = {key: _entry(_of_no_state(program), i) for i, key in enumerate(model.correlations)}
+    pairs = {key: entry_of(of_no_state(program), i) for i, key in enumerate(model.correlations)}
     return {"noise": sizes, "correlations": pairs}
 
 
-def _of_no_state(program: Equations) -> RightHandSide:
-    return lambda t, x, p: program(0.0, jnp.ones(program.size), _own(program, p))
+def rewritten_event(
+    model: Model, event: Event, jump: Jump, rewrite: Rewrite, more: Mapping[str, Any]
+) -> Event:
+    """The event for a variant with further variables, to which it gives the values `more`."""
+    entries: dict[str, Any] = {k: v for k, v in event.entries().items() if k != "at_rest"}
+    new = {
+        model.species[i]: entry_of(rewrite(jump.values), place)
+        for place, i in enumerate(jump.targets)
+        if jump.values
+    }
+    if jump.condition:
+        entries["when"] = entry_of(rewrite(jump.condition.program), 0)
+    elif jump.times and jump.periodic:
+        places = {"every": 0, "first": 1, "until": 2}
+        entries |= {
+            k: entry_of(of_no_state(jump.times), i) for k, i in places.items() if k in entries
+        }
+    elif jump.times and jump.times.reads:
+        entries["at"] = [entry_of(of_no_state(jump.times), i) for i in range(jump.times.outputs)]
+    entries |= {"set": new | dict(more), "on_start": jump.at_start}
+    return Event(**entries)
+
+
+def of_no_state(program: Equations) -> RightHandSide:
+    return lambda t, x, p: program(0.0, jnp.ones(program.size), own_of(program, p))
 
 
 def _remembered(model: Model, key: Any, build: Callable[[Params], Model]) -> Model:
@@ -90,7 +113,7 @@ def reversed_in_time(model: Model) -> Model:
         raise InputError(f"A model with {what} cannot run backward. Give times after t0.")
 
     def rewrite(equations: Equations, sign: int = 1) -> RightHandSide:
-        return lambda t, x, p: sign * equations(-t, x, _own(equations, p))
+        return lambda t, x, p: sign * equations(-t, x, own_of(equations, p))
 
     def build(constants: Params) -> Model:
         knots = {name: table.retimed(0, -1) for name, table in model.tables.items()}
@@ -107,7 +130,7 @@ def started_at(dynamics: Dynamics, origin: float) -> Dynamics:
         knots = {f"table {i}": table.retimed(origin, 1) for i, table in enumerate(old.tables)}
 
         def function(t: Any, x: Array, p: Params) -> Array:
-            return old(origin + t, x, _own(old, p))
+            return old(origin + t, x, own_of(old, p))
 
         return Equations(function, old.per_capita, old.size, old.shapes, knots, None, old.outputs)
 
@@ -119,11 +142,11 @@ def frozen_at(model: Model, time: float) -> Model:
     """The autonomous model with this one's rates at a time when its timed events are over."""
 
     def rewrite(equations: Equations) -> RightHandSide:
-        return lambda t, x, p: equations(time, x, _own(equations, p))
+        return lambda t, x, p: equations(time, x, own_of(equations, p))
 
     def lasting(event: Event, jump: Jump) -> Event:
         def entry(i: int) -> RightHandSide:
-            return lambda t, x, p: jump.applied(time, x, _own(model.equations, p))[i]
+            return lambda t, x, p: jump.applied(time, x, own_of(model.equations, p))[i]
 
         assert jump.condition is not None
         values, when = (
@@ -146,7 +169,7 @@ class _AtOneTime:
     time: float
 
     def __call__(self, t: Any, x: Array, p: Params) -> Array:
-        return self.equations(self.time, x, _own(self.equations, p))
+        return self.equations(self.time, x, own_of(self.equations, p))
 
 
 @dataclass(frozen=True)
@@ -203,7 +226,7 @@ def averaged(model: Model, period: float, phases: int) -> Model:
         def rates(t: Any, x: Array, p: Params) -> Array:
             def add(phase: Array, total: Array) -> Array:
                 time = p[_PERIOD] * (phase + 0.5) / phases
-                return total + equations(time, x, _own(equations, p)) / phases
+                return total + equations(time, x, own_of(equations, p)) / phases
 
             return jax.lax.fori_loop(0, phases, add, jnp.zeros(equations.outputs, x.dtype))
 
@@ -272,7 +295,7 @@ def pulsed_from_time_zero(model: Model, varied: Params) -> Model:
 def _earlier(event: Event, jump: Jump, turns: int) -> Event:
     def first(t: Any, x: Array, p: Params) -> Array:
         assert jump.times is not None
-        every, own, _ = jump.times(t, x, _own(jump.times, p))
+        every, own, _ = jump.times(t, x, own_of(jump.times, p))
         return own - turns * every
 
     if callable(event.first) or callable(event.every):

@@ -16,14 +16,6 @@ _MOST_PANELS = 6
 _MOST_CURVES = 8
 
 
-def _row(count: int, ax: Any) -> list[Any]:
-    if ax is None:
-        columns = min(count, 3)
-        figure = style.new_figure(max(3.6 * columns, 5.6), 3.2 * -(-count // columns) + 0.3)
-        ax = [figure.add_subplot(-(-count // columns), columns, i + 1) for i in range(count)]
-    return [style.axes(one) for one in np.ravel(ax)]
-
-
 def densities(run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None) -> Any:
     """Each variable's distribution over the members and the second half of the times."""
     names, t = drawable(run, species), run.t.ravel()
@@ -32,7 +24,7 @@ def densities(run: Simulation, ax: Any = None, species: Any = None, log: bool | 
         abs(t - t[-1]) <= abs(t[0] - t[-1]) / 2,
     )
     y, log_y = (a[:, late].reshape(-1, len(names)) for a in sample(run, species=species))
-    panels = _row(len(shown), ax)
+    panels = style.row(len(shown), ax)
     for panel, i in zip(panels, shown):
         known = ~np.isnan(y[:, i])
         values, logs, zeros = y[known, i], log_y[known, i], np.isneginf(log_y[known, i])
@@ -101,7 +93,7 @@ def _by_time(risk: Risk, ax: Any, species: Any, draw: Any, label: str) -> Any:
     """One panel for a lone member; else one for each species, with a line for some members."""
     shown = _watched(risk, species)
     lone = risk.status.size == 1
-    panels = [style.axes(ax)] * len(shown) if lone else _row(len(shown), ax)
+    panels = [style.axes(ax)] * len(shown) if lone else style.row(len(shown), ax)
     for panel, i in zip(panels, shown):
         for row, name, tint in [(0, _event(risk, i), style.colour(i))] if lone else _members(risk):
             draw(panel, row, i, {"label": name, "color": tint})
@@ -146,7 +138,7 @@ def risk_map(risk: Risk, ax: Any = None, species: Any = None) -> Any:
     )
     chance, error = (a.reshape(shape)[..., -1, :] for a in (risk.probability, risk.error))
     x, *y = along.values()
-    panels = _row(len(shown), ax) if y else [style.axes(ax)] * len(shown)
+    panels = style.row(len(shown), ax) if y else [style.axes(ax)] * len(shown)
     for panel, i in zip(panels, shown):
         style.name_axes(panel, list(along))
         if y:
@@ -165,7 +157,7 @@ def risk_map(risk: Risk, ax: Any = None, species: Any = None) -> Any:
 
 def bias(result: StepBias, ax: Any = None, species: Any = None) -> Any:
     """The first member's biases over time, as shares of its moments, within two standard errors."""
-    t, panels = result.t.ravel(), _row(2, ax)
+    t, panels = result.t.ravel(), style.row(2, ax)
     for panel, name in zip(panels, ("mean", "variance")):
         value, change, error = (
             getattr(result, name + part).reshape(-1, len(t), len(result.species))[0]

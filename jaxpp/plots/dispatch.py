@@ -26,6 +26,13 @@ _PICTURES = {
         "times": "chances.risk_times",
         "map": "chances.risk_map",
     },
+    "Measurement": {"values": "decisions.measurement"},
+    "Difference": {"paths": "decisions.difference"},
+    "Sensitivity": {
+        kind: f"decisions.{kind}" for kind in ("sobol", "prcc", "elasticity", "scatter")
+    },
+    "Optimum": {"policy": "decisions.policy"},
+    "Tradeoff": {"curve": "decisions.curve", "policies": "decisions.policies"},
     "StepBias": {"bias": "chances.bias"},
     "Summary": {"time": "trajectories.summary_bands"},
     "Equilibria": {"phase": "portraits.equilibria", "roots": "stability.roots"},

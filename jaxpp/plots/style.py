@@ -89,6 +89,15 @@ def panels(count: int, ax: Any = None, height: float = 1.9) -> list[Any]:
     return [axes(one) for one in np.ravel(ax)]
 
 
+def row(count: int, ax: Any) -> list[Any]:
+    """Axes side by side, three to a row, or the ones that the caller gave."""
+    if ax is None:
+        columns = min(count, 3)
+        figure = new_figure(max(3.6 * columns, 5.6), 3.2 * -(-count // columns) + 0.3)
+        ax = [figure.add_subplot(-(-count // columns), columns, i + 1) for i in range(count)]
+    return [axes(one) for one in np.ravel(ax)]
+
+
 def indices(names: Sequence[str], chosen: Any, most: int | None = None) -> list[int]:
     """The positions of the chosen species; by default the first `most`."""
     if chosen is None:

@@ -273,6 +273,7 @@ CALLS = {
     "risk": lambda **b: pp.extinction_risk(
         noisy("logistic"), t=2, threshold=0.5, replicates=9, shared_noise=True, **b
     ),
+    "measure": lambda **b: pp.measure(CYCLING, "mean(prey) + lowest(prey)", t=20, **b),
     "before_events": lambda **b: pp.simulate(with_events("threshold_harvest"), t=9, **b),
     "fit": lambda **b: pp.fit(*GROWING, **b),
     "process_noise": lambda **b: pp.fit(*SETTLED, **AT_REST, **b),

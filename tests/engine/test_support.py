@@ -186,6 +186,54 @@ def _step_bias(model, feature):
     np.testing.assert_allclose(bias.mean[:, 0], pest(feature)(times_of(feature)), 1e-2)
 
 
+def _mean_pest(feature):
+    """Over the first two units of time, which are before any stop."""
+    if feature is Feature.MAP:
+        return pest(feature)([0, 1]).mean()
+    return pest(feature)((np.arange(4000) + 0.5) / 2000).mean()
+
+
+# One compiled form serves all four calls.
+ASKED = "c*mean(n) + highest(n)"
+
+
+def _quantity(feature):
+    highest = pest(feature)(np.append(np.linspace(0, 2, 20001), [1 - 1e-9, 2 - 1e-9]))
+    return _mean_pest(feature), highest.max()
+
+
+def _measure(model, feature):
+    mean, highest = _quantity(feature)
+    close(
+        model,
+        pp.measure(model, ASKED, t=2, **seeded(model, replicates=4)).value,
+        C * mean + highest,
+    )
+
+
+def _sensitivity(model, feature):
+    over, (mean, highest) = {"c": (1, 3)}, _quantity(feature)
+    found = pp.sensitivity(model, ASKED, over=over, t=2, samples=64, **seeded(model, replicates=4))
+    close(model, [found.elasticity["c"], found.prcc["c"]], [C * mean / (C * mean + highest), 1])
+
+
+def _policy(model, feature):
+    """The highest c at which the quantity is at most what it is at 1.5."""
+    mean, highest = _quantity(feature)
+    asked = dict(maximize="c", over={"c": (1, 3)}, t=2, starts=1, **seeded(model, replicates=4))
+    return asked, 1.5 * mean + highest
+
+
+def _optimize(model, feature):
+    asked, limit = _policy(model, feature)
+    close(model, pp.optimize(model, subject_to=f"{ASKED} < {limit}", **asked).params["c"], 1.5)
+
+
+def _tradeoff(model, feature):
+    asked, limit = _policy(model, feature)
+    close(model, pp.tradeoff(model, risk=ASKED, limits=[limit], **asked).params["c"], [1.5])
+
+
 def _equilibria(model, feature):
     [stable] = [one for one in pp.equilibria(model, **totals(feature)) if one.stable]
     assert stable.y[0] == pytest.approx(resting(feature), 1e-6) and stable.y[-1] == 0

@@ -12,6 +12,8 @@ MODEL, K = pp.models.rosenzweig_macarthur, [0.5, 1, 3]
 STARTS = pp.cloud([0.5, 0.5], [2, 2], n=4)
 SERIES = pp.Series([0, 1, 2, 3], [[1, 0.5], [1.5, 0.55], [1.9, np.nan], [2, 0.7]], MODEL.species)
 NOISY, SIZES = noisy("logistic"), {"sigma": [0.5, 1]}
+SPANS = {"K": (1, 3), "r": (0.5, 1)}
+POLICY = dict(maximize="final(prey)", over=SPANS, t=1, starts=1)
 MAKERS = {
     "Summary": lambda: pp.summarize(MODEL, STARTS, [0, 5], threshold=0.6),
     "Equilibria": lambda: pp.equilibria(MODEL),
@@ -29,6 +31,11 @@ MAKERS = {
     "Slice": lambda: pp.continuation(MODEL, "K", (2.2, 2.4)).at(2.38),
     "Risk": lambda: pp.extinction_risk(NOISY, t=[1, 2], params=SIZES, threshold=0.6, replicates=99),
     "StepBias": lambda: pp.step_bias(NOISY, t=[1, 2], params=SIZES, replicates=99),
+    "Measurement": lambda: pp.measure(NOISY, "final(x)", t=1, params=SIZES, replicates=9),
+    "Difference": lambda: MAKERS["Measurement"]().difference(0, 1),
+    "Sensitivity": lambda: pp.sensitivity(MODEL, "final(prey)", over=SPANS, t=1, samples=64),
+    "Optimum": lambda: pp.optimize(MODEL, subject_to="K < 2", **POLICY),
+    "Tradeoff": lambda: pp.tradeoff(MODEL, risk="K", limits=[1.5, 2], **POLICY),
     "Series": lambda: SERIES,
     "Fit": lambda: pp.fit(MODEL, SERIES, free=["r"]),
     "Prediction": lambda: pp.fit(MODEL, SERIES, free=["r"]).forecast([4, 5]),

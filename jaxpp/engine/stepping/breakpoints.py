@@ -36,6 +36,11 @@ def any_in(dynamics: Dynamics, p: Params) -> bool:
     return any(has_breakpoints(part, p) for part in dynamics.driven)
 
 
+def can_move(dynamics: Dynamics, p: Params) -> bool:
+    """Whether there may be any but the rows of tables, which no parameter moves."""
+    return any(_needs_search(part, p) for part in dynamics.driven)
+
+
 def _needs_search(equations: Equations, p: Params) -> bool:
     return bool(jax.eval_shape(lambda t, p: breakpoints_between(equations, t, t, p), 0.0, p))
 

@@ -1,8 +1,9 @@
 """Expressions: parsed by our own small grammar, and never evaluated as Python."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -59,15 +60,22 @@ def parse(
 
     The `variables` among them may be taken at earlier times.
     """
+    with reading(text, where) as tokens:
+        parser = Parser(tokens, shapes, variables)
+        node = parser.whole()
+    return Expression(text, frozenset(parser.used), node, len(parser.tokens), tuple(parser.earlier))
+
+
+@contextlib.contextmanager
+def reading(text: str, where: str) -> Iterator[list[Token]]:
+    """The tokens of `text`. Any error in the block is said to be in that text."""
     try:
         if len(text) > MAX_LENGTH:
             raise TooLargeError(f"it has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
-        parser = _Parser(tokenize(text), shapes, variables)
-        node = parser.whole()
+        yield tokenize(text)
     except InputError as error:
         shown = text if len(text) <= 120 else text[:117] + "..."
         raise type(error)(f"{where} = {shown!r}: {str(error).rstrip('.')}.") from None
-    return Expression(text, frozenset(parser.used), node, len(parser.tokens), tuple(parser.earlier))
 
 
 @functools.lru_cache(maxsize=2)
@@ -88,7 +96,7 @@ def _finite(number: float) -> float:
     return number
 
 
-class _Parser:
+class Parser:
     """Recursive descent with Python's precedence, one method per level."""
 
     def __init__(
@@ -303,7 +311,7 @@ class _Parser:
         return tuple(index)
 
 
-class _AsWritten(_Parser):
+class _AsWritten(Parser):
     """Numbers are kept as names, so that no constant part is worked out."""
 
     def atom(self) -> Node:

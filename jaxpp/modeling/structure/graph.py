@@ -121,8 +121,7 @@ class _Builder:
     def applied(self, step: Any, values: list[np.ndarray]) -> np.ndarray:
         name, settings = step.primitive.name, step.params
         if settings.get("name") == tables.LOOK_UP:
-            span = (float(values[2].min()), float(values[2].max()), len(self.nodes))
-            return self.each(lambda t: self.node("table", t, data=span), values[0])
+            return self.looked_up(values[0], values[2])
         if name in _COPIES or name == "scatter-add":
             return self.indexed(step, values)
         if name == "dot_general":
@@ -139,6 +138,17 @@ class _Builder:
         ):
             raise NotImplementedError
         return self.each(self.elementwise(step), *map(self.of, values))
+
+    def looked_up(self, t: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """A table's value, which lies between its least and its greatest entry."""
+        is_fixed = column.dtype != object
+        ends = (float(column.min()), float(column.max())) if is_fixed else (-math.inf, math.inf)
+        span = (*ends, len(self.nodes))
+        value = self.each(lambda t: self.node("table", t, data=span), self.of(t))
+        for limit, reduction in () if is_fixed else (("max", "reduce_min"), ("min", "reduce_max")):
+            end = self.reduced(reduction, column, (0,))
+            value = self.each(functools.partial(self.node, limit), value, end)
+        return value
 
     def first_true(self, truths: np.ndarray) -> np.ndarray:
         """Its index along the first axis, or 0 if there is none. `jnp.select` chooses by that."""

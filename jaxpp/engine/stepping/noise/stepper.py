@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.status import Status
@@ -60,6 +61,14 @@ class Barrier(Protocol):
 
     def crossed(self, setting: Setting, before: Carry, after: Carry, bridge: Bridge) -> Carry:
         """`after`, with note taken of the thresholds that the increment has crossed."""
+
+
+@runtime_checkable
+class Bridging(Protocol):
+    """An observer that needs the path between the increments too."""
+
+    def bridged(self, before: Carry, after: Carry, span: Scalar, chance: Scalar) -> PyTree:
+        """Its new record, after the increment of an interval. `chance` is uniform on (0, 1)."""
 
 
 def _snapped(phase: Array) -> Array:
@@ -164,6 +173,11 @@ class Splitting(Wrapper):
         )
         state, sizes = setting.system.jumped(before.state, setting.held(before), increment)
         moved = setting.observed(self.inner.restart(before._replace(state=state)), before.state)
+        if isinstance(setting.observer, Bridging):
+            [chance] = brownian.uniforms(self._key, cell, end - cell, 1)
+            moved = moved._replace(
+                seen=setting.observer.bridged(before, moved, increment.span, chance)
+            )
         after, variances, safe = moved, noise.variances, jnp.full_like(before.t, jnp.inf)
         if self.barriers:
             chances = brownian.uniforms(self._key, cell, end - cell, len(sizes))

@@ -1,0 +1,38 @@
+"""What the results of this folder say alike."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpp.errors import JaxppWarning, callers_level
+from jaxpp.results.base import counted
+
+
+def warn(texts: Iterable[str]) -> None:
+    if said := " ".join(texts):
+        warnings.warn(said, JaxppWarning, stacklevel=callers_level())
+
+
+def window_text(settings: Mapping[str, Any]) -> str:
+    start = settings["t0"] + settings["transient"]
+    text = f"t = {start:.10g} to {start + settings['t']:.10g}"
+    return text + f", {counted(settings['paths'], 'path')}" * (settings["paths"] > 1)
+
+
+def with_error(value: Any, error: Any) -> str:
+    """With as many digits as the error leaves."""
+    if not np.isfinite(value):
+        return "undetermined"
+    if not error > 0:
+        return f"{value:.7g}"
+    digits = int(
+        np.clip(np.floor(np.log10(abs(value) or error)) - np.floor(np.log10(error)) + 2, 1, 7)
+    )
+    return f"{float(f'{value:.{digits}g}'):.7g} ± {float(f'{error:.2g}'):.7g}"
+
+
+def of_stops(share: float) -> list[str]:
+    text = f"An event stopped {share:.2%} of the runs early. Their window ends at the stop."
+    return [text] * bool(share)

@@ -1,0 +1,180 @@
+"""The observer of the lowest values of some expressions. A highest is the lowest of a negative."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpp.engine.arithmetic import select
+from jaxpp.engine.coordinates.member import Member, Vector
+from jaxpp.engine.coordinates.positions import state_of
+from jaxpp.engine.sensitivities import Sensitive
+from jaxpp.engine.stepping.branching import when
+from jaxpp.engine.stepping.interface import Carry, Halt, Scalar, Step
+from jaxpp.engine.stepping.noise.increments import Increment
+from jaxpp.engine.stepping.roots import Probe, upward_root
+from jaxpp.engine.system import State, System
+from jaxpp.modeling.equations import Equations
+from jaxpp.modeling.language.formulas import PAST
+
+_PARTS = 6  # of a step; one of Taylor's can hold a trough and a peak
+_FLAT = 1e-7  # of the change in the slope across a part: a smaller slope is a trough's
+_FINEST = 1e-10  # of a part, for a trough that is a kink
+_NO_TIME = 1e-9  # of an interval: such an increment is a push, without Ito's drift
+
+
+class Readout(NamedTuple):
+    """Some expressions, at any state of a member."""
+
+    system: System
+    program: Equations
+
+    def values(self, t: Scalar, position: Vector, member: Member, system: System) -> Array:
+        x = state_of(jnp, system.dynamics, system.located(position, member))
+        p, size = system.params_at(t, position, member), self.program.size
+        if system.dynamics.delays:
+            p = {**p, PAST: p[PAST][:, :size]}
+        return self.program(t, x[:size], p)
+
+    def __call__(self, t: Scalar, state: State, member: Member) -> Array:
+        """A row of values, and one of their tangents if the system has those."""
+        if not isinstance(system := self.system, Sensitive):
+            return self.values(t, state.position, member, system)[None]
+
+        def inner(state: State, member: Member) -> Array:
+            return self.values(t, state.position, member, system.inner)
+
+        return jnp.stack(system.pushed(inner, state, member))
+
+
+class Seen(NamedTuple):
+    t: Scalar  # that was reached, which a member that has stopped no longer knows
+    lowest: Array | None  # as a `Readout` gives it
+
+
+class _Sample(NamedTuple):
+    t: Scalar
+    value: Array
+    slope: Array
+
+
+def _lower(old: Array, new: Array) -> Array:
+    """A NaN stays, so that an expression without a value is not passed over."""
+    return jnp.where((new[0] < old[0]) | jnp.isnan(new[0]), new, old)
+
+
+class Clock(NamedTuple):
+    """The observer where no extreme is asked for."""
+
+    def begun(self, t: Scalar, state: State, member: Member) -> Seen:
+        return Seen(t, None)
+
+    def update(self, seen: Seen, step: Step) -> tuple[Seen, Halt]:
+        return Seen(step.t1, None), Halt()
+
+
+class Lowest(NamedTuple):
+    """It looks inside the steps after the time `start`, and between the increments of noise."""
+
+    readout: Readout
+    member: Member
+    start: Scalar
+    rtol: Scalar
+
+    def begun(self, t: Scalar, state: State, member: Member) -> Seen:
+        return Seen(t, self.readout(t, state, member))
+
+    def update(self, seen: Seen, step: Step) -> tuple[Seen, Halt]:
+        assert seen.lowest is not None
+        lowest = _lower(seen.lowest, self.readout(step.t1, step.end, step.member))
+        if not self.readout.system.dynamics.next and step.t0 is not step.t1:
+            needed = step.accepted & (step.t1 > self.start) & (step.t1 > step.t0)
+            lowest = when(needed, lambda low: select(needed, self._inside(low, step), low), lowest)
+        return Seen(step.t1, lowest), Halt()
+
+    def _inside(self, lowest: Array, step: Step) -> Array:
+        """A trough is where the slope along the interpolant turns upward."""
+        readout, state_at = self.readout, step.interpolant()
+        parts = 1 if readout.system.dynamics.diffusion else _PARTS
+        h = (step.t1 - step.t0) * (1 / parts)
+
+        def sample(t: Scalar) -> _Sample:
+            def along(t: Scalar) -> Array:
+                return readout.values(t, state_at(t).position, step.member, readout.system)
+
+            return _Sample(t, *jax.jvp(along, (t,), (jnp.ones_like(t),)))
+
+        def noted(lowest: Array, t: Scalar) -> Array:
+            return _lower(lowest, readout(t, state_at(t), step.member))
+
+        def part(number: Array, made: tuple[Array, _Sample]) -> tuple[Array, _Sample]:
+            (lowest, a), b = made, sample(jnp.minimum(step.t0 + number * h, step.t1))
+            lowest = noted(lowest, b.t)
+            bound = jnp.minimum(a.value + h * a.slope, b.value - h * b.slope)
+            dips = (a.slope < 0) & (b.slope > 0) & step.accepted
+            dips &= bound < lowest[0] - 0.1 * self.rtol * abs(lowest[0])
+
+            def one(number: Array, lowest: Array) -> Array:
+                which = dips & (np.arange(len(dips)) == number)
+                return select(which.any(), noted(lowest, _trough(sample, a, b, which)), lowest)
+
+            return when(dips.any(), lambda low: lax.fori_loop(0, len(dips), one, low), lowest), b
+
+        blank = _Sample(step.t0, lowest[0], jnp.zeros_like(lowest[0]))
+        return lax.fori_loop(0, parts + 1, part, (lowest, blank))[0]
+
+    def bridged(self, before: Carry, after: Carry, span: Scalar, chance: Scalar) -> Seen:
+        """Each expression's lowest value within an interval of the noise.
+
+        Measured along the direction in which the noise lowers it fastest, its path is a Brownian
+        bridge. One that rises by r dips below its lower end by (sqrt(r² - 2 span ln U) - r)/2,
+        for a uniform U (Glasserman 2004, section 6.4).
+        """
+        system, member = self.readout.system, self.member._replace(sides=before.sides)
+        assert system.dynamics.diffusion is not None
+        rest = jnp.zeros(system.dynamics.diffusion.noise.motions)
+
+        def pushed(push: Array, t: Scalar, position: Vector) -> Array:
+            moved, _ = Increment(t, _NO_TIME * span, push, jnp.array(True))(
+                system, position, member
+            )
+            return self.readout.values(t, moved, member, system)
+
+        def end(carry: Carry, lead: Scalar) -> tuple[Array, Array, Array]:
+            """The increment acts in the middle, so each end is half the drift away."""
+            pairs = zip(carry.state.position, carry.slope.position)
+            position = tuple(u + lead * jnp.where(jnp.isfinite(k), k, 0) for u, k in pairs)
+            value, pull = jax.vjp(lambda push: pushed(push, carry.t, position), rest)
+            slopes = jnp.stack([pull(row)[0] for row in np.eye(len(value))])
+            return value, slopes, system.unpack(position)
+
+        (a, *first), (b, *last) = end(before, -span / 2), end(after, span / 2)
+        sizes = [jnp.sqrt((slopes**2).sum(1)) for slopes, _ in (first, last)]
+        rise = 2 * abs(b - a) / (sizes[0] + sizes[1])
+        dips = (jnp.sqrt(rise**2 - 2 * span * jnp.log(chance)) - rise) / 2
+        found = []
+        for i, dip in enumerate(dips):
+            slopes, position, size = select(a[i] < b[i], (*first, sizes[0]), (*last, sizes[1]))
+            push = slopes[i] * (-dip / size[i])
+            found.append(pushed(push, after.t, system.pack(position))[i])
+        lowest = jnp.stack(found)[None]
+        return after.seen._replace(
+            lowest=jnp.where(lowest < after.seen.lowest, lowest, after.seen.lowest)
+        )
+
+
+def _trough(sample: Callable[[Scalar], _Sample], a: _Sample, b: _Sample, which: Array) -> Scalar:
+    def slope(one: _Sample) -> Scalar:
+        return jnp.where(which, one.slope, 0).sum()
+
+    unit = _FLAT * (slope(b) - slope(a))
+    return upward_root(
+        lambda t: Probe(t, slope(sample(t)) / unit),
+        low=Probe(a.t, jnp.minimum(slope(a) / unit, -2)),
+        high=Probe(b.t, slope(b) / unit),
+        resolution=_FINEST * (b.t - a.t),
+        needed=which.any(),
+    ).t
