@@ -124,6 +124,8 @@ class Equations:
     def __call__(self, t: Any, x: Array, constants: Params) -> Array:
         """Growth rates or derivatives, as the model was given; shape `(species,)`."""
         given = constants if isinstance(constants, packed.Packed) else dict(constants)
+        if not (self.closes_over_tracers or self.depends_on_time):
+            t = 0  # so that a program which calls this one is seen not to depend on it either
         return self._jitted(jnp.asarray(t, x.dtype), x, given)
 
     def evaluate(self, t: Array, x: Array, constants: Params) -> Array:

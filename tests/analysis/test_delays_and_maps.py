@@ -268,3 +268,43 @@ def test_rounding_decides_nothing_for_a_group_on_its_threshold(lag):
     found = pp.persistence(model)
     assert (found.verdict, found.typical["coexist"]) == ("undetermined", 0)
     assert len(pp.equilibria(model)) == 1
+
+
+def _reefs():
+    rates = {
+        a: f"0.8*{a}*(1 - {a}(t - tau)/40) + 0.02*({b} + {c} - 2*{a})"
+        for a, b, c in ("ABC", "BCA", "CAB")
+    }
+    return pp.Model(derivatives=rates, params={"tau": 2}, initial=[10, 10, 10])
+
+
+def test_three_like_patches_keep_their_double_root_and_fall_out_of_step():
+    for tau in (2.5, 3.75, 4.25, 10):
+        empty = pp.equilibria(_reefs(), params={"tau": tau})[0]
+        assert np.allclose(empty.eigenvalues, [0.8, 0.74, 0.74])
+    found = pp.continuation(_reefs(), "tau", (1.9, 2.2)).bifurcations
+    # From the equation for the differences between the reefs, by the trapezoidal rule.
+    assert [one.value for one in found if one.kind == "cycle_branching"] == [
+        pytest.approx(2.15968, abs=1e-4)
+    ]
+
+
+@pytest.mark.parametrize("born", ["N/(1 + N/2e6)", "N(t - 4.5)/(1 + (N(t - 4.5)/2e6)^2)"])
+def test_births_that_equal_deaths_leave_a_rate_that_cannot_be_told_from_zero(born):
+    model = pp.Model(derivatives={"N": f"b*{born} - 0.12*N"}, params={"b": 0.12}, initial=[5e5])
+    assert "cannot be told from zero" in pp.persistence(model).reason
+
+
+def test_a_season_of_size_zero_in_a_lag_is_none_and_nor_are_named_sources():
+    rate = "0.2*N(t - 30*(1 + eps*cos(t))) - 0.1*N - N^2/2000"
+    model = pp.Model(derivatives={"N": rate}, params={"eps": 0}, initial=[20])
+    assert pp.equilibria(model)[1].y == pytest.approx(200)
+    assert pp.Model(next={"N": "2*N/(1 + N)"}, noise={"N": {"weather": 0.3}}).autonomous
+
+
+def test_an_orbit_diagram_after_the_last_event_shows_the_rest():
+    plague = pp.Event(at=[1988, 2002], set={"N": "N/2"})
+    model = pp.Model({"N": "b - N(t - 1)"}, params={"b": 1}, initial=[1], events=[plague])
+    diagram = pp.orbit_diagram(model, "b", [0.2, 0.3], transient=3000)
+    assert diagram.periods.tolist() == [0, 0]
+    assert np.allclose(np.nanmax(diagram.points, 1)[:, 0], [0.2, 0.3])

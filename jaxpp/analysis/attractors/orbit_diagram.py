@@ -87,11 +87,20 @@ class OrbitDiagram(BatchResult):
         return "\n".join(lines + self.notes())
 
 
-def _marks(ensemble: Ensemble, section: Any) -> Marks | None:
+def _has_events(ensemble: Ensemble, plan: Plan, transient: float) -> bool:
+    """Whether any may act after the transient."""
+    jumps = ensemble.dynamics.jumps
+    if any(jump.condition or jump.endless for jump in jumps):
+        return True
+    every = (ensemble.dynamics, plan, ensemble.take(0, ensemble.size))
+    return bool(jumps) and bool((forcing.last_change(*every) > transient).any())
+
+
+def _marks(ensemble: Ensemble, section: Any, has_events: bool) -> Marks | None:
     if isinstance(section, str):
         if section not in SECTIONS:
             raise unknown("section", section, SECTIONS)
-        if section in SECTIONS[:2] and ensemble.dynamics.jumps:
+        if section in SECTIONS[:2] and has_events:
             raise InputError(f"{section} are not located across events. Use section='events'.")
         if section == "events" and not ensemble.dynamics.jumps:
             raise InputError("The model has no events to take as a section. Use section='maxima'.")
@@ -180,7 +189,8 @@ def orbit_diagram(
         section: "maxima", "minima", `(species, level)` for the states at which that species rises
             through the level, or "stroboscopic" for one state per `period` of the forcing, or
             "events" for the state just after each. The default is "maxima", or for a model with
-            events "events". A map shows its states at every step, or "stroboscopic" ones.
+            events after the transient "events". A map shows its states at every step, or
+            "stroboscopic" ones.
         period: of the forcing, for a stroboscopic section; by default it is found from the
             equations.
         sweep: "up", "down" or "both": start each value from the last one's attractor.
@@ -221,11 +231,12 @@ def orbit_diagram(
         make = functools.partial(Iterator, stride, int(transient), int(t), keep)
         section = section or "states"
     else:
-        section = (
-            ("events" if ensemble.dynamics.jumps else "maxima") if section is None else section
+        has_events = _has_events(ensemble, plan, transient)
+        section = ("events" if has_events else "maxima") if section is None else section
+        marks = _marks(ensemble, section, has_events)
+        make = functools.partial(
+            Recorder, marks, section == "events", has_events, period, transient, t, keep
         )
-        marks = _marks(ensemble, section)
-        make = functools.partial(Recorder, marks, section == "events", period, transient, t, keep)
     if sweep is None:
         sections = job_of(make, ensemble, plan, 8 * keep * len(model.species), heavy=True).run()
     else:

@@ -32,11 +32,17 @@ class Sections(Solved):
 class Recorder:
     marks: Marks | None  # with densities as levels; None for a section in time
     by_events: bool
+    has_events: bool  # after the transient
     period: float | None
     transient: float
     t: float
     keep: int
     dynamics: Dynamics
+
+    @property
+    def is_forced(self) -> bool:
+        parts = [self.dynamics] if self.has_events else self.dynamics.driven
+        return any(part.depends_on_time for part in parts)
 
     def __call__(self, members: Members, plan: Plan) -> Sections:
         absent, size = np.isneginf(members.position), self.dynamics.size
@@ -110,7 +116,7 @@ class Recorder:
     def at_rest(self, ends: Members, plan: Plan, start: np.ndarray, slide: int) -> np.ndarray:
         """All is at an equilibrium that does not repel, but for the very rare that still fall."""
         dynamics, species, here = self.dynamics, self.dynamics.is_log, ends.position
-        if dynamics.depends_on_time:
+        if self.is_forced:
             return np.zeros(ends.size, bool)
         change = linearize(dynamics, plan, ends, slide=slide).rates * self.t
         size = np.where(species, 1, abs(here) + 1e-3)
@@ -131,7 +137,7 @@ class Recorder:
     def circles_a_sink(self, ends: Members, plan: Plan) -> np.ndarray:
         """Right beside a Hopf point, a small spiral dies too slowly to show any drift."""
         dynamics, here = self.dynamics, ends.position
-        if dynamics.depends_on_time or dynamics.is_hybrid:
+        if self.is_forced or self.has_events or dynamics.switches:
             return np.zeros(ends.size, bool)
         root = linearize(dynamics, plan, ends, iterations=limit.NEWTON_STEPS)
         reach = limit.DIAGRAM_SPIRAL * np.where(dynamics.is_log, 1, abs(here))
@@ -174,7 +180,7 @@ class Recorder:
             later <= np.minimum(noise, 1e-3 * apart)
         )
         confirmed &= span > limit.DIAGRAM_LEAST_SPAN * noise
-        pinned = self.dynamics.depends_on_time or self.by_events  # then one point is no spiral
+        pinned = self.is_forced or self.by_events  # then one point is no spiral
         confirmed |= (later <= noise) & pinned & (count == 1)
         return count, confirmed & (count > 0)
 

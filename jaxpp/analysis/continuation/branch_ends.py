@@ -121,6 +121,10 @@ class BranchEnds:
         met = [one for one in met if self._sinks_toward(tip, one.y)]
         if not (is_endless and met):
             return None
+        if self._is_planar(tip) and not all(one.y.any() for one in met):
+            # A loop through the origin runs along both axes, and so through any saddle on them.
+            reached = (one for one in points if (one.y <= (1 + _PASSES) * extremes.max(0)).all())
+            met += [one for one in reached if one.kind in _SADDLES and np.count_nonzero(one.y) == 1]
         kind = "homoclinic" if len(met) == 1 else "heteroclinic"
         self.long_cycles.append((kind, tip))
         return replace(ending(kind, point.z[-1], met[0].y), period=orbit.period, approximate=True)

@@ -16,6 +16,7 @@ from jaxpp.analysis.continuation.steady import Family
 from jaxpp.analysis.continuation.steady_branches import Hopf
 from jaxpp.analysis.cycles.cycle import Cycle, nodes_of
 from jaxpp.analysis.cycles.shooting import LEGS
+from jaxpp.analysis.stability.multipliers import kind_of_pair
 from jaxpp.engine.coordinates.positions import to_state
 
 MOST_BRANCHES = 40
@@ -153,6 +154,8 @@ class CycleBranches:
         for (kind, invader), point in events:
             if kind == "cycle_fold" and can_fork and side_branches.passes_straight(points, point):
                 kind = "cycle_branching"
+            if kind == "torus":
+                kind = kind_of_pair(point.detail.multipliers()[0].values)
             if not self.bifurcation(curve, point, kind, invader):
                 continue
             if kind == "period_doubling":

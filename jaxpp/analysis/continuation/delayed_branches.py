@@ -17,6 +17,7 @@ from jaxpp.analysis.cycles import delayed
 from jaxpp.analysis.cycles.collocation import Periodic
 from jaxpp.analysis.cycles.cycle import Cycle
 from jaxpp.analysis.cycles.shooting import Shooter
+from jaxpp.analysis.stability.multipliers import kind_of_pair
 from jaxpp.engine.coordinates.positions import from_logs, to_state
 
 _MOST_BRANCHES = 12
@@ -120,6 +121,7 @@ class DelayedBranches(CycleBranches):
 
     def bifurcation(self, curve: Any, point: Point, kind: str, invader: str | None) -> bool:
         (mu, error), axis = point.detail.multipliers, self.setting.axes[0]
+        kind = kind_of_pair(mu) if kind == "torus" else kind
         on_the_circle = mu[abs(abs(mu) - 1) < 1e-3]
         if error > 1e-3 or (kind == "torus" and not on_the_circle.imag.any()):
             return False

@@ -19,6 +19,7 @@ from jaxpp.engine.coordinates.positions import to_state
 
 _BETWEEN = 8  # points in each step of a smooth line
 _SHORT = 2e-3
+_NO_LENGTH = 1e-6  # of the spans
 _DEGENERATE = 1e-8  # of the scaled first Lyapunov coefficient
 
 
@@ -138,7 +139,13 @@ class Trace:
             columns["period"] = np.ones(len(points))
         if isinstance(curve, HopfCurve):
             first = np.array([point.tests["bautin", None] for point in points])
+            places = np.array([point.z[-2:] for point in points])
             signs = [first < -_DEGENERATE, first > _DEGENERATE]
+            # Where the curve runs into a singular point, rounding can give it a sign for no length.
+            signs = [
+                own & ((own.any() and np.ptp(places[own], axis=0).max() > _NO_LENGTH) or own.all())
+                for own in signs
+            ]
             columns["criticality"] = np.select(
                 signs, ["supercritical", "subcritical"], "degenerate"
             )

@@ -130,6 +130,8 @@ class Tracer:
     def _is_known(self, kind: str, curve: Any, point: Point) -> bool:
         if (abs(point.z[-2:] - 0.5) > 0.5 + 1e-9).any():
             return True
+        if type(curve) is CriticalCycles and self._is_a_copy(kind, curve, point):
+            return True
         exact = (t for t in self.traces if isinstance(t.curve, Connection))
         if isinstance(curve, LongCycles) and any(comes_by(t.units, point.z[-2:]) for t in exact):
             return True
@@ -137,6 +139,24 @@ class Tracer:
         if isinstance(curve, LongCycles):  # the period is whatever its line stopped at
             return any(t.key == key and comes_by(t.units, point.z[-2:]) for t in self.traces)
         return any(t.key == key and comes_by(t.features, features) for t in self.traces)
+
+    def _is_a_copy(self, kind: str, curve: CriticalCycles, point: Point) -> bool:
+        """A doubling looks like a fold of the cycle run twice, and a fixed point like a cycle."""
+        period = curve.orbit(point.z).period
+        if self.setting.model.is_map and self.setting.model.autonomous and period == 1:
+            own = (t for t in self.traces if t.kind == kind.removeprefix("cycle_"))
+            return any(
+                comes_by(t.smooth, point.z[-2:])
+                for t in own
+                if t.residents == self.setting.residents(curve.present)
+            )
+        turns = (
+            round(period / curve.drive.period(self.setting.values(point.z))) if curve.drive else 2
+        )
+        is_twice = (
+            turns % 2 == 0 and np.linalg.norm(curve.departures(point.z)[1]) < curve.smallest / 8
+        )
+        return kind == "cycle_fold" and bool(is_twice)
 
     def _follow(self, seed: seeds.Seed, curve: Any, start: Point) -> None:
         if seed.is_born_here:

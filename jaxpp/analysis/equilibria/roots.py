@@ -42,10 +42,11 @@ class RootSearch:
         empty = bound.members(np.where(self.species, -np.inf, self.guess)[None])
         rare = abs(linearize(self.dynamics, plan, empty).rates[0, self.species])
         self.intrinsic = float(rare[rare < 1e12].max(initial=0))
-        if not self.intrinsic:  # on a threshold of invasion, the start must give the pace
-            start = bound.members(to_position(self.dynamics, self.guess[None]))
-            rates = abs(linearize(self.dynamics, plan, start).rates[0, self.dynamics.is_species])
-            self.intrinsic = float(rates[rates < 1e12].max(initial=0))
+        start = bound.members(to_position(self.dynamics, self.guess[None]))
+        rates = abs(linearize(self.dynamics, plan, start).rates[0, self.dynamics.is_species])
+        pace = float(rates[rates < 1e12].max(initial=0))
+        if self.intrinsic < _GHOST * pace:  # on a threshold of invasion, that rate is a rounding
+            self.intrinsic = pace
 
     def starts(self, count: int) -> np.ndarray:
         """Log sizes: at one common scale, at scales of their own, and near what is known."""

@@ -188,6 +188,9 @@ def why_stuck(component: list[BoundarySet]) -> Finding:
 
 def _doubt(found: Boundary, stuck: list[list[BoundarySet]], interior: Ends) -> Finding | None:
     for residents, status in found.troubles.items():
+        # A rate of 0 sets no time scale, so a run there goes on until its clock gives out.
+        if status == Status.STEP_TOO_SMALL and stuck and stuck[0][0].residents == residents:
+            continue
         who = listing(residents) or "the environment"
         return Reason.BOUNDARY_FAILED.about(who=who, failed=status.in_the_long_run)
     if stuck:

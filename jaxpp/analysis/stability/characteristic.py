@@ -163,6 +163,10 @@ def _of_a_block(linear: LinearDelays, count: int) -> tuple[np.ndarray, bool]:
     found = list(
         roots[(stays := abs(roots - guesses) < 1e-4 * scale) & (abs(steps) < 1e-6 * scale)]
     )
+    is_real = abs(roots.imag) < 1e-12 * abs(roots)
+    found += list(
+        roots[stays & (abs(steps) < 1e-6 * scale) & is_real & (guesses.imag > 0)]
+    )  # double
     for root in roots[~stays & (abs(steps) < 1e-10 * scale)]:
         root = complex(root.real, abs(root.imag))
         found += [root] * all(abs(root - other) > 1e-6 * abs(root) for other in found)

@@ -14,6 +14,7 @@ from jaxpp.analysis.stability.interface import of_pairs, signed_product
 _LARGEST_LOG = 300  # so that the product of two multipliers is a float
 _REAL = 1e-14  # the sine of a smaller angle is rounding
 _SEPARATED = 1e-11  # a block below the diagonal that is smaller than this is 0
+_DOUBLE = 1e-4  # two multipliers so near 1 or -1 are that, twice
 _SWEEPS = 4
 _TAME = 1e3  # products with smaller entries keep ten digits of a multiplier near 1
 
@@ -72,6 +73,14 @@ class Multipliers:
         """Two real ones whose product is 1 are no torus."""
         mu = self.values
         return bool(((abs(abs(mu) - 1) < 1e-4) & (abs(mu.imag) > 1e-4)).any())
+
+
+def kind_of_pair(values: np.ndarray) -> str:
+    """Where two multipliers have a product of 1. Three like patches make a real one double."""
+    for kind, root in (("cycle_branching", 1), ("period_doubling", -1)):
+        if (abs(values - root) < _DOUBLE).sum() > 1:
+            return kind
+    return "torus"
 
 
 def log_eigenvalues(factors: np.ndarray) -> np.ndarray:

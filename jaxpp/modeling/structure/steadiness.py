@@ -1,6 +1,7 @@
 """Whether equations that mention the time depend on it, for the parameter values in use."""
 
 import functools
+import math
 from typing import Any
 
 from jaxpp.modeling.equations import Equations
@@ -15,10 +16,15 @@ def is_steady(equations: Equations, frozen: Any) -> bool:
     if equations.closes_over_tracers or equations.weight > HEAVIEST_READ:
         return False
     limits = Limits(thawed(frozen), [(-INF, INF)] * equations.size)
-    outputs, varying = graph_of(equations), set[Node]()
+    outputs, slopes = graph_of(equations), dict[Node, float]()  # by t; NaN if not constant
     for node in below(outputs, lambda _: False):
-        if node.operation == "t" or not varying.isdisjoint(node.arguments):
+        parts = [slopes[part] for part in node.arguments]
+        if node.operation in ("t", "sum", "neg"):  # a lag is t less an earlier time
+            slopes[node] = {"t": 1, "sum": sum(parts), "neg": -sum(parts)}[node.operation]
+        elif any(parts):
             limit = limits.of(node)
-            if not (limit.order == INF or (limit.order == 0 and limit.low == limit.high)):
-                varying.add(node)
-    return varying.isdisjoint(outputs)
+            is_fixed = limit.order == INF or (limit.order == 0 and limit.low == limit.high)
+            slopes[node] = 0 if is_fixed else math.nan
+        else:
+            slopes[node] = 0
+    return not any(slopes[node] for node in outputs)

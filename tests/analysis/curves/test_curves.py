@@ -314,3 +314,23 @@ def test_the_pitchfork_of_like_patches_is_one_curve():
     u = curve.y[:, 0] / 2000
     assert np.allclose(curve.values.T, [0.4 * u * (1 - u), 0.2 * u * (1 - 2 * u)], atol=1e-9)
     assert set(curve.ends) == {"reached the end of the span"}
+
+
+@slow
+def test_a_maps_curves_are_listed_once_and_a_doubling_is_no_fold():
+    step = {"H": "H*exp(r*(1 - H/50000) - a*P)", "P": "0.8*H*(1 - exp(-a*P))"}
+    model = pp.Model(next=step, params={"r": 2.3, "a": 5e-5}, initial=[2e4, 1e4])
+    curves = pp.bifurcation_curves(model, {"a": (1e-5, 1e-4), "r": (0.5, 2.6)}).curves
+    assert sum(np.allclose(curve.values[:, 0], 2.5e-5, atol=0) for curve in curves) == 1
+    assert sum(np.allclose(curve.values[:, 1], 2) for curve in curves) == 1
+    assert not any(one.kind == "cycle_fold" and one.period[0] == 4 for one in curves)
+
+
+@slow
+def test_a_loop_through_a_singular_origin_and_a_saddle_is_heteroclinic():
+    rates = {"x": "0.5*(1 - x/2000) - a*y/(x + 40*y)", "y": "0.8*x/(x + 40*y) - m"}
+    model = pp.Model(rates, params={"a": 31.5, "m": 0.4}, initial=[900, 20])
+    last = pp.continuation(model, "a", (10, 50)).bifurcations[-1]
+    assert (last.kind, last.value) == ("heteroclinic", pytest.approx(37.564609, 1e-5))  # by SciPy
+    [hopf] = pp.bifurcation_curves(model, {"a": (10, 50), "m": (0.1, 0.9)}, kinds="hopf").curves
+    assert "subcritical" not in hopf.criticality
