@@ -43,10 +43,10 @@ def leeway(condition: Node, values: Mapping[str, Any], tie: float) -> Any:
     if isinstance(condition, Application):
         if condition.operation is OPERATORS["not"]:
             return -leeway(condition.arguments[0], values, tie)
-        if (symbol := _SYMBOLS.get(condition.operation, "=")[0]) in "<>":
+        if symbol := _SYMBOLS.get(condition.operation):
             a, b = (evaluated(part, values, tie) for part in condition.arguments)
-            return b - a if symbol == "<" else a - b
-    return (evaluated(condition, values, tie) != 0) - 0.5
+            return {"<": b - a, ">": a - b, "=": -abs(a - b), "!": abs(a - b)}[symbol[0]]
+    return abs(evaluated(condition, values, tie))
 
 
 def _mean(values: np.ndarray, ok: np.ndarray) -> np.ndarray:

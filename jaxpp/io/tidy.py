@@ -51,7 +51,7 @@ def write(result: Result, path: Path) -> None:
         writer.writerow([*map(as_text, columns), *[PIECE] * (len(notes) > 1), DESCRIPTION])
         for start in range(0, rows, ROWS_AT_ONCE):
             numbers = np.arange(start, min(start + ROWS_AT_ONCE, rows))
-            index = dict(zip(sizes, np.unravel_index(numbers, tuple(sizes.values()))))
+            index = dict(zip(sizes, np.unravel_index(numbers, tuple(sizes.values()) or 1)))
             cells = []
             for dims, values in columns.values():
                 column = np.broadcast_to(

@@ -106,7 +106,7 @@ class _Filling:
             raise labels.changed(f"it has more than the {len(self.seen):,} rows that were saved")
         shape = tuple(self.sizes.values())
         found = {k: self.table.values(columns, k, v.dtype) for k, v in self.labels.items()}
-        index = dict(zip(self.sizes, np.unravel_index(here, shape)))
+        index = dict(zip(self.sizes, np.unravel_index(here, shape or 1)))
         index |= {dim: finder.places(found[dim]) for dim, finder in self.finders.items()}
         for name, saved in self.labels.items():
             if not labels.same(found[name], saved[tuple(index[d] for d in self.dims[name])]).all():
@@ -114,7 +114,7 @@ class _Filling:
         for name, entry in self.entries.items():
             values = self.table.values(columns, name, np.dtype(entry["dtype"]))
             self._put(name, [index[dim] for dim in self.dims[name]], values)
-        places = np.ravel_multi_index(tuple(index.values()), shape)
+        places = np.ravel_multi_index(tuple(index.values()), shape) if shape else here
         self.seen[places] = True
         return places
 

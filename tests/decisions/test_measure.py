@@ -176,3 +176,17 @@ def test_a_dated_model_starts_at_its_own_time_and_workers_agree():
 def test_a_faulty_quantity_is_refused_with_its_cause(quantity, said):
     with pytest.raises(pp.JaxppError, match=said):
         pp.measure(GROWING, quantity, t=1)
+
+
+@slow
+def test_a_noisy_path_does_not_pass_the_threshold_of_its_cull():
+    cull = pp.Event(when="N > 500", set={"N": "250"})
+    deer = pp.Model({"N": "0.3"}, noise={"N": 0.3}, initial=[100], events=[cull])
+    assert pp.measure(deer, "highest(N)", t=60, seed=1, replicates=500).value == pytest.approx(500)
+    before = pp.simulate(deer, t=30, seed=1, replicates=500).events.before
+    assert np.nanquantile(before, 0.97) < 505
+
+
+def test_a_single_value_goes_to_a_table_and_back(tmp_path):
+    pp.save(pp.measure(GROWING, "final(N)", t=5), tmp_path / "one.csv")
+    assert pp.load(tmp_path / "one.csv").value == pytest.approx(100 * np.exp(0.5))

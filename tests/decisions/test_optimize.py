@@ -167,3 +167,41 @@ def test_policies_that_fail_are_passed_over_and_told():
 def test_bad_arguments_are_refused(arguments, said):
     with pytest.raises(pp.JaxppError, match=said):
         pp.optimize(COD, **{"over": {"H": (0, 1)}, **AT_REST, **arguments})
+
+
+@slow
+def test_a_limit_on_extinction_holds_although_lost_paths_are_all_alike():
+    lynx = pp.Model(
+        derivatives={"N": "(0.15 - h)*N"}, params={"h": 0.05}, noise={"N": "sqrt(N)"}, initial=[10]
+    )
+    ask = dict(maximize="integral(h*N)", over={"h": (0, 0.5)}, t=20, seed=1)
+    best = pp.optimize(lynx, pieces={"h": 2}, subject_to="probability(final(N) == 0) < 0.06", **ask)
+    assert best.value == pytest.approx(62.76, 0.07)  # from Feller's risk and mean
+    assert [one["binding"] for one in best.constraints.values()] == [True]
+    with pytest.warns(pp.JaxppWarning, match="cannot be met"):
+        none = pp.optimize(lynx, subject_to="probability(final(N) == 0) < 0.01", **ask)
+    assert none.params["h"] < 0.005 and "not met" in str(none)
+
+
+@pytest.mark.parametrize("times", [{"every": 1}, {"at": [2026], "on_start": True}])
+def test_each_piece_sets_one_pulse(times):
+    hunt = pp.Event(**times, set={"N": "(1 - h)*N", "bag": "bag + sqrt(h)*(t - 2000) - 20*h"})
+    moose = pp.Model({"N": "0.3"}, params={"h": 0.2, "bag": 0}, initial=[6000], events=[hunt])
+    best = pp.optimize(
+        moose, maximize="final(bag)", over={"h": (0.1, 0.9)}, pieces={"h": 2}, t0=2025, t=2
+    )
+    years = np.array([26, 27]) - ("at" in times)
+    assert best.params["h"] == pytest.approx((years / 40) ** 2, 1e-4)
+
+
+@slow
+def test_a_start_right_on_the_floor_converges():
+    best = pp.optimize(
+        COD,
+        maximize="integral(H*N)",
+        over={"H": (0, 1)},
+        y0=[60],
+        t=20,
+        subject_to="lowest(N) >= 60",
+    )
+    assert best.converged and best.params["H"] == pytest.approx(0.4, 1e-6)

@@ -213,7 +213,7 @@ def _measure(model, feature):
 
 def _sensitivity(model, feature):
     over, (mean, highest) = {"c": (1, 3)}, _quantity(feature)
-    found = pp.sensitivity(model, ASKED, over=over, t=2, samples=64, **seeded(model, replicates=4))
+    found = pp.sensitivity(model, ASKED, over=over, t=2, samples=512, **seeded(model, replicates=4))
     close(model, [found.elasticity["c"], found.prcc["c"]], [C * mean / (C * mean + highest), 1])
 
 

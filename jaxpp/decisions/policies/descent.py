@@ -16,6 +16,7 @@ from jaxpp.decisions.policies.problem import Problem, Scores
 MOST_POLISHED = 12  # choices
 _MOST_BOXES, _MOST_PATTERNS = 12, 80
 _MOST_CALLS, _MOST_ROUGH_CALLS = 2000, 30  # of one of SciPy's searches
+_MOST_RETURNS = 40  # to the best policy; on a kink, SLSQP goes round and round it
 _FAILED = 1e6  # stands for the scaled cost and shortfall of a policy whose runs failed
 _FINEST, _FINEST_FOR_SAMPLES = 1e-7, 5e-4  # of a range
 _GAIN = 1e-10  # of the usual cost; a smaller one is the solver's error
@@ -69,16 +70,18 @@ class Descent:
 
         problem, size, known = self.problem, len(start), dict[bytes, list[Any]]()
         most = _MOST_ROUGH_CALLS * (1 + size // 10) if problem.is_rough else _MOST_CALLS
-        first, last = self.tried(start[None]), start
+        first, last, returns = self.tried(start[None]), start, 0
         offset, is_plain = first.cost[0], not problem.constraints and first.costs.shape[1] == 1
         if not np.isfinite(offset):
             return start, True
 
         def found(z: np.ndarray, slopes: bool) -> Scores:
-            nonlocal last
-            if len(known) > most:
+            nonlocal last, returns
+            if len(known) > most or returns > _MOST_RETURNS:
                 raise _OutOfCallsError
             last = z[:size].clip(0, 1)
+            is_new = last.tobytes() not in known
+            returns += is_new and abs(last - self.best.units).max() < _FINEST
             entry = known.setdefault(last.tobytes(), [None, None])
             if entry[1] is None and (slopes or (is_plain and problem.trials.has_tangents)):
                 centre, entry[1] = problem.with_slopes(last, radius / 8)
@@ -125,7 +128,7 @@ class Descent:
                 options=options,
             )
             return end.x[:size].clip(0, 1), True
-        return last, problem.is_rough
+        return last, problem.is_rough or returns > _MOST_RETURNS
 
     def _toward(self, end: np.ndarray, radius: float) -> None:
         """SLSQP nears a constraint from outside, so its last point may need a nudge."""

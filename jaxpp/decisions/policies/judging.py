@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpp.decisions import remarks
 from jaxpp.decisions.averages import averaged, standard_error
-from jaxpp.decisions.policies.descent import Policy
+from jaxpp.decisions.policies.descent import MOST_POLISHED, Policy
 from jaxpp.decisions.policies.problem import Problem
 from jaxpp.decisions.policies.records import Optimum
 from jaxpp.decisions.policies.search import SCREENING_PATHS
@@ -20,6 +20,7 @@ from jaxpp.modeling.model import Model
 _PROFILED = 41  # values of each constant
 _NUDGE = 0.02  # of a range
 _BINDING, _ROUGHLY_BINDING = 1e-5, 0.01  # of a constraint's size
+_BESIDE, _ROUGHLY_BESIDE = 1e-5, 3e-3  # of a range
 _ALIKE = 1e-7  # of the value
 _MOST_OTHERS = 5
 
@@ -51,14 +52,21 @@ class Judge:
         error = standard_error(samples, window.ensemble.sample, slope)
         return Estimate(float(value[0]), float(error[0]))
 
-    def _is_binding(self, number: int, paths: Paths) -> bool:
-        problem = self.problem
+    def _standing(self, number: int, best: Policy) -> dict[str, bool]:
+        """A sample's margin has jumps, so there a better policy close by that breaks it counts."""
+        problem, size = self.problem, len(best.units)
         alone = replace(
             problem, constraints=[problem.constraints[number]], sizes=(problem.sizes[number],)
         )
-        return bool(
-            alone.scores(paths).margins.min() < (_ROUGHLY_BINDING if problem.is_rough else _BINDING)
-        )
+        own = alone.at(best.units[None])
+        is_binding = own.margins.min() < (_ROUGHLY_BINDING if problem.is_rough else _BINDING)
+        if not is_binding and size <= MOST_POLISHED:
+            step = _ROUGHLY_BESIDE if problem.is_rough else _BESIDE
+            near = alone.at(
+                (best.units + step * np.vstack([np.eye(size), -np.eye(size)])).clip(0, 1)
+            )
+            is_binding = ((near.shortfall > 0) & (near.cost < own.cost)).any()
+        return {"met": not own.shortfall[0], "binding": bool(is_binding and not best.shortfall)}
 
     def _is_broken(self, constraint: Constraint, paths: Paths) -> bool:
         """By more than the two samples' errors allow."""
@@ -159,7 +167,7 @@ class Judge:
             over={lever.name: (lever.low, lever.high) for lever in levers.levers},
             pieces={lever.name: lever.pieces for lever in levers.levers if lever.pieces},
             feasible=feasible,
-            constraints=self._constraints(searched, paths),
+            constraints=self._constraints(best, paths),
             at_bounds=at_bounds,
             others=tuple(others),
             profiles=self._profiles(best),
@@ -169,10 +177,9 @@ class Judge:
         )
         return Verdict(optimum, doubts)
 
-    def _constraints(self, searched: Paths, paths: Paths) -> dict[str, dict[str, Any]]:
+    def _constraints(self, best: Policy, paths: Paths) -> dict[str, dict[str, Any]]:
         return {
-            one.text: self._estimate(one.subject, paths)._asdict()
-            | {"binding": self._is_binding(i, searched)}
+            one.text: self._estimate(one.subject, paths)._asdict() | self._standing(i, best)
             for i, one in enumerate(self.problem.constraints)
         }
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpp.decisions.runs.trials import Values, checked_span, require_parameters
@@ -15,6 +16,7 @@ from jaxpp.modeling.tables import Control, Table
 
 MAX_CHOICES = 500
 _ON_A_BOUND = 1e-10  # of a range
+_A_MOMENT = 1e-9  # of the window
 _WIDE = 100  # a range whose ends differ by more than this factor is searched in logarithms
 
 
@@ -32,6 +34,25 @@ class Lever(NamedTuple):
     def key(self) -> str:
         """The parameter that the solver varies."""
         return f"{self.name} in pieces" if self.pieces else self.name
+
+
+def _ends_with_its_pulse(name: str, window: Window, model: Model) -> bool:
+    """Whether pulses read it at the end of the window, and not at its start.
+
+    The first piece would then govern none, and the last two, unless each took the pulse at its end.
+    """
+    readers = [
+        jump
+        for jump in model.jumps
+        if jump.times and any(name in program.reads for program in jump.programs)
+    ]
+
+    end = window.start + window.length
+    near = _A_MOMENT * max(window.length, abs(end))
+    acts_last = any(
+        one.after(jnp.array(end - near), model.constants) < end + near for one in readers
+    )
+    return acts_last and not (any(one.at_start for one in readers) and not window.transient)
 
 
 @dataclass(frozen=True)
@@ -68,6 +89,10 @@ class Levers:
                     "Choose a number that divides t."
                 )
             times[name] = window.edges(pieces)
+            if not model.is_map and _ends_with_its_pulse(name, window, model):
+                times[name][not window.transient :] += max(
+                    _A_MOMENT * window.length, 0.01 * _A_MOMENT * abs(times[name]).max()
+                )
             if window.transient:
                 times[name] = np.append(window.t0, times[name])
                 before[name] = float(model.params_at(window.t0)[name])

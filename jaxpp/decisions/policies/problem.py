@@ -83,8 +83,12 @@ class Problem:
             return paths.by_part[term.name][:, 0]
         return self._mean(quantity, paths)[:, None]
 
-    def _of_a_chance(self, constraint: Constraint, paths: Paths, size: float) -> np.ndarray:
-        """A share of paths has no slope, but the leeway of the first path too many has."""
+    def _of_a_chance(self, constraint: Constraint, paths: Paths, size: float | None) -> np.ndarray:
+        """A share of paths has no slope, but the leeway of the first path too many has.
+
+        That is flat where the paths have died out, so the number of paths to spare counts too.
+        Without a `size` it is the leeway alone.
+        """
         chance, tie = _chance(constraint), self.trials.window.tie
         assert chance is not None and chance.condition is not None
         is_a_cap, count = chance is constraint.lower, paths.status.shape[1]
@@ -95,10 +99,16 @@ class Problem:
             return np.full((len(paths.status), 1), 1.0 if allowed >= count else -1.0)
         with np.errstate(all="ignore"):
             is_bad = (evaluated(chance.condition, paths.values, tie) != 0) == is_a_cap
-            safety = leeway(chance.condition, paths.values, tie) * (-1 if is_a_cap else 1) / size
+            safety = leeway(chance.condition, paths.values, tie) * (-1 if is_a_cap else 1)
+            safety = safety / (size or 1)
         safety = np.where(is_bad, np.minimum(safety, -2 * SLACK), np.maximum(safety, 0))
         safety = np.where(paths.status == Status.OK, safety, -np.inf)
-        return np.partition(safety, allowed, 1)[:, allowed, None]
+        first = np.partition(safety, allowed, 1)[:, allowed, None]
+        if size is None:
+            return np.where(abs(first) > 2 * SLACK, first, 0)
+        spare = allowed - (safety < 0).sum(1, keepdims=True)
+        spare = np.where(spare < 0, spare + 1, spare * self.is_rough)  # tangents would not see it
+        return first + spare / max(allowed, count / 20, 1)
 
     def _margins(self, constraint: Constraint, paths: Paths, size: float) -> np.ndarray:
         if _chance(constraint):
@@ -136,7 +146,7 @@ class Problem:
 
         def size(constraint: Constraint) -> float:
             if _chance(constraint):
-                return usual_size(self._of_a_chance(constraint, paths, 1.0))
+                return usual_size(self._of_a_chance(constraint, paths, None))
             sides = abs(np.array([self._mean(side, paths) for side in constraint[1:3]]))  # type: ignore[arg-type]
             return usual_size(sides.min(0), usual_size(sides.max(0)))
 

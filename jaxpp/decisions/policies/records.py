@@ -30,7 +30,7 @@ class Optimum(Result):
         over, pieces: as they were given.
         feasible: whether it meets the constraints. If not, it is the policy that came nearest.
         constraints: for each, by its text, the "value" of its quantity and its "error", and
-            whether it is "binding".
+            whether it is "met" and "binding".
         at_bounds: "low" or "high", for each constant that lies on an end of its range.
         others: the other local optima, each with its "value" and its "params".
         profiles: for each constant, with the others held, rows of its values, of the quantity, and
@@ -90,7 +90,11 @@ class Optimum(Result):
         ]
         lines = table(("parameter", "best" if self.feasible else "nearest", "range"), rows)
         limits = [
-            (text, remarks.with_error(own["value"], own["error"]), "binding" * own["binding"])
+            (
+                text,
+                remarks.with_error(own["value"], own["error"]),
+                "binding" * own["binding"] if own["met"] else "not met",
+            )
             for text, own in self.constraints.items()
         ]
         lines += table(("constraint", "value", ""), limits) if limits else []

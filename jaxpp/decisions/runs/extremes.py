@@ -13,6 +13,7 @@ from jaxpp.engine.coordinates.member import Member, Vector
 from jaxpp.engine.coordinates.positions import state_of
 from jaxpp.engine.sensitivities import Sensitive
 from jaxpp.engine.stepping.branching import when
+from jaxpp.engine.stepping.events import guards
 from jaxpp.engine.stepping.interface import Carry, Halt, Scalar, Step
 from jaxpp.engine.stepping.noise.increments import Increment
 from jaxpp.engine.stepping.roots import Probe, upward_root
@@ -66,6 +67,16 @@ def _lower(old: Array, new: Array) -> Array:
     return jnp.where((new[0] < old[0]) | jnp.isnan(new[0]), new, old)
 
 
+def _has_noisy_events(system: System) -> bool:
+    return bool(system.dynamics.diffusion) and any(jump.condition for jump in system.dynamics.jumps)
+
+
+def _beyond(system: System, t: Scalar, position: Vector, member: Member) -> Scalar:
+    """Positive past the threshold of an event."""
+    values = guards.values(system, t, position, member)
+    return values[len(system.dynamics.switches or ()) : len(member.sides.a)].max()  # type: ignore[union-attr]
+
+
 class Clock(NamedTuple):
     """The observer where no extreme is asked for."""
 
@@ -90,7 +101,10 @@ class Lowest(NamedTuple):
     def update(self, seen: Seen, step: Step) -> tuple[Seen, Halt]:
         assert seen.lowest is not None
         lowest = _lower(seen.lowest, self.readout(step.t1, step.end, step.member))
-        if not self.readout.system.dynamics.next and step.t0 is not step.t1:
+        if _has_noisy_events(system := self.readout.system):
+            is_past = _beyond(system, step.t1, step.end.position, step.member) > 0
+            lowest = select(is_past & (step.t1 == step.t0), seen.lowest, lowest)
+        if not system.dynamics.next and step.t0 is not step.t1:
             needed = step.accepted & (step.t1 > self.start) & (step.t1 > step.t0)
             lowest = when(needed, lambda low: select(needed, self._inside(low, step), low), lowest)
         return Seen(step.t1, lowest), Halt()
@@ -137,11 +151,16 @@ class Lowest(NamedTuple):
         assert system.dynamics.diffusion is not None
         rest = jnp.zeros(system.dynamics.diffusion.noise.motions)
 
+        def moved(push: Array, t: Scalar, position: Vector) -> Vector:
+            return Increment(t, _NO_TIME * span, push, jnp.array(True))(system, position, member)[0]
+
         def pushed(push: Array, t: Scalar, position: Vector) -> Array:
-            moved, _ = Increment(t, _NO_TIME * span, push, jnp.array(True))(
-                system, position, member
-            )
-            return self.readout.values(t, moved, member, system)
+            return self.readout.values(t, moved(push, t, position), member, system)
+
+        def reached(position: Vector) -> Array:
+            if _has_noisy_events(system):
+                position = _up_to_an_event(system, after.t, before.state.position, position, member)
+            return self.readout.values(after.t, position, member, system)
 
         def end(carry: Carry, lead: Scalar) -> tuple[Array, Array, Array]:
             """The increment acts in the middle, so each end is half the drift away."""
@@ -159,11 +178,42 @@ class Lowest(NamedTuple):
         for i, dip in enumerate(dips):
             slopes, position, size = select(a[i] < b[i], (*first, sizes[0]), (*last, sizes[1]))
             push = slopes[i] * (-dip / size[i])
-            found.append(pushed(push, after.t, system.pack(position))[i])
+            found.append(reached(moved(push, after.t, system.pack(position)))[i])
         lowest = jnp.stack(found)[None]
+        if _has_noisy_events(system):
+            lowest = jnp.fmin(lowest, reached(after.state.position))
         return after.seen._replace(
             lowest=jnp.where(lowest < after.seen.lowest, lowest, after.seen.lowest)
         )
+
+
+def _up_to_an_event(
+    system: System, t: Scalar, start: Vector, end: Vector, member: Member
+) -> Vector:
+    """`end`, or the first threshold on the way there, which a continuous path would meet first."""
+
+    def along(share: Scalar) -> Vector:
+        return tuple(
+            jnp.where(jnp.isfinite(b - a), a + share * (b - a), b) for a, b in zip(start, end)
+        )
+
+    def probe(share: Scalar) -> Probe:
+        return Probe(share, _beyond(system, t, along(share), member))
+
+    low, high = probe(jnp.zeros_like(t)), probe(jnp.ones_like(t))
+    crosses, unit = (low.value <= 0) & (high.value > 0), _FINEST * (high.value - low.value)
+
+    def scaled(one: Probe) -> Probe:
+        return Probe(one.t, one.value / unit)
+
+    root = upward_root(
+        lambda share: scaled(probe(share)),
+        low=Probe(low.t, jnp.minimum(low.value / unit, -2)),
+        high=scaled(high),
+        resolution=_FINEST * high.t,
+        needed=crosses,
+    )
+    return select(crosses, along(root.t), end)
 
 
 def _trough(sample: Callable[[Scalar], _Sample], a: _Sample, b: _Sample, which: Array) -> Scalar:

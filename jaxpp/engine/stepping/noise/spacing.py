@@ -81,7 +81,7 @@ def response(
     return _finite(answer / push)
 
 
-def _per_head(system: System, sizes: Array, member: Member) -> Array:
+def per_head(system: System, sizes: Array, member: Member) -> Array:
     """The largest relative variance per unit of time, but for demographic noise."""
     dynamics = system.dynamics
     assert dynamics.diffusion is not None
@@ -123,7 +123,7 @@ def natural_cell(
     rate = jnp.maximum(own, _feedback(system, t, position, member))
     rate = jnp.where((usual > 0) & ((rate > usual) | (rate <= _AT_REST)), usual, rate)
     rate = jnp.maximum(
-        rate, _per_head(system, increments.sizes(system, t, position, member), member)
+        rate, per_head(system, increments.sizes(system, t, position, member), member)
     )
     cell = power_below(_OFF_ROUND_NUMBERS * stream.coarsest / jnp.where(rate > _AT_REST, rate, 1))
     cell, span = jnp.where(stream.cell > 0, stream.cell, cell), horizon - t
@@ -162,7 +162,7 @@ def of_sizes(
         rate = jnp.maximum(rate, jnp.sqrt(_largest(bend, True)) / (2 * reach))
     limit = stream_of(member).limit
     rate = jnp.minimum(_finite(rate), limit / (_FINEST_FOR_SIZES * longest))
-    return jnp.maximum(rate, _per_head(system, sizes, member))
+    return jnp.maximum(rate, per_head(system, sizes, member))
 
 
 def remembered(old: Array, new: Array) -> Array:
@@ -173,6 +173,19 @@ def remembered(old: Array, new: Array) -> Array:
 def safe_time(gaps: Array, approach: Array, variance: Array) -> Array:
     """An interval in which no threshold is likely to be reached, by the noise or by the drift."""
     times = jnp.minimum(gaps**2 / (_SIGMAS**2 * variance), abs(gaps / approach) / 2)
+    return jnp.min(jnp.where(times < jnp.inf, times, jnp.inf))
+
+
+def safe_time_of_guards(guards: Array, slopes: Array, variance: Array, relative: Array) -> Array:
+    """The same for guards, which rise to 0, where an increment past one would act too late.
+
+    So the drift's rise is added to the noise's. And guards compare densities, whose noise of the
+    `relative` variance s² grows as they do: z standard deviations take them (e^(zs) - 1)/s as far.
+    """
+    size, s = jnp.sqrt(variance), jnp.sqrt(relative) + _AT_REST
+    way = jnp.log1p(s * abs(guards) / size) / s
+    rise = jnp.maximum(slopes, 0) / size
+    times = (2 * way / (_SIGMAS + jnp.sqrt(_SIGMAS**2 + 4 * rise * way))) ** 2
     return jnp.min(jnp.where(times < jnp.inf, times, jnp.inf))
 
 

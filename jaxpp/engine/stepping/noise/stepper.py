@@ -56,6 +56,9 @@ class Barrier(Protocol):
     def gaps(self, setting: Setting, carry: Carry) -> tuple[Array, Array]:
         """How far each threshold is, and how fast the drift changes that."""
 
+    def safe_time(self, gaps: Array, approach: Array, variances: Array, relative: Array) -> Scalar:
+        """An interval unlikely to reach one. `relative` is the largest variance per head."""
+
     def is_reached(self, carry: Carry) -> Flag:
         """Whether the drift has met a threshold, whose work must come before the increment."""
 
@@ -187,7 +190,9 @@ class Splitting(Wrapper):
             for barrier in self.barriers:
                 after = barrier.crossed(setting, before, after, bridge)
             # On the old sides, so that the change in a gap is the increment's alone.
-            variances, safe = self._clearance(before, moved._replace(seen=after.seen), increment)
+            variances, safe = self._clearance(
+                before, moved._replace(seen=after.seen), increment, sizes
+            )
         rate = spacing.remembered(noise.rate, self._rate(before, moved, increment, sizes))
         noise = noise._replace(
             phase=end,
@@ -210,14 +215,21 @@ class Splitting(Wrapper):
             spacing.of_sizes(system, increment, sizes, positions, member, cell),
         )
 
-    def _clearance(self, before: Carry, after: Carry, increment: Increment) -> tuple[Array, Scalar]:
+    def _clearance(
+        self, before: Carry, after: Carry, increment: Increment, sizes: Array
+    ) -> tuple[Array, Scalar]:
         """The gaps' variances, and in cells an interval that is unlikely to reach a barrier."""
         noise = before.of(NoiseState)
         old, _ = self._gaps(before)
         gaps, approach = self._gaps(after)
         change = (gaps - old) ** 2 / increment.span
         variances = spacing.remembered(noise.variances, jnp.where(change < jnp.inf, change, 0))
-        safe = spacing.safe_time(gaps, approach, variances) / noise.cell
+        relative = spacing.per_head(self.setting.system, sizes, self.setting.member)
+        safe, start = jnp.full_like(noise.cell, jnp.inf), 0
+        for barrier in self.barriers:
+            own = slice(start, start := start + len(barrier.gaps(self.setting, after)[0]))
+            time = barrier.safe_time(gaps[own], approach[own], variances[own], relative)
+            safe = jnp.minimum(safe, time / noise.cell)
         floor = spacing.diffusive_time(gaps, approach, variances) / noise.cell
         floor = jnp.clip(floor, self._finest_interval, self._shortest_interval)
         return variances, jnp.maximum(safe, floor)
