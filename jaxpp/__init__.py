@@ -25,7 +25,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxpp' has no attribute {name!r}")
     with _environment.without_collecting():
-        if name in ("models", "responses", "forms"):
+        if name in ("models", "responses", "forms", "webs"):
             return importlib.import_module(f"{_HOMES[name]}.{name}")
         return getattr(importlib.import_module(_HOMES[name]), name)
 

@@ -1,5 +1,6 @@
 # The public names. `__init__.py` reads this list, and imports each name when it is first used.
 from jaxpp import models as models
+from jaxpp import webs as webs
 from jaxpp._version import __version__ as __version__
 from jaxpp.analysis.attractors.basins import Attractor as Attractor
 from jaxpp.analysis.attractors.basins import Basins as Basins
@@ -98,3 +99,12 @@ from jaxpp.simulation.summaries import Summary as Summary
 from jaxpp.simulation.summaries import summarize as summarize
 
 __all__: list[str]
+from jaxpp.communities.outcomes import Outcomes as Outcomes
+from jaxpp.communities.outcomes import outcomes as outcomes
+from jaxpp.communities.removals import Removals as Removals
+from jaxpp.communities.removals import removals as removals
+from jaxpp.communities.robustness import Robustness as Robustness
+from jaxpp.communities.robustness import robustness as robustness
+from jaxpp.communities.survey import Survey as Survey
+from jaxpp.communities.survey import survey as survey
+from jaxpp.report.webs import WebReport as WebReport

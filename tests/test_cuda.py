@@ -40,6 +40,8 @@ CALLS = [
     lambda: pp.fit(written(params={"r": 1}, x="r"), ([0, 1, 2], [1, 2, 4.1])),
     lambda: launched("_with_states_at_events", "events"),
     lambda: launched("filtered", "process_noise"),
+    lambda: pp.survey(MODEL, t=1, extinct_below=1e-6),
+    lambda: pp.simulate(pp.Model({"a": "-0.01", "b": "1 + a/50 - b"}, initial=[1, 1]), t=100),
     lambda: pp.measure(MODEL, "mean(prey)/lowest(prey)", t=1),
     lambda: launched("_expanded", "normal_forms"),
     lambda: launched("_resting", "fit_at_rest"),

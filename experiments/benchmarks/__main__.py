@@ -22,6 +22,7 @@ CASES = (
     "decisions",
     "gpu",
     "web",
+    "food_webs",
     "scaling",
     "workers",
     "large",

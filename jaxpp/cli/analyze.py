@@ -17,6 +17,7 @@ def analyze(
     out: common.Folder = common.DEFAULT_FOLDER,
     as_json: common.AsJson = False,
     backend: common.Backend = None,
+    extinct_below: common.ExtinctBelow = None,
 ) -> None:
     """Who survives and on what attractor: a summary, and a report as one HTML page."""
     import jaxpp as pp
@@ -26,7 +27,13 @@ def analyze(
     title = ", ".join(filter(None, [model.name, scenario]))
     with common.workers(scheduler) as executor:
         report = pp.analyze(
-            model, starts=starts, seed=seed, title=title, backend=backend, executor=executor
+            model,
+            starts=starts,
+            seed=seed,
+            title=title,
+            backend=backend,
+            executor=executor,
+            extinct_below=extinct_below,
         )
     facts = report.facts()
     files = [pp.save(report, stem.with_suffix(".html"))]

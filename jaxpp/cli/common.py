@@ -19,7 +19,9 @@ from jaxpp.modeling.text import is_device
 if TYPE_CHECKING:
     from jaxpp.modeling.model import Model
 
-ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A built-in name or a model file.")]
+ModelName = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A built-in name, a model file, or a web's links.")
+]
 ScenarioName = Annotated[
     str | None, typer.Option("--scenario", metavar="NAME", help="A worked example of the model.")
 ]
@@ -50,6 +52,10 @@ Step = Annotated[float | None, typer.Option("--dt", help="With noise: a fixed st
 SharedNoise = Annotated[
     bool, typer.Option("--shared-noise", help="Give all members the same noise.")
 ]
+ExtinctBelow = Annotated[
+    float | None, typer.Option(help="A population under this density is 0 from then on.")
+]
+_WEB_FILES = (".csv", ".tsv", ".xlsx")
 DEFAULT_FOLDER = Path("results")
 DISTRIBUTIONS = "normal:MEAN:DEVIATION, lognormal:MEDIAN:FACTOR or uniform:LOW:HIGH"
 
@@ -146,6 +152,18 @@ def distribution(what: str, text: str) -> Any:
     )
 
 
+def _model_of_links(path: str) -> "Model":
+    from jaxpp import webs
+
+    try:
+        return webs.bioenergetic(webs.read(path))._replace(name=Path(path).stem)
+    except InputError as error:
+        raise InputError(
+            f"{error} (This file was taken for a food web. To say more of it, name it in a model "
+            'file under [web], as file = "...", with rows = "...".)'
+        ) from None
+
+
 def find_model(
     name: str, scenario: str | None, settings: list[str] | None, needs_start: bool = True
 ) -> "Model":
@@ -159,7 +177,9 @@ def find_model(
     except UnknownNameError as error:
         if not (os.path.exists(name) or Path(name).suffix or os.sep in name):
             raise UnknownNameError(f"{error} Or give the path of a model file.") from None
-        model = load_model(name)
+        model = (
+            _model_of_links(name) if Path(name).suffix.lower() in _WEB_FILES else load_model(name)
+        )
     if scenario is not None:
         model = model.scenario(scenario)
     values = pairs(settings, "--set")

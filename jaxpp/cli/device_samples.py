@@ -45,6 +45,8 @@ def _samples(model: Model, y0: Any) -> dict[str, tuple[str, Callable[[], Any]]]:
     voles = from_tables(_VOLES | {"noise": {"vole": 0.1}})
     lagged = {"definitions": {"felt": "N(t - 1)"}, "growth": {"N": "1 - felt"}}
     felt = from_tables(lagged | {"initial": {"N": 2}})
+    follower = {"leader": "-0.01", "follower": "1 + leader/50 - follower"}
+    drifting = from_tables({"growth": follower, "initial": {"leader": 1, "follower": 1}})
     risk: dict[str, Any] = dict(t=5, threshold=0.5, replicates=8, seed=1, shared_noise=True)
     return {
         "simulate": ("_trajectory", main),
@@ -65,6 +67,9 @@ def _samples(model: Model, y0: Any) -> dict[str, tuple[str, Callable[[], Any]]]:
         "noise_step": ("_cell", lambda: pp.extinction_risk(noisy, **risk)),
         "risk": ("_passing", lambda: pp.extinction_risk(noisy, **risk)),
         "quantities": ("_measured", lambda: pp.measure(plain, "mean(prey)/lowest(prey)", t=20)),
+        "losses": ("_trajectory", lambda: pp.simulate(plain, t=20, extinct_below=0.7)),
+        "survey": ("_surveyed", lambda: pp.survey(plain, t=20, extinct_below=1e-6)),
+        "drifts": ("_tangent", lambda: pp.simulate(drifting, t=100)),
         "definitions": ("_defined", lambda: pp.simulate(fed, t=1)),
         "equilibria": ("_newton", lambda: pp.equilibria(plain)),
         "normal_forms": (

@@ -45,6 +45,7 @@ def simulate(
     accuracy: common.Accuracy = None,
     dt: common.Step = None,
     shared_noise: common.SharedNoise = False,
+    extinct_below: common.ExtinctBelow = None,
 ) -> None:
     """Integrate a model from its start or from a cloud of starts; save the result and a figure."""
     import numpy as np
@@ -89,6 +90,7 @@ def simulate(
             accuracy=accuracy,
             dt=dt,
             shared_noise=shared_noise,
+            extinct_below=extinct_below,
         )
         try:
             run = pp.simulate(model, y0, times, threshold=threshold, store=store, **options)

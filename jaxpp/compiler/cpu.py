@@ -112,7 +112,8 @@ def best_width(program: Program, target: Target) -> int:
     """Members in a group. A second vector fills the first one's waits, if the registers allow."""
     floats = [value.kind.dtype.itemsize for value in program.inputs if value.kind.is_float]
     loop = flow_of(program).busiest_loop(program.top)
-    if loop.largest_array > _LARGEST_BESIDE_OTHERS:
+    has_pivots = any(value.op == "inverse" for value in flow_of(program).users)  # each its own
+    if has_pivots or loop.largest_array > _LARGEST_BESIDE_OTHERS:
         return 1
     fits = loop.carried <= target.registers and loop.most_alive <= _MOST_ALIVE_TWICE
     vectors = 2 if fits and not loop.largest_array else 1  # the turns of a pass do that too

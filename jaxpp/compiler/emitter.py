@@ -5,9 +5,10 @@ values were put aside when it left, and its arrays are shielded by a mask. So a 
 no selects but the program's own.
 """
 
+import functools
 from collections.abc import Iterable
 
-from jaxpp.compiler import matrices
+from jaxpp.compiler import inverses, matrices
 from jaxpp.compiler.buffers import Buffer, Memory
 from jaxpp.compiler.flow import flow_of, work_of
 from jaxpp.compiler.instructions import instruction, literal, type_of
@@ -30,6 +31,7 @@ class Emitter:
         self.names: dict[Value, str] = {}
         self.splats: dict[Value, str] = {}
         self.buffers: dict[Value, Buffer] = {}
+        self.compressed: dict[Value, matrices.Compressed | None] = {}
         self.mask: str | None = None
         self.heirs: dict[Value, Value | Loop] = {}
         self.borrowed: set[Value] = set()
@@ -232,11 +234,24 @@ class Emitter:
 
     def _of_matrix(self, value: Value) -> Buffer:
         buffers = [self.buffers[arg] for arg in value.args]
+        if value.op == "inverse":
+            inverses.invert(self.memory, value.detail, *buffers, result := self._borrow(value))  # type: ignore[call-arg]
+            return result
         if value.op == "columns":
             lanes = min(map(self._lanes, self.flow.users[value]))
+            # It pays to read a matrix once only where it is then used in a loop.
+            if all(user.region is not value.region for user in self.flow.users[value]):
+                self.compressed[value] = matrices.compressed(
+                    self.memory, buffers[0], value.detail, lanes
+                )
             return matrices.by_columns(self.memory, buffers[0], value.detail, lanes)
         multiply = matrices.product if value.op == "product" else matrices.sparse_product
-        multiply(self.memory, value.detail, *buffers, result := self._borrow(value))  # type: ignore[call-arg]
+        result = self._borrow(value)
+        whole = functools.partial(multiply, self.memory, value.detail, *buffers, result)  # type: ignore[call-arg]
+        if value.op == "product" and (matrix := self.compressed.get(value.args[1])):
+            matrices.by_its_density(self.memory, matrix, buffers[-1], result, whole)
+        else:
+            whole()
         return result
 
     def _writable(self, array: Value, node: Value | Loop) -> Buffer:

@@ -18,6 +18,8 @@ def work_of(value: Value) -> int:
     """About how many operations it takes."""
     if value.op == "call":
         return value.detail.made
+    if value.op == "inverse":
+        return value.detail**3
     if value.op in ("product", "sparse_product"):
         return value.size * value.args[-1].size
     return value.size if value.is_entrywise or value.op in ("fill", "pack", "columns") else 1

@@ -24,7 +24,7 @@ MOST_STEPS_IN_LOOPS = 400  # a function with more is always such a one, and so h
 # All other operations work entry by entry.
 _ON_WHOLE_ARRAYS = frozenset(
     {"own", "shared", "table", "start", "last", "load", "update", "fill", "pack", "unwritten"}
-    | {"columns", "product", "sparse_product"}
+    | {"columns", "product", "sparse_product", "inverse"}
 )
 _COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
 

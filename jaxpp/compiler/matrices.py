@@ -17,6 +17,10 @@ from jaxpp.compiler.kinds import I64, INDEX
 _MOST_WRITTEN_OUT = 2048  # terms of a constant matrix
 # The largest shares of entries that are not 0 at which it pays to leave the others out.
 _SPARSE_WRITTEN_OUT, _SPARSE_IN_A_LOOP = 0.5, 0.15
+# The same for a matrix that is read when the code runs: with members in the lanes, and for one
+# member, over the rows that share a vector.
+_SPARSE_FOR_MANY, _SPARSE_FOR_ONE = 0.4, 0.7
+_LEAST_COMPRESSED = 400  # entries
 _SUMS_AT_ONCE = 8  # so that they do not wait for each other
 
 
@@ -102,6 +106,90 @@ def product(
                 memory.store(result, out.linear(offset, (first, 1)), total)
 
     _called(memory, form, (matrix, vector, result), write)
+
+
+class Compressed(NamedTuple):
+    """A matrix's entries that are not 0, row by row. Each row has at least one."""
+
+    counts: Buffer  # of each row; and last, 1 if it pays to leave the zeros out
+    columns: Buffer
+    entries: Buffer
+
+
+def compressed(memory: Memory, source: Buffer, form: Form, lanes: int) -> Compressed | None:
+    """For a matrix that is known only when the code runs, and that all the lanes share."""
+    out, size = memory.out, form.rows * form.columns
+    if source.lanes > 1 or not memory.vector_bytes or size < _LEAST_COMPRESSED:
+        return None
+    made = Compressed(
+        memory.allocate(I64, form.rows + 1, lanes=1),
+        *(memory.allocate(kind, size + 1, lanes=1) for kind in (INDEX, source.kind)),
+    )
+
+    def one_row(row: str, filled: list[str]) -> list[str]:
+        [first] = filled
+
+        def one_entry(column: str, count: list[str]) -> list[str]:
+            entry = memory.load(
+                source, out.linear(form.start, (row, form.down), (column, form.along))
+            )
+            place = out.linear(0, (first, 1), (count[0], 1))
+            memory.store(made.entries, place, entry)  # the next overwrites it if it is 0
+            memory.store(made.columns, place, out.let(f"trunc i64 {column} to i32"))
+            is_kept = out.apply("ne", source.kind, entry, out.literal(source.kind, 0))
+            return [out.linear(0, (count[0], 1), (out.let(f"zext i1 {is_kept} to i64"), 1))]
+
+        count = out.apply("max", I64, *out.sums(form.columns, I64, 1, one_entry), "1")
+        memory.store(made.counts, row, count)
+        return [out.linear(0, (first, 1), (count, 1))]
+
+    with out.lanes(1):
+        [total] = out.sums(form.rows, I64, 1, one_row)
+        share = (
+            _SPARSE_FOR_MANY if lanes > 1 else _SPARSE_FOR_ONE / memory.run_for(1, [source.kind])
+        )
+        pays = out.apply("le", I64, total, str(int(share * size)))
+        memory.store(made.counts, form.rows, out.let(f"zext i1 {pays} to i64"))
+    return made
+
+
+def by_its_density(
+    memory: Memory, matrix: Compressed, vector: Buffer, result: Buffer, dense: Callable[[], None]
+) -> None:
+    """The product without the zeros, or else `dense()`. The bits of finite results are the same."""
+
+    def write(
+        memory: Memory, counts: Buffer, columns: Buffer, entries: Buffer, *vectors: Buffer
+    ) -> None:
+        out, (vector, result), kind = memory.out, vectors, entries.kind
+
+        def one_row(row: str, passed: list[str]) -> list[str]:
+            count = memory.load(counts, row)
+
+            def add(k: str, sums: list[str]) -> list[str]:
+                place = out.linear(0, (passed[0], 1), (k, 1))
+                factor = memory.load_all_lanes(vector, memory.index(columns, place))
+                return [
+                    out.apply("fma", kind, memory.load_all_lanes(entries, place), factor, *sums)
+                ]
+
+            with out.lanes(result.lanes):
+                memory.store(result, row, *out.sums(count, kind, 1, add))
+            return [out.linear(0, (passed[0], 1), (count, 1))]
+
+        with out.lanes(1):
+            out.sums(result.size, I64, 1, one_row)
+
+    out, (sparse, full, after) = memory.out, memory.out.labels(3)
+    pays = memory.load(matrix.counts, matrix.counts.size - 1)
+    out.branch(out.let(f"icmp ne i64 {pays}, 0"), sparse, full)
+    out.begin(sparse)
+    _called(memory, "compressed", (*matrix, vector, result), write)
+    out.jump(after)
+    out.begin(full)
+    dense()
+    out.jump(after)
+    out.begin(after)
 
 
 def sparse_product(memory: Memory, matrix: Constants, vector: Buffer, result: Buffer) -> None:

@@ -113,11 +113,12 @@ class Writer:
         self.jump(body)
         self.begin(body)
         head = len(self.lines)
-        self.add(f"{turn} = phi i64 [0, %{before}], [{following}, %{body}]")
+        self.add("")  # for the phis, since the body may end in another block
         ends, zero = add(turn, starts), self.literal(kind, 0)
+        self.lines[head] = f"{turn} = phi i64 [0, %{before}], [{following}, %{self.block}]"
         for start, end in zip(starts, ends):
             self.lines[head] += (
-                f"\n{start} = phi {self.type(kind)} [{zero}, %{before}], [{end}, %{body}]"
+                f"\n{start} = phi {self.type(kind)} [{zero}, %{before}], [{end}, %{self.block}]"
             )
         self.add(f"{following} = add nsw i64 {turn}, 1")
         self.branch(self.let(f"icmp slt i64 {following}, {turns}"), body, after)

@@ -57,12 +57,14 @@ def method_for(system: System, plan: Plan, on_gpu: bool | None = None) -> object
 
 
 def suits_loops(system: System, plan: Plan) -> bool:
-    """Whether a run is all arithmetic on whole vectors, with no matrices or series of its own."""
+    """Whether a run is all arithmetic on whole vectors, or on an implicit solver's matrix."""
     if not system.dynamics.is_a_flow:
         return False
     if system.holds_matrices or not plan.integrates or system.dynamics.size <= LARGEST_UNROLLED:
         return False
     method = method_for(system, plan)
+    if method == methods.IMPLICIT:  # a light model's is written out, which leaves out its zeros
+        return type(system) in (System, Invading) and not choice.is_light(system.dynamics)
     return methods.is_explicit(method) and not isinstance(method, TaylorMethod)
 
 

@@ -180,11 +180,12 @@ def split_overrides(model: Model, params: Any) -> tuple[Model, dict[str, Any]]:
             shared[name] = value
             continue
         shape = model.equations.shapes.get(name, ())
-        array = (
-            jax.numpy.asarray(value)
-            if is_traced(value)
-            else finite_numbers(value, f"Parameter {name!r}")
-        )
+        if is_traced(value):
+            array: Any = jax.numpy.asarray(value)
+        elif shape and isinstance(value, np.ndarray) and value.dtype == np.uint8:
+            array = value  # the links of many webs would take eight times the room
+        else:
+            array = finite_numbers(value, f"Parameter {name!r}")
         if array.shape[array.ndim - len(shape) :] != shape:
             raise InputError(
                 f"Parameter {name!r} has shape {shape}, so its values need shape "

@@ -58,7 +58,7 @@ class _ByForm:
         return retries.put(result, rows, part)
 
 
-def _forms(ensemble: Ensemble) -> tuple[list[tuple[str, float]], dict[Any, Dynamics]]:
+def forms_of(ensemble: Ensemble) -> tuple[list[tuple[str, float]], dict[Any, Dynamics]]:
     if ensemble.dynamics.is_species.all():
         return [], {(): ensemble.dynamics}
     ends = {
@@ -99,7 +99,7 @@ def job_of(
     What it returns must not hold positions, as those differ between forms. A member that fails in
     a form that was not proven is run again in the safe one.
     """
-    specials, forms = _forms(ensemble)
+    specials, forms = forms_of(ensemble)
     if not specials and not ensemble.dynamics.safe:
         dynamics = ensemble.dynamics.shared_out() if in_shares else ensemble.dynamics
         return Job(make(dynamics), replace(ensemble, dynamics=dynamics), plan, member_bytes, heavy)

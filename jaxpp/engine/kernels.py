@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,7 +16,7 @@ from jaxpp.engine.backends import choice, jit_cache
 from jaxpp.engine.backends.interface import Recipe, Request, Task
 from jaxpp.engine.backends.xla import in_precision
 from jaxpp.engine.choosing import method_for, suits_loops
-from jaxpp.engine.coordinates.member import Member, Vector
+from jaxpp.engine.coordinates.member import Losses, Member, Vector
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.naming import is_ours, name_of
 from jaxpp.engine.options import Plan
@@ -23,6 +24,7 @@ from jaxpp.engine.records import fields_of
 from jaxpp.engine.stepping import methods, observers
 from jaxpp.engine.stepping.assembly import driver_for
 from jaxpp.engine.stepping.driver import Driver
+from jaxpp.engine.stepping.health import STIFF_STEPS
 from jaxpp.engine.stepping.interface import Accuracy, Observer, Setting
 from jaxpp.engine.system import System
 from jaxpp.engine.totals import with_levels
@@ -34,6 +36,7 @@ from jaxpp.modeling.tracing.packed import MOST_LOOSE, Packed
 
 Made = TypeVar("Made")
 _MOST_SHAPES = 256
+_CHEAP_TO_INVERT = 20  # variables; with more, an implicit step costs ever more explicit ones
 
 
 def scalar_names(dynamics: Dynamics) -> list[str]:
@@ -57,6 +60,13 @@ class Lane(NamedTuple):
         """The member's start in the solver's layout, and what stays fixed for it."""
         share = self.accuracy.atol / self.accuracy.rtol
         position, member = self.system.member(self.position, self.params, share)
+        if floors := self.accuracy.floors:
+            none = Losses(
+                populations=jnp.zeros(len(floors.populations), bool),
+                coordinates=self.system.pack(jnp.zeros(len(self.position), bool)),
+                times=jnp.full(self.system.dynamics.equations.size, jnp.inf, self.position.dtype),
+            )
+            member = member._replace(losses=none)
         return position, member._replace(extra=extra, stream=self.stream, level=self.level)
 
     def begin(self, extra: Any = None, observer: Observer | None = None) -> tuple[Driver, Vector]:
@@ -77,8 +87,13 @@ class _Common(NamedTuple):
 
 
 def _common(system: System, plan: Plan, members: Members, shared: Any) -> _Common:
-    level = system.dynamics.level
-    return _Common(members.fixed, level.weights if level else None, plan.accuracy, shared)
+    level, accuracy = system.dynamics.level, plan.accuracy
+    if (size := system.dynamics.size) > _CHEAP_TO_INVERT and accuracy.patience < STIFF_STEPS:
+        longer = min(accuracy.patience * (size / _CHEAP_TO_INVERT) ** 2, STIFF_STEPS - 1)
+        accuracy = accuracy._replace(patience=plan.dtype.type(longer))
+    if plan.extinction:
+        accuracy = accuracy._replace(floors=plan.extinction.floors(system.dynamics, plan.dtype))
+    return _Common(members.fixed, level.weights if level else None, accuracy, shared)
 
 
 def _as_array(leaf: Any, floats: np.dtype) -> np.ndarray:
@@ -111,7 +126,8 @@ class Kernel(Generic[Made]):
         self, system: System, solver: Any, is_compiled: bool, each: Any, common: _Common
     ) -> Any:
         member, own = each
-        names = tuple(scalar_names(system.dynamics))
+        floats = {k: v.astype(member.position.dtype) for k, v in member.arrays.items()}
+        member, names = member._replace(arrays=floats), tuple(scalar_names(system.dynamics))
         params: Params = Packed(names, member.scalars, member.arrays | common.fixed)
         if len(names) <= MOST_LOOSE:
             params = {**dict(zip(names, member.scalars)), **member.arrays, **common.fixed}
@@ -193,6 +209,8 @@ class Kernel(Generic[Made]):
         """A call in the compiler's terms."""
         each, common = (members.own, own), _common(system, plan, members, shared)
         solver = method_for(system, plan)
+        if solver == methods.IMPLICIT and suits_loops(system, plan):
+            solver = methods.LoopedPair(methods.IMPLICIT.name)
         tree: Any
         leaves, tree = jax.tree.flatten((each, common))
         inputs, owned = [_as_array(a, plan.dtype) for a in leaves], tree.children()[0].num_leaves
@@ -226,10 +244,11 @@ def blank_result(
 ) -> tuple[np.ndarray, ...]:
     """Zeros like the arrays that a function of one member would give. Nothing is compiled.
 
-    Their shapes may depend only on the system and the precision. They are kept on disk, so that a
-    kernel that is found there still needs no tracing.
+    Their shapes may depend only on the system, the precision and who has a floor. They are kept
+    on disk, so that a kernel that is found there still needs no tracing.
     """
-    key = (function, system, plan.dtype, jax.enable_x64.value)
+    floors = plan.extinction and plan.extinction.floors(system.dynamics, plan.dtype)
+    key = (function, system, plan.dtype, jax.enable_x64.value, floors and floors.populations)
     if (shapes := _SHAPES.get(key)) is None:
         members = with_levels(system.dynamics, members)
         request = Kernel(function).request(system, plan.explicit(), members, (), (), None)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxpp.engine.devices import only_on_workers
+from jaxpp.engine.floors import Extinction
 from jaxpp.engine.stepping import health, methods
 from jaxpp.engine.stepping.interface import Accuracy
 from jaxpp.errors import InputError, unknown
@@ -84,6 +85,7 @@ class Plan:
     allows_series: bool = True  # whether the automatic choice may be Taylor's method
     integrates: bool = True
     workers_device: Any = None  # in place of `device`, if only the executor's workers have it
+    extinction: Extinction | None = None
 
     @functools.cached_property
     def accuracy(self) -> Accuracy:
@@ -111,6 +113,7 @@ class Plan:
     def record(self) -> dict[str, Any]:
         """The settings that shape a result, for saving beside it."""
         limits = {name: getattr(self, name) for name in ("rtol", "atol", "max_dt", "max_steps")}
+        limits |= {"extinct_below": self.extinction.record()} if self.extinction else {}
         return limits | {"solver": methods.name_of(self.solver), "dtype": self.dtype.name}
 
 

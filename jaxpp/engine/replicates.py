@@ -10,12 +10,13 @@ from jax import Array
 
 from jaxpp.engine.draws import Batch
 from jaxpp.engine.ensemble import Ensemble, make_ensemble
+from jaxpp.engine.floors import Extinction
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Options, Plan, make_plan
 from jaxpp.engine.sampling import MAX_MEMBERS
 from jaxpp.engine.stepping.noise import spacing
 from jaxpp.engine.streams import NOISE_OPTIONS, NOISY_RTOL, Streams, streams_from
-from jaxpp.engine.support import SUPPORT, admitted_batch
+from jaxpp.engine.support import SUPPORT, admitted_batch, with_its_members
 from jaxpp.engine.system import System
 from jaxpp.errors import InputError, TooLargeError, unknown
 from jaxpp.modeling.beginnings import warn_of_skipped
@@ -35,6 +36,21 @@ def plan_and_streams(model: Model, options: Mapping[str, Any]) -> tuple[Plan, St
     if streams and plan.dtype != np.float64:
         raise InputError("Noise needs float64. Leave out dtype=, and unset JAX_ENABLE_X64.")
     return plan, streams
+
+
+def _but_extinction(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name != "extinct_below"}
+
+
+def _with_extinction(call: str, plan: Plan, ensemble: Ensemble, options: Mapping[str, Any]) -> Plan:
+    if (given := options.get("extinct_below")) is None:
+        return plan
+    if not SUPPORT[call].takes_losses:
+        raise InputError(
+            f"{call} is about the long run of the equations, and cannot take extinct_below. Run "
+            "pp.simulate with it, and give its result to pp.outcomes."
+        )
+    return replace(plan, extinction=Extinction.checked(given, ensemble.model, ensemble.dynamics))
 
 
 def _with_noise(ensemble: Ensemble, plan: Plan, streams: Streams, t0: float) -> Ensemble:
@@ -62,8 +78,10 @@ def prepared(
     call: str, model: Model, y0: Any, params: Any, options: Mapping[str, Any], t0: float = 0.0
 ) -> tuple[Ensemble, Plan]:
     """Check the arguments of a batched call. Any replicates become a last axis of the batch."""
-    plan, streams = plan_and_streams(model, options)
+    model, params = with_its_members(call, model, params)
+    plan, streams = plan_and_streams(model, _but_extinction(options))
     ensemble = admitted_batch(call, make_ensemble(model, y0, params, t0))
+    plan = _with_extinction(call, plan, ensemble, options)
     if Feature.START in SUPPORT[call].takes:
         _warn_of_skipped(ensemble, t0)
     if streams is None:
@@ -85,8 +103,9 @@ def prepared(
 
 def prepared_with_draws(call: str, batch: Batch) -> tuple[Ensemble, Plan]:
     """As `prepared`, for a batch that has its last axis already."""
-    plan, streams = plan_and_streams(batch.ensemble.model, batch.options)
+    plan, streams = plan_and_streams(batch.ensemble.model, _but_extinction(batch.options))
     ensemble = admitted_batch(call, batch.ensemble)
+    plan = _with_extinction(call, plan, ensemble, batch.options)
     _warn_of_skipped(ensemble, batch.t0, of_times=not batch.is_resumed)
     return ensemble if streams is None else _with_noise(ensemble, plan, streams, batch.t0), plan
 

@@ -38,6 +38,8 @@ class NoisyOptions(PathOptions, total=False):
         accuracy: about the relative bias that the step may give a variance; 1e-3.
         dt: a fixed step instead.
         halvings: halve every step so many times, on the same path.
+        extinct_below: a population under this density is 0 from then on. It is one density, one
+            for each variable, or a dict of some by name. The calls on the long run refuse it.
 
     Example:
         >>> import jaxpp as pp
@@ -49,10 +51,13 @@ class NoisyOptions(PathOptions, total=False):
     seed: int | None  # without one, one is drawn, and the result has it
     replicates: int | None  # paths of each member, on a last batch axis
     shared_noise: bool | None  # all members of a replicate get the same noise
+    extinct_below: Any
 
 
 NOISE_OPTIONS = [
-    name for name in NoisyOptions.__annotations__ if name not in Options.__annotations__
+    name
+    for name in NoisyOptions.__annotations__
+    if name not in (*Options.__annotations__, "extinct_below")
 ]
 
 
@@ -74,6 +79,7 @@ class Streams:
     dt: float | None = None
     halvings: int = 0
     cell: float = 0.0
+    repeats: int = 1  # of each path, along a further axis
 
     @property
     def steps(self) -> np.ndarray:
@@ -88,7 +94,8 @@ class Streams:
 
     def take(self, start: int, stop: int) -> np.ndarray:
         """A `spacing.Stream` for each of a stretch of the flattened batch."""
-        member, replicate = np.divmod(np.arange(start, stop, dtype=np.uint64), self.replicates or 1)
+        paths = np.arange(start, stop, dtype=np.uint64) // np.uint64(self.repeats)
+        member, replicate = np.divmod(paths, self.replicates or 1)
         first, second = np.random.SeedSequence(self.seed).generate_state(2, np.uint64)
         keys = _mixed(_mixed(member * (not self.shared_noise) + first) ^ _mixed(replicate + second))
         halves = np.column_stack([keys & 0xFFFFFFFF, keys >> 32]).astype(float)

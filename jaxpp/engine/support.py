@@ -7,6 +7,7 @@ The table in the manual is made from these declarations.
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from jaxpp.engine.ensemble import Ensemble
 from jaxpp.errors import InputError, JaxppWarning, callers_level
 from jaxpp.modeling.delays import require_lags
 from jaxpp.modeling.features import Feature, has
+from jaxpp.modeling.labels import by_name
 from jaxpp.modeling.maps import require_whole_events
 from jaxpp.modeling.members import values_for
 from jaxpp.modeling.model import Model, checked_model
@@ -34,6 +36,7 @@ class Support:
     drops_idle_seasons: bool = False  # seasons of size 0 would mislead it
     partly: frozenset[Feature] = frozenset()
     needs_a_period: bool = False  # so any endless pulses count as having always run
+    takes_losses: bool = False  # by `extinct_below`
     advice: Mapping[Feature, str] = field(default_factory=dict)
 
 
@@ -44,6 +47,8 @@ _STOP = frozenset({Feature.STOP})
 _DETERMINISTIC = _LASTING | _STOP | {Feature.START, Feature.SETTINGS, Feature.TOTALS_OVER_THE_PAST}
 _NOISE = frozenset({Feature.NOISE, Feature.DEMOGRAPHIC_NOISE, Feature.NOISY_THRESHOLDS})
 _ENVIRONMENTAL = _NOISE - {Feature.DEMOGRAPHIC_NOISE}
+_BATCH = frozenset({Feature.BATCH})
+_RUNS = Support(_DETERMINISTIC | _NOISE | _BATCH, takes_losses=True)
 
 # Of the calls on the long run, those whose answer may depend on a start that the user gives.
 _FROM_A_START = (
@@ -66,6 +71,7 @@ _USUAL_ADVICE = {
     "growth when rare, and can end the population. Use pp.extinction_risk.",
     Feature.NOISY_THRESHOLDS: "A noisy path has no slope where it crosses a threshold in the "
     "state. Smooth the threshold, as with tanh.",
+    Feature.BATCH: "Take one of them, as in model.member(0).",
     Feature.NOISY_DELAYS: "Pass model.without_noise(), or write the delay as a chain of stages.",
     Feature.TOTALS_OVER_THE_PAST: "Its equilibria come in lines, and the history decides which is "
     "reached. Use the total to remove one variable, or use pp.simulate.",
@@ -87,12 +93,21 @@ _PLANAR = Support(
 WITH_PROCESS_NOISE = "fit(process_noise=True)"
 
 SUPPORT = {
-    "simulate": Support(_DETERMINISTIC | _NOISE),
-    "summarize": Support(_DETERMINISTIC | _NOISE),
+    **dict.fromkeys(("simulate", "summarize"), _RUNS),
     "solve": Support(_DETERMINISTIC | _NOISE),
-    "extinction_risk": Support(_DETERMINISTIC | _NOISE),
+    **dict.fromkeys(("extinction_risk", "measure", "removals"), _RUNS),
+    "survey": replace(_RUNS, takes=_RUNS.takes - _STOP),
+    "robustness": replace(
+        _RUNS,
+        takes=_RUNS.takes - _STOP - {Feature.START, Feature.DELAYS, Feature.TOTALS_OVER_THE_PAST},
+    ),
+    "outcomes": Support(
+        _STEADY | _KINDS | _BATCH,
+        drops_noise=True,
+        drops_idle_seasons=True,
+    ),
     **dict.fromkeys(
-        ("measure", "sensitivity", "optimize", "tradeoff"), Support(_DETERMINISTIC | _NOISE)
+        ("sensitivity", "optimize", "tradeoff"), replace(_RUNS, takes=_RUNS.takes - _BATCH)
     ),
     "step_bias": Support(
         (_DETERMINISTIC | _NOISE) - _KINDS - {Feature.TOTALS_OVER_THE_PAST},
@@ -102,13 +117,13 @@ SUPPORT = {
     "limit_cycle": Support(
         _LASTING, drops_noise=True, drops_idle_seasons=True, partly=_STOP, needs_a_period=True
     ),
-    "lyapunov": Support(_LASTING | {Feature.NOISE}),
-    "invasion_rates": Support(_LASTING | _ENVIRONMENTAL),
+    "lyapunov": Support(_LASTING | {Feature.NOISE} | _BATCH),
+    "invasion_rates": Support(_LASTING | _ENVIRONMENTAL | _BATCH),
     "persistence": Support(
         _LASTING | _NOISE, drops_idle_seasons=True, partly=_STOP, needs_a_period=True
     ),
     "analyze": Support(_LASTING | _NOISE, drops_idle_seasons=True, partly=_STOP),
-    "regimes": Support(_LASTING | _ENVIRONMENTAL, drops_idle_seasons=True),
+    "regimes": Support(_LASTING | _ENVIRONMENTAL | _BATCH, drops_idle_seasons=True),
     "basins": Support(
         _LASTING,
         drops_idle_seasons=True,
@@ -168,6 +183,8 @@ def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
     `model` has the values that all members share, and `varied` those that differ between them.
     """
     support = SUPPORT[call]
+    if has(checked_model(model), Feature.BATCH):  # see `with_its_members`
+        raise refusal(call, Feature.BATCH)
     if support.drops_noise and has(checked_model(model), Feature.NOISE):
         warnings.warn(
             f"{call} uses {model.name} without its noise. Pass model.without_noise() to mean that.",
@@ -196,6 +213,16 @@ def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
     if model.is_map:
         require_whole_events(model.events, model.jumps, model.constants, varied or {})
     return model
+
+
+def with_its_members(call: str, model: Model, params: Any) -> tuple[Model, Any]:
+    """A model that is a batch, as one model and the `params` that make it that batch."""
+    if not has(checked_model(model), Feature.BATCH):
+        return model, params
+    if Feature.BATCH not in SUPPORT[call].takes:
+        raise refusal(call, Feature.BATCH)
+    given = {} if params is None else by_name(params)
+    return model.as_batch({}), {**model.batch, **given} if isinstance(given, Mapping) else given
 
 
 def admitted_batch(call: str, ensemble: Ensemble) -> Ensemble:

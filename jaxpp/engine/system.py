@@ -88,9 +88,12 @@ class System(Coordinates):
             rates = groups.motion(self.dynamics, seen, rates, self.unpack(position))
         if self.dynamics.ending:
             rates = jnp.where(self._gone(position), 0, rates)
+        moving = member.present
+        if member.losses:
+            moving = tuple(here & ~lost for here, lost in zip(moving, member.losses.coordinates))
         return tuple(
             once(rate if self.tracks_absent else jnp.where(here, rate, 0))
-            for rate, here in zip(self.pack(rates), member.present)
+            for rate, here in zip(self.pack(rates), moving)
         )
 
     def sliding(self, t: Array, position: Vector, member: Member) -> Slide:

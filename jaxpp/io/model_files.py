@@ -13,6 +13,12 @@ def _read_series(path: PathLike, **options: Any) -> Any:
     return read_series(path, **options)
 
 
+def _read_web(path: PathLike, **options: Any) -> Any:
+    from jaxpp.io.webs.reader import read
+
+    return read(path, **options)
+
+
 def load_model(path: PathLike) -> Model:
     r"""Read a model file.
 
@@ -32,4 +38,4 @@ def load_model(path: PathLike) -> Model:
         >>> pp.load_model("hare.toml").species
         ('hare',)
     """
-    return read_model(path, _read_series)
+    return read_model(path, _read_series, _read_web)

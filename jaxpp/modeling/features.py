@@ -26,6 +26,7 @@ class Feature(enum.Enum):
     NOISY_DELAYS = "noise with delays"
     TOTALS_OVER_THE_PAST = "a total that includes its past"
     MAP = "discrete generations"
+    BATCH = "a batch of webs"
 
 
 def _has_forcing(model: Model, varied: Params | None) -> bool:
@@ -57,6 +58,7 @@ _TESTS: dict[Feature, Callable[[Model, Params | None], object]] = {
     Feature.NOISY_DELAYS: lambda model, _: model.delays and model.noise,
     Feature.TOTALS_OVER_THE_PAST: lambda model, varied: model.has_totals_over_the_past(varied),
     Feature.MAP: lambda model, _: model.is_map,
+    Feature.BATCH: lambda model, _: model.batch,
 }
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -115,6 +116,8 @@ class Model:
         groups: the populations of several variables, derived or declared, by name.
         constants, tables: the parameters that are plain numbers or arrays, and those that are
             tables.
+        batch: for the model of several webs, the parameters in which they differ, by name. `params`
+            then has those of the first.
         autonomous: whether the equations, the events, the noise and the lags are free of `t`.
 
     Example:
@@ -155,6 +158,7 @@ class Model:
     _scenarios: dict[str, Scenario]
     _found: dict[Any, Any]
     initial_time: float | None = None  # to which the default start belongs, if that matters
+    _batch: Params = {}  # noqa: RUF012  (it is only ever replaced)
     _is_built = False  # nothing can be set once it is
 
     @unchecked
@@ -574,7 +578,7 @@ class Model:
             False
         """
         changes = _by_name(values) | more
-        model = self._draft()
+        model = self._draft(_batch={k: v for k, v in self._batch.items() if k not in changes})
         if any(callable(v) and not isinstance(v, Table) for v in changes.values()):
             model._found = {}  # the same function may read other globals by now
         model._set_params(
@@ -610,6 +614,44 @@ class Model:
         model = self._draft(events=event_rules.checked(self.events + added, settable), _found={})
         model._set_params(values, self.equations.function, self.equations.per_capita)
         return model
+
+    @property
+    def batch(self) -> Params:
+        return MappingProxyType(self._batch)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        shapes = self.equations.shapes
+        return np.broadcast_shapes(
+            *(v.shape[: v.ndim - len(shapes[k])] for k, v in self._batch.items())
+        )
+
+    def as_batch(self, values: Params) -> "Model":
+        """This model, with these values of some constants for each member."""
+        return self._replace(_batch=dict(values))
+
+    def member(self, index: Any) -> "Model":
+        """One model of a batch of webs.
+
+        Args:
+            index: its place in the batch.
+
+        Returns:
+            A `Model`, which every analysis takes.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> batch = pp.webs.bioenergetic(pp.webs.niche(10, 0.15, n=3, seed=1))
+            >>> batch.member(2).params["links"].shape
+            (10, 10)
+        """
+        shape = self.batch_shape
+        try:
+            place = np.arange(math.prod(shape)).reshape(shape)[index].item()
+        except (IndexError, ValueError):
+            raise InputError(f"{index!r} is not one place in a batch of shape {shape}.") from None
+        own = np.unravel_index(place, shape)
+        return self.with_params({name: values[own] for name, values in self._batch.items()})
 
     def program_of(self, expressions: Sequence[str], where: str) -> Equations:
         """Expressions in the model's names, as one function of `(t, x, p)`."""
@@ -704,6 +746,8 @@ class Model:
             >>> pp.models.rosenzweig_macarthur.derivatives(0, [3, 0]).tolist()
             [0.0, 0.0]
         """
+        if self._batch:
+            raise InputError("This is a batch of models. Take one, as in model.member(0).")
         x = jnp.asarray(self.ordered(x), float)
         result = self.change(t, x, self.constants)
         return x * result if self.equations.per_capita else result
@@ -835,6 +879,7 @@ class Model:
     def __repr__(self) -> str:
         values = (f"{k} = {description.parameter_text(v)}" for k, v in self._params.items())
         lines = [", ".join(values) or "no parameters", *description.lines(self.structure())]
+        lines += [f"a batch of shape {self.batch_shape}"] * bool(self._batch)
         if self.domain:
             texts = (part if isinstance(part, str) else "a function" for part in self.domain)
             lines.append(f"domain: {'; '.join(texts)}")

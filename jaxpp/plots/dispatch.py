@@ -20,7 +20,18 @@ _PICTURES = {
         "cobweb": "cobwebs.cobweb",
         "definitions": "trajectories.definitions",
         "density": "chances.densities",
+        "levels": "webs.by_level",
+        "web": "webs.survivors",
     },
+    "Web": {"web": "webs.web", "matrix": "webs.matrix"},
+    "Removals": {"matrix": "communities.removals"},
+    "Robustness": {"curve": "communities.robustness"},
+    "Survey": {
+        "overview": "communities.survey",
+        "biomass": "communities.biomass",
+        "web": "webs.survivors",
+    },
+    "Outcomes": {"roots": "communities.outcomes"},
     "Risk": {
         "curves": "chances.risk_curves",
         "times": "chances.risk_times",
@@ -77,7 +88,8 @@ def plot(
     Args:
         result: of any call that computes with a model, or a series of counts.
         kind: of picture, where a result has several. A simulation has "overview", "time", "phase",
-            "paths", "cloud", "cobweb", "density" and "definitions". An unknown kind lists them.
+            "paths", "cloud", "cobweb", "density", "definitions", "levels" and "web". An unknown
+            kind lists them.
         ax: Matplotlib axes to draw into.
         width: for print: "column", "page", or a number of inches. The type is then 8 points.
         labels: texts in place of the names of variables and parameters, with any formulas in $.

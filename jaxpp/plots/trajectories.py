@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import InputError, JaxppError
-from jaxpp.plots import cobwebs, style
+from jaxpp.modeling.webs import web_equations
+from jaxpp.plots import cobwebs, style, webs
 from jaxpp.plots.jumps import with_jumps
 from jaxpp.results.base import counted, numbers
 from jaxpp.simulation.result import Simulation
@@ -20,6 +21,7 @@ _LONGEST_CHORD = 0.2  # of a variable's range
 _MOST_DOTS = 2500
 _MOST_PANELS = 8
 _MOST_JOINED = 150
+_MOST_COLOURS = 14  # species that a legend can name
 _DECADES_APART = 6
 
 
@@ -216,6 +218,10 @@ def _living_beside_the_dying(run: Simulation, shown: list[str]) -> list[str]:
 
 def overview(run: Simulation, ax: Any = None, species: Any = None, log: bool | None = None) -> Any:
     """Time series, beside the paths of a large batch's cloud or the orbits of a small one."""
+    if species is None and (
+        web_equations(run.model) or (len(run.species) > _MOST_COLOURS and run.t.size > 1)
+    ):
+        return webs.overview(run, ax, log)
     names = drawable(run, species)
     shown = [names[i] for i in style.indices(names, species)]
     many = math.prod(run.status.shape) > _MOST_LINES

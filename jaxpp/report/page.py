@@ -75,3 +75,9 @@ def document(title: str, *body: Any) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"{tag('title', title)}<style>{_STYLE}</style></head>{tag('body', *body)}</html>\n"
     )
+
+
+def frame(page: str) -> str:
+    """For a notebook, which the page's style then does not reach."""
+    style = "width: 100%; height: 40rem; border: 0; resize: vertical"
+    return f'<iframe sandbox style="{style}" srcdoc="{html.escape(page)}"></iframe>'

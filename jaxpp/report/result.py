@@ -1,10 +1,10 @@
 """`Report`: what every analysis says of one model."""
 
-import html
 from typing import Any
 
 from jaxpp.analysis.attractors.basins import Basins
 from jaxpp.report.findings import AttractorSpectrum, Findings
+from jaxpp.report.page import frame
 from jaxpp.results.base import Result
 
 
@@ -59,9 +59,7 @@ class Report(Findings):
         return page(self)
 
     def _repr_html_(self) -> str:
-        # In a frame, the page's style does not reach the notebook.
-        style = "width: 100%; height: 40rem; border: 0; resize: vertical"
-        return f'<iframe sandbox style="{style}" srcdoc="{html.escape(self.to_html())}"></iframe>'
+        return frame(self.to_html())
 
     def facts(self) -> dict[str, Any]:
         """The main findings, as `jaxpp analyze --json` prints them.

@@ -26,14 +26,16 @@ from jaxpp.engine.backends.xla import NARROW_BLOCK
 from jaxpp.engine.binding import BoundModel, bind
 from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.engine.ensemble import single_model
-from jaxpp.engine.options import Plan, exact_plan, whole
+from jaxpp.engine.options import Plan, exact_plan, positive, whole
 from jaxpp.engine.support import admitted
-from jaxpp.errors import JaxppError, NotCompilableError, TooLargeError, WorkerError
+from jaxpp.errors import InputError, JaxppError, NotCompilableError, TooLargeError, WorkerError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.tables import TableWarning, warn_if_past
+from jaxpp.modeling.webs import web_equations
 from jaxpp.report.findings import AttractorSpectrum, Theorem
 from jaxpp.report.result import Report
+from jaxpp.report.webs import USUAL_THRESHOLD, web_report
 from jaxpp.results.provenance import recorded
 from jaxpp.simulation.result import Simulation
 from jaxpp.simulation.simulate import simulate
@@ -57,7 +59,8 @@ def analyze(
     title: str | None = None,
     backend: str | None = "auto",
     executor: Any = None,
-) -> Report:
+    extinct_below: float | None = None,
+) -> Any:
     """Everything about one model at once: the report of `jaxpp analyze`.
 
     For a model with noise, the verdict and the paths are with it, and all else is without it.
@@ -71,9 +74,10 @@ def analyze(
         title: of the page; by default the model's name.
         backend: "llvm" for jaxpp's compiler, "xla" for JAX's, or "auto" for the first that can.
         executor: a Dask client or a `concurrent.futures` executor, for the basins.
+        extinct_below: for a model from `pp.webs`, the biomass under which a species is lost; 1e-6.
 
     Returns:
-        A `Report`, which `save` writes as one HTML page.
+        A `Report`, or for a food web a `WebReport`, which `save` writes as one HTML page.
 
     Method:
         It calls `persistence`, `equilibria`, `basins`, `limit_cycle`, `lyapunov`, `portrait`,
@@ -89,6 +93,18 @@ def analyze(
     plan = exact_plan({"backend": backend, "executor": executor})
     if whole(starts, "starts") > MAX_STARTS:
         raise TooLargeError(f"starts is {starts:,}; the limit is {MAX_STARTS:,}.")
+    if web_equations(model):
+        level = (
+            USUAL_THRESHOLD if extinct_below is None else positive(extinct_below, "extinct_below")
+        )
+        options = {"seed": whole(seed, "seed", 0), "backend": backend, "executor": executor}
+        return web_report(
+            model, model.name if title is None else str(title), int(starts), level, **options
+        )
+    if extinct_below is not None:
+        raise InputError(
+            "analyze takes extinct_below only for a food web. Use pp.simulate with it."
+        )
     started = model if model.initial else model.with_initial(np.ones(len(model.species)))
     study = _Study(
         on_level(bind(started.without_noise()), plan, totals_from),

@@ -4,9 +4,11 @@ The data reads naturally by itself. Beside it, a layout says by path which entri
 models or arrays, so that users' names can never be mistaken for ours.
 """
 
+import base64
 import importlib
 import json
 import math
+import zlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
 from typing import Any
@@ -22,6 +24,7 @@ from jaxpp.modeling.parameters import compact
 from jaxpp.results.base import RESULT_TYPES, Result
 
 FORMAT_VERSION = 1
+_LEAST_PACKED = 10_000  # bytes, such as the links of a batch of webs
 
 # Given a path and an array, stores the array elsewhere and returns its name there, or None.
 Keeper = Callable[[str, Any], str | None]
@@ -66,8 +69,8 @@ def _restore_model(data: Mapping[str, Any]) -> Model:
 
 
 class _Encoder:
-    def __init__(self, keep: Keeper | None) -> None:
-        self.keep = keep
+    def __init__(self, keep: Keeper | None, packs: bool = False) -> None:
+        self.keep, self.packs = keep, packs
         self.layout: dict[str, Any] = {}
         self.models: dict[int, str] = {}
 
@@ -100,6 +103,9 @@ class _Encoder:
         if self.keep and array.size > compact(array).size:  # a grid's axis, without its repeats
             array = compact(array)
             entry["compact"] = list(array.shape)
+        if self.packs and array.dtype == np.uint8 and array.size > _LEAST_PACKED:
+            entry["packed"] = True
+            return base64.b64encode(zlib.compress(array.tobytes())).decode()
         return as_lists(array)
 
 
@@ -110,7 +116,7 @@ def plain(value: Any) -> Any:
 
 def to_document(result: Result, keep: Keeper | None = None) -> dict[str, Any]:
     """Everything needed to make `result` again."""
-    encode = _Encoder(keep)
+    encode = _Encoder(keep, packs=True)
     data = encode(result)
     header = {"format_version": FORMAT_VERSION, "jaxpp_version": __version__}
     return header | {"type": type(result).__name__, "data": data, "layout": encode.layout}
@@ -138,6 +144,14 @@ def as_array(data: Any, entry: Mapping[str, Any]) -> np.ndarray:
     dtype = np.dtype(entry["dtype"])
     if dtype.kind not in "biufcU":
         raise ValueError(f"arrays of {dtype} are not allowed")
+    if entry.get("packed"):
+        size = math.prod(entry.get("compact", entry["shape"]))
+        try:
+            data = np.frombuffer(
+                zlib.decompressobj().decompress(base64.b64decode(data), size), np.uint8
+            )
+        except zlib.error as error:
+            raise ValueError(str(error)) from None
     if dtype.kind == "c":
         data = np.ascontiguousarray(data, float).reshape(-1, 2).view(complex)
     array = np.asarray(data).astype(dtype, copy=False).reshape(entry.get("compact", entry["shape"]))

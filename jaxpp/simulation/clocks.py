@@ -15,6 +15,7 @@ from jaxpp.engine.forms import job_of
 from jaxpp.engine.jobs import Job
 from jaxpp.engine.options import Plan
 from jaxpp.engine.stepping.breakpoints import warn_if_coarse
+from jaxpp.errors import InputError
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.variants import reversed_in_time, started_at
@@ -76,6 +77,8 @@ class _Clocked:
         paths = Trajectories(dynamics, times, t0, self.levels, self.with_states)(members, plan)
         if (first := paths.first_below) is not None:
             paths.first_below = np.where(np.isinf(first), first, self.sign * (first + origin))
+        if paths.extinct_at is not None:
+            paths.extinct_at += origin
         if paths.event_times is not None:
             paths.event_times += origin
         return paths
@@ -92,6 +95,8 @@ def clocked_job(
 ) -> Job[Paths]:
     warn_if_coarse(ensemble.model, plan.dtype, t0, times[-1])
     sign, readout = direction(times, t0), ensemble.model.readout
+    if sign < 0 and plan.extinction:
+        raise InputError("A loss cannot be undone, so extinct_below needs times after t0.")
     if sign < 0:
         model = reversed_in_time(ensemble.model)
         ensemble = replace(ensemble, model=model, dynamics=model.dynamics(ensemble.varied))

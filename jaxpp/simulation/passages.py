@@ -17,7 +17,6 @@ from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Solved
 from jaxpp.engine.stepping.interface import Carry, Flag, Halt, Scalar, Setting, Step
-from jaxpp.engine.stepping.noise import spacing
 from jaxpp.engine.stepping.noise.stepper import Bridge
 from jaxpp.engine.system import State, System
 from jaxpp.modeling.dynamics import Dynamics, Role
@@ -69,8 +68,9 @@ class _FirstPassage(NamedTuple):
         )
         return jnp.where(carry.seen < jnp.inf, jnp.inf, heights), rates
 
-    def safe_time(self, gaps: Array, approach: Array, variances: Array, relative: Array) -> Array:
-        return spacing.safe_time(gaps, approach, variances)
+    @property
+    def sets_off_events(self) -> bool:
+        return False
 
     def is_reached(self, carry: Carry) -> Flag:
         return False

@@ -85,6 +85,8 @@ class Simulation(BatchResult):
         fate: a `Fate` per member and species, from the last three quarters of the run.
         growth_rate: the mean per-capita rate over the second half, shape `(*batch, species)`.
         first_below: with `threshold=`, when each species first fell below it; infinite if never.
+        extinct_at: with `extinct_below=`, when each was lost; infinite if never, and NaN if the
+            member failed before.
         definitions: the values of the model's definitions by name, each `(*batch, *shape(t))`.
         events: an `EventRecord`, or None for a model without events.
         steps: the number of solver steps of each member.
@@ -109,6 +111,7 @@ class Simulation(BatchResult):
     event_counts: np.ndarray | None = None
     event_times: np.ndarray | None = None
     event_before: np.ndarray | None = None
+    extinct_at: np.ndarray | None = None
 
     dims: ClassVar = BATCH_DIMS | {
         "y": ("*batch", "*time", "species"),
@@ -118,6 +121,7 @@ class Simulation(BatchResult):
         "fate": ("*batch", "species"),
         "growth_rate": ("*batch", "species"),
         "first_below": ("*batch", "species"),
+        "extinct_at": ("*batch", "species"),
         "event_counts": ("*batch", "event"),
         "event_times": ("*batch", "event", "occurrence"),
         "event_before": ("*batch", "event", "occurrence", "species"),

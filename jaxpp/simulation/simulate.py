@@ -64,7 +64,8 @@ class Run:
 
     def _with_starts(self, paths: Paths, starts: np.ndarray) -> Paths:
         paths = paths.of_first(starts.shape[-1])
-        paths.y[..., self.is_start, :] = starts[..., None, :]
+        shown = starts if paths.extinct_at is None else starts * ~(paths.extinct_at <= self.t0)
+        paths.y[..., self.is_start, :] = shown[..., None, :]
         paths.y0 = starts
         return paths
 
@@ -109,6 +110,7 @@ class Run:
             **dict.fromkeys(("y", "log_y"), (self.dtype, self.times.shape + size)),
             **dict.fromkeys(("y0", "growth_rate"), (float, size)),
             **({} if self.levels is None else {"first_below": (float, size)}),
+            **({"extinct_at": (float, size)} if self.job.plan.extinction else {}),
             "fate": (np.int8, size),
             "status": (np.int8, ()),
             "stiff": (bool, ()),
@@ -175,7 +177,8 @@ def simulate(
             noise, and its last state and time as the start.
         store: a Zarr store to stream the result to. The same call resumes an unfinished one.
         **options: those of the solver and of the noise; see `NoisyOptions`. The most used are
-            `rtol` (1e-8), and with noise `seed` and `replicates`, which adds a batch axis.
+            `rtol` (1e-8), and with noise `seed` and `replicates`, which adds a batch axis. With
+            `extinct_below`, a population under that density is 0 from then on.
 
     Returns:
         A `Simulation` whose `y` and `log_y` have shape `(*batch, *shape(t), species)`. A member

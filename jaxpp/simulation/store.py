@@ -1,4 +1,4 @@
-"""A simulation as a Zarr store that is written chunk by chunk and can be resumed.
+"""A simulation or a study as a Zarr store that is written chunk by chunk and can be resumed.
 
 Chunks are uncompressed and each file is renamed into place, so a chunk is done exactly when all
 its files are there at their full size. No separate record can disagree with the data.
@@ -24,10 +24,10 @@ from jaxpp.engine.status import Status
 from jaxpp.errors import DamagedFileError, FileError, InputError, TooLargeError
 from jaxpp.modeling.text import is_device, replacing
 from jaxpp.results import documents
+from jaxpp.results.base import BatchResult
 from jaxpp.simulation import disk
 from jaxpp.simulation.fates import Fate
 from jaxpp.simulation.identity import Identity
-from jaxpp.simulation.result import Simulation
 
 _LOADED_BYTES = 2**26  # larger arrays stay on disk, and are read as they are sliced
 Arrays = dict[str, np.ndarray]
@@ -54,7 +54,7 @@ def seed_in(path: Path) -> int | None:
     """The seed of the noise in a store, so that a run without a seed of its own can resume."""
     with contextlib.suppress(OSError, LookupError, ValueError, TypeError):
         run = json.loads(json.loads((path / "zarr.json").read_bytes())["attributes"]["run"])
-        return int(run["seed"]) if "shared_noise" in run else None
+        return int(run["seed"]) if "shared_noise" in run or run.get("order") == "random" else None
     return None
 
 
@@ -86,7 +86,7 @@ class Store:
         self.batch, self.chunk = self.arrays["status"].shape, self.arrays["status"].chunks
 
     @classmethod
-    def for_run(cls, path: Path, blank: Simulation, run: Identity, members: int) -> "Store":
+    def for_run(cls, path: Path, blank: BatchResult, run: Identity, members: int) -> "Store":
         """The store of this very run: the one at `path`, or a new one. Any other is refused."""
         with _writing(path):
             if not path.exists() or (path.is_dir() and not any(path.iterdir())):
@@ -184,7 +184,7 @@ class Store:
                 scratch.write_bytes(status.tobytes())
             disk.sync([last], self.path)
 
-    def result(self) -> Simulation:
+    def result(self) -> Any:
         if todo := self.missing():
             members = sum(stop - start for start, stop in todo)
             raise InputError(
@@ -224,7 +224,7 @@ def _folder_names(ours: Iterable[str], labels: Iterable[str]) -> dict[str, str]:
     return names
 
 
-def _create(path: Path, blank: Simulation, run: Identity, members: int) -> None:
+def _create(path: Path, blank: BatchResult, run: Identity, members: int) -> None:
     """Made aside and renamed, so that a kill cannot leave a store that cannot be resumed."""
     import zarr
 

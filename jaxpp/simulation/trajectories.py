@@ -15,13 +15,14 @@ from jaxpp.engine.arithmetic import select
 from jaxpp.engine.backends import choice
 from jaxpp.engine.choosing import suits_loops
 from jaxpp.engine.coordinates.groups import layout_of
-from jaxpp.engine.coordinates.member import FAINTEST, Vector
+from jaxpp.engine.coordinates.member import FAINTEST, LARGEST_UNROLLED, Losses, Vector
 from jaxpp.engine.coordinates.positions import logs_of, state_of, to_logs
 from jaxpp.engine.crossings import first_below
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane, blank_result
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Record, Solved
+from jaxpp.engine.status import Status
 from jaxpp.engine.stepping import resuming
 from jaxpp.engine.stepping.driver import Driver
 from jaxpp.engine.stepping.events.stepper import LOGGED, EventLog, EventState
@@ -31,12 +32,13 @@ from jaxpp.engine.stepping.saves import Parts, row_of, with_row
 from jaxpp.engine.system import State, System
 from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.modeling.tracing.hints import unwritten_zeros
-from jaxpp.simulation import fates, noisy_fates
+from jaxpp.simulation import drifts, fates, noisy_fates
 from jaxpp.simulation.passages import passages
 
 # Save times per launch. Longer lists resume the same compiled code, so their length is free.
 # XLA pays for rows that stay empty.
 _SAVES, _XLA_SAVES = 128, 12
+_LOOK_AHEAD = 4  # spans of the run, for a member whose fates are in doubt
 
 
 class _Stretch(Record):
@@ -53,6 +55,7 @@ class _Stretch(Record):
     counts: np.ndarray | None = None  # of the events
     log: EventLog | None = None  # of this launch's; NaN for the others
     stopped: np.ndarray | None = None
+    extinct_at: np.ndarray | None = None
 
 
 class Paths(Solved):
@@ -64,6 +67,7 @@ class Paths(Solved):
     fate: np.ndarray
     growth_rate: np.ndarray
     first_below: np.ndarray | None = None
+    extinct_at: np.ndarray | None = None
     y0: np.ndarray | None = None
     event_counts: np.ndarray | None = None
     event_times: np.ndarray | None = None
@@ -72,7 +76,15 @@ class Paths(Solved):
 
     def of_first(self, size: int) -> "Paths":
         """Without the variables that stand for parameters."""
-        for name in ("y", "log_y", "fate", "growth_rate", "first_below", "event_before"):
+        for name in (
+            "y",
+            "log_y",
+            "fate",
+            "growth_rate",
+            "first_below",
+            "extinct_at",
+            "event_before",
+        ):
             if (values := getattr(self, name)) is not None and values.shape[-1] > size:
                 setattr(self, name, np.ascontiguousarray(values[..., :size]))
         return self
@@ -184,6 +196,8 @@ def _stretch(
     if log := carry.find(EventLog):
         events = carry.of(EventState)
         tally = dict(counts=events.counts, log=log, stopped=events.stopped)
+    if losses := carry.find(Losses):
+        tally["extinct_at"] = losses.times
     return _Stretch.traced(
         **resuming.packed(carry.without(EventLog))._asdict() if carried else {},
         y=y,
@@ -205,6 +219,7 @@ class Trajectories:
     t0: float
     levels: np.ndarray | None = None  # thresholds, if first passages are wanted
     with_states: bool = False  # whether those just before the events are kept
+    wants_fates: bool = True  # if not, those that take further work stay undetermined
 
     @functools.cached_property
     def _stops(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -269,6 +284,8 @@ class Trajectories:
     def __call__(self, members: Members, plan: Plan) -> Paths:
         judged, ending = self._readings(members, plan)
         fate, rate = self._fates(members.position, judged, plan)
+        if self.wants_fates:
+            self._note_prospects(fate, judged, members, plan)
         result = Paths(
             y=ending.y,
             log_y=ending.log_y,
@@ -297,7 +314,21 @@ class Trajectories:
             result.first_below = first_below(
                 self.dynamics, plan, members, self.levels, self.t0, self.times[-1]
             )
+        if plan.extinction:
+            self._note_losses(result, ending.extinct_at)
         return result
+
+    def _note_losses(self, result: Paths, times: np.ndarray | None) -> None:
+        """A step that was taken past the last time does not count."""
+        times = np.full(result.fate.shape, np.inf) if times is None else np.asarray(times, float)
+        is_lost = times <= self.times[-1] + 4 * abs(np.spacing(result.y.dtype.type(self.times[-1])))
+        never = np.where(result.status == Status.OK, np.inf, np.nan)[:, None]
+        result.extinct_at = np.where(is_lost, times, never)
+        result.fate[is_lost] = fates.Fate.ABSENT
+        if result.first_below is not None:
+            result.first_below = np.where(
+                is_lost, np.fmin(result.first_below, times), result.first_below
+            )
 
     def _fates(
         self, start: np.ndarray, judged: _Judged, plan: Plan
@@ -326,6 +357,33 @@ class Trajectories:
             )
         fate[:, ~dynamics.is_density[:size]] = fates.Fate.UNDETERMINED
         return fate, rate
+
+    def _note_prospects(
+        self, fate: np.ndarray, judged: _Judged, members: Members, plan: Plan
+    ) -> None:
+        """In a large community some species is always moving, and must not hide all fates."""
+        dynamics, span = self.dynamics, self.times[-1] - self.t0
+        is_open = (fate == fates.Fate.UNDETERMINED) & dynamics.is_density[: fate.shape[1]]
+        if not (span and is_open.any() and drifts.can_be_foreseen(dynamics)):
+            return
+        ends, peaks = members.at(judged.ends[-1]), fates.peak_logs(dynamics, judged.peaks)
+        calm = fates.adrift(fate, judged.logs, peaks) & is_open
+        if (rows := calm.any(1)).any():
+            calm[rows] &= drifts.will_stay(dynamics, plan, ends.pick(rows), span)
+            fate[calm] = fates.Fate.PERSISTING
+        if fate.shape[1] <= LARGEST_UNROLLED:
+            return
+        falling = fates.plainly_dying(judged.logs, peaks) & is_open
+        if (rows := falling.any(1) | fates.is_invaded(peaks)).any():
+            further = Trajectories(dynamics, np.array([_LOOK_AHEAD * span]), 0.0)
+            later = further._readings(ends.pick(rows), plan)[0]
+            fate[rows] = fates.in_hindsight(
+                fate[rows],
+                falling[rows],
+                judged.logs[:, rows],
+                later.logs,
+                fates.peak_logs(dynamics, later.peaks),
+            )
 
     def _faintest(self, start: np.ndarray, peaks: np.ndarray, ends: np.ndarray, plan: Plan) -> Any:
         """The logarithm of the least value that the error control holds to three digits."""

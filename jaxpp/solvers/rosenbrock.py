@@ -8,13 +8,15 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from jaxpp.modeling.tracing.hints import sparse_identity
+from jaxpp.modeling.tracing.hints import inverse_in_loops, sparse_identity, unwritten_zeros
 from jaxpp.solvers import tableaus
 from jaxpp.solvers.interface import Attempt, Measure, Solver, Span, Term, slope_of
 from jaxpp.solvers.interpolation import Polynomial
@@ -39,8 +41,25 @@ def _solver_for(matrix: Array) -> Callable[[Array], Array]:
     return lambda side: jnp.sum(inverse * side, 1)
 
 
+def _by_columns(function: Callable[[Array], Array], y: Array) -> Array:
+    """The Jacobian's transpose."""
+    change = jax.linearize(function, y)[1]
+
+    def one(k: Array, table: Array) -> Array:
+        column = change((np.arange(len(y), dtype=np.int32) == k).astype(y.dtype))
+        return lax.dynamic_update_index_in_dim(table, column, k, 0, allow_negative_indices=False)
+
+    return lax.fori_loop(
+        jnp.int32(0), jnp.int32(len(y)), one, unwritten_zeros((len(y), len(y)), y.dtype)
+    )
+
+
 class Rodas5P(Solver):
     """Steinebach's (2023) Rosenbrock method of order 5(4), with an interpolant of order 4.
+
+    Args:
+        in_a_loop: whether the Jacobian is made column by column, and inverted whole. jaxpp's
+            compiler then takes hundreds of variables.
 
     Example:
         >>> import jaxpp as pp
@@ -48,6 +67,8 @@ class Rodas5P(Solver):
         >>> pp.simulate(pp.models.lotka_volterra, t=1, solver=Rodas5P()).y.round(4).tolist()
         [1.1565, 1.9777]
     """
+
+    in_a_loop: bool = eqx.field(static=True, default=False)
 
     interpolation_cls: ClassVar[Callable[..., Any]] = staticmethod(
         functools.partial(Polynomial, reflected=_REFLECTED)
@@ -68,14 +89,22 @@ class Rodas5P(Solver):
         def column(direction: Array) -> Array:
             return jax.jvp(functools.partial(slope, span.t0), (y0,), (direction,))[1]
 
-        jacobian = jax.vmap(column, out_axes=1)(sparse_identity(len(y0), y0.dtype))
+        if self.in_a_loop:
+            jacobian = _by_columns(functools.partial(slope, span.t0), y0)
+        else:
+            jacobian = jax.vmap(column, out_axes=1)(sparse_identity(len(y0), y0.dtype))
         # As the root of t has at 0, a derivative may have no value. The error estimate then rules.
         jacobian, forcing = (
             jnp.where(jnp.isfinite(a), a, 0)
             for a in (jacobian, jax.jvp(lambda t: slope(t, y0), (span.t0,), (length,))[1])
         )
         gamma = tableaus.RODAS5P_GAMMA
-        solve = _solver_for(jnp.eye(len(y0), dtype=h.dtype) * (1 / gamma) - h * jacobian)
+        solve: Callable[[Array], Array]
+        if self.in_a_loop:
+            transposed = np.eye(len(y0), dtype=h.dtype) * (1 / gamma) - h * jacobian
+            solve = functools.partial(jnp.matmul, inverse_in_loops(transposed).T)
+        else:
+            solve = _solver_for(jnp.eye(len(y0), dtype=h.dtype) * (1 / gamma) - h * jacobian)
         weights = tableaus.RODAS5P_TIME_WEIGHTS
         stages = [solve(h * (ravel_pytree(state)[0] + weights[0] * forcing))]
         for row, node, couplings, weight in zip(

@@ -190,3 +190,19 @@ def test_a_noisy_path_does_not_pass_the_threshold_of_its_cull():
 def test_a_single_value_goes_to_a_table_and_back(tmp_path):
     pp.save(pp.measure(GROWING, "final(N)", t=5), tmp_path / "one.csv")
     assert pp.load(tmp_path / "one.csv").value == pytest.approx(100 * np.exp(0.5))
+
+
+@slow
+def test_a_comparison_in_an_extreme_sees_the_dips_of_a_noisy_path():
+    bears = pp.Model({"N": "0.05"}, params={"s": 0.15}, noise={"N": "s"}, initial=[400])
+    found = pp.measure(
+        bears, "lowest(N > 200)", t=20, seed=1, params={"s": [0, 0.15]}, replicates=50_000
+    )
+    assert found.value == pytest.approx([1, 1 - 0.0647], abs=0.003)
+
+
+@slow
+def test_extremes_have_the_last_instant_and_a_state_on_a_threshold_is_not_past_it():
+    assert pp.measure(GROWING, "highest(floor(t))", t=10).value == 10
+    deer = GROWING.extended(events=[pp.Event(when="N >= 130", set={"N": "100"})])
+    assert pp.measure(deer, "highest(N > 130) + 2*highest(N >= 130)", t=10).value == 2

@@ -273,6 +273,10 @@ CALLS = {
     "risk": lambda **b: pp.extinction_risk(
         noisy("logistic"), t=2, threshold=0.5, replicates=9, shared_noise=True, **b
     ),
+    "survey": lambda **b: pp.survey(CYCLING, t=20, extinct_below=0.3, **b),
+    "drifts": lambda **b: pp.simulate(
+        pp.Model({"a": "-0.01", "b": "1 + a/50 - b"}, initial=[1, 1]), t=100, **b
+    ),
     "measure": lambda **b: pp.measure(CYCLING, "mean(prey) + lowest(prey)", t=20, **b),
     "before_events": lambda **b: pp.simulate(with_events("threshold_harvest"), t=9, **b),
     "fit": lambda **b: pp.fit(*GROWING, **b),

@@ -71,6 +71,7 @@ CASES = {
         lambda t, x, earlier: [earlier[1] - x[1], x[1] * (1 - x[1])],
         lag=0.5,
     ),
+    Feature.BATCH: Case(LOGISTIC, logistic),
     Feature.MAP: Case({"n": "n*exp((r - n)/2)"}, lambda t, x: x * np.exp((1 - x) / 2)),
 }
 
@@ -93,6 +94,9 @@ def model_with(feature, faint_noise=False):
         equations["rival"] = "rival*exp(n - c - d - rival)"
         entries = {"noise": {"n": 1e-6}} if faint_noise else {}
     form = "next" if feature is Feature.MAP else "derivatives"
+    if feature is Feature.BATCH:  # of one member, whose own value differs from the model's
+        model = written(form, params | {"r": 3}, [0.3, 0.1], entries, **equations)
+        return model.as_batch({"r": np.ones(()), "d": np.zeros(())})
     return written(form, params, [*start_of(feature), 0.1], entries, **equations)
 
 
@@ -232,6 +236,39 @@ def _optimize(model, feature):
 def _tradeoff(model, feature):
     asked, limit = _policy(model, feature)
     close(model, pp.tradeoff(model, risk=ASKED, limits=[limit], **asked).params["c"], [1.5])
+
+
+def _loss_of_the_rival(feature):
+    """When it falls under 0.01, from 0.1. Its reciprocal follows a linear equation."""
+    if feature is Feature.MAP:
+        return 2.0
+    t = np.linspace(0, 4, 40001)
+    grown = np.exp(np.append(0, np.cumsum(pest(feature)(t[1:] - 5e-5) - C) * 1e-4))
+    return t[np.argmax(0.1 * grown / (1 + 0.1 * np.cumsum(grown) * 1e-4) < 0.01)]
+
+
+def _survey(model, feature):
+    found = pp.survey(model, t=2, window=2, extinct_below=1e-6, **seeded(model))
+    close(model, found.mean[0], _mean_pest(feature))
+
+
+def _removals(model, feature):
+    found = pp.removals(model, t=4, extinct_below=0.01, **seeded(model))
+    np.testing.assert_allclose(found.extinct_at[-1, -1], _loss_of_the_rival(feature), 1e-2)
+    assert found.intact.tolist()[-1] and not found.secondary.any()
+
+
+def _robustness(model, feature):
+    """The rival is lost in the second run, after its own removal or none."""
+    found = pp.robustness(model, t=1, order=["rival"], extinct_below=0.01, **seeded(model))
+    assert found.lost_after.tolist()[-1] == 1 and found.lost_after[0] == -1
+    assert found.richness[0] - found.richness[1] == 1
+
+
+def _outcomes(model, feature):
+    found = pp.outcomes(pp.simulate(model, t=72, extinct_below=1e-6, **seeded(model)))
+    assert found.stable == (feature is not Feature.CONDITIONS)
+    assert found.invasion_rates[-1] == pytest.approx(late(feature).mean() - C, abs=5e-3)
 
 
 def _equilibria(model, feature):
@@ -391,6 +428,8 @@ def test_a_cell_of_the_table(call, feature):
     if CASES[feature].lag and call in ("extinction_risk", "step_bias", support.WITH_PROCESS_NOISE):
         model = model_with(feature, True)  # these calls need noise
         promise = "no"
+    if call == "outcomes" and feature is Feature.NOISY_DELAYS:
+        call, promise = "simulate", "no"  # there is no run to give it
     if promise == "partly" and call == "analyze":
         assert feature.value in pp.analyze(model).skipped["persistence"]
         return
@@ -435,7 +474,7 @@ def test_every_call_that_computes_with_a_model_has_a_row():
 
     functions = {name: getattr(pp, name) for name in pp.__all__}
     calls = {k for k, f in functions.items() if inspect.isfunction(f) and takes_a_model(f)}
-    assert calls - {"save_model"} == set(support.SUPPORT) - {support.WITH_PROCESS_NOISE}
+    assert calls - {"save_model"} == set(support.SUPPORT) - {support.WITH_PROCESS_NOISE, "outcomes"}
 
 
 def test_the_manual_has_the_table():

@@ -14,6 +14,12 @@ SERIES = pp.Series([0, 1, 2, 3], [[1, 0.5], [1.5, 0.55], [1.9, np.nan], [2, 0.7]
 NOISY, SIZES = noisy("logistic"), {"sigma": [0.5, 1]}
 SPANS = {"K": (1, 3), "r": (0.5, 1)}
 POLICY = dict(maximize="final(prey)", over=SPANS, t=1, starts=1)
+
+
+def chain():
+    return pp.webs.bioenergetic(pp.webs.Web(np.eye(3, k=-1)))
+
+
 MAKERS = {
     "Summary": lambda: pp.summarize(MODEL, STARTS, [0, 5], threshold=0.6),
     "Equilibria": lambda: pp.equilibria(MODEL),
@@ -36,6 +42,11 @@ MAKERS = {
     "Sensitivity": lambda: pp.sensitivity(MODEL, "final(prey)", over=SPANS, t=1, samples=256),
     "Optimum": lambda: pp.optimize(MODEL, subject_to="K < 2", **POLICY),
     "Tradeoff": lambda: pp.tradeoff(MODEL, risk="K", limits=[1.5, 2], **POLICY),
+    "Web": lambda: pp.webs.niche(6, 0.2, n=2, seed=1),
+    "Survey": lambda: pp.survey(chain(), t=50, params={"h": [1, 2]}, extinct_below=1e-3),
+    "Outcomes": lambda: pp.outcomes(pp.simulate(MODEL, t=500, params={"K": K})),
+    "Removals": lambda: pp.removals(chain(), t=200, params={"h": [1, 2]}, extinct_below=1e-3),
+    "Robustness": lambda: pp.robustness(chain(), t=200, extinct_below=1e-3),
     "Series": lambda: SERIES,
     "Fit": lambda: pp.fit(MODEL, SERIES, free=["r"]),
     "Prediction": lambda: pp.fit(MODEL, SERIES, free=["r"]).forecast([4, 5]),
@@ -56,7 +67,7 @@ def test_saved_loaded_and_drawn(name, tmp_path):
         pp.plot(again, kind).canvas.draw()
 
 
-@pytest.mark.parametrize("name", [*MAKERS, "Posterior", "ForecastCheck"])
+@pytest.mark.parametrize("name", [*MAKERS, "Posterior", "ForecastCheck", "WebReport"])
 def test_results_of_every_released_format_open(name):
     paths = list((DATA / "formats").glob(f"*/{name}.json"))
     assert paths and all(
@@ -66,6 +77,8 @@ def test_results_of_every_released_format_open(name):
 
 def test_model_files_of_every_released_format_open():
     assert pp.load(DATA / "formats" / "1" / "model.toml").derivatives(0, [3, 0]).tolist() == [0, 0]
+    web = pp.load(DATA / "formats" / "1" / "web.toml")
+    assert np.allclose(web.derivatives(0, [1, 2, 3]), chain().derivatives(0, [1, 2, 3]))
 
 
 @pytest.mark.slow

@@ -9,8 +9,9 @@ from jaxpp.modeling.model import Model
 MAX_VARIABLES = 24
 _MOST_FACES = 4096
 _ADVICE = (
-    "Use pp.simulate or pp.basins on a cloud to see who survives, and pp.invasion_rates to test "
-    "one community."
+    "Use pp.simulate, perhaps with extinct_below, or pp.basins to see who survives. pp.outcomes "
+    "then gives the equilibrium that a run has reached, its stability and the invasion rates of "
+    "the lost; pp.invasion_rates tests any one community, and pp.removals the loss of each species."
 )
 
 

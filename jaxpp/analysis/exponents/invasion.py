@@ -74,7 +74,9 @@ def _of_populations(dynamics: Dynamics, position: np.ndarray, absent: np.ndarray
     return logs
 
 
-def _means(dynamics: Dynamics, transient: float, t: float, members: Members, plan: Plan) -> _Means:
+def mean_rates(
+    dynamics: Dynamics, transient: float, t: float, members: Members, plan: Plan
+) -> _Means:
     run = windows.run_windows(dynamics, plan, members, 0.0, transient, t)
     position = _of_populations(dynamics, run.position, np.isneginf(members.position))
     rates, error = windows.time_mean(position, t, bool(dynamics.diffusion))
@@ -127,7 +129,7 @@ def invasion_rates(
     """
     ensemble, plan = prepared("invasion_rates", model, y0, params, options)
     transient, t = windows.spans(ensemble, plan, t, transient, turns=4000, share=0.25)
-    make = by_form(_means, transient, t)
+    make = by_form(mean_rates, transient, t)
     job = job_of(make, ensemble, plan, 8 * (windows.WINDOWS + 2) * len(model.species), heavy=True)
     return InvasionRates(
         **described(ensemble, plan, t=t, transient=transient), **job.run().arrays()

@@ -132,6 +132,12 @@ _HINTED = {hints.UNWRITTEN: _unwritten, hints.SPARSE: _sparse_identity}
 def _jit(lowering: Any, *xs: Array, jaxpr: Any, name: str, **_: Any) -> list[Array]:
     if name in _HINTED and (made := _HINTED[name](lowering.program, *jaxpr.out_avals)) is not None:
         return [made]
+    if name == hints.INVERSE:
+        matrix, shape = arrays.in_memory(xs[0]), xs[0].shape
+        inverse = lowering.program.make(
+            "inverse", matrix.kind, matrix, detail=shape[0], size=matrix.size
+        )
+        return [arrays.whole(inverse, shape)]
     if name != hints.BRIEF:
         return lowering.call(jaxpr, xs)
     was_brief, lowering.is_brief = lowering.is_brief, True

@@ -1,5 +1,6 @@
 """The observer of the lowest values of some expressions. A highest is the lowest of a negative."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.engine.arithmetic import select
+from jaxpp.engine.arithmetic import select, uneven_weights
 from jaxpp.engine.coordinates.member import Member, Vector
 from jaxpp.engine.coordinates.positions import state_of
 from jaxpp.engine.sensitivities import Sensitive
@@ -20,10 +21,13 @@ from jaxpp.engine.stepping.roots import Probe, upward_root
 from jaxpp.engine.system import State, System
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.language.formulas import PAST
+from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.thresholds import thresholds_of
 
 _PARTS = 6  # of a step; one of Taylor's can hold a trough and a peak
 _FLAT = 1e-7  # of the change in the slope across a part: a smaller slope is a trough's
 _FINEST = 1e-10  # of a part, for a trough that is a kink
+_TIE = 5e-8  # of what a comparison compares
 _NO_TIME = 1e-9  # of an interval: such an increment is a push, without Ito's drift
 
 
@@ -33,12 +37,29 @@ class Readout(NamedTuple):
     system: System
     program: Equations
 
-    def values(self, t: Scalar, position: Vector, member: Member, system: System) -> Array:
+    def _arguments(
+        self, t: Scalar, position: Vector, member: Member, system: System
+    ) -> tuple[Array, Params]:
         x = state_of(jnp, system.dynamics, system.located(position, member))
         p, size = system.params_at(t, position, member), self.program.size
-        if system.dynamics.delays:
-            p = {**p, PAST: p[PAST][:, :size]}
-        return self.program(t, x[:size], p)
+        return x[:size], {**p, PAST: p[PAST][:, :size]} if system.dynamics.delays else p
+
+    def values(self, t: Scalar, position: Vector, member: Member, system: System) -> Array:
+        """A state that an event or a slide has put on a threshold is on it, despite rounding."""
+        x, p = self._arguments(t, position, member, system)
+        if not (asked := thresholds_of(self.program)):
+            return self.program(t, x, p)
+        still = lax.stop_gradient(x)
+        gaps, extents = jax.jvp(lambda x: asked(t, x, p)[1], (still,), (uneven_weights(x) * still,))
+        return asked(t, x, p, asked.truths(jnp.where(abs(gaps) < _TIE * abs(extents), 0, gaps)))[0]
+
+    def with_gaps(self, t: Scalar, position: Vector, member: Member, system: System) -> Array:
+        """The values, and then the gap of each comparison in them, with either sign."""
+        values = self.values(t, position, member, system)
+        if not (asked := thresholds_of(self.program)):
+            return values
+        gaps = asked(t, *self._arguments(t, position, member, system))[1]
+        return jnp.concatenate([values, gaps, -gaps])
 
     def __call__(self, t: Scalar, state: State, member: Member) -> Array:
         """A row of values, and one of their tangents if the system has those."""
@@ -62,7 +83,7 @@ class _Sample(NamedTuple):
     slope: Array
 
 
-def _lower(old: Array, new: Array) -> Array:
+def lower(old: Array, new: Array) -> Array:
     """A NaN stays, so that an expression without a value is not passed over."""
     return jnp.where((new[0] < old[0]) | jnp.isnan(new[0]), new, old)
 
@@ -100,7 +121,7 @@ class Lowest(NamedTuple):
 
     def update(self, seen: Seen, step: Step) -> tuple[Seen, Halt]:
         assert seen.lowest is not None
-        lowest = _lower(seen.lowest, self.readout(step.t1, step.end, step.member))
+        lowest = lower(seen.lowest, self.readout(step.t1, step.end, step.member))
         if _has_noisy_events(system := self.readout.system):
             is_past = _beyond(system, step.t1, step.end.position, step.member) > 0
             lowest = select(is_past & (step.t1 == step.t0), seen.lowest, lowest)
@@ -122,7 +143,7 @@ class Lowest(NamedTuple):
             return _Sample(t, *jax.jvp(along, (t,), (jnp.ones_like(t),)))
 
         def noted(lowest: Array, t: Scalar) -> Array:
-            return _lower(lowest, readout(t, state_at(t), step.member))
+            return lower(lowest, readout(t, state_at(t), step.member))
 
         def part(number: Array, made: tuple[Array, _Sample]) -> tuple[Array, _Sample]:
             (lowest, a), b = made, sample(jnp.minimum(step.t0 + number * h, step.t1))
@@ -145,7 +166,8 @@ class Lowest(NamedTuple):
 
         Measured along the direction in which the noise lowers it fastest, its path is a Brownian
         bridge. One that rises by r dips below its lower end by (sqrt(r² - 2 span ln U) - r)/2,
-        for a uniform U (Glasserman 2004, section 6.4).
+        for a uniform U (Glasserman 2004, section 6.4). A comparison has no such direction, but its
+        gap has, and where that goes furthest all the expressions are read.
         """
         system, member = self.readout.system, self.member._replace(sides=before.sides)
         assert system.dynamics.diffusion is not None
@@ -155,7 +177,7 @@ class Lowest(NamedTuple):
             return Increment(t, _NO_TIME * span, push, jnp.array(True))(system, position, member)[0]
 
         def pushed(push: Array, t: Scalar, position: Vector) -> Array:
-            return self.readout.values(t, moved(push, t, position), member, system)
+            return self.readout.with_gaps(t, moved(push, t, position), member, system)
 
         def reached(position: Vector) -> Array:
             if _has_noisy_events(system):
@@ -174,12 +196,16 @@ class Lowest(NamedTuple):
         sizes = [jnp.sqrt((slopes**2).sum(1)) for slopes, _ in (first, last)]
         rise = 2 * abs(b - a) / (sizes[0] + sizes[1])
         dips = (jnp.sqrt(rise**2 - 2 * span * jnp.log(chance)) - rise) / 2
-        found = []
+        count, found = self.readout.program.outputs, []
         for i, dip in enumerate(dips):
             slopes, position, size = select(a[i] < b[i], (*first, sizes[0]), (*last, sizes[1]))
             push = slopes[i] * (-dip / size[i])
-            found.append(reached(moved(push, after.t, system.pack(position)))[i])
-        lowest = jnp.stack(found)[None]
+            is_moved = jnp.isfinite(push).all()
+            found.append(
+                jnp.where(is_moved, reached(moved(push, after.t, system.pack(position))), jnp.inf)
+            )
+        lowest = jnp.stack([found[i][i] for i in range(count)])
+        lowest = functools.reduce(jnp.fmin, found[count:], lowest)[None]
         if _has_noisy_events(system):
             lowest = jnp.fmin(lowest, reached(after.state.position))
         return after.seen._replace(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpp.decisions.runs.extremes import Clock, Lowest, Readout, Seen
+from jaxpp.decisions.runs.extremes import Clock, Lowest, Readout, Seen, lower
 from jaxpp.engine.arithmetic import uneven_weights
 from jaxpp.engine.coordinates.member import Member, Vector
 from jaxpp.engine.ensemble import Members
@@ -129,6 +129,9 @@ def _measured(lane: Lane, direction: Any, shared: tuple[Asked, Array]) -> Readin
     if count:
         found["integrals"] = _integrals(system, carry.state, count) * units
     if asked.lows:
+        # A step ends just before a switch in time, and the last instant counts too.
+        last = observer.begun(reached, carry.state, plain.setting.held(carry)).lowest
+        lows = with_row(lows, jnp.int32(len(lows) - 1), lower(lows[-1], last))
         found["lows"] = jnp.moveaxis(lows[1:], 0, -1)
     return Readings.traced(**found)
 

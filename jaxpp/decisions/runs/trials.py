@@ -137,6 +137,7 @@ class Trials:
         has_kinks = dynamics.switches or dynamics.delays or moves_a_stop
         has_kinks = has_kinks or breakpoints.can_move(dynamics, gauge.model.constants)
         obstacles = (
+            self.window.plan.extinction,
             dynamics.diffusion or dynamics.ending or dynamics.guarded or dynamics.safe,
             self.moves_the_start or not settings.isdisjoint(self.names),
             any(jump.stops for jump in dynamics.jumps) or (gauge.lows and has_kinks),

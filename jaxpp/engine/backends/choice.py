@@ -36,17 +36,17 @@ def is_small(dynamics: Dynamics) -> bool:
     return dynamics.equations.size <= (MOST_WITH_GROUPS if dynamics.groups else MOST_SPECIES)
 
 
-def _is_light(dynamics: Dynamics) -> bool:
+def is_light(dynamics: Dynamics) -> bool:
     equations = dynamics.equations
-    is_light = equations.size <= MOST_TRIED and equations.weight <= _MOST_NUMBERS_TRIED
-    is_light &= sum(map(math.prod, equations.shapes.values())) <= _MOST_PARAMETERS_TRIED
-    return is_light or is_small(dynamics)
+    is_short = equations.size <= MOST_TRIED and equations.weight <= _MOST_NUMBERS_TRIED
+    is_short &= sum(map(math.prod, equations.shapes.values())) <= _MOST_PARAMETERS_TRIED
+    return is_short or is_small(dynamics)
 
 
 def is_worth_trying(dynamics: Dynamics) -> bool:
     """For its trajectories, on a CPU."""
     equations = dynamics.equations
-    if _is_light(dynamics) or len(equations.jaxpr.eqns) <= MOST_STEPS_IN_LOOPS:
+    if is_light(dynamics) or len(equations.jaxpr.eqns) <= MOST_STEPS_IN_LOOPS:
         return True
     arguments = 2 * equations.size + sum(map(math.prod, equations.shapes.values()))
     return equations.weight <= _MOST_NUMBERS_WRITTEN_OUT and arguments < MOST_ARGUMENTS
@@ -58,7 +58,7 @@ def tries_the_compiler(dynamics: Dynamics, plan: Plan, suits_loops: bool) -> boo
     device = devices_for(plan.device)[0]
     if device.platform == "cpu" or cuda_ordinal(device) is not None:
         in_loops = suits_loops and device.platform == "cpu" and is_worth_trying(dynamics)
-        return plan.backend == "llvm" or in_loops or _is_light(dynamics)
+        return plan.backend == "llvm" or in_loops or is_light(dynamics)
     if plan.backend == "llvm":
         raise refusal(f"code for a {device.device_kind}")
     return False

@@ -21,6 +21,9 @@ from jaxpp.engine.stepping import methods
 CPU_BLOCK = 64
 NARROW_BLOCK = 16  # for implicit solvers, whose members are costly
 _CACHED_NUMBERS = 2**20  # in a block of a model so large that a wider one gains nothing
+# Variables. XLA shares out a block's larger linear systems among its own threads, and waits.
+# When each of those threads is so waiting for another block, none is left to do the work.
+_MOST_SOLVED_SIDE_BY_SIDE = 12
 _ACCELERATOR_BLOCKS = (2**6, 2**18)  # the least and the most
 
 
@@ -73,6 +76,9 @@ def map_blocks(
         devices[0].platform == "cpu",
     )
     threads = (plan.threads or max(cores(), len(devices))) if on_cpu else len(devices)
+    solves_systems = not (methods.is_explicit(plan.solver) and plan.integrates)
+    if on_cpu and solves_systems and members.position.shape[1] > _MOST_SOLVED_SIDE_BY_SIDE:
+        threads = 1
     members, own = in_precision((members, own), plan.dtype)
     while True:
         try:

@@ -37,7 +37,7 @@ def _taken(xp: Any, values: Any, places: np.ndarray, blank: Any) -> Any:
     return xp.where(places < count, picked, blank) if places.max() >= count else picked
 
 
-class _Sets:
+class Sets:
     """Sets of variables as lists of places, so that work grows with their sizes alone."""
 
     def __init__(self, sets: Sequence[Iterable[int]], size: int) -> None:
@@ -58,8 +58,8 @@ class _Sets:
 class _Layer(NamedTuple):
     """The sets that are nested equally deep."""
 
-    members: _Sets
-    parents: _Sets  # the group that holds each; empty for none
+    members: Sets
+    parents: Sets  # the group that holds each; empty for none
     floor: np.ndarray
 
 
@@ -68,7 +68,7 @@ class GroupLayout:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.size = size = dynamics.equations.size
-        self.members, self.own = (_Sets([g[k] for g in dynamics.groups], size) for k in (0, 1))
+        self.members, self.own = (Sets([g[k] for g in dynamics.groups], size) for k in (0, 1))
         self.single = self.own.homes.shape[1] == 1  # no variable has two groups of its own
         self.grouped = dynamics.having(Role.GROUPED)[:size]
         self.species = dynamics.is_species[:size]
@@ -83,7 +83,7 @@ class GroupLayout:
         # Variables that are never far apart in size.
         together = [] if self.overlap else [group.own for group in dynamics.groups]
         alone = np.flatnonzero(self.scaled if self.overlap else self.species)
-        self.units = _Sets([*together, *alone[:, None].tolist()], size)
+        self.units = Sets([*together, *alone[:, None].tolist()], size)
 
     def scales(self, xp: Any, totals: Any) -> Any:
         """Each variable's log scale, from the log totals along the last axis; else 0."""
@@ -111,7 +111,7 @@ def _layers(sets: list[frozenset[int]], size: int) -> list[_Layer]:
         here = [one for one in sets if len(outer[one]) == depth]
         parents = [min(outer[one], key=len, default=frozenset()) for one in here]
         floor = [max(_OUTERMOST + _PER_NESTING * depth, len(one) == 1) for one in here]
-        layers.append(_Layer(_Sets(here, size), _Sets(parents, size), np.minimum(floor, 1.9)))
+        layers.append(_Layer(Sets(here, size), Sets(parents, size), np.minimum(floor, 1.9)))
     return layers
 
 

@@ -37,6 +37,14 @@ class Sides(NamedTuple):
     b: Array
 
 
+class Losses(NamedTuple):
+    """What has fallen under `extinct_below`. It is a piece of the carry too."""
+
+    populations: Array
+    coordinates: Vector  # that therefore rest
+    times: Array  # for each variable; infinite until it is lost
+
+
 class Member(NamedTuple):
     """What stays fixed during one member's solve."""
 
@@ -49,6 +57,7 @@ class Member(NamedTuple):
     stream: Array | None = None  # of its noise; see `stepping.noise.spacing.Stream`
     level: Level | None = None  # of its conserved totals, if those are held
     past: Any = None  # a `past.Past`; without one, the past is taken to be like the present
+    losses: Losses | None = None
 
 
 @dataclass(frozen=True)
@@ -114,7 +123,7 @@ class Coordinates:
     def located(self, position: Vector, member: Member) -> Array:
         """The position as an array, with -inf for absent species."""
         here = self.unpack(tuple(map(_or_absent, member.present, position)))
-        if not self.dynamics.can_remove:
+        if not (self.dynamics.can_remove or member.losses):
             return here
         return jnp.where(self.dynamics.is_log & (here < GONE / 2), -jnp.inf, here)
 

@@ -10,6 +10,7 @@ from jaxpp.engine.stepping.events.stepper import Events
 from jaxpp.engine.stepping.extinction import FiniteTimeExtinction
 from jaxpp.engine.stepping.flow import Flow
 from jaxpp.engine.stepping.interface import Setting, Stepper
+from jaxpp.engine.stepping.losses import LossesAtFloors
 from jaxpp.engine.stepping.maps.events import WholeEvents
 from jaxpp.engine.stepping.maps.stepper import Map
 from jaxpp.engine.stepping.noise.stepper import Barrier, Splitting
@@ -21,7 +22,7 @@ def driver_for(setting: Setting, solver: Any) -> Driver:
 
     What a wrapper does within a segment follows what the inner ones do, and what it does at a stop
     comes before them. So the order of a segment is: the solve, a breakpoint of the forcing, the
-    noise, extinctions, events, the domain, and last the solve's own health.
+    noise, extinctions, events, losses, the domain, and last the solve's own health.
     """
     dynamics = setting.system.dynamics
     if dynamics.next:
@@ -41,12 +42,17 @@ def driver_for(setting: Setting, solver: Any) -> Driver:
         stepper = breakpoints.Landmarks(setting, stepper, conditions)
     if setting.system.can_leave:
         stepper = InDomain(setting, stepper)
+    if setting.accuracy.floors:  # inside the events, whose guards must judge a step as it is cut
+        stepper = losses = LossesAtFloors(
+            setting, stepper, isinstance(solver, methods.TaylorMethod)
+        )
     if dynamics.is_hybrid:
         stepper = Events(setting, stepper, is_rough=is_noisy, stride=methods.stride_of(solver))
         barriers += stepper.barriers
     if dynamics.ending:
         stepper = FiniteTimeExtinction(setting, stepper)
     if is_noisy:
+        barriers += [losses] if setting.accuracy.floors else []
         barriers += [setting.observer] if isinstance(setting.observer, Barrier) else []
         stepper = Splitting(setting, stepper, tuple(barriers))
     return Driver(setting, stepper)
@@ -56,4 +62,6 @@ def _of_a_map(setting: Setting) -> Stepper:
     stepper: Stepper = Map(setting)
     if setting.system.can_leave:
         stepper = InDomain(setting, stepper)
+    if setting.accuracy.floors:
+        stepper = LossesAtFloors(setting, stepper)
     return WholeEvents(setting, stepper) if setting.system.dynamics.jumps else stepper

@@ -19,7 +19,8 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxpp.engine.arithmetic import select
-from jaxpp.engine.coordinates.member import Member, Sides, Vector
+from jaxpp.engine.coordinates.member import Losses, Member, Sides, Vector
+from jaxpp.engine.floors import Floors
 from jaxpp.engine.past import Past
 from jaxpp.engine.status import Status
 from jaxpp.engine.system import State, System
@@ -43,6 +44,7 @@ class Accuracy(NamedTuple):
     max_dt: Scalar
     max_steps: Scalar
     patience: Scalar  # a stiff member that is on the move, with more steps ahead, gives up
+    floors: Floors | None = None
 
 
 class Carry(NamedTuple):
@@ -189,8 +191,10 @@ class Setting:
     in_lanes: bool = False  # then a member can write to rows of its own choice at little cost
 
     def held(self, carry: Carry) -> Member:
-        """The member, with the model's comparisons and its past as the carry has them."""
-        return self.member._replace(sides=carry.sides, past=carry.find(Past))
+        """The member, with its comparisons, its past and its losses as the carry has them."""
+        return self.member._replace(
+            sides=carry.sides, past=carry.find(Past), losses=carry.find(Losses)
+        )
 
     def observed(self, carry: Carry, before: State | None = None, jumped: Flag = True) -> Carry:
         """After a jump from the state `before`, which the observer sees as a step."""

@@ -11,11 +11,13 @@ import numpy as np
 from jaxpp.errors import InputError, JaxppError, TooLargeError, unknown
 from jaxpp.modeling import declarations, delays, events, noise, parameters, text
 from jaxpp.modeling.declarations import MAX_DEFINITIONS, MAX_SPECIES
+from jaxpp.modeling.language import web_tables
 from jaxpp.modeling.language.expressions import parse
 from jaxpp.modeling.language.formulas import Formulas
 from jaxpp.modeling.language.tokens import KEYWORDS, NAME, canonical
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.tables import Table
+from jaxpp.modeling.webs import USUAL_START
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
@@ -37,7 +39,7 @@ _LIMITS = {
 }
 _ENTRIES: dict[str, Any] = {
     **dict.fromkeys(("name", "description"), str),
-    **dict.fromkeys((*_LIMITS, "initial"), dict),
+    **dict.fromkeys((*_LIMITS, "initial", "web"), dict),
     **dict.fromkeys(("signed", "traits"), list),
     "domain": list | str,
     "events": list,
@@ -52,8 +54,10 @@ _READING = (
 )  # fmt: skip
 
 
-def read_model(path: text.PathLike, read_series: Callable[..., Any]) -> Model:
-    """The model in a file. `read_series` reads the files that its tables name."""
+def read_model(
+    path: text.PathLike, read_series: Callable[..., Any], read_web: Callable[..., Any]
+) -> Model:
+    """The model in a file. The two functions read the files that it names."""
     content = text.read_bytes(path, MAX_BYTES_WITH_TABLES)
     rows = re.finditer(rb"\[[-+\d\s.,eE]*+\]", content) if b"[tables" in content else ()
     if len(content) - sum(row.end() - row.start() for row in rows) > MAX_BYTES:
@@ -66,6 +70,8 @@ def read_model(path: text.PathLike, read_series: Callable[..., Any]) -> Model:
             for name, entry in listed.items():
                 if isinstance(entry, dict) and "file" in entry:
                     listed[name] = _series_in(entry, source.parent, read_series, name)
+        if "file" in tables.get("web", ()):
+            tables["web"] = _web_in(tables["web"], source.parent, read_web)
         return from_tables(tables)
     except JaxppError as error:
         raise type(error)(f"{path}: {error}") from None
@@ -83,19 +89,36 @@ def read_events(path: text.PathLike) -> list[Any]:
     return list(tables.get("events", []))
 
 
-def _series_in(entry: dict[str, Any], folder: Path, read: Callable[..., Any], name: str) -> Any:
-    for key in entry.keys() - set(known := ["file", "column", *declarations.TABLE_FORM, *_READING]):
-        raise unknown(f"entry of the table {name},", key, known)
+def _file_in(entry: Mapping[str, Any], folder: Path, where: str) -> Path:
     try:
         source = (folder / entry["file"]).resolve()
     except (TypeError, ValueError, OSError, RuntimeError):
-        raise InputError(f"[tables] {name}: file must be a path in double quotes.") from None
+        raise InputError(f"{where}: file must be a path in double quotes.") from None
     # A model file may come from anyone, and must not read what else is on the disk.
     if not source.is_relative_to(folder.resolve()) or (source.exists() and not source.is_file()):
         raise InputError(
-            f"[tables] {name}: {entry['file']!r} must be a file in or below the model file's "
-            "folder. Move it there."
+            f"{where}: {entry['file']!r} must be a file in or below the model file's folder. Move "
+            "it there."
         )
+    return source
+
+
+def _web_in(entry: dict[str, Any], folder: Path, read: Callable[..., Any]) -> dict[str, Any]:
+    """The table, with the diets and any masses from its file."""
+    if "diets" in entry:
+        raise InputError("[web] has both a file and diets. Remove one.")
+    web = read(_file_in(entry, folder, "[web]"), rows=entry.pop("rows", None))
+    diets = {
+        name: [web.names[j] for j in np.flatnonzero(row)] for name, row in zip(web.names, web.eats)
+    }
+    has_mass = web.mass is not None and entry.get("dynamics", "bioenergetic") == "bioenergetic"
+    return ({"mass": dict(zip(web.names, web.mass))} if has_mass else {}) | entry | {"diets": diets}
+
+
+def _series_in(entry: dict[str, Any], folder: Path, read: Callable[..., Any], name: str) -> Any:
+    for key in entry.keys() - set(known := ["file", "column", *declarations.TABLE_FORM, *_READING]):
+        raise unknown(f"entry of the table {name},", key, known)
+    source = _file_in(entry, folder, f"[tables] {name}")
     options = {key: entry[key] for key in _READING if key in entry}
     try:
         series = read(source, columns=entry.get("column"), **options)
@@ -154,7 +177,9 @@ def from_tables(tables: Mapping[str, Any]) -> Model:
     entries: dict[str, Any] = {
         key: tables[key] for key in (*same, *_NOISE, *_PAST) if key in tables
     }
-    entries[function.table] = function
+    entries[function.table] = function.outputs if "web" in tables else function
+    if "web" in tables:
+        initial = dict.fromkeys(function.species, USUAL_START) | (initial or {})
     model = Model(**entries, species=function.species, params=given, initial=initial)
     return model.starting_at(tables["t0"]) if "t0" in tables else model
 
@@ -176,8 +201,15 @@ def check_expressions(tables: Mapping[str, Any]) -> tuple[Formulas, dict[str, An
     _check_entries(tables)
     given = {name: _parameter(name, v) for name, v in tables.get("parameters", {}).items()}
     given = declarations.with_tables(given, tables.get("tables"))
-    (table, texts), defined = _equation_texts(tables), tables.get("definitions", {})
-    _check_names([*texts, *given, *defined, *tables.get("memories", ())])
+    defined, web = tables.get("definitions", {}), None
+    if "web" in tables:  # its species may have any names, as no expression needs them
+        if tables.keys() & {"growth", "derivatives", "next"}:
+            raise InputError("[web] brings its own equations. Remove it, or the other table.")
+        web, names, given = web_tables.read(tables["web"], given)
+        table, texts = "growth", dict.fromkeys(names, "")
+    else:
+        table, texts = _equation_texts(tables)
+    _check_names([*(() if web else texts), *given, *defined, *tables.get("memories", ())])
     memories = delays.checked_memories(tables.get("memories"), [*texts], ())
     for name in tables.get("initial", ()):
         if name not in texts:
@@ -189,7 +221,7 @@ def check_expressions(tables: Mapping[str, Any]) -> tuple[Formulas, dict[str, An
     shapes = {name: () if callable(value) else np.shape(value) for name, value in given.items()}
     remembered = {name: entry["of"] for name, entry in memories.items()}
 
-    def parsed(formulas: Mapping[str, Any], where: str) -> Formulas:
+    def parsed(formulas: Any, where: str) -> Formulas:
         return Formulas(formulas, where, [*texts], shapes, defined, remembered)
 
     if domain := declarations.conditions(tables.get("domain", ())):
@@ -205,7 +237,7 @@ def check_expressions(tables: Mapping[str, Any]) -> tuple[Formulas, dict[str, An
     pairs = noise.checked_correlations(tables.get("correlations"), noise.noisy_names(sizes, ()))
     for key, formulas in zip(_NOISE, (noise.flattened(sizes or {}), pairs)):
         parsed(formulas, key)
-    return parsed(texts, table), given
+    return parsed(web or texts, table), given
 
 
 def _parameter(name: str, value: Any) -> Any:

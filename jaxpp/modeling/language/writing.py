@@ -11,13 +11,14 @@ import numpy as np
 from jaxpp.errors import InputError, JaxppError
 from jaxpp.modeling import description, text
 from jaxpp.modeling.events import from_entries
-from jaxpp.modeling.language import files, latex
+from jaxpp.modeling.language import files, latex, web_tables
 from jaxpp.modeling.language.expressions import MAX_LENGTH
 from jaxpp.modeling.language.formulas import Formulas, Lookups, takes_the_past
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.tables import Table
 from jaxpp.modeling.tracing import moves, programs
 from jaxpp.modeling.tracing.checking import unchecked
+from jaxpp.modeling.webs import LINKS, web_equations
 
 _LOGIC, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(6)
 _INFIX = {
@@ -161,12 +162,16 @@ def _tables(model: Model) -> dict[str, Any]:
             [values[name]] = _formulas(value, [time], rows)
     state = np.array([_Formula(name) for name in model.species], object)
     names = (*model.params, *model.definitions, *model.memories)
-    p = {name: _symbols(name, np.shape(values.get(name, 0))) for name in names}
+
+    @functools.cache
+    def symbols() -> list[Any]:
+        shapes = model.equations.shapes
+        return [time, state, {name: _symbols(name, shapes.get(name, ())) for name in names}]
 
     def written(formula: Any) -> list[str]:
         if takes_the_past(formula):
-            return _with_lags(formula, [time, state, p], rows)
-        return _formulas(formula, [time, state, p], rows) if callable(formula) else [str(formula)]
+            return _with_lags(formula, symbols(), rows)
+        return _formulas(formula, symbols(), rows) if callable(formula) else [str(formula)]
 
     def plain(entry: Any) -> Any:
         if isinstance(entry, Table):
@@ -178,11 +183,13 @@ def _tables(model: Model) -> dict[str, Any]:
         return written(entry)[0] if callable(entry) else entry
 
     outputs = function.outputs if isinstance(function, Formulas) else function
-    texts = (
-        written(outputs)
-        if callable(outputs)
-        else [written(f)[0] if callable(f) else f for f in outputs.values()]
-    )
+    if web := web_equations(model):
+        equations = {"web": web_tables.written(web, model.species, np.array(values.pop(LINKS)))}
+    elif callable(outputs):
+        equations = {model.form: dict(zip(model.species, written(outputs)))}
+    else:
+        texts = [written(f)[0] if callable(f) else f for f in outputs.values()]
+        equations = {model.form: dict(zip(model.species, texts))}
     tables = {
         "format_version": files.FORMAT_VERSION,
         "name": model.name,
@@ -192,7 +199,7 @@ def _tables(model: Model) -> dict[str, Any]:
         "domain": [condition for part in model.domain for condition in written(part)],
         "parameters": values,
         "definitions": {name: written(part)[0] for name, part in model.definitions.items()},
-        model.form: dict(zip(model.species, texts)),
+        **equations,
         "memories": plain(dict(model.memories)),
         "history": plain(dict(model.history)),
         "groups": {name: list(members) for name, members in model.declared_groups.items()},
@@ -235,6 +242,11 @@ def save_model(model: Model, path: text.PathLike) -> None:
     """
     import tomli_w
 
+    if model.batch:
+        raise InputError(
+            "A model file holds one web, and this is a batch. Save one, as in model.member(0), or "
+            "save the webs with pp.save."
+        )
     tables = to_tables(model)
     if tables is None:
         model.equations.require_unchanged()
@@ -250,6 +262,7 @@ def equation_lines(model: Model) -> list[str]:
     tables = to_tables(model) or {}
     growth = [f"{name}' = {name} * ({rate})" for name, rate in tables.get("growth", {}).items()]
     whole = [f"{name}' = {rate}" for name, rate in tables.get("derivatives", {}).items()]
+    whole += web.lines if (web := web_equations(model)) else []
     whole += [f"next {name} = {value}" for name, value in tables.get("next", {}).items()]
     defined = [f"{name} = {value}" for name, value in tables.get("definitions", {}).items()]
     events = [str(from_entries(entries)) for entries in tables.get("events", ())]
@@ -269,6 +282,8 @@ def equation_lines(model: Model) -> list[str]:
 
 def typeset_lines(model: Model) -> list[tuple[str, str]]:
     """The two sides of each in LaTeX, or none if the model cannot be written as text."""
+    if web := web_equations(model):
+        return web.typeset
     if (tables := to_tables(model)) is None:
         return []
     names = (

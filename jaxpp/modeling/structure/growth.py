@@ -7,6 +7,7 @@ from jaxpp.modeling.structure.limits import INF, Limits, Ranges
 from jaxpp.modeling.tracing.smoothness import applied_to, may_have_poles
 
 HEAVIEST_READ = 50_000  # numbers that one call computes; reading more would delay the first answer
+_MOST_READ = 32  # species; with a matrix, the time to read them grows as their cube
 _CURVED = frozenset({"exp", "log", "sqrt", "tanh", "logistic", "cos", "cosh", "atan"})
 
 
@@ -19,7 +20,8 @@ def cancelling(dynamics: Dynamics, ranges: Ranges) -> tuple[tuple[int, ...], ...
     equations = dynamics.equations
     if not may_have_poles(equations.jaxpr, 1):
         return ()
-    if equations.weight > HEAVIEST_READ and _CURVED.isdisjoint(applied_to(equations.jaxpr, 1)):
+    is_heavy = equations.weight > HEAVIEST_READ or equations.size > _MOST_READ
+    if is_heavy and _CURVED.isdisjoint(applied_to(equations.jaxpr, 1)):
         return ()
     limits = Limits(ranges, [(0.0, INF)] * equations.size)
     return tuple(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 BRIEF, UNWRITTEN, SPARSE = "with_brief_loops", "unwritten_zeros", "sparse_identity"
+INVERSE = "inverse_in_loops"
 Made = TypeVar("Made")
 
 
@@ -34,3 +35,9 @@ def unwritten_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
 def sparse_identity(size: int, dtype: DTypeLike) -> jax.Array:
     """The directions for a Jacobian. Products with its zeros are left out, even those with NaN."""
     return jnp.eye(size, dtype=dtype)
+
+
+@jax.jit
+def inverse_in_loops(matrix: jax.Array) -> jax.Array:
+    """For a matrix that is too large for its elimination to be written out."""
+    return jnp.linalg.inv(matrix)

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxpp.engine.arithmetic import select
 from jaxpp.engine.coordinates import lagged
-from jaxpp.engine.coordinates.member import GONE, Member
+from jaxpp.engine.coordinates.member import GONE, Losses, Member
 from jaxpp.engine.past import SMOOTH, Past, Values, closeness, polynomial
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping import health, methods, step_size
@@ -103,6 +103,8 @@ class DelayedFlow(Flow):
         first = Kinks(order=jnp.int32(0), t=t0, slope=system.unpack(state.position))
         carry = super().init(carry._replace(state=state).with_piece(past).with_piece(first))
         has_a_past = system.dynamics.mask(delays.given) & ~system.unpack(member.present)
+        if member.losses:  # then its past does not bring it back
+            has_a_past &= ~system.unpack(carry.of(Losses).coordinates)
         carry = carry.failing(jnp.any(has_a_past) & (not system.tracks_absent), Status.REFILLED)
         return carry.failing(self._looks_ahead(t0), Status.NEGATIVE_LAG)
 
@@ -136,6 +138,8 @@ class DelayedFlow(Flow):
             np.arange(dynamics.size) >= dynamics.equations.size
         )
         is_removed = counted & dynamics.is_log & (here < left + GONE / 4)
+        if losses := carry.find(Losses):
+            is_removed &= ~system.unpack(losses.coordinates)
         if not system.tracks_absent:
             return carry.failing(jnp.any(is_removed), Status.REFILLED)
         position = system.pack(jnp.where(is_removed, left + math.log(LEFT_BY_A_REMOVAL), here))

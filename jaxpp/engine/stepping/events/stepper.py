@@ -16,7 +16,6 @@ from jaxpp.engine.status import Status
 from jaxpp.engine.stepping.events import confirming, guards, locating, moments, pacing
 from jaxpp.engine.stepping.events.locating import Guards
 from jaxpp.engine.stepping.interface import Carry, Goal, Scalar, Wrapper, same_moment
-from jaxpp.engine.stepping.noise import spacing
 from jaxpp.engine.stepping.saves import row_of, with_row
 from jaxpp.engine.stepping.step_size import StepSize
 from jaxpp.modeling.dynamics import Dynamics
@@ -221,11 +220,9 @@ class Events(Wrapper):
     def gaps(self, setting: object, carry: Carry) -> guards.GuardValues:
         return guards.read_at(self.setting, carry)
 
-    def safe_time(self, gaps: Array, approach: Array, variances: Array, relative: Array) -> Array:
-        safe = spacing.safe_time(gaps, approach, variances)
-        if self.shortest_interval == _NEAR_SWITCH:
-            return safe
-        return jnp.minimum(safe, spacing.safe_time_of_guards(gaps, approach, variances, relative))
+    @property
+    def sets_off_events(self) -> bool:
+        return self.shortest_interval == _NEAR_EVENT
 
     def crossed(self, setting: object, before: Carry, after: Carry, bridge: object) -> Carry:
         """An increment ends a slide, and fires the guards of the thresholds that it has crossed."""

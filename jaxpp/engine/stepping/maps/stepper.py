@@ -79,6 +79,8 @@ class Map:
         horizon = jnp.where(carry.t < carry.horizon, carry.horizon, jnp.inf)
         control, latest = Control(self.setting, goal, horizon), jnp.minimum(goal.t, horizon)
 
+        member = self.setting.held(carry)
+
         def turn(now: _Loop) -> _Loop:
             whole = jnp.floor(now.t)
             after, status = self._generation(whole, now.state)
@@ -89,7 +91,7 @@ class Map:
                 start=now.state,
                 end=select(is_ok, after, now.state),
                 bend=tuple(map(jnp.zeros_like, after.position)),
-                member=self.setting.member,
+                member=member,
                 accepted=jnp.array(True),
                 interpolant=lambda: lambda t: now.state,
             )

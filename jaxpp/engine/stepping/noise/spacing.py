@@ -176,7 +176,7 @@ def safe_time(gaps: Array, approach: Array, variance: Array) -> Array:
     return jnp.min(jnp.where(times < jnp.inf, times, jnp.inf))
 
 
-def safe_time_of_guards(guards: Array, slopes: Array, variance: Array, relative: Array) -> Array:
+def safe_time_of_guards(guards: Array, slopes: Array, variance: Array, *, relative: Array) -> Array:
     """The same for guards, which rise to 0, where an increment past one would act too late.
 
     So the drift's rise is added to the noise's. And guards compare densities, whose noise of the

@@ -56,8 +56,9 @@ class Barrier(Protocol):
     def gaps(self, setting: Setting, carry: Carry) -> tuple[Array, Array]:
         """How far each threshold is, and how fast the drift changes that."""
 
-    def safe_time(self, gaps: Array, approach: Array, variances: Array, relative: Array) -> Scalar:
-        """An interval unlikely to reach one. `relative` is the largest variance per head."""
+    @property
+    def sets_off_events(self) -> bool:
+        """Then its gaps are guards, and an increment should not go far past one."""
 
     def is_reached(self, carry: Carry) -> Flag:
         """Whether the drift has met a threshold, whose work must come before the increment."""
@@ -224,12 +225,13 @@ class Splitting(Wrapper):
         gaps, approach = self._gaps(after)
         change = (gaps - old) ** 2 / increment.span
         variances = spacing.remembered(noise.variances, jnp.where(change < jnp.inf, change, 0))
-        relative = spacing.per_head(self.setting.system, sizes, self.setting.member)
-        safe, start = jnp.full_like(noise.cell, jnp.inf), 0
-        for barrier in self.barriers:
-            own = slice(start, start := start + len(barrier.gaps(self.setting, after)[0]))
-            time = barrier.safe_time(gaps[own], approach[own], variances[own], relative)
-            safe = jnp.minimum(safe, time / noise.cell)
+        safe = spacing.safe_time(gaps, approach, variances)
+        if (first := self.barriers[0]).sets_off_events:
+            count = len(first.gaps(self.setting, after)[0])
+            guards = (values[:count] for values in (gaps, approach, variances))
+            relative = spacing.per_head(self.setting.system, sizes, self.setting.member)
+            safe = jnp.minimum(safe, spacing.safe_time_of_guards(*guards, relative=relative))
+        safe = safe / noise.cell
         floor = spacing.diffusive_time(gaps, approach, variances) / noise.cell
         floor = jnp.clip(floor, self._finest_interval, self._shortest_interval)
         return variances, jnp.maximum(safe, floor)
