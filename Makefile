@@ -20,7 +20,7 @@ test-slow: $(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m "slow and not site"
 
 test-site: site $(VENV)/.test
-	$(BIN)/python -m pytest -q -m site tests/manual
+	$(BIN)/python -m pytest -q -m site tests/manual tests/explore
 
 coverage: $(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not site" --cov --cov-report term-missing

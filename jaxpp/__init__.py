@@ -36,8 +36,8 @@ def __dir__() -> list[str]:
 
 class _Package(types.ModuleType):
     def __setattr__(self, name: str, value: Any) -> None:
-        # Importing the folder `criteria` must not hide the function of the same name.
-        if not (name == "criteria" and isinstance(value, types.ModuleType)):
+        # Importing one of these folders must not hide the function of the same name.
+        if not (name in ("criteria", "explore") and isinstance(value, types.ModuleType)):
             super().__setattr__(name, value)
 
 

@@ -107,4 +107,5 @@ from jaxpp.communities.robustness import Robustness as Robustness
 from jaxpp.communities.robustness import robustness as robustness
 from jaxpp.communities.survey import Survey as Survey
 from jaxpp.communities.survey import survey as survey
+from jaxpp.explore.entry import explore as explore
 from jaxpp.report.webs import WebReport as WebReport

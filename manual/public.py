@@ -18,6 +18,7 @@ def objects() -> dict[str, Any]:
     own = {f"pp.{name}": getattr(pp, name) for name in pp.__all__}
     inside = {
         "pp.responses": (pp.responses, _functions_of(pp.responses)),
+        "pp.webs": (pp.webs, pp.webs.__all__),
         "pp.forms": (pp.forms, _functions_of(pp.forms)),
         "pp.models": (pp.models, ["get", "generalized_lotka_volterra"]),
         "jaxpp.solvers": (solvers, solvers.__all__),

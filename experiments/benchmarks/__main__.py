@@ -23,6 +23,7 @@ CASES = (
     "gpu",
     "web",
     "food_webs",
+    "sliders",
     "scaling",
     "workers",
     "large",

@@ -1,5 +1,6 @@
 """A thousand bioenergetic webs with extinctions, and the time against a web's size."""
 
+import functools
 import multiprocessing
 import os
 import time
@@ -14,7 +15,7 @@ from experiments.benchmarks.harness import entry, race, show
 
 Call = Callable[[], Any]
 WEBS, SPECIES, CONNECTANCE, END, FLOOR = 1000, 50, 0.15, 2000, 1e-6
-RTOL = 1e-6  # of the peers
+TOLERANCES = (1e-8, 1e-6)  # jaxpp's default, and a loose one
 SIZES, LINKS_PER_SPECIES, SIZED_WEBS = (10, 20, 50, 100, 200, 500), 4, 64
 
 
@@ -35,11 +36,11 @@ def _arrays() -> list[np.ndarray]:
     return [own["links"] * own["w"][..., None], own["r"], own["x"], own["e"], _starts()]
 
 
-def ours(call: str, rtol: float | None = None) -> Call:
+def ours(rtol: float) -> Call:
     import jaxpp as pp
 
     model, y0 = _model(), _starts()
-    return lambda: getattr(pp, call)(model, y0, END, extinct_below=FLOOR, rtol=rtol).y > 0
+    return lambda: pp.simulate(model, y0, END, extinct_below=FLOOR, rtol=rtol).y > 0
 
 
 def _growth(B: Any, w: Any, r: Any, x: Any, e: Any) -> Any:
@@ -48,7 +49,7 @@ def _growth(B: Any, w: Any, r: Any, x: Any, e: Any) -> Any:
     return r * (1 - B) - x + attack * food - B * ((attack * B) @ w) / e
 
 
-def _by_lsoda(web: tuple[np.ndarray, ...]) -> np.ndarray:
+def _by_lsoda(rtol: float, web: tuple[np.ndarray, ...]) -> np.ndarray:
     """In logarithms, and begun again at each loss."""
     from scipy.integrate import solve_ivp
 
@@ -63,21 +64,21 @@ def _by_lsoda(web: tuple[np.ndarray, ...]) -> np.ndarray:
 
     under.terminal = True  # type: ignore[attr-defined]
     while now < END:
-        run = solve_ivp(field, (now, END), logs, "LSODA", rtol=RTOL, atol=RTOL, events=under)
+        run = solve_ivp(field, (now, END), logs, "LSODA", rtol=rtol, atol=rtol, events=under)
         now, logs = run.t[-1], run.y[:, -1]
         if run.status:
             present[np.where(present, logs, np.inf).argmin()] = False
     return present
 
 
-def lsoda() -> Call:
+def lsoda(rtol: float) -> Call:
     webs = list(zip(*_arrays()))
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     pool = ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
-    return lambda: list(pool.map(_by_lsoda, webs, chunksize=10))
+    return lambda: list(pool.map(functools.partial(_by_lsoda, rtol), webs, chunksize=10))
 
 
-def plain_diffrax() -> Call:
+def plain_diffrax(rtol: float) -> Call:
     """A species under the threshold is seen as 0, and so stays there."""
     import diffrax
     import jax
@@ -88,7 +89,7 @@ def plain_diffrax() -> Call:
         return B * _growth(B, *rates)
 
     def one(*web: Any) -> Any:
-        control = diffrax.PIDController(rtol=RTOL, atol=1e-4 * FLOOR)
+        control = diffrax.PIDController(rtol=rtol, atol=1e-4 * FLOOR)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field), diffrax.Tsit5(), 0, END, None, web[-1], web[:-1],
             stepsize_controller=control, max_steps=None,
@@ -103,9 +104,7 @@ def _by_size() -> None:
     import jaxpp as pp
 
     print(f"\n{SIZED_WEBS} webs with {LINKS_PER_SPECIES} links for each species.\n")
-    print(
-        f"| species | first call, s | warm, s | steps | ns for a link and a step |\n{'|---' * 5}|"
-    )
+    print(f"| species | first call, s | warm, s | steps | ns per link and step |\n{'|---' * 5}|")
     for size in SIZES:
         model, times = _model(size, LINKS_PER_SPECIES / size, SIZED_WEBS), []
         for _ in range(4):
@@ -122,16 +121,15 @@ def _by_size() -> None:
 
 
 def main() -> None:
-    timings = race(
-        {
-            "SciPy's LSODA": entry("food_webs", "lsoda", 1),
-            "plain diffrax": entry("food_webs", "plain_diffrax", 1),
-            "`simulate`": entry("food_webs", "ours", 3, call="simulate"),
-            "`simulate`, rtol 1e-6": entry("food_webs", "ours", 3, call="simulate", rtol=RTOL),
-            "`survey`, rtol 1e-6": entry("food_webs", "ours", 3, call="survey", rtol=RTOL),
-        }
-    )
-    peer = timings["SciPy's LSODA"].values
-    rows = {name: (one, (one.values != peer).any(1).mean()) for name, one in timings.items()}
-    show("Niche webs. Error: the share with other survivors than LSODA's.", rows, "SciPy's LSODA")
+    contenders = {
+        "SciPy's LSODA": ("lsoda", 1),
+        "plain diffrax": ("plain_diffrax", 1),
+        "jaxpp": ("ours", 5),
+    }
+    for rtol in TOLERANCES:
+        timings = race({k: entry("food_webs", *own, rtol=rtol) for k, own in contenders.items()})
+        peer = timings["SciPy's LSODA"].values
+        rows = {name: (one, (one.values != peer).any(1).mean()) for name, one in timings.items()}
+        title = f"Niche webs at rtol {rtol:g}. Error: the share with other survivors than LSODA's."
+        show(title, rows, "SciPy's LSODA")
     _by_size()

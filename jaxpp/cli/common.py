@@ -152,6 +152,10 @@ def distribution(what: str, text: str) -> Any:
     )
 
 
+def is_a_web(path: str) -> bool:
+    return Path(path).suffix.lower() in _WEB_FILES
+
+
 def _model_of_links(path: str) -> "Model":
     from jaxpp import webs
 
@@ -177,9 +181,7 @@ def find_model(
     except UnknownNameError as error:
         if not (os.path.exists(name) or Path(name).suffix or os.sep in name):
             raise UnknownNameError(f"{error} Or give the path of a model file.") from None
-        model = (
-            _model_of_links(name) if Path(name).suffix.lower() in _WEB_FILES else load_model(name)
-        )
+        model = _model_of_links(name) if is_a_web(name) else load_model(name)
     if scenario is not None:
         model = model.scenario(scenario)
     values = pairs(settings, "--set")

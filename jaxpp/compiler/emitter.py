@@ -239,16 +239,18 @@ class Emitter:
             return result
         if value.op == "columns":
             lanes = min(map(self._lanes, self.flow.users[value]))
+            columns = matrices.by_columns(self.memory, buffers[0], value.detail, lanes)
             # It pays to read a matrix once only where it is then used in a loop.
-            if all(user.region is not value.region for user in self.flow.users[value]):
+            if any(user.region is not value.region for user in self.flow.users[value]):
                 self.compressed[value] = matrices.compressed(
-                    self.memory, buffers[0], value.detail, lanes
+                    self.memory, columns, value.detail, lanes
                 )
-            return matrices.by_columns(self.memory, buffers[0], value.detail, lanes)
+            return columns
         multiply = matrices.product if value.op == "product" else matrices.sparse_product
         result = self._borrow(value)
         whole = functools.partial(multiply, self.memory, value.detail, *buffers, result)  # type: ignore[call-arg]
-        if value.op == "product" and (matrix := self.compressed.get(value.args[1])):
+        matrix = self.compressed.get(value.args[1]) if value.op == "product" else None
+        if matrix and result.lanes == min(map(self._lanes, self.flow.users[value.args[1]])):
             matrices.by_its_density(self.memory, matrix, buffers[-1], result, whole)
         else:
             whole()

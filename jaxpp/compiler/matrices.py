@@ -17,9 +17,8 @@ from jaxpp.compiler.kinds import I64, INDEX
 _MOST_WRITTEN_OUT = 2048  # terms of a constant matrix
 # The largest shares of entries that are not 0 at which it pays to leave the others out.
 _SPARSE_WRITTEN_OUT, _SPARSE_IN_A_LOOP = 0.5, 0.15
-# The same for a matrix that is read when the code runs: with members in the lanes, and for one
-# member, over the rows that share a vector.
-_SPARSE_FOR_MANY, _SPARSE_FOR_ONE = 0.4, 0.7
+# The same for a matrix that is read when the code runs: with members in the lanes, and with rows.
+_SPARSE_BY_ROWS, _SPARSE_IN_BANDS = 0.4, 0.7
 _LEAST_COMPRESSED = 400  # entries
 _SUMS_AT_ONCE = 8  # so that they do not wait for each other
 
@@ -109,47 +108,59 @@ def product(
 
 
 class Compressed(NamedTuple):
-    """A matrix's entries that are not 0, row by row. Each row has at least one."""
+    """A matrix in bands of as many rows as share a vector, with their columns that are not all 0.
 
-    counts: Buffer  # of each row; and last, 1 if it pays to leave the zeros out
+    Each band has at least one. The last goes over some rows again, to be full.
+    """
+
+    counts: Buffer  # of each band; and last, 1 if it pays to leave the zeros out
     columns: Buffer
     entries: Buffer
 
 
+def _first_row(memory: Memory, band: str, run: int, rows: int) -> str:
+    return memory.out.apply("min", I64, memory.out.linear(0, (band, run)), str(rows - run), width=1)
+
+
 def compressed(memory: Memory, source: Buffer, form: Form, lanes: int) -> Compressed | None:
-    """For a matrix that is known only when the code runs, and that all the lanes share."""
-    out, size = memory.out, form.rows * form.columns
-    if source.lanes > 1 or not memory.vector_bytes or size < _LEAST_COMPRESSED:
+    """For a matrix that is known only when the code runs. `source` is from `by_columns`."""
+    if source.lanes > 1 or not memory.vector_bytes or form.rows * form.columns < _LEAST_COMPRESSED:
         return None
+    out, kind, run = memory.out, source.kind, _run(memory, lanes, form.rows, source)
+    if run > 1:
+        form = form._replace(start=0, down=1, along=source.size // form.columns)
+    bands = -(-form.rows // run)
+    size = bands * form.columns
     made = Compressed(
-        memory.allocate(I64, form.rows + 1, lanes=1),
-        *(memory.allocate(kind, size + 1, lanes=1) for kind in (INDEX, source.kind)),
+        counts=memory.allocate(I64, bands + 1, lanes=1),
+        columns=memory.allocate(INDEX, size + 1, lanes=1),
+        entries=memory.allocate(kind, (size + 1) * run, lanes=1),
     )
 
-    def one_row(row: str, filled: list[str]) -> list[str]:
-        [first] = filled
+    def one_band(band: str, filled: list[str]) -> list[str]:
+        row = _first_row(memory, band, run, form.rows)
 
-        def one_entry(column: str, count: list[str]) -> list[str]:
-            entry = memory.load(
-                source, out.linear(form.start, (row, form.down), (column, form.along))
-            )
-            place = out.linear(0, (first, 1), (count[0], 1))
-            memory.store(made.entries, place, entry)  # the next overwrites it if it is 0
+        def one_column(column: str, count: list[str]) -> list[str]:
+            """It is written in any case, and overwritten by the next if it is all 0."""
+            place = out.linear(0, (filled[0], 1), (count[0], 1))
             memory.store(made.columns, place, out.let(f"trunc i64 {column} to i32"))
-            is_kept = out.apply("ne", source.kind, entry, out.literal(source.kind, 0))
+            with out.lanes(run):
+                part = memory.load(
+                    source, out.linear(form.start, (row, form.down), (column, form.along)), run
+                )
+                memory.store(made.entries, out.linear(0, (place, run)), part)
+                is_kept = out.any(out.apply("ne", kind, part, out.literal(kind, 0)))
             return [out.linear(0, (count[0], 1), (out.let(f"zext i1 {is_kept} to i64"), 1))]
 
-        count = out.apply("max", I64, *out.sums(form.columns, I64, 1, one_entry), "1")
-        memory.store(made.counts, row, count)
-        return [out.linear(0, (first, 1), (count, 1))]
+        count = out.apply("max", I64, *out.sums(form.columns, I64, 1, one_column), "1")
+        memory.store(made.counts, band, count)
+        return [out.linear(0, (filled[0], 1), (count, 1))]
 
     with out.lanes(1):
-        [total] = out.sums(form.rows, I64, 1, one_row)
-        share = (
-            _SPARSE_FOR_MANY if lanes > 1 else _SPARSE_FOR_ONE / memory.run_for(1, [source.kind])
-        )
+        [total] = out.sums(bands, I64, 1, one_band)
+        share = _SPARSE_IN_BANDS if run > 1 else _SPARSE_BY_ROWS
         pays = out.apply("le", I64, total, str(int(share * size)))
-        memory.store(made.counts, form.rows, out.let(f"zext i1 {pays} to i64"))
+        memory.store(made.counts, bands, out.let(f"zext i1 {pays} to i64"))
     return made
 
 
@@ -157,28 +168,28 @@ def by_its_density(
     memory: Memory, matrix: Compressed, vector: Buffer, result: Buffer, dense: Callable[[], None]
 ) -> None:
     """The product without the zeros, or else `dense()`. The bits of finite results are the same."""
+    run = matrix.entries.size // matrix.columns.size
 
     def write(
         memory: Memory, counts: Buffer, columns: Buffer, entries: Buffer, *vectors: Buffer
     ) -> None:
         out, (vector, result), kind = memory.out, vectors, entries.kind
 
-        def one_row(row: str, passed: list[str]) -> list[str]:
-            count = memory.load(counts, row)
+        def one_band(band: str, passed: list[str]) -> list[str]:
+            count, row = memory.load(counts, band), _first_row(memory, band, run, result.size)
 
             def add(k: str, sums: list[str]) -> list[str]:
                 place = out.linear(0, (passed[0], 1), (k, 1))
                 factor = memory.load_all_lanes(vector, memory.index(columns, place))
-                return [
-                    out.apply("fma", kind, memory.load_all_lanes(entries, place), factor, *sums)
-                ]
+                part = memory.load_run(entries, out.linear(0, (place, run)), run)
+                return [out.apply("fma", kind, part, factor, *sums)]
 
-            with out.lanes(result.lanes):
+            with out.lanes(max(run, result.lanes)):
                 memory.store(result, row, *out.sums(count, kind, 1, add))
             return [out.linear(0, (passed[0], 1), (count, 1))]
 
         with out.lanes(1):
-            out.sums(result.size, I64, 1, one_row)
+            out.sums(counts.size - 1, I64, 1, one_band)
 
     out, (sparse, full, after) = memory.out, memory.out.labels(3)
     pays = memory.load(matrix.counts, matrix.counts.size - 1)

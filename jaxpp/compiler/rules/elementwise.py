@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpp.compiler import looping
+from jaxpp.compiler import arrays, looping
 from jaxpp.compiler.arrays import Array, entrywise
 from jaxpp.compiler.functions import exponential, remainder, trigonometric
 from jaxpp.compiler.functions.series import shared
@@ -166,7 +166,6 @@ _OF_VALUES: dict[str, Callable[..., Value]] = {
     "shift_right_logical": _shift("lshr"),
     "shift_right_arithmetic": _shift("ashr"),
     "select_n": _select_n,
-    "pow": _pow,
     "exp": exponential.exp,
     **{name: shared(function) for name, function in exponential.FUNCTIONS.items()},
 }
@@ -202,9 +201,28 @@ def _convert(lowering: Any, x: Array, **parameters: Any) -> Array:
     return x if same else _rule(*_WITH_PARAMETER["convert_element_type"])(lowering, x, **parameters)
 
 
+def _power_of_many(general: Callable[..., Any]) -> Callable[..., Any]:
+    """A long array's exponent is often a parameter that is 0, 1 or 2, for which a branch pays."""
+
+    def rule(lowering: Any, x: Any, y: Any, **how: Any) -> Any:
+        if (
+            y.shape
+            or not arrays.is_long(lowering.program, x.shape)
+            or not arrays.kind_in(x).is_float
+        ):
+            return general(lowering, x, y, **how)
+        n = arrays.single(y)
+        whole = arrays.entrywise(lambda v: select(n.equals(0), 1, select(n.equals(1), v, v * v)), x)
+        is_other = n.differs(0) & n.differs(1) & n.differs(2)
+        return looping.loop(is_other, [whole], lambda _: [general(lowering, x, y, **how)])[0]
+
+    return rule
+
+
 RULES = {
     **{name: _rule(function) for name, function in _OF_VALUES.items()},
     **{name: _rule_with_loop(function) for name, function in _WITH_LOOPS.items()},
     **{name: _rule(*entry) for name, entry in _WITH_PARAMETER.items()},
     "convert_element_type": _convert,
+    "pow": _power_of_many(_rule(_pow)),
 }
