@@ -73,7 +73,9 @@ longer = pp.survey(model, starts, 1e6, responses["type III"], extinct_below=1e-6
 draw(plt.subplots()[1], {"to t = 2000": found["type III"], "to t = 1,000,000": longer})
 
 # %% [markdown]
-# PLACEHOLDER
+# The finding stands: the share that is left rises from about a third to about four fifths. But
+# that rise is over by a ratio of 10 to 100. What the short run adds beyond is species that have
+# not yet had the time to die.
 #
 # ## One web
 #

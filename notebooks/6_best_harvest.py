@@ -114,8 +114,8 @@ best
 
 # %% [markdown]
 # The predator holds the prey at a fixed level, so more effort takes the predator's share. The yield
-# rises until the predator meets its floor. Without the floors, the best is the prey's own maximum
-# sustainable yield, r K / 4 = 37.5 at H = r / 2, if the predator is lost there; let us see.
+# rises until the predator meets its floor. Without the floors, the best effort is about the one
+# at which the predator is lost. It yields a quarter more, and beyond it the yield collapses.
 
 # %%
 pp.optimize(paper, **long_run)

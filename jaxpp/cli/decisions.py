@@ -73,6 +73,7 @@ def sensitivity(
     out: common.Folder = common.DEFAULT_FOLDER,
     as_json: common.AsJson = False,
     backend: common.Backend = None,
+    extinct_below: common.ExtinctBelow = None,
 ) -> None:
     """Which parameters a quantity depends on most."""
     import jaxpp as pp
@@ -92,7 +93,7 @@ def sensitivity(
             over=over or start.draws, t=length, transient=transient, t0=start.t0, samples=samples,
             y0=_at_the_estimates(start, seed), params=None if over else start.params,
             replicates=replicates, seed=seed, accuracy=accuracy, rtol=rtol, device=device,
-            backend=backend, executor=executor,
+            backend=backend, executor=executor, extinct_below=extinct_below,
         )  # fmt: skip
         found = pp.sensitivity(start.model, quantity, **options)
     files = _written(found, stem, ["sobol", "prcc", "elasticity", "scatter"])
@@ -138,6 +139,7 @@ def optimize(
     out: common.Folder = common.DEFAULT_FOLDER,
     as_json: common.AsJson = False,
     backend: common.Backend = None,
+    extinct_below: common.ExtinctBelow = None,
 ) -> None:
     """The best policy, within constraints; or the best at each limit on a risk."""
     import jaxpp as pp
@@ -158,6 +160,7 @@ def optimize(
             params={key: own for key, own in start.params.items() if key not in spans},
             transient=transient, y0=start.y0, t0=start.t0, draws=start.draws, replicates=replicates,
             seed=seed, accuracy=accuracy, rtol=rtol, device=device, backend=backend,
+            extinct_below=extinct_below,
             executor=executor,
         )  # fmt: skip
         found: Any = (

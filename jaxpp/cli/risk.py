@@ -67,6 +67,7 @@ def risk(
     out: common.Folder = common.DEFAULT_FOLDER,
     as_json: common.AsJson = False,
     backend: common.Backend = None,
+    extinct_below: common.ExtinctBelow = None,
 ) -> None:
     """The probability that noise takes each species below a threshold, and when."""
 
@@ -87,6 +88,7 @@ def risk(
         options: Any = dict(
             replicates=replicates, seed=seed, accuracy=accuracy, dt=dt, shared_noise=shared_noise,
             rtol=rtol, device=device, backend=backend, executor=executor,
+            extinct_below=extinct_below,
             progress=sys.stderr.isatty(), threshold=_levels(model.species, threshold or []),
         )  # fmt: skip
         times = even_times(model, start.t0, end, saves + 1)[1:]

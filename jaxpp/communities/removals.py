@@ -104,16 +104,17 @@ class Removals(BatchResult):
         size, secondary = len(self.species), self.secondary
         count, means = secondary.size // size**2, self.counts.reshape(-1, size).mean(0)
         order = [i for i in np.argsort(-means, kind="stable") if means[i] and self._first[i] == i]
+        later = self.intact & (np.asarray(self.extinct_at)[..., -1, :] > self.settings["t0"])
         if count == 1:
             rows = [
                 (self.species[i], int(means[i]), self._named(secondary[..., i, :])) for i in order
             ]
-            header, anyway = ("removed", "secondary losses", "who"), self._named(self.intact)
+            header, anyway = ("removed", "secondary losses", "who"), self._named(later)
         else:
             highest = self.counts.reshape(-1, size).max(0)
             rows = [(self.species[i], f"{means[i]:.3g}", highest[i]) for i in order]  # type: ignore[misc]
             header = ("removed", "mean secondary losses", "most")
-            anyway = f"{count_of(self.intact, self._first).mean():.3g} species on average"
+            anyway = f"{count_of(later, self._first).mean():.3g} species on average"
         return "\n".join([
             f"{self.model.name}: removals from {counted(count, 'community', 'communities')}, by "
             f"t = {self.settings['t']:g}",
@@ -160,6 +161,9 @@ def removals(
 
     Returns:
         A `Removals`.
+
+    Method:
+        One run for each species, which starts at 0, and one of the intact community.
 
     Example:
         >>> import jaxpp as pp

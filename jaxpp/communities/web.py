@@ -28,6 +28,7 @@ class Web(Result):
         levels: each species' trophic level, which is 1 plus the mean over its prey, itself
             included. NaN where some of its food comes from no producer.
         producers: whether each eats nothing.
+        species, shape: the same as `names`, and the shape of the batch.
 
     Example:
         >>> import jaxpp as pp

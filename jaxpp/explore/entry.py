@@ -43,6 +43,9 @@ def explore(
     Returns:
         A widget, which a notebook shows. Its `model` has the values that the sliders have now.
 
+    Method:
+        The model's structure is derived for the sliders' whole ranges, so that no move compiles.
+
     Example:
         >>> import jaxpp as pp
         >>> view = pp.explore(pp.models.rosenzweig_macarthur, {"K": (0.5, 6)})

@@ -118,6 +118,7 @@ class Model:
             tables.
         batch: for the model of several webs, the parameters in which they differ, by name. `params`
             then has those of the first.
+        batch_shape: the shape of that batch; () for one model.
         autonomous: whether the equations, the events, the noise and the lags are free of `t`.
 
     Example:

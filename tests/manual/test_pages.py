@@ -48,7 +48,11 @@ def test_an_output_may_differ_only_by_rounding(printed, is_alike):
 
 @each_with("toml")
 def test_model_file_examples(page, tmp_path):
-    for block in (e.source for e in pages.examples(read(page)) if e.source.language == "toml"):
+    blocks = [example.source for example in pages.examples(read(page))]
+    for block in (one for one in blocks if one.language == "csv"):
+        name, _, rows = block.text.partition("\n")
+        (tmp_path / name.removeprefix("# ")).write_text(rows, encoding="utf-8")
+    for block in (one for one in blocks if one.language == "toml"):
         (tmp_path / "model.toml").write_text(block.text, encoding="utf-8")
         assert pp.load_model(tmp_path / "model.toml").species
 
