@@ -15,8 +15,9 @@ from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
-from jaxpp.errors import JaxppError
+from jaxpp.errors import InputError, JaxppError
 from jaxpp.modeling.model import Model
 
 _DPI = 130
@@ -34,7 +35,10 @@ def diagram(model: Model, name: str, span: tuple[float, float]) -> dict[str, Any
     from jaxpp.analysis.continuation.diagram import continuation
     from jaxpp.plots.dispatch import plot
 
-    found = continuation(model, name, span)
+    has_totals = len(model.without_noise().conserved({name: np.array(span)})) > 0
+    if has_totals and model.start and name in model.start.reads:
+        raise InputError(f"{name} sets the start's totals, and a diagram holds those fixed.")
+    found = continuation(model, name, span, totals_from=model.initial if has_totals else None)
     figure, picture = plot(found), io.BytesIO()
     figure.savefig(picture, format="png", dpi=_DPI)
     boxes = [ax.get_position() for ax in figure.axes]

@@ -64,7 +64,7 @@ def of_the_runs(runs: Runs) -> Message:
         if status != Status.OK:
             reached = t[np.isfinite(y).all(1)].max(initial=t[0])
             meaning, name = Status(status).meaning, Status(status).name
-            notes.append(f"Orbit {number} {meaning}, after t = {reached:.4g} ({name}).")
+            notes.append(f"Orbit {number} {meaning}, soon after t = {reached:.6g} ({name}).")
     message = {
         "type": "frame",
         "t": (t - t[0]).tolist(),
@@ -88,7 +88,11 @@ def of_the_runs(runs: Runs) -> Message:
 
 def of_the_equilibria(found: Equilibria) -> Message:
     points = [{"y": _numbers(one.y), "kind": one.kind, "stable": bool(one.stable)} for one in found]
-    return {"type": "equilibria", "points": points, "note": "" if points else "None was found."}
+    note = f"The equilibria and the cloud have {found.totals}; an added orbit has its own." * bool(
+        found.totals
+    )
+    note = note if points else "No equilibrium was found."
+    return {"type": "equilibria", "points": points, "note": note}
 
 
 def _number(value: Any, what: str) -> float:

@@ -41,6 +41,8 @@ _PATIENCE = 2000  # as in a simulation
 _PAST_STEPS = 2048
 _TYPICAL_TIMES = 40  # in a run whose length is not given
 _OF_A_WEB = 2000
+_FARTHEST = 1000  # times the start, for a box round an orbit that explodes
+_SCALINGS = 50
 _MARGIN = 1.1  # of the cloud's box, over the first orbit
 
 
@@ -127,27 +129,37 @@ class Scene:
         return job.run().of_first(y0.shape[1])
 
     def _scattered(self, orbit: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """Over the box that the first orbit spans; near the start if there are totals or traits."""
-        model, size = self.model, len(start)
-        shares = np.random.default_rng(SEED).uniform(0.02, 1, (self.setup.members, size))
-        if len(model.conserved(self.ends)) or model.traits or model.domain:
-            cloud = start * (0.5 + shares / 2)
-        else:
-            seen = np.vstack(
-                [
-                    start,
-                    orbit[np.isfinite(orbit).all(1)].clip(
-                        *np.outer([-1, 1], 1e3 * abs(start).max() + 1)
-                    ),
-                ]
-            )
-            low, high = _MARGIN * seen.min(0).clip(max=0), _MARGIN * seen.max(0).clip(0)
-            cloud = low + shares * (high - low)
+        """Over the box that the first orbit spans, with the traits as at its start."""
+        model, rng = self.model, np.random.default_rng(SEED)
+        farthest = _FARTHEST * (abs(start).max() or 1)
+        seen = np.vstack([start, orbit[np.isfinite(orbit).all(1)].clip(-farthest, farthest)])
+        low, high = _MARGIN * seen.min(0).clip(max=0), _MARGIN * seen.max(0).clip(0)
+        cloud = low + rng.uniform(0.02, 1, (self.setup.members, len(start))) * (high - low)
+        cloud = np.where(np.isin(model.species, model.traits), start, cloud)
         if model.conditions:
             is_inside = domains.conditions(
                 model.conditions, self.t0, cloud, model.constants, {}, 0.0
             )
-            cloud = np.where(is_inside.all(1, keepdims=True), cloud, start)
+            inside = np.vstack([start, cloud[is_inside.all(1)]])
+            cloud = inside[np.arange(len(cloud)) % len(inside)]
+        return cloud
+
+    @functools.cached_property
+    def totals(self) -> np.ndarray:
+        """The weights of those that are conserved wherever the sliders are."""
+        return self.model.without_noise().conserved(self.ends)
+
+    def on_the_level(self, cloud: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """With the totals of `start`. Each one's terms are scaled in turn, which keeps signs."""
+        for _ in range(_SCALINGS if len(self.totals) > 1 else 1):
+            for weights in self.totals:
+                is_added = weights * (1 if weights @ start >= 0 else -1) > 0
+                own, wanted = (
+                    cloud @ (weights * is_added),
+                    weights @ start - cloud @ (weights * ~is_added),
+                )
+                factors = np.divide(wanted, own, out=np.ones(len(own)), where=own != 0)
+                cloud = np.where(is_added, cloud * factors.clip(0)[:, None], cloud)
         return cloud
 
     def runs(self, state: State) -> Runs:
@@ -164,7 +176,12 @@ class Scene:
         if self.cloud is None:
             self.cloud = self._scattered(orbits.y[0], starts[0])
         plan = replace(self.plan, max_steps=_MOST_IN_A_CLOUD)
-        return Runs(t, orbits, cloud_t, self._run(self.cloud, state.values, cloud_t, plan))
+        return Runs(
+            t,
+            orbits,
+            cloud_t,
+            self._run(self.on_the_level(self.cloud, starts[0]), state.values, cloud_t, plan),
+        )
 
     def compile_second_tries(self, state: State) -> None:
         """Those that a member needs where it turns out stiff, or its series overflow."""
@@ -192,4 +209,4 @@ class Scene:
             raise InputError(self.why_no_equilibria)
         quiet, plan = self.model.without_noise(), make_plan({})
         bound = BoundModel(quiet.with_params(state.values), quiet.dynamics(self.ends))
-        return equilibria_of(on_level(bound, plan), plan)
+        return equilibria_of(on_level(bound, plan) if len(self.totals) else bound, plan)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,7 +14,7 @@ from jaxpp.modeling.parameters import finite_numbers
 
 MOST_SLIDERS = 40
 _REACH = 2.5  # times a parameter's own value
-_LEAST = 0.05  # of it, where 0 means nothing
+_LEAST = (0.05, 0.2, 0.5)  # of it, where 0 means nothing
 
 
 class Slider(NamedTuple):
@@ -36,8 +37,12 @@ def _is_allowed(model: Model, name: str, value: float) -> bool:
         changed = model.with_params({name: value})
     except JaxppError:
         return False
-    start = changed.initial or np.ones(len(model.species))
-    return bool(np.isfinite(changed.derivatives(model.initial_time or 0.0, start)).all())
+    start, t0 = jnp.array(changed.initial or np.ones(len(model.species))), model.initial_time or 0.0
+    if ((start < 0) & (jnp.array(model.initial or start) >= 0)).any():
+        return False
+    # A division by 0 may hide in a value, as in exp(-N/K), and then shows in the slope.
+    found = jax.jvp(lambda x: changed.derivatives(t0, x), (start,), (start,))
+    return bool(np.isfinite(found[0]).all() and (value or np.isfinite(found[1])[start != 0].all()))
 
 
 def _is_a_share(model: Model, name: str, ends: np.ndarray) -> bool:
@@ -54,7 +59,10 @@ def _usual(model: Model, name: str, value: float) -> Slider:
         return Slider(name, value, 0, 10 if is_whole else 1, is_whole)
     far, near = rounded_up(_REACH * abs(value)), 0.0
     if not _is_allowed(model, name, 0):
-        near = 1 if is_whole else rounded_up(_LEAST * abs(value))
+        tried = [1] if is_whole else [rounded_up(share * abs(value)) for share in _LEAST]
+        near = next(
+            (v for v in tried if _is_allowed(model, name, math.copysign(v, value))), abs(value)
+        )
     if 0 < value <= 1 < far and _is_a_share(model, name, np.array([value, far])):
         far = 1
     low, high = (near, far) if value > 0 else (-far, 0.0 - near)

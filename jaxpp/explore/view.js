@@ -23,11 +23,14 @@ function make(tag, properties = {}, ...children) {
 const unpacked = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
 const tidy = (value) => Number(value.toPrecision(12));
 
+/** In all its digits, but short enough for a box. */
+const typed = (value) => (String(value).length > 6 && value.toExponential().length <= String(value).length ? value.toExponential().replace("+", "") : value);
+
 function shown(value, digits = 6) {
   if (value === null) return "failed";
   const size = Math.abs(value);
   const rounded = Number(value.toPrecision(digits));
-  return size && (size < 1e-3 || size >= 1e7) ? rounded.toExponential() : String(rounded);
+  return size && (size < 1e-3 || size >= 1e6) ? rounded.toExponential() : String(rounded);
 }
 
 /** 1, 2 or 5 times a power of ten, and no more than `size`. */
@@ -110,7 +113,7 @@ class Chart {
     const rule = (...box) => Object.assign(pen, { fillStyle: "#e6ebf0" }).fillRect(...box);
     for (const tick of this.x.ticks) {
       rule(this.across(tick), MARGIN.top, 1, this.height);
-      write(shown(tick, 7), Math.min(this.across(tick), canvas.clientWidth - 16), bottom + 12, "center", 56);
+      write(shown(tick, 7), Math.min(this.across(tick), canvas.clientWidth - pen.measureText(shown(tick, 7)).width / 2 - 1), bottom + 12, "center", 56);
     }
     for (const tick of this.y.ticks) {
       rule(MARGIN.left, this.down(tick), this.width, 1);
@@ -192,7 +195,7 @@ class Slider {
     const step = this.given.is_whole ? 1 : roundedDown((this.high - this.low) / NOTCHES);
     Object.assign(this.handle, { min: this.low, max: this.high, step, value: this.value });
     for (const [key, box] of Object.entries(this.boxes)) {
-      box.value = this[key];
+      box.value = typed(this[key]);
       box.removeAttribute("aria-invalid");
     }
   }

@@ -40,6 +40,7 @@ def test_the_structure_of_a_small_web():
 
 
 FILES = {
+    "Pond 3\n,algae,Daphnia pulex,perch\nDaphnia pulex,1,0,0\nperch,0,1,1\n": "consumers",
     "Var1,Var2,Freq\nalgae,Daphnia pulex,1\nalgae,perch,0\n"
     "Daphnia pulex,perch,3\nperch,perch,1\n": "resources",
     "algae,Daphnia pulex,1\nDaphnia pulex,perch,3\nperch,perch,1\nalgae,algae,0\n": "resources",

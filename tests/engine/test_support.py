@@ -474,7 +474,10 @@ def test_every_call_that_computes_with_a_model_has_a_row():
 
     functions = {name: getattr(pp, name) for name in pp.__all__}
     calls = {k for k, f in functions.items() if inspect.isfunction(f) and takes_a_model(f)}
-    assert calls - {"save_model", "explore"} == set(support.SUPPORT) - {support.WITH_PROCESS_NOISE, "outcomes"}
+    assert calls - {"save_model", "explore"} == set(support.SUPPORT) - {
+        support.WITH_PROCESS_NOISE,
+        "outcomes",
+    }
 
 
 def test_the_manual_has_the_table():

@@ -176,3 +176,22 @@ def test_the_widget_answers_by_the_notebooks_channel(monkeypatch):
     assert heard.get(timeout=60)["species"] == ("prey", "predator")
     assert "export default" in str(widget._esm)
     widget.close()
+
+
+def test_a_slider_stops_short_of_a_hidden_division_and_of_a_negative_start():
+    model = pp.Model(
+        next={"N": "N*exp(1 - N/K)"}, params={"K": 20, "N0": 40}, initial={"N": "N0 - 10"}
+    )
+    assert [one.low for one in sliders_for(model, None)] == [1, 20]
+
+
+@slow
+def test_the_cloud_keeps_the_totals_and_a_rate_of_zero_makes_none():
+    rates = {"N": "P - u*N*P", "P": "u*N*P - P"}
+    model = pp.Model(derivatives=rates, params={"u": 1, "T": 4}, initial={"N": "T/2", "P": "T/2"})
+    scene = Scene(model, sliders_for(model, None), Setup(members=20))
+    cloud = scene.runs(State({"u": 1.0, "T": 9.0}, 50.0, [])).cloud
+    np.testing.assert_allclose(cloud.y[:, -1], np.tile([1, 8], (20, 1)), 1e-6)
+    flies = pp.Model({"N": "r*(1 - N)"}, params={"r": 1}, initial=[0.5])
+    found = Scene(flies, sliders_for(flies, None), Setup()).equilibria(State({"r": 0.0}, 1.0, []))
+    assert not any(one.stable for one in found)

@@ -13,7 +13,7 @@ class Reason(enum.Enum):
 
     ALL_REPLENISHED = (
         PERMANENT,
-        "Every variable is replenished at zero density, and all runs stayed bounded.",
+        "Every variable is replenished at zero, or held by a total, and all runs stayed bounded.",
     )
     ALL_INVADED = (
         PERMANENT,

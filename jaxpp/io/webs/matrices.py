@@ -66,6 +66,10 @@ def _names(frame: _Frame, columns: list[int]) -> tuple[list[str], list[str]]:
 
 
 def read(sheet: Sheet, rows: str | None) -> Web:
+    while len(sheet.rows) > 2 and not any(sheet.rows[0].cells[1:]):
+        if sheet.entry(sheet.rows[0].cells[0]) is not None:
+            break
+        del sheet.rows[0]  # a title
     header, has_names, body = frame = _frame(sheet)
     size = len(header) or max((len(row.cells) for row in body), default=0) - has_names
     weighed = [i for i, cell in enumerate(header) if heads_a_mass(cell)][:1]

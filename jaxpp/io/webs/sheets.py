@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -25,7 +26,9 @@ _UNKNOWN_MASS = -999  # as in the GATEWAy database
 
 
 def words(cell: str) -> list[str]:
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell).casefold())
+    return re.findall(
+        r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", normalize("NFKC", cell)).casefold()
+    )
 
 
 def heads_a_mass(cell: str) -> bool:
@@ -64,7 +67,8 @@ class Sheet:
         encoding: str | None = None,
     ) -> None:
         grid = read_grid(path, sheet, separator or _separator(path, encoding), encoding)
-        self.rows = [row for row in grid.rows if not row.comment]
+        rows = (row for row in grid.rows if not (row.comment or row.cells[0].startswith("```")))
+        self.rows = [row._replace(cells=[normalize("NFC", c) for c in row.cells]) for row in rows]
         if not self.rows:
             raise InputError("It is empty.")
         every = (cell for row in self.rows for cell in row.cells)
@@ -113,6 +117,8 @@ def web_of(
     for name in (name for name in places if len(name) > 2):
         if (other := spellings.setdefault(" ".join(words(name)), name)) != name:
             warn(f"{other!r} and {name!r} count as two species. If they are one, spell it one way.")
+    if alone := [name for name, i in places.items() if not (eats[i].any() or eats[:, i].any())]:
+        warn(f"{', '.join(alone[:8])} has no link, and counts as a producer that nothing eats.")
     if (missing := [name for name in places if name not in masses]) and masses:
         warn(f"There is no mass for {', '.join(missing[:8])}, so the web is read without masses.")
     return Web(eats, list(places), None if missing else [_typical(masses[name]) for name in places])
