@@ -177,6 +177,7 @@ def removals(
     )
     ensemble, size = trial.ensemble, len(model.species)
     removed, shapes = trial.require_thresholds("removals"), ensemble.model.equations.shapes
+    trial.require_one_grouping("removals", removed)
     runs = replace(
         ensemble,
         shape=(*ensemble.shape, size + 1),

@@ -123,6 +123,18 @@ class Trial:
             raise InputError(f"{call} needs a positive extinct_below for {names} too.")
         return together
 
+    def require_one_grouping(self, call: str, together: np.ndarray) -> None:
+        """A run's start is shared by the members, so a removal must take the same from each."""
+        names = np.array(self.ensemble.model.species)
+        for dynamics in forms_of(self.ensemble)[1].values():
+            own = removed_together(dynamics, len(names))
+            if (differ := own.any(1) & (own != together).any(1)).any():
+                raise InputError(
+                    f"{', '.join(names[differ][:8])} are one population in some members and apart "
+                    f"in others, as where a rate of dispersal is 0. Call {call} for each kind, or "
+                    "declare them a group with groups=."
+                )
+
     def described(self, **settings: Any) -> dict[str, Any]:
         return described(self.ensemble, self.plan, t0=self.t0, t=self.end, **settings)
 

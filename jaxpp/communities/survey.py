@@ -34,7 +34,7 @@ class Survey(BatchResult):
         total_deviation: that of the populations' total; shape `batch`.
         population: for each variable, the place of its population's first; -1 if it is not counted.
         richness: the number of populations that are left. A group counts once, and so does a
-            supplied variable, which is never lost.
+            supplied variable that is not 0 throughout.
         persistence: their share of those that were there at the start.
         biomass: the mean of the populations' total.
         biomass_by_level: for a web, the same for the species with a trophic level from 1 to under
@@ -71,12 +71,20 @@ class Survey(BatchResult):
         return np.asarray(self.population) >= 0
 
     @property
+    def _is_seen(self) -> np.ndarray:
+        """A supplied variable is never lost, but it may be 0 throughout."""
+        return (np.asarray(self.mean) != 0) | (np.asarray(self.y) != 0)
+
+    @property
     def richness(self) -> np.ndarray:
-        return self._count(np.isposinf(np.asarray(self.extinct_at)))
+        return self._count(np.isposinf(np.asarray(self.extinct_at)) & self._is_seen)
 
     @property
     def persistence(self) -> np.ndarray:
-        at_first = self._count(np.asarray(self.extinct_at) > self.settings["t0"])
+        lost_at = np.asarray(self.extinct_at)
+        at_first = self._count(
+            (lost_at > self.settings["t0"]) & (np.isfinite(lost_at) | self._is_seen)
+        )
         return self.richness / np.where(at_first > 0, at_first, np.nan)
 
     @property

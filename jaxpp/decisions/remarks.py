@@ -1,5 +1,6 @@
 """What the results of this folder say alike."""
 
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.errors import JaxppWarning, callers_level
+from jaxpp.modeling.language.quantities import Quantity
 from jaxpp.results.base import counted
 
 
@@ -36,3 +38,23 @@ def with_error(value: Any, error: Any) -> str:
 def of_stops(share: float) -> list[str]:
     text = f"An event stopped {share:.2%} of the runs early. Their window ends at the stop."
     return [text] * bool(share)
+
+
+def of_brief_visits(quantities: Iterable[Quantity]) -> list[str]:
+    """For noisy paths, whose integrals know nothing of a dip between two steps."""
+    against_zero = r"{0}(>|==|<=|!=)0\.?0*(?![\d.])|(?<![\w.])0\.?0*(<|==|>=|!=){0}"
+    names = {
+        term.name
+        for one in quantities
+        for term in one.terms
+        if term.kind in ("mean", "integral") and re.search("[<>]", term.expression)
+        for chance in one.chances
+        if re.search(
+            against_zero.format(re.escape(term.name.replace(" ", ""))), chance.replace(" ", "")
+        )
+    }
+    return [
+        f"{name} misses a noisy path's visits between two steps, so it is 0 too often. For whether "
+        "a level is ever passed, use lowest or highest, as in probability(lowest(x) < 2)."
+        for name in sorted(names)
+    ]

@@ -116,7 +116,9 @@ class Scene:
         starts = np.tile(first, (1 + len(state.starts), 1))
         for row, changes in zip(starts[1:], state.starts):
             row[list(map(self.model.index, changes))] = list(changes.values())
-        self.model.check_states(starts, self.model.dynamics(self.ends), "The start")
+        if (starts < 0).any():  # by the roles at these values, as in `simulate`
+            own = self.model.with_params(state.values)
+            own.check_states(starts, own.dynamics(), "The start")
         return starts
 
     def _run(
@@ -209,4 +211,10 @@ class Scene:
             raise InputError(self.why_no_equilibria)
         quiet, plan = self.model.without_noise(), make_plan({})
         bound = BoundModel(quiet.with_params(state.values), quiet.dynamics(self.ends))
-        return equilibria_of(on_level(bound, plan) if len(self.totals) else bound, plan)
+        found = equilibria_of(on_level(bound, plan) if len(self.totals) else bound, plan)
+        if not any((point.y < 0).any() for point in found):
+            return found
+        # What may be negative somewhere within the sliders' ranges may be a density here.
+        is_density = bound.model.dynamics().is_non_negative
+        kept = tuple(point for point in found if not (point.y[is_density] < 0).any())
+        return Equilibria(found.model, kept, found.totals)

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -15,6 +16,7 @@ from jaxpp.explore import errands, exports, messages
 from jaxpp.explore.messages import Message
 from jaxpp.explore.scene import Scene, Setup, State, usual_length
 from jaxpp.explore.sliders import sliders_for
+from jaxpp.modeling.language.files import files_named_in
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.tracing.checking import unchecked
 
@@ -31,10 +33,24 @@ class Source(NamedTuple):
     code: str | None = None  # the Python that gives it
 
     def stamp(self) -> Any:
-        """What changes when the file is saved."""
-        with contextlib.suppress(OSError):
-            return self.path and ((own := self.path.stat()).st_mtime_ns, own.st_size)
-        return None
+        """What changes when the file is saved, or one that it names."""
+        if self.path is None or (own := _stamp(self.path)) is None:
+            return None
+        return own, *map(_stamp, _named_in(self.path, own))
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    with contextlib.suppress(OSError):
+        return (own := path.stat()).st_mtime_ns, own.st_size
+    return None
+
+
+@functools.lru_cache(maxsize=8)
+def _named_in(path: Path, stamp: tuple[int, int]) -> list[Path]:
+    """It is read once for each `stamp`. A faulty file is reported when it is loaded."""
+    with contextlib.suppress(JaxppError, OSError):
+        return files_named_in(path)
+    return []
 
 
 class Newest(Generic[Work]):

@@ -9,6 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxpp as pp
+from jaxpp.errors import InputError
 from jaxpp.results import documents
 
 slow = pytest.mark.slow
@@ -140,3 +141,13 @@ def test_a_nutrient_that_is_left_alone_is_stable():
     model = pp.Model(derivatives={"N": "P - 0.1*N*P", "P": "0.1*N*P - P"}, initial=[5, 1])
     ended = pp.outcomes(pp.simulate(model, t=100, extinct_below=1e-9))
     assert ended.stable and ended.invasion_rates[1] == pytest.approx(-0.4)
+
+
+def test_patches_that_are_apart_in_some_members_or_empty_throughout():
+    owl = "owl*(0.01*(a + b) - 0.1*owl - 0.2)"
+    patches = {"a": "r*a*(1 - a/100) + d*(b - a)", "b": "r*b*(1 - b/100) + d*(a - b)", "owl": owl}
+    model = pp.Model(derivatives=patches, params={"d": 0.1, "r": 1}, initial=[100, 50, 2])
+    with pytest.raises(InputError, match="a, b are one population in some members"):
+        pp.removals(model, t=200, params={"d": [0, 0.1]}, extinct_below=1e-3)
+    empty = pp.survey(model, [0, 0, 2], 200, {"r": 0}, extinct_below=1e-3)
+    assert (empty.richness, empty.persistence) == (0, 0)

@@ -206,3 +206,9 @@ def test_extremes_have_the_last_instant_and_a_state_on_a_threshold_is_not_past_i
     assert pp.measure(GROWING, "highest(floor(t))", t=10).value == 10
     deer = GROWING.extended(events=[pp.Event(when="N >= 130", set={"N": "100"})])
     assert pp.measure(deer, "highest(N > 130) + 2*highest(N >= 130)", t=10).value == 2
+
+
+def test_whether_a_noisy_path_spends_any_time_under_a_level_is_warned_of():
+    model = pp.Model(derivatives={"N": "0.1*N"}, noise={"N": "0.2*N"}, initial=[1000])
+    with pytest.warns(pp.JaxppWarning, match="use lowest or highest"):
+        pp.measure(model, "probability(integral(N < 900) > 0)", t=5, seed=1, replicates=100)

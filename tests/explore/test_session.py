@@ -195,3 +195,23 @@ def test_the_cloud_keeps_the_totals_and_a_rate_of_zero_makes_none():
     flies = pp.Model({"N": "r*(1 - N)"}, params={"r": 1}, initial=[0.5])
     found = Scene(flies, sliders_for(flies, None), Setup()).equilibria(State({"r": 0.0}, 1.0, []))
     assert not any(one.stable for one in found)
+
+
+@slow
+def test_no_equilibrium_has_a_negative_number_of_animals():
+    stages = {"J": "f*A*(1 - A/1000) - J", "A": "m + 0.5*J - 0.4*A"}
+    model = pp.Model(derivatives=stages, params={"f": 0.5, "m": 0}, initial=[0, 20])
+    scene = Scene(model, sliders_for(model, None), Setup(members=0))
+    assert [list(one.y) for one in scene.equilibria(State({"f": 0.5, "m": 0.0}, 9.0, []))] == [
+        [0, 0]
+    ]
+
+
+def test_a_webs_file_of_links_is_watched_too(tmp_path):
+    (path := tmp_path / "web.toml").write_text('[web]\nfile = "links.csv"\n')
+    (links := tmp_path / "links.csv").write_text("consumer,resource\nvole,grass\n")
+    source = Source(lambda: pp.load_model(path), path)
+    before = source.stamp()
+    assert source.stamp() == before
+    links.write_text(links.read_text() + "owl,vole\n")
+    assert source.stamp() != before

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpp.decisions import remarks
 from jaxpp.decisions.runs.kernel import Readings, readings
 from jaxpp.decisions.runs.terms import Gauge, Terms
 from jaxpp.engine.draws import Source
@@ -18,6 +19,7 @@ from jaxpp.engine.options import Plan, positive, require_float64
 from jaxpp.engine.replicates import with_shared_noise
 from jaxpp.engine.status import Status
 from jaxpp.errors import InputError
+from jaxpp.modeling.features import Feature, has
 from jaxpp.modeling.language.quantities import Quantity
 from jaxpp.modeling.maps import require_whole
 from jaxpp.modeling.members import values_for
@@ -137,6 +139,8 @@ class Runs:
 
     @cached_property
     def gauge(self) -> Gauge:
+        if has(self.window.ensemble.model, Feature.NOISE) and not self.window.ensemble.model.is_map:
+            remarks.warn(remarks.of_brief_visits(self.quantities))
         return Gauge.of(self.window.ensemble, [t for one in self.quantities for t in one.terms])
 
     def _job(

@@ -77,6 +77,18 @@ def read_model(
         raise type(error)(f"{path}: {error}") from None
 
 
+def files_named_in(path: Path) -> list[Path]:
+    """Those of a model file's tables, histories and web."""
+    tables = _read_toml(text.decode(text.read_bytes(path, MAX_BYTES_WITH_TABLES), path))
+    _check_entries(tables)
+    entries = [*tables.get("tables", {}).values(), *tables.get("history", {}).values()]
+    return [
+        _file_in(entry, path.parent, str(path))
+        for entry in [*entries, tables.get("web")]
+        if isinstance(entry, dict) and "file" in entry
+    ]
+
+
 def read_events(path: text.PathLike) -> list[Any]:
     """The entries of a file that has only [[events]]."""
     written = text.decode(text.read_bytes(path, MAX_BYTES), path)
