@@ -36,8 +36,9 @@ def _entry(name: str) -> Iterator[str]:
     takes_arguments = "Args" in public.sections(one)
     yield f".. autoclass:: {target}{'' if takes_arguments else '()'}"
     shared = public.methods(pp.Result) if one is not pp.Result else {}
+    owner = f"{target}." * ("." in target.partition("::")[2])  # or "webs" is taken for a module
     for method in (name for name in public.methods(one) if name not in shared):
-        yield f"   .. automethod:: {method}"
+        yield f"   .. automethod:: {owner}{method}"
 
 
 def generated() -> dict[str, str]:

@@ -126,14 +126,14 @@ def assert_alike(found, expected, tolerance, name):
     assert type(found) is type(expected)
     if name == "_cell":
         return np.testing.assert_array_equal(found, expected)
-    if name == "_expanded":
+    if name in ("_expanded", "_tangent"):
         return np.testing.assert_allclose(found, expected, 1e-10, 1e-12)
     if name == "_newton":  # from a start that leads nowhere, rounding decides where the search ends
         assert (found.converged == expected.converged).mean() > 0.98
         found, expected = (
             run.pick(found.converged & expected.converged) for run in (found, expected)
         )
-    found, expected = found.arrays(), expected.arrays()
+    found, expected = (r if isinstance(r, dict) else r.arrays() for r in (found, expected))
     assert np.isin(found.get("status", pp.Status.OK), (pp.Status.OK, pp.Status.MAX_STEPS)).any()
     # Rounding can change a step, and with it the next step's size.
     np.testing.assert_allclose(found.get("steps", 0), expected.get("steps", 0), 0.05, 4)
