@@ -174,10 +174,11 @@ def test_an_interrupt_ends_the_launches_and_frees_the_memory(gpus, monkeypatch):
     [("", "GPU 999"), ("import sys; sys.modules['cuda'] = None;", "extra cuda12 or cuda13")],
 )
 def test_the_lack_of_a_driver_or_of_the_library_is_survived(before, words):
+    # So short a run leaves no fate to be checked, which for a few members is done on the CPU.
     script = f"""{before}import jaxpp as pp
 from jaxpp.engine import devices
 devices.cuda_ordinal = lambda _: 999
-print(pp.simulate(pp.models.lotka_volterra, pp.cloud([1, 1], [2, 2], n=300), 1).backend)"""
+print(pp.simulate(pp.models.lotka_volterra, pp.cloud([1, 1], [2, 2], n=300), 1e-3).backend)"""
     done = python("-c", script)
     assert done.stdout == "xla\n" and "kernel failed" in done.stderr and words in done.stderr
 
