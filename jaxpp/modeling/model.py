@@ -628,7 +628,19 @@ class Model:
         )
 
     def as_batch(self, values: Params) -> "Model":
-        """This model, with these values of some constants for each member."""
+        """This model, with these values of some constants for each member.
+
+        Args:
+            values: arrays by name, whose leading axes are the batch.
+
+        Returns:
+            A new `Model`.
+
+        Example:
+            >>> import jaxpp as pp
+            >>> list(pp.models.rosenzweig_macarthur.as_batch({"K": [1.0, 2.0]}).batch)
+            ['K']
+        """
         return self._replace(_batch=dict(values))
 
     def member(self, index: Any) -> "Model":
