@@ -36,9 +36,9 @@ def explore(
 ) -> None:
     """Sliders for a model's parameters, in a browser. Saving the model file reloads it."""
     from jaxpp import models
+    from jaxpp.explore.editions import Source
     from jaxpp.explore.entry import carrier
     from jaxpp.explore.scene import Setup
-    from jaxpp.explore.session import Source
 
     ends = {}
     for key, text in common.pairs(ranges, "--range").items():

@@ -6,8 +6,8 @@ from types import ModuleType
 from typing import Any
 
 from jaxpp.errors import InputError
+from jaxpp.explore.editions import Source
 from jaxpp.explore.scene import Setup
-from jaxpp.explore.session import Source
 from jaxpp.io.model_files import load_model
 from jaxpp.modeling.model import Model, checked_model
 from jaxpp.modeling.text import PathLike, as_path

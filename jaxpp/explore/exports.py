@@ -2,17 +2,19 @@
 
 import io
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxpp.analysis.equilibria.records import Equilibria
 from jaxpp.errors import InputError
-from jaxpp.explore.messages import band_of
+from jaxpp.explore.messages import ORBIT_COLOURS, band_of
 from jaxpp.explore.scene import SEED, Runs, Scene, State
 from jaxpp.modeling.language.writing import to_tables
 from jaxpp.plots import style
 
 _DPI = 200
+_BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 3}
 
 
 def _title(state: State) -> str:
@@ -34,7 +36,7 @@ def figure(
     from matplotlib.figure import Figure
 
     model, (t, orbits, cloud_t, cloud) = scene.model, runs
-    page = Figure((10 if scene.has_a_portrait else 7, 4.3), layout="constrained")
+    page = Figure((10 if scene.has_a_portrait else 7, 4.8), layout="constrained")
     series, *others = map(style.axes, page.subplots(1, 1 + scene.has_a_portrait, squeeze=False)[0])
     points, scale = style.as_points(model, len(t)), "log" if log else "linear"
     band = None if cloud is None else band_of(cloud.y)
@@ -45,25 +47,23 @@ def figure(
         if band is not None:
             series.fill_between(cloud_t, *band[..., i], color=style.colour(i), alpha=0.15, lw=0)
     series.set(xlabel="time", ylabel="value", yscale=scale)
-    style.legend(series)
+    style.legend(series, **_BELOW)
     for ax in others:
         if cloud is not None:
-            ax.plot(
-                *cloud.y[:, -1, plane].T, ".", color="0.55", ms=3, label=f"cloud at t = {t[-1]:g}"
-            )
-        for number, y in enumerate(orbits.y[..., plane]):
-            colour = style.colour(number + 1) if number else "black"
-            ax.plot(*y.T, color=colour, lw=1, **points)
+            ends, label = cloud.y[:, -1, plane].T, f"cloud at t = {t[-1]:g}"
+            ax.plot(*ends, ".", color=style.colour(0), ms=4, alpha=0.55, label=label, zorder=3)
+        for number, (y, colour) in enumerate(zip(orbits.y[..., plane], ORBIT_COLOURS), 1):
+            ax.plot(*y.T, color=colour, lw=1, label=f"orbit {number}", **points)
             ax.plot(*y[0], "s", color=colour, ms=4)
         for one in found or ():
             look = {
                 "mfc": "black" if one.stable else "white",
                 "label": "stable" if one.stable else "not stable",
             }
-            ax.plot(*one.y[list(plane)], "o", color="black", **look)
+            ax.plot(*one.y[list(plane)], "o", color="black", zorder=4, **look)
         ax.set(xscale=scale, yscale=scale)
         style.name_axes(ax, [model.species[i] for i in plane])
-        style.legend(ax)
+        style.legend(ax, **_BELOW)
     page.suptitle(f"{style.literal(model.name)}\n{_title(state)}", fontsize="medium")
     page.savefig(picture := io.BytesIO(), format="png", dpi=_DPI)
     return picture.getvalue()

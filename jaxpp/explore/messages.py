@@ -17,6 +17,7 @@ from jaxpp.plots.style import COLOURS
 
 Message = dict[str, Any]
 BAND = (0.05, 0.95)
+ORBIT_COLOURS = ("#55626f", *(COLOURS[k] for k in (1, 2, 3, 4, 5, 7, 6)))  # the cloud has the first
 
 
 def _packed(values: np.ndarray) -> str:
@@ -46,6 +47,8 @@ def of_the_model(scene: Scene, length: float) -> Message:
         "has_portrait": scene.has_a_portrait,
         "levels": None if levels is None else np.nan_to_num(levels).tolist(),
         "colours": COLOURS,
+        "orbit_colours": ORBIT_COLOURS,
+        "has_equilibria": not scene.why_no_equilibria,
         "most_orbits": MOST_ORBITS,
     }
 

@@ -14,7 +14,7 @@ from jaxpp.analysis.equilibria.records import Equilibria
 from jaxpp.analysis.equilibria.search import equilibria_of
 from jaxpp.engine.binding import BoundModel, bind
 from jaxpp.engine.coordinates.positions import to_position
-from jaxpp.engine.ensemble import Members
+from jaxpp.engine.ensemble import Members, require_inside
 from jaxpp.engine.forms import by_form, job_of
 from jaxpp.engine.options import Plan, make_plan, positive
 from jaxpp.engine.replicates import prepared
@@ -119,6 +119,8 @@ class Scene:
         if (starts < 0).any():  # by the roles at these values, as in `simulate`
             own = self.model.with_params(state.values)
             own.check_states(starts, own.dynamics(), "The start")
+        own_values = {name: np.full(len(starts), value) for name, value in state.values.items()}
+        require_inside(self.model, self.t0, starts, own_values)
         return starts
 
     def _run(

@@ -11,9 +11,10 @@ from typing import Any
 from tornado import httpserver, netutil, web, websocket
 
 from jaxpp.errors import InputError
+from jaxpp.explore.editions import Editions, Source
 from jaxpp.explore.messages import Message
 from jaxpp.explore.scene import Setup
-from jaxpp.explore.session import Session, Source, opened
+from jaxpp.explore.session import Session
 
 _LOOPBACK = "127.0.0.1"
 _FILES = {
@@ -94,12 +95,11 @@ def serve(
         raise InputError(
             f"Port {port} cannot be used ({error}). Choose another, or none."
         ) from None
-    port, stamp = sockets[0].getsockname()[1], source.stamp()
-    first, sessions = opened(source, setup), set[Session]()
+    port, editions, sessions = sockets[0].getsockname()[1], Editions(source, setup), set[Session]()
     application = web.Application(
         [("/socket", _Socket), ("/(.*)", _File)],
         hosts={f"{name}:{port}".removesuffix(":80") for name in (_LOOPBACK, "localhost")},
-        begin=lambda send: Session(source, setup, first, send, stamp),
+        begin=lambda send: Session(editions, send),
         sessions=sessions,
         websocket_max_message_size=_LARGEST_MESSAGE,
         log_function=lambda handler: None,

@@ -2,55 +2,19 @@
 
 import base64
 import contextlib
-import functools
 import threading
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any, Generic, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
 
-import numpy as np
-
-from jaxpp.engine.options import positive, whole
-from jaxpp.errors import InputError, JaxppError, TooLargeError
+from jaxpp.errors import JaxppError
 from jaxpp.explore import errands, exports, messages
+from jaxpp.explore.editions import Editions, Opened, reported
 from jaxpp.explore.messages import Message
-from jaxpp.explore.scene import Scene, Setup, State, usual_length
-from jaxpp.explore.sliders import sliders_for
-from jaxpp.modeling.language.files import files_named_in
-from jaxpp.modeling.model import Model, checked_model
+from jaxpp.explore.scene import Scene
 from jaxpp.modeling.tracing.checking import unchecked
 
-MOST_MEMBERS = 20_000
 _WATCH = 0.2  # seconds between two looks at the model's file
 Work = TypeVar("Work")
-
-
-class Source(NamedTuple):
-    """Where the model comes from."""
-
-    load: Callable[[], Model]
-    path: Path | None = None  # to watch
-    code: str | None = None  # the Python that gives it
-
-    def stamp(self) -> Any:
-        """What changes when the file is saved, or one that it names."""
-        if self.path is None or (own := _stamp(self.path)) is None:
-            return None
-        return own, *map(_stamp, _named_in(self.path, own))
-
-
-def _stamp(path: Path) -> tuple[int, int] | None:
-    with contextlib.suppress(OSError):
-        return (own := path.stat()).st_mtime_ns, own.st_size
-    return None
-
-
-@functools.lru_cache(maxsize=8)
-def _named_in(path: Path, stamp: tuple[int, int]) -> list[Path]:
-    """It is read once for each `stamp`. A faulty file is reported when it is loaded."""
-    with contextlib.suppress(JaxppError, OSError):
-        return files_named_in(path)
-    return []
 
 
 class Newest(Generic[Work]):
@@ -81,54 +45,30 @@ class Newest(Generic[Work]):
             self._do(work)
 
 
-class Opened(NamedTuple):
-    scene: Scene
-    state: State
-
-
-@unchecked
-def opened(source: Source, setup: Setup) -> Opened:
-    """With its first runs made, so that a model that cannot run is refused here."""
-    model = checked_model(source.load())
-    if whole(setup.members, "members", 0) > MOST_MEMBERS:
-        raise TooLargeError(f"members is {setup.members:,}; the limit is {MOST_MEMBERS:,}.")
-    if model.batch:
-        raise InputError("explore takes one web of a batch, as in model.member(0).")
-    if model.initial is None:
-        model = model.with_initial(np.ones(len(model.species)))
-    scene = Scene(model, sliders_for(model, setup.ranges), setup)
-    length = usual_length(model) if setup.t is None else positive(setup.t, "t")
-    state = State({one.name: one.value for one in scene.sliders}, length, [])
-    scene.runs(state)
-    return Opened(scene, state)
-
-
 class Session:
     """`send` may be called from any thread. `receive` returns at once."""
 
-    def __init__(
-        self,
-        source: Source,
-        setup: Setup,
-        first: Opened,
-        send: Callable[[Message], None],
-        stamp: Any,
-    ) -> None:
-        self.source, self.setup, self.send = source, setup, send
-        self.first, self.now, self.version = first, first, 0
+    def __init__(self, editions: Editions, send: Callable[[Message], None]) -> None:
+        self.editions, self.send = editions, send
+        self.edition = editions.last
+        self.now = self.edition.first
         self._latest: Any = None  # the view's name for its newest state
-        self._problem, self._errands = "", dict[str, errands.Errand]()
-        self._closed = threading.Event()
+        self._errands = dict[str, errands.Errand]()
+        self._closed, self._turning = threading.Event(), threading.Lock()
         self._frames, self._points = Newest(self._show), Newest(self._show_equilibria)
-        self._requests = Newest(self._answer)
+        self._requests, self._greetings = Newest(self._answer), Newest(self._catch_up)
         self._spares = Newest(self._compile_ahead)
-        self._spares.put(first)
-        if source.path:
-            threading.Thread(target=self._watch, args=(stamp,), daemon=True).start()
+        self._spares.put(self.now)
+        if editions.source.path:
+            threading.Thread(target=self._watch, daemon=True).start()
+
+    @property
+    def version(self) -> int:
+        return self.edition.version
 
     def close(self) -> None:
         self._closed.set()
-        for worker in (self._frames, self._points, self._requests, self._spares):
+        for worker in (self._frames, self._points, self._requests, self._greetings, self._spares):
             worker.close()
         for errand in list(self._errands.values()):
             errand.cancel()
@@ -136,7 +76,7 @@ class Session:
     def receive(self, message: Any) -> None:
         kind = message.get("type") if isinstance(message, dict) else None
         if kind == "hello":
-            self._introduce()
+            self._greetings.put(True)
         elif kind == "cancel":
             self._cancel(str(message.get("what")))
         elif kind is None or message.get("version") != self.version:
@@ -149,39 +89,36 @@ class Session:
         elif kind in ("figure", "python", "toml"):
             self._requests.put(message)
 
-    def _introduce(self) -> None:
-        about = messages.of_the_model(self.first.scene, self.first.state.length)
-        self.send(about | {"version": self.version})
-        self.send({"type": "problem", "text": self._problem})
+    def _catch_up(self, is_new: bool) -> None:
+        """Tell the view of the file as it is now. A new view is never shown an older one."""
+        with self._turning:
+            before, edition = self.edition, self.editions.current()
+            if edition.version != before.version:
+                self.now = edition.first
+                for kind in list(self._errands):
+                    self._cancel(kind)
+                self._spares.put(edition.first)
+            self.edition, (scene, state) = edition, edition.first
+            if is_new or edition.version != before.version:
+                self.send(messages.of_the_model(scene, state.length) | {"version": self.version})
+            self.send({"type": "problem", "text": edition.problem})
 
     def _if_current(self, asked: Message, answer: Message) -> None:
         if asked.get("id") == self._latest and asked["version"] == self.version:
             self.send(answer | {"id": self._latest})
-
-    @contextlib.contextmanager
-    def _reported(self, tell: Callable[[str], None]) -> Iterator[None]:
-        """A worker outlives whatever goes wrong, and the view is told of it."""
-        try:
-            yield
-        except JaxppError as error:
-            tell(str(error))
-        except Exception as error:
-            tell(f"This failed in jaxpp itself ({type(error).__name__}: {str(error)[:200]}).")
 
     def _bound(self, message: Message) -> Opened:
         """Only a range that was typed needs another scene."""
         scene = self.now.scene
         state, sliders = messages.state_in(message, scene)
         if sliders != scene.sliders:
-            scene, cloud = Scene(scene.model, sliders, self.setup), scene.cloud
+            scene, cloud = Scene(scene.model, sliders, scene.setup), scene.cloud
             scene.cloud = cloud
             self._spares.put(Opened(scene, state))
         return Opened(scene, state)
 
     def _show(self, message: Message) -> None:
-        with self._reported(
-            lambda text: self._if_current(message, {"type": "refusal", "text": text})
-        ):
+        with reported(lambda text: self._if_current(message, {"type": "refusal", "text": text})):
             scene, state = now = self._bound(message)
             runs = scene.runs(state)
             if message["version"] == self.version:
@@ -197,7 +134,7 @@ class Session:
             self._if_current(message, {"type": "equilibria", "points": [], "note": text})
 
         if message.get("id") == self._latest:
-            with self._reported(tell):
+            with reported(tell):
                 self._if_current(message, messages.of_the_equilibria(scene.equilibria(state)))
 
     def _compile_ahead(self, work: Opened) -> None:
@@ -206,7 +143,7 @@ class Session:
 
     def _answer(self, message: Message) -> None:
         kind = message["type"]
-        with self._reported(lambda text: self.send({"type": "export", "kind": "", "data": text})):
+        with reported(lambda text: self.send({"type": "export", "kind": "", "data": text})):
             scene, state = self._bound(message)
             if kind == "figure":
                 found, plane = None, [scene.model.index(name) for name in message.get("plane", ())]
@@ -217,7 +154,7 @@ class Session:
                 )
                 data = base64.b64encode(png).decode()
             elif kind == "python":
-                data = exports.python(scene, state, self.source.code)
+                data = exports.python(scene, state, self.editions.source.code)
             else:
                 data = exports.model_file(scene, state)
             self.send({"type": "export", "kind": kind, "data": data})
@@ -231,7 +168,7 @@ class Session:
             self.send(answer | {"type": kind, "id": message.get("id")})
 
         self._cancel(kind)
-        with self._reported(lambda text: deliver({"text": text})):
+        with reported(lambda text: deliver({"text": text})):
             state, sliders = messages.state_in(message, self.now.scene)
             model, spans = (
                 self.now.scene.model.with_params(state.values),
@@ -244,26 +181,11 @@ class Session:
                     errands.diagram, (model, name, spans[name]), deliver
                 )
 
-    def _watch(self, stamp: Any) -> None:
+    def _watch(self) -> None:
         """A file that is being written is read only once it has stood still for a look."""
-        seen = stamp
+        seen = self.edition.stamp
         while not self._closed.wait(_WATCH):
-            last, seen = seen, self.source.stamp()
-            if seen == last != stamp:
-                stamp = seen
-                with self._reported(self._complain):
-                    self._reload()
-
-    def _complain(self, text: str) -> None:
-        self._problem = f"{text} The last good model is still shown."
-        self.send({"type": "problem", "text": self._problem})
-
-    def _reload(self) -> None:
-        names, given = self.source.load().constants, self.setup.ranges or {}
-        ranges = {name: ends for name, ends in given.items() if name in names}
-        self.first = self.now = opened(self.source, self.setup._replace(ranges=ranges))
-        self.version, self._problem = self.version + 1, ""
-        for kind in list(self._errands):
-            self._cancel(kind)
-        self._introduce()
-        self._spares.put(self.first)
+            last, seen = seen, self.editions.source.stamp()
+            if seen == last != self.edition.stamp:
+                self.send({"type": "loading"})
+                self._catch_up(False)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxpp.errors import InputError, JaxppError, unknown
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import finite_numbers
+from jaxpp.modeling.webs import require_sensible, web_equations
 
 MOST_SLIDERS = 40
 _REACH = 2.5  # times a parameter's own value
@@ -35,6 +36,8 @@ def rounded_up(size: float) -> float:
 def _is_allowed(model: Model, name: str, value: float) -> bool:
     try:
         changed = model.with_params({name: value})
+        if web := web_equations(model):
+            require_sensible(web.name, {name: value})
     except JaxppError:
         return False
     start, t0 = jnp.array(changed.initial or np.ones(len(model.species))), model.initial_time or 0.0

@@ -299,8 +299,14 @@ class View {
   }
 
   ask() {
-    this.pictures.classList.add("stale");
     this.latest = this.tell("view");
+    this.fade();
+  }
+
+  /** The pictures are out of date if a value has moved, or while a saved file is loaded. */
+  fade(isLoading = this.isLoading) {
+    this.isLoading = isLoading;
+    this.pictures.classList.toggle("stale", Boolean(isLoading) || this.pictures.dataset.shown !== this.latest);
   }
 
   moved(name) {
@@ -366,9 +372,9 @@ class View {
     this.frame = { ...frame, t, bandT, orbits: frame.orbits.map(columns), cloud: frame.cloud && columns(frame.cloud), band: frame.band?.map(columns) };
     this.points = [];
     show(this.status, frame.notes.join("\n"));
-    this.pictures.classList.remove("stale");
     this.draw();
     this.pictures.dataset.shown = frame.id;
+    this.fade();
   }
 
   colourOf(i) {
@@ -376,10 +382,6 @@ class View {
     if (!levels) return colours[i % colours.length];
     const share = Math.max(levels[i] - 1, 0) / Math.max(...levels.map((level) => level - 1), 1);
     return `hsl(${90 + 190 * share} 65% ${45 - 15 * share}%)`;
-  }
-
-  orbitColour(number) {
-    return number ? [1, 2, 3, 4, 0, 5, 7].map((k) => this.about.colours[k])[number - 1] : "black";
   }
 
   draw() {
@@ -398,6 +400,8 @@ class View {
     species.forEach((_, i) => chart.line(t, orbits[0][i], this.colourOf(i), is_map));
     const keys = species.length > MOST_KEYS ? [] : species.map((name, i) => this.key(name, this.colourOf(i)));
     const words = [levels && "Producers are green, and the top is violet.", band && "Bands hold 90% of the cloud."];
+    const hidden = species.filter((_, i) => this.log.checked && orbits[0][i].some((value) => value < 0));
+    if (hidden.length) words.push(`A logarithmic axis cannot show where ${hidden.join(" or ")} is negative.`);
     this.keys.replaceChildren(...keys, words.filter(Boolean).join(" "));
   }
 
@@ -408,19 +412,20 @@ class View {
   }
 
   drawPortrait() {
-    const [chart, { t, orbits, cloud }, [i, j]] = [this.portrait, this.frame, this.plane];
+    const [chart, { t, orbits, cloud }, [i, j], colours] = [this.portrait, this.frame, this.plane, this.about.orbit_colours];
     const seen = (k) => [...orbits.map((orbit) => orbit[k]), cloud?.[k] ?? []];
     chart.x.fit(seen(i), this.log.checked);
     chart.y.fit(seen(j), this.log.checked);
     chart.begin(this.about.species[i], this.about.species[j]);
     orbits.forEach((orbit, number) => {
-      chart.line(orbit[i], orbit[j], number ? this.orbitColour(number) : "#55626f", this.about.is_map);
-      chart.dots([orbit[i][0]], [orbit[j][0]], this.orbitColour(number), 7);
+      chart.line(orbit[i], orbit[j], colours[number], this.about.is_map);
+      chart.dots([orbit[i][0]], [orbit[j][0]], colours[number], 7);
     });
     if (cloud) chart.dots(cloud[i], cloud[j], "rgb(0 114 178 / 55%)", 4);
     for (const { y, stable } of this.points) chart.circle(y[i], y[j], stable);
     const dots = cloud ? `Blue dots: ${cloud[0].length} starts, at t = ${shown(t.at(-1))}. ` : "";
-    this.caption.textContent = `${dots}Circles: equilibria, filled if stable. Click to start an orbit.`;
+    const circles = this.about.has_equilibria ? "Circles: equilibria, filled if stable. " : "";
+    this.caption.textContent = `${dots}${circles}Click to start an orbit.`;
   }
 
   fillTable() {
@@ -430,8 +435,8 @@ class View {
     this.table.replaceChildren(
       make("tr", {}, make("td"), ...this.about.species.map((name) => make("th", { scope: "col" }, name))),
       ...starts.flatMap((start, k) => [
-        row(this.key(`orbit ${k + 1} at t = ${shown(t[0])}`, this.orbitColour(k)), start, "start"),
-        row(this.key(`orbit ${k + 1} at t = ${shown(t.at(-1))}`, this.orbitColour(k)), ends[k], "end"),
+        row(this.key(`orbit ${k + 1} at t = ${shown(t[0])}`, this.about.orbit_colours[k]), start, "start"),
+        row(this.key(`orbit ${k + 1} at t = ${shown(t.at(-1))}`, this.about.orbit_colours[k]), ends[k], "end"),
       ]),
       ...this.points.map((point) => row(point.kind, point.y, "equilibrium")),
     );
@@ -460,7 +465,8 @@ class View {
   hear(message) {
     const { type, id } = message;
     if (type === "model") this.takeModel(message);
-    else if (type === "problem") show(this.problem, message.text);
+    else if (type === "loading") this.fade(true);
+    else if (type === "problem") (show(this.problem, message.text), this.fade(false));
     else if (type === "export") this.takeExport(message);
     else if (type === "verdict" && id === this.verdict.id) this.verdict.take(message);
     else if (type === "diagram" && id === this.diagram.id) {

@@ -5,8 +5,9 @@ from typing import Any
 
 import anywidget
 
+from jaxpp.explore.editions import Editions, Source
 from jaxpp.explore.scene import Setup
-from jaxpp.explore.session import Session, Source, opened
+from jaxpp.explore.session import Session
 from jaxpp.modeling.model import Model
 
 
@@ -18,10 +19,9 @@ class Explorer(anywidget.AnyWidget):
     _session: Session | None = None
 
     def __init__(self, source: Source, setup: Setup) -> None:
-        stamp = source.stamp()
-        first = opened(source, setup)
+        editions = Editions(source, setup)
         super().__init__()
-        session = self._session = Session(source, setup, first, self.send, stamp)
+        session = self._session = Session(editions, self.send)
         self.on_msg(lambda _, message, buffers: session.receive(message))
 
     @property

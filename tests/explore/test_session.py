@@ -10,8 +10,9 @@ import pytest
 
 import jaxpp as pp
 from jaxpp.engine.backends import kept_code
+from jaxpp.explore.editions import Editions, Source
 from jaxpp.explore.scene import Scene, Setup, State
-from jaxpp.explore.session import Newest, Session, Source, opened
+from jaxpp.explore.session import Newest, Session
 from jaxpp.explore.sliders import sliders_for
 
 slow = pytest.mark.slow
@@ -24,15 +25,10 @@ DEER = pp.Model(
 
 class View:
     def __init__(self, model, **setup):
-        source, self.heard, self.count = Source(lambda: model), queue.Queue(), 0
-        first = opened(source, Setup(**setup))
-        self.session = Session(
-            source,
-            Setup(**setup),
-            first,
-            lambda m: self.heard.put(json.dumps(m, allow_nan=False)),
-            None,
-        )
+        self.heard, self.count = queue.Queue(), 0
+        if not isinstance(editions := model, Editions):
+            editions = Editions(Source(lambda: model), Setup(**setup))
+        self.session = Session(editions, lambda m: self.heard.put(json.dumps(m, allow_nan=False)))
         self.session.receive({"type": "hello"})
         self.about = self.next("model")
 
@@ -44,7 +40,7 @@ class View:
     def tell(self, kind, values=(), **more):
         sliders, self.count = self.about["sliders"], self.count + 1
         self.session.receive({
-            "type": kind, "id": self.count, "version": 0, "starts": [],
+            "type": kind, "id": self.count, "version": self.about["version"], "starts": [],
             "length": self.about["length"],
             "values": {one["name"]: one["value"] for one in sliders} | dict(values),
             "ranges": {one["name"]: [one["low"], one["high"]] for one in sliders},
@@ -145,12 +141,15 @@ def test_each_kind_of_model_shows_what_simulate_gives(kind, view_of):
 
 @slow
 def test_failures_and_bad_values_are_told(view_of):
-    view = view_of(pp.Model({"N": "a*N - 1"}, params={"a": 0.5}, initial=[1]), t=10, members=10)
+    model = pp.Model({"N": "a*N - 1"}, params={"a": 0.5}, initial=[1], domain=["N < 1e300"])
+    view = view_of(model, t=10, members=10)
     view.tell("view", {"a": 3})
     frame = view.next("frame")
     assert "blew up" in frame["notes"][0] and frame["ends"] == [[None]]
     view.tell("view", starts=[{"N": -1}])
     assert "cannot be negative" in view.next("refusal")["text"]
+    view.tell("view", starts=[{"N": 2e300}])
+    assert "outside the model's domain" in view.next("refusal")["text"]
     view.tell("view", {"a": "x"})
     assert "a must be" in view.next("refusal")["text"]
 
@@ -183,6 +182,8 @@ def test_a_slider_stops_short_of_a_hidden_division_and_of_a_negative_start():
         next={"N": "N*exp(1 - N/K)"}, params={"K": 20, "N0": 40}, initial={"N": "N0 - 10"}
     )
     assert [one.low for one in sliders_for(model, None)] == [1, 20]
+    web = pp.webs.bioenergetic(pp.webs.Web([[0, 0], [1, 0]]))
+    assert {one.name: one.low for one in sliders_for(web, None)}["h"] > 0
 
 
 @slow
@@ -215,3 +216,15 @@ def test_a_webs_file_of_links_is_watched_too(tmp_path):
     assert source.stamp() == before
     links.write_text(links.read_text() + "owl,vole\n")
     assert source.stamp() != before
+
+
+@slow
+def test_a_view_that_opens_after_a_save_never_sees_the_older_model(view_of, tmp_path):
+    text = '[parameters]\nK = 2\n[growth]\nN = "1 - N/K"\n'
+    (path := tmp_path / "hare.toml").write_text(text)
+    editions = Editions(Source(lambda: pp.load_model(path), path), Setup(members=0))
+    path.write_text(text.replace("2", "30"))
+    assert view_of(editions).about["sliders"][0]["value"] == 30
+    path.write_text(text.replace("/K", "/capacity"))
+    view = view_of(editions)
+    assert view.about["sliders"][0]["value"] == 30 and "capacity" in view.next("problem")["text"]

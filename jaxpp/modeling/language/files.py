@@ -1,8 +1,9 @@
 """Model files: TOML with [parameters], a table of equations, and what else a model has."""
 
+import contextlib
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -58,34 +59,46 @@ def read_model(
     path: text.PathLike, read_series: Callable[..., Any], read_web: Callable[..., Any]
 ) -> Model:
     """The model in a file. The two functions read the files that it names."""
-    content = text.read_bytes(path, MAX_BYTES_WITH_TABLES)
-    rows = re.finditer(rb"\[[-+\d\s.,eE]*+\]", content) if b"[tables" in content else ()
-    if len(content) - sum(row.end() - row.start() for row in rows) > MAX_BYTES:
-        raise TooLargeError(f"{path} is larger than the limit of {MAX_BYTES / 1e6:g} MB.")
-    written, source = text.decode(content, path), text.as_path(path)
-    try:
-        tables: dict[str, Any] = {"name": source.stem} | _read_toml(written)
-        _check_entries(tables)
-        for listed in (tables.get("tables", {}), tables.get("history", {})):
-            for name, entry in listed.items():
-                if isinstance(entry, dict) and "file" in entry:
-                    listed[name] = _series_in(entry, source.parent, read_series, name)
-        if "file" in tables.get("web", ()):
-            tables["web"] = _web_in(tables["web"], source.parent, read_web)
+    folder = text.as_path(path).parent
+    with _opened(path) as tables:
+        for listed, name in _naming_files(tables):
+            if listed is tables:
+                listed[name] = _web_in(listed[name], folder, read_web)
+            else:
+                listed[name] = _series_in(listed[name], folder, read_series, name)
         return from_tables(tables)
-    except JaxppError as error:
-        raise type(error)(f"{path}: {error}") from None
 
 
 def files_named_in(path: Path) -> list[Path]:
     """Those of a model file's tables, histories and web."""
-    tables = _read_toml(text.decode(text.read_bytes(path, MAX_BYTES_WITH_TABLES), path))
-    _check_entries(tables)
-    entries = [*tables.get("tables", {}).values(), *tables.get("history", {}).values()]
+    with _opened(path) as tables:
+        return [_file_in(listed[name], path.parent, name) for listed, name in _naming_files(tables)]
+
+
+@contextlib.contextmanager
+def _opened(path: text.PathLike) -> Iterator[dict[str, Any]]:
+    """A model file's tables. An error in what is done with them names the file."""
+    content = text.read_bytes(path, MAX_BYTES_WITH_TABLES)
+    rows = re.finditer(rb"\[[-+\d\s.,eE]*+\]", content) if b"[tables" in content else ()
+    if len(content) - sum(row.end() - row.start() for row in rows) > MAX_BYTES:
+        raise TooLargeError(f"{path} is larger than the limit of {MAX_BYTES / 1e6:g} MB.")
+    written = text.decode(content, path)
+    try:
+        tables: dict[str, Any] = {"name": text.as_path(path).stem} | _read_toml(written)
+        _check_entries(tables)
+        yield tables
+    except JaxppError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def _naming_files(tables: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
+    """Each entry that names a file, as the table that lists it and its key there."""
+    series = (tables.get("tables", {}), tables.get("history", {}))
+    places = [*((listed, name) for listed in series for name in listed), (tables, "web")]
     return [
-        _file_in(entry, path.parent, str(path))
-        for entry in [*entries, tables.get("web")]
-        if isinstance(entry, dict) and "file" in entry
+        (listed, name)
+        for listed, name in places
+        if isinstance(listed.get(name), dict) and "file" in listed[name]
     ]
 
 
