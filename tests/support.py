@@ -133,7 +133,7 @@ def assert_alike(found, expected, tolerance, name):
         found, expected = (
             run.pick(found.converged & expected.converged) for run in (found, expected)
         )
-    found, expected = (r if isinstance(r, dict) else r.arrays() for r in (found, expected))
+    found, expected = found.arrays(), expected.arrays()
     assert np.isin(found.get("status", pp.Status.OK), (pp.Status.OK, pp.Status.MAX_STEPS)).any()
     # Rounding can change a step, and with it the next step's size.
     np.testing.assert_allclose(found.get("steps", 0), expected.get("steps", 0), 0.05, 4)

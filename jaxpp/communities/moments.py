@@ -12,6 +12,7 @@ from jaxpp.engine.coordinates.positions import state_of
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.kernels import Kernel, Lane
 from jaxpp.engine.options import Plan
+from jaxpp.engine.records import Solved
 from jaxpp.engine.stepping import methods
 from jaxpp.engine.stepping.branching import when
 from jaxpp.engine.stepping.interface import Carry, Halt, Scalar, Step
@@ -72,8 +73,15 @@ class _Moments(NamedTuple):
         return when(needed, added, seen), Halt()
 
 
+class Surveyed(Solved):
+    y: np.ndarray
+    mean: np.ndarray  # it and the variance have a last entry for the total
+    variance: np.ndarray
+    extinct_at: np.ndarray
+
+
 @Kernel
-def _surveyed(lane: Lane, _: object, shared: tuple[Array, Array]) -> dict[str, Array]:
+def _surveyed(lane: Lane, _: object, shared: tuple[Array, Array]) -> Surveyed:
     """The times are the start of the run, and the two ends of the window."""
     (times, counted), dynamics = shared, lane.system.dynamics
     nodes = _NODES_IN_LONG_STEPS if isinstance(lane.solver, methods.TaylorMethod) else _NODES
@@ -90,13 +98,13 @@ def _surveyed(lane: Lane, _: object, shared: tuple[Array, Array]) -> dict[str, A
     carry = lax.fori_loop(jnp.int32(1), jnp.int32(3), leg, carry)
     (first, departures, squares), span = carry.seen, times[2] - times[1]
     losses, size = carry.find(Losses), len(counted)
-    return {
-        "status": carry.status.astype(np.int8),
-        "y": observer.state(carry.state.position, driver.member)[:-1],
-        "mean": first + departures / span,
-        "variance": jnp.maximum(squares / span - (departures / span) ** 2, 0),
-        "extinct_at": losses.times[:size] if losses else jnp.full(size, jnp.inf, span.dtype),
-    }
+    return Surveyed.traced(
+        status=carry.status.astype(np.int8),
+        y=observer.state(carry.state.position, driver.member)[:-1],
+        mean=first + departures / span,
+        variance=jnp.maximum(squares / span - (departures / span) ** 2, 0),
+        extinct_at=losses.times[:size] if losses else jnp.full(size, jnp.inf, span.dtype),
+    )
 
 
 def moments(
@@ -104,18 +112,18 @@ def moments(
 ) -> dict[str, np.ndarray]:
     populations = np.where(chosen, populations_of(dynamics, len(chosen)), -1).astype(np.int16)
     found = _surveyed(System(dynamics), plan, members, (), (times, populations >= 0))
-    failed = found["status"][:, None] != 0
+    failed = found.status[:, None] != 0
     y, mean, variance = (
-        np.where(failed, np.nan, found[k]).astype(float) for k in ("y", "mean", "variance")
+        np.where(failed, np.nan, a).astype(float) for a in (found.y, found.mean, found.variance)
     )
     return {
-        "status": found["status"],
+        "status": found.status,
         "y": y,
         "population": np.tile(populations, (members.size, 1)),
         "mean": mean[:, :-1],
         "deviation": np.sqrt(variance[:, :-1]),
         "total_deviation": np.sqrt(variance[:, -1]),
         "extinct_at": np.where(
-            failed & np.isinf(found["extinct_at"]), np.nan, found["extinct_at"]
+            failed & np.isinf(found.extinct_at), np.nan, found.extinct_at
         ).astype(float),
     }

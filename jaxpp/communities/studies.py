@@ -1,5 +1,6 @@
 """What the studies of a community share: their batch, and running it here or into a store."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
@@ -103,14 +104,17 @@ class Trial:
             interrupt.add_note(f"Finished chunks are kept in {self.store}. {RESUME}")
             raise
 
+    @functools.cached_property
+    def _groupings(self) -> list[np.ndarray]:
+        """`removed_together` for each form of the model that some member has."""
+        size = len(self.ensemble.model.species)
+        return [removed_together(form, size) for form in forms_of(self.ensemble)[1].values()]
+
     def require_thresholds(self, call: str) -> np.ndarray:
         """`removed_together`, with the populations that any member has. Each needs a threshold."""
-        model, size = self.ensemble.model, len(self.ensemble.model.species)
-        together = np.zeros((size, size), bool)
-        for dynamics in forms_of(self.ensemble)[1].values():
-            together = np.where(
-                together.any(1, keepdims=True), together, removed_together(dynamics, size)
-            )
+        model, together = self.ensemble.model, self._groupings[0]
+        for own in self._groupings[1:]:
+            together = np.where(together.any(1, keepdims=True), together, own)
         if not together.any():
             raise InputError(
                 f"{model.name} has no population to remove: each variable is refilled from 0. See "
@@ -126,8 +130,7 @@ class Trial:
     def require_one_grouping(self, call: str, together: np.ndarray) -> None:
         """A run's start is shared by the members, so a removal must take the same from each."""
         names = np.array(self.ensemble.model.species)
-        for dynamics in forms_of(self.ensemble)[1].values():
-            own = removed_together(dynamics, len(names))
+        for own in self._groupings:
             if (differ := own.any(1) & (own != together).any(1)).any():
                 raise InputError(
                     f"{', '.join(names[differ][:8])} are one population in some members and apart "
