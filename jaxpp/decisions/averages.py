@@ -13,6 +13,7 @@ from jaxpp.modeling.language.trees import Application, Chain, Name, Node
 MOST_FAILED = 0.01  # of a member's paths; with more, their mean says too little of the whole
 _SYMBOLS = {operation: symbol for symbol, operation in COMPARISONS.items()}
 _BLOCKS = 16  # stretches of a sample's draws
+_ROUNDING = 1e-14  # of a mean: a smaller error comes from adding up equal values
 _STEP = 1e-6  # of a probability, for a quantity's slope by it
 
 
@@ -92,10 +93,11 @@ def standard_error(samples: np.ndarray, sample: int, slope: Any = 0.0) -> np.nda
         return np.where(ok[..., 0], 0.0, np.nan)
     independent = min(sample or count, count)
     with np.errstate(all="ignore"):
-        departures = np.where(ok, samples - _mean(samples, ok), 0)
+        departures = np.where(ok, samples - (mean := _mean(samples, ok)), 0)
         error = np.sqrt((departures**2).sum(-1) / (ok.sum(-1) - 1) / independent)
     if sample and count >= 2 * _BLOCKS:  # a chain's neighbouring draws are not independent
         means = np.stack([part.mean(-1) for part in np.array_split(departures, _BLOCKS, -1)], -1)
         error = np.maximum(error, means.std(-1, ddof=1) / np.sqrt(_BLOCKS))
+    error = np.where(error < _ROUNDING * abs(mean[..., 0]), 0, error)
     # No count of 0 has an error of 0, and a path that failed may have gone either way.
     return np.maximum(error, slope * 0.5**0.5 / independent) + slope * (1 - ok.mean(-1))

@@ -1,14 +1,15 @@
 """What the results of this folder say alike."""
 
-import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxpp.errors import JaxppWarning, callers_level
-from jaxpp.modeling.language.quantities import Quantity
+from jaxpp.modeling.language.operations import COMPARISONS
+from jaxpp.modeling.language.quantities import Constraint, Quantity
+from jaxpp.modeling.language.trees import Application, Name, parts_of
 from jaxpp.results.base import counted
 
 
@@ -40,21 +41,37 @@ def of_stops(share: float) -> list[str]:
     return [text] * bool(share)
 
 
-def of_brief_visits(quantities: Iterable[Quantity]) -> list[str]:
+def of_brief_visits(quantities: Sequence[Quantity]) -> list[str]:
     """For noisy paths, whose integrals know nothing of a dip between two steps."""
-    against_zero = r"{0}(>|==|<=|!=)0\.?0*(?![\d.])|(?<![\w.])0\.?0*(<|==|>=|!=){0}"
-    names = {
-        term.name
+    visits = {
+        Name(term.name)
         for one in quantities
         for term in one.terms
-        if term.kind in ("mean", "integral") and re.search("[<>]", term.expression)
-        for chance in one.chances
-        if re.search(
-            against_zero.format(re.escape(term.name.replace(" ", ""))), chance.replace(" ", "")
-        )
+        if term.kind in ("mean", "integral") and {"<", ">"} & set(term.expression)
+    }
+    names = {
+        side.name
+        for one in quantities
+        for condition in one.chances.values()
+        for part in parts_of(condition)
+        if isinstance(part, Application)
+        and part.operation in COMPARISONS.values()
+        and 0.0 in part.arguments
+        for side in visits.intersection(part.arguments)
     }
     return [
         f"{name} misses a noisy path's visits between two steps, so it is 0 too often. For whether "
         "a level is ever passed, use lowest or highest, as in probability(lowest(x) < 2)."
         for name in sorted(names)
+    ]
+
+
+def of_bare_survival(constraints: Iterable[Constraint], densities: Collection[str]) -> list[str]:
+    """For limits of 0 on a density or on a sum of them, which keep nobody alive."""
+    return [
+        f"{one.text} is met by any density, however small. To keep a population, give the least "
+        f"that counts as one, as in {one.upper.text} > 1."
+        for one in constraints
+        if one.relation != "==" and one.lower.node == 0.0 and one.upper.term
+        if set(one.upper.term.expression.strip("()").split()) <= {*densities, "+"}
     ]

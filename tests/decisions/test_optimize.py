@@ -205,3 +205,13 @@ def test_a_start_right_on_the_floor_converges():
         subject_to="lowest(N) >= 60",
     )
     assert best.converged and best.params["H"] == pytest.approx(0.4, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_limit_of_zero_keeps_a_stock_only_with_a_threshold_of_extinction():
+    """Without growth N ends at 100 exp(-10 H), so it stays above 1 up to H = ln(100)/10."""
+    model = pp.Model({"N": "-H"}, params={"H": 0.1}, initial=[100])
+    ask = dict(maximize="H", over={"H": (0, 2)}, subject_to=["final(N) > 0"], t=10)
+    assert pp.optimize(model, **ask, extinct_below=1).value == pytest.approx(np.log(100) / 10, 1e-5)
+    with pytest.warns(pp.JaxppWarning, match="any density, however small"):
+        pp.optimize(model, **ask)

@@ -1,5 +1,6 @@
 """What is reported of the policy that a search has chosen."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -152,6 +153,9 @@ class Judge:
                 "The constraints cannot be met by any policy that was found within the ranges, so "
                 "the problem seems infeasible. This policy comes nearest."
             )
+        if not (window := problem.trials.window).plan.extinction or window.paths > 1:
+            densities = itertools.compress(self.model.species, window.ensemble.dynamics.is_density)
+            doubts += remarks.of_bare_survival(problem.constraints, list(densities))
         doubts += ["The search ran out of steps, and had not converged."] * (not best.converged)
         if failed := (paths.status != Status.OK).mean():
             doubts.append(f"Under this policy {failed:.2%} of the paths failed, and are left out.")

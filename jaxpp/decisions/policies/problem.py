@@ -118,7 +118,10 @@ class Problem:
             gap = (self._mean(upper, paths) - self._mean(lower, paths))[:, None] / size
             return (_ROUGHLY_EQUAL if self.is_rough else _EQUAL) + np.hstack([gap, -gap])
         lows = self._columns(upper, paths, "lowest")
-        return (lows - self._columns(lower, paths, "highest" * (lows.shape[1] == 1))) / size
+        gaps = lows - self._columns(lower, paths, "highest" * (lows.shape[1] == 1))
+        if relation == "<" and lower.node == 0.0:  # a population that is lost is exactly 0
+            return np.where(gaps == 0, -1.0, gaps / size)
+        return gaps / size
 
     def scores(self, paths: Paths) -> Scores:
         costs = self.sign * self._columns(

@@ -1,6 +1,6 @@
 """A parsed expression as a tree, and its value one operation at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +32,17 @@ class Chain:
 
 
 Node = float | Name | Application | Chain
+
+
+def parts_of(node: Node) -> Iterator[Node]:
+    """The node, and all below it."""
+    yield node
+    if isinstance(node, Application):
+        for part in node.arguments:
+            yield from parts_of(part)
+    elif isinstance(node, Chain):
+        for part in (node.first, *(part for _, part in node.rest)):
+            yield from parts_of(part)
 
 
 def value_of(node: Node, values: Values, known: dict[Node, Any]) -> Any:
