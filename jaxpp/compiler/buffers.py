@@ -1,7 +1,6 @@
 """Arrays in memory, and the only code that reads and writes them. Every index is kept in range."""
 
-import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +23,15 @@ class Buffer(NamedTuple):
     kind: NumberKind
     size: int
     lanes: int
+    is_padded: bool = False  # to a whole vector, with entries that mean nothing
+
+
+def last_run(size: int, run: int, buffers: Iterable[Buffer]) -> int:
+    """Where the last run of entries starts: it reaches into the padding, or goes over some again.
+
+    The first is quicker by a fifth, as a load that spans two recent stores must wait for both.
+    """
+    return (size - 1) // run * run if all(one.is_padded for one in buffers) else size - run
 
 
 def stored_kind(kind: NumberKind) -> NumberKind:
@@ -48,7 +56,7 @@ class Memory:
         return "%work"
 
     def allocate(self, kind: NumberKind, size: int, lanes: int | None = None) -> Buffer:
-        buffer = Buffer(self._base(kind), self.used, kind, size, lanes or self.out.width)
+        buffer = Buffer(self._base(kind), self.used, kind, size, lanes or self.out.width, True)
         self.used += self._bytes(buffer)
         if self.used > LARGEST_WORKSPACE:
             raise NotCompilableError(f"arrays of more than {LARGEST_WORKSPACE >> 20} MB")
@@ -56,7 +64,7 @@ class Memory:
 
     def borrow(self, kind: NumberKind, size: int, lanes: int) -> Buffer:
         """As `allocate`, but first what was last given back, which is still in the cache."""
-        buffer = Buffer(self._base(kind), 0, kind, size, lanes)
+        buffer = Buffer(self._base(kind), 0, kind, size, lanes, True)
         offsets = self.free.get(self._bytes(buffer))
         return (
             buffer._replace(offset=offsets.pop()) if offsets else self.allocate(kind, size, lanes)
@@ -84,10 +92,11 @@ class Memory:
 
     def table(self, kind: NumberKind, numbers: np.ndarray) -> Buffer:
         content = numbers.astype(kind.dtype.newbyteorder("<")).tobytes()
+        content += bytes(-len(content) % max(self.vector_bytes, 1))
         name, escaped = self.out.module.name_for(content, "table"), content.hex("\\")
         text = f'{name} = private constant [{len(content)} x i8] c"\\{escaped}", align 8'
         self.out.module.parts[name] = text
-        return Buffer(name, 0, kind, len(numbers), 1)
+        return Buffer(name, 0, kind, len(numbers), 1, True)
 
     def start(self, buffer: Buffer) -> str:
         return self.out.let(f"getelementptr i8, ptr {buffer.base}, i64 {buffer.offset}")
@@ -165,24 +174,17 @@ class Memory:
         """Into `target`, or into a new buffer."""
         target = target or self.allocate(source.kind, source.size)
         run = self.run_for(target.lanes, [source.kind]) if mask is None else 1
-        with self.runs(source.size, run if run <= source.size else 1) as (index, run):
+        out, run = self.out, run if run <= source.size else 1
+        last = last_run(source.size, run, (source, target))
+        with out.lanes(run if run > 1 else out.width), out.counting(-(-source.size // run)) as turn:
+            start = out.linear(0, (turn, run))
+            index = out.apply("min", I64, start, str(last), width=1) if last % run else start
             self.store(target, index, self.load_run(source, index, run), mask)
         return target
 
-    @contextlib.contextmanager
-    def runs(self, size: int, run: int) -> Iterator[tuple[str, int]]:
-        """A loop over the starts of runs. The last goes over some entries again, to be full."""
-        out = self.out
-        with out.lanes(run if run > 1 else out.width), out.counting(-(-size // run)) as turn:
-            start = out.linear(0, (turn, run))
-            yield (
-                out.apply("min", I64, start, str(size - run), width=1) if size % run else start,
-                run,
-            )
-
     def copy_into(self, source: Buffer, target: Buffer, first: int) -> None:
-        part = target._replace(offset=target.offset + first * self.stride(target), size=source.size)
-        self.copy(source, part)
+        offset = target.offset + first * self.stride(target)
+        self.copy(source, target._replace(offset=offset, size=source.size, is_padded=False))
 
     def gather(self, buffer: Buffer, indices: str) -> str:
         """Each lane's entry at its own index."""

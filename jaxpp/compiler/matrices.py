@@ -21,6 +21,7 @@ _SPARSE_WRITTEN_OUT, _SPARSE_IN_A_LOOP = 0.5, 0.15
 _SPARSE_BY_ROWS, _SPARSE_IN_BANDS = 0.4, 0.7
 _LEAST_COMPRESSED = 400  # entries
 _SUMS_AT_ONCE = 8  # so that they do not wait for each other
+_BANDS_ABREAST = 4
 
 
 class Form(NamedTuple):
@@ -62,16 +63,30 @@ def _run(memory: Memory, lanes: int, rows: int, buffer: Buffer) -> int:
 
 
 def by_columns(memory: Memory, source: Buffer, form: Form, lanes: int) -> Buffer:
-    """A copy with each column's entries side by side, if the lanes of a product hold its rows."""
+    """A copy with each column's entries side by side, if the lanes of a product hold its rows.
+
+    Zeros fill each column up to whole vectors, and a product's result has padding for those rows.
+    """
     out, run = memory.out, _run(memory, lanes, form.rows, source)
     if run == 1:
         return source
     height = -(-form.rows // run) * run
     target = memory.allocate(source.kind, height * form.columns, lanes=1)
-    with out.counting(form.columns) as column, out.counting(form.rows) as row, out.lanes(1):
-        place = out.linear(form.start, (row, form.down), (column, form.along))
-        memory.store(target, out.linear(0, (row, 1), (column, height)), memory.load(source, place))
+    with out.counting(form.columns) as column:
+        with out.lanes(run):
+            padding = out.linear(height - run, (column, height))
+            memory.store(target, padding, out.literal(source.kind, 0))
+        with out.counting(form.rows) as row, out.lanes(1):
+            entry = memory.load(
+                source, out.linear(form.start, (row, form.down), (column, form.along))
+            )
+            memory.store(target, out.linear(0, (row, 1), (column, height)), entry)
     return target
+
+
+def _of_the_columns(columns: Buffer, form: Form) -> Form:
+    height = columns.size // form.columns
+    return Form(start=0, down=1, along=height, rows=height, columns=form.columns)
 
 
 def product(
@@ -80,7 +95,7 @@ def product(
     """`columns` is from `by_columns`. The last block goes over some rows again, to be full."""
     run = _run(memory, result.lanes, form.rows, matrix)
     if run > 1:
-        matrix, form = columns, form._replace(start=0, down=1, along=columns.size // form.columns)
+        matrix, form = columns, _of_the_columns(columns, form)
     runs = -(-form.rows // run)
     at_once = max(_SUMS_AT_ONCE // memory.vectors_for(result), 1)
     count = -(-runs // max(round(runs / at_once), 1))
@@ -110,16 +125,20 @@ def product(
 class Compressed(NamedTuple):
     """A matrix in bands of as many rows as share a vector, with their columns that are not all 0.
 
-    Each band has at least one. The last goes over some rows again, to be full.
+    Each term of a sum waits for the one before. So a few bands go `abreast`, with their terms in
+    turn, and the shorter ones are filled up with zeros. The last band may repeat.
     """
 
-    counts: Buffer  # of each band; and last, 1 if it pays to leave the zeros out
+    counts: Buffer  # of the terms in each group of bands; and last, 1 if it pays to leave zeros out
     columns: Buffer
     entries: Buffer
+    abreast: int
 
 
-def _first_row(memory: Memory, band: str, run: int, rows: int) -> str:
-    return memory.out.apply("min", I64, memory.out.linear(0, (band, run)), str(rows - run), width=1)
+def _first_rows(memory: Memory, group: str, abreast: int, run: int, rows: int) -> list[str]:
+    out = memory.out
+    firsts = (out.linear(band * run, (group, abreast * run)) for band in range(abreast))
+    return [out.apply("min", I64, first, str(rows - run), width=1) for first in firsts]
 
 
 def compressed(memory: Memory, source: Buffer, form: Form, lanes: int) -> Compressed | None:
@@ -128,39 +147,51 @@ def compressed(memory: Memory, source: Buffer, form: Form, lanes: int) -> Compre
         return None
     out, kind, run = memory.out, source.kind, _run(memory, lanes, form.rows, source)
     if run > 1:
-        form = form._replace(start=0, down=1, along=source.size // form.columns)
+        form = _of_the_columns(source, form)
     bands = -(-form.rows // run)
-    size = bands * form.columns
+    groups = -(-bands // _BANDS_ABREAST) if run > 1 else bands
+    abreast = -(-bands // groups)
+    size = groups * abreast * form.columns
     made = Compressed(
-        counts=memory.allocate(I64, bands + 1, lanes=1),
-        columns=memory.allocate(INDEX, size + 1, lanes=1),
-        entries=memory.allocate(kind, (size + 1) * run, lanes=1),
+        counts=memory.allocate(I64, groups + 1, lanes=1),
+        columns=memory.allocate(INDEX, size, lanes=1),
+        entries=memory.allocate(kind, size * run, lanes=1),
+        abreast=abreast,
     )
 
-    def one_band(band: str, filled: list[str]) -> list[str]:
-        row = _first_row(memory, band, run, form.rows)
+    def write(place: str, column: str, part: str) -> None:
+        memory.store(made.columns, place, out.let(f"trunc i64 {column} to i32"))
+        with out.lanes(run):
+            memory.store(made.entries, out.linear(0, (place, run)), part)
 
+    def one_band(first: str, row: str) -> str:
         def one_column(column: str, count: list[str]) -> list[str]:
             """It is written in any case, and overwritten by the next if it is all 0."""
-            place = out.linear(0, (filled[0], 1), (count[0], 1))
-            memory.store(made.columns, place, out.let(f"trunc i64 {column} to i32"))
             with out.lanes(run):
                 part = memory.load(
                     source, out.linear(form.start, (row, form.down), (column, form.along)), run
                 )
-                memory.store(made.entries, out.linear(0, (place, run)), part)
                 is_kept = out.any(out.apply("ne", kind, part, out.literal(kind, 0)))
+            write(out.linear(0, (first, 1), (count[0], abreast)), column, part)
             return [out.linear(0, (count[0], 1), (out.let(f"zext i1 {is_kept} to i64"), 1))]
 
-        count = out.apply("max", I64, *out.sums(form.columns, I64, 1, one_column), "1")
-        memory.store(made.counts, band, count)
-        return [out.linear(0, (filled[0], 1), (count, 1))]
+        return out.sums(form.columns, I64, 1, one_column)[0]
+
+    def one_group(group: str, filled: list[str]) -> list[str]:
+        with out.counting(abreast * form.columns) as k:
+            write(out.linear(0, (filled[0], 1), (k, 1)), "0", literal(kind, 0, run))
+        longest = "1"
+        for band, row in enumerate(_first_rows(memory, group, abreast, run, form.rows)):
+            count = one_band(out.linear(band, (filled[0], 1)), row)
+            longest = out.apply("max", I64, count, longest)
+        memory.store(made.counts, group, longest)
+        return [out.linear(0, (filled[0], 1), (longest, abreast))]
 
     with out.lanes(1):
-        [total] = out.sums(bands, I64, 1, one_band)
+        [total] = out.sums(groups, I64, 1, one_group)
         share = _SPARSE_IN_BANDS if run > 1 else _SPARSE_BY_ROWS
         pays = out.apply("le", I64, total, str(int(share * size)))
-        memory.store(made.counts, bands, out.let(f"zext i1 {pays} to i64"))
+        memory.store(made.counts, groups, out.let(f"zext i1 {pays} to i64"))
     return made
 
 
@@ -168,34 +199,39 @@ def by_its_density(
     memory: Memory, matrix: Compressed, vector: Buffer, result: Buffer, dense: Callable[[], None]
 ) -> None:
     """The product without the zeros, or else `dense()`. The bits of finite results are the same."""
-    run = matrix.entries.size // matrix.columns.size
+    run, abreast = matrix.entries.size // matrix.columns.size, matrix.abreast
 
     def write(
         memory: Memory, counts: Buffer, columns: Buffer, entries: Buffer, *vectors: Buffer
     ) -> None:
         out, (vector, result), kind = memory.out, vectors, entries.kind
 
-        def one_band(band: str, passed: list[str]) -> list[str]:
-            count, row = memory.load(counts, band), _first_row(memory, band, run, result.size)
+        def one_group(group: str, passed: list[str]) -> list[str]:
+            count = memory.load(counts, group)
+            rows = _first_rows(memory, group, abreast, run, result.size + -result.size % run)
 
-            def add(k: str, sums: list[str]) -> list[str]:
-                place = out.linear(0, (passed[0], 1), (k, 1))
+            def added(place: str, total: str) -> str:
                 factor = memory.load_all_lanes(vector, memory.index(columns, place))
                 part = memory.load_run(entries, out.linear(0, (place, run)), run)
-                return [out.apply("fma", kind, part, factor, *sums)]
+                return out.apply("fma", kind, part, factor, total)
+
+            def add(k: str, sums: list[str]) -> list[str]:
+                first = out.linear(0, (passed[0], 1), (k, abreast))
+                return [added(out.linear(band, (first, 1)), s) for band, s in enumerate(sums)]
 
             with out.lanes(max(run, result.lanes)):
-                memory.store(result, row, *out.sums(count, kind, 1, add))
-            return [out.linear(0, (passed[0], 1), (count, 1))]
+                for row, total in zip(rows, out.sums(count, kind, abreast, add)):
+                    memory.store(result, row, total)
+            return [out.linear(0, (passed[0], 1), (count, abreast))]
 
         with out.lanes(1):
-            out.sums(counts.size - 1, I64, 1, one_band)
+            out.sums(counts.size - 1, I64, 1, one_group)
 
     out, (sparse, full, after) = memory.out, memory.out.labels(3)
     pays = memory.load(matrix.counts, matrix.counts.size - 1)
     out.branch(out.let(f"icmp ne i64 {pays}, 0"), sparse, full)
     out.begin(sparse)
-    _called(memory, "compressed", (*matrix, vector, result), write)
+    _called(memory, ("compressed", abreast), (*matrix[:3], vector, result), write)
     out.jump(after)
     out.begin(full)
     dense()

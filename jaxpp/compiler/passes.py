@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from jaxpp.compiler.buffers import Buffer, Memory
+from jaxpp.compiler.buffers import Buffer, Memory, last_run
 from jaxpp.compiler.instructions import type_of
 from jaxpp.compiler.ir import Value
 from jaxpp.compiler.kinds import INDEX
@@ -58,7 +58,13 @@ class Pass:
 
     def _starts(self) -> np.ndarray:
         """Of the runs. Where rows are broadcast, none reaches from one row into the next."""
-        views = (value.detail.numbers for value in self.values if value.op == "view")
+        views = [value.detail.numbers for value in self.values if value.op == "view"]
+        if not views:
+            sources = {one for value in self.values for one in self.read(value)}
+            last = last_run(
+                self.size, self.run, (self.buffers[v] for v in sources & self.buffers.keys())
+            )
+            return np.arange(0, self.size, self.run).clip(max=last)
         lengths = (places.shape[-1] for places in views if not _is_even(places))
         length = next((length for length in lengths if length >= self.run), self.size)
         in_row = np.arange(0, length, self.run).clip(max=length - self.run)
