@@ -65,20 +65,20 @@ def retried(result: Made, rung: SecondTry, again: Callable[[np.ndarray], Made]) 
     return put(result, rows, again(rows)) if rows.any() else result
 
 
-def _with_room(once: Callable[..., Made], members: Members, plan: Plan, *own: Any) -> Made:
+def with_room(once: Callable[..., Made], members: Members, plan: Plan, *own: Any) -> Made:
     """A member whose past has not fitted is run again with room for more."""
     result, room = once(members, plan, *own), plan.past_steps or methods.USUAL_ROOM
 
     def again(rows: np.ndarray) -> Made:
         larger = replace(plan, past_steps=min(_MORE_ROOM * room, methods.MOST_ROOM))
-        return _with_room(once, members.pick(rows), larger, *jax.tree.map(lambda a: a[rows], own))
+        return with_room(once, members.pick(rows), larger, *jax.tree.map(lambda a: a[rows], own))
 
     return retried(result, MORE_ROOM, again) if room < methods.MOST_ROOM else result
 
 
 def with_stiff_fallback(once: Callable[..., Made], members: Members, plan: Plan, *own: Any) -> Made:
     """`once(members, plan, *own)`, with stiff members redone implicitly and marked."""
-    compute = functools.partial(_with_room, once)
+    compute = functools.partial(with_room, once)
 
     def by_stages(rows: np.ndarray) -> Made:
         without = replace(plan, allows_series=False)

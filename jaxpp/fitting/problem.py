@@ -10,6 +10,7 @@ import numpy as np
 from jaxpp.engine.coordinates.positions import to_state
 from jaxpp.engine.ensemble import Members, members_of
 from jaxpp.engine.options import Plan
+from jaxpp.engine.retries import with_room
 from jaxpp.engine.status import Status
 from jaxpp.engine.stepping import methods
 from jaxpp.fitting import resting
@@ -181,10 +182,13 @@ class Problem:
         times = np.empty((len(theta), len(variant.series), len(ways), padded.shape[-1]))
         times[...] = padded[..., variant.series, None, :]
         members, *changes = self.launch(theta, variant, ways)
-        own = (times.reshape(members.size, -1), *changes)
-        return path(
-            variant.sensitive, self.plan, members, own, np.int32(count), 64, {"values": count}
-        )
+
+        def once(members: Members, plan: Plan, own: Any) -> Path:
+            return path(
+                variant.sensitive, plan, members, own, np.int32(count), 64, {"values": count}
+            )
+
+        return with_room(once, members, self.plan, (times.reshape(members.size, -1), *changes))
 
     def _solved(
         self, theta: np.ndarray, t: np.ndarray, ways: np.ndarray

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpp.engine.kernels import Kernel, Lane
-from jaxpp.engine.records import Record
+from jaxpp.engine.records import Solved
 from jaxpp.engine.sensitivities import Sensitive
 from jaxpp.engine.stepping.interface import Carry
 from jaxpp.engine.system import State, System
@@ -41,10 +41,9 @@ class Variant(NamedTuple):
         return Sensitive(self.system.dynamics, self.system)
 
 
-class Path(Record):
+class Path(Solved):
     values: np.ndarray  # (times, 2, columns): the position and any expressions, and their tangent
     steps: np.ndarray
-    status: np.ndarray
 
 
 def with_tied_starts(

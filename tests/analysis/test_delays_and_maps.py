@@ -308,3 +308,25 @@ def test_an_orbit_diagram_after_the_last_event_shows_the_rest():
     diagram = pp.orbit_diagram(model, "b", [0.2, 0.3], transient=3000)
     assert diagram.periods.tolist() == [0, 0]
     assert np.allclose(np.nanmax(diagram.points, 1)[:, 0], [0.2, 0.3])
+
+
+def test_a_noisy_annual_that_sets_no_seed_in_one_year_does_not_survive():
+    model = pp.Model(
+        next={"B": "20*where(t % 5 == 1, f, 1)*B/(1 + B/1e7)"},
+        params={"f": 0},
+        noise={"B": 0.2},
+        initial=[1e6],
+    )
+    found = pp.regimes(model, pp.grid(f=[0, 1e-9, 0.5]), seed=1)
+    assert found.survivors.ravel().tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize("h", [0.01, 0.2])
+def test_the_fished_and_the_unfished_year_class_are_two_attractors(h):
+    model = pp.Model(
+        next={"young": "adult*exp(1.5 - 1e-7*(adult + 0.8*young))/0.4", "adult": "0.4*young"},
+        events=[pp.Event(every=2, set={"adult": f"(1 - {h})*adult"})],
+    )
+    found = pp.basins(model, [[3e7, 1e5], [1e5, 1e7]])
+    peaks = sorted(one.cycle.y[:, 1].max() for one in found.attractors)
+    assert peaks == pytest.approx([1e7 * (1.5 + np.log(1 - h)), 1.5e7])

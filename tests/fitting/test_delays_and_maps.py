@@ -54,3 +54,16 @@ def test_the_filter_of_the_gompertz_map_is_kalmans(y0):
         mean += variance / total * (count - mean)
         mean, variance = a + b * mean, b * b * variance * error / total + s * s
     assert fit.log_likelihood == pytest.approx(right, abs=1e-7)
+
+
+def test_a_fit_whose_past_needs_more_room_gets_it():
+    ticks = pp.Model(
+        derivatives={"N": "3*(1 + 0.8*cos(2*pi*t))*N(t - tau)*exp(-N(t - tau)/1000) - N"},
+        params={"tau": 2},
+        initial=[250],
+        events=[pp.Event(every=1, set={"N": "0.5*N"})],
+    )
+    t = np.arange(1, 121) / 4
+    counts = pp.Series(t, pp.simulate(ticks.with_params(tau=2.1), t=t).y, ["N"])
+    fit = pp.fit(ticks, counts, free=["tau"], t0=0, past_steps=16)
+    assert fit.params["tau"] == pytest.approx(2.1, 1e-5)

@@ -13,7 +13,7 @@ from jaxpp.analysis.cycles.cycle import CYCLE_RTOL, Cycle, same_cycle
 from jaxpp.analysis.cycles.shooting import Shooter
 from jaxpp.analysis.equilibria import levels
 from jaxpp.analysis.settling.ends import KIND_NAMES, Ends, Kind, alike
-from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT
+from jaxpp.analysis.settling.thresholds import DEFAULT_EFFORT, SAME_PEAK, SMALLEST_SIZE
 from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import to_state
 from jaxpp.engine.ensemble import make_ensemble, single_model
@@ -198,6 +198,28 @@ def basins(
     )
 
 
+def _on_this_cycle(
+    shooter: Shooter, many: Ends, one: Ends, cycle: Cycle, drive: float | None
+) -> np.ndarray:
+    """Ranges are only sampled, and under forcing all periods agree. So two cycles can be `alike`.
+
+    The member whose peaks differ most from `one`'s is closed too. If it is on another cycle, so
+    are those whose peaks are nearer to its.
+    """
+    resident, kept = one.fate == Fate.PERSISTING, np.ones(len(many.kind), bool)
+    size = np.where(shooter.dynamics.is_log, 1, abs(one.high) + abs(one.low) + SMALLEST_SIZE)
+
+    def distances(end: Ends) -> np.ndarray:
+        return (abs(many.high[:, resident] - end.high[resident]) / size[resident]).max(1, initial=0)
+
+    while (own := np.where(kept, distances(one), 0)).max() > SAME_PEAK:
+        other = settled_cycle(shooter, farthest := many.pick(own.argmax()), drive)
+        if other is None or same_cycle(other, cycle):
+            break
+        kept &= own < distances(farthest)
+    return kept
+
+
 def _grouped(
     bound: BoundModel, plan: Plan, ends: Ends, starts: np.ndarray
 ) -> tuple[np.ndarray, list[Attractor], tuple[str, ...]]:
@@ -223,12 +245,14 @@ def _grouped(
         kin = waiting & (ends.kind == end.kind) & (alive == resident).all(1)
         same = kin.copy()
         if one_level:
-            same[kin] = alike(ends.pick(kin), end, resident, dynamics.is_log)
+            same[kin] = alike(ends.pick(kin), end, resident, dynamics)
         cycle = (
             settled_cycle(shooter, end, drive)
             if end.kind == Kind.CYCLE and (drive or model.autonomous)
             else None
         )
+        if cycle and one_level and cycle.leading_in_its_face <= -1e-5:
+            same[same] = _on_this_cycle(shooter, ends.pick(same), end, cycle, drive)
         if cycle and cycle.leading_in_its_face > -1e-5:
             neutral = abs(cycle.leading_in_its_face) < 1e-5
             waiting &= ~(kin if neutral else same)

@@ -5,6 +5,7 @@ import numpy as np
 from jaxpp.analysis import forcing
 from jaxpp.analysis.equilibria.linearization import typical_rate
 from jaxpp.analysis.exponents.windows import WINDOWS, Windows, run_windows
+from jaxpp.engine.coordinates.member import GONE
 from jaxpp.engine.ensemble import Members
 from jaxpp.engine.options import Plan
 from jaxpp.engine.records import Solved
@@ -27,15 +28,18 @@ def fates_in(
     dynamics: Dynamics, start: np.ndarray, run: Windows, length: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fates and growth rates. Every late window must return to its level, as runs may be many."""
-    ends, peaks = (
-        peak_logs(dynamics, np.where(np.isneginf(start), -np.inf, a.swapaxes(0, 1)))
-        for a in (run.position[:, 1:], run.high)
-    )
+
+    def logs(seen: np.ndarray) -> np.ndarray:
+        is_gone = np.isneginf(start)[:, None] | (dynamics.is_log & (seen < GONE / 2))
+        return peak_logs(dynamics, np.where(is_gone, -np.inf, seen).swapaxes(0, 1))
+
+    ends, peaks = logs(run.position[:, 1:]), logs(run.high)
     span = np.reshape(length, (-1, 1))
     fate = noisy_fates.judge(dynamics, ends, peaks, span, misses=0)[0]
     fate[:, ~dynamics.is_non_negative] = Fate.PERSISTING
     fate[(run.status != Status.OK)[:, None] | dynamics.mask(dynamics.traits)] = Fate.UNDETERMINED
     change = run.position[:, -1] - run.position[:, WINDOWS // 4]
+    change[run.position[:, -1] < GONE / 2] = -np.inf
     return fate, np.where(dynamics.is_log, change / (0.75 * span), np.nan)
 
 

@@ -85,6 +85,11 @@ class BranchEnds:
         shorter = np.flatnonzero(periods < _SHORTER * periods[0])
         return not shorter.size or bool((lows[0] <= lows[shorter[0]] / 2)[is_missing].any())
 
+    def _is_entered_by_an_edge(self, saddle: Equilibrium, present: np.ndarray) -> bool:
+        """One of its two manifolds then lies in that edge, so it has no loop of its own."""
+        is_missing = present & (saddle.y == 0) & self.cycles.setting.dynamics.is_log
+        return saddle.kind == "saddle" and bool(is_missing.any())
+
     def _end_of(
         self, tip: Tip, on_cycles: list[Bifurcation], is_endless: bool
     ) -> Bifurcation | None:
@@ -119,6 +124,9 @@ class BranchEnds:
                     return ending(link.kind, end.z[-1], link.state(end.z))
         met = [one for one in points if one.kind in _SADDLES and lingers_at(one.y, _STAYS)]
         met = [one for one in met if self._sinks_toward(tip, one.y)]
+        if self._is_planar(tip) and len(met) == 1 and self._is_entered_by_an_edge(met[0], present):
+            inner = (one for one in points if one.kind in _SADDLES and one.y[present].all())
+            met = [one for one in inner if lingers_at(one.y)][:1] or met * (not met[0].y.any())
         if not (is_endless and met):
             return None
         if self._is_planar(tip) and not all(one.y.any() for one in met):

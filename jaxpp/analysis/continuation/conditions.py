@@ -49,10 +49,13 @@ def with_condition(
         return None
     if not np.linalg.norm(weights * steps[0]) < _FARTHEST:
         return None
-    values = condition(z + steps[0] + np.vstack([0 * z, _STEP * steps[1:]]))
-    if values is None or not np.isfinite(values).all():
+    for length in (_STEP, -_STEP):  # the condition may have no value on one side
+        values = condition(z + steps[0] + np.vstack([0 * z, length * steps[1:]]))
+        if values is not None and np.isfinite(values).all():
+            break
+    else:
         return None
-    row = (values[1:] - values[0]) / _STEP @ borders
+    row = (values[1:] - values[0]) / length @ borders
     if isinstance(jacobian, np.ndarray):
         whole = np.vstack([jacobian, row])
     else:

@@ -35,6 +35,7 @@ _LEAST_EXTENT = 0.1  # of the state; a start any nearer to its saddle is lost in
 _STEEP = 100
 _SAME = 1e-4  # in z: another section must find the same connection
 _SLOPE_STEP = 1e-6
+_NEWTON_STEPS = 16
 
 _Branch = tuple[np.ndarray, np.ndarray]  # a saddle, and a direction from it
 
@@ -184,10 +185,10 @@ class Connection(Curve):
         if not np.isfinite(surface[1]).all():
             return None
         found = with_condition(z, surface, weights, near.detail.borders, condition)
-        if not (found and loops[0]):
+        if not (found and loops[-1]):
             return None
         steepness = float(np.linalg.norm(found.jacobian[-1] / weights))
-        return *found[:2], loops[0]._replace(borders=found.borders, steepness=steepness)
+        return *found[:2], loops[-1]._replace(borders=found.borders, steepness=steepness)
 
     def _sections(self, point: Point) -> Iterator[Loop]:
         """The same loop with each other section: a turn at which both branches meet, or a level."""
@@ -245,15 +246,18 @@ class Connection(Curve):
 
     def located(self, seed: Point) -> Point | None:
         """With one parameter, the connection is a point. Newton's method finds it."""
-        for _ in range(12):
-            if (found := self.evaluate(seed.z, seed)) is None:
-                return None
-            change = -np.linalg.lstsq(
-                found[1] / (sizes := abs(found[1]).max(1))[:, None], found[0] / sizes
-            )[0]
-            seed = Point(seed.z + change, seed.tangent, found[2])
+        change = 0 * seed.z
+        for _ in range(_NEWTON_STEPS):
+            if (found := self.evaluate(seed.z + change, seed)) is None:
+                # Just past it, a separatrix may meet another saddle's and then go elsewhere.
+                if not 0 < abs(change[-1]) < _SAME:
+                    return None
+                change = change / 2
+                continue
+            seed, sizes = Point(seed.z + change, seed.tangent, found[2]), abs(found[1]).max(1)
+            change = -np.linalg.lstsq(found[1] / sizes[:, None], found[0] / sizes)[0]
             if np.linalg.norm(self.weights(seed.z) * change) < self.tolerance:
-                return seed
+                return replace(seed, z=seed.z + change)
         return None
 
 
@@ -288,6 +292,14 @@ def connections_near(
     if not all(ways.values()):
         return
 
+    def is_on_an_edge(branch: _Branch) -> bool:
+        """One connection makes a cycle only if the way back is free, as it is along the edges."""
+        y = branch[0]
+        is_extreme = (np.isclose(y[i], top, 1e-9, 0) for i, top in dynamics.tops if present[i])
+        return bool((y[present & dynamics.is_log] == 0).any() or any(is_extreme))
+
+    can_close = np.equal.outer(*(list(map(is_on_an_edge, own)) for own in ways.values()))
+
     def guess(source: _Branch, target: _Branch, loop: Loop) -> tuple[Connection, Point]:
         states = [source[0]] if source[0] is target[0] else [source[0], target[0]]
         positions = to_position(dynamics, np.array(states))
@@ -311,14 +323,16 @@ def connections_near(
             )[1]
             misses = np.nan_to_num(abs(turns[..., i] - reached[i]), nan=np.inf).min(1) / extent[i]
             misses[abs(y[:, i] - reached[i]) < _CLEAR * extent[i]] = np.inf
-            if misses[best := misses.argmin()] < _ASTRAY:
-                ends.append(own[best])
-            if misses[best] < _CLEAR:
+            ends.append(np.where(misses < _ASTRAY, misses, np.inf))
+            if misses[best := misses.argmin()] < _CLEAR:
                 alone.setdefault(is_forward, (own[best], Loop(int(i), sense, reached[i], extent)))
-        if len(ends) == 2:
-            size = abs(reached[i] - ends[0][0][i]) / extent[i]
-            yield guess(ends[0], ends[1], Loop(int(i), sense, reached[i], extent * size))
+        if np.isfinite(both := np.where(can_close, np.add.outer(*ends), np.inf)).any():
+            out, back = np.unravel_index(both.argmin(), both.shape)
+            source, target = ways[True][out], ways[False][back]
+            size = abs(reached[i] - source[0][i]) / extent[i]
+            yield guess(source, target, Loop(int(i), sense, reached[i], extent * size))
     for is_forward, (known, loop) in alone.items():
         loop = loop._replace(level=_LEVELS[is_forward])
         for other in ways[not is_forward]:
-            yield guess(known, other, loop) if is_forward else guess(other, known, loop)
+            if is_on_an_edge(known) == is_on_an_edge(other):
+                yield guess(known, other, loop) if is_forward else guess(other, known, loop)

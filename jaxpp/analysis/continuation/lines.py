@@ -184,7 +184,7 @@ def _attracting_cycles(
             waiting &= ~(
                 (unit == unit[row])
                 & (alive == alive[row]).all(1)
-                & alike(ends, end, alive[row], dynamics.is_log)
+                & alike(ends, end, alive[row], dynamics)
             )
         waiting[row] = False
         shooter = shooter_at(unit[row])

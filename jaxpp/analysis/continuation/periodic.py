@@ -18,9 +18,11 @@ from jaxpp.analysis.equilibria import invaders
 from jaxpp.analysis.equilibria.roots import is_feasible
 from jaxpp.analysis.stability.multipliers import Multipliers
 from jaxpp.engine.coordinates.positions import to_state
+from jaxpp.modeling.dynamics import Role
 
 _RTOL = 1e-10
 _SUNK = 3  # e-folds
+_ROUNDING = 1e-6  # of a variable's size
 _AT_THE_EDGE = 1e-13  # of a span
 _MOST_LEGS = 512
 _SMALL = 2e-3
@@ -202,12 +204,15 @@ class PeriodicCurve(Curve):
         return point, min([self.longest_step, *(0.5 * size for size, _ in self._shrinking(point))])
 
     def refusal(self, point: Point) -> Ending | None:
-        """The equations have cycles beyond a trait's extremes, but the model has none."""
-        dynamics = self.setting.dynamics
-        is_inside = (
-            not dynamics.traits or is_feasible(dynamics, self.orbit(point.z).nodes, np.inf).all()
+        """The equations have cycles beyond a trait's extremes, and below 0 where a quota drains a
+        population. The model has none."""
+        dynamics, nodes = self.setting.dynamics, self.orbit(point.z).nodes
+        if dynamics.traits and not is_feasible(dynamics, nodes, np.inf).all():
+            return Ending.LEAVES_DOMAIN
+        drained = dynamics.having(Role.DRAINED) & ~dynamics.takes_either_sign & self.present
+        return (
+            Ending.NEGATIVE if (nodes < -_ROUNDING * self.setting.size)[:, drained].any() else None
         )
-        return None if is_inside else Ending.LEAVES_DOMAIN
 
     def ending(self, points: list[Point]) -> Ending | None:
         last = points[-1]

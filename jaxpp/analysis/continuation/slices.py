@@ -124,7 +124,9 @@ def _closed(shooter: Shooter, guess: Orbit, period: float | None) -> Cycle | Non
     dynamics, model = shooter.dynamics, shooter.model
     if dynamics.groups and model.dynamics().groups != dynamics.groups:
         y = to_state(dynamics, guess.nodes)
-        shares = (y / y.sum(1, keepdims=True))[:, dynamics.is_log & guess.present].min(1, initial=1)
+        totals = y.sum(1, keepdims=True)
+        shares = np.divide(y, totals, out=np.ones_like(y), where=totals != 0)
+        shares = shares[:, dynamics.is_log & guess.present].min(1, initial=1)
         if shares.min() < CUSHION**1.5:
             with contextlib.suppress(NotFoundError):
                 return limit_cycle(model, y[shares.argmax()], backend=shooter.plan.backend)

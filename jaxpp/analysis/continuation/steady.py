@@ -22,6 +22,8 @@ from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.options import Plan
 
+_SLOPE_STEPS = (1e-10, 1e-6)  # of the span: the shortest and the usual
+
 
 @dataclass(frozen=True)
 class Family(BoundModel):
@@ -150,7 +152,10 @@ class SteadyCurve(Curve):
 
     def evaluate(self, z: np.ndarray, near: Point) -> Any:
         # The other lanes of a block are free, so the parameter's slope is a central difference.
-        shift = np.eye(1, len(z), len(z) - 1)[0] * 1e-6
+        # It is shorter beside an end of the span, where a branch may shrink with its parameter.
+        room = min(z[-1], 1 - z[-1])
+        step = np.clip(room / 100, *_SLOPE_STEPS) if room > 0 else _SLOPE_STEPS[1]
+        shift = np.eye(1, len(z), len(z) - 1)[0] * step
         rows = np.array([z, z + shift * (z[-1] < 1), z - shift * (z[-1] > 0)])
         local, jacobians = self.local(rows)
         slope = (local.rates[1] - local.rates[2])[self.present] / (rows[1, -1] - rows[2, -1])

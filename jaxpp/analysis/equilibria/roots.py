@@ -113,15 +113,12 @@ class RootSearch:
         rate = np.maximum(roots.scale[:, species].max(1, initial=0), self.intrinsic)[:, None]
         faint = columns[:, species].max(1, initial=0) < 1e-12 * rate
         feeds = (columns[:, ~species] > 1e-12 * roots.scale[:, ~species, None]).any(1)
-        is_blank = (
-            roots.scale.max(1, keepdims=True) < 1e-12 * self.intrinsic
-        )  # all has rounded away
-        acts = (columns.max(1, initial=0) > 0) | (
-            is_blank & (np.isfinite(roots.position) @ self.sets.T)
-        )
-        # A group's stages trade at full speed however rare it is, so its size may have no effect.
+        # All has rounded away, or the population's own effect has, at so low a density.
+        is_blank = roots.scale.max(1, keepdims=True) < 1e-12 * self.intrinsic
         tops = np.where(self.sets, roots.position[:, None], -np.inf).max(2, initial=-np.inf)
         is_rare = np.isfinite(tops) & (tops < np.log(_GHOST * (self.guess.max() or 1)))
+        acts = (columns.max(1, initial=0) > 0) | (is_blank & np.isfinite(tops)) | is_rare
+        # A group's stages trade at full speed however rare it is, so its size may have no effect.
         turnover = abs(roots.jacobian[:, species]).max((1, 2), initial=0)[:, None]
         is_idle = columns[:, species].max(1, initial=0) < _GHOST * turnover
         return (((acts & faint) | (is_rare & is_idle & (self.sets.sum(1) > 1))) & ~feeds).any(1)

@@ -199,7 +199,7 @@ class Boundary:
                 continue
             like = seen.setdefault((absent.tobytes(), int(end.kind)), [])
             if len(like) < _MOST_PER_FACE and not any(
-                alike(end, other, ~absent, self.dynamics.is_log) for other in like
+                alike(end, other, ~absent, self.dynamics) for other in like
             ):
                 like.append(end)
                 self.add_attractor(end, absent)

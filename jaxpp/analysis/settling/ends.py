@@ -69,19 +69,21 @@ class Ends(Solved):
         return np.where(known, fate, Fate.UNDETERMINED).astype(np.int8)
 
 
-def alike(many: Ends, one: Ends, resident: np.ndarray, species: np.ndarray) -> np.ndarray:
+def alike(many: Ends, one: Ends, resident: np.ndarray, dynamics: Dynamics) -> np.ndarray:
     """Which members, of `one`'s kind and with its survivors, are on its attractor."""
     low, high = (
         np.array(np.broadcast_arrays(theirs[..., resident], its[resident]))
         for theirs, its in ((many.low, one.low), (many.high, one.high))
     )
     largest = np.maximum(abs(low), abs(high)).max(0)
-    size = np.where(species[resident], 1, largest + limit.SMALLEST_SIZE)
+    size = np.where(dynamics.is_log[resident], 1, largest + limit.SMALLEST_SIZE)
     span, slack = high.max(0) - low.min(0), limit.RANGE_SLACK * size
     if one.kind == Kind.EQUILIBRIUM:
         return (span < limit.SAME_POINT * size).all(-1)
     if one.kind == Kind.CYCLE:
         apart = np.maximum(np.ptp(low, axis=0), np.ptp(high, axis=0))
         same_range = (apart < limit.SAME_RANGE * span + slack).all(-1)
+        if dynamics.next:
+            same_range &= (np.ptp(high, axis=0) < limit.SAME_PEAK * size).all(-1)
         return (abs(many.period / one.period - 1) < limit.SAME_PERIOD) & same_range
     return (high.min(0) - low.max(0) >= limit.OVERLAP * span - slack).all(-1)

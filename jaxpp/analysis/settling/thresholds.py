@@ -80,6 +80,7 @@ NO_STRETCH = 3  # e-folds in all; what those parts do feign on a torus
 SAME_POINT = 1e-5  # roots are polished, so this is generous
 SAME_PERIOD = 1e-4  # relative; the accuracy of returns that are not polished
 SAME_RANGE = 0.02  # of the span; extremes are sampled at the solver's steps
+SAME_PEAK = 2e-3  # relative; for a map, whose every state is seen
 RANGE_SLACK = 1e-4  # for a variable that hardly moves
 OVERLAP = 0.25  # of the span; the range of an irregular attractor is only sampled
 

@@ -129,3 +129,35 @@ def test_patches_without_dispersal_have_one_cycle_however_deep():
     model = pp.Model(derivatives=rates, params={"D": 0.02}, initial=[50, 100, 5])
     [cycle] = pp.continuation(model, "D", (0, 0.3)).at(0).cycles
     assert cycle.period == pytest.approx(510.62616, rel=1e-7)  # SciPy's, for the crop alone
+
+
+TREATED = written(
+    "derivatives", {"beta": 8e-8, "beds": 2000}, [9e5, 1e4], S="1000 - 1e-3*S - beta*S*I",
+    I="beta*S*I - 0.021*I - 0.08*min(I, beds)",
+)  # fmt: skip
+
+
+@slow
+def test_a_loop_that_grazes_a_saddle_on_the_boundary_is_its_own_saddles():
+    """The value is from bisection on the inner saddle's unstable manifold, by SciPy."""
+    diagram = pp.continuation(TREATED, "beta", (0, 2e-7))
+    [loop] = [one for one in diagram.bifurcations if "clinic" in one.kind]
+    assert (loop.kind, loop.approximate) == ("homoclinic", False)
+    assert [loop.value, *loop.y] == pytest.approx([1.07102617e-7, 786902.04, 2528.474], 1e-6)
+
+
+@slow
+def test_a_branch_that_shrinks_with_its_parameter_has_no_bifurcation_beside_zero():
+    found = pp.continuation(TREATED, "beds", (0, 1e5)).bifurcations
+    assert [one.kind for one in found] == ["homoclinic", "hopf", "fold"]
+
+
+@slow
+def test_a_quota_brings_no_cycle_of_a_negative_number_of_wolves():
+    model = written(
+        "derivatives", {"size": 0}, [2e4, 120],
+        moose="0.4*moose*(1 - moose/(6e4*(1 + size*sin(2*pi*t)))) - 0.002*moose*wolves",
+        wolves="2e-5*moose*wolves - 0.3*wolves - 10",
+    )  # fmt: skip
+    branches = pp.continuation(model, "size", (0, 0.9)).branches
+    assert branches and min(one.low.min() for one in branches) >= 0

@@ -71,3 +71,14 @@ def test_refusals_say_what_to_use_instead():
     for call in (pp.equilibria, pp.persistence):
         with pytest.raises(pp.JaxppError, match=r"limit is \d+ species.*invasion_rates"):
             call(pp.models.generalized_lotka_volterra(50))
+
+
+def test_rounding_on_a_threshold_of_invasion_makes_no_line_of_equilibria():
+    """Without coral M' = -0.008 M², so the origin is isolated."""
+    reef = written(
+        "derivatives", {"g": 0.8}, [20, 30],
+        M="0.001*M*C - g*100*M/(M + (100 - M - C)) + 0.008*M*(100 - M - C)",
+        C="0.01*(100 - M - C)*C - 0.44*C - 0.001*M*C",
+    )  # fmt: skip
+    found = [one for one in pp.equilibria(reef) if one.y.sum() < 100]
+    np.testing.assert_allclose([one.y for one in found], [[0, 0], [0, 56]])
