@@ -4,6 +4,8 @@ Each sum is taken from its first term to its last, with one rounding for each. S
 same whether the lanes hold members or rows.
 """
 
+import enum
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,7 +14,7 @@ import numpy as np
 from jaxpp.compiler.buffers import Buffer, Memory
 from jaxpp.compiler.instructions import literal
 from jaxpp.compiler.ir import Constants
-from jaxpp.compiler.kinds import I64, INDEX
+from jaxpp.compiler.kinds import BOOL, I64, INDEX
 
 _MOST_WRITTEN_OUT = 2048  # terms of a constant matrix
 # The largest shares of entries that are not 0 at which it pays to leave the others out.
@@ -21,7 +23,6 @@ _SPARSE_WRITTEN_OUT, _SPARSE_IN_A_LOOP = 0.5, 0.15
 _SPARSE_BY_ROWS, _SPARSE_IN_BANDS = 0.4, 0.7
 _LEAST_COMPRESSED = 400  # entries
 _SUMS_AT_ONCE = 8  # so that they do not wait for each other
-_BANDS_ABREAST = 4
 
 
 class Form(NamedTuple):
@@ -122,23 +123,26 @@ def product(
     _called(memory, form, (matrix, vector, result), write)
 
 
+class _Way(enum.IntEnum):
+    """Of taking a product. All give the same bits for a finite result."""
+
+    DENSE = 0
+    SPARSE = 1
+    # With entries of 0 and 1 each term is exact, and needs no fused operation. Then a sum waits
+    # only for additions, which many processors do in half the time.
+    OF_ONES = 2
+
+
 class Compressed(NamedTuple):
     """A matrix in bands of as many rows as share a vector, with their columns that are not all 0.
 
-    Each term of a sum waits for the one before. So a few bands go `abreast`, with their terms in
-    turn, and the shorter ones are filled up with zeros. The last band may repeat.
+    Each band has at least one.
     """
 
-    counts: Buffer  # of the terms in each group of bands; and last, 1 if it pays to leave zeros out
+    counts: Buffer  # of each band
+    way: Buffer  # one of `_Way`
     columns: Buffer
     entries: Buffer
-    abreast: int
-
-
-def _first_rows(memory: Memory, group: str, abreast: int, run: int, rows: int) -> list[str]:
-    out = memory.out
-    firsts = (out.linear(band * run, (group, abreast * run)) for band in range(abreast))
-    return [out.apply("min", I64, first, str(rows - run), width=1) for first in firsts]
 
 
 def compressed(memory: Memory, source: Buffer, form: Form, lanes: int) -> Compressed | None:
@@ -148,92 +152,82 @@ def compressed(memory: Memory, source: Buffer, form: Form, lanes: int) -> Compre
     out, kind, run = memory.out, source.kind, _run(memory, lanes, form.rows, source)
     if run > 1:
         form = _of_the_columns(source, form)
-    bands = -(-form.rows // run)
-    groups = -(-bands // _BANDS_ABREAST) if run > 1 else bands
-    abreast = -(-bands // groups)
-    size = groups * abreast * form.columns
+    bands = form.rows // run
+    size = bands * form.columns
     made = Compressed(
-        counts=memory.allocate(I64, groups + 1, lanes=1),
-        columns=memory.allocate(INDEX, size, lanes=1),
-        entries=memory.allocate(kind, size * run, lanes=1),
-        abreast=abreast,
+        counts=memory.allocate(I64, bands, lanes=1),
+        way=memory.allocate(I64, 1, lanes=1),
+        columns=memory.allocate(INDEX, size + 1, lanes=1),
+        entries=memory.allocate(kind, (size + 1) * run, lanes=1),
     )
 
-    def write(place: str, column: str, part: str) -> None:
-        memory.store(made.columns, place, out.let(f"trunc i64 {column} to i32"))
+    def counted(count: str, part: str, *numbers: float) -> str:
+        """With 1 more if an entry of the `part` is none of those numbers."""
         with out.lanes(run):
-            memory.store(made.entries, out.linear(0, (place, run)), part)
+            others = (out.apply("ne", kind, part, out.literal(kind, n)) for n in numbers)
+            has_one = out.any(functools.reduce(functools.partial(out.apply, "and", BOOL), others))
+        return out.linear(0, (count, 1), (out.let(f"zext i1 {has_one} to i64"), 1))
 
-    def one_band(first: str, row: str) -> str:
-        def one_column(column: str, count: list[str]) -> list[str]:
+    def one_band(band: str, before: list[str]) -> list[str]:
+        def one_column(column: str, counts: list[str]) -> list[str]:
             """It is written in any case, and overwritten by the next if it is all 0."""
+            place = out.linear(0, (before[0], 1), (counts[0], 1))
+            memory.store(made.columns, place, out.let(f"trunc i64 {column} to i32"))
             with out.lanes(run):
-                part = memory.load(
-                    source, out.linear(form.start, (row, form.down), (column, form.along)), run
-                )
-                is_kept = out.any(out.apply("ne", kind, part, out.literal(kind, 0)))
-            write(out.linear(0, (first, 1), (count[0], abreast)), column, part)
-            return [out.linear(0, (count[0], 1), (out.let(f"zext i1 {is_kept} to i64"), 1))]
+                corner = out.linear(form.start, (band, run * form.down), (column, form.along))
+                part = memory.load(source, corner, run)
+                memory.store(made.entries, out.linear(0, (place, run)), part)
+            return [counted(counts[0], part, 0), counted(counts[1], part, 0, 1)]
 
-        return out.sums(form.columns, I64, 1, one_column)[0]
-
-    def one_group(group: str, filled: list[str]) -> list[str]:
-        with out.counting(abreast * form.columns) as k:
-            write(out.linear(0, (filled[0], 1), (k, 1)), "0", literal(kind, 0, run))
-        longest = "1"
-        for band, row in enumerate(_first_rows(memory, group, abreast, run, form.rows)):
-            count = one_band(out.linear(band, (filled[0], 1)), row)
-            longest = out.apply("max", I64, count, longest)
-        memory.store(made.counts, group, longest)
-        return [out.linear(0, (filled[0], 1), (longest, abreast))]
+        kept, weighted = out.sums(form.columns, I64, 2, one_column)
+        memory.store(made.counts, band, kept := out.apply("max", I64, kept, "1"))
+        return [out.linear(0, (a, 1), (b, 1)) for a, b in zip(before, (kept, weighted))]
 
     with out.lanes(1):
-        [total] = out.sums(groups, I64, 1, one_group)
+        kept, weighted = out.sums(bands, I64, 2, one_band)
         share = _SPARSE_IN_BANDS if run > 1 else _SPARSE_BY_ROWS
-        pays = out.apply("le", I64, total, str(int(share * size)))
-        memory.store(made.counts, groups, out.let(f"zext i1 {pays} to i64"))
+        pays = out.apply("le", I64, kept, str(int(share * size)))
+        are_ones = out.apply("le", I64, weighted, "0")
+        sparse = out.apply("select", I64, are_ones, str(_Way.OF_ONES), str(_Way.SPARSE))
+        memory.store(made.way, 0, out.apply("select", I64, pays, sparse, str(_Way.DENSE)))
     return made
+
+
+def _without_zeros(way: _Way, memory: Memory, *buffers: Buffer) -> None:
+    counts, columns, entries, vector, result = buffers
+    out, kind, run = memory.out, entries.kind, entries.size // columns.size
+
+    def one_band(band: str, passed: list[str]) -> list[str]:
+        def add(k: str, sums: list[str]) -> list[str]:
+            place = out.linear(0, (passed[0], 1), (k, 1))
+            factor = memory.load_all_lanes(vector, memory.index(columns, place))
+            part = memory.load_run(entries, out.linear(0, (place, run)), run)
+            if way == _Way.OF_ONES:
+                return [out.apply("add", kind, out.apply("mul", kind, part, factor), *sums)]
+            return [out.apply("fma", kind, part, factor, *sums)]
+
+        count = memory.load(counts, band)
+        with out.lanes(max(run, result.lanes)):
+            memory.store(result, out.linear(0, (band, run)), *out.sums(count, kind, 1, add))
+        return [out.linear(0, (passed[0], 1), (count, 1))]
+
+    with out.lanes(1):
+        out.sums(counts.size, I64, 1, one_band)
 
 
 def by_its_density(
     memory: Memory, matrix: Compressed, vector: Buffer, result: Buffer, dense: Callable[[], None]
 ) -> None:
-    """The product without the zeros, or else `dense()`. The bits of finite results are the same."""
-    run, abreast = matrix.entries.size // matrix.columns.size, matrix.abreast
-
-    def write(
-        memory: Memory, counts: Buffer, columns: Buffer, entries: Buffer, *vectors: Buffer
-    ) -> None:
-        out, (vector, result), kind = memory.out, vectors, entries.kind
-
-        def one_group(group: str, passed: list[str]) -> list[str]:
-            count = memory.load(counts, group)
-            rows = _first_rows(memory, group, abreast, run, result.size + -result.size % run)
-
-            def added(place: str, total: str) -> str:
-                factor = memory.load_all_lanes(vector, memory.index(columns, place))
-                part = memory.load_run(entries, out.linear(0, (place, run)), run)
-                return out.apply("fma", kind, part, factor, total)
-
-            def add(k: str, sums: list[str]) -> list[str]:
-                first = out.linear(0, (passed[0], 1), (k, abreast))
-                return [added(out.linear(band, (first, 1)), s) for band, s in enumerate(sums)]
-
-            with out.lanes(max(run, result.lanes)):
-                for row, total in zip(rows, out.sums(count, kind, abreast, add)):
-                    memory.store(result, row, total)
-            return [out.linear(0, (passed[0], 1), (count, abreast))]
-
-        with out.lanes(1):
-            out.sums(counts.size - 1, I64, 1, one_group)
-
-    out, (sparse, full, after) = memory.out, memory.out.labels(3)
-    pays = memory.load(matrix.counts, matrix.counts.size - 1)
-    out.branch(out.let(f"icmp ne i64 {pays}, 0"), sparse, full)
-    out.begin(sparse)
-    _called(memory, ("compressed", abreast), (*matrix[:3], vector, result), write)
-    out.jump(after)
-    out.begin(full)
+    """The product without the zeros, or else `dense()`."""
+    out, chosen, [after] = memory.out, memory.load(matrix.way, 0), memory.out.labels(1)
+    buffers = (matrix.counts, matrix.columns, matrix.entries, vector, result)
+    for way in (_Way.OF_ONES, _Way.SPARSE):
+        this, other = out.labels(2)
+        out.branch(out.let(f"icmp eq i64 {chosen}, {way}"), this, other)
+        out.begin(this)
+        _called(memory, way, buffers, functools.partial(_without_zeros, way))
+        out.jump(after)
+        out.begin(other)
     dense()
     out.jump(after)
     out.begin(after)

@@ -73,6 +73,19 @@ def test_long_arrays(function, size, dtype):
     assert_same(lone, expected, atol=3e3 * np.finfo(dtype).eps, signs=False)
 
 
+@pytest.mark.parametrize("weights", ["ones", "any", "all ones but one"])
+@pytest.mark.parametrize("size", [37, 48])
+def test_a_sparse_matrix_that_is_given_at_run_time(size, weights):
+    x, own, shared = _arguments(size, "d")
+    own, shared = (np.where(a > 1.9, a if weights == "any" else 1.0, 0) for a in (own, shared))
+    own[0] = 0
+    if weights == "all ones but one":
+        own[:, -1, -1] = shared[-1, -1] = 0.3
+    lone, wide = (by_llvm(with_loops, x, own, shared, shared=(2,), width=w) for w in (1, 8))
+    assert_same(wide, lone)
+    assert_same(lone, by_xla(with_loops, x, own, shared, shared=(2,)), atol=1e-12, signs=False)
+
+
 @pytest.mark.parametrize("function", [products, feeding, moves, indices, with_loops])
 def test_the_program_does_not_grow_with_the_arrays(function):
     with jax.enable_x64(True):
