@@ -16,6 +16,7 @@ from jaxpp.compiler.kinds import BOOL, NumberKind, kind_of
 from jaxpp.compiler.rules.elementwise import maximum, minimum
 
 Combine = Callable[[Value, Value], Value]
+_STRANDS = 8  # of a long row, which need not wait for each other
 
 
 def _rows(x: Array, axes: Sequence[int]) -> Any:
@@ -27,12 +28,21 @@ def _rows(x: Array, axes: Sequence[int]) -> Any:
 
 
 def _along_rows(combine: Combine, rows: Stored) -> Array:
-    """Each row's entries, from its first to its last."""
+    """Each row's entries, from its first to its last; but a lone long row's in strands."""
     if rows.shape[1] <= LONGEST_UNROLLED:
         columns = rearranged(rows, lambda a: list(a.T))
         return functools.reduce(functools.partial(arrays.entrywise, combine), columns)
     if np.ptp(np.diff(rows.places)) or rows.places[0, 1] < rows.places[0, 0]:
         rows = arrays.whole(arrays.in_memory(rows), rows.shape)
+    if rows.shape[0] > 1:
+        return _in_a_loop(combine, rows)
+    whole, rest = np.split(rows.places[0], [rows.size - rows.size % _STRANDS])
+    strands = _in_a_loop(combine, Stored(rows.memory, whole.reshape(-1, _STRANDS).T))
+    parts = [*unrolled(strands), *unrolled(Stored(rows.memory, rest))]
+    return array_of([functools.reduce(combine, parts)], (1,))
+
+
+def _in_a_loop(combine: Combine, rows: Stored) -> Array:
     first, stride = Stored(rows.memory, rows.places[:, 0]), int(np.diff(rows.places[0, :2])[0])
 
     def step(count: Value, totals: Array) -> Array:
