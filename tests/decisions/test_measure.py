@@ -212,3 +212,35 @@ def test_whether_a_noisy_path_spends_any_time_under_a_level_is_warned_of():
     model = pp.Model(derivatives={"N": "0.1*N"}, noise={"N": "0.2*N"}, initial=[1000])
     with pytest.warns(pp.JaxppWarning, match="use lowest or highest"):
         pp.measure(model, "probability(integral(N < 900) > 0)", t=5, seed=1, replicates=100)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sign", [">", ">="])
+def test_every_term_sees_the_catch_that_holds_a_stock_on_its_reserve(sign):
+    """At 400 the stock grows by 0.6*400*0.6 a year, and the open fishery would take 320."""
+    cod = pp.Model(
+        derivatives={"cod": "0.6*cod*(1 - cod/1000) - catch"},
+        definitions={"catch": f"where(cod {sign} 400, 0.8*cod, 0)"},
+        initial=[100],
+    )
+    for kind in ("lowest", "mean", "highest", "final"):
+        assert pp.measure(cod, f"{kind}(catch)", t=5, transient=10).value == pytest.approx(
+            144, 1e-6
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("question", "right"), [
+    ("lowest(rats) < 2", 1), ("2 > final(rats)", 1), ("lowest(rats) >= few", 0),
+    ("not lowest(rats) < few or final(t) < 0", 0), ("lowest(rats) < 1.9", 0),
+])  # fmt: skip
+def test_a_path_that_sets_off_an_event_has_passed_its_level(question, right):
+    rats = pp.Model(
+        {"rats": "-0.1"},
+        params={"few": 2, "size": 0},
+        noise={"rats": "size"},
+        initial=[100],
+        events=[pp.Event(when="rats < few", stop=True)],
+    )
+    ask = dict(t=100, params={"size": [0, 0.01]}, seed=1, replicates=200)
+    assert pp.measure(rats, f"probability({question})", **ask).value.tolist() == [right] * 2

@@ -51,7 +51,27 @@ class Readout(NamedTuple):
             return self.program(t, x, p)
         still = lax.stop_gradient(x)
         gaps, extents = jax.jvp(lambda x: asked(t, x, p)[1], (still,), (uneven_weights(x) * still,))
-        return asked(t, x, p, asked.truths(jnp.where(abs(gaps) < _TIE * abs(extents), 0, gaps)))[0]
+        is_tied = abs(gaps) < _TIE * abs(extents)
+
+        def on_side(leans: Array | int) -> Array:
+            return asked(t, x, p, asked.truths(jnp.where(is_tied, leans, gaps)))[0]
+
+        if not system.dynamics.switches or system.dynamics.diffusion or member.sides is None:
+            return on_side(0)
+
+        def moved(position: Vector) -> Array:
+            return asked(t, *self._arguments(t, position, member, system))[1]
+
+        # In a slide the two sides are mixed, as they are in the rates and so in an integral.
+        a, b = (side[: len(system.dynamics.switches)] for side in member.sides)
+        on_a, on_b = (system.on_side(t, position, member, side) for side in (a, b))
+        toward_b = jax.jvp(moved, (position,), (tuple(map(jnp.subtract, on_a, on_b)),))[1]
+        _, push_a, push_b, _ = system.sliding(t, position, member)
+        slides = jnp.any(a != b) & (push_a != push_b)
+        share = jnp.clip(push_a / jnp.where(slides, push_a - push_b, 1), 0, 1)
+        leans = jnp.where(slides, lax.stop_gradient(toward_b), 0)
+        first, second = on_side(-leans), on_side(leans)
+        return jnp.where(first == second, first, first + share * (second - first))
 
     def with_gaps(self, t: Scalar, position: Vector, member: Member, system: System) -> Array:
         """The values, and then the gap of each comparison in them, with either sign."""

@@ -14,6 +14,8 @@ from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations
 from jaxpp.modeling.features import Feature, has
 from jaxpp.modeling.integrals import with_integrals
+from jaxpp.modeling.language.crossings import Crossings
+from jaxpp.modeling.language.expressions import parse
 from jaxpp.modeling.language.quantities import Term, Vocabulary
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.settings import Widened, with_settings_as_variables
@@ -37,11 +39,17 @@ def vocabulary_of(model: Model) -> Vocabulary:
         and settings.isdisjoint(program.reads)
     }
     constants = (shapes.keys() | fixed) - settings - set(model.species)
+    known = dict.fromkeys(scalars, ()) | shapes
+    conditions = (
+        parse(e.when, known, "when").node for e in model.events if isinstance(e.when, str)
+    )
+    values = {k: float(v) for k, v in model.constants.items() if k in constants and not np.ndim(v)}
     return Vocabulary(
-        dict.fromkeys(scalars, ()) | shapes,
-        frozenset(constants),
-        model.species,
-        model.declared_groups,
+        shapes=known,
+        constants=frozenset(constants),
+        variables=model.species,
+        groups=model.declared_groups,
+        crossings=Crossings.of(conditions, values),
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from jaxpp.errors import InputError
+from jaxpp.modeling.language.crossings import Crossings
 from jaxpp.modeling.language.expressions import Parser, reading
 from jaxpp.modeling.language.operations import COMPARISONS, OPERATORS
 from jaxpp.modeling.language.tokens import Token
@@ -32,6 +33,7 @@ class Vocabulary(NamedTuple):
     constants: frozenset[str]  # those that are the same throughout a run
     variables: Sequence[str]
     groups: Mapping[str, Sequence[str]]  # each stands for its total
+    crossings: Crossings
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +76,7 @@ class _QuantityParser(Parser):
         self.text, self.words, self.groups = text, words, groups
         self.inside = ""  # the term or the probability that is being read
         self.terms: list[Term] = []
+        self.momentary: dict[str, Node] = {}  # the expressions of the terms that one state decides
         self.chances: dict[str, Node] = {}
         self.constants: set[str] = set()
 
@@ -90,11 +93,14 @@ class _QuantityParser(Parser):
         self.close(opened)
         self.inside = outside
         if word in KINDS:
-            self.terms.append(Term(word, expression))
-            return Name(self.terms[-1].name)
+            self.terms.append(term := Term(word, expression))
+            if word not in ("mean", "integral"):
+                self.momentary[term.name] = node
+            return Name(term.name)
         if not _is_a_condition(node):
             raise InputError("probability takes a condition, as in probability(lowest(x) < 2)")
-        self.chances[name := f"probability({expression})"] = node
+        name = f"probability({expression})"
+        self.chances[name] = self.words.crossings.passed(node, self.momentary)
         return Name(name)
 
     def _spelled(self, token: Token) -> str:
