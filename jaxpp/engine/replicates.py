@@ -16,7 +16,7 @@ from jaxpp.engine.options import Options, Plan, make_plan
 from jaxpp.engine.sampling import MAX_MEMBERS
 from jaxpp.engine.stepping.noise import spacing
 from jaxpp.engine.streams import NOISE_OPTIONS, NOISY_RTOL, Streams, streams_from
-from jaxpp.engine.support import SUPPORT, admitted_batch, with_its_members
+from jaxpp.engine.support import SUPPORT, admitted_batch, with_its_history, with_its_members
 from jaxpp.engine.system import System
 from jaxpp.errors import InputError, TooLargeError, unknown
 from jaxpp.modeling.beginnings import warn_of_skipped
@@ -78,7 +78,7 @@ def prepared(
     call: str, model: Model, y0: Any, params: Any, options: Mapping[str, Any], t0: float = 0.0
 ) -> tuple[Ensemble, Plan]:
     """Check the arguments of a batched call. Any replicates become a last axis of the batch."""
-    model, params = with_its_members(call, model, params)
+    model, params = with_its_members(call, with_its_history(call, model), params)
     plan, streams = plan_and_streams(model, _but_extinction(options))
     ensemble = admitted_batch(call, make_ensemble(model, y0, params, t0))
     plan = _with_extinction(call, plan, ensemble, options)

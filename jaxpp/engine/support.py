@@ -177,6 +177,14 @@ def _is_pulsed_from_its_start(model: Model) -> bool:
     return all(first <= t0 + every for every, first, _ in times)
 
 
+def with_its_history(call: str, model: Model) -> Model:
+    """The calls on the long run start at 0, but after the history that comes before its own t0."""
+    if Feature.START in SUPPORT[call].takes:
+        return checked_model(model).with_history_before(0.0)
+    t0 = checked_model(model).initial_time
+    return model if t0 is None else model.with_history_before(t0)
+
+
 def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
     """The model that `call` is to work on, or a refusal that names the feature in the way.
 
@@ -203,6 +211,7 @@ def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
         model = without_events_at_the_start(model)
     if support.needs_a_period or (call in _FROM_A_START and _is_pulsed_from_its_start(model)):
         model = pulsed_from_time_zero(checked_model(model), varied or {})
+    model = with_its_history(call, model)
     if support.drops_idle_seasons:
         model = without_idle_seasons(checked_model(model), varied)
     declared = support.takes | support.partly

@@ -43,6 +43,7 @@ def warn_of_skipped(
 
 def warn_of_another_clock(model: Model, t0: float) -> None:
     """Of a run from the model's own start, at another time than that start belongs to."""
+    t0 += model.history_origin * model.autonomous
     if (own := model.initial_time) is not None and not np.isclose(t0, own, 1e-11, 1e-9):
         warnings.warn(
             f"The start of {model.name} is its state at t = {own:.10g}, and this run begins at "

@@ -78,6 +78,12 @@ class Delays(NamedTuple):
         assert self.history is not None
         return _of_no_state(self.history, t, p)
 
+    def with_history_before(self, origin: float) -> "Delays":
+        """For runs from 0, with the history that comes before the time `origin`."""
+        if self.history is None or not origin:
+            return self
+        return self._replace(history=self.history.since(origin))
+
     def without_history(self) -> "Delays":
         return self._replace(history=None, given=())
 

@@ -115,6 +115,17 @@ class Equations:
         """Another function of the same time, state and parameters."""
         return Equations(function, False, self.size, self.shapes, self.rules, None, outputs)
 
+    def since(self, origin: float) -> "Equations":
+        """The same function on a clock that shows t - origin."""
+        knots = {f"table {i}": table.retimed(origin, 1) for i, table in enumerate(self.tables)}
+
+        def function(t: Any, x: Array, p: Params) -> Array:
+            return self(origin + t, x, {name: p[name] for name in self.shapes})
+
+        return Equations(
+            function, self.per_capita, self.size, self.shapes, knots, None, self.outputs
+        )
+
     @property
     def tables(self) -> list[Table]:
         """Those that drive the equations."""

@@ -159,6 +159,7 @@ class Model:
     _scenarios: dict[str, Scenario]
     _found: dict[Any, Any]
     initial_time: float | None = None  # to which the default start belongs, if that matters
+    history_origin: float = 0.0  # the history's time at t = 0; see `with_history_before`
     _batch: Params = {}  # noqa: RUF012  (it is only ever replaced)
     _is_built = False  # nothing can be set once it is
 
@@ -308,7 +309,9 @@ class Model:
             known[own] = delay_rules.compiled(self.equations, *given, parse)
             for program in known[own].programs if known[own] else ():
                 program.jaxpr  # noqa: B018
-        self.delays = known[own]
+        if known[own] and (shifted := (own, self.history_origin)) not in known:
+            known[shifted] = known[own].with_history_before(self.history_origin)
+        self.delays = known[own] and known[shifted]
         delay_rules.require_lags(self.delays, constants, {})
 
     @property
@@ -344,6 +347,12 @@ class Model:
         if self.delays is None or not self._history:
             return self
         return self._replace(_history={}, delays=self.delays.without_history())
+
+    def with_history_before(self, origin: float) -> "Model":
+        """For the calls whose runs start at 0, although the history is dated in the calendar."""
+        if origin == self.history_origin or not self._history:
+            return self
+        return self._replace(history_origin=origin).with_params()
 
     def start_at(self, t0: Any, varied: Params | None = None) -> Any:
         """The default start of a run from `t0`, of shape `(*batch, species)`, or None."""

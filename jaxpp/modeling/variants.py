@@ -125,17 +125,8 @@ def reversed_in_time(model: Model) -> Model:
 
 def started_at(dynamics: Dynamics, origin: float) -> Dynamics:
     """The same dynamics on a clock that shows t - origin."""
-
-    def shifted(old: Equations) -> Equations:
-        knots = {f"table {i}": table.retimed(origin, 1) for i, table in enumerate(old.tables)}
-
-        def function(t: Any, x: Array, p: Params) -> Array:
-            return old(origin + t, x, own_of(old, p))
-
-        return Equations(function, old.per_capita, old.size, old.shapes, knots, None, old.outputs)
-
-    domain = dynamics.domain and shifted(dynamics.domain)
-    return replace(dynamics, equations=shifted(dynamics.equations), domain=domain)
+    domain = dynamics.domain and dynamics.domain.since(origin)
+    return replace(dynamics, equations=dynamics.equations.since(origin), domain=domain)
 
 
 def frozen_at(model: Model, time: float) -> Model:

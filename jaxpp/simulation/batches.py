@@ -8,7 +8,7 @@ from jaxpp.engine import draws as drawing
 from jaxpp.engine.ensemble import Ensemble
 from jaxpp.engine.options import Plan
 from jaxpp.engine.replicates import prepared, prepared_with_draws
-from jaxpp.engine.support import with_its_members
+from jaxpp.engine.support import with_its_history, with_its_members
 from jaxpp.errors import InputError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import finite_numbers
@@ -39,7 +39,7 @@ def checked(call: str, members: Members, t: Any, t0: Any, options: Any, paths: i
             options = {**options, "replicates": paths}
         ensemble, plan = prepared(call, model, y0, params, options, t0 := t0 or 0.0)
         return Checked(ensemble, plan, t0, checked_times(ensemble.model, t, t0))
-    model, params = with_its_members(call, model, params)
+    model, params = with_its_members(call, with_its_history(call, model), params)
     batch = drawing.batch_of(model, y0, params, t0, draws, options, paths)
     if batch.is_resumed and t0 is None and t is not None:
         first = finite_numbers(t, "The times t").min(initial=np.inf)

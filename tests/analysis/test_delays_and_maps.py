@@ -330,3 +330,32 @@ def test_the_fished_and_the_unfished_year_class_are_two_attractors(h):
     found = pp.basins(model, [[3e7, 1e5], [1e5, 1e7]])
     peaks = sorted(one.cycle.y[:, 1].max() for one in found.attractors)
     assert peaks == pytest.approx([1e7 * (1.5 + np.log(1 - h)), 1.5e7])
+
+
+@pytest.mark.parametrize(
+    "history", ["4e5*(1 - 0.01*(t - 1920))", {"t": [1900, 1920], "values": [4e5, 3e5]}]
+)
+def test_the_long_run_reads_a_history_before_the_models_own_year(history):
+    """By the method of steps every start recovers, on the young of the years before."""
+    births = "0.08*N(t - 9)^2/(2e4 + N(t - 9))*max(0, 2 - (N(t - 9)/4e5)^2.39)"
+    whales = pp.Model(
+        derivatives={"N": f"{births} - 0.09*N"},
+        history={"N": history},
+        initial=[1000],
+        t0=1920,
+    )
+    found = pp.basins(whales, [[1e3], [2.5e4], [3e5]])
+    [attractor] = found.attractors
+    assert attractor.y == pytest.approx([366938.5])
+    again, run = (pp.simulate(one, t=1925, t0=1920).y for one in (found.model, whales))
+    assert again == run
+    assert pp.regimes(whales, y0=[1e3], params={}).survivors.all()
+
+
+@pytest.mark.parametrize("span", [(0.2, 3), (0.5, 1.5)])
+def test_a_map_that_is_linear_there_has_a_degenerate_doubling(span):
+    tree = written(
+        "next", {"k": 0.8}, [17321], store="store + 5000 - (1 + k)*max(0, store - 15000)"
+    )
+    [flip] = [b for b in pp.continuation(tree, "k", span).bifurcations if b.period == 1]
+    assert (flip.value, flip.criticality) == (pytest.approx(1), "degenerate")

@@ -25,6 +25,7 @@ FUNCTIONS = {name: one for name, one in public.objects().items() if name not in 
 PLUMBING = {
     "summary", "notes", "axes", "coordinates", "variables", "path_of", "tables", "ran_on", "detail",
     "drawn", "pieces", "swept", "start_at", "ties", "programs", "with_noise_of", "rebuilt",
+    "with_history_before", "history_origin",
     "variants", "ordered", "program_of", "starting_at", "frozen_ranges", "dynamics", "conserved",
     "check_states", "entries", "setup", "inference", "kinds", "is_least_squares", "can_compute",
     "number_of", "forecast_times", "best_rate", "label", "outcome", "roots_in_words",

@@ -17,11 +17,11 @@ from jaxpp.engine.ensemble import Ensemble, make_ensemble
 from jaxpp.engine.forms import job_of
 from jaxpp.engine.options import Options, Plan, exact_plan, positive, whole
 from jaxpp.engine.progress import progress_bar
-from jaxpp.engine.support import admitted_batch
+from jaxpp.engine.support import admitted_batch, with_its_history
 from jaxpp.engine.totals import moved_onto
 from jaxpp.errors import InputError, unknown
 from jaxpp.modeling.dynamics import Level
-from jaxpp.modeling.model import Model, checked_model
+from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import finite_numbers
 from jaxpp.results.base import BATCH_DIMS, BatchResult, counted, table
 from jaxpp.results.provenance import described, recorded
@@ -215,7 +215,7 @@ def orbit_diagram(
         )
     if sweep is not None and sweep not in SWEEPS:
         raise unknown("sweep", sweep, SWEEPS)
-    ensemble = make_ensemble(checked_model(model), y0, {parameter: values})
+    ensemble = make_ensemble(with_its_history("orbit_diagram", model), y0, {parameter: values})
     ensemble = admitted_batch("orbit_diagram", ensemble)
     plan = exact_plan(options)
     if ensemble.shape != values.shape:

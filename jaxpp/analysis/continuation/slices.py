@@ -23,6 +23,7 @@ from jaxpp.engine.coordinates.groups import CUSHION
 from jaxpp.engine.coordinates.positions import to_position, to_state
 from jaxpp.errors import NotFoundError
 from jaxpp.modeling.model import Model
+from jaxpp.modeling.variants import without_idle_seasons
 from jaxpp.results.base import Result, counted
 
 _BEYOND_THE_END = 60  # steps, toward a bifurcation at which a branch stopped just short
@@ -168,6 +169,11 @@ def slice_at(
                 )
             elif not any(same_cycle(cycle, c) for c in cycles):
                 cycles.append(cycle)
+    if drive and not dynamics.next and without_idle_seasons(bound.model, None).autonomous:
+        remarks.append(
+            "Here the forcing has size 0, and the diagram holds only cycles of its period. For "
+            "the model's own cycles, use pp.portrait or pp.limit_cycle."
+        )
     guesses_y = np.array([
         branch.y[k]
         for branch in branches

@@ -266,8 +266,10 @@ class SteadyCurve(Curve):
             p @ Bq.conj() @ np.linalg.lstsq(twice * np.eye(len(A)) - A, Bq @ q)[0],
         ]
         total = (sum(terms) * (np.conj(critical) if is_map else 1 / critical.imag)).real
+        # Where the equations are linear, the terms are only the rounding of the differences.
+        least = max(1e-7 * sum(map(abs, terms)), 1e-9 * abs(p) @ abs(A) @ abs(q))
         return (
             float(total / 2),
-            bool(abs(total) * (1 if is_map else critical.imag) > 1e-7 * sum(map(abs, terms))),
+            bool(abs(total) * (1 if is_map else critical.imag) > least),
             q * size,
         )

@@ -29,6 +29,7 @@ from jaxpp.modeling.model import Model
 
 MAX_SPECIES = 8
 _ROUNDING = 1e-6
+_AT_ZERO = 1e-7  # of the span
 _MOST_EXITS = 2000
 _FAR_ABOVE = 1e4  # times a density's highest known value; only beyond that is it called unbounded
 # Where the search for starting points looks: off round numbers, which are often degenerate.
@@ -191,6 +192,8 @@ class SteadyBranches:
                 np.linalg.norm(curve.weights(point.z) * (point.z - turn.z)) < 1e-5 for turn in turns
             )
             if kind == "fold" and not turning:  # another branch crosses, away from any face
+                if self._is_at_rate_zero(point):
+                    continue
                 kind = "pitchfork" if curve.branching(point)[1] else "transcritical"
             if kind != "turn":
                 self.bifurcation(curve, point, kind, invader)
@@ -219,11 +222,20 @@ class SteadyBranches:
             )
         )
 
+    def _is_at_rate_zero(self, point: Point) -> bool:
+        """A span often ends at a rate of 0, where the equilibria form lines that cross a branch.
+
+        Newton's method is singular there, and would put that crossing a little inside the span.
+        """
+        axis = self.setting.axes[0]
+        is_near = abs(axis.value(point.z[-1])) < _AT_ZERO * (axis.high - axis.low)
+        return bool(is_near and 0 in (axis.low, axis.high))
+
     def mark_pitchforks(self, curve: SteadyCurve, rate: Any, turns: list[Point]) -> None:
         """A branch that turns with no eigenvalue changing sign is a pitchfork's side branch."""
         for turn in turns:
             singular = abs(turn.detail.roots.values).min() < 1e-5 * rate
-            if singular and curve.branching(turn)[1]:
+            if singular and not self._is_at_rate_zero(turn) and curve.branching(turn)[1]:
                 self.bifurcation(curve, turn, "pitchfork", None)
 
     def bifurcation(self, curve: SteadyCurve, point: Point, kind: str, invader: str | None) -> None:

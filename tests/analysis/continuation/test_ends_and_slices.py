@@ -161,3 +161,20 @@ def test_a_quota_brings_no_cycle_of_a_negative_number_of_wolves():
     )  # fmt: skip
     branches = pp.continuation(model, "size", (0, 0.9)).branches
     assert branches and min(one.low.min() for one in branches) >= 0
+
+
+@slow
+def test_a_chemostat_has_only_its_washout_although_the_span_starts_at_no_flow():
+    chemostat = written(
+        "derivatives", {"d": 0.7}, [10, 10], N="d*(80 - N) - 3.3*N/(4.3 + N)*C",
+        C="(3.3*N/(4.3 + N) - d)*C",
+    )  # fmt: skip
+    [washout] = pp.continuation(chemostat, "d", (0, 4)).bifurcations
+    assert washout.value == pytest.approx(3.3 * 80 / 84.3)
+
+
+@slow
+def test_a_slice_at_seasons_of_size_zero_says_that_it_lacks_the_free_cycles():
+    model = pp.models.rosenzweig_macarthur.with_params(r="1 + size*sin(2*pi*t)", size=0.1)
+    diagram = pp.continuation(model, "size", (0, 0.2))
+    assert ["size 0" in str(diagram.at(size)) for size in (0, 0.1)] == [True, False]
