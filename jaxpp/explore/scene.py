@@ -21,8 +21,9 @@ from jaxpp.engine.replicates import prepared
 from jaxpp.engine.stepping import methods
 from jaxpp.errors import InputError, JaxppError
 from jaxpp.explore.sliders import Slider, rounded_up
+from jaxpp.explore.times import beside_pulses, uneven_times
 from jaxpp.modeling import domains
-from jaxpp.modeling.dynamics import Dynamics
+from jaxpp.modeling.dynamics import Dynamics, Role
 from jaxpp.modeling.features import Feature, has
 from jaxpp.modeling.maps import require_whole_events
 from jaxpp.modeling.model import Model
@@ -72,6 +73,18 @@ class Runs(NamedTuple):
 
 def _paths(dynamics: Dynamics, times: np.ndarray, t0: float, members: Members, plan: Plan) -> Paths:
     return Trajectories(dynamics, times, t0, wants_fates=False)(members, plan)
+
+
+def _sound(whole: Dynamics, model: Model, values: Mapping[str, float]) -> Dynamics:
+    """The structure of the sliders' `whole` ranges, unless it hides what a value of 0 brings.
+
+    A half saturation of 0 can drain a nutrient, and without immigration a ratio has no limit.
+    """
+    if all(values.values()):
+        return whole
+    own = model.dynamics({name: np.array(value) for name, value in values.items()})
+    is_drained = own.having(Role.DRAINED) & ~whole.having(Role.DRAINED, Role.SIGNED)
+    return own if is_drained.any() or (own.ratio_dependent and not whole.ratio_dependent) else whole
 
 
 def usual_length(model: Model) -> float:
@@ -128,7 +141,10 @@ class Scene:
     ) -> Paths:
         varied = {name: np.array(value) for name, value in values.items()}
         inner = self.wide.starts(y0, self.model.constants | varied) if self.wide else y0
-        ensemble = replace(self.ensemble, shape=(len(y0),), y0=inner, varied=varied)
+        dynamics = _sound(self.ensemble.dynamics, self.ensemble.model, values)
+        ensemble = replace(
+            self.ensemble, shape=(len(y0),), y0=inner, varied=varied, dynamics=dynamics
+        )
         job = job_of(by_form(_paths, times, self.t0), ensemble, plan, 0, in_shares=True)
         return job.run().of_first(y0.shape[1])
 
@@ -171,7 +187,8 @@ class Scene:
         if model.is_map:
             require_whole_events(model.events, model.jumps, model.constants | state.values, {})
         checked_times(model, end, self.t0)
-        t, cloud_t = (even_times(model, self.t0, end, n) for n in (_ORBIT_TIMES, _CLOUD_TIMES))
+        t, cloud_t = (uneven_times(model, self.t0, end, n) for n in (_ORBIT_TIMES, _CLOUD_TIMES))
+        t = np.union1d(t, beside_pulses(model, state.values, self.t0, end))
         starts = self.starts(state)
         orbits = self._run(starts, state.values, t, self.plan)
         orbits.y0 = starts
@@ -212,7 +229,8 @@ class Scene:
         if self.why_no_equilibria:
             raise InputError(self.why_no_equilibria)
         quiet, plan = self.model.without_noise(), make_plan({})
-        bound = BoundModel(quiet.with_params(state.values), quiet.dynamics(self.ends))
+        dynamics = _sound(quiet.dynamics(self.ends), quiet, state.values)
+        bound = BoundModel(quiet.with_params(state.values), dynamics)
         found = equilibria_of(on_level(bound, plan) if len(self.totals) else bound, plan)
         if not any((point.y < 0).any() for point in found):
             return found

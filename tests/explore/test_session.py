@@ -4,6 +4,7 @@ import base64
 import json
 import queue
 import threading
+import warnings
 
 import numpy as np
 import pytest
@@ -228,3 +229,21 @@ def test_a_view_that_opens_after_a_save_never_sees_the_older_model(view_of, tmp_
     path.write_text(text.replace("/K", "/capacity"))
     view = view_of(editions)
     assert view.about["sliders"][0]["value"] == 30 and "capacity" in view.next("problem")["text"]
+
+
+@slow
+def test_a_hunted_stock_is_drawn_up_to_its_peaks_although_the_hunts_match_the_times():
+    hunt = pp.Event(every=1, set={"N": "0"})
+    model = pp.Model(derivatives={"N": "a - N"}, params={"a": 1}, initial=[0], events=[hunt])
+    runs = Scene(model, sliders_for(model, None), Setup(members=0)).runs(State({"a": 2.0}, 600, []))
+    assert runs.orbits.y.max() == pytest.approx(2 * (1 - np.exp(-1)), 1e-4)
+
+
+@slow
+def test_a_half_saturation_of_zero_fails_as_it_does_in_a_simulation():
+    rates = {"P": "0.5*(2 - P) - P/(Ks + P)*algae", "algae": "(P/(Ks + P) - 0.5)*algae"}
+    model = pp.Model(derivatives=rates, params={"Ks": 0.1}, initial=[2, 0.1])
+    scene = Scene(model, sliders_for(model, {"Ks": (0, 1)}), Setup(members=0))
+    with warnings.catch_warnings(action="ignore"):
+        right = pp.simulate(model, t=80, params={"Ks": 0})
+    assert scene.runs(State({"Ks": 0.0}, 80, [])).orbits.status[0] == right.status != pp.Status.OK
