@@ -10,6 +10,7 @@ from jaxpp.communities.studies import Setup, Trial, count_of
 from jaxpp.engine import ensemble as engine
 from jaxpp.engine.forms import by_form
 from jaxpp.engine.options import Plan
+from jaxpp.engine.replicates import with_common_cells
 from jaxpp.engine.status import Status
 from jaxpp.engine.streams import NoisyOptions
 from jaxpp.errors import JaxppWarning, callers_level
@@ -175,7 +176,7 @@ def removals(
     trial = Trial.checked(
         "removals", Setup(Members(model, y0, params, draws), t, t0, store, dict(options))
     )
-    ensemble, size = trial.ensemble, len(model.species)
+    ensemble, size = with_common_cells(trial.ensemble, trial.plan, trial.t0), len(model.species)
     removed, shapes = trial.require_thresholds("removals"), ensemble.model.equations.shapes
     trial.require_one_grouping("removals", removed)
     runs = replace(

@@ -64,8 +64,15 @@ def with_shared_noise(ensemble: Ensemble, plan: Plan, t0: float) -> Ensemble:
     """The batch, in which all members of a replicate meet the same noise."""
     if (streams := ensemble.streams) is None:
         return ensemble
-    cell = streams.cell if streams.dt else _common_cell(ensemble, plan, t0)
-    return replace(ensemble, streams=replace(streams, shared_noise=True, cell=cell))
+    shared = replace(ensemble, streams=replace(streams, shared_noise=True))
+    return with_common_cells(shared, plan, t0)
+
+
+def with_common_cells(ensemble: Ensemble, plan: Plan, t0: float) -> Ensemble:
+    """The batch, in which runs with the same stream follow the same path, whatever their starts."""
+    if (streams := ensemble.streams) is None or streams.dt:
+        return ensemble
+    return replace(ensemble, streams=replace(streams, cell=_common_cell(ensemble, plan, t0)))
 
 
 def _warn_of_skipped(ensemble: Ensemble, t0: float, of_times: bool = True) -> None:

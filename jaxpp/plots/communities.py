@@ -143,6 +143,7 @@ def outcomes(found: Outcomes, ax: Any = None, member: Any = 0) -> Any:
             color=colours,
         )
         panels[-1].axvline(0, color="0.5", lw=0.8)
+        panels[-1].set_ylim((len(lost) - 1) / 2 + np.array([-0.5, 0.5]) * max(len(lost), 6))
         webs.name_ticks(panels[-1], [found.species[i] for i in lost], "y")
         panels[-1].set(xlabel="invasion rate of the lost")
         panels[-1].locator_params("x", nbins=4)

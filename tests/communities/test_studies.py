@@ -151,3 +151,13 @@ def test_patches_that_are_apart_in_some_members_or_empty_throughout():
         pp.removals(model, t=200, params={"d": [0, 0.1]}, extinct_below=1e-3)
     empty = pp.survey(model, [0, 0, 2], 200, {"r": 0}, extinct_below=1e-3)
     assert (empty.richness, empty.persistence) == (0, 0)
+
+
+@pytest.mark.slow
+def test_no_removal_changes_the_noise_of_a_species_that_meets_nobody():
+    rates = {"grass": "1 - grass/2000 - hare/100", "hare": "grass/2000 - 0.4 - hare/500"}
+    meadow = pp.Model(
+        rates | {"orchid": "0.05*(1 - orchid/300)"}, initial=[1000, 40, 100], noise={"orchid": 0.5}
+    )
+    found = pp.removals(meadow, t=200, extinct_below=1e-3, seed=1, replicates=100)
+    assert found.intact[:, 2].any() and not found.secondary[:, :2, 2].any()

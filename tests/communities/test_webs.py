@@ -171,3 +171,9 @@ def test_webs_that_have_no_model_say_why():
             pp.webs.bioenergetic(pp.webs.Web(eats))
     with pytest.raises(pp.JaxppError, match=r"pp\.outcomes"):
         pp.persistence(pp.webs.bioenergetic(pp.webs.niche(30, 0.15, seed=1)))
+
+
+def test_a_name_that_is_read_as_a_blank_warns(tmp_path):
+    (path := tmp_path / "lake.csv").write_text("consumer,resource\nDA,NA\nDA,CH\n")
+    with pytest.warns(pp.JaxppWarning, match="'NA' is read as a blank"):
+        assert pp.webs.read(path).names == ("DA", "CH")

@@ -151,6 +151,12 @@ def read(sheet: Sheet, listing: Listing) -> Web:
         for name, column in zip(pair, weighed):
             if name and column is not None and (mass := sheet.mass(row, line[column])):
                 masses.setdefault(name, []).append(mass)
+    written = {cell for row in body for i, cell in enumerate(row.cells) if i in ends}
+    if codes := sorted(cell for cell in written if cell.isalpha() and not _name(cell)):
+        warn(
+            f"{codes[0]!r} is read as a blank, so its lines are no links. If it is a species, "
+            "give it another name."
+        )
     if all(name.isdecimal() for name in names):
         names.sort(key=int)
     return web_of(links, names, masses)
