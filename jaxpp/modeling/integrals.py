@@ -30,11 +30,12 @@ def _rates(model: Model, integrands: Equations, densities: np.ndarray) -> Any:
     equations = delays.equations if delays else model.equations
     integrands = with_past(integrands, delays.rows) if delays else integrands
 
+    def exact(x: Array) -> Array:
+        return jnp.where(densities, jnp.maximum(x - _FLOOR, 0), x) if tells_zero else x
+
     def rates(t: Any, x: Array, p: Params) -> Array:
-        own = seen = x[:size]
-        if tells_zero:
-            seen = jnp.where(densities, jnp.maximum(own - _FLOOR, 0), own)
-        gains = integrands(t, seen, own_of(integrands, p)) * (1 / p[UNITS])
+        own, past = x[:size], {PAST: exact(p[PAST])} if delays else {}
+        gains = integrands(t, exact(own), own_of(integrands, {**p, **past})) * (1 / p[UNITS])
         change = equations(t, own, own_of(equations, p))
         return jnp.append(
             change * own if equations.per_capita else change,

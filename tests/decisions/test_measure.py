@@ -64,8 +64,10 @@ def test_pulses_are_counted_and_a_stop_ends_the_window():
     model = pp.Model({"N": "log(2)"}, params={"landed": 0}, initial=[1], events=events)
     found = pp.measure(model, "final(landed) + 10*highest(N) + 100*final(t)*mean(1)", t=10)
     assert found.value == pytest.approx(5 + 20 + 550) and "stopped 100" in str(found)
-    late = pp.measure(model, "mean(N) + integral(N)", t=1, transient=8)
+    late = pp.measure(model, "final(N) + integral(N)", t=1, transient=8)
     assert late.value == pytest.approx(2**0.5)
+    with pytest.warns(pp.JaxppWarning, match="fail"):
+        assert np.isnan(pp.measure(model, "mean(N)", t=1, transient=8).value)
     with pytest.raises(pp.JaxppError, match=r"final\(landed\)"):
         pp.measure(model, "landed", t=10)
 
@@ -244,3 +246,17 @@ def test_a_path_that_sets_off_an_event_has_passed_its_level(question, right):
     )
     ask = dict(t=100, params={"size": [0, 0.01]}, seed=1, replicates=200)
     assert pp.measure(rats, f"probability({question})", **ask).value.tolist() == [right] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("start", "right"), [(100, [0.375, 0]), (0, [0, 0])])
+def test_an_empty_past_has_no_births(start, right):
+    seals = pp.Model(
+        derivatives={"seal": "pups - 0.1*seal"},
+        definitions={"pups": "0.2*seal(t - tau)"},
+        params={"tau": 5},
+        history={"seal": 0} if start else None,
+        initial=[start],
+    )
+    found = pp.measure(seals, "mean(pups > 0)", t=8, params={"tau": [5, 10]})
+    assert found.value == pytest.approx(right, abs=1e-7)

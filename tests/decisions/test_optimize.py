@@ -215,3 +215,16 @@ def test_a_limit_of_zero_keeps_a_stock_only_with_a_threshold_of_extinction():
     assert pp.optimize(model, **ask, extinct_below=1).value == pytest.approx(np.log(100) / 10, 1e-5)
     with pytest.warns(pp.JaxppWarning, match="any density, however small"):
         pp.optimize(model, **ask)
+
+
+@pytest.mark.slow
+def test_fewer_than_ten_culls_are_at_most_nine():
+    """They come every -ln(1 - cut) years, the first at that time too."""
+    cull = pp.Event(when="N > 100", set={"N": "(1 - cut)*N", "culls": "culls + 1"})
+    deer = pp.Model(
+        {"N": "1"}, params={"cut": 0.5, "culls": 0}, initial={"N": "100*(1 - cut)"}, events=[cull]
+    )
+    best = pp.optimize(
+        deer, minimize="cut", over={"cut": (0.1, 0.9)}, subject_to=["final(culls) < 10"], t=5
+    )
+    assert best.value == pytest.approx(1 - np.exp(-0.5), 1e-4)

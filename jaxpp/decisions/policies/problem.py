@@ -119,7 +119,9 @@ class Problem:
             return (_ROUGHLY_EQUAL if self.is_rough else _EQUAL) + np.hstack([gap, -gap])
         lows = self._columns(upper, paths, "lowest")
         gaps = lows - self._columns(lower, paths, "highest" * (lows.shape[1] == 1))
-        if relation == "<" and lower.node == 0.0:  # a population that is lost is exactly 0
+        # A lost population is exactly 0, and a count is exactly whole.
+        is_final = any(side.term and side.term.kind == "final" for side in (lower, upper))
+        if relation == "<" and (is_final or lower.node == 0.0):
             return np.where(gaps == 0, -1.0, gaps / size)
         return gaps / size
 

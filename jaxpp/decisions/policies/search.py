@@ -84,6 +84,8 @@ def optima(
     if rough.paths < problem.paths:
         first = np.array([one.units for one in _distinct(found, 2 * _APART)[:_MOST_REFINED]])
         refined = [descended(problem, start, 0.1) for start in first]
-        refined += [Descent.at(problem, scale, start).best for start in known]
+        to_beat = min((one.rank for one in refined), default=(np.inf, np.inf))
+        given = (Descent.at(problem, scale, start).best for start in known)
+        refined += [one for one in given if one.rank < to_beat]
         found = _distinct(refined, _APART)
     return problem, [one for one in found if np.isfinite(one.shortfall)]

@@ -12,7 +12,6 @@ from jaxpp.errors import TooLargeError
 from jaxpp.modeling.delays import with_past
 from jaxpp.modeling.dynamics import Dynamics
 from jaxpp.modeling.equations import Equations
-from jaxpp.modeling.features import Feature, has
 from jaxpp.modeling.integrals import with_integrals
 from jaxpp.modeling.language.crossings import Crossings
 from jaxpp.modeling.language.expressions import parse
@@ -103,7 +102,7 @@ class Gauge:
         def of_kind(*kinds: str) -> list[str]:
             return [term.expression for term in terms if term.kind in kinds]
 
-        finals = of_kind("final", *["mean"] * has(own, Feature.STOP))
+        finals = of_kind("final")
         lows = [_lowered(term) for term in terms if term.kind in ("lowest", "highest")]
         integrands = of_kind("mean", "integral") + list(
             filter(needs_steps, of_kind("lowest", "highest"))
@@ -125,7 +124,9 @@ class Gauge:
         return replace(ensemble, model=self.model, dynamics=self.dynamics, y0=y0)
 
     def read(self, run: Readings, start: float) -> Terms:
-        """`start` is that of the window. A run that has stopped before it keeps its last state."""
+        """`start` is that of the window. A run that has stopped before it keeps its last state,
+        but has no mean.
+        """
         found, duration = Terms({}, {}), (run.reached - start)[..., None]
 
         def column(values: np.ndarray | None, texts: list[str], text: str) -> np.ndarray:
@@ -146,10 +147,6 @@ class Gauge:
             else:
                 values = column(run.integrals, self.integrands, term.expression)
             if term.kind == "mean":
-                values = values / np.where(duration > 0, duration, 1)
-                if term.expression in self.finals:
-                    values = np.where(
-                        duration > 0, values, column(run.finals, self.finals, term.expression)
-                    )
+                values = values / np.where(duration > 0, duration, np.nan)
             found.whole[term.name] = values
         return found

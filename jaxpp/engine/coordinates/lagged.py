@@ -63,9 +63,9 @@ def _with_history(system: Coordinates, sizes: Sizes, time: Array, member: Member
     delays, scaled = _delays(system), _scaled(system)
     places = np.searchsorted(delays.given, np.arange(len(scaled))).clip(max=len(delays.given) - 1)
     values = delays.history_at(time, member.params)[places]
-    logs = jnp.where(values == 0, -jnp.inf, jnp.log(jnp.where(scaled & (values != 0), values, 1)))
+    in_logs = scaled & (values != 0)
     given = system.dynamics.mask(delays.given) & system.unpack(member.present)
-    own = Sizes(jnp.where(scaled, 1, values), jnp.where(scaled, logs, 0))
+    own = Sizes(jnp.where(in_logs, 1, values), jnp.log(jnp.where(in_logs, values, 1)))
     return arithmetic.select(given[: len(scaled)], own, sizes)
 
 
