@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxpp.engine.ensemble import Ensemble
 from jaxpp.errors import InputError, JaxppWarning, callers_level
+from jaxpp.modeling.cohorts import warn_if_emptied_in_step
 from jaxpp.modeling.delays import require_lags
 from jaxpp.modeling.features import Feature, has
 from jaxpp.modeling.labels import by_name
@@ -219,6 +220,7 @@ def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
         if feature not in declared and has(checked_model(model), feature, varied):
             raise refusal(call, feature)
     require_lags(model.delays, model.constants, varied or {})
+    warn_if_emptied_in_step(model, varied or {})
     if model.is_map:
         require_whole_events(model.events, model.jumps, model.constants, varied or {})
     return model

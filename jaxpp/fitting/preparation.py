@@ -1,5 +1,6 @@
 """From the user's arguments to a `Problem`."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from jaxpp.engine.options import exact_plan
 from jaxpp.engine.quotas import cores
 from jaxpp.engine.support import WITH_PROCESS_NOISE, admitted
-from jaxpp.errors import InputError, TooLargeError
+from jaxpp.errors import InputError, JaxppWarning, TooLargeError, callers_level
 from jaxpp.fitting.data import observables, treatments
 from jaxpp.fitting.data.replicates import Replicates
 from jaxpp.fitting.observation.interface import ObservationNoise
@@ -76,7 +77,21 @@ def experiment_of(model: Model, series: Any, given: Mapping[str, Any]) -> Experi
         values = {name: each[number] for name, each in design.treatments.items()}
         if own.events and warn_of_skipped(own, float(data.t[number, 0]), None, values):
             break
+    if given.get("t0") is None:
+        _warn_of_an_earlier_start(model, data.t[:, 0])
     return Experiment(design, replicates, data, y0, noises, factors)
+
+
+def _warn_of_an_earlier_start(model: Model, starts: np.ndarray) -> None:
+    """A free start can be had at any time. One that is tied, or has a history, has its date."""
+    own = model.initial_time
+    if own is not None and (model.ties or model.history) and not np.allclose(starts, own, 1e-11):
+        warnings.warn(
+            f"The start of {model.name} is its state at t = {own:.10g}, and the fit begins with "
+            f"the data, at {starts[0]:.10g}. Pass t0={own:.10g} to begin there.",
+            JaxppWarning,
+            stacklevel=callers_level(),
+        )
 
 
 def only_in_the_noise(model: Model) -> set[str]:

@@ -1,5 +1,7 @@
 """The analyses of delay equations and maps, against closed forms."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -359,3 +361,42 @@ def test_a_map_that_is_linear_there_has_a_degenerate_doubling(span):
     )
     [flip] = [b for b in pp.continuation(tree, "k", span).bifurcations if b.period == 1]
     assert (flip.value, flip.criticality) == (pytest.approx(1), "degenerate")
+
+
+def test_whales_that_just_replace_themselves_when_rare_have_only_the_origin():
+    whales = written("next", {"s": 0.79}, [500, 3000], J="0.3*A/(1 + A/4e4)", A="0.7*J + s*A")
+    assert [one.y.tolist() for one in pp.equilibria(whales)] == [[0, 0]]
+
+
+def test_no_bifurcation_is_of_a_shorter_cycle_that_is_run_twice():
+    def three_years(x, h):
+        for _ in range(3):
+            x = 1.35 * x / (1 + (x / 1200) ** 12)
+        return (1 - h) * x
+
+    sheep = pp.Model(
+        next={"N": "1.35*N/(1 + (N/1200)^12)"},
+        params={"h": 0.2},
+        initial=[700],
+        events=[pp.Event(every=3, set={"N": "(1 - h)*N"})],
+    )
+    found = [b for b in pp.continuation(sheep, "h", (0, 0.8)).bifurcations if b.period > 3]
+    for one in found:
+        x = one.y[0]
+        for _ in range(round(one.period / 6)):
+            x = three_years(x, one.value)
+        assert abs(x / one.y[0] - 1) > 1e-5
+    assert len(found) > 10
+
+
+def test_a_total_kill_in_step_with_the_lag_warns():
+    midges = pp.Model(
+        derivatives={"x": "2*x(t - 30)/(1 + x(t - 30)) - 0.1*x"},
+        params={"T": 30, "kill": 1},
+        initial=[0.1],
+        events=[pp.Event(every="T", set={"x": "(1 - kill)*x"})],
+    )
+    with pytest.warns(pp.JaxppWarning, match="whole number of the event's intervals"):
+        pp.simulate(midges, t=40, params={"T": [14, 15]})
+    with warnings.catch_warnings(action="error", category=pp.JaxppWarning):
+        pp.simulate(midges, t=40, params={"T": [14, 15], "kill": [1, 0.9]})

@@ -67,3 +67,11 @@ def test_a_fit_whose_past_needs_more_room_gets_it():
     counts = pp.Series(t, pp.simulate(ticks.with_params(tau=2.1), t=t).y, ["N"])
     fit = pp.fit(ticks, counts, free=["tau"], t0=0, past_steps=16)
     assert fit.params["tau"] == pytest.approx(2.1, 1e-5)
+
+
+def test_a_fit_that_begins_after_a_dated_start_warns():
+    model = pp.Model({"N": "0.1*(1 - N(t - 2)/90)"}, params={"N0": 9}, initial={"N": "N0"}, t0=1950)
+    years = np.arange(1955, 1975)
+    counts = pp.Series(years, pp.simulate(model, t=years, t0=1950).y, ["N"])
+    with pytest.warns(pp.JaxppWarning, match="Pass t0=1950"):
+        pp.fit(model, counts, free=["N0"])

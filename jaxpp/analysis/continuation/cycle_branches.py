@@ -89,7 +89,8 @@ class CycleBranches:
         ):
             return
         for step in (1e-3, 2e-4, 5e-3, 2e-5):
-            if (first := correct(curve, seed, step)) and 0 <= first.z[-1] <= 1:
+            first = correct(curve, seed, step)
+            if first and 0 <= first.z[-1] <= 1 and not curve.is_run_twice(first):
                 points, events, end = follow(curve, first, step)
                 self.record(curve, points, events, (birth, end), depth)
                 return
@@ -111,12 +112,21 @@ class CycleBranches:
         point = correct(curve, seed, 0, -1)
         if point is None:
             self.unclosed.append((seed.z[-1], float(np.exp(seed.z[-2]))))
+        elif curve.is_run_twice(point):
+            self._through_half(curve, point)
         elif not self.is_known(curve, point):
             points, events, ends = follow_both_ways(curve, point)
             # Between its points a steep branch is hard to recognise, but at an edge it is exact.
             edges = (points[-side] for side in (0, 1) if ends[side] == Ending.END_OF_SPAN)
             if self.drive or not any(self._one_ends_at(curve, edge) for edge in edges):
                 self.record(curve, points, events, ends, 0)
+
+    def _through_half(self, curve: PeriodicCurve, point: Point) -> None:
+        """Half of a map's cycle of two is a fixed point, whose branch is known."""
+        model = self.setting.model
+        is_a_point = model.is_map and model.autonomous and point.z[-2] < 1
+        if len(self.traces) < MOST_BRANCHES and not is_a_point and len(curve.nodes(point.z)) > 1:
+            self.through(curve, curve.halved(point))
 
     def _one_ends_at(self, curve: PeriodicCurve, point: Point) -> bool:
         features = curve.features(point)
@@ -199,10 +209,8 @@ class CycleBranches:
         )
 
         for end, point in zip(ends, (points[0], points[-1])):
-            # Half of a map's cycle of two is a fixed point, whose branch is known.
-            is_a_point = setting.model.is_map and setting.model.autonomous and log_period[0] < 1
-            if end == Ending.HALVES and len(self.traces) < MOST_BRANCHES and not is_a_point:
-                self.through(curve, curve.halved(point))
+            if end == Ending.HALVES:
+                self._through_half(curve, point)
         for end, toward in zip(ends, (points[::-1], points)):
             if end == Ending.MEETS_FACE and len(self.traces) < MOST_BRANCHES:
                 self._in_the_face(curve, toward)
@@ -312,7 +320,7 @@ class CycleBranches:
             for b in self.bifurcations
             if b.period
         )
-        if twin or error > 1e-4 or not genuine.get(kind, True):
+        if twin or error > 1e-4 or not genuine.get(kind, True) or curve.is_run_twice(point):
             return False
         if kind == "period_doubling" and not curve.has_a_firm_flip(point):
             return False

@@ -77,6 +77,10 @@ class DelayedBranches(CycleBranches):
             )
             self.through(curve, curve.seed(problem.closed(guess) or guess, unit))
 
+    def _through_half(self, curve: Any, point: Point) -> None:
+        """It is reported as missing, unless a branch from elsewhere has it."""
+        self.unclosed.append((point.z[-1], point.detail.orbit.period / 2))
+
     def record(
         self,
         curve: Any,

@@ -146,6 +146,12 @@ class DelayedCycles(Curve):
         peaks = np.log(abs(y).max(0, initial=1e-300)) / 5
         return np.concatenate([moments.ravel() / 2, peaks, point.z[-2:]])
 
+    def is_run_twice(self, point: Point) -> bool:
+        period = point.detail.orbit.period
+        if self.drive and round(period / self.drive.period(self.setting.values(point.z))) % 2:
+            return False
+        return bool(_departures(point.detail.samples)[1] < self.tolerance)
+
     def _shrinking(self, point: Point) -> list[tuple[float, Ending]]:
         """The departures that get smaller along the tangent, with what it means if they vanish."""
         ahead = self._solution(point.z + 1e-6 * point.tangent, point.detail.orbit.mesh)

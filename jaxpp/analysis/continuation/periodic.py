@@ -164,6 +164,13 @@ class PeriodicCurve(Curve):
             nodes - np.roll(nodes, len(nodes) // 2, 0)
         ) / 2
 
+    def is_run_twice(self, point: Point) -> bool:
+        """Whether it is a shorter cycle, onto whose branch a step by a doubling can slip."""
+        period = self.orbit(point.z).period
+        if self.drive and round(period / self.drive.period(self.setting.values(point.z))) % 2:
+            return False
+        return bool(np.linalg.norm(self.departures(point.z)[1]) < self.noise)
+
     def _shrinking(self, point: Point) -> list[tuple[float, Ending]]:
         """The departures that get smaller along the tangent, with what it means if they vanish."""
         now, next_ = (
@@ -216,6 +223,8 @@ class PeriodicCurve(Curve):
 
     def ending(self, points: list[Point]) -> Ending | None:
         last = points[-1]
+        if self.is_run_twice(last):
+            return Ending.HALVES
         for size, reason in self._shrinking(last):
             if size < self.smallest / (1 if reason == Ending.SHRINKS else 8):
                 return reason

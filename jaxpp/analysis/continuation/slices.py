@@ -181,8 +181,10 @@ def slice_at(
         for first in np.flatnonzero(np.diff(np.sign(branch.values - value)))
         for k in (first, first + 1)
     ])  # fmt: skip
+    # At a rate of 0 the model may have more species than over the span, and a singular origin.
+    own = BoundModel(bound.model, bound.model.dynamics().on(dynamics.level))
     found = (
-        equilibria_of(bound, setting.plan, near=guesses_y)
+        equilibria_of(own, setting.plan, near=guesses_y)
         if bound.model.autonomous
         else Equilibria(bound.model, ())
     )

@@ -92,7 +92,9 @@ class Neighbourhood:
             # An absent population is measured by the density at which the residents feel it.
             effects = abs(jacobian[known] / sizes[known, None])
             rate, felt = (effects[:, known] * sizes[known]).max(), effects[:, rare].max()
-            sizes[rare] = rate / felt if rate > 0 < felt else sizes.max()
+            # A conserved total may be all that holds them, and they then have no rate of their own.
+            is_held = rate <= _FLOOR**0.5 * felt * sizes.max()
+            sizes[rare] = sizes.max() if is_held or not felt else rate / felt
         return cls.of(dynamics, y, jacobian, np.where(sizes > 0, sizes, spanned))
 
     @cached_property

@@ -13,6 +13,7 @@ from jaxpp.engine.totals import is_on
 from jaxpp.modeling.dynamics import Dynamics
 
 _GHOST = 1e-12  # of the start, and of the rates
+_RARE = 1e-6  # of its own start; a root at which so few have no effect on themselves is rounding
 _STALLED = 1e-9  # the step that Newton's method still has to take
 
 
@@ -116,11 +117,15 @@ class RootSearch:
         # All has rounded away, or the population's own effect has, at so low a density.
         is_blank = roots.scale.max(1, keepdims=True) < 1e-12 * self.intrinsic
         tops = np.where(self.sets, roots.position[:, None], -np.inf).max(2, initial=-np.inf)
-        is_rare = np.isfinite(tops) & (tops < np.log(_GHOST * (self.guess.max() or 1)))
+        usual = np.maximum(
+            _RARE * (self.sets * self.guess).max(1), _GHOST * (self.guess.max() or 1)
+        )
+        is_rare = np.isfinite(tops) & (tops < np.log(usual))
         acts = (columns.max(1, initial=0) > 0) | (is_blank & np.isfinite(tops)) | is_rare
         # A group's stages trade at full speed however rare it is, so its size may have no effect.
         turnover = abs(roots.jacobian[:, species]).max((1, 2), initial=0)[:, None]
-        is_idle = columns[:, species].max(1, initial=0) < _GHOST * turnover
+        left_over = 10 * abs(roots.rates * np.isfinite(roots.position)).max(1, keepdims=True)
+        is_idle = columns[:, species].max(1, initial=0) < np.fmax(_GHOST * turnover, left_over)
         return (((acts & faint) | (is_rare & is_idle & (self.sets.sum(1) > 1))) & ~feeds).any(1)
 
     def sizes(self, root: Local) -> np.ndarray:

@@ -178,3 +178,16 @@ def test_a_slice_at_seasons_of_size_zero_says_that_it_lacks_the_free_cycles():
     model = pp.models.rosenzweig_macarthur.with_params(r="1 + size*sin(2*pi*t)", size=0.1)
     diagram = pp.continuation(model, "size", (0, 0.2))
     assert ["size 0" in str(diagram.at(size)) for size in (0, 0.1)] == [True, False]
+
+
+@slow
+def test_without_immigration_a_slice_has_the_singular_origin_and_the_cycle():
+    """The period is SciPy's."""
+    eaten = "a*moose*wolf/(30*wolf + 0.05*a*moose)"
+    model = written(
+        "derivatives", {"a": 17.05, "I": 0}, [1, 0.02], moose=f"0.3*moose*(1 - moose/2) - {eaten}",
+        wolf=f"0.025*{eaten} - 0.25*wolf + I",
+    )  # fmt: skip
+    found = pp.continuation(model, "I", (0, 1e-4)).at(0)
+    assert found.equilibria[0].kind == "singular"
+    assert [cycle.period for cycle in found.cycles] == pytest.approx([252.51], 1e-4)

@@ -125,3 +125,21 @@ def test_a_fold_leaves_a_transcritical_curve_where_that_turns_backward():
     assert (point.kind, point.invader, point.residents) == ("fold_transcritical", "y", ("x",))
     np.testing.assert_allclose(point.values, [1, 0.5], 1e-7)
     assert fold.values[:, 0].min() == pytest.approx(1, 1e-5)
+
+
+@pytest.mark.slow
+def test_trees_that_invade_a_conserved_area_turn_backward_where_the_closed_form_says():
+    savanna = pp.Model(
+        derivatives={
+            "G": "0.1*S + 0.05*T - beta*G*T/5e4",
+            "S": "beta*G*T/5e4 - (w + 0.1)*S",
+            "T": "w*S - 0.05*T",
+        },
+        definitions={"w": "0.9 - 0.85/(1 + exp(-(G/5e4 - th)/0.01))"},
+        params={"beta": 0.4, "th": 0.4},
+        initial=[3e4, 1e4, 1e4],
+    )
+    spans = {"beta": (0.02, 0.3), "th": (0.8, 1.1)}
+    found = pp.bifurcation_curves(savanna, spans, kinds="equilibria").points
+    places = sorted(one.values.tolist() for one in found if one.kind == "fold_transcritical")
+    np.testing.assert_allclose(places, [[0.05612013, 1.02223324], [0.14849098, 0.92989184]], 1e-6)
