@@ -126,9 +126,10 @@ class Sensitivity(Result):
             f"{self.model.name}: sensitivity of {self.quantity}, over "
             f"{remarks.window_text(self.settings)}, from {self.runs:,} runs"
         )
+        paths = ", roughly" * (self.settings["paths"] > 1)
         sizes = (
-            f"The quantity is {self.value:.5g} at the model's own values. Over the ranges its mean "
-            f"is {self.mean:.5g}, and its standard deviation {self.spread:.3g}."
+            f"The quantity is {self.value:.5g} at the model's own values{paths}. Over the ranges "
+            f"its mean is {self.mean:.5g}, and its standard deviation {self.spread:.3g}."
         )
         lines = table(("parameter", *_MEASURES, "range"), rows, 100)
         return "\n".join([title, *lines, sizes, *self.remarks, *noise_notes(self.settings)])

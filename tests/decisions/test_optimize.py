@@ -228,3 +228,17 @@ def test_fewer_than_ten_culls_are_at_most_nine():
         deer, minimize="cut", over={"cut": (0.1, 0.9)}, subject_to=["final(culls) < 10"], t=5
     )
     assert best.value == pytest.approx(1 - np.exp(-0.5), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["final", "highest"])
+def test_a_season_that_stops_at_its_quota_has_not_stayed_under_it(kind):
+    lake = pp.Model(
+        derivatives={"trout": "-F*trout", "creel": "F*trout"},
+        params={"F": 0.1, "quota": 2e4},
+        initial=[5e4, 0],
+        events=[pp.Event(when="creel >= quota", stop=True)],
+    )
+    limit = [f"{kind}(creel) < quota"]
+    best = pp.optimize(lake, maximize="F", over={"F": (0, 0.2)}, subject_to=limit, t=10)
+    assert best.value == pytest.approx(-np.log(0.6) / 10, 1e-5)

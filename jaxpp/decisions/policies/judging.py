@@ -19,7 +19,7 @@ from jaxpp.modeling.language.quantities import Constraint, Quantity
 from jaxpp.modeling.model import Model
 
 _PROFILED = 41  # values of each constant
-_NUDGE = 0.02  # of a range
+_NUDGE, _ON_A_BOUND = 0.02, 1e-9  # of a range
 _BINDING, _ROUGHLY_BINDING = 1e-5, 0.01  # of a constraint's size
 _BESIDE, _ROUGHLY_BESIDE = 1e-5, 3e-3  # of a range
 _ALIKE = 1e-7  # of the value
@@ -104,7 +104,7 @@ class Judge:
             )
             is_alike = (beside.shortfall == 0) & np.isclose(beside.cost, beside.cost[0], _ALIKE, 0)
             has_room = np.array([False, unit > _NUDGE, unit < 1 - _NUDGE])
-            if min(unit, 1 - unit) < 1e-6:
+            if min(unit, 1 - unit) < _ON_A_BOUND:
                 at_bounds[lever.name] = "high" if unit > 0.5 else "low"
             if (is_alike & has_room).any():
                 said.append(f"Other values of {lever.name} near this one do just as well.")

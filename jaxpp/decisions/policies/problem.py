@@ -15,6 +15,7 @@ from jaxpp.engine.status import Status, count_statuses
 from jaxpp.modeling.language.quantities import Constraint, Quantity
 
 SLACK = 1e-8  # of a constraint's size: a policy that misses it by less meets it
+_STRICT = 1e-7  # and by so much it must clear a limit that it may not touch
 _EQUAL, _ROUGHLY_EQUAL = 1e-6, 1e-3  # the same for ==
 _ALONG_TANGENTS, _FINE = 1e-6, 1e-4  # steps of the differences, in the unit cube
 _MOST_REMEMBERED = 2**21  # paths
@@ -113,17 +114,17 @@ class Problem:
     def _margins(self, constraint: Constraint, paths: Paths, size: float) -> np.ndarray:
         if _chance(constraint):
             return self._of_a_chance(constraint, paths, size)
-        _, lower, upper, relation = constraint
+        _, lower, upper, relation, _ = constraint
         if relation == "==":
             gap = (self._mean(upper, paths) - self._mean(lower, paths))[:, None] / size
             return (_ROUGHLY_EQUAL if self.is_rough else _EQUAL) + np.hstack([gap, -gap])
         lows = self._columns(upper, paths, "lowest")
         gaps = lows - self._columns(lower, paths, "highest" * (lows.shape[1] == 1))
-        # A lost population is exactly 0, and a count is exactly whole.
-        is_final = any(side.term and side.term.kind == "final" for side in (lower, upper))
-        if relation == "<" and (is_final or lower.node == 0.0):
+        if relation == "<" and lower.node == 0.0:  # a population that is lost is exactly 0
             return np.where(gaps == 0, -1.0, gaps / size)
-        return gaps / size
+        is_final = any(side.term and side.term.kind == "final" for side in (lower, upper))
+        # A count, or a state at which an event acts, can stay on the limit for many policies.
+        return gaps / size - _STRICT * (relation == "<" and (is_final or constraint.meets_an_event))
 
     def scores(self, paths: Paths) -> Scores:
         costs = self.sign * self._columns(
@@ -180,7 +181,7 @@ class Problem:
 
 def _chance(constraint: Constraint) -> Quantity | None:
     """The probability that it holds against a fixed number, if it is of that kind."""
-    _, lower, upper, relation = constraint
+    _, lower, upper, relation, _ = constraint
     for one, other in ((lower, upper), (upper, lower)) if relation != "==" else ():
         if one.condition is not None and isinstance(other.node, float):
             return one

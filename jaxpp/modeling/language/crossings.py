@@ -39,6 +39,10 @@ class Crossings(NamedTuple):
         sides = tuple(self._form(side, inner) for side in comparison.arguments)
         return sides if "<" in _SYMBOLS[comparison.operation] else sides[::-1]
 
+    def has(self, falling: Node, other: Node, inner: Mapping[str, Node]) -> bool:
+        """Whether an event acts as the first comes down to the second."""
+        return (self._form(falling, inner), self._form(other, inner)) in self.pairs
+
     def passed(self, condition: Node, inner: Mapping[str, Node]) -> Node:
         """The condition, with a path that is on an event's level taken to be just past it."""
         if isinstance(condition, Chain):

@@ -62,6 +62,7 @@ class Constraint(NamedTuple):
     lower: Quantity
     upper: Quantity
     relation: str  # "<=", "<" or "=="
+    meets_an_event: bool = False  # which acts as the two sides meet
 
     @property
     def subject(self) -> Quantity:
@@ -136,7 +137,8 @@ class _QuantityParser(Parser):
             right = self.part(self.sum)
             lower, upper = (right, left) if ">" in symbol else (left, right)
             text = f"{left.text} {symbol} {right.text}"
-            found.append(Constraint(text, lower, upper, symbol.replace(">", "<")))
+            meets = self.words.crossings.has(upper.node, lower.node, self.momentary)
+            found.append(Constraint(text, lower, upper, symbol.replace(">", "<"), meets))
             left = right
         if not found or self.next.text in ("or", "!="):
             raise InputError("a constraint compares two quantities, as in lowest(x) > 0.3")
