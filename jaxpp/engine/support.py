@@ -24,6 +24,7 @@ from jaxpp.modeling.parameters import Params
 from jaxpp.modeling.variants import (
     pulsed_from_time_zero,
     without_events_at_the_start,
+    without_idle_pulses,
     without_idle_seasons,
 )
 
@@ -34,7 +35,7 @@ class Support:
 
     takes: frozenset[Feature]
     drops_noise: bool = False  # it works on the deterministic part, and warns
-    drops_idle_seasons: bool = False  # seasons of size 0 would mislead it
+    drops_idle_seasons: bool = False  # seasons or pulses of size 0 would mislead it
     partly: frozenset[Feature] = frozenset()
     needs_a_period: bool = False  # so any endless pulses count as having always run
     takes_losses: bool = False  # by `extinct_below`
@@ -213,6 +214,8 @@ def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
     if support.needs_a_period or (call in _FROM_A_START and _is_pulsed_from_its_start(model)):
         model = pulsed_from_time_zero(checked_model(model), varied or {})
     model = with_its_history(call, model)
+    if support.drops_idle_seasons and not support.needs_a_period:
+        model = without_idle_pulses(model, varied)
     if support.drops_idle_seasons:
         model = without_idle_seasons(checked_model(model), varied)
     declared = support.takes | support.partly

@@ -22,6 +22,7 @@ from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params, is_traced
 from jaxpp.modeling.structure.delayed import unfolded
 from jaxpp.modeling.structure.steadiness import is_steady
+from jaxpp.modeling.tracing import smoothness
 
 Rewrite = Callable[[Equations], RightHandSide]
 _PERIOD = "the period"
@@ -199,6 +200,31 @@ def without_idle_seasons(model: Model, varied: Params | None) -> Model:
         return model
     steady = model.rebuilt("steady", _at_a_time(model, 0.0), model.events)
     return steady.named(f"{model.name} without its seasons")
+
+
+def without_idle_pulses(model: Model, varied: Params | None) -> Model:
+    """The model without the timed events that change nothing, as a harvest of a share of 0."""
+    is_idle = [_is_idle(model, *pair, varied or {}) for pair in zip(model.events, model.jumps)]
+    if not any(is_idle):
+        return model
+    events = [event for event, idle in zip(model.events, is_idle) if not idle]
+    calm = model.rebuilt(f"no idle pulses {is_idle}", model.equations.function, events)
+    return calm.named(f"{model.name} without its pulses of size 0")
+
+
+def _is_idle(model: Model, event: Event, jump: Jump, varied: Params) -> bool:
+    """A smooth function that leaves states of every size exactly as they are leaves all so."""
+    program = jump.values
+    if not (jump.times and program) or event.stop or jump.settings or is_traced(model.constants):
+        return False
+    if program.tables or not varied.keys().isdisjoint(program.reads):
+        return False
+    if any(smoothness.KINK in smoothness.applied_to(program.jaxpr, place) for place in (0, 1)):
+        return False
+    rng, sizes = np.random.default_rng(0), np.logspace(-30, 30, 21)[:, None]
+    states = sizes * rng.uniform(1, 2, (len(sizes), program.size))
+    after = (values_for(program, t, states, model.constants, {}) for t in (0.37, 2001.9))
+    return all(np.array_equal(one, states[:, list(jump.targets)]) for one in after)
 
 
 def without_events_at_the_start(model: Model, only: Sequence[Event] | None = None) -> Model:

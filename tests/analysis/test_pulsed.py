@@ -124,3 +124,16 @@ def test_a_reset_to_a_number_does_not_make_the_empty_state_a_refutation():
     cull = {"events": [{"when": "n > 0.8", "set": {"n": "0.4"}}]}
     model = written(entries=cull, n="1 - n", rival="n - 0.51 - rival")
     assert pp.persistence(model).verdict != "not permanent"
+
+
+@pytest.mark.slow
+def test_a_pulse_of_size_zero_leaves_a_cycle_a_cycle():
+    free = pp.models.rosenzweig_macarthur
+    culled = free.extended({"cull": 0}, [pp.Event(every=1, set={"prey": "(1 - cull)*prey"})])
+    [attractor], period = pp.basins(culled, [[1, 1]]).attractors, pp.limit_cycle(free).period
+    assert [attractor.period, pp.limit_cycle(culled).period] == pytest.approx([period] * 2)
+    assert len(pp.equilibria(culled)) == 3
+    capped = free.extended({}, [pp.Event(every=1, set={"prey": "min(prey, 1e40)"})])
+    for model in (culled.with_params(cull=1e-9), capped):
+        with pytest.raises(pp.JaxppError, match="has no equilibria"):
+            pp.equilibria(model)

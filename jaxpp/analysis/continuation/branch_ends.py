@@ -119,7 +119,7 @@ class BranchEnds:
             for link, seed in connections_near(setting, present, pairs, unit, extremes):
                 end = link.located(seed)
                 is_near = end and abs(end.z[-1] - point.z[-1]) < _NEAR_IN_THE_SPAN
-                if end and is_near and lingers_at(link.state(end.z)):
+                if end and is_near and any(lingers_at(link.state(end.z, k)) for k in (0, -1)):
                     self.connections.append((link, end))
                     return ending(link.kind, end.z[-1], link.state(end.z))
         met = [one for one in points if one.kind in _SADDLES and lingers_at(one.y, _STAYS)]

@@ -90,9 +90,10 @@ class Connection(Curve):
         units = stops[-1] + np.arange(self.parameters)
         self.entries = [np.append(own, units) for own in np.split(np.arange(stops[-1]), stops[:-1])]
 
-    def state(self, z: np.ndarray) -> np.ndarray:
-        """Of the source."""
-        return to_state(self.setting.dynamics, self.saddles[0].position(z[..., self.entries[0]]))
+    def state(self, z: np.ndarray, end: int = 0) -> np.ndarray:
+        """Of the source, or with -1 of the target."""
+        position = self.saddles[end].position(z[..., self.entries[end]])
+        return to_state(self.setting.dynamics, position)
 
     def weights(self, z: np.ndarray) -> np.ndarray:
         weights = np.ones(len(z))
@@ -241,8 +242,12 @@ class Connection(Curve):
         return Ending.CLOSES if returns_to_start(self, points) else None
 
     def attracts(self, point: Point) -> bool:
-        """Whether the cycles beside it are stable in their plane, by its saddles' eigenvalues."""
-        return bool(point.detail.contraction > 1)
+        """Whether the cycles beside it are stable in their plane, by its saddles' eigenvalues.
+
+        Those of a loop that cannot be followed backward are so until too near it to be seen.
+        """
+        level = point.detail.level
+        return bool(point.detail.contraction > 1 or (level and level.side))
 
     def located(self, seed: Point) -> Point | None:
         """With one parameter, the connection is a point. Newton's method finds it."""

@@ -207,7 +207,7 @@ class SteadyCurve(Curve):
         spanned = self.present | setting.dynamics.mask(
             self.entrants[invader].own if invader else ()
         )
-        around = Neighbourhood.at(setting.dynamics, local, spanned, setting.size)
+        around = Neighbourhood.at(setting.dynamics, local, spanned, setting.size, setting.huge)
         member = members_of(setting.model, local.position[None], setting.varied(point.z))
         return normal_forms.Field(
             around.matrix, partial(around.series, setting.plan, member), around.basis

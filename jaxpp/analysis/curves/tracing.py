@@ -217,7 +217,12 @@ class Tracer:
         for trace in self.traces:
             who = ", ".join(trace.residents) or "no species"
             for end, point in zip(trace.ends, (trace.points[0], trace.points[-1])):
-                if end not in USUAL:
+                is_named = trace.kind == "fold" and any(
+                    abs(one.units - point.z[-2:]).max() < _REACH / 500
+                    for one in self.specials
+                    if one.record.kind == "fold_transcritical"
+                )
+                if end not in USUAL and not is_named:
                     verb = end.replace("has a period", "has cycles with a period")
                     said.append(f"The {trace.kind} curve of {who} {verb} near {place(point.z)}.")
         for kind, units in [*((seed.kind, seed.units) for seed in self.failed), *unlocated]:

@@ -22,6 +22,7 @@ from jaxpp.engine.support import admitted
 from jaxpp.errors import InputError, NotFoundError
 from jaxpp.modeling.model import Model
 from jaxpp.modeling.parameters import Params
+from jaxpp.modeling.variants import without_idle_pulses
 from jaxpp.results.base import numbers
 from jaxpp.results.provenance import recorded
 
@@ -88,6 +89,8 @@ def limit_cycle(
             return cycle
         if not drive and dynamics.is_a_flow and (cycle := relaxation_cycle(shooter, start, one)):
             return cycle
+    if (calm := without_idle_pulses(model, None)) is not model:
+        return limit_cycle(calm, state[0], **options)
     raise NotFoundError(f"No cycle was found from this start: {_instead(shooter, one)}.")
 
 

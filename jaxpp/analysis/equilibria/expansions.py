@@ -82,9 +82,14 @@ class Neighbourhood:
 
     @classmethod
     def at(
-        cls, dynamics: Dynamics, root: Local, spanned: np.ndarray, usual: np.ndarray
+        cls,
+        dynamics: Dynamics,
+        root: Local,
+        spanned: np.ndarray,
+        usual: np.ndarray,
+        huge: np.ndarray,
     ) -> "Neighbourhood":
-        """`usual` has the sizes of the variables that are not logarithms."""
+        """`usual` and `huge` are as the `size` and `huge` of a continuation's `Family`."""
         y, jacobian = to_state(dynamics, root.position), in_users_variables(root)
         assert jacobian is not None
         sizes = np.where(dynamics.is_log, y, np.maximum(usual, abs(y))) * spanned
@@ -94,7 +99,9 @@ class Neighbourhood:
             rate, felt = (effects[:, known] * sizes[known]).max(), effects[:, rare].max()
             # A conserved total may be all that holds them, and they then have no rate of their own.
             is_held = rate <= _FLOOR**0.5 * felt * sizes.max()
-            sizes[rare] = sizes.max() if is_held or not felt else rate / felt
+            # Where its effect on them changes sign, the size must stay finite.
+            largest = max(np.exp(huge[rare].max()), sizes.max())
+            sizes[rare] = sizes.max() if is_held else rate / max(felt, rate / largest)
         return cls.of(dynamics, y, jacobian, np.where(sizes > 0, sizes, spanned))
 
     @cached_property

@@ -25,6 +25,7 @@ from jaxpp.modeling.features import Feature
 _LOG_RANGE = (-300.0, 100.0)
 _LAG_IN_TYPICAL_TIMES = 4.0
 _AT_REST = 1e-3  # of the slowest eigenvalue
+OF_THE_FLOOR = 1e-120  # a smaller rate is what an absent species does, from the floor under it
 _ARTEFACT = 1e20  # such a rate comes from the floor under an absent species, as in 1/sqrt(x)
 
 
@@ -75,6 +76,7 @@ def _newton(lane: Lane, own: tuple[Array, ...], iterations: Array) -> Local:
 
     def linearized(u: Array) -> tuple[Array, Array, Array]:
         jacobian, rates = jacobian_of(lambda u: system.rates(t, u, member), u)
+        rates = jnp.where(species & present & (abs(rates) < OF_THE_FLOOR), 0, rates)
         size = jnp.where(species, 1, abs(u) + 1e-9 * unit)
         return rates, jnp.where(present & present[:, None], jacobian, 0), size
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxpp.analysis.equilibria.faces import faces
-from jaxpp.analysis.equilibria.linearization import Local, linearize
+from jaxpp.analysis.equilibria.linearization import OF_THE_FLOOR, Local, linearize
 from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.coordinates.positions import from_logs, is_negative, to_position, to_state
 from jaxpp.engine.options import Plan
@@ -121,7 +121,8 @@ class RootSearch:
             _RARE * (self.sets * self.guess).max(1), _GHOST * (self.guess.max() or 1)
         )
         is_rare = np.isfinite(tops) & (tops < np.log(usual))
-        acts = (columns.max(1, initial=0) > 0) | (is_blank & np.isfinite(tops)) | is_rare
+        is_blank = is_blank & np.isfinite(tops) & (tops < np.log(usual / _RARE))
+        acts = (columns.max(1, initial=0) > OF_THE_FLOOR) | is_blank | is_rare
         # A group's stages trade at full speed however rare it is, so its size may have no effect.
         turnover = abs(roots.jacobian[:, species]).max((1, 2), initial=0)[:, None]
         left_over = 10 * abs(roots.rates * np.isfinite(roots.position)).max(1, keepdims=True)

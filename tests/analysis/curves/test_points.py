@@ -143,3 +143,22 @@ def test_trees_that_invade_a_conserved_area_turn_backward_where_the_closed_form_
     found = pp.bifurcation_curves(savanna, spans, kinds="equilibria").points
     places = sorted(one.values.tolist() for one in found if one.kind == "fold_transcritical")
     np.testing.assert_allclose(places, [[0.05612013, 1.02223324], [0.14849098, 0.92989184]], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_disease_that_ends_a_host_with_an_allee_effect():
+    """At S = 5000 the infected have a rate of 0, and no effect on S. The loop is by SciPy."""
+    born = "0.2*(1.35 + 1.1*(S + I)/5e4 - ((S + I)/5e4)^2)*(S + I)"
+    host = pp.Model(
+        derivatives={"S": f"{born} - 0.29*S - beta*S*I", "I": "beta*S*I - (alpha + 0.29)*I"},
+        params={"beta": 6e-5, "alpha": 0.1},
+        initial=[4e4, 100],
+    )
+    found = pp.bifurcation_curves(host, {"beta": (0, 2e-4), "alpha": (0, 0.3)})
+    [point] = [one for one in found.points if one.kind == "fold_transcritical"]
+    np.testing.assert_allclose(point.values, [6.16e-5, 0.018], 1e-6)
+    assert all(curve.visible.all() for curve in found.curves if curve.kind == "heteroclinic")
+    [loop] = [
+        b for b in pp.continuation(host, "beta", (0, 2e-4)).bifurcations if "clinic" in b.kind
+    ]
+    assert loop.kind == "heteroclinic" and 6.25e-5 < loop.value < 6.26e-5

@@ -82,3 +82,9 @@ def test_rounding_on_a_threshold_of_invasion_makes_no_line_of_equilibria():
     )  # fmt: skip
     found = [one for one in pp.equilibria(reef) if one.y.sum() < 100]
     np.testing.assert_allclose([one.y for one in found], [[0, 0], [0, 56]])
+
+
+def test_an_epidemic_without_births_has_a_line_of_healthy_states():
+    sir = written("derivatives", {}, [3.5e5, 2000], S="-8e-5*S*I", I="8e-5*S*I - 28*I")
+    [line] = [one for one in pp.equilibria(sir) if not one.isolated]
+    assert line.residents == ("S",)
