@@ -400,3 +400,15 @@ def test_a_total_kill_in_step_with_the_lag_warns():
         pp.simulate(midges, t=40, params={"T": [14, 15]})
     with warnings.catch_warnings(action="error", category=pp.JaxppWarning):
         pp.simulate(midges, t=40, params={"T": [14, 15], "kill": [1, 0.9]})
+
+
+@pytest.mark.parametrize(("q", "steps"), [(1 / 3, 3), (1 / 2, 4)])
+def test_a_strong_resonance_has_no_criticality(q, steps):
+    """The multipliers' product is r q, and their sum 1 - r (1 - q)."""
+    grouse = written(
+        "next", {"r": 1, "q": q}, [90, 80], N="N*exp(r*(1 - ((1 - q)*N + q*last)/100))", last="N"
+    )
+    diagram = pp.continuation(grouse, "r", (1.5, 3.2), cycles=False)
+    [torus] = [one for one in diagram.bifurcations if one.kind == "torus"]
+    assert (torus.value, torus.criticality) == (pytest.approx(1 / q), "degenerate")
+    assert f"1:{steps} resonance" in str(diagram)

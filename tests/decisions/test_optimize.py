@@ -242,3 +242,19 @@ def test_a_season_that_stops_at_its_quota_has_not_stayed_under_it(kind):
     limit = [f"{kind}(creel) < quota"]
     best = pp.optimize(lake, maximize="F", over={"F": (0, 0.2)}, subject_to=limit, t=10)
     assert best.value == pytest.approx(-np.log(0.6) / 10, 1e-5)
+
+
+@pytest.mark.slow
+def test_an_outbreak_that_stops_at_one_case_has_ended_under_one():
+    ended = pp.Event(when="I < 1", stop=True)
+    boar = pp.Model({"I": "-cull"}, params={"cull": 0.1}, initial=[50], events=[ended])
+    ask = dict(minimize="cull", over={"cull": (0, 1)}, subject_to=["final(I) < 1"], t=10)
+    assert pp.optimize(boar, **ask).value == pytest.approx(np.log(50) / 10, 1e-5)
+
+
+@pytest.mark.slow
+def test_fewer_than_three_bad_years_are_at_most_two():
+    """The stock is 100 g^t, so it must have reached 200 by t = 2."""
+    stock = pp.Model(next={"N": "g*N"}, params={"g": 1.1}, initial=[100])
+    ask = dict(minimize="g", over={"g": (1, 2)}, subject_to=["integral(N < 200) < 3"], t=10)
+    assert pp.optimize(stock, **ask).value == pytest.approx(2**0.5, 1e-5)

@@ -111,7 +111,12 @@ class Line:
             for b in self.steady.branches
             for end, value in zip(b.ends, b.values[[0, -1]])
             if end not in USUAL
-        ] + [*self.cycles.remarks, *self.cycles.missing(), *self._unexplained()[:_MOST_LISTED]]
+        ] + [
+            *self.steady.remarks,
+            *self.cycles.remarks,
+            *self.cycles.missing(),
+            *self._unexplained()[:_MOST_LISTED],
+        ]
 
     def _unexplained(self) -> list[str]:
         """Changes of stability at which no bifurcation was located, as at a kink."""

@@ -22,6 +22,7 @@ from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.options import Plan
 
+_RESONANT = 1e-5  # of a turn
 _SLOPE_STEPS = (1e-10, 1e-6)  # of the span: the shortest and the usual
 
 
@@ -84,6 +85,12 @@ class Spectral(NamedTuple):
     @property
     def all_roots(self) -> Eigenvalues:
         return self.roots.beside(self.invasion)
+
+
+def strong_resonance(multiplier: complex) -> int | None:
+    """3 or 4, if it is such a root of 1. The first Lyapunov coefficient then decides nothing."""
+    turn = abs(np.angle(multiplier)) / (2 * np.pi)
+    return next((steps for steps in (3, 4) if abs(turn - 1 / steps) < _RESONANT), None)
 
 
 def at_a_face(points: list[Point], logs: Any, huge: np.ndarray, count: int) -> Ending | None:
@@ -270,6 +277,7 @@ class SteadyCurve(Curve):
         least = max(1e-7 * sum(map(abs, terms)), 1e-9 * abs(p) @ abs(A) @ abs(q))
         return (
             float(total / 2),
-            bool(abs(total) * (1 if is_map else critical.imag) > least),
+            bool(abs(total) * (1 if is_map else critical.imag) > least)
+            and not (is_map and strong_resonance(critical)),
             q * size,
         )

@@ -14,7 +14,7 @@ from jaxpp.analysis.continuation.records import (
     passes_through,
     same_place,
 )
-from jaxpp.analysis.continuation.steady import Family, SteadyCurve
+from jaxpp.analysis.continuation.steady import Family, SteadyCurve, strong_resonance
 from jaxpp.analysis.equilibria.faces import require_few_faces
 from jaxpp.analysis.equilibria.levels import fixed_totals
 from jaxpp.analysis.equilibria.records import Equilibrium
@@ -116,6 +116,7 @@ class SteadyBranches:
     flips: list[Hopf] = field(default_factory=list)  # of a map's fixed points
     traces: list[tuple[bytes, np.ndarray]] = field(default_factory=list)
     folds: list[tuple[Bifurcation, SteadyCurve, Point]] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
     exits: list[tuple[SteadyCurve, Point, str | None]] = field(default_factory=list)
 
     def explore(self, found: dict[float, list[Equilibrium]]) -> "SteadyBranches":
@@ -255,6 +256,12 @@ class SteadyBranches:
                 criticality=criticality,
                 lyapunov_coefficient=coefficient,
             )
+            if kind == "torus" and (steps := strong_resonance(critical)):
+                self.remarks.append(
+                    f"The torus at {axis.name} = {axis.value(point.z[-1]):.6g} is a 1:{steps} "
+                    f"resonance, so its criticality is undetermined. Cycles of {steps} steps meet "
+                    "the fixed point there, and the unstable ones may be missing."
+                )
             births = {"hopf": self.hopfs, "period_doubling": self.flips}.get(kind, [])
             births.append(Hopf(curve.present, point, np.imag(critical), vector))
         y = to_state(setting.dynamics, position)

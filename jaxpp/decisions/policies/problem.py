@@ -122,9 +122,10 @@ class Problem:
         gaps = lows - self._columns(lower, paths, "highest" * (lows.shape[1] == 1))
         if relation == "<" and lower.node == 0.0:  # a population that is lost is exactly 0
             return np.where(gaps == 0, -1.0, gaps / size)
-        is_final = any(side.term and side.term.kind == "final" for side in (lower, upper))
+        kinds = {side.term.kind for side in (lower, upper) if side.term}
         # A count, or a state at which an event acts, can stay on the limit for many policies.
-        return gaps / size - _STRICT * (relation == "<" and (is_final or constraint.meets_an_event))
+        can_stay = constraint.meets_an_event or bool(kinds & {"final", "integral"})
+        return gaps / size - _STRICT * (relation == "<" and can_stay)
 
     def scores(self, paths: Paths) -> Scores:
         costs = self.sign * self._columns(

@@ -137,8 +137,11 @@ class _QuantityParser(Parser):
             right = self.part(self.sum)
             lower, upper = (right, left) if ">" in symbol else (left, right)
             text = f"{left.text} {symbol} {right.text}"
-            meets = self.words.crossings.has(upper.node, lower.node, self.momentary)
-            found.append(Constraint(text, lower, upper, symbol.replace(">", "<"), meets))
+            crossings, relation = self.words.crossings, symbol.replace(">", "<")
+            if relation == "<" and crossings.has(lower.node, upper.node, self.momentary):
+                relation = "<="  # the event acts on that level, and may end the run there
+            meets = crossings.has(upper.node, lower.node, self.momentary)
+            found.append(Constraint(text, lower, upper, relation, meets))
             left = right
         if not found or self.next.text in ("or", "!="):
             raise InputError("a constraint compares two quantities, as in lowest(x) > 0.3")
