@@ -34,6 +34,8 @@ def beside_pulses(
         times = values_for(jump.times, 0.0, np.ones(jump.times.size), constants, {})
         if jump.periodic:
             every, first, last = times
+            if not every > 0:  # the run itself says what is wrong
+                continue
             last = end if jump.endless else min(end, last)
             turns = np.floor((np.array([max(start, first), last]) - first) / every)
             count = turns[1] - turns[0] + 1

@@ -3,6 +3,7 @@
 const NOTCHES = 250; // of a slider, at least
 const MOST_KEYS = 12; // species that a legend names
 const DECADES = 12; // of a logarithmic axis, at most
+const PATIENCE = 300; // milliseconds, after which the page says that it still seeks
 const MARGIN = { left: 58, right: 12, top: 10, bottom: 40 };
 const EXPORTS = {
   figure: ["figure.png", "data:image/png;base64,", (data) => data],
@@ -371,6 +372,8 @@ class View {
     const [t, bandT] = [frame.t, frame.band_t].map((times) => times?.map((time) => time + frame.t0));
     this.frame = { ...frame, t, bandT, orbits: frame.orbits.map(columns), cloud: frame.cloud && columns(frame.cloud), band: frame.band?.map(columns) };
     this.points = [];
+    clearTimeout(this.seeking);
+    this.seeking = setTimeout(() => show(this.remark, "Seeking the equilibria…"), PATIENCE);
     show(this.status, frame.notes.join("\n"));
     this.draw();
     this.pictures.dataset.shown = frame.id;
@@ -478,6 +481,7 @@ class View {
     else if (type === "frame") this.takeFrame(message);
     else if (type === "refusal") show(this.status, message.text);
     else if (type === "equilibria") {
+      clearTimeout(this.seeking);
       this.points = message.points;
       show(this.remark, message.note);
       this.draw();

@@ -11,7 +11,7 @@ from jaxpp.analysis.continuation.cycle_branches import MOST_BRANCHES, CycleBranc
 from jaxpp.analysis.continuation.delayed_branches import DelayedBranches
 from jaxpp.analysis.continuation.drives import Drive, beat_of
 from jaxpp.analysis.continuation.empty_state import empty_branch
-from jaxpp.analysis.continuation.endings import USUAL
+from jaxpp.analysis.continuation.endings import USUAL, Ending
 from jaxpp.analysis.continuation.periodic import shooter_of
 from jaxpp.analysis.continuation.records import Axis
 from jaxpp.analysis.continuation.steady import Family
@@ -40,6 +40,7 @@ from jaxpp.simulation.fates import Fate
 _EFFORT = 60_000
 _FORCED_STARTS = 16
 _MOST_LISTED = 3
+_APART = 1e-3  # of the span
 
 
 @dataclass
@@ -119,7 +120,7 @@ class Line:
         ]
 
     def _unexplained(self) -> list[str]:
-        """Changes of stability at which no bifurcation was located, as at a kink."""
+        """Changes at which no bifurcation was located, as at a kink or a singular point."""
         axis, said = self.setting.axes[0], []
         known = np.array([axis.unit(found.value) for found in self.steady.bifurcations])
         for branch in self.steady.branches:
@@ -132,6 +133,13 @@ class Line:
                         f"The {branch.kind} of {', '.join(branch.residents) or 'no species'} "
                         f"changes its stability between {axis.name} = {low:.6g} and {high:.6g}, "
                         "where no bifurcation was located. Cycles near there may be missing."
+                    )
+            for end, unit in zip(branch.ends, units[[0, -1]]):
+                is_alone = (abs(np.append(known, [0, 1]) - unit) > _APART).all()
+                if end == Ending.MEETS_FACE and branch.kind == "equilibrium" and is_alone:
+                    said.append(
+                        f"The equilibrium of {', '.join(branch.residents)} loses a population at "
+                        f"{axis.name} = {axis.value(unit):.6g}, where it meets no known branch."
                     )
         return said
 

@@ -25,6 +25,8 @@ from jaxpp.results.base import numbers
 
 THINNEST = 3e-6  # of the spans: the radius of the widest circle in a region
 _SCRAP = 3e-5
+# Rounding can tangle a curve where it ends on a face, and a face with a tangled edge would be lost.
+_TANGLE, _GRID = 1e-9, 1e-12
 MOST_REGIONS = 60
 _REACH = 5e-3  # a loose end is joined to a curve that is so near
 _CHECKS, _APART, _CLEAR = 4, 0.2, 0.012  # more points in a region; their distance, and the edge's
@@ -43,7 +45,8 @@ def _faces(lines: Sequence[np.ndarray]) -> tuple[list[Any], list[Any]]:
         np.where(abs(line - 0.5) > 0.5 - 1e-9, 0.5 + (line - 0.5) * (1 + 1e-8), line)
         for line in lines
     )
-    strings = [box.exterior, *(shapely.LineString(line) for line in crossed if len(line) > 1)]
+    curves = (shapely.LineString(line) for line in crossed if len(line) > 1)
+    strings = [box.exterior, *(shapely.remove_repeated_points(one, _TANGLE) for one in curves)]
     joints = []
     for number, own in enumerate(strings[1:], 1):
         others = strings[:number] + strings[number + 1 :]
@@ -53,7 +56,9 @@ def _faces(lines: Sequence[np.ndarray]) -> tuple[list[Any], list[Any]]:
                 a, b = np.array(shapely.shortest_line(end, others[near]).coords)
                 if length := np.linalg.norm(b - a):
                     joints.append(shapely.LineString([a, b + 1e-9 * (b - a) / length]))
-    faces, *loose, _ = shapely.polygonize_full([shapely.union_all([*strings, *joints])])
+    faces, *loose, _ = shapely.polygonize_full(
+        [shapely.union_all([*strings, *joints], grid_size=_GRID)]
+    )
     stubs = [one for part in loose for one in part.geoms if one.length > 2 * _REACH]
     return [face for face in faces.geoms if box.contains(face.point_on_surface())], stubs
 
@@ -146,6 +151,8 @@ def regions_between(
     found = [(face, *_deepest(face)) for face in faces if face.area > THINNEST**2]
     wide = sorted((one for one in found if one[2] >= THINNEST), key=lambda one: -one[2])
     remarks = []
+    if (missing := 1 - sum(face.area for face in faces)) > _SCRAP:
+        remarks.append(f"The regions in {missing:.2%} of the plane could not be outlined.")
     if len(wide) > MOST_REGIONS:
         remarks.append(f"Of {len(wide)} regions, the widest {MOST_REGIONS} are given.")
     if any(radius < THINNEST and face.length > 20 * _REACH for face, _, radius in found):

@@ -14,6 +14,7 @@ from jaxpp.modeling.dynamics import Dynamics
 
 _GHOST = 1e-12  # of the start, and of the rates
 _RARE = 1e-6  # of its own start; a root at which so few have no effect on themselves is rounding
+_FAR_ABOVE = 10  # times its start
 _STALLED = 1e-9  # the step that Newton's method still has to take
 
 
@@ -114,15 +115,17 @@ class RootSearch:
         rate = np.maximum(roots.scale[:, species].max(1, initial=0), self.intrinsic)[:, None]
         faint = columns[:, species].max(1, initial=0) < 1e-12 * rate
         feeds = (columns[:, ~species] > 1e-12 * roots.scale[:, ~species, None]).any(1)
-        # All has rounded away, or the population's own effect has, at so low a density.
-        is_blank = roots.scale.max(1, keepdims=True) < 1e-12 * self.intrinsic
         tops = np.where(self.sets, roots.position[:, None], -np.inf).max(2, initial=-np.inf)
-        usual = np.maximum(
-            _RARE * (self.sets * self.guess).max(1), _GHOST * (self.guess.max() or 1)
-        )
-        is_rare = np.isfinite(tops) & (tops < np.log(usual))
-        is_blank = is_blank & np.isfinite(tops) & (tops < np.log(usual / _RARE))
-        acts = (columns.max(1, initial=0) > OF_THE_FLOOR) | is_blank | is_rare
+        start = (self.sets * self.guess).max(1)
+        start = np.maximum(start, _GHOST / _RARE * (self.guess.max() or 1))
+        is_rare = np.isfinite(tops) & (tops < np.log(_RARE * start))
+        # A rate without any terms is a line of equilibria beside the start. Far below it they have
+        # rounded away, and far above it they have underflowed, as exp(-N/K) does.
+        is_blank = roots.scale.max(1, keepdims=True) < 1e-12 * self.intrinsic
+        is_flat = np.where(self.sets, roots.scale[:, None], 0).max(2) < OF_THE_FLOOR**0.5
+        is_lost = is_blank & np.isfinite(tops) & (tops < np.log(start))
+        is_lost |= (is_blank | is_flat) & (tops > np.log(_FAR_ABOVE * start))
+        acts = (columns.max(1, initial=0) > OF_THE_FLOOR) | is_lost | is_rare
         # A group's stages trade at full speed however rare it is, so its size may have no effect.
         turnover = abs(roots.jacobian[:, species]).max((1, 2), initial=0)[:, None]
         left_over = 10 * abs(roots.rates * np.isfinite(roots.position)).max(1, keepdims=True)

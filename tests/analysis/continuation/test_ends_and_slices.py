@@ -191,3 +191,14 @@ def test_without_immigration_a_slice_has_the_singular_origin_and_the_cycle():
     found = pp.continuation(model, "I", (0, 1e-4)).at(0)
     assert found.equilibria[0].kind == "singular"
     assert [cycle.period for cycle in found.cycles] == pytest.approx([252.51], 1e-4)
+
+
+@slow
+def test_a_colony_that_collapses_into_a_singular_origin_is_remarked():
+    """There m times the foragers' share is L/w, at m = 0.3551967."""
+    moving = "H*(0.25 - 0.75*F/(H + F))"
+    bees = written(
+        "derivatives", {"m": 0.24}, [9000, 3000], H=f"2000*(H + F)/(27000 + H + F) - {moving}",
+        F=f"{moving} - m*F",
+    )  # fmt: skip
+    assert "loses a population at m = 0.355197" in str(pp.continuation(bees, "m", (0.05, 0.6)))

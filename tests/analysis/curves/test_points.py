@@ -162,3 +162,18 @@ def test_a_disease_that_ends_a_host_with_an_allee_effect():
         b for b in pp.continuation(host, "beta", (0, 2e-4)).bifurcations if "clinic" in b.kind
     ]
     assert loop.kind == "heteroclinic" and 6.25e-5 < loop.value < 6.26e-5
+
+
+@pytest.mark.slow
+def test_no_region_is_lost_beside_a_fold_curve_that_ends_on_a_face():
+    eaten = "(0.5 + a*wolf)*elk*wolf"
+    pack = pp.Model(
+        derivatives={
+            "elk": f"0.3*elk*(1 - elk/K) - {eaten}",
+            "wolf": f"0.06*{eaten} - 0.3*wolf + I",
+        },
+        params={"K": 8, "a": 100, "I": 0},
+        initial=[5, 0.03],
+    )
+    regions = pp.bifurcation_curves(pack, {"K": (1, 15), "a": (0, 100)}).regions
+    assert len(regions) == 6 and "equilibrium of elk, wolf" in [one.outcome for one in regions]

@@ -88,3 +88,10 @@ def test_an_epidemic_without_births_has_a_line_of_healthy_states():
     sir = written("derivatives", {}, [3.5e5, 2000], S="-8e-5*S*I", I="8e-5*S*I - 28*I")
     [line] = [one for one in pp.equilibria(sir) if not one.isolated]
     assert line.residents == ("S",)
+
+
+@pytest.mark.parametrize("others", [{}, {"shark": "shark*(0.1 - shark)"}])
+def test_births_that_underflow_make_no_equilibrium(others):
+    start = [1e4] + [1] * len(others)
+    turtles = written("derivatives", {}, start, N="0.539*N*exp(-N/20000)", **others)
+    assert not any(one.y[0] for one in pp.equilibria(turtles))
