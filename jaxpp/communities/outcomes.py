@@ -138,9 +138,10 @@ class Outcomes(BatchResult):
                 else "a neutral"
             )
             kind = "an undetermined" if np.isnan(abscissa) else kind
-            state = (
-                f"at {kind} equilibrium, whose leading eigenvalue has the real part {abscissa:.4g}"
-            )
+            leading = f"eigenvalue has the real part {abscissa:.4g}"
+            if self.model.is_map:
+                leading = f"multiplier has the modulus {np.exp(abscissa):.6g}"
+            state = f"at {kind} equilibrium, whose leading {leading}"
         rates, errors = self.invasion_rates.ravel(), self.error.ravel()
         verdicts = np.select(
             [self.can_invade.ravel(), self.is_excluded.ravel()], ["yes", "no"], "undetermined"

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
-from jaxpp.communities.studies import Setup, Trial, count_of
+from jaxpp.communities.studies import Setup, Trial, count_of, of_the_kept
 from jaxpp.engine import ensemble as engine
 from jaxpp.engine.forms import by_form
 from jaxpp.engine.options import Plan
@@ -121,6 +121,7 @@ class Removals(BatchResult):
             f"t = {self.settings['t']:g}",
             *(table(header, rows, 12) if rows else ["No removal brings a secondary loss."]),
             f"Lost without any removal: {anyway or 'none'}.",
+            *of_the_kept(np.compress(~self.removed.any(1), self.species).tolist()),
             *self.notes(),
         ])  # fmt: skip
 

@@ -6,7 +6,14 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
-from jaxpp.communities.studies import Setup, Trial, count_of, populations_of, removed_together
+from jaxpp.communities.studies import (
+    Setup,
+    Trial,
+    count_of,
+    of_the_kept,
+    populations_of,
+    removed_together,
+)
 from jaxpp.engine import ensemble as engine
 from jaxpp.engine.coordinates.positions import to_position
 from jaxpp.engine.options import Plan
@@ -97,6 +104,7 @@ class Robustness(BatchResult):
             f"{self.model.name}: {counted(len(r50), 'community', 'communities')}, removing {how}",
             f"Before any removal {left:.4g} species outlive t = {self.settings['t']:g}.",
             f"R50, the share that must be removed to lose half, is {value}.",
+            *of_the_kept(self.settings.get("kept", ())),
             *self.notes(),
         ])  # fmt: skip
 
@@ -236,11 +244,14 @@ def robustness(
         "robustness", Setup(Members(model, y0, params, draws), t, t0, store, dict(options))
     )
     ensemble, size = trial.ensemble, len(model.species)
-    ranks, fields = (
-        _fixed_ranks(settings["order"], ensemble, settings.get("seed", 0)),
-        trial.described(**settings),
-    )
-    trial.require_thresholds("robustness")
+    ranks = _fixed_ranks(settings["order"], ensemble, settings.get("seed", 0))
+    is_kept = ~trial.require_thresholds("robustness").any(1)
+    if not isinstance(order, str) and (listed := is_kept & (ranks < _NEVER)).any():
+        raise InputError(
+            f"{model.species[listed.argmax()]} cannot be removed, as it is refilled from 0 or is "
+            "no population. Leave it out of order, or set its immigration or restocking to 0."
+        )
+    fields = trial.described(**settings, kept=np.compress(is_kept, model.species).tolist())
     ranked = ensemble.model.extended({_RANKS: np.zeros(size)})
     varied = ensemble.varied | {_RANKS: np.broadcast_to(ranks, (*ensemble.shape, size))}
     ensemble = replace(ensemble, model=ranked, varied=varied, dynamics=ranked.dynamics(varied))

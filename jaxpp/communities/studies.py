@@ -1,7 +1,7 @@
 """What the studies of a community share: their batch, and running it here or into a store."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -140,6 +140,12 @@ class Trial:
 
     def described(self, **settings: Any) -> dict[str, Any]:
         return described(self.ensemble, self.plan, t0=self.t0, t=self.end, **settings)
+
+
+def of_the_kept(names: Sequence[str]) -> list[str]:
+    """A line for the variables that no removal takes, if there are any."""
+    said = f"Not removed, as they are refilled from 0 or are no populations: {', '.join(names)}."
+    return [said] * bool(names)
 
 
 def links_of(result: BatchResult) -> np.ndarray | None:

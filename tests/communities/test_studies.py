@@ -161,3 +161,16 @@ def test_no_removal_changes_the_noise_of_a_species_that_meets_nobody():
     )
     found = pp.removals(meadow, t=200, extinct_below=1e-3, seed=1, replicates=100)
     assert found.intact[:, 2].any() and not found.secondary[:, :2, 2].any()
+
+
+@pytest.mark.slow
+def test_a_restocked_species_is_named_as_not_removed():
+    restock = pp.Event(at=[50], set={"otter": "otter + 5"})
+    river = pp.Model(
+        {"otter": "1 - otter", "vole": "otter - vole"}, initial=[1, 1], events=[restock]
+    )
+    ask = dict(t=10, extinct_below=1e-3)
+    for found in pp.removals(river, **ask), pp.robustness(river, order="rarest", **ask):
+        assert "no populations: otter." in str(found)
+    with pytest.raises(pp.JaxppError, match="otter cannot be removed"):
+        pp.robustness(river, order=["otter"], **ask)
