@@ -212,15 +212,17 @@ def single_model(model: Model, params: Any) -> Model:
 
 
 def start_of(model: Model, y0: Any, t0: Any = 0.0, varied: Params | None = None) -> Any:
-    """`y0`, or the model's own start."""
+    """`y0`, or the model's own start. A `t0` of None is the 0 of the calls on the long run."""
     if y0 is None and model.initial is None:
         raise InputError(
             f"{model.name} has no initial state. Give y0, one value for each of "
             f"{', '.join(model.species)}."
         )
-    if y0 is None and not is_traced(t0):
+    if y0 is not None:
+        return model.ordered(in_order(y0, model.species))
+    if t0 is not None and not is_traced(t0):
         warn_of_another_clock(model, t0)
-    return model.start_at(t0, varied) if y0 is None else model.ordered(in_order(y0, model.species))
+    return model.start_at((model.initial_time or 0.0) if t0 is None else t0, varied)
 
 
 def check_shape(model: Model, shape: tuple[int, ...]) -> None:
@@ -232,7 +234,7 @@ def check_shape(model: Model, shape: tuple[int, ...]) -> None:
         )
 
 
-def make_ensemble(model: Model, y0: Any, params: Any, t0: float = 0.0) -> Ensemble:
+def make_ensemble(model: Model, y0: Any, params: Any, t0: float | None = None) -> Ensemble:
     """Check and broadcast the arguments that every batched call takes."""
     y0, params = _by_labels(checked_model(model), y0, params)
     model, varied = split_overrides(model, params)
@@ -262,7 +264,7 @@ def make_ensemble(model: Model, y0: Any, params: Any, t0: float = 0.0) -> Ensemb
     dynamics = model.dynamics(varied)
     model.check_states(np.array(y0.low) if isinstance(y0, Cloud) else compact(y0), dynamics, "y0")
     ensemble = Ensemble(model, dynamics, shape, y0, varied, recipe)
-    ensemble.require_inside(t0)
+    ensemble.require_inside(t0 := t0 or 0.0)
     densities = {i: model.species[i] for i in np.flatnonzero(dynamics.is_non_negative).tolist()}
     require_history(model.delays, densities, t0, model.constants, varied)
     return ensemble

@@ -87,7 +87,8 @@ def prepared(
     """Check the arguments of a batched call. Any replicates become a last axis of the batch."""
     model, params = with_its_members(call, with_its_history(call, model), params)
     plan, streams = plan_and_streams(model, _but_extinction(options))
-    ensemble = admitted_batch(call, make_ensemble(model, y0, params, t0))
+    has_a_clock = SUPPORT[call].takes_losses or Feature.START in SUPPORT[call].takes
+    ensemble = admitted_batch(call, make_ensemble(model, y0, params, t0 if has_a_clock else None))
     plan = _with_extinction(call, plan, ensemble, options)
     if Feature.START in SUPPORT[call].takes:
         _warn_of_skipped(ensemble, t0)

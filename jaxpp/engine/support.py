@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxpp.engine.ensemble import Ensemble
 from jaxpp.errors import InputError, JaxppWarning, callers_level
+from jaxpp.modeling.beginnings import warn_if_out_of_step
 from jaxpp.modeling.cohorts import warn_if_emptied_in_step
 from jaxpp.modeling.delays import require_lags
 from jaxpp.modeling.features import Feature, has
@@ -211,6 +212,8 @@ def admitted(call: str, model: Model, varied: Params | None = None) -> Model:
                 stacklevel=callers_level(),
             )
         model = without_events_at_the_start(model)
+    if call in _FROM_A_START:
+        warn_if_out_of_step(call, model, varied or {})
     if support.needs_a_period or (call in _FROM_A_START and _is_pulsed_from_its_start(model)):
         model = pulsed_from_time_zero(checked_model(model), varied or {})
     model = with_its_history(call, model)

@@ -172,7 +172,8 @@ def test_pulses_that_begin_in_a_calendar_year():
     rate = pp.invasion_rates(model, [0], 3000, params={"h": 0.1}).rates[0]
     assert rate == pytest.approx(np.log(0.8) / 3, 1e-3)
     dated = written("next", {"h": 0.7}, [500], harvest | {"t0": 1990}, N="2*N/(1 + N/1000)")
-    assert [one.period for one in pp.basins(dated, [[500]]).attractors] == [3]
+    with pytest.warns(pp.JaxppWarning, match="starts at t = 0"):
+        assert [one.period for one in pp.basins(dated, [[500]]).attractors] == [3]
 
 
 def test_a_cycle_with_memories_has_the_multipliers_of_its_chain():
@@ -412,3 +413,47 @@ def test_a_strong_resonance_has_no_criticality(q, steps):
     [torus] = [one for one in diagram.bifurcations if one.kind == "torus"]
     assert (torus.value, torus.criticality) == (pytest.approx(1 / q), "degenerate")
     assert f"1:{steps} resonance" in str(diagram)
+
+
+@pytest.mark.parametrize("y0", [None, [100, 0]])
+def test_a_long_run_warns_just_where_its_calendar_is_out_of_step(y0):
+    def beetles(t0, seasons):
+        return pp.Model(
+            next={"L": f"40*A*exp(-0.01*A)*(1 + 0.1*cos(2*pi*t/{seasons}))", "A": "0.1*L"},
+            initial=[100, 0],
+            events=[pp.Event(every=2, first=t0 + 1, set={"A": "0.1*A"})],
+            t0=t0,
+        )
+
+    for t0, seasons in (1991, 1), (1992, 5):
+        with pytest.warns(pp.JaxppWarning, match=f"not as they are at its t0 = {t0}"):
+            pp.invasion_rates(beetles(t0, seasons), y0, t=40)
+    with warnings.catch_warnings(action="error", category=pp.JaxppWarning):
+        pp.invasion_rates(beetles(1992, 4), y0, t=40)
+
+
+def test_a_hopf_point_is_found_with_the_time_in_seconds():
+    """The value is from the eigenvalues of the chain."""
+    model = pp.Model(
+        {"V": "2e-7*(1 - V/0.5) - 4e-3*H", "H": "4e-6*V/(1 + 3e5*D) - 5e-7"},
+        memories={"D": {"of": "H", "mean": "T", "shape": 3}},
+        params={"T": 5e6},
+        initial=[0.3, 1e-5],
+    )
+    [hopf] = pp.continuation(model, "T", (0, 3e7), cycles=False).bifurcations
+    assert hopf.value == pytest.approx(7655523.886)
+
+
+def test_a_disease_that_falls_between_total_rogueings_does_not_survive():
+    """By the method of steps the infected fall by 2.06e-4 a day."""
+    field = pp.Model(
+        derivatives={
+            "S": "0.05*S*(1 - (S + I)/1e4) - 4e-6*S*I",
+            "I": "4e-6*exp(-0.09)*S(t - 30)*I(t - 30) - 0.01*I",
+        },
+        params={"p": 1},
+        history={"I": 0},
+        initial=[1e4, 10],
+        events=[pp.Event(every=60, set={"I": "(1 - p)*I"})],
+    )
+    assert pp.regimes(field, {"p": [1]}).survivors.tolist() == [[True, False]]

@@ -22,6 +22,7 @@ from jaxpp.engine.binding import BoundModel
 from jaxpp.engine.ensemble import members_of
 from jaxpp.engine.options import Plan
 
+_SLOW = 1e-3  # slower rates, as those per second, are scaled up so as not to pass for noise
 _RESONANT = 1e-5  # of a turn
 _SLOPE_STEPS = (1e-10, 1e-6)  # of the span: the shortest and the usual
 
@@ -124,6 +125,8 @@ def returns_to_start(curve: Any, points: list[Point]) -> bool:
 class SteadyCurve(Curve):
     """z is the position of the variables that are present, then the parameters."""
 
+    _pace = 0.0  # the fastest rate at the first point
+
     def __init__(self, setting: Family, present: np.ndarray) -> None:
         self.setting, self.present, self.parameters = setting, present, len(setting.axes)
         self.species, self.count = setting.dynamics.is_log[present], int(present.sum())
@@ -181,7 +184,10 @@ class SteadyCurve(Curve):
         tests: dict[tuple[str, str | None], float] = {
             (kind, None): value for kind, value in detail.roots.tests().items()
         }
-        return tests | {("transcritical", n): r for n, r in zip(self.entrants, detail.invasion)}
+        tests |= {("transcritical", n): r for n, r in zip(self.entrants, detail.invasion)}
+        if not self._pace:
+            self._pace = float(np.nan_to_num(detail.all_roots.fastest)) or 1.0
+        return {name: value / min(self._pace / _SLOW, 1) for name, value in tests.items()}
 
     def tests(self, point: Point) -> dict[tuple[str, str | None], float]:
         return self.spectral_tests(point.detail) | {("turn", None): point.tangent[-1]}

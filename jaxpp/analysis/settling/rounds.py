@@ -21,6 +21,7 @@ from jaxpp.engine.coordinates.positions import to_logs
 from jaxpp.engine.crossings import Marks, find_crossings, find_jumps
 from jaxpp.engine.status import Status
 from jaxpp.modeling.dynamics import Role
+from jaxpp.simulation.fates import Fate
 
 
 class Round(Watching):
@@ -178,6 +179,12 @@ class Round(Watching):
                 np.minimum(self.amplitude[rows], limit.FORCED_SWING),
                 np.full(len(rows), np.nan),
             )
+            # A pulse may empty a population that its past refills, and hide its fall from a strobe.
+            is_hidden = self.sinking[rows].any(1) & bool(
+                self.dynamics.delays and self.dynamics.jumps
+            )
+            self.out.kind[rows[is_hidden]] = Kind.UNDETERMINED
+            self.out.fate[rows[is_hidden]] = Fate.UNDETERMINED
             is_a_point = self.steady[rows] & (self.out.returns[rows] == 1)  # a map's fixed point
             self.out.kind[rows[is_a_point]] = Kind.UNDETERMINED
             # Under forcing the leading exponent is not 0, and shows whether the cycle attracts.

@@ -76,6 +76,8 @@ STRETCH_PER_QUARTER = 1.5  # e-folds; stretching that stops before the end was a
 STRETCH_IN_ALL = 12  # e-folds; more than the slow and fast parts of an orbit can feign
 NO_STRETCH = 3  # e-folds in all; what those parts do feign on a torus
 
+SINKING = 1e-3  # of its size, in each quarter of a round: such peaks are not yet those of a cycle
+
 # The same attractor
 SAME_POINT = 1e-5  # roots are polished, so this is generous
 SAME_PERIOD = 1e-4  # relative; the accuracy of returns that are not polished

@@ -101,6 +101,9 @@ class Watching:
         self.shrinking = (self.amplitude < limit.SMALL_SPIRAL) & (
             np.where(self.resident, final, 0).max(1) < limit.SHRINKING * self.amplitude
         )
+        self.sinking = (
+            self.resident & ~out.vanished & (change < -limit.SINKING * self.size[:, None]).all(1)
+        )
         scatter = np.minimum(self.swing, limit.WIDEST_SWING)
         self.level = (
             abs(peaks[:, 2:].max(1) - peaks[:, :2].max(1))
