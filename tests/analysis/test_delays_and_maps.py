@@ -457,3 +457,11 @@ def test_a_disease_that_falls_between_total_rogueings_does_not_survive():
         events=[pp.Event(every=60, set={"I": "(1 - p)*I"})],
     )
     assert pp.regimes(field, {"p": [1]}).survivors.tolist() == [[True, False]]
+
+
+@pytest.mark.parametrize("k", [1e5, 1e6])
+def test_mays_parasitoid_has_its_fixed_point_in_the_limit_of_no_clumping(k):
+    escape = "(1 + 0.05*fly/k)^(-k)"
+    model = written("next", {"k": k}, [25, 10], moth=f"2*moth*{escape}", fly=f"moth*(1 - {escape})")
+    fly = k / 0.05 * np.expm1(np.log(2) / k)
+    assert pp.equilibria(model)[-1].y == pytest.approx([2 * fly, fly], 1e-7)

@@ -120,7 +120,9 @@ def _newton(lane: Lane, own: tuple[Array, ...], iterations: Array) -> Local:
     if dynamics.next:  # a map's change is the difference of two logarithms, and has their rounding
         terms += 0.1 * species
     scale = jnp.sum(abs(jacobian * size), 1) + jnp.where(jnp.isfinite(terms), terms, 0)
-    balanced = jnp.all(~present | (abs(rates) <= 1e-12 * scale))
+    # A high power magnifies rounding. A tiny step then shows that the root is well determined.
+    slack = jnp.where((step > 0) & (step < 1e-9), 1e-9, 1e-12)
+    balanced = jnp.all(~present | (abs(rates) <= slack * scale))
     inside = jnp.all(~species | ((u > _LOG_RANGE[0] + 1) & (u < _LOG_RANGE[1] - 1)))
     converged = balanced & inside & (step < 1e-4) & jnp.all(jnp.isfinite(jacobian))
     local = Local.traced(
