@@ -186,7 +186,9 @@ def continuation(
     line = Line.of_equilibria(bound, plan, axis, drive_of(bound, (axis,), plan), SAMPLES)
     line.cycles.doublings = whole(doublings, "doublings", 0)
     if cycles:
+        # A forced cycle right at an end is on a known branch, and would be taken for a new one.
         is_inside = own is not None and axis.low <= own <= axis.high
+        is_inside &= not (line.drive and own in (axis.low, axis.high))
         line.add_cycles([*SAMPLES, axis.unit(own)] if is_inside else SAMPLES)  # type: ignore[arg-type]
     if start is not None:
         if (

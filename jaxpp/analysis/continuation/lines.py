@@ -26,7 +26,7 @@ from jaxpp.analysis.cycles.cycle_search import between_pulses
 from jaxpp.analysis.cycles.shooting import Shooter
 from jaxpp.analysis.equilibria.faces import faces
 from jaxpp.analysis.equilibria.records import Equilibrium
-from jaxpp.analysis.permanence.starts import scattered
+from jaxpp.analysis.permanence.starts import at_rest_if_frozen, scattered
 from jaxpp.analysis.settling.ends import Kind, alike
 from jaxpp.analysis.settling.settle import settle
 from jaxpp.engine.binding import BoundModel
@@ -182,7 +182,10 @@ def _attracting_cycles(
     if not len(starts):
         return
     unit = np.repeat(units, len(starts))
-    members = members_of(model, np.tile(starts, (len(units), 1)), {axis.name: axis.value(unit)})
+    frozen = [at_rest_if_frozen(setting.at(np.array([one])), setting.plan) for one in units]
+    unit = np.append(unit, np.repeat(units, list(map(len, frozen))))
+    starts = np.vstack([np.tile(starts, (len(units), 1)), *frozen])
+    members = members_of(model, starts, {axis.name: axis.value(unit)})
     ends = settle(dynamics, _EFFORT, members, setting.plan)
 
     def shooter_at(unit: float) -> Shooter:

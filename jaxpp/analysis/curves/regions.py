@@ -14,7 +14,7 @@ from jaxpp.analysis.continuation.drives import Drive
 from jaxpp.analysis.continuation.steady import Family
 from jaxpp.analysis.curves.records import Region
 from jaxpp.analysis.equilibria.search import equilibria_of
-from jaxpp.analysis.permanence.starts import are_admissible, scattered
+from jaxpp.analysis.permanence.starts import are_admissible, at_rest_if_frozen, scattered
 from jaxpp.analysis.planar.attractors import attractors_among
 from jaxpp.analysis.planar.cycles import cycles_in
 from jaxpp.analysis.planar.plane import Plane
@@ -117,7 +117,7 @@ def _region(
             starts[k::_EVERY, list(members)] -= (
                 _RARE  # an attractor of a face may have a thin basin
             )
-        starts = np.vstack([starts, _starts_near(bound, states)])
+        starts = np.vstack([starts, _starts_near(bound, states), at_rest_if_frozen(bound, plan)])
         ends = (
             basins(bound.model, to_state(dynamics, starts), backend=plan.backend)
             if len(starts)

@@ -1,15 +1,20 @@
 """Starts all over a model's state space: in its domain, on its level, and at its own scale."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxpp.analysis.equilibria.records import Equilibrium
-from jaxpp.engine.binding import BoundModel
+from jaxpp.analysis.equilibria.search import equilibria_of
+from jaxpp.engine.binding import BoundModel, bind
 from jaxpp.engine.coordinates.positions import to_position
+from jaxpp.engine.options import Plan
 from jaxpp.engine.totals import is_on, moved_onto
+from jaxpp.errors import JaxppError
 from jaxpp.modeling import domains
 from jaxpp.modeling.dynamics import Role
+from jaxpp.modeling.variants import frozen_at
 
 _DRAWS = 24  # of a start that falls outside the domain
 
@@ -44,6 +49,19 @@ def scattered(
         if not (waiting := waiting[~are_admissible(bound, y[waiting])]).size:
             break
     return np.delete(np.where(present, to_position(dynamics, y), -np.inf), waiting, 0)
+
+
+def at_rest_if_frozen(bound: BoundModel, plan: Plan) -> np.ndarray:
+    """Positions of the stable equilibria that the model would have if its seasons stood still.
+
+    A forced model has no equilibria of its own to show how large its attractors are.
+    """
+    y = np.zeros((0, bound.dynamics.size))
+    if not (bound.model.autonomous or bound.dynamics.level):
+        with contextlib.suppress(JaxppError):
+            found = equilibria_of(bind(frozen_at(bound.model, 0.0)), plan, starts=64)
+            y = np.reshape([one.y for one in found if one.stable and one.y.any()], (-1, y.shape[1]))
+    return to_position(bound.dynamics, y[are_admissible(bound, y)]) if len(y) else y
 
 
 def _drawn(

@@ -202,3 +202,12 @@ def test_a_colony_that_collapses_into_a_singular_origin_is_remarked():
         F=f"{moving} - m*F",
     )  # fmt: skip
     assert "loses a population at m = 0.355197" in str(pp.continuation(bees, "m", (0.05, 0.6)))
+
+
+@slow
+def test_a_seasonal_outbreak_is_found_from_a_start_a_thousand_times_lower():
+    """The fold is that of the yearly map, by SciPy."""
+    birds = "43200*(1 + 0.5*sin(2*pi*t))*B/(14000^2 + B^2)"
+    budworm = written("growth", {"K": 4e5}, [100], B=f"1.52*(1 - B/K) - {birds}")
+    [fold] = pp.continuation(budworm, "K", (5e4, 5e5)).bifurcations
+    assert (fold.kind, fold.value) == ("cycle_fold", pytest.approx(105818.549))
