@@ -26,12 +26,19 @@ _NODES, _NODES_IN_LONG_STEPS = 4, 8  # of Gauss's rule
 class Sums(NamedTuple):
     """Integrals of the departures from the window's first state, so that no digits cancel.
 
-    Each has an entry for each variable, and last one for the total.
+    Each has an entry for each variable, then for each group, and last one for the total.
     """
 
     first: Array
     departures: Array
     squares: Array
+
+
+def _groups(dynamics: Dynamics, size: int) -> list[np.ndarray]:
+    """The variables of each population that has several."""
+    populations = populations_of(dynamics, size)
+    firsts, counts = np.unique(populations[populations >= 0], return_counts=True)
+    return [np.flatnonzero(populations == first) for first in firsts[counts > 1]]
 
 
 class _Moments(NamedTuple):
@@ -43,7 +50,9 @@ class _Moments(NamedTuple):
     def state(self, position: Vector, member: Member) -> Array:
         y = state_of(jnp, self.system.dynamics, self.system.located(position, member))
         y = y[: len(self.counted)]
-        return jnp.append(y, jnp.where(self.counted, y, 0).sum())
+        counted = jnp.where(self.counted, y, 0)
+        groups = [counted[members].sum() for members in _groups(self.system.dynamics, len(y))]
+        return jnp.append(y, jnp.stack([*groups, counted.sum()]))
 
     def begun(self, position: Vector, member: Member) -> Sums:
         first = self.state(position, member)
@@ -75,7 +84,7 @@ class _Moments(NamedTuple):
 
 class Surveyed(Solved):
     y: np.ndarray
-    mean: np.ndarray  # it and the variance have a last entry for the total
+    mean: np.ndarray  # it and the variance have the entries of `Sums`
     variance: np.ndarray
     extinct_at: np.ndarray
 
@@ -100,7 +109,7 @@ def _surveyed(lane: Lane, _: object, shared: tuple[Array, Array]) -> Surveyed:
     losses, size = carry.find(Losses), len(counted)
     return Surveyed.traced(
         status=carry.status.astype(np.int8),
-        y=observer.state(carry.state.position, driver.member)[:-1],
+        y=observer.state(carry.state.position, driver.member)[:size],
         mean=first + departures / span,
         variance=jnp.maximum(squares / span - (departures / span) ** 2, 0),
         extinct_at=losses.times[:size] if losses else jnp.full(size, jnp.inf, span.dtype),
@@ -116,13 +125,18 @@ def moments(
     y, mean, variance = (
         np.where(failed, np.nan, a).astype(float) for a in (found.y, found.mean, found.variance)
     )
+    size, deviation = len(chosen), np.sqrt(variance)
+    own = np.arange(size)
+    for place, group in enumerate(_groups(dynamics, size), size):
+        own[group] = place
     return {
         "status": found.status,
         "y": y,
         "population": np.tile(populations, (members.size, 1)),
-        "mean": mean[:, :-1],
-        "deviation": np.sqrt(variance[:, :-1]),
-        "total_deviation": np.sqrt(variance[:, -1]),
+        "mean": mean[:, :size],
+        "deviation": deviation[:, :size],
+        "population_deviation": deviation[:, own],
+        "total_deviation": deviation[:, -1],
         "extinct_at": np.where(
             failed & np.isinf(found.extinct_at), np.nan, found.extinct_at
         ).astype(float),

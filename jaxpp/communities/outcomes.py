@@ -11,6 +11,7 @@ from jaxpp.analysis.equilibria.linearization import Local, linearize
 from jaxpp.analysis.exponents.invasion import mean_rates
 from jaxpp.communities.studies import count_of, populations_of
 from jaxpp.communities.survey import Survey
+from jaxpp.engine.coordinates.member import GONE
 from jaxpp.engine.coordinates.positions import to_state
 from jaxpp.engine.ensemble import Members, make_ensemble
 from jaxpp.engine.forms import by_form, job_of
@@ -233,6 +234,7 @@ def _examined(
             means.error,
             means.status,
         )
+    found.invasion_rates[found.invasion_rates < GONE / 2] = -np.inf  # a map has taken all
     found.invasion_rates[~absent] = error[~absent] = np.nan
     return found.arrays() | {"status": status, "residents": ~absent, "error": error}
 

@@ -31,6 +31,7 @@ class Survey(BatchResult):
         y: the last state, shape `(*batch, species)`.
         extinct_at: when each species was lost; infinite if never.
         mean, deviation: each species' mean over the window, and its standard deviation.
+        population_deviation: the same, with that of its group's total for a variable in a group.
         total_deviation: that of the populations' total; shape `batch`.
         population: for each variable, the place of its population's first; -1 if it is not counted.
         richness: the number of populations that are left. A group counts once, and so does a
@@ -53,6 +54,7 @@ class Survey(BatchResult):
     extinct_at: np.ndarray
     mean: np.ndarray
     deviation: np.ndarray
+    population_deviation: np.ndarray
     total_deviation: np.ndarray
     population: np.ndarray
 
@@ -60,6 +62,7 @@ class Survey(BatchResult):
         **dict.fromkeys(
             ("y", "extinct_at", "mean", "deviation", "population"), ("*batch", "species")
         ),
+        "population_deviation": ("*batch", "species"),
         "total_deviation": ("*batch",),
     }
 
@@ -109,10 +112,16 @@ class Survey(BatchResult):
 
     @property
     def population_variability(self) -> np.ndarray:
-        mean = np.asarray(self.mean)
-        is_left = np.isposinf(np.asarray(self.extinct_at)) & self._counted & (mean > 0)
-        own = np.where(is_left, np.asarray(self.deviation) / np.where(is_left, mean, 1), 0)
-        return own.sum(-1) / np.where(is_left.any(-1), is_left.sum(-1), np.nan)
+        population, mean = np.asarray(self.population), np.where(self._counted, self.mean, 0)
+        places = (*np.indices(mean.shape, sparse=True)[:-1], population.clip(0))
+        totals, variables = np.zeros((2, *mean.shape))
+        np.add.at(totals, places, mean)
+        np.add.at(variables, places, self._counted)
+        totals, variables = totals[places], variables[places]
+        is_left = np.isposinf(np.asarray(self.extinct_at)) & self._counted & (totals > 0)
+        shares = is_left / np.maximum(variables, 1)  # so that a group counts once
+        own = np.asarray(self.population_deviation) / np.where(is_left, totals, 1)
+        return (shares * own).sum(-1) / np.where(is_left.any(-1), shares.sum(-1), np.nan)
 
     def summary(self) -> str:
         names = ("richness", "persistence", "biomass", "variability", "population_variability")
@@ -185,6 +194,7 @@ def survey(
     times = np.array([trial.t0, max(trial.end - window, trial.t0), trial.end])
     layout = {
         **dict.fromkeys(("y", "extinct_at", "mean", "deviation"), (float, (size,))),
+        "population_deviation": (float, (size,)),
         "total_deviation": (float, ()),
         "population": (np.int16, (size,)),
     }

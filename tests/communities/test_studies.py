@@ -174,3 +174,13 @@ def test_a_restocked_species_is_named_as_not_removed():
         assert "no populations: otter." in str(found)
     with pytest.raises(pp.JaxppError, match="otter cannot be removed"):
         pp.robustness(river, order=["otter"], **ask)
+
+
+@pytest.mark.slow
+def test_a_group_counts_once_in_the_populations_variability():
+    """The plant's two stages alternate, and so does the toad."""
+    rules = {"seeds": "5*plants/(1 + plants/1000)", "plants": "0.5*seeds"}
+    dune = pp.Model(next=rules | {"toad": "toad*exp(2.2*(1 - toad/300))"}, initial=[600, 0, 200])
+    y = pp.simulate(dune, t=range(300, 400)).y
+    right = np.mean([one.std() / one.mean() for one in (y[:, :2].sum(1), y[:, 2])])
+    assert pp.survey(dune, t=400, extinct_below=2).population_variability == pytest.approx(right)
