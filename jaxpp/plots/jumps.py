@@ -24,6 +24,7 @@ def with_jumps(run: Simulation) -> Simulation:
     times = np.union1d(t, beside[(beside > t[0]) & (beside < t[-1])])
     options = {key: run.settings[key] for key in ("t0", "rtol", "atol", "max_dt", "max_steps")}
     options |= {key: run.settings[key] for key in NOISE_OPTIONS if run.model.noise}
+    options["extinct_below"] = run.settings.get("extinct_below")
     y0, params = np.asarray(run.y0), dict(run.params)
     if options.get("replicates"):
         shapes = run.model.equations.shapes

@@ -151,6 +151,7 @@ def _finer(run: Simulation, y: np.ndarray) -> Simulation | None:
         or model.is_map
         or model.delays
         or run.params
+        or "extinct_below" in run.settings
         or len(t) < 2
         or not (t[1] > t[0] and np.isfinite(y).all())
     ):

@@ -48,3 +48,11 @@ def test_the_living_are_not_flattened_by_the_dying():
     assert [line.get_label() for line in living.lines] == ["x2", "x3"]
     assert living.get_yscale() == "linear" and dying.get_ylim()[0] < 1e-50
     assert len(pp.plot(run, log=True).axes) == 2
+
+
+@pytest.mark.slow
+def test_a_population_that_a_cull_has_lost_is_not_drawn_to_recover():
+    cull = pp.Event(at=[10], set={"otter": "0.005*otter"})
+    model = pp.Model({"otter": "0.5*(1 - otter/100)"}, initial=[100], events=[cull])
+    run = pp.simulate(model, t=np.linspace(0, 50, 101), extinct_below=1)
+    assert pp.plot(run, "time").axes[0].lines[0].get_ydata()[-1] == 0
